@@ -1,0 +1,49 @@
+# Each target makes the environment that it needs. PYTHON picks the interpreter.
+PYTHON ?= python3
+VENV ?= .venv
+# The peers need Python 3.12 or later, and pin their own PyMC.
+BENCH_PYTHON ?= $(shell sh .ci/newest-python)
+BENCH_VENV ?= .venv-bench
+PIP = -m pip install --quiet --disable-pip-version-check
+
+.PHONY: demo test lint notebooks validate bench clean
+
+demo: $(VENV)/.base
+	$(VENV)/bin/bayeskf demo
+
+test: $(VENV)/.test
+	$(VENV)/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadgroup $(ARGS)
+
+lint: $(VENV)/.lint
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/ruff format --check .
+	$(VENV)/bin/mypy
+	$(VENV)/bin/lint-imports
+
+notebooks: $(VENV)/.notebooks
+	$(VENV)/bin/python notebooks/run.py $(ARGS)
+
+validate: $(VENV)/.base
+	$(VENV)/bin/python -m validation $(ARGS)
+
+bench: $(BENCH_VENV)/.bench
+	$(BENCH_VENV)/bin/python -m benchmarks $(ARGS)
+
+clean:
+	rm -rf .venv .venv-* .*_cache .hypothesis
+
+$(VENV)/.base: pyproject.toml
+	$(PYTHON) -c 'import sys; sys.exit("bayeskf needs Python 3.11 or later." if sys.version_info < (3, 11) else 0)'
+	$(PYTHON) -m venv $(VENV)
+	$(VENV)/bin/python $(PIP) --editable .
+	touch $@
+
+$(VENV)/.test $(VENV)/.lint $(VENV)/.notebooks: $(VENV)/.%: $(VENV)/.base
+	$(VENV)/bin/python $(PIP) --editable '.[$*]'
+	touch $@
+
+$(BENCH_VENV)/.bench: pyproject.toml benchmarks/requirements.txt
+	@test -n "$(BENCH_PYTHON)" || { echo "The peers need Python 3.12 or later: set BENCH_PYTHON."; exit 1; }
+	$(BENCH_PYTHON) -m venv $(BENCH_VENV)
+	$(BENCH_VENV)/bin/python $(PIP) --editable . --requirement benchmarks/requirements.txt
+	touch $@

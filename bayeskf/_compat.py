@@ -1,0 +1,173 @@
+"""Every difference between the two supported generations of PyMC, PyTensor, ArviZ and nutpie.
+
+The newer is PyMC 6, PyTensor 3 and ArviZ 1; the older is PyMC 5.28, PyTensor 2.38 and ArviZ 0.23.
+"""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from pytensor.compile.mode import get_mode
+
+
+def _major(package: str) -> int:
+    return int(version(package).split(".")[0])
+
+
+PULLBACK = "pullback" if _major("pytensor") >= 3 else "L_op"
+NEW_ARVIZ = _major("arviz") >= 1
+# In PyTensor 2 this rewrite of sparse products looks for BLAS, and warns if it finds none.
+NUMBA = get_mode("NUMBA").excluding("local_usmm")
+GOOD_K = 0.7
+_SE_DDOF = int(NEW_ARVIZ)
+
+
+def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
+    """Return the container that this ArviZ reads."""
+    if NEW_ARVIZ:
+        return xr.DataTree.from_dict(dict(groups))
+    import arviz as az
+
+    return az.InferenceData(**groups)
+
+
+def group_of(idata: Any, name: str) -> xr.Dataset:
+    """Return one group of that container."""
+    return idata[name].to_dataset() if isinstance(idata, xr.DataTree) else idata[name]
+
+
+def smoothed_log_weights(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return normalised Pareto-smoothed log importance weights of one set of draws, and their k."""
+    if NEW_ARVIZ:
+        from arviz_stats.base import array_stats
+
+        weights, k = array_stats.psislw(-log_ratios)  # it takes log-likelihoods to leave out
+    else:
+        import arviz as az
+
+        weights, k = az.psislw(log_ratios)
+    return np.asarray(weights), float(k)
+
+
+def good_k(samples: int) -> float:
+    """Return the Pareto k above which ArviZ distrusts this many draws."""
+    return float(min(1 - 1 / np.log10(samples), GOOD_K))
+
+
+def relative_efficiency(posterior: xr.Dataset) -> float:
+    """Return the mean effective share of the draws, as ``az.loo`` takes it by default."""
+    import arviz as az
+
+    if posterior.sizes["chain"] == 1:
+        return 1.0
+    ess = az.ess(posterior, method="mean")
+    sizes = np.concatenate([x.to_numpy().ravel() for x in ess.values()])
+    return float(np.nanmean(sizes) / (posterior.sizes["chain"] * posterior.sizes["draw"]))
+
+
+def standard_error(pointwise: Any) -> Any:
+    """Return the standard error of a sum of pointwise values, as this ArviZ computes it."""
+    return np.sqrt(len(pointwise) * pointwise.var(ddof=_SE_DDOF))
+
+
+def elpd_fields(result: Any) -> tuple[xr.DataArray, float, Any]:
+    """Return an ArviZ result's pointwise values, effective parameters and Pareto k."""
+    if NEW_ARVIZ:
+        return result.elpd_i, float(result.p), result.pareto_k
+    kind = result.index[0].removeprefix("elpd_")
+    return result[f"{kind}_i"], float(result[f"p_{kind}"]), result.get("pareto_k")
+
+
+def elpd_data(
+    kind: str,
+    pointwise: xr.DataArray,
+    p: float,
+    samples: int,
+    warning: bool,
+    pareto_k: xr.DataArray | None = None,
+) -> Any:
+    """Return ArviZ's own result for "loo", "waic" or "lfo"."""
+    n, limit = pointwise.size, good_k(samples)
+    total, se = float(pointwise.sum()), float(standard_error(pointwise))
+    common = {"n_samples": samples, "n_data_points": n, "warning": warning}
+    if not NEW_ARVIZ:
+        return _old_elpd_data(kind, total, se, p, common, pointwise, pareto_k, limit)
+    from arviz_stats import utils
+
+    result = getattr(utils, "ELPDDataLOO", None) if kind == "loo" else None
+    if result is None:
+        result = _named_elpd(kind)
+    return result(
+        elpd=total, se=se, p=p, scale="log", good_k=limit, elpd_i=pointwise, pareto_k=pareto_k,
+        **common,
+    )  # fmt: skip
+
+
+def _named_elpd(kind: str) -> Callable:
+    """Return a maker of ArviZ 1's base result, labelled with an estimator that it lacks."""
+    from arviz_stats.utils import ELPDData
+
+    def make(**fields: Any) -> Any:
+        if "kind" in {field.name for field in dataclasses.fields(ELPDData)}:
+            return ELPDData(kind=kind, **fields)
+        result = ELPDData(**fields)
+        result._kind = kind
+        return result
+
+    return make
+
+
+def _old_elpd_data(
+    kind: str,
+    total: float,
+    se: float,
+    p: float,
+    common: dict,
+    pointwise: xr.DataArray,
+    pareto_k: xr.DataArray | None,
+    good_k: float,
+) -> Any:
+    from arviz import ELPDData
+
+    # A Series that can print only "loo" and "waic", and reads its entries by position.
+    fields = {f"elpd_{kind}": total, "se": se, f"p_{kind}": p, **common, f"{kind}_i": pointwise}
+    fields |= {} if pareto_k is None else {"pareto_k": pareto_k, "good_k": good_k}
+    fields["scale"] = "log"
+    return (pd.Series if kind == "lfo" else ELPDData)(list(fields.values()), index=list(fields))
+
+
+def compare_columns(table: Any, kind: str) -> Any:
+    """Return a comparison with the further columns that this ArviZ's plot_compare reads."""
+    if NEW_ARVIZ:
+        return table
+    # It draws only these two criteria.
+    name = "waic" if kind == "waic" else "loo"
+    return table.assign(**{f"elpd_{name}": table["elpd"], f"p_{name}": table["p"]}, scale="log")
+
+
+def nutpie_sample(density: Any, size: int, start: Callable, **options: Any) -> Any:
+    """Run nutpie on a `NativeDensity`, whose coordinates come back as the variable "u".
+
+    ``nutpie.compile_pymc_model`` would compile four functions afresh for every fit, and cache none.
+    """
+    import nutpie
+    from nutpie.compile_pymc import CompiledPyMCModel
+
+    parts = dict.fromkeys(field.name for field in dataclasses.fields(CompiledPyMCModel))
+    parts |= {
+        "compiled_logp_func": density.logp,
+        "compiled_expand_func": density.expand,
+        "initial_point_func": start,
+        "user_data": density.context,
+        "n_expanded": size,
+        "shape_info": (["u"], [slice(0, size)], [(size,)]),
+        "dims": {"u": ("coordinate",)},
+        "_n_dim": size,
+        "_shapes": {"u": (size,)},
+        "_coords": {"coordinate": pd.RangeIndex(size)},
+    }
+    return nutpie.sample(CompiledPyMCModel(**parts), save_warmup=False, **options)

@@ -1,0 +1,30 @@
+"""What bayeskf raises and warns with."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class DataError(ValueError):
+    """A file, frame or panel cannot be used as it is."""
+
+
+class ModelError(ValueError):
+    """A model, prior, parameter value or fitting option cannot be used as it is."""
+
+
+class FitWarning(UserWarning):
+    """A result was computed, but there is a reason to doubt it."""
+
+
+def suggest(name: object, valid: Iterable[str]) -> str:
+    """Return a sentence giving the valid name nearest to a mistyped one, and all the others."""
+    valid = list(valid)
+    nearest = difflib.get_close_matches(str(name), valid, n=1, cutoff=0.5)
+    guess = f"Did you mean {nearest[0]!r}? " if nearest else ""
+    return f"{guess}Valid names: {', '.join(valid)}."
+
+
+def listing(names: Iterable[str], most: int = 6) -> str:
+    """Return names for a sentence, cut short if there are many."""
+    names = list(names)
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
