@@ -1,0 +1,102 @@
+"""What a column holds, going by its header."""
+
+import re
+from dataclasses import dataclass
+from functools import lru_cache
+
+# Headers are compared in lower case with only their letters and digits. Within a role, a header on
+# an earlier line is preferred to one on a later line.
+_SYNONYMS = {
+    "date": (
+        "date tradedate tradingdate tradeday tradingday quotedate pricedate settlementdate "
+        "settledate valuationdate observationdate obsdate businessdate asofdate asof dates datum "
+        "fecha",
+        "datetime timestamp tsevent period day",
+        "time t",
+    ),
+    "contract": (
+        "contract contracts contractcode contractname contractid contractsymbol kontrakt contrat",
+        "ticker symbol code ric security instrument series label",
+        "rank nearby position",
+        "name variable",
+    ),
+    "price": (
+        "price prices settle settlement settleprice settlementprice pxsettle futuresprice "
+        "futureprice preis prix precio",
+        "close closeprice closingprice pxclose last lastprice pxlast",
+        "value px",
+    ),
+    "maturity": (
+        "maturity maturities ttm tte tau timetomaturity timetoexpiry timetoexpiration dte dtm "
+        "tomaturity toexpiry toexpiration futactdaysexp laufzeit",
+        "tenor term",
+    ),
+    "expiry": (
+        "expiry expiries expiration expirydate expirationdate expdate expires maturitydate "
+        "lasttrade lasttradedate lasttradeday lasttradingday lasttradingdate ltd "
+        "lasttradeabledt futlasttradedt",
+    ),
+    "product": ("product productsymbol productcode root commodity cmdty tickerprefix",),
+    "month": ("contractmonth deliverymonth delivery", "month"),
+    "year": ("contractyear deliveryyear", "year"),
+    # Known not to be prices of contracts, so that a wide table may carry them.
+    "other": (
+        "open high low bid ask volume vol openinterest openint oi change chg pxopen pxhigh pxlow "
+        "pxbid pxask pxvolume weekday note notes comment comments remarks currency unit units",
+    ),
+}
+_ROLES = {
+    word: (role, tier)
+    for role, lines in _SYNONYMS.items()
+    for tier, line in enumerate(lines)
+    for word in line.split()
+}
+_UNITS = {
+    "business days": r"(business|trading|working|bus) ?days?|weekdays|bdays",
+    "days": r"(calendar )?days?|d",
+    "months": r"months?|mos?|m",
+    "years": r"years?|yrs?|y",
+}
+_DAY_COUNTS = ("dte", "dtm", "futactdaysexp")
+
+
+@dataclass(frozen=True)
+class Meaning:
+    role: str = ""
+    tier: int = 0
+    unit: str | None = None  # of a maturity
+
+
+@lru_cache(maxsize=4096)
+def meaning(header: str) -> Meaning:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header[:200]).casefold()
+    words = " ".join(re.findall(r"[^\W_]+", spaced))
+    unbracketed = re.sub(r"[(\[].*|\b(usd|eur|gbp|utc)\b.*", "", spaced.replace("_", " "))
+    unit, rest = None, words
+    for name, pattern in _UNITS.items():
+        if re.search(rf"\b({pattern})\b", words):
+            unit, rest = name, re.sub(rf"\b(in )?({pattern})\b", "", words)
+            break
+    for text in (words, unbracketed):
+        key = re.sub(r"[\W_]", "", text)
+        if key in _ROLES:
+            role, tier = _ROLES[key]
+            return Meaning(role, tier, "days" if key in _DAY_COUNTS else unit)
+    if _ROLES.get(rest.replace(" ", ""), ("",))[0] in ("maturity", "expiry"):
+        return Meaning("maturity", 0, unit)
+    return Meaning()
+
+
+def split_field(header: str) -> tuple[str, str]:
+    """Split ``CL01_price`` or ``ttm CL01`` into a label and a field; the field may be empty."""
+    for gap in list(re.finditer(r"[ _.:|-]+", header))[:12]:
+        left, right = header[: gap.start()], header[gap.end() :]
+        for label, field in ((left, right), (right, left)):
+            is_field = meaning(field).role in ("price", "maturity", "expiry", "other")
+            if is_field and re.search("[0-9]", label) and not re.search("[0-9]", field):
+                return label, field
+    return header, ""
+
+
+def same_header(first: object, second: object) -> bool:
+    return str(first).strip().casefold() == str(second).strip().casefold()

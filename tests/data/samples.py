@@ -1,0 +1,66 @@
+"""Small made-up curves, and ways to write them."""
+
+import io
+
+import numpy as np
+import pandas as pd
+
+from bayeskf.data import Panel, read_panel
+
+# Last trading days of WTI for delivery from February to July 2024.
+EXPIRIES = {
+    "CLG24": "2024-01-22",
+    "CLH24": "2024-02-20",
+    "CLJ24": "2024-03-20",
+    "CLK24": "2024-04-22",
+    "CLM24": "2024-05-21",
+    "CLN24": "2024-06-20",
+}
+DATES = pd.to_datetime(["2024-01-11", "2024-01-19", "2024-01-22", "2024-01-23", "2024-01-24"])
+
+
+def quotes():
+    """Three ranks over five dates, with a roll after the third."""
+    rows = []
+    for row, date in enumerate(DATES):
+        alive = [(name, pd.Timestamp(day)) for name, day in EXPIRIES.items() if day >= f"{date:%F}"]
+        for rank, (name, expiry) in enumerate(alive[:3], 1):
+            price = 1000.25 + 10 * row + rank
+            rows.append((date, f"CL{rank:02d}", name, expiry, (expiry - date).days / 365, price))
+    return pd.DataFrame(rows, columns=["date", "contract", "code", "expiry", "maturity", "price"])
+
+
+def long():
+    return quotes()[["date", "contract", "maturity", "price"]]
+
+
+def wide(values="price", columns="contract"):
+    return quotes().pivot(index="date", columns=columns, values=values)
+
+
+def clean():
+    return Panel.from_long(long())
+
+
+def read(content, **options):
+    data = content.encode() if isinstance(content, str) else content
+    return read_panel(io.BytesIO(data), **options)
+
+
+def rolling(dates, expiries, ranks, labels=None):
+    """A panel of the given ranks among dated expiries, every price 50."""
+    dates, expiries = pd.DatetimeIndex(dates), pd.DatetimeIndex(expiries)
+    cells = expiries.to_numpy()[expiries.searchsorted(dates)[:, None] + np.array(ranks) - 1]
+    maturities = (cells - dates.to_numpy()[:, None]) / np.timedelta64(365, "D")
+    labels = labels or [f"C{rank:02d}" for rank in ranks]
+    return Panel.from_wide(pd.DataFrame(50.0, dates, labels), maturities)
+
+
+def assert_same_quotes(panel, expected):
+    pd.testing.assert_frame_equal(panel.prices, expected.prices)
+    pd.testing.assert_frame_equal(panel.maturities, expected.maturities, rtol=1e-12)
+
+
+def assert_same_grid(panel, expected):
+    for name, value in vars(expected._grid).items():
+        np.testing.assert_array_equal(getattr(panel._grid, name), value, err_msg=name)
