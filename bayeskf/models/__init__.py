@@ -1,0 +1,1 @@
+"""The models: small frozen values that state their parameters and their system once."""
