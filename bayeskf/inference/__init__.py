@@ -1,0 +1,1 @@
+"""Fitting a model to a panel, and what follows from a fit."""

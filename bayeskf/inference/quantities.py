@@ -1,0 +1,79 @@
+"""The numbers that a fit reports: its free parameters, and what the model derives from them."""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from bayeskf.data import Panel
+from bayeskf.models.base import Model
+from bayeskf.models.batches import Values
+from bayeskf.models.domains import POSITIVE, REAL, Correlation, Interval, Stationary
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """Draws of one named number or array."""
+
+    name: str
+    draws: np.ndarray
+    labels: Mapping[str, Sequence]
+    domain: Interval
+    derived: bool = False
+
+    def entries(self) -> Iterator[tuple[str, np.ndarray]]:
+        """Yield each number's label and draws; of a correlation matrix, the lower triangle."""
+        for index in itertools.product(*(range(len(x)) for x in self.labels.values())):
+            if isinstance(self.domain, Correlation) and index[0] <= index[1]:
+                continue
+            at = [str(labels[k]) for labels, k in zip(self.labels.values(), index, strict=True)]
+            yield self.name + (f"[{', '.join(at)}]" if at else ""), self.draws.T[index[::-1]]
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """Between which each entry lies."""
+        if isinstance(self.domain, Correlation):
+            return -1.0, 1.0
+        if isinstance(self.domain, Stationary) and self.draws.shape[-1] > 1:
+            return -np.inf, np.inf
+        return self.domain.lower, self.domain.upper
+
+
+def quantities(model: Model, panel: Panel, values: Values) -> list[Quantity]:
+    """Return the free parameters, then the derived quantities."""
+    parameters, free = model._by_name((), panel.contracts), model._priors(panel)
+    listed = [Quantity(k, values[k], parameters[k].labels, parameters[k].domain) for k in free]
+    with np.errstate(all="ignore"):
+        derived = model._derived(values)
+    for name, (draws, positive, like) in derived.items():
+        labels = parameters[like].labels if like else {}
+        labels = labels or {f"{name}_{k}": range(n) for k, n in enumerate(draws.shape[1:])}
+        listed.append(Quantity(name, draws, labels, POSITIVE if positive else REAL, derived=True))
+    return listed
+
+
+def varying(listed: list[Quantity]) -> list[Quantity]:
+    """Leave out what is derived from fixed parameters alone."""
+    return [x for x in listed if not x.derived or len(x.draws) < 2 or np.any(x.draws != x.draws[0])]
+
+
+def as_dataset(listed: list[Quantity], chains: int) -> xr.Dataset:
+    """Return the draws labelled as ArviZ expects."""
+    draws = len(listed[0].draws) // chains
+    coords = {"chain": np.arange(chains), "draw": np.arange(draws)}
+    variables = {}
+    for x in listed:
+        coords |= {dim: np.array(list(labels)) for dim, labels in x.labels.items()}
+        variables[x.name] = (
+            ("chain", "draw", *x.labels),
+            x.draws.reshape(chains, draws, *x.draws.shape[1:]).copy(),
+        )
+    return xr.Dataset(variables, coords)
+
+
+def as_columns(listed: list[Quantity]) -> tuple[list[str], np.ndarray]:
+    """Return every entry's label, and a matrix of draws by entries."""
+    labels, columns = zip(*(entry for x in listed for entry in x.entries()), strict=True)
+    return list(labels), np.column_stack(columns)

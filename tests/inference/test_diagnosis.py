@@ -1,0 +1,68 @@
+import numpy as np
+import pytest
+from statsmodels.stats.diagnostic import acorr_ljungbox
+
+import bayeskf as bk
+from tests.cases import TRUTH
+
+TEMPLATE = bk.example_panel(dates=500, contracts=8)
+
+
+def findings(panel):
+    return " ".join(bk.mle(bk.SchwartzSmith(), panel).diagnose().findings)
+
+
+def simulated(params, **options):
+    return bk.SchwartzSmith(**options).simulate(TEMPLATE, TRUTH | params, seed=0)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_true_model_is_quiet(seed):
+    assert findings(bk.example_panel(seed)) == ""
+
+
+def test_the_table_and_the_notes(post):
+    diagnosis = post.diagnose()
+    z = post.residuals()["standardized"].sel(contract="CL02").to_series().iloc[1:].dropna()
+    expected = acorr_ljungbox(z, [10])["lb_pvalue"].item()
+    assert diagnosis.table.loc["CL02", "p_serial"] == pytest.approx(expected)
+    assert diagnosis.prior_ratio["kappa"] < 0.2
+    assert diagnosis.ok
+    short = bk.sample(post.model, post.panel._rows(0, 30), seed=0, progressbar=False).diagnose()
+    assert "mu_xi" in short.notes[0]
+    assert "Note" in short._repr_html_()
+
+
+def test_missing_ar_errors_are_named():
+    text = findings(simulated({"error_ar": 0.9}, errors=bk.Errors(ar=1)))
+    assert "Errors(ar=1)" in text
+    assert "Seasonal" not in text
+
+
+@pytest.mark.filterwarnings("ignore::bayeskf.FitWarning")
+def test_a_missing_season_is_named():
+    panel = simulated({"season_cos": 0.03, "season_sin": 0.01}, seasonal=bk.Seasonal())
+    assert "bk.Seasonal" in findings(panel)
+
+
+def test_unequal_errors_are_named():
+    sds = np.r_[0.02, np.full(7, 0.003)]
+    assert "per_contract=True" in findings(
+        simulated({"error_sd": sds}, errors=bk.Errors(per_contract=True))
+    )
+
+
+def test_correlated_errors_are_named():
+    errors = bk.Errors(per_contract=True, correlation="factor")
+    assert "across contracts" in findings(
+        simulated({"error_loading": [0.8, -0.8] * 4}, errors=errors)
+    )
+
+
+def test_spikes_and_changing_variance_are_named():
+    prices = TEMPLATE.prices
+    prices.iloc[100::100, 3] *= 1.06
+    assert "not normal" in findings(TEMPLATE._with_prices(prices))
+    prices = TEMPLATE.prices
+    prices.iloc[300:] *= np.exp(np.random.default_rng(0).normal(0, 0.01, (200, 8)))
+    assert "changes over time" in findings(TEMPLATE._with_prices(prices))

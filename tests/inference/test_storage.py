@@ -1,0 +1,112 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import arviz as az
+import h5py
+import numpy as np
+import pytest
+import xarray as xr
+
+import bayeskf as bk
+from bayeskf.models.spec import from_spec, to_spec
+from tests.cases import CURVES, curve_case
+
+STORED = Path(__file__).parent / "stored"
+
+
+@pytest.mark.parametrize("kind", ["post", "best"])
+def test_a_fit_comes_back_whole(kind, request, tmp_path):
+    fit = request.getfixturevalue(kind).extend(
+        bk.example_panel(dates=205, contracts=6)._rows(203, None)
+    )
+    fit.save(tmp_path / "fit.nc")
+    back = bk.load(tmp_path / "fit.nc")
+    assert (back.model, back.panel, repr(back)) == (fit.model, fit.panel, repr(fit))
+    assert back.summary().equals(fit.summary())
+    assert back.forecast(30, seed=0).identical(fit.forecast(30, seed=0))
+    if kind == "post":
+        np.testing.assert_array_equal(back._terms, fit._terms)
+        opened = az.from_netcdf(tmp_path / "fit.nc")
+        assert opened.posterior["kappa"].equals(fit.idata.posterior["kappa"])
+
+
+def test_a_new_process_forecasts_identically(best, tmp_path):
+    best.save(tmp_path / "fit.nc")
+    code = "import bayeskf as bk; print(float(bk.load('fit.nc').forecast(5, seed=2).price.sum()))"
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, check=True
+    )
+    assert float(done.stdout) == float(best.forecast(5, seed=2)["price"].sum())
+
+
+@pytest.mark.parametrize("name", ["posterior", "estimate"])
+def test_format_1_opens_and_forecasts_as_it_did(name):
+    """The files hold fits of simulated data, one written by each generation. Never rewrite them."""
+    fit = bk.load(STORED / f"{name}-1.nc")
+    assert fit.model.errors == bk.Errors(ar=1)
+    assert fit.summary().index[0] == "kappa"
+    expected = np.loadtxt(STORED / f"{name}-1-forecast.txt")
+    np.testing.assert_allclose(
+        fit.forecast(25, seed=0, draws=2)["price"][0, 0], expected, rtol=1e-9
+    )
+
+
+MODELS = [
+    *(curve_case(name, bk.Errors(per_contract=True, ar=2))[0] for name in CURVES),
+    bk.GBM(initial=(4, 0.1), priors={"mu": bk.Prior("Normal", mu=0.1, sigma=2), "rate": 0.04}),
+    bk.NelsonSiegel(
+        priors={"factor_corr": np.eye(3), "factor_sd": bk.Prior("Gamma", mu=[1, 2, 3], sigma=1)}
+    ),
+    bk.Surface(boundary="paper"),
+    bk.Spread(curve=bk.OneFactor(priors={"kappa": 1}), legs=("A", "B"), reset_to_spot=True),
+    bk.Spread(weights=[{"A": 1, "B": -2}, {"C": 1}]),
+    bk.Spread(weights=[1, -1]),
+    bk.Spread(weights="prices"),
+]
+
+
+@pytest.mark.parametrize("model", MODELS, ids=repr)
+def test_every_model_is_plain_data(model):
+    import json
+
+    assert from_spec(json.loads(json.dumps(to_spec(model)))) == model
+
+
+def test_an_interrupted_save_leaves_the_old_file(best, post, tmp_path, monkeypatch):
+    best.save(tmp_path / "fit.nc")
+
+    def interrupt(descriptor):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(os, "fsync", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        post.save(tmp_path / "fit.nc")
+    assert bk.load(tmp_path / "fit.nc").params == best.params
+    assert [path.name for path in tmp_path.iterdir()] == ["fit.nc"]
+
+
+def test_bad_files_are_refused(best, tmp_path):
+    path = tmp_path / "fit.nc"
+    with pytest.raises(bk.DataError, match="no file"):
+        bk.load(path)
+    xr.Dataset({"x": 1}).to_netcdf(path, engine="h5netcdf")
+    with pytest.raises(bk.DataError, match="not a fit"):
+        bk.load(path)
+    best.save(path)
+    whole = path.read_bytes()
+    kappa = np.float64(best.params["kappa"]).tobytes()
+    for damaged in (
+        whole[: len(whole) // 2],
+        b"text",
+        whole.replace(kappa, np.float64(9).tobytes()),
+    ):
+        path.write_bytes(damaged)
+        with pytest.raises(bk.DataError, match="damaged"):
+            bk.load(path)
+    path.write_bytes(whole)
+    with h5py.File(path, "r+") as file:
+        file.attrs["bayeskf_format"] = 2
+    with pytest.raises(bk.DataError, match="format version 2, from a newer"):
+        bk.load(path)
