@@ -1,0 +1,1 @@
+"""Which model, and can it be trusted: criteria, tests, bootstraps and backtests."""

@@ -1,0 +1,167 @@
+"""Rank fits of the same data."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import softmax
+
+from bayeskf import _compat
+from bayeskf._exceptions import DataError, FitWarning, ModelError, listing
+from bayeskf.evaluation.criteria import by_date, loo_from, scored_cells, waic_from
+from bayeskf.evaluation.leave_future_out import lfo
+from bayeskf.evaluation.refit import converged, require
+from bayeskf.inference.estimate import Estimate
+from bayeskf.inference.posterior import Posterior
+from bayeskf.models.curve_draws import first_quoted
+from bayeskf.models.errors import one_of
+from bayeskf.models.spread import Spread
+from bayeskf.models.surface import Surface
+
+
+def compare(
+    fits: Mapping[str, Posterior | Estimate] | Sequence[Posterior | Estimate],
+    ic: str = "loo",
+    *,
+    kind: str = "predictive",
+    **options: Any,
+) -> pd.DataFrame:
+    """Return the fits ranked, best first.
+
+    All are scored as densities of the prices, on every date but the first. So the figures differ
+    from those of `loo` or `Estimate.aic`, which are on each model's own scale.
+
+    Parameters
+    ----------
+    fits : dict by name, or list
+        Posteriors for "loo", "waic" and "lfo"; maximum-likelihood estimates for "aic" and "bic".
+    ic : "loo", "waic", "lfo", "aic" or "bic"
+    kind : str
+        For "loo": see `loo`.
+    **options
+        For "lfo": see `lfo`.
+
+    Returns
+    -------
+    DataFrame
+        ``rank``; ``elpd`` and ``elpd_diff``, that less the best's, or ``aic`` and
+        ``aic_diff`` and likewise for BIC; ``p``, the (effective) number of parameters; stacking
+        or Akaike ``weight``; the standard errors ``se`` and ``dse`` of the criterion and of the
+        difference; and ``warning``. ``az.plot_compare`` draws it for the Bayesian criteria.
+    """
+    one_of("ic", ic, "loo", "waic", "lfo", "aic", "bic")
+    if (options and ic != "lfo") or (kind != "predictive" and ic != "loo"):
+        raise ModelError(f"ic={ic!r} does not take {listing(options or ['kind'])}.")
+    if isinstance(fits, Sequence):
+        fits = {f"{k}: {getattr(fit, 'model', '')!r}": fit for k, fit in enumerate(fits)}
+    if not isinstance(fits, Mapping) or len(fits) < 2:
+        raise ModelError("compare needs at least two fits, as a dict by name.")
+    for name, fit in fits.items():
+        require(fit, Estimate if ic in ("aic", "bic") else Posterior, f"ic={ic!r} for {name!r}")
+    first = require_same_data(fits)
+    scores = {name: _score(fit, ic, kind, first, options) for name, fit in fits.items()}
+    # Only a failed refit can leave a date out, and then it is left out for all.
+    aligned = xr.align(*(pointwise for pointwise, _, _ in scores.values()), join="inner")
+    points = pd.DataFrame(dict(zip(fits, (x.to_numpy() for x in aligned), strict=True)))
+    p = pd.Series({name: score[1] for name, score in scores.items()})
+    doubt = pd.Series(
+        {name: score[2] or not converged(fits[name]) for name, score in scores.items()}
+    )
+    if doubt.any():
+        message = f"The {ic.upper()} of {listing(map(str, doubt.index[doubt]))} may be unreliable: "
+        cause = "a fit did not converge, or single points sway the posterior."
+        warnings.warn(message + cause, FitWarning, stacklevel=2)
+    if ic in ("aic", "bic"):
+        quotes = scored_cells(next(iter(fits.values())), first).sum()
+        return _ranked(ic, -2 * points, p * (2 if ic == "aic" else np.log(quotes)), p, doubt)
+    return _compat.compare_columns(_ranked("elpd", points, 0 * p, p, doubt), ic)
+
+
+def require_same_data(fits: Mapping[str, Any]) -> int:
+    """Raise unless the fits are densities of the same data; return the first row to score."""
+    (reference, one), *others = fits.items()
+    for fit in fits.values():
+        if isinstance(fit.model, Surface):
+            fit.model._require_density("compare a fit")
+    for name, fit in others:
+        a, b = one._fitted, fit._fitted
+        alike = {
+            "dates": a.dates.equals(b.dates),
+            "contracts": a.contracts.equals(b.contracts),
+            "prices": np.array_equal(a.prices, b.prices, equal_nan=True),
+            "observed spreads": np.array_equal(_weights(one), _weights(fit)),
+        }
+        for what, same in alike.items():
+            if not same:
+                raise DataError(
+                    f"{reference!r} and {name!r} are fits of different data: their {what} differ."
+                )
+    return first_quoted(one.model._prepare(one._fitted).data.y) + 1
+
+
+def _weights(fit: Any) -> np.ndarray:
+    contracts = fit.panel.contracts
+    if isinstance(fit.model, Spread):
+        return fit.model._weights(contracts).to_numpy()
+    return np.eye(len(contracts))
+
+
+def _score(
+    fit: Any, ic: str, kind: str, first: int, options: dict
+) -> tuple[xr.DataArray, float, bool]:
+    """Return the prices' pointwise log densities, the parameters, and whether to doubt them."""
+    panel, cells = fit._fitted, scored_cells(fit, first)
+    if ic in ("aic", "bic"):
+        rows = np.flatnonzero(cells.any(axis=1))
+        pointwise = by_date(fit, fit.model._terms(panel, fit._values)[0, rows], rows)
+        p, doubt = fit.n_params, False
+    else:
+        if ic == "lfo":
+            result = lfo(fit, **options)
+        else:
+            result = loo_from(fit, kind, first) if ic == "loo" else waic_from(fit, first)
+        (pointwise, p, _), doubt = _compat.elpd_fields(result), bool(result["warning"])
+    if not fit.model._log_scale:
+        return pointwise, p, doubt
+    logs = np.log(panel._grid.prices)
+    if kind == "quote":
+        return pointwise - logs[cells], p, doubt
+    return pointwise - by_date(fit, np.nansum(logs, axis=1), np.arange(len(logs))), p, doubt
+
+
+def _ranked(
+    name: str, points: pd.DataFrame, penalty: pd.Series, p: pd.Series, doubt: pd.Series
+) -> pd.DataFrame:
+    total = (points.sum() + penalty).sort_values(ascending=name != "elpd", kind="stable")
+    gap = total - total.iloc[0]
+    weights = (
+        _stacking(points) if name == "elpd" else pd.Series(softmax(-gap.to_numpy() / 2), gap.index)
+    )
+    columns = {
+        name: total,
+        "p": p,
+        f"{name}_diff": gap,
+        "weight": weights,
+        "se": _compat.standard_error(points),
+        "dse": _compat.standard_error(points.sub(points[total.index[0]], axis=0)),
+        "warning": doubt,
+    }
+    table = pd.DataFrame(columns).loc[total.index]
+    table.insert(0, "rank", range(len(table)))
+    return table
+
+
+def _stacking(points: pd.DataFrame) -> pd.Series:
+    """Return the mixture weights that maximise the sum of log densities (Yao et al., 2018)."""
+    # By EM, which unlike ArviZ's solver is safe when dates differ by hundreds of nats.
+    densities = softmax(points.to_numpy(), axis=1)
+    weights = np.full(points.shape[1], 1 / points.shape[1])
+    for _ in range(5000):
+        slope = (densities / (densities @ weights)[:, None]).mean(axis=0)
+        weights = weights * slope
+        if slope.max() < 1 + 1e-8:
+            break
+    return pd.Series(weights, points.columns)

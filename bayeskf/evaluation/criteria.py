@@ -1,0 +1,144 @@
+"""Leave-one-out cross-validation and WAIC."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import logsumexp
+
+from bayeskf import _compat
+from bayeskf._exceptions import FitWarning, ModelError
+from bayeskf.evaluation.refit import require
+from bayeskf.inference.posterior import Posterior
+from bayeskf.inference.quantities import as_dataset
+from bayeskf.models import batches
+from bayeskf.models.curve import CurveModel
+from bayeskf.models.curve_draws import left_out
+from bayeskf.models.errors import one_of
+
+_MOST_BYTES = 1.4e9  # of leave-one-out densities held at once
+_POINTS = 2000  # given to ArviZ at once, because it copies them several times
+_WAIC_LIMIT = 0.4  # Vehtari, Gelman and Gabry (2017)
+
+
+def loo(post: Posterior, kind: str = "predictive") -> Any:
+    """Return ArviZ's result for Pareto-smoothed leave-one-out cross-validation.
+
+    Densities are on the model's own scale; `compare` puts different models on one.
+
+    Parameters
+    ----------
+    post : Posterior
+    kind : "predictive", "date" or "quote"
+        "predictive" uses p(date | earlier dates), as ``az.loo(post.idata)`` does. It exists for
+        every model, but is not a true leave-one-out. "date", p(date | all other dates), and
+        "quote", p(quote | all other quotes), are, and measure interpolation. They are exact given
+        the parameters, and exist for the curve models. For forecasting, see `lfo`.
+    """
+    result = loo_from(post, kind, 0)
+    _, _, k = _compat.elpd_fields(result)
+    if result["warning"]:
+        warnings.warn(
+            f"{int((~(k <= result['good_k'])).sum())} of {k.size} points have a Pareto k above "
+            f"{result['good_k']:.2f}: each sways the posterior, so its estimate is unreliable.",
+            FitWarning,
+            stacklevel=2,
+        )
+    return result
+
+
+def waic(post: Posterior) -> Any:
+    """Return WAIC from p(date | earlier dates), as an ArviZ result on the log scale.
+
+    elpd = sum over dates of (log of the mean density - variance of the log density).
+    """
+    result = waic_from(post, 0)
+    if result["warning"]:
+        message = f"Some dates' log densities have a variance above {_WAIC_LIMIT}: prefer bk.loo."
+        warnings.warn(message, FitWarning, stacklevel=2)
+    return result
+
+
+def scored_cells(fit: Any, first: int) -> np.ndarray:
+    """Return which observations the likelihood counts, from row ``first`` on."""
+    scored = fit.model._scored(fit.model._prepare(fit._fitted)).copy()
+    scored[:first] = False
+    return scored
+
+
+def by_date(fit: Any, values: np.ndarray, rows: np.ndarray) -> xr.DataArray:
+    """Return one value for each of these rows, labelled."""
+    return xr.DataArray(values, {"date": fit._fitted.dates[rows]}, "date")
+
+
+def waic_from(post: Posterior, first: int) -> Any:
+    """Return `waic` of the dates from row ``first`` on, with no warning."""
+    require(post, Posterior, "WAIC")
+    rows = np.flatnonzero(scored_cells(post, first).any(axis=1))
+    terms = post._terms[:, rows]
+    penalty = terms.var(axis=0)
+    pointwise = by_date(post, logsumexp(terms, axis=0, b=1 / len(terms)) - penalty, rows)
+    doubt = bool(np.any(penalty > _WAIC_LIMIT))
+    return _compat.elpd_data("waic", pointwise, float(penalty.sum()), len(terms), doubt)
+
+
+def loo_from(post: Posterior, kind: str, first: int) -> Any:
+    """Return `loo` of the dates from row ``first`` on, with no warning."""
+    require(post, Posterior, "LOO")
+    one_of("kind", kind, "predictive", "date", "quote")
+    if kind != "predictive" and not isinstance(post.model, CurveModel):
+        raise ModelError(
+            f"{type(post.model).__name__} cannot give kind={kind!r}: it is defined by its one-step "
+            "predictions, and has no joint normal law to delete from. Use 'predictive', or bk.lfo."
+        )
+    cells, samples = scored_cells(post, first), batches.count(post._values)
+    wanted = cells if kind == "quote" else cells.max(axis=1, keepdims=True)
+    # Single precision is far finer than the Monte Carlo error, and halves the passes needed.
+    dtype = np.float64 if 8 * wanted.size * samples < _MOST_BYTES else np.float32
+    span = max(int(_MOST_BYTES / (np.dtype(dtype).itemsize * wanted.shape[1] * samples)), 1)
+    efficiency, parts = _compat.relative_efficiency(as_dataset(post._quantities, post._chains)), []
+    for row in range(0, len(wanted), span):
+        dates = slice(row, min(row + span, len(wanted)))
+        if kind == "predictive":
+            block = post._terms[:, dates]
+        else:
+            block = left_out(
+                post.model, post._fitted, post._values, dates, by_date=kind == "date", dtype=dtype
+            )
+        columns, block = np.flatnonzero(wanted[dates]), block.reshape(samples, -1)
+        for k in range(0, len(columns), _POINTS):
+            densities = block[:, columns[k : k + _POINTS]].astype(float)
+            parts.append(
+                _smoothed(densities.reshape(post._chains, -1, densities.shape[1]), efficiency)
+            )
+        del block
+    elpd, p, k = zip(*parts, strict=True)
+    rows, columns = np.nonzero(wanted)
+    pointwise = by_date(post, np.concatenate(elpd), rows)
+    if kind == "quote":
+        labels = {
+            "date": pointwise["date"].to_numpy(),
+            "contract": post.panel.contracts.to_numpy(str)[columns],
+        }
+        pointwise = xr.DataArray(
+            pointwise.to_numpy(), {n: ("quote", x) for n, x in labels.items()}, "quote"
+        )
+    shape = pointwise.copy(data=np.concatenate(k))
+    doubt = not np.all(shape <= _compat.good_k(samples))
+    return _compat.elpd_data("loo", pointwise, sum(p), samples, doubt, shape)
+
+
+def _smoothed(densities: np.ndarray, efficiency: float) -> tuple[np.ndarray, float, np.ndarray]:
+    import arviz as az
+
+    dims = "chain", "draw", "point"
+    coords = {dim: np.arange(n) for dim, n in zip(dims, densities.shape, strict=True)}
+    group = xr.Dataset({"y": (dims, densities)}, coords)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # one warning is given for all the parts
+        result = az.loo(
+            _compat.inference_data({"log_likelihood": group}), pointwise=True, reff=efficiency
+        )
+    elpd, p, k = _compat.elpd_fields(result)
+    return elpd.to_numpy(), p, k.to_numpy()

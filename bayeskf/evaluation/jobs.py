@@ -1,0 +1,75 @@
+"""Run many refits, here or on an executor, without letting one failure lose the rest."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from concurrent.futures import Executor, as_completed
+from typing import Any
+
+import numpy as np
+
+from bayeskf._exceptions import FitWarning, ModelError
+
+with warnings.catch_warnings(action="ignore"):  # a notebook without widgets just gets a text bar
+    from tqdm.auto import tqdm
+
+
+def seeds(seed: Any) -> Callable[[int], np.random.SeedSequence]:
+    """Return a function from a job's number to its own seed, which no executor can change."""
+    root = int(np.random.default_rng(seed).integers(2**63))
+    return lambda number: np.random.SeedSequence(root, spawn_key=(number,))
+
+
+def describe(error: BaseException) -> str:
+    """Return a failure as one line."""
+    return f"{type(error).__name__}: {error}"
+
+
+def run(
+    function: Callable,
+    jobs: Mapping[Any, tuple],
+    executor: Executor | None,
+    progressbar: bool,
+    title: str,
+) -> tuple[dict[Any, Any], dict[Any, str]]:
+    """Return the results of ``function(*job)`` and the failures, by key and in the jobs' order."""
+    if hasattr(executor, "get_executor"):  # a Dask client
+        executor = executor.get_executor(pure=False)  # type: ignore[union-attr]
+    if executor is not None and not hasattr(executor, "submit"):
+        raise ModelError(f"executor must be a concurrent.futures.Executor, not {executor!r}.")
+    results, failures, futures = {}, {}, {}
+    try:
+        if executor is None:
+            outcomes: Any = ((key, lambda job=job: function(*job)) for key, job in jobs.items())
+        else:
+            futures = {executor.submit(function, *job): key for key, job in jobs.items()}
+            outcomes = ((futures[future], future.result) for future in as_completed(futures))
+        with tqdm(total=len(jobs), desc=title, unit="fit", disable=not progressbar) as bar:
+            for key, outcome in outcomes:
+                try:
+                    results[key] = outcome()
+                except Exception as error:
+                    failures[key] = describe(error)
+                bar.update()
+    finally:
+        for future in futures:
+            future.cancel()
+    if not results:
+        raise ModelError(
+            f"Every fit of the {title} failed. The first: {failures[next(iter(jobs))]}"
+        )
+    return {k: results[k] for k in jobs if k in results}, {
+        k: failures[k] for k in jobs if k in failures
+    }
+
+
+def report(failures: Mapping[Any, str], doubtful: int, total: int, title: str) -> None:
+    """Warn, from the public function that calls this, of refits that failed or were in doubt."""
+    if failures:
+        key, reason = next(iter(failures.items()))
+        message = (
+            f"{len(failures)} of {total} fits of the {title} failed. The first, {key}: {reason}"
+        )
+        warnings.warn(message, FitWarning, stacklevel=3)
+    if doubtful:
+        message = f"{doubtful} of {total} fits of the {title} did not converge; they are included."
+        warnings.warn(message, FitWarning, stacklevel=3)

@@ -1,0 +1,123 @@
+"""Leave-future-out cross-validation (Bürkner, Gabry and Vehtari, 2020)."""
+
+from concurrent.futures import Executor
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from bayeskf import _compat
+from bayeskf.data import Panel
+from bayeskf.data.grid import date_label
+from bayeskf.evaluation import jobs
+from bayeskf.evaluation.criteria import by_date, scored_cells
+from bayeskf.evaluation.refit import converged, first_held_out, refit, require
+from bayeskf.inference.posterior import Posterior
+from bayeskf.models.base import Model
+from bayeskf.models.errors import whole_number
+
+
+class _Stretch(NamedTuple):
+    elpd: np.ndarray
+    k: np.ndarray
+    refits: dict[int, bool]  # by row, whether it converged
+    failures: dict[str, str]
+
+
+def lfo(
+    post: Posterior,
+    *,
+    start: Any = None,
+    k_threshold: float = 0.7,
+    stretches: int = 2,
+    seed: Any = None,
+    executor: Executor | None = None,
+    progressbar: bool = True,
+) -> Any:
+    """Return the sum of log p(date | earlier dates), the parameters too learnt from those only.
+
+    The posterior is carried from date to date by Pareto-smoothed importance sampling, and drawn
+    afresh, with the settings of ``post``, when the weights degrade.
+
+    Parameters
+    ----------
+    post : Posterior
+    start : int or date, optional
+        How many dates the first fit has, or the first date to predict. By default, half.
+    k_threshold : float
+        Refit when Pareto k exceeds this. ``-np.inf`` refits on every date, which is exact.
+    stretches : int
+        Into how many runs the dates are cut. Each begins with a refit, and they can run at once.
+    seed : int or Generator, optional
+    executor : concurrent.futures.Executor or Dask client, optional
+    progressbar : bool
+
+    Returns
+    -------
+    ArviZ's result
+        Its pointwise values have the attribute ``refits``: how many dates each refit had.
+    """
+    require(post, Posterior, "Leave-future-out")
+    panel, seed_of = post._fitted, jobs.seeds(seed)
+    rows = np.flatnonzero(scored_cells(post, first_held_out(panel, start, 0.5)).any(axis=1))
+    attrs, sizes = post._stats.attrs, post._stats.sizes
+    options = {
+        "draws": sizes["draw"],
+        "chains": sizes["chain"],
+        "tune": int(attrs["tuning_steps"]),
+        "target_accept": float(attrs["target_accept"]),
+        "sampler": attrs["inference_library"],
+    }
+    cuts = [x for x in np.array_split(rows, whole_number("stretches", stretches, 1)) if len(x)]
+    work = {
+        date_label(panel.dates[x[0]]): (
+            post.model,
+            panel,
+            x,
+            k_threshold,
+            [*map(seed_of, x)],
+            options,
+        )
+        for x in cuts
+    }
+    done, failures = jobs.run(_stretch, work, executor, progressbar, "leave-future-out")
+    refits = {row: ok for part in done.values() for row, ok in part.refits.items()}
+    failures |= {date: reason for part in done.values() for date, reason in part.failures.items()}
+    jobs.report(
+        failures,
+        sum(not ok for ok in refits.values()),
+        len(refits) + len(failures),
+        "leave-future-out",
+    )
+    rows = np.concatenate([work[key][2] for key in done])
+    elpd, k = (np.concatenate([getattr(x, name) for x in done.values()]) for name in ("elpd", "k"))
+    rows, elpd, k = (x[~np.isnan(elpd)] for x in (rows, elpd, k))
+    pointwise = by_date(post, elpd, rows).assign_attrs(refits=list(refits))
+    in_sample = logsumexp(post._terms[:, rows], axis=0, b=1 / len(post._terms))
+    doubt = bool(failures) or not all(refits.values()) or bool(np.any(k > _compat.GOOD_K))
+    p = float(in_sample.sum() - elpd.sum())
+    return _compat.elpd_data("lfo", pointwise, p, len(post._terms), doubt, by_date(post, k, rows))
+
+
+def _stretch(
+    model: Model, panel: Panel, rows: np.ndarray, threshold: float, seeds: list, options: dict
+) -> _Stretch:
+    out = _Stretch(np.full(len(rows), np.nan), np.zeros(len(rows)), {}, {})
+    terms, ratios = None, np.zeros(0)
+    for index, row in enumerate(rows):
+        if terms is not None:
+            weights, out.k[index] = _compat.smoothed_log_weights(ratios)
+        if terms is None or not out.k[index] <= threshold:
+            try:
+                fit = refit(model, panel._rows(0, row), "nuts", seeds[index], options)
+            except Exception as error:  # the date is left out, and the next one tries again
+                out.failures[date_label(panel.dates[row])], terms = jobs.describe(error), None
+                continue
+            out.refits[int(row)], out.k[index] = converged(fit), 0.0
+            terms = model._terms(panel._rows(0, rows[-1] + 1), fit._values)
+            ratios, weights = np.zeros(len(terms)), np.full(len(terms), -np.log(len(terms)))
+        out.elpd[index] = logsumexp(weights + terms[:, row])
+        ratios = ratios + terms[:, row]
+    if not out.refits:
+        raise RuntimeError(next(iter(out.failures.values())))
+    return out

@@ -1,0 +1,177 @@
+"""Wilks' test of a model against a larger one."""
+
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from bayeskf._exceptions import DataError, ModelError
+from bayeskf.data import Panel
+from bayeskf.evaluation import jobs
+from bayeskf.evaluation.comparison import require_same_data
+from bayeskf.evaluation.refit import require
+from bayeskf.inference.estimate import Estimate
+from bayeskf.inference.maximum import announced, maximise
+from bayeskf.models.base import Model
+from bayeskf.models.errors import whole_number
+from bayeskf.models.surface import Surface
+from bayeskf.models.surface_grid import neighbour_correlation
+
+_ROUNDING = 1e-3  # of a maximised log-likelihood
+
+
+@dataclass(frozen=True, eq=False)
+class LikelihoodRatio:
+    """The result of `lr_test`.
+
+    Attributes
+    ----------
+    statistic : float
+        Twice the gain in log-likelihood.
+    df : int
+    p_value : float
+        From the chi-squared law.
+    bootstrap_p_value : float or None
+    warnings : tuple of str
+        Why the chi-squared law may not hold.
+    bootstrap_statistics : array
+    failures : dict
+        Why any replicate could not be fitted.
+    """
+
+    statistic: float
+    df: int
+    p_value: float
+    bootstrap_p_value: float | None
+    warnings: tuple[str, ...]
+    bootstrap_statistics: np.ndarray = field(repr=False)
+    failures: dict[int, str] = field(repr=False)
+
+
+def lr_test(
+    small: Estimate,
+    large: Estimate,
+    *,
+    bootstrap: int = 0,
+    seed: Any = None,
+    executor: Executor | None = None,
+    progressbar: bool = True,
+) -> LikelihoodRatio:
+    """Test a model against a larger one that contains it: 2 (loglik gain) ~ chi-squared(df).
+
+    Parameters
+    ----------
+    small, large : Estimate
+        Maximum-likelihood fits of the same panel.
+    bootstrap : int
+        How many panels to simulate from ``small``, for a p-value that needs no chi-squared law.
+    seed : int or Generator, optional
+    executor : concurrent.futures.Executor or Dask client, optional
+    progressbar : bool
+
+    Warns
+    -----
+    FitWarning
+        Where the chi-squared law does not hold.
+    """
+    for fit in (small, large):
+        require(fit, Estimate, "lr_test")
+    require_same_data({"small": small, "large": large})
+    if small._fitted != large._fitted:
+        raise DataError(
+            "The fits are of different data: their maturities, dt or spot prices differ."
+        )
+    if small.model._log_scale != large.model._log_scale:
+        raise ModelError("A model of prices and one of log prices are not nested. Use bk.compare.")
+    if (df := large.n_params - small.n_params) <= 0:
+        raise ModelError(
+            f"The second model must be the larger, but has {large.n_params} free parameters to the "
+            f"first's {small.n_params}. Swap them, or use bk.compare if they are not nested."
+        )
+    statistic = 2 * (large.loglik - small.loglik)
+    doubts = [
+        f"The chi-squared law does not hold, because {reason}. "
+        + (
+            "Use the bootstrap p-value."
+            if bootstrap
+            else "Pass bootstrap=999 for a p-value that does."
+        )
+        for reason in _irregularities(small, large)[:1]
+    ]
+    if statistic < -_ROUNDING:
+        doubts.append(
+            "The larger model fits worse: it is not at its maximum, or does not contain the other."
+        )
+    failures: dict[int, str] = {}
+    drawn, p = np.zeros(0), None
+    if whole_number("bootstrap", bootstrap, 0):
+        seed_of, models = jobs.seeds(seed), (small.model, large.model)
+        work = {k: (*models, small._fitted, small.params, seed_of(k)) for k in range(bootstrap)}
+        done, failures = jobs.run(_null_statistic, work, executor, progressbar, "bootstrap")
+        jobs.report(failures, 0, bootstrap, "bootstrap")
+        drawn = np.array(list(done.values()))
+        p = float((1 + np.sum(drawn >= statistic - _ROUNDING)) / (1 + len(drawn)))
+    p_value = float(stats.chi2.sf(statistic, df))
+    return announced(LikelihoodRatio(statistic, df, p_value, p, tuple(doubts), drawn, failures))
+
+
+def _null_statistic(small: Model, large: Model, panel: Panel, params: dict, seed: Any) -> float:
+    rng = np.random.default_rng(seed)
+    simulated = small.simulate(panel, params, seed=rng)
+    null = maximise(small, simulated, "mle", 2, params, rng)
+    shapes = {
+        x.name: x._shape
+        for x in large._parameters(panel.contracts)
+        if x.name in large._priors(panel)
+    }
+    start = {k: x for k, x in null.params.items() if shapes.get(k) == np.shape(x)}
+    return 2 * (maximise(large, simulated, "mle", 3, start, rng).loglik - null.loglik)
+
+
+def _irregularities(small: Estimate, large: Estimate) -> list[str]:
+    a, b = (getattr(fit.model, "curve", fit.model) for fit in (small, large))
+    panel = small._fitted
+    theirs, held = large.model._by_name((), panel.contracts), small.model._fixed(panel)
+    added = set(large.model._priors(panel)) - set(small.model._priors(panel))
+    reasons = []
+    if type(a) is not type(b) or small._state_names != large._state_names:
+        reasons.append(
+            "the models are not nested, or a factor and its parameters vanish under the null"
+        )
+    if getattr(a, "initial", None) != getattr(b, "initial", None):
+        reasons.append("the models start from different laws, and so are not nested")
+    fixed = large.model._fixed(panel)
+    lost = [
+        x.name for x in small.model._parameters(panel.contracts) if _outside(x, theirs, held, fixed)
+    ]
+    if lost:
+        reasons.append(f"the models are not nested: the larger restricts {lost[0]!r}")
+    if "drift_phase" in added and not np.any(small.params.get("drift_amplitude", 0)):
+        reasons.append("'drift_phase' vanishes under the null, which makes the test too lenient")
+    if {"season_period", "season_cos"} <= added:
+        reasons.append("'season_period' vanishes under the null, which makes the test too lenient")
+    for name in sorted(added):
+        domain, value = theirs[name].domain, held.get(name, np.nan)
+        implied = name in ("gamma", "error_loading") and not np.any(held.get(name, 0))
+        if implied or (
+            not domain.base_suffix and np.isin(value, (domain.lower, domain.upper)).any()
+        ):
+            reasons.append(f"the null puts {name!r} on a boundary")
+    if not (small.converged and large.converged):
+        reasons.append("an estimate is not at an interior maximum")
+    if isinstance(b, Surface) and neighbour_correlation(large.residuals()["standardized"].values):
+        reasons.append("innovations are correlated along a date, which a bootstrap does not mend")
+    return reasons
+
+
+def _outside(parameter: Any, theirs: dict, held: dict, fixed: dict) -> bool:
+    """Return whether the larger model cannot take what the smaller allows this parameter."""
+    name = parameter.name
+    if name not in theirs:
+        return not (name == "error_loading" and "error_corr" in theirs)
+    if name in fixed:
+        return name not in held or not np.array_equal(held[name], fixed[name])
+    sizes = {dim: len(labels) for dim, labels in theirs[name].labels.items()}
+    return any(len(labels) > sizes.get(dim, 0) for dim, labels in parameter.labels.items())

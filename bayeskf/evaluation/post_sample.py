@@ -1,0 +1,66 @@
+"""The post-sample predictive tests of Fernández-Macho (2011)."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from bayeskf._exceptions import DataError, FitWarning
+from bayeskf.data import Panel
+from bayeskf.inference.diagnosis import after_first_date
+from bayeskf.inference.maximum import announced, maximise
+from bayeskf.inference.residual_tests import strongest_pair
+from bayeskf.models.base import Model, require_panel
+from bayeskf.models.errors import whole_number
+
+
+def predictive_test(
+    model: Model, panel: Panel, *, holdout: int = 10, **options: Any
+) -> pd.DataFrame:
+    """F = the mean squared standardised innovation of the last dates, over that of the others.
+
+    The model is fitted by maximum likelihood without the last dates. A small p-value says that it
+    predicts them worse than it predicts the sample.
+
+    Parameters
+    ----------
+    model : Model
+    panel : Panel
+    holdout : int
+        How many dates to hold out.
+    **options
+        Passed to `mle`.
+
+    Returns
+    -------
+    DataFrame
+        A row for each contract and one "overall": ``statistic``, its degrees of freedom
+        ``df_holdout`` and ``df_sample``, ``p_value``, and whether that is ``valid``. The overall
+        test is not, if innovations are correlated along a date.
+    """
+    if whole_number("holdout", holdout, 1) >= len(require_panel(panel)):
+        raise DataError(f"holdout={holdout} leaves no dates to fit: the panel has {len(panel)}.")
+    fit = announced(maximise(model, panel._rows(0, len(panel) - holdout), **options)).extend(panel)
+    z = fit.residuals()["standardized"].to_pandas()
+    z = z.iloc[after_first_date(model, z) :]
+    squares = z.iloc[-holdout:] ** 2, z.iloc[:-holdout] ** 2
+    sums, counts = [_totalled(x.sum()) for x in squares], [_totalled(x.count()) for x in squares]
+    statistic = (sums[0] / counts[0]) / (sums[1] / counts[1])
+    table = pd.DataFrame({"statistic": statistic, "df_holdout": counts[0], "df_sample": counts[1]})
+    table["p_value"], table["valid"] = stats.f.sf(statistic, *counts), statistic.notna()
+    pair, correlation, p = strongest_pair(z.iloc[:-holdout])
+    if np.abs(correlation) > 0.2 and p < 0.001:
+        table.loc["overall", "valid"] = False
+        warnings.warn(
+            f"The overall test is invalid: it counts a date's innovations as independent, but "
+            f"those of {pair} correlate at {correlation:.2f}. Use the tests by contract.",
+            FitWarning,
+            stacklevel=2,
+        )
+    return table
+
+
+def _totalled(column: pd.Series) -> pd.Series:
+    return pd.concat([column, pd.Series({"overall": column.sum()})])

@@ -1,0 +1,54 @@
+"""Fit again by a named method, quietly."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bayeskf._exceptions import DataError, ModelError
+from bayeskf.data import Panel
+from bayeskf.inference.estimate import Estimate
+from bayeskf.inference.health import sampler_doubts
+from bayeskf.inference.maximum import maximise
+from bayeskf.inference.posterior import Posterior
+from bayeskf.inference.sampling import draw
+from bayeskf.models.base import Model
+
+
+def refit(
+    model: Model, panel: Panel, method: str, seed: Any, options: Mapping[str, Any]
+) -> Posterior | Estimate:
+    """Return the fit by "nuts", "mle" or "map"."""
+    if method == "nuts":
+        return draw(model, panel, seed=seed, **options)
+    return maximise(model, panel, method, seed=seed, **options)
+
+
+def converged(fit: Posterior | Estimate) -> bool:
+    """Return whether the sampler or the optimiser did its work."""
+    if isinstance(fit, Estimate):
+        return fit.converged
+    return not sampler_doubts(fit._convergence, fit._stats)
+
+
+def require(fit: Any, kind: type, purpose: str) -> None:
+    """Raise unless this is a posterior, or a maximum-likelihood estimate, as asked."""
+    if not isinstance(fit, kind) or getattr(fit, "method", "mle") != "mle":
+        maker = "bk.sample" if kind is Posterior else "bk.mle"
+        got = "bk.find_map" if getattr(fit, "method", "") == "map" else f"a {type(fit).__name__}"
+        raise ModelError(f"{purpose} needs a result of {maker}, not {got}.")
+
+
+def first_held_out(panel: Panel, start: Any, share: float) -> int:
+    """Return the row of the first date to predict: ``start`` is a count of dates, or a date."""
+    if start is None:
+        row = int(share * len(panel))
+    elif isinstance(start, int | np.integer):
+        row = int(start)
+    else:
+        row = len(panel) - len(panel.sel(start=start))
+    if not 0 < row < len(panel):
+        raise DataError(
+            f"start={start!r} must leave dates on both sides; the panel has {len(panel)}."
+        )
+    return row

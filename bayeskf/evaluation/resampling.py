@@ -1,0 +1,100 @@
+"""The parametric bootstrap."""
+
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayeskf._exceptions import ModelError
+from bayeskf.data import Panel
+from bayeskf.evaluation import jobs
+from bayeskf.inference.estimate import Estimate
+from bayeskf.inference.fit import tail_probability
+from bayeskf.inference.maximum import maximise
+from bayeskf.inference.quantities import as_columns, quantities
+from bayeskf.models.base import Model
+from bayeskf.models.batches import Values
+from bayeskf.models.errors import whole_number
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bootstrap:
+    """The result of `bootstrap`.
+
+    Attributes
+    ----------
+    estimate : Series
+    draws : DataFrame
+        A row for each replicate that could be fitted.
+    failures : dict
+        Why each of the others could not.
+    """
+
+    estimate: pd.Series
+    draws: pd.DataFrame
+    failures: dict[int, str]
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Return the estimate, and its bootstrap bias, standard error and percentile interval."""
+        tail = tail_probability(level)
+        with np.errstate(all="ignore"):
+            columns = {"bias": self.draws.mean() - self.estimate, "se": self.draws.std()}
+            columns |= {"lower": self.draws.quantile(tail), "upper": self.draws.quantile(1 - tail)}
+        return pd.DataFrame({"estimate": self.estimate, **columns})
+
+    def __repr__(self) -> str:
+        title = f"Parametric bootstrap: {len(self.draws)} replicates, {len(self.failures)} failed"
+        return f"{title}\n{self.summary().to_string(float_format='{:.4g}'.format)}"
+
+    def _repr_html_(self) -> str:
+        return self.summary().to_html(float_format="{:.4g}".format)
+
+
+def bootstrap(
+    estimate: Estimate,
+    replicates: int = 200,
+    *,
+    seed: Any = None,
+    executor: Executor | None = None,
+    progressbar: bool = True,
+) -> Bootstrap:
+    """Simulate panels from an estimate, and fit each as the estimate was fitted.
+
+    The intervals assume the model: they do not widen for what ``diagnose()`` finds.
+
+    Parameters
+    ----------
+    estimate : Estimate
+    replicates : int
+    seed : int or Generator, optional
+    executor : concurrent.futures.Executor or Dask client, optional
+    progressbar : bool
+    """
+    if not isinstance(estimate, Estimate):
+        raise ModelError(f"bootstrap needs a result of bk.mle, not a {type(estimate).__name__}.")
+    model, panel, seed_of = estimate.model, estimate._fitted, jobs.seeds(seed)
+    model.simulate(panel, estimate.params, seed=0)  # a model that cannot says so once
+    work = {
+        k: (model, panel, estimate.params, estimate.method, seed_of(k))
+        for k in range(whole_number("replicates", replicates, 2))
+    }
+    done, failures = jobs.run(_replicate, work, executor, progressbar, "bootstrap")
+    jobs.report(failures, sum(not ok for _, ok in done.values()), len(work), "bootstrap")
+    fits = [estimate._values, *(values for values, _ in done.values())]
+    # Together, so that phases and signs are all turned the same way.
+    values = {name: np.concatenate([fit[name] for fit in fits]) for name in estimate._values}
+    labels, table = as_columns(
+        quantities(model, panel, model._identify(values, list(model._priors(panel))))
+    )
+    frame = pd.DataFrame(table, [-1, *done], labels)[estimate._estimates.index]
+    return Bootstrap(frame.iloc[0].rename(None), frame.iloc[1:], failures)
+
+
+def _replicate(
+    model: Model, panel: Panel, params: dict, method: str, seed: Any
+) -> tuple[Values, bool]:
+    rng = np.random.default_rng(seed)
+    fit = maximise(model, model.simulate(panel, params, seed=rng), method, 2, params, rng)
+    return fit._values, fit.converged

@@ -1,0 +1,178 @@
+"""Where a spread between given contracts is going."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special, stats
+
+from bayeskf._exceptions import DataError, ModelError
+from bayeskf.data import Panel
+from bayeskf.data.grid import date_label
+from bayeskf.inference.fit import Fit, Selection
+from bayeskf.models.curve_draws import log_price_law
+from bayeskf.models.spread import Spread
+from bayeskf.models.surface import Surface
+from bayeskf.models.weights import frozen_weights, weight_matrix
+
+_POINTS = 2**18  # quasi-random points, shared out among the parameter draws
+
+
+def spread_forecast(
+    fit: Fit,
+    legs: tuple[str, str] | None = None,
+    steps: int = 1,
+    *,
+    weights: Any = None,
+    seed: Any = None,
+    draws: int | None = None,
+    parameter_uncertainty: bool = True,
+) -> xr.Dataset:
+    """Return the predictive distribution of a spread, and the chances that it rises and grows.
+
+    It follows the contracts that the legs name on the last date, through any roll. Legs of constant
+    maturity keep their maturity.
+
+    Parameters
+    ----------
+    fit : Posterior or Estimate
+        Of the whole curve, or of the spread itself.
+    legs : (str, str), optional
+        The first contract less the second. By default a `Spread` model's own, or the two nearest.
+    steps : int
+        How many dates ahead.
+    weights : dict, optional
+        In place of ``legs``, a weight for each contract label.
+    seed, draws, parameter_uncertainty
+        As for ``forecast``.
+
+    Returns
+    -------
+    xarray.Dataset
+        Draws of the ``spread`` (chain, draw) on its ``date``; its ``current`` value; ``p_rise``,
+        the probability that it ends above that; and ``p_grow``, that it ends further from zero.
+
+    Raises
+    ------
+    DataError
+        If a leg expires within the horizon, or has no quote on the last date.
+    """
+    if not isinstance(fit, Fit):
+        raise ModelError(f"spread_forecast needs a fit, not a {type(fit).__name__}.")
+    model, panel, rng = fit.model, fit.panel, np.random.default_rng(seed)
+    table = chosen_weights(fit, legs, weights)
+    if len(table) > 1:
+        raise ModelError(f"Name one spread with legs= or weights=; this is {len(table)} of them.")
+    row, ahead = table.to_numpy()[0], panel._ahead(steps)
+    held = np.flatnonzero(row)
+    for column in held[np.isnan(panel._grid.prices[-1, held])]:
+        raise DataError(
+            f"{panel.contracts[column]} has no quote on the last date, "
+            f"{date_label(panel.dates[-1])}, so there is no spread to move from."
+        )
+    w, current = row[held], float(row[held] @ panel._grid.prices[-1, held])
+    columns, listed = _follow(panel, ahead, held)
+    chosen = fit._select(
+        draws, panel.shape[1] * steps, uncertain=parameter_uncertainty, central=True
+    )
+    if isinstance(model, Surface):
+        if not listed.all():
+            raise DataError(
+                "A leg rolls out of the panel's columns, where Surface cannot follow it."
+            )
+        paths = model._forecast(panel, ahead, chosen.values, chosen.count, rng)["price"]
+        drawn = paths[:, -1, columns] @ w
+        above = np.array([np.mean(drawn > x) for x in (current, -current)])
+    else:
+        grid = ahead._grid
+        expiries = panel._grid.expiries[-1, held]
+        maturities = np.where(listed, grid.maturities[-1, columns], expiries - grid.times[-1])
+        cells = maturities, np.where(listed, grid.expiries[-1, columns], expiries)
+        mean, cov = log_price_law(model, panel, ahead, chosen.values, cells, columns)
+        drawn, above = _integrate(
+            model, chosen, mean, cov, w, _noise(fit, chosen, row), current, rng
+        )
+    p_grow = above[0] + 1 - above[1] if current >= 0 else above[1] + 1 - above[0]
+    return xr.Dataset(
+        {
+            "spread": (("chain", "draw"), drawn.reshape(chosen.chains, -1)),
+            "current": current,
+            "p_rise": above[0],
+            "p_grow": min(p_grow, 1.0),
+        },
+        {"chain": np.arange(chosen.chains), "draw": chosen.draws, "date": ahead.dates[-1]},
+        {"legs": table.index[0], "origin": date_label(panel.dates[-1]), "steps": steps},
+    )
+
+
+def chosen_weights(fit: Fit, legs: tuple[str, str] | None, weights: Any) -> pd.DataFrame:
+    """Return the weights that were asked for: by default, a `Spread` model's own."""
+    if isinstance(fit.model, Spread) and legs is None and weights is None:
+        legs, weights = fit.model.legs, fit.model.weights
+    return weight_matrix(*frozen_weights(legs, weights), fit.panel.contracts)
+
+
+def _follow(panel: Panel, ahead: Panel, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the last column that each contract holds, and whether it holds it to the end."""
+    grid, known = ahead._grid, len(panel)
+    columns, listed = held.copy(), np.ones(len(held), bool)
+    for row in range(known, len(ahead)):
+        matches = grid.previous[row] == columns[:, None]
+        listed &= matches.any(axis=1)
+        columns = np.where(listed, matches.argmax(axis=1), columns)
+        for column in held[~listed & (grid.expiries[known - 1, held] < grid.times[row] - 1e-9)]:
+            expiry = date_label(panel.expiries.iloc[-1, column])
+            remedy = f"Ask for at most {row - known} steps, or take" if row > known else "Take"
+            raise DataError(
+                f"{panel.contracts[column]} expires on {expiry}, inside the horizon of "
+                f"{len(ahead) - known} steps. {remedy} later legs."
+            )
+    return columns, listed
+
+
+def _noise(fit: Fit, chosen: Selection, row: np.ndarray) -> np.ndarray:
+    """Return, for each parameter draw, the sd of the error that is in price units."""
+    sd = chosen.values["error_sd"]
+    if not isinstance(fit.model, Spread):
+        return np.zeros(len(sd))
+    observed = fit.model._weights(fit.panel.contracts)
+    shares = row @ np.linalg.pinv(observed.to_numpy())
+    if not np.allclose(shares @ observed.to_numpy(), row):
+        raise ModelError(
+            f"This is a fit of {', '.join(observed.index)}, which says nothing of another spread's "
+            "error. Fit that spread, or the whole curve."
+        )
+    return np.linalg.norm(sd.reshape(len(sd), -1) * shares, axis=1)
+
+
+def _integrate(
+    model: Any,
+    chosen: Selection,
+    mean: np.ndarray,
+    cov: np.ndarray,
+    w: np.ndarray,
+    noise: np.ndarray,
+    current: float,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return draws of the spread, and the probabilities that it exceeds current and -current."""
+    variances, vectors = np.linalg.eigh(cov)
+    root = (vectors * np.sqrt(np.maximum(variances, 0))[:, None, :]).mT
+    prices = getattr(model, "curve", model)._prices
+
+    def spread(z: np.ndarray) -> np.ndarray:
+        return prices(mean[:, None] + z @ root) @ w
+
+    z = rng.standard_normal((len(mean), chosen.count // len(mean), len(w) + 1))
+    drawn = spread(z[:, :, 1:]) + noise[:, None] * z[:, :, 0]
+    # Equal-probability points, shifted afresh for each draw so that their errors average out.
+    points = stats.qmc.Sobol(len(w), scramble=False).random_base2(
+        max(9, (_POINTS // len(mean)).bit_length() - 1)
+    )
+    shifted = (points + rng.random((len(mean), 1, len(w)))) % 1
+    exact = spread(special.ndtri(np.clip(shifted, 1e-12, 1 - 1e-12)))
+    scale = np.maximum(noise, 1e-12 * (1 + abs(current)))[:, None]
+    return drawn.ravel(), np.array(
+        [special.ndtr((exact - x) / scale).mean() for x in (current, -current)]
+    )

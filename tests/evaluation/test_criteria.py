@@ -1,0 +1,138 @@
+import arviz as az
+import numpy as np
+import pytest
+from scipy.special import logsumexp
+
+import bayeskf as bk
+from bayeskf import _compat
+from bayeskf.evaluation import criteria, leave_future_out
+from bayeskf.models.curve_draws import left_out
+from tests.cases import TRUTH
+
+QUIET = {"seed": 0, "progressbar": False}
+SHORT = {"draws": 300, "tune": 300, **QUIET}
+AR = bk.SchwartzSmith(errors=bk.Errors(ar=1))
+pytestmark = pytest.mark.filterwarnings("ignore::bayeskf.FitWarning")
+
+
+def pointwise(result):
+    return _compat.elpd_fields(result)[0]
+
+
+def test_predictive_loo_is_arvizs(post):
+    ours, theirs = bk.loo(post), az.loo(post.idata, pointwise=True)
+    assert type(ours) is type(theirs)
+    np.testing.assert_allclose(pointwise(ours), pointwise(theirs), rtol=1e-12)
+    assert str(ours) == str(theirs)
+
+
+@pytest.mark.parametrize("kind", ["date", "quote"])
+def test_true_loo_is_the_harmonic_mean_in_blocks_or_not(kind, post, panel, monkeypatch):
+    found = pointwise(bk.loo(post, kind))
+    densities = left_out(post.model, panel, post._values, slice(0, 200), by_date=kind == "date")
+    plain = -logsumexp(-densities, axis=0, b=1 / len(densities))
+    quoted = panel.prices.notna().to_numpy()
+    np.testing.assert_allclose(
+        found, plain[quoted] if kind == "quote" else plain[quoted.any(axis=1), 0], atol=0.02
+    )
+    monkeypatch.setattr(criteria, "_MOST_BYTES", 2e6)
+    np.testing.assert_allclose(pointwise(bk.loo(post, kind)), found, atol=1e-4)
+
+
+def test_waic(post):
+    terms = post.idata.log_likelihood["y"].to_numpy().reshape(4000, -1)
+    expected = np.log(np.exp(terms).mean(axis=0)) - terms.var(axis=0)
+    np.testing.assert_allclose(pointwise(bk.waic(post)), expected, rtol=1e-10)
+    assert "elpd_waic" in str(bk.waic(post))
+    if hasattr(az, "waic") and not _compat.NEW_ARVIZ:
+        assert str(bk.waic(post)) == str(az.waic(post.idata, pointwise=True))
+
+
+def test_importance_weights_point_the_right_way():
+    x = np.random.default_rng(0).standard_normal(20_000)
+    weights, k = _compat.smoothed_log_weights(0.5 * x)  # tilts N(0, 1) into N(0.5, 1)
+    assert np.exp(weights) @ x == pytest.approx(0.5, abs=0.03)
+    assert k < 0.5
+
+
+def test_leave_future_out_agrees_with_exact_refits(panel):
+    post = bk.sample(bk.SchwartzSmith(), panel._rows(0, 40), draws=500, tune=300, **QUIET)
+    exact = pointwise(bk.lfo(post, start=25, k_threshold=-np.inf, **QUIET))
+    approximate = pointwise(bk.lfo(post, start=25, stretches=1, **QUIET))
+    assert (len(exact.attrs["refits"]), len(approximate)) == (15, 15)
+    assert len(approximate.attrs["refits"]) < 5
+    np.testing.assert_allclose(approximate, exact, atol=0.15)
+    past = bk.sample(post.model, panel._rows(0, 30), **QUIET)
+    by_hand = logsumexp(post.model._terms(panel._rows(0, 31), past._values)[:, -1], b=1 / 4000)
+    assert exact[5] == pytest.approx(by_hand, abs=0.05)
+
+
+def test_a_failed_refit_costs_leave_future_out_one_date(panel, monkeypatch):
+    post = bk.sample(bk.SchwartzSmith(), panel._rows(0, 40), **SHORT)
+    real = leave_future_out.refit
+
+    def failing(model, past, *rest):
+        return real(model, past, *rest) if len(past) != 36 else 1 / 0
+
+    monkeypatch.setattr(leave_future_out, "refit", failing)
+    with pytest.warns(bk.FitWarning, match="ZeroDivisionError"):
+        result = bk.lfo(post, start=36, stretches=1, **QUIET)
+    assert result["warning"]
+    assert pointwise(result).indexes["date"].equals(panel.dates[37:40])
+
+
+@pytest.fixture(scope="module")
+def persistent():
+    return AR.simulate(bk.example_panel(dates=120, contracts=5), TRUTH | {"error_ar": 0.7}, seed=0)
+
+
+@pytest.fixture(scope="module")
+def posteriors(persistent):
+    models = {"plain": bk.SchwartzSmith(), "true": AR, "surface": bk.Surface()}
+    return {name: bk.sample(model, persistent, **SHORT) for name, model in models.items()}
+
+
+@pytest.mark.parametrize("ic", ["loo", "waic", "lfo"])
+def test_the_true_model_wins(ic, posteriors):
+    table = bk.compare(
+        posteriors, ic, **({"start": 90, "stretches": 1, **QUIET} if ic == "lfo" else {})
+    )
+    assert table.index[0] == "true"
+    assert (table["elpd_diff"].iloc[1:] < -2 * table["dse"].iloc[1:]).all()
+    assert table["weight"].sum() == pytest.approx(1)
+    assert az.plot_compare(table) is not None
+
+
+def test_stacking_weights_are_arvizs(posteriors):
+    fits = {name: posteriors[name] for name in ("plain", "true")}
+    later = {
+        name: _compat.elpd_data(
+            "loo", pointwise(bk.loo(x))[1:], 1.0, 1200, False, 0 * pointwise(bk.loo(x))[1:]
+        )
+        for name, x in fits.items()
+    }
+    np.testing.assert_allclose(
+        bk.compare(fits)["weight"], az.compare(later)["weight"].astype(float), atol=0.01
+    )
+
+
+def test_log_prices_and_prices_meet_on_one_scale(persistent):
+    fits = {"curve": bk.mle(AR, persistent), "surface": bk.mle(bk.Surface(), persistent)}
+    table = bk.compare(fits, "aic")
+    curve = fits["curve"]
+    first = AR.loglik(persistent._rows(0, 1), curve.params)
+    jacobian = np.log(persistent.prices.iloc[1:]).sum().sum()
+    assert table.loc["curve", "aic"] == pytest.approx(curve.aic + 2 * first + 2 * jacobian)
+    assert table.loc["surface", "aic"] == pytest.approx(fits["surface"].aic)
+    assert bk.compare(fits, "bic").loc["surface", "bic"] == pytest.approx(fits["surface"].bic)
+
+
+def test_what_cannot_be_compared(posteriors, persistent, post, best):
+    with pytest.raises(bk.DataError, match="different data"):
+        bk.compare({"a": post, "b": posteriors["true"]})
+    with pytest.raises(bk.ModelError, match=r"needs a result of bk\.sample"):
+        bk.compare({"a": post, "b": best})
+    with pytest.raises(bk.ModelError, match="cannot give kind='date'"):
+        bk.loo(posteriors["surface"], "date")
+    with pytest.raises(bk.DataError, match="observed spreads"):
+        bk.compare([bk.mle(x, persistent) for x in (AR, bk.Spread())], "aic")
