@@ -1,0 +1,23 @@
+"""Plots of panels, fits and backtests. Each function returns a Matplotlib figure.
+
+Bands are central 50% and 90% intervals, from draws with a fixed seed. For plots of the parameters
+and the chains, give ``Posterior.idata`` to ArviZ.
+"""
+
+from bayeskf.plot._checks import backtest, residuals
+from bayeskf.plot._forecasts import forecast, spread
+from bayeskf.plot._history import curves, states, surface
+from bayeskf.plot._structure import loadings, season, volatility
+
+__all__ = [
+    "backtest",
+    "curves",
+    "forecast",
+    "loadings",
+    "residuals",
+    "season",
+    "spread",
+    "states",
+    "surface",
+    "volatility",
+]

@@ -1,0 +1,198 @@
+import io
+import os
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayeskf as bk
+from bayeskf.cli import main
+
+PANEL = bk.example_panel(dates=80, contracts=4)
+FEW_DRAWS = "--draws 60 --tune 100 --chains 2 --seed 0"
+COMMAND = [sys.executable, "-m", "bayeskf"]
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """Prices, and the maximum-likelihood fits of two models."""
+    path = tmp_path_factory.mktemp("cli")
+    PANEL.to_long().to_csv(path / "oil.csv", index=False)
+    for name in ("two-factor", "gbm"):
+        fit = ["fit", str(path / "oil.csv"), "--model", name, "--method", "mle"]
+        assert main([*fit, "-o", str(path / f"{name}.nc")]) == 0
+    return path
+
+
+@pytest.fixture
+def run(folder, monkeypatch, capsys):
+    """A function from a command line and its expected status to stdout and stderr."""
+    monkeypatch.chdir(folder)
+
+    def run(line, status=0):
+        try:
+            returned = main(line.split())
+        except SystemExit as stop:
+            returned = stop.code
+        captured = capsys.readouterr()
+        assert returned == status, captured.err
+        return captured
+
+    return run
+
+
+def table(captured):
+    return pd.read_csv(io.StringIO(captured.out))
+
+
+def test_demo_prints_both_fits_and_draws(run, folder):
+    out, err = run(f"demo {FEW_DRAWS}")
+    assert all(word in out for word in ("true", "posterior mean", "MLE", "kappa", "1.5000"))
+    assert "compiles" in err
+    assert (folder / "forecast.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_fit_passes_on_its_options_and_warns_plainly(run):
+    part = "--start 2023-02 --end 2023-03 --contracts CL01,CL03,CL04 --dt 1/250"
+    out, err = run(f"fit oil.csv --model two-factor {part} {FEW_DRAWS} --diagnose -o post.nc")
+    post = bk.load("post.nc")
+    expected = bk.read_panel("oil.csv", dt=1 / 250)
+    assert post.panel == expected.sel(
+        start="2023-02", end="2023-03", contracts=["CL01", "CL03", "CL04"]
+    )
+    assert "2 chains x 60 draws" in out
+    assert "autocorrelation" in out
+    assert "warning: The effective sample size" in err
+    assert ".py" not in err
+
+
+def test_the_readers_errors_name_the_flag_that_settles_them(run, folder):
+    wide = PANEL.prices.set_axis(list("abcd"), axis=1)
+    wide.iloc[5, 0] = -1
+    wide.to_csv(folder / "wide.csv", sep=";", decimal=",")
+    line = "fit wide.csv --model gbm --method mle"
+    assert "--maturities" in run(line, 1).err
+    line += " --maturities 1,2,3,4 --unit months"
+    assert "--drop-nonpositive" in run(line, 1).err
+    assert "sigma" in run(f"{line} --drop-nonpositive").out
+
+
+def test_forecast_is_the_librarys(run, folder):
+    got = table(run("forecast two-factor.nc --steps 3 --seed 1 --level 0.8 -o - --plot fan.svg"))
+    drawn = bk.load("two-factor.nc").forecast(3, seed=1)
+    assert list(got["contract"]) == ["spot", *PANEL.contracts] * 3
+    got, over = got[got["contract"] != "spot"], ("chain", "draw")
+    np.testing.assert_allclose(got["lower"], drawn["price"].quantile(0.1, over).to_numpy().ravel())
+    np.testing.assert_allclose(got["maturity"], drawn["maturity"].to_numpy().ravel())
+    assert "<svg" in (folder / "fan.svg").read_text()
+    assert "2y" in run("forecast two-factor.nc --steps 1 --maturities 1,2").out
+
+
+def test_forecast_of_a_spread_has_the_spread(run):
+    run("fit oil.csv --model spread --method map -o spread.nc")
+    got = table(run("forecast spread.nc --steps 1 -o -")).set_index("contract")["mean"]
+    assert got["CL01-CL02"] == pytest.approx(got["CL01"] - got["CL02"])
+
+
+def test_compare_takes_aic_for_estimates(run):
+    got = table(run("compare gbm.nc two-factor.nc -o -"))
+    assert list(got["fit"]) == ["two-factor.nc", "gbm.nc"]
+    assert got["aic"].is_monotonic_increasing
+
+
+def test_backtest_writes_scores(run, folder):
+    run("backtest oil.csv --model gbm --horizons 1,2 --test-start 2023-04-17 -o s.csv --plot s.png")
+    # The last date follows a roll, and its new contract has no earlier price to be scored against.
+    assert list(pd.read_csv("s.csv")["n"]) == [5 * 4 - 1, 4 * 4 - 1]
+    assert (folder / "s.png").exists()
+
+
+def test_simulated_panels_read_back(run):
+    run("simulate gbm.nc --seed 3 --param sigma=0.1 -o again.csv")
+    fit = bk.load("gbm.nc")
+    expected = fit.model.simulate(fit.panel, fit.params | {"sigma": 0.1}, seed=3)
+    np.testing.assert_allclose(bk.read_panel("again.csv").prices, expected.prices)
+    out, err = run("simulate --model gbm --param mu=0.5 --like oil.csv --contracts 2 --seed 0")
+    assert bk.read_panel(io.StringIO(out)).shape == (80, 2)
+    assert "mu = 0.5\n" in err
+    assert run("simulate --seed 1").out == run("simulate --seed 1").out != run("simulate").out
+
+
+def test_labels_never_become_formulas(run):
+    labels = dict(zip(PANEL.contracts, ["=1+1", "+a", "-b", "@c"], strict=True))
+    PANEL.to_long().replace({"contract": labels}).to_csv("odd.csv", index=False)
+    got = table(run("simulate --like odd.csv"))
+    assert set(got["contract"]) == {f"'{label}" for label in labels.values()}
+
+
+def test_a_printed_model_file_reads_back(run, folder):
+    assert "nelson-siegel-seasonal-drift" in run("models").out
+    (folder / "mine.toml").write_text(run("models surface").out, "utf-8")
+    assert bk.read_model("mine.toml") == bk.Surface()
+
+
+@pytest.mark.parametrize(
+    ("line", "status", "message"),
+    [
+        ("", 2, "required: COMMAND"),
+        ("fit absent.csv --model gbm", 1, "absent.csv"),
+        ("fit oil.csv --model gmb", 1, "Did you mean 'gbm'"),
+        ("fit oil.csv --model oil.csv", 1, "not valid TOML"),
+        ("fit oil.csv --model gbm -o ./oil.csv", 2, "would overwrite"),
+        ("fit oil.csv --model gbm -o absent/fit.nc", 2, "Cannot write"),
+        ("fit oil.csv --model gbm -o .", 2, "folder"),
+        ("fit oil.csv --model gbm -o -", 2, "netCDF"),
+        ("fit oil.csv --model gbm --draws 0", 2, "at least 1"),
+        ("fit oil.csv --model gbm --dt 1/0", 2, "expected a number"),
+        ("fit oil.csv --model gbm --method mle --draws 5", 2, "only to --method nuts"),
+        ("fit oil.csv --model gbm --start 2031", 1, "No date lies within"),
+        ("forecast oil.csv", 1, "not a netCDF file"),
+        ("forecast gbm.nc -o gbm.nc", 2, "would overwrite"),
+        ("forecast gbm.nc --level 90", 2, "between 0 and 1"),
+        ("forecast gbm.nc --plot fan.doc", 2, ".png"),
+        ("compare gbm.nc gbm.nc", 2, "two different"),
+        ("compare gbm.nc two-factor.nc --ic loo", 1, "needs a result of bk.sample"),
+        ("simulate gbm.nc --model gbm", 2, "not both"),
+        ("simulate --param kapa=1", 1, "Did you mean 'kappa'"),
+        ("simulate --dt 1", 2, "--like"),
+        ("demo -o absent/fan.png", 2, "Cannot write"),
+    ],
+)
+def test_a_mistake_gives_one_line_before_any_work(run, line, status, message):
+    out, err = run(line, status)
+    assert not out
+    assert message in err
+    assert err.count("\n") == 1
+
+
+@pytest.mark.parametrize("arguments", ["--help", "--version", "models", "fit --help"])
+def test_quick_answers_import_nothing_heavy(arguments):
+    command = [sys.executable, "-X", "importtime", "-m", "bayeskf", *arguments.split()]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert done.stdout
+    assert "bayeskf.cli" in imported
+    assert not imported & {"pymc", "pytensor", "pandas", "matplotlib"}
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX pipes")
+def test_a_closed_pipe_is_quiet():
+    reader, writer = os.pipe()
+    os.close(reader)
+    done = subprocess.run([*COMMAND, "models"], stdout=writer, stderr=subprocess.PIPE)
+    os.close(writer)
+    assert (done.returncode, done.stderr) == (141, b"")
+
+
+def test_an_interrupt_is_quiet_and_keeps_the_old_fit(run, folder, monkeypatch):
+    before = (folder / "gbm.nc").read_bytes()
+    monkeypatch.setattr(
+        bk, "sample", lambda *_, **__: signal.default_int_handler(signal.SIGINT, None)
+    )
+    out, err = run("fit oil.csv --model gbm -o gbm.nc", 130)
+    assert not out
+    assert "Traceback" not in err
+    assert (folder / "gbm.nc").read_bytes() == before
