@@ -1,0 +1,1 @@
+"""The studies behind docs/validation.md and the real-data tables of the manual."""

@@ -1,0 +1,18 @@
+"""``python -m validation [study ...]`` runs the named studies, or all of them."""
+
+import importlib
+import sys
+
+from validation.common import NoRealData
+
+STUDIES = ["published", "calibration", "han", "thesis", "comparisons", "backtests", "spreads"]
+
+if __name__ == "__main__":
+    if unknown := [name for name in sys.argv[1:] if name not in STUDIES]:
+        sys.exit(f"Unknown study {unknown[0]!r}. The studies are {', '.join(STUDIES)}.")
+    for name in sys.argv[1:] or STUDIES:
+        print(f"\n## {name}", flush=True)
+        try:
+            importlib.import_module(f"validation.{name}").main()
+        except NoRealData as reason:
+            print(f"\nSKIPPED: {reason}")
