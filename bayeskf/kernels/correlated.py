@@ -25,7 +25,8 @@ from bayeskf.kernels.joint import condition, condition_reverse, joint_workspace
 from bayeskf.kernels.linear import DATA_TYPES, TABLE_TYPES, error_covariance, zero_gradients
 from bayeskf.kernels.moments import predict, predict_reverse, start_reverse
 from bayeskf.kernels.native import helper, inlined
-from bayeskf.kernels.runs import Sizes, precision_of, run_forward, run_reverse
+from bayeskf.kernels.quotes import blank_sheets, sheets_of, sheets_reverse
+from bayeskf.kernels.runs import Sizes, precision_of, precision_reverse, run_forward, run_reverse
 from bayeskf.kernels.small import Array, cholesky, copy_moments, size
 
 
@@ -46,11 +47,11 @@ def correlated_kernel(factors: int, lags: int) -> native.Kernel:
         V = error_covariance(tables[4], tables[5], tables[6])
         root_V = np.zeros(V.shape)
         cholesky(V, root_V, contracts)
-        precision = precision_of(tables[4], tables[5], tables[6], root_V)
+        precision, sheets = precision_of(tables, root_V), sheets_of(M, tables)
         a, P = state = np.zeros(widest), np.zeros((widest, widest))
-        B, X = np.zeros((contracts, 1 + widest)), np.zeros((contracts, 1 + lagged))
+        B, X = np.zeros((contracts, 1 + widest)), np.zeros((1 + lagged, contracts))
         general = root_V, B, joint_workspace(widest, contracts)
-        run_tape = np.empty((dates if gradient else 1, 2 * lagged + 4, lagged + 1))
+        run_tape = np.empty((dates if gradient else 1, 2 * lagged + 5, lagged + 1))
         tape = np.empty(length if gradient else 0)
 
         copy_moments(tables[3][0], tables[3][1:], a, P, factors)
@@ -59,7 +60,7 @@ def correlated_kernel(factors: int, lags: int) -> native.Kernel:
         while t < dates:
             if fast[t]:
                 t = run_forward(
-                    sizes, tables, data, precision, t, fast, state, (B, X), run_tape, terms
+                    sizes, tables, sheets, data, precision, t, fast, state, (B, X), run_tape, terms
                 )
                 continue
             n = lagged + carried[t]
@@ -79,12 +80,14 @@ def correlated_kernel(factors: int, lags: int) -> native.Kernel:
 
         r, N = adjoint = np.zeros(widest), np.zeros((widest, widest))
         dB, dV = np.zeros(B.shape), np.zeros(V.shape)
+        sums = blank_sheets(tables), np.zeros(precision[0].shape)
         t = dates - 1
         while t >= 0:
             if fast[t]:
                 t = run_reverse(
                     sizes,
                     tables,
+                    sheets,
                     data,
                     precision,
                     t,
@@ -94,6 +97,7 @@ def correlated_kernel(factors: int, lags: int) -> native.Kernel:
                     run_tape,
                     scores,
                     grads,
+                    sums,
                 )
                 continue
             n, after = lagged + carried[t], lagged + carried[t + 1]
@@ -111,6 +115,8 @@ def correlated_kernel(factors: int, lags: int) -> native.Kernel:
                 scores[t, j] = r[j]
             t -= 1
         start_reverse(r, N, grads[3])
+        sheets_reverse(M, sums[0], grads)
+        precision_reverse(precision, sums[1], grads)
         _errors_reverse(r[lagged:], N[lagged:, lagged:], dV, tables[5], grads)
         return terms, grads, (scores, np.zeros((0, 0)))
 

@@ -77,14 +77,14 @@ def regress_reverse(
     for k in range(len(W)):
         for i in range(len(dB)):
             if column_at(data[1], t - k, i) >= 0:
-                cell_reverse(M, tables, data, t, i, k, dB[i], grads)
+                _cell_reverse(M, tables, data, t, i, k, dB[i], grads)
             elif k:
                 grads[7][i, k - 1] += dB[i, 1 + hidden]
                 hidden += 1
 
 
 @inlined
-def cell_reverse(
+def _cell_reverse(
     M: Size, tables: tuple, data: tuple, t: int, i: int, k: int, db: Array, grads: tuple
 ) -> None:
     """Add what row i of the regression owes to its quote k rows back."""

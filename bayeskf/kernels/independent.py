@@ -12,6 +12,17 @@ from functools import cache
 import numpy as np
 
 from bayeskf.kernels import native
+from bayeskf.kernels.lanes import (
+    WIDTH,
+    accumulate,
+    fused,
+    lane_matrix,
+    lane_vector,
+    load,
+    quoted,
+    total,
+    zeros,
+)
 from bayeskf.kernels.linear import DATA_TYPES, TABLE_TYPES, target_at, zero_gradients
 from bayeskf.kernels.moments import (
     absorb,
@@ -22,6 +33,14 @@ from bayeskf.kernels.moments import (
     stiffness,
 )
 from bayeskf.kernels.native import helper, inlined
+from bayeskf.kernels.quotes import (
+    blank_sheets,
+    by_contract,
+    quotes_reverse,
+    read_quotes,
+    sheets_of,
+    sheets_reverse,
+)
 from bayeskf.kernels.small import (
     LOG_2PI,
     SINGULAR,
@@ -52,13 +71,19 @@ def independent_kernel(factors: int) -> native.Kernel:
         dates, contracts = data[0].shape
         terms, grads = np.zeros(dates), zero_gradients(tables)
         scores, last = np.zeros((dates, m)), np.zeros((1 + m, m))
-        # Per date: predicted a, filtered a, g; then U (or predicted P), filtered P, S.
+        # Per date: predicted a, filtered a, g, E; then U (or predicted P), filtered P, S.
         kept = dates if gradient else 1
-        tape = np.empty((kept, 3, m)), np.empty((kept, 3, m, m)), np.empty(kept, np.bool_)
-        # Per contract 1 / h and log(2 pi h); per quote f, the innovation, then a, the gain and C.
-        work = np.empty((2, contracts)), np.empty((contracts, 2 + 2 * m + m * m))
-        if _forward(M, tables, data, gradient, tape, work, terms, last) and gradient:
-            _reverse(M, tables, data, tape, work, grads, scores)
+        tape = np.empty((kept, 4, m)), np.empty((kept, 3, m, m)), np.empty(kept, np.bool_)
+        # Per contract 1 / h, log(2 pi h), 2 dl/dh; per quote f, the innovation, a, the gain, C.
+        work = by_contract(3, contracts), np.empty((contracts, 2 + 2 * m + m * m))
+        sheets, determinants = sheets_of(M, tables), np.ones(dates)
+        defined = _forward(M, tables, sheets, data, gradient, tape, work, terms, determinants, last)
+        for t in range(dates):  # a call inside the filter would empty its registers
+            terms[t] -= 0.5 * math.log(determinants[t])
+        if defined and gradient:
+            d_sheets = blank_sheets(tables)
+            _reverse(M, tables, sheets, data, tape, work, grads, d_sheets, scores)
+            sheets_reverse(M, d_sheets, grads)
         return terms, grads, (scores, last)
 
     return native.kernel(independent, f"_{factors}", TABLE_TYPES, DATA_TYPES)
@@ -80,38 +105,28 @@ def _load(
 def _forward(
     M: Size,
     tables: tuple,
+    sheets: tuple,
     data: tuple,
     keep: bool,
     tape: tuple,
     work: tuple,
     terms: Array,
+    determinants: Array,
     last: Array,
 ) -> bool:
     m = len(M)
     motion, start, variance = tables[2], tables[3], tables[4]
-    maturity, step = data[1], data[3]
     vectors, matrices, singly = tape
     noise = work[0]
     for i in range(len(variance)):
         noise[0, i], noise[1, i] = 1.0 / variance[i], LOG_2PI + np.log(variance[i])
-    a, P, U, predicted, z = vector(M), matrix(M), matrix(M), vector(M), vector(M)
+    a, P, U, E, predicted = vector(M), matrix(M), matrix(M), vector(M), vector(M)
     copy_moments(start[0], start[1:], a, P, M)
     for t in range(len(terms)):
         if t:
-            predict(M, motion, step[t], a, P, M)
-        S, g, deviance = matrix(M), vector(M), 0.0
-        for i in range(len(variance)):
-            if maturity[t, i] >= 0:
-                v = _load(M, tables, data, t, i, np.uintp(maturity[t, i]), a, z)
-                wv = noise[0, i] * v
-                deviance += fma(wv, v, noise[1, i])
-                for j in range(m):
-                    g[j] = fma(wv, z[j], g[j])
-                    for k in range(j + 1):
-                        S[j, k] = fma(noise[0, i] * z[j], z[k], S[j, k])
-        for j in range(m):
-            for k in range(j):
-                S[k, j] = S[j, k]
+            predict(M, motion, data[3][t], a, P, M)
+        S, g = matrix(M), vector(M)
+        deviance = _information(M, sheets, data, noise, t, a, S, g)
         row = t if keep else 0
         singly[row] = not (stiffness(M, P, S) < _STIFFEST and deviance < np.inf)
         if singly[row]:
@@ -121,27 +136,83 @@ def _forward(
         else:
             for j in range(m):
                 predicted[j] = a[j]
-            deviance += absorb(M, a, P, S, g, U)
+            determinants[t], explained = absorb(M, a, P, S, g, U, E)
+            deviance -= explained
+            for j in range(m):
+                vectors[row, 3, j] = E[j]
             copy_moments(predicted, U, vectors[row, 0], matrices[row, 0], M)
             copy_moments(a, P, vectors[row, 1], matrices[row, 1], M)
             copy_moments(g, S, vectors[row, 2], matrices[row, 2], M)
-        if not math.isfinite(deviance):
-            terms[t] = -np.inf
+        if not math.isfinite(deviance + determinants[t]):
+            terms[t], determinants[t] = -np.inf, 1.0
             return False
         terms[t] = -0.5 * deviance
     copy_moments(a, P, last[0], last[1:], M)
     return True
 
 
+@inlined
+def _information(
+    M: Size, sheets: tuple, data: tuple, noise: Array, t: int, a: Array, S: Array, g: Array
+) -> float:
+    """Write the S and g of `absorb`; return minus twice the log density of the quotes at a."""
+    m = len(M)
+    z, S_parts, g_parts, deviance = lane_vector(M), lane_matrix(M), lane_vector(M), zeros()
+    for i in range(0, data[0].shape[1], WIDTH):
+        mask = quoted(data[1], t, i)
+        v, w = read_quotes(M, sheets, data, t, i, z), load(noise, 0, i, mask)
+        for j in range(m):
+            v = fused(z[j], -a[j], v)
+        deviance = deviance + fused(w * v, v, load(noise, 1, i, mask))
+        for j in range(m):
+            g_parts[j] = fused(w * z[j], v, g_parts[j])
+            for k in range(j + 1):
+                S_parts[j, k] = fused(w * z[j], z[k], S_parts[j, k])
+    for j in range(m):
+        g[j] = total(g_parts[j])
+        for k in range(j + 1):
+            S[j, k] = S[k, j] = total(S_parts[j, k])
+    return total(deviance)
+
+
+@inlined
+def _information_reverse(
+    M: Size, sheets: tuple, data: tuple, noise: Array, t: int, x: Array, V: Array, d_sheets: tuple
+) -> None:
+    """Add the gradients of a date's quotes, given its smoothed state N(x, V)."""
+    m = len(M)
+    z, slope = lane_vector(M), lane_vector(M)
+    for i in range(0, data[0].shape[1], WIDTH):
+        mask = quoted(data[1], t, i)
+        v, w = read_quotes(M, sheets, data, t, i, z), load(noise, 0, i, mask)
+        for j in range(m):
+            v = fused(z[j], -x[j], v)
+        u, d_variance = w * v, fused(w * v, v, -1.0)
+        for j in range(m):
+            Vz = V[j, 0] * z[0]
+            for k in range(1, m):
+                Vz = fused(V[j, k], z[k], Vz)
+            d_variance = fused(w * Vz, z[j], d_variance)
+            slope[j] = u * x[j] - w * Vz
+        accumulate(noise, 2, i, w * d_variance)
+        quotes_reverse(M, d_sheets, data, t, i, u, slope)
+
+
 @helper
 def _reverse(
-    M: Size, tables: tuple, data: tuple, tape: tuple, work: tuple, grads: tuple, scores: Array
+    M: Size,
+    tables: tuple,
+    sheets: tuple,
+    data: tuple,
+    tape: tuple,
+    work: tuple,
+    grads: tuple,
+    d_sheets: tuple,
+    scores: Array,
 ) -> None:
     m = len(M)
-    maturity, step = data[1], data[3]
     vectors, matrices, singly = tape
-    weight = work[0][0]
-    r, N, x, V, z, slope = vector(M), matrix(M), vector(M), matrix(M), vector(M), vector(M)
+    r, N = vector(M), matrix(M)
     # Only these copies leave the function, so that r and N stay in registers.
     r_copy, N_copy = vector(M), matrix(M)
     for t in range(len(scores) - 1, -1, -1):
@@ -151,26 +222,20 @@ def _reverse(
             _one_by_one_reverse(M, tables, data, t, work[1], r_copy, N_copy, grads)
             copy_moments(r_copy, N_copy, r, N, M)
         else:
-            S, g, U = matrix(M), vector(M), matrix(M)
+            g, S, E, U, x, V = vector(M), matrix(M), vector(M), matrix(M), vector(M), matrix(M)
             copy_moments(vectors[t, 2], matrices[t, 2], g, S, M)
-            copy_moments(vectors[t, 0], matrices[t, 0], x, U, M)
-            absorb_reverse(M, x, S, g, U, r, N, x, V)
-            for i in range(len(weight)):
-                if maturity[t, i] >= 0:
-                    column, w = np.uintp(maturity[t, i]), weight[i]
-                    u = w * _load(M, tables, data, t, i, column, x, z)
-                    gain = vector(M)
-                    add_product(V, z, w, gain, M)
-                    for j in range(m):
-                        slope[j] = fma(u, x[j], -gain[j])
-                    D = fma(-w, dot(gain, z, M), w)
-                    _scatter(M, grads, data, t, i, column, u, D, slope)
+            copy_moments(vectors[t, 3], matrices[t, 0], E, U, M)
+            copy_moments(vectors[t, 0], matrices[t, 1], x, V, M)
+            absorb_reverse(M, S, g, U, E, r, N, x, V)
+            _information_reverse(M, sheets, data, work[0], t, x, V, d_sheets)
         for j in range(m):
             scores[t, j] = r[j]
         if t:
             a, P = vectors[t - 1, 1], matrices[t - 1, 1]
-            predict_reverse(M, tables[2], step[t], a, P, r, N, M, grads[2])
+            predict_reverse(M, tables[2], data[3][t], a, P, r, N, M, grads[2])
     start_reverse(r, N, grads[3])
+    for i in range(len(grads[4])):
+        grads[4][i] += 0.5 * work[0][2, i]
 
 
 @inlined

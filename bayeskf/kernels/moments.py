@@ -4,8 +4,6 @@ A reverse step carries (r, N), where dl/da = r and dl/dP = (r r' - N) / 2 (Durbi
 2012). Column ``s`` of the ``motion`` table holds c (m), G (m * m) and W (m * m) for one step.
 """
 
-import math
-
 import numpy as np
 
 from bayeskf.kernels.native import inlined
@@ -13,11 +11,12 @@ from bayeskf.kernels.small import (
     Array,
     Size,
     add_product,
-    cholesky,
+    decompose,
     extent,
     fma,
     matrix,
     product,
+    symmetric_product,
     vector,
 )
 
@@ -114,68 +113,90 @@ def stiffness(K: Size, P: Array, S: Array) -> float:
 
 
 @inlined
-def absorb(K: Size, a: Array, P: Array, S: Array, g: Array, U: Array) -> float:
+def absorb(
+    K: Size, a: Array, P: Array, S: Array, g: Array, U: Array, E: Array
+) -> tuple[float, float]:
     """Condition on a date's quotes, given as S = Z' V^-1 Z and g = Z' V^-1 (y - Z a).
 
-    The new covariance is U U'. Returns log|I + P S| - g' U U' g, the state's share of minus twice
-    the log density.
+    The new covariance is U diag(E) U'. Returns |I + P S| and g' U diag(E) U' g: the state adds the
+    log of the first, less the second, to minus twice the log density.
     """
     n = len(K)
-    C, SC, A, R, b = matrix(K), matrix(K), matrix(K), matrix(K), vector(K)
-    cholesky(P, C, K)
-    product(S, C, SC, K)
-    product(C.T, SC, A, K)
+    C, D, SC, B, R = matrix(K), vector(K), matrix(K), matrix(K), matrix(K)
+    # Each date waits for the last, so there are no square roots and as few divisions as can be.
+    decompose(P, C, D, K)
     for j in range(n):
-        A[j, j] += 1.0
-    cholesky(A, R, K)
-    root_determinant, explained = 1.0, 0.0
+        for i in range(j, n):
+            SC[i, j] = S[i, j]
+            for k in range(j + 1, n):
+                SC[i, j] = fma(S[i, k], C[k, j], SC[i, j])
+    # 1 / D + C' S C = R diag(1 / E) R' and U = C R'^-1, in a form that lets D be zero.
+    determinant, explained, UE = 1.0, 0.0, matrix(K)
     for j in range(n):
-        root_determinant *= R[j, j]
-        scale = 1.0 / R[j, j]
-        for i in range(n):
-            entry = C[i, j]
+        for i in range(j, n):
+            B[i, j] = SC[i, j]
+            for k in range(i + 1, n):
+                B[i, j] = fma(C[k, i], SC[k, j], B[i, j])
             for k in range(j):
-                entry = fma(-U[i, k], R[j, k], entry)
-            U[i, j] = entry * scale
-            b[j] = fma(U[i, j], g[i], b[j])
-        explained += b[j] * b[j]
-    product(U, U.T, A, K)
-    for i in range(n):
-        for j in range(n):
-            a[i] = fma(U[i, j], b[j], a[i])
-            P[i, j] = A[i, j]
-    return 2.0 * math.log(root_determinant) - explained
+                B[i, j] = fma(-B[i, k], R[j, k], B[i, j])
+        growth = fma(D[j], B[j, j], 1.0)
+        determinant, E[j], C[j, j] = determinant * growth, D[j] / growth, 1.0
+        for i in range(n):
+            R[i, j], U[i, j] = B[i, j] * E[j], C[i, j]
+            for k in range(j):
+                U[i, j] = fma(-U[i, k], R[j, k], U[i, j])
+            UE[i, j] = U[i, j] * E[j]
+    b = vector(K)
+    add_product(U.T, g, 1.0, b, K)
+    add_product(UE, b, 1.0, a, K)
+    symmetric_product(U, UE.T, P, K)
+    for j in range(n):
+        explained = fma(b[j] * E[j], b[j], explained)
+    return determinant, explained
+
+
+@inlined
+def absorbed_covariance(K: Size, U: Array, E: Array, P: Array) -> None:
+    """Write U diag(E) U'."""
+    UE = matrix(K)
+    for i in range(len(K)):
+        for j in range(len(K)):
+            UE[i, j] = U[i, j] * E[j]
+    symmetric_product(U, UE.T, P, K)
 
 
 @inlined
 def absorb_reverse(
-    K: Size, a: Array, S: Array, g: Array, U: Array, r: Array, N: Array, x: Array, V: Array
+    K: Size, S: Array, g: Array, U: Array, E: Array, r: Array, N: Array, x: Array, V: Array
 ) -> None:
-    """Carry (r, N) back through `absorb`, which was given ``a``; write the smoothed N(x, V)."""
+    """Carry (r, N) back through `absorb`, and make the moments (x, V) the smoothed ones.
+
+    They come in as the predicted mean and the filtered covariance.
+    """
     n = len(K)
-    P, T, L, A, B = matrix(K), matrix(K), matrix(K), matrix(K), matrix(K)
-    pull, shift = vector(K), vector(K)
-    product(U, U.T, P, K)
+    T, ET, L, A, B = matrix(K), matrix(K), matrix(K), matrix(K), matrix(K)
+    shift = vector(K)
     for i in range(n):
-        pull[i] = g[i] + r[i]
-        for j in range(n):
-            B[i, j] = 0.5 * (N[i, j] + N[j, i])
-    add_product(P, pull, 1.0, shift, K)
-    add_product(S, shift, -1.0, pull, K)
-    product(B, P, A, K)
-    product(P, A, V, K)
+        r[i] += g[i]
+        for j in range(i):
+            N[j, i] = N[i, j]
+    add_product(V, r, 1.0, shift, K)
+    add_product(S, shift, -1.0, r, K)
+    product(N, V, A, K)
+    symmetric_product(V, A, B, K)
     # Going through U' S keeps digits that S P S would lose.
     product(U.T, S, T, K)
-    product(U, T, L, K)
     for i in range(n):
-        x[i] = a[i] + shift[i]
-        r[i] = pull[i]
+        x[i] += shift[i]
         for j in range(n):
-            V[i, j] = P[i, j] - V[i, j]
-            L[i, j] = (1.0 if i == j else 0.0) - L[i, j]
-    product(B, L, A, K)
-    product(L.T, A, B, K)
-    product(T.T, T, A, K)
+            V[i, j] -= B[i, j]
+            ET[i, j] = E[i] * T[i, j]
+    product(U, ET, L, K)
+    for i in range(n):
+        L[i, i] -= 1.0  # its sign cancels
+    product(N, L, A, K)
+    symmetric_product(L.T, A, B, K)
+    symmetric_product(T.T, ET, A, K)
     for i in range(n):
         for j in range(n):
             N[i, j] = S[i, j] - A[i, j] + B[i, j]

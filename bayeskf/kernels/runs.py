@@ -4,27 +4,43 @@ With one common shock, Var eps has the inverse diag(w) - q q' and a date costs O
 correlation matrix the inverse is dense and a date costs O(N^2).
 
 ``sizes`` are the tokens of m, p + 1, the state's n = m (p + 1), and n + 1. A date's slice of the
-tape has the rows of S, those of U, then g, the predicted mean, the filtered mean and q' B.
+tape has the rows of S, those of U, then g, the predicted mean, the filtered mean, q' B and the
+weights of U's columns.
 """
 
 import math
 
 import numpy as np
 
-from bayeskf.kernels.differences import cell_reverse, regress, shift, shift_reverse
-from bayeskf.kernels.linear import target_at
-from bayeskf.kernels.moments import absorb, absorb_reverse, predict, predict_reverse, stiffness
+from bayeskf.kernels.differences import regress, shift, shift_reverse
+from bayeskf.kernels.lanes import (
+    WIDTH,
+    accumulate,
+    fused,
+    lane_matrix,
+    lane_vector,
+    load,
+    quoted,
+    total,
+)
+from bayeskf.kernels.moments import (
+    absorb,
+    absorb_reverse,
+    absorbed_covariance,
+    predict,
+    predict_reverse,
+    stiffness,
+)
 from bayeskf.kernels.native import allocating, helper, inlined
+from bayeskf.kernels.quotes import by_contract, quotes_reverse, read_quotes
 from bayeskf.kernels.small import (
     LOG_2PI,
     Array,
     Size,
-    add_product,
     copy_moments,
     dot,
     fma,
     matrix,
-    product,
     vector,
 )
 
@@ -32,16 +48,22 @@ Sizes = tuple[Size, Size, Size, Size]
 
 # As for independent errors, but ten times bolder, because the general update costs far more.
 _STIFFEST = 1e7
+# The rows of the profile, which has a column for each contract, and of its gradient.
+_W, _Q, _DIAGONAL, _AR = range(4)
+_VARIANCE, _COMMON = range(2)
 
 
 @allocating
-def precision_of(variance: Array, common: Array, dense: Array, root_V: Array) -> tuple:
-    """Return w, q, the dense inverse, log|2 pi V|, and s such that V^-1 common = s q.
+def precision_of(tables: tuple, root_V: Array) -> tuple:
+    """Return the profile, the dense inverse, log|2 pi V|, and s such that V^-1 common = s q.
 
-    The determinant is not finite if Var eps has no such inverse.
+    The profile's rows are w, q, the diagonal of V^-1 and the AR coefficients. The determinant is
+    not finite if Var eps has no such inverse.
     """
-    n = len(variance)
-    w, q, inverse = np.zeros(n), np.zeros(n), np.zeros(dense.shape)
+    variance, common, dense, ar = tables[4], tables[5], tables[6], tables[7]
+    n, lags = ar.shape
+    profile, inverse = by_contract(_AR + lags, n), np.zeros(dense.shape)
+    w, q = profile[_W], profile[_Q]
     log_det, strength = n * LOG_2PI, 1.0
     unroot = np.zeros(dense.shape)  # row j is column j of the root's inverse
     for j in range(len(dense)):
@@ -57,30 +79,62 @@ def precision_of(variance: Array, common: Array, dense: Array, root_V: Array) ->
         strength += w[i] * common[i] ** 2
     for i in range(len(common)):
         q[i] = w[i] * common[i] / np.sqrt(strength)
-    return w, q, inverse, log_det + np.log(strength), 1.0 / np.sqrt(strength)
+    for i in range(n):
+        profile[_DIAGONAL, i] = inverse[i, i] if len(dense) else w[i] - q[i] * q[i]
+        for k in range(lags):
+            profile[_AR + k, i] = ar[i, k]
+    return profile, inverse, log_det + np.log(strength), 1.0 / np.sqrt(strength)
+
+
+@helper
+def precision_reverse(precision: tuple, d_profile: Array, grads: tuple) -> None:
+    """Add to the tables' gradients what `run_reverse` has summed for each contract."""
+    for i in range(len(grads[4])):
+        grads[4][i] += 0.5 * d_profile[_VARIANCE, i]
+        for k in range(grads[7].shape[1]):
+            grads[7][i, k] += d_profile[_AR + k, i]
+    for i in range(len(grads[5])):
+        grads[5][i] += precision[3] * d_profile[_COMMON, i]
 
 
 @inlined
-def _row(sizes: Sizes, tables: tuple, data: tuple, t: int, i: int, a: Array, b: Array) -> None:
-    """Write row i of the regression of `differences`, knowing that no cell is missing."""
-    m = len(sizes[0])
-    b[0] = 0.0
+def _rows(
+    sizes: Sizes,
+    sheets: tuple,
+    data: tuple,
+    profile: Array,
+    t: int,
+    i: int,
+    a: Array,
+    b: Array,
+    Z: Array,
+    errors: Array,
+) -> None:
+    """Write rows i to i + 3 of the regression of `differences`, knowing that no cell is missing.
+
+    ``Z`` and ``errors`` get each lag's loadings and pricing errors.
+    """
+    M, m = sizes[0], len(sizes[0])
+    mask, z = quoted(data[1], t, i), lane_vector(M)
     for k in range(len(sizes[1])):
-        row, weight = np.uintp(t - k), -tables[7][i, k - 1] if k else 1.0
-        column = np.uintp(data[1][row, i])
-        error = target_at(tables, data, row, i, column)
+        errors[k] = read_quotes(M, sheets, data, t - k, i, z)
         for j in range(m):
-            z = tables[0][1 + j, column]
-            b[1 + k * m + j] = weight * z
-            error = fma(-z, a[k * m + j], error)
-        b[0] = fma(weight, error, b[0])
+            errors[k], Z[k * m + j] = fused(z[j], -a[k * m + j], errors[k]), z[j]
+    b[0] = errors[0]
+    for j in range(m):
+        b[1 + j] = Z[j]
+    for k in range(1, len(sizes[1])):
+        weight = -1.0 * load(profile, _AR + k - 1, i, mask)
+        b[0] = fused(weight, errors[k], b[0])
+        for j in range(k * m, (k + 1) * m):
+            b[1 + j] = weight * Z[j]
 
 
 @helper
 def _weigh_densely(
     sizes: Sizes, tables: tuple, data: tuple, t: int, a: Array, inverse: Array, B: Array, X: Array
 ) -> None:
-    """Write X = V^-1 B."""
+    """Write X = (V^-1 B)'."""
     regress(sizes[0], sizes[1], tables, data, t, a, len(sizes[2]), B)
     for i in range(len(B)):
         x = vector(sizes[3])
@@ -88,13 +142,14 @@ def _weigh_densely(
             for j in range(len(x)):
                 x[j] = fma(inverse[i, k], B[k, j], x[j])
         for j in range(len(x)):
-            X[i, j] = x[j]
+            X[j, i] = x[j]
 
 
 @helper
 def run_forward(
     sizes: Sizes,
     tables: tuple,
+    sheets: tuple,
     data: tuple,
     precision: tuple,
     first: int,
@@ -108,9 +163,10 @@ def run_forward(
 
     A date that proves too stiff loses its mark. After the last date the state is left filtered.
     """
-    M, _, K, E = sizes
-    n, (w, q, inverse, log_det, _), (B, X) = len(K), precision, work
-    a, P, U, b = vector(K), matrix(K), matrix(K), vector(E)
+    M, W, K, E = sizes
+    n, (profile, inverse, log_det, _), (B, X) = len(K), precision, work
+    a, P, U, scales = vector(K), matrix(K), matrix(K), vector(K)
+    b, Z, errors = lane_vector(E), lane_vector(K), lane_vector(W)
     copy_moments(state[0], state[1], a, P, K)
     t = first
     while t < len(terms) and fast[t]:
@@ -119,14 +175,21 @@ def run_forward(
             saved[2 * n + 1, j] = a[j]
         if len(inverse):
             _weigh_densely(sizes, tables, data, t, saved[2 * n + 1], inverse, B, X)
-        gram, shared = matrix(E), vector(E)
-        for i in range(len(w)):
-            _row(sizes, tables, data, t, i, a, b)
+        gram_parts, shared_parts = lane_matrix(E), lane_vector(E)
+        for i in range(0, len(B), WIDTH):
+            _rows(sizes, sheets, data, profile, t, i, a, b, Z, errors)
+            mask = quoted(data[1], t, i)
+            w, q = load(profile, _W, i, mask), load(profile, _Q, i, mask)
             for j in range(n + 1):
-                shared[j] = fma(q[i], b[j], shared[j])
-                x = X[i, j] if len(inverse) else w[i] * b[j]
+                shared_parts[j] = fused(q, b[j], shared_parts[j])
+                x = load(X, j, i, mask) if len(inverse) else w * b[j]
                 for k in range(j + 1):
-                    gram[j, k] = fma(x, b[k], gram[j, k])
+                    gram_parts[j, k] = fused(x, b[k], gram_parts[j, k])
+        gram, shared = matrix(E), vector(E)
+        for j in range(n + 1):
+            shared[j] = total(shared_parts[j])
+            for k in range(j + 1):
+                gram[j, k] = total(gram_parts[j, k])
         g, S, cancelled = vector(K), matrix(K), 0.0
         for j in range(n):
             g[j] = gram[1 + j, 0] - shared[1 + j] * shared[0]
@@ -136,7 +199,11 @@ def run_forward(
         if not (stiffness(K, P, S) + cancelled < _STIFFEST and math.isfinite(log_det + gram[0, 0])):
             fast[t] = False
             break
-        terms[t] = -0.5 * (log_det + gram[0, 0] - shared[0] ** 2 + absorb(K, a, P, S, g, U))
+        determinant, explained = absorb(K, a, P, S, g, U, scales)
+        squares = gram[0, 0] - shared[0] ** 2 - explained
+        terms[t] = -0.5 * (log_det + math.log(determinant) + squares)
+        for j in range(n):
+            saved[2 * n + 4, j] = scales[j]
         copy_moments(g, S, saved[2 * n], saved, K)
         copy_moments(a, U, saved[2 * n + 2], saved[n:], K)
         for j in range(n + 1):
@@ -153,6 +220,7 @@ def run_forward(
 def run_reverse(
     sizes: Sizes,
     tables: tuple,
+    sheets: tuple,
     data: tuple,
     precision: tuple,
     last: int,
@@ -162,51 +230,37 @@ def run_reverse(
     tape: Array,
     scores: Array,
     grads: tuple,
+    sums: tuple,
 ) -> int:
     """Carry (r, N) back from the date after ``last`` while ``fast`` holds; return where it ends."""
     M, _, K, E = sizes
-    n, (w, q, inverse, _, s), (B, X) = len(K), precision, work
-    d_variance, d_common = grads[4], grads[5]
-    r, N, V, x, b = vector(K), matrix(K), matrix(K), vector(K), vector(E)
+    n, inverse, (B, X) = len(K), precision[1], work
+    r, N, V, x = vector(K), matrix(K), matrix(K), vector(K)
     copy_moments(adjoint[0], adjoint[1], r, N, K)
     t = last
     while t >= 0 and fast[t]:
         saved = tape[t]
-        g, S, a, U, P, shared = vector(K), matrix(K), vector(K), matrix(K), matrix(K), vector(K)
+        g, S, a, U, P, shared = vector(K), matrix(K), vector(K), matrix(K), matrix(K), vector(E)
         copy_moments(saved[2 * n], saved, g, S, K)
         copy_moments(saved[2 * n + 2], saved[n:], a, U, K)
+        absorbed_covariance(K, U, saved[2 * n + 4], P)
+        copy_moments(saved[2 * n + 1], P, x, V, K)
         if t + 1 < len(scores):
-            product(U, U.T, P, K)
             shift(M, K, a, P, K)
             predict_reverse(M, tables[2], data[3][t + 1], a, P, r, N, K, grads[2])
             shift_reverse(M, K, r, N, K)
-        absorb_reverse(K, saved[2 * n + 1], S, g, U, r, N, x, V)
+        absorb_reverse(K, S, g, U, saved[2 * n + 4], r, N, x, V)
         # From here on, residuals are taken at the smoothed state x.
-        shared_residual = saved[2 * n + 3, 0]
+        shared[0] = saved[2 * n + 3, 0]
         for j in range(n):
-            shared[j] = saved[2 * n + 3, 1 + j]
-            shared_residual -= shared[j] * (x[j] - saved[2 * n + 1, j])
+            shared[1 + j] = saved[2 * n + 3, 1 + j]
+            shared[0] -= shared[1 + j] * (x[j] - saved[2 * n + 1, j])
         if len(inverse):
             copy_moments(x, V, saved[2 * n], saved, K)
             _weigh_densely(sizes, tables, data, t, saved[2 * n], inverse, B, X)
             _dense_reverse(K, X, saved, inverse, grads[6])
-        # dl/dV = (u u' + X V X' - V^-1) / 2, of which only the diagonal and one product are formed.
-        for i in range(len(w)):
-            _row(sizes, tables, data, t, i, x, b)
-            weighted, gain = vector(K), vector(K)
-            u = X[i, 0] if len(inverse) else w[i] * b[0] - q[i] * shared_residual
-            for j in range(n):
-                weighted[j] = X[i, 1 + j] if len(inverse) else w[i] * b[1 + j] - q[i] * shared[j]
-            add_product(V, weighted, 1.0, gain, K)
-            own = inverse[i, i] if len(inverse) else w[i] - q[i] * q[i]
-            d_variance[i] += 0.5 * (u * u + dot(gain, weighted, K) - own)
-            if len(d_common):
-                d_common[i] += s * (u * shared_residual + dot(gain, shared, K) - q[i])
-            b[0] = u
-            for j in range(n):
-                b[1 + j] = fma(u, x[j], -gain[j])
-            for k in range(len(sizes[1])):
-                cell_reverse(M, tables, data, t, i, k, b, grads)
+        for i in range(0, len(B), WIDTH):
+            _rows_reverse(sizes, sheets, data, precision, t, i, (x, V), shared, X, sums)
         for j in range(len(M)):
             scores[t, j] = r[j]
         t -= 1
@@ -214,12 +268,56 @@ def run_reverse(
     return t
 
 
+@inlined
+def _rows_reverse(
+    sizes: Sizes,
+    sheets: tuple,
+    data: tuple,
+    precision: tuple,
+    t: int,
+    i: int,
+    smoothed: tuple[Array, Array],
+    shared: Array,
+    X: Array,
+    sums: tuple,
+) -> None:
+    """Add four contracts' gradients to ``sums``, which are those of the sheets and the profile."""
+    (M, W, K, E), (x, V), (d_sheets, d_profile) = sizes, smoothed, sums
+    m, n, profile, mask = len(M), len(K), precision[0], quoted(data[1], t, i)
+    b, Z, errors = lane_vector(E), lane_vector(K), lane_vector(W)
+    gain, slope = lane_vector(K), lane_vector(M)
+    _rows(sizes, sheets, data, profile, t, i, x, b, Z, errors)
+    w, q = load(profile, _W, i, mask), load(profile, _Q, i, mask)
+    for j in range(n + 1):
+        b[j] = load(X, j, i, mask) if len(precision[1]) else fused(q, -shared[j], w * b[j])
+    # dl/dV = (u u' + X V X' - V^-1) / 2, of which only the diagonal and one product are formed.
+    u = b[0]
+    d_variance, d_common = u * u - load(profile, _DIAGONAL, i, mask), u * shared[0] - q
+    for j in range(n):
+        gain[j] = V[j, 0] * b[1]
+        for k in range(1, n):
+            gain[j] = fused(V[j, k], b[1 + k], gain[j])
+        d_variance = fused(gain[j], b[1 + j], d_variance)
+        d_common = fused(gain[j], shared[1 + j], d_common)
+    accumulate(d_profile, _VARIANCE, i, d_variance)
+    accumulate(d_profile, _COMMON, i, d_common)
+    for j in range(m):
+        slope[j] = u * x[j] - gain[j]
+    quotes_reverse(M, d_sheets, data, t, i, u, slope)
+    for k in range(1, len(W)):
+        ar, d_ar = load(profile, _AR + k - 1, i, mask), u * errors[k]
+        for j in range(m):
+            d_ar = fused(gain[k * m + j], Z[k * m + j], d_ar)
+            slope[j] = ar * fused(u, -x[k * m + j], gain[k * m + j])
+        accumulate(d_profile, _AR + k - 1, i, d_ar)
+        quotes_reverse(M, d_sheets, data, t - k, i, -1.0 * ar * u, slope)
+
+
 @helper
 def _dense_reverse(K: Size, X: Array, V: Array, inverse: Array, d_dense: Array) -> None:
-    n = len(K)
-    for i in range(len(X)):
+    for i in range(len(inverse)):
         gain = vector(K)
-        for j in range(n):
-            gain[j] = dot(V[j], X[i, 1:], K)
-        for k in range(len(X)):
-            d_dense[i, k] += 0.5 * (X[i, 0] * X[k, 0] + dot(gain, X[k, 1:], K) - inverse[i, k])
+        for j in range(len(K)):
+            gain[j] = dot(V[j], X[1:, i], K)
+        for k in range(len(inverse)):
+            d_dense[i, k] += 0.5 * (X[0, i] * X[0, k] + dot(gain, X[1:, k], K) - inverse[i, k])

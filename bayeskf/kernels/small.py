@@ -55,21 +55,23 @@ def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
     return types.float64(types.float64, types.float64, types.float64), generate
 
 
-def _zeros_on_stack(shape: tuple[int, ...]) -> tuple[Any, Any]:
-    kind = types.Array(types.float64, len(shape), "C")
+def zeros_on_stack(shape: tuple[int, ...], dtype: Any = types.float64) -> tuple[Any, Any]:
+    """Return the type and the code of an intrinsic that makes an array on the stack."""
+    kind = types.Array(dtype, len(shape), "C")
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        count = math.prod(shape)
-        data = cgutils.alloca_once(builder, context.get_data_type(types.float64), size=count)
-        cgutils.memset(builder, data, context.get_constant(types.intp, 8 * count), 0)
+        count, item = math.prod(shape), context.get_data_type(dtype)
+        itemsize = context.get_abi_sizeof(item)
+        data = cgutils.alloca_once(builder, item, size=count)
+        cgutils.memset(builder, data, context.get_constant(types.intp, itemsize * count), 0)
         array = context.make_array(kind)(context, builder)
-        strides = [8 * math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+        strides = [itemsize * math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
         context.populate_array(
             array,
             data=data,
             shape=[context.get_constant(types.intp, n) for n in shape],
             strides=[context.get_constant(types.intp, n) for n in strides],
-            itemsize=8,
+            itemsize=itemsize,
             meminfo=None,
         )
         return array._getvalue()
@@ -80,14 +82,14 @@ def _zeros_on_stack(shape: tuple[int, ...]) -> tuple[Any, Any]:
 @intrinsic
 def vector(typing: Any, n: Any) -> Any:
     """Return n zeros that last until the calling function returns."""
-    kind, generate = _zeros_on_stack((len(n),))
+    kind, generate = zeros_on_stack((len(n),))
     return kind(n), generate
 
 
 @intrinsic
 def matrix(typing: Any, n: Any) -> Any:
     """Return n by n zeros that last until the calling function returns."""
-    kind, generate = _zeros_on_stack((len(n), len(n)))
+    kind, generate = zeros_on_stack((len(n), len(n)))
     return kind(n), generate
 
 
@@ -107,6 +109,33 @@ def cholesky(A: Array, C: Array, n: Size | int) -> None:
             for k in range(j):
                 entry = fma(-C[i, k], C[j, k], entry)
             C[i, j] = entry * scale
+
+
+@inlined
+def decompose(A: Array, C: Array, D: Array, n: Size) -> None:
+    """Write A = C diag(D) C' for a semi-definite A, below the unit diagonal of C alone."""
+    CD = matrix(n)
+    for j in range(len(n)):
+        for i in range(j, len(n)):
+            CD[i, j] = A[i, j]
+            for k in range(j):
+                CD[i, j] = fma(-CD[i, k], C[j, k], CD[i, j])
+        vanishes = CD[j, j] <= _ROUNDING * A[j, j]
+        D[j] = 0.0 if vanishes else CD[j, j]
+        scale = 0.0 if vanishes else 1.0 / CD[j, j]
+        for i in range(j + 1, len(n)):
+            C[i, j] = CD[i, j] * scale
+
+
+@inlined
+def symmetric_product(A: Array, B: Array, out: Array, n: Size) -> None:
+    """Write A B, which is known to be symmetric."""
+    for i in range(len(n)):
+        for j in range(i + 1):
+            total = A[i, 0] * B[0, j]
+            for k in range(1, len(n)):
+                total = fma(A[i, k], B[k, j], total)
+            out[i, j] = out[j, i] = total
 
 
 @inlined

@@ -122,7 +122,7 @@ class Dense:
         tau, expiries = panel._grid.maturities, panel.expiries
         for t, i in np.argwhere(~np.isnan(tau)):
             d[t, i], Z[t, i] = measurement(tau[t, i])
-            d[t, i] += season(p, calendar_years([expiries.iloc[t, i]])[0], np.floor(times[0]))
+            d[t, i] += season(p, calendar_years([expiries.iloc[t, i]])[0], panel.dates[0].year)
         L = np.vstack([np.eye(m * dates), linalg.block_diag(*Z)])
         self.mean = L @ np.concatenate(mean) + np.r_[np.zeros(m * dates), d.ravel()]
         L = L @ np.vstack(response)
