@@ -43,6 +43,10 @@ def to_days(ticks: np.ndarray) -> np.ndarray:
     return days
 
 
+def is_weekend(ticks: np.ndarray) -> np.ndarray:
+    return (ticks.astype(np.int64) + 3) % 7 >= 5  # day 0 was a Thursday
+
+
 def to_index(ticks: np.ndarray, dated: bool) -> pd.Index:
     if not dated:
         return pd.Index(ticks, dtype=float, name="date")

@@ -343,3 +343,19 @@ def test_years_are_assumed_only_while_nothing_speaks_against_them():
     assert Panel.from_wide(wide(), [30, 60, 90], unit="days").maturities.iloc[0, 0] == 30 / 365
     with pytest.raises(TypeError, match="Did you mean 'unit'"):
         Panel.from_long(frame, units="days")
+
+
+def test_a_row_for_every_day_reads_as_the_weekdays():
+    daily = wide().asfreq("D")
+    panel = read(daily.to_csv())
+    assert panel == read(daily[daily.index.day_of_week < 5].to_csv())
+    assert "4 blank weekend dates skipped" in repr(panel)
+    assert len(read(daily.to_csv(), dt="calendar")) == len(daily)
+    daily.loc["2024-01-13", "CL01"] = 1000.0
+    with pytest.raises(DataError, match="No whole weekday"):
+        read(daily.to_csv())
+
+
+def test_ranks_dated_on_sundays_get_a_note():
+    assert "dated at weekends, first 2024-01-14" in repr(read_panel(wide().resample("W").last()))
+    assert "weekends" not in repr(read_panel(wide().resample("W-FRI").last()))

@@ -37,6 +37,7 @@ def assemble(found: Records, request: Request, default_unit: str | None = None) 
     found = _one_product(found.take(~np.isnan(found.ticks)), request)
     if not len(found.ticks):
         raise DataError("There are no rows with a date and a contract.")
+    found = _without_blank_weekends(found, request)
     dates, rows = index_of(found, request)
 
     is_spot = _spot_entries(found)
@@ -85,6 +86,17 @@ def spot_prices(dates: pd.Index, rows: np.ndarray, prices: np.ndarray) -> np.nda
             "disagree. Keep one finite price a day."
         )
     return lowest.reindex(range(len(dates))).to_numpy(dtype=float, copy=True)
+
+
+def _without_blank_weekends(found: Records, request: Request) -> Records:
+    """Skip the weekends of a table with a row for every day, when time is counted in weekdays."""
+    if not found.dated or request.dt is not None:
+        return found
+    weekend, quoted = _clock.is_weekend(found.ticks), ~np.isnan(found.prices)
+    if not weekend.any() or not quoted.any() or quoted[weekend].any():
+        return found
+    request.note(f"{len(np.unique(found.ticks[weekend])):,} blank weekend dates skipped")
+    return found.take(~weekend)
 
 
 def _one_product(found: Records, request: Request) -> Records:

@@ -37,6 +37,8 @@ def find_expiries(found: Records, codes: list[Code], request: Request) -> np.nda
             f"There are no maturities, and {reason if unreadable else 'no dated contracts'}. Pass "
             "maturities= or expiries=, or say which columns to read with columns=."
         )
+    if not approximate and any(code.rank for code in codes):
+        _note_weekends(found, request)
     if not by_rule:
         return _from_table(found, codes, _read_table(request, found.product), request)
 
@@ -82,6 +84,15 @@ def find_expiries(found: Records, codes: list[Code], request: Request) -> np.nda
             "expiry, or pass a table as expiries=."
         )
     return days
+
+
+def _note_weekends(found: Records, request: Request) -> None:
+    weekend = found.ticks[_clock.is_weekend(found.ticks) & ~np.isnan(found.prices)]
+    if len(weekend):
+        request.note(
+            f"ranks are dated at weekends, first {_day(weekend.min())}: if these are Friday's "
+            "prices, date them so, or a Friday expiry gives them the next contract"
+        )
 
 
 def _day(tick: float) -> str:
