@@ -24,6 +24,11 @@ class Grid:
     previous: np.ndarray  # (T, N) column of the same contract one date earlier, or -1
     spot: np.ndarray  # (T,) observed spot price, NaN where there is none
 
+    def changes(self, y: np.ndarray) -> np.ndarray:
+        """Return how y (T, N) changes within each contract (T - 1, N), so that a roll adds none."""
+        previous = self.previous[1:]
+        return np.where(previous < 0, np.nan, y[1:] - np.take_along_axis(y[:-1], previous, axis=1))
+
 
 def date_label(date: object) -> str:
     """Return a panel's date as messages spell it: ``2020-04-20``, or ``time 0.25``."""

@@ -35,11 +35,11 @@ class Diagnosis:
     notes : tuple of str
         What is worth knowing but is no fault: parameters that the data barely moved.
     table : DataFrame
-        By contract: ``bias`` and ``rmse`` of the one-step innovations; then, of the standardised
-        ones, the ``mean``, ``sd``, lag-one ``autocorrelation``, ``skew``, excess ``kurtosis``,
-        ``variance_ratio`` (last third over first) and ``clustering`` (autocorrelation of their
-        squares). The ``p_`` columns test them, ``p_serial`` being Ljung and Box's test and
-        ``p_normal`` Jarque and Bera's.
+        By contract: ``bias`` and ``rmse`` of the one-step innovations, in the units of
+        `Fit.residuals`; then, of the standardised ones, the ``mean``, ``sd``, lag-one
+        ``autocorrelation``, ``skew``, excess ``kurtosis``, ``variance_ratio`` (last third over
+        first) and ``clustering`` (autocorrelation of their squares). The ``p_`` columns test them,
+        ``p_serial`` being Ljung and Box's test and ``p_normal`` Jarque and Bera's.
     correlation : DataFrame
         Of the standardised innovations, across contracts.
     prior_ratio : Series or None
@@ -121,8 +121,8 @@ def _by_contract(model: Any, table: pd.DataFrame) -> list[str]:
     def failing(p: str, large: pd.Series) -> pd.DataFrame:
         return table[(table[p] < _FALSE_ALARMS / len(table)) & large]
 
-    def worst(rows: pd.DataFrame, column: str, neutral: float = 0) -> str:
-        return f"{rows[column].iloc[np.abs(rows[column] - neutral).argmax()]:.2f}"
+    def worst(rows: pd.DataFrame, column: str, scale: Any = np.positive) -> str:
+        return f"{rows[column].iloc[np.abs(scale(rows[column])).argmax()]:.2f}"
 
     errors = model.errors if isinstance(model, CurveModel) else None
     findings = []
@@ -130,8 +130,8 @@ def _by_contract(model: Any, table: pd.DataFrame) -> list[str]:
         remedy = f"Try errors=bk.Errors(ar={errors.ar + 1 if errors else 1})"
         findings.append(
             f"Innovations of {listing(rows.index)} are serially correlated (up to "
-            f"{worst(rows, 'autocorrelation')} at lag one), so intervals are too narrow. "
-            f"{remedy if errors else remedy + ' in a curve model'}."
+            f"{worst(rows, 'autocorrelation')} at lag one), so the parameters' intervals are too "
+            f"narrow. {remedy if errors else remedy + ' in a curve model'}."
         )
     if len(rows := failing("p_mean", table["mean"].abs() > 0.2)):
         findings.append(
@@ -141,8 +141,8 @@ def _by_contract(model: Any, table: pd.DataFrame) -> list[str]:
     if len(rows := failing("p_sd", np.abs(np.log(table["sd"])) > np.log(1.25))):
         own = errors is not None and not errors.per_contract
         findings.append(
-            f"Innovations of {listing(rows.index)} are not of the predicted size (up to "
-            f"{worst(rows, 'sd', 1)} times it). "
+            f"Innovations of {listing(rows.index)} are not of the predicted size (at worst "
+            f"{worst(rows, 'sd', np.log)} times it), so forecast intervals have the wrong width. "
             + ("Try errors=bk.Errors(per_contract=True)." if own else "Try another factor.")
         )
     if len(rows := failing("p_normal", (table["kurtosis"] > 2) | (table["skew"].abs() > 1))):

@@ -1,5 +1,6 @@
 """Sample the posterior with NUTS."""
 
+import warnings
 from dataclasses import replace
 from importlib.util import find_spec
 from typing import Any
@@ -13,7 +14,7 @@ from pytensor.graph import graph_replace
 from threadpoolctl import threadpool_limits
 
 from bayeskf._compat import NUMBA, group_of, nutpie_sample
-from bayeskf._exceptions import ModelError
+from bayeskf._exceptions import FitWarning, ModelError
 from bayeskf.data import Panel
 from bayeskf.inference.health import sampler_doubts
 from bayeskf.inference.maximum import announced
@@ -28,6 +29,10 @@ _STARTS = 4
 _FLATTEST = 0.25  # no prior leaves a coordinate with an sd much above 2
 # Chains begin this many posterior sds apart, so that R-hat can see a failure to mix.
 _DISPERSION = 2.0
+_UNSETTLED = (
+    "The search for the mode did not settle, so sampling may be very slow. A wild quote can do "
+    "this: print the panel, and read its 'odd' lines."
+)
 
 
 def sample(
@@ -70,11 +75,12 @@ def sample(
     Warns
     -----
     FitWarning
-        On divergences, an R-hat above 1.01, an ESS under 400, or a second mode.
+        On divergences, an R-hat above 1.01, an ESS under 400, a second mode, or a gross misfit.
+        Before sampling, if no mode is found.
     """
     options |= {"sampler": sampler, "progressbar": progressbar, "target_accept": target_accept}
     options |= {"draws": draws, "tune": tune, "chains": chains, "cores": cores}
-    return announced(draw(model, panel, seed=seed, **options))
+    return announced(draw(model, panel, seed=seed, forewarn=True, **options))
 
 
 def draw(
@@ -82,6 +88,7 @@ def draw(
     panel: Panel,
     *,
     seed: Any,
+    forewarn: bool = False,
     draws: int = 1000,
     tune: int = 1000,
     chains: int = 4,
@@ -109,6 +116,8 @@ def draw(
         peaks = search(objective, _STARTS, rng, None)
         rivals = _rival_modes(objective, peaks)
         objective, centre, scale = _round(objective, peaks[0].z)
+        if forewarn and not any(peak.settled for peak in peaks):
+            warnings.warn(_UNSETTLED, FitWarning, stacklevel=3)
         run = _with_nutpie if sampler == "nutpie" else _with_pymc
         trace = run(objective, centre, scale, rng, sampler, progressbar, options)
     u = group_of(trace, "posterior")["u"].to_numpy()

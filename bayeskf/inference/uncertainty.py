@@ -16,7 +16,8 @@ BOUNDARY, RIDGE = "boundary", "ridge"
 # unbounded coordinate is scaled so that the same limit is 1,000 times its conditional error.
 _FLAT, _UNBOUNDED = 0.04, 200.0
 _STEP = 1e-5
-_DRAWS = 1000
+_DRAWS, _PROBES = 1000, 40
+_MARGIN = 10.0  # nats
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Uncertainty:
     cov: pd.DataFrame  # NaN in the rows and columns that are flagged
     flags: pd.Series
     maximum: bool  # the curvature is nowhere upward
-    draws: Values | None  # from the estimate's normal approximation, where it has one
+    draws: Values | None  # from the normal approximation, less those that the data rule out
 
 
 def assess(objective: Objective, peak: Peak, clustered: bool) -> Uncertainty:
@@ -76,7 +77,10 @@ def assess(objective: Objective, peak: Peak, clustered: bool) -> Uncertainty:
     draws = None
     if firm.all():
         noise = np.random.default_rng(0).standard_normal((_DRAWS // 2, root.shape[1]))
-        draws = objective.values(z + np.stack([noise, -noise], axis=1).reshape(_DRAWS, -1) @ root.T)
+        moves = np.stack([noise, -noise], axis=1).reshape(_DRAWS, -1) @ root.T
+        drops = np.sum(moves[:, ~pinned] @ information * moves[:, ~pinned], axis=1) / 2
+        if len(points := _plausible(objective, z + moves, peak.value - 2 * drops - _MARGIN)):
+            draws = objective.values(points)
     return Uncertainty(
         z,
         pd.Series(table[0], labels),
@@ -85,6 +89,21 @@ def assess(objective: Objective, peak: Peak, clustered: bool) -> Uncertainty:
         bool(np.all(eigenvalues > -_FLAT)),
         draws,
     )
+
+
+def _plausible(objective: Objective, points: np.ndarray, floors: np.ndarray) -> np.ndarray:
+    """Return the points where the objective is above its floor; none if hardly any are.
+
+    Along a bent ridge, normal draws leave the ridge for values that the data rule out.
+    """
+
+    def passing(rows: np.ndarray) -> np.ndarray:
+        return np.array([objective(points[row])[0] > floors[row] for row in rows])
+
+    if passing(np.argsort(floors)[:_PROBES]).all():  # the farthest fail first
+        return points
+    kept = points[passing(np.arange(len(points)))]
+    return kept if len(kept) >= _PROBES else kept[:0]
 
 
 def _pin_boundaries(objective: Objective, peak: Peak) -> tuple[np.ndarray, np.ndarray]:

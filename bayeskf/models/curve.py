@@ -12,7 +12,7 @@ from bayeskf._exceptions import DataError, ModelError
 from bayeskf.data import Panel
 from bayeskf.data.grid import date_label
 from bayeskf.kernels.linear import LinearData, LinearTables
-from bayeskf.models import curve_draws, curve_states
+from bayeskf.models import batches, curve_draws, curve_states
 from bayeskf.models.base import Derived, Model, Prepared, require_panel
 from bayeskf.models.batches import Values
 from bayeskf.models.errors import Errors
@@ -25,6 +25,8 @@ from bayeskf.ops.linear import AutoregressiveLikelihood, LinearLikelihood
 
 # Of a log price: a factor of 20,000 either way.
 WIDE_VARIANCE = 100.0
+# Over 20 dates, chance halves a volatility about once in 4,000 times.
+_TOO_VOLATILE, _FEWEST_CHANGES = 2.0, 20
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -232,6 +234,25 @@ class CurveModel(Model):
 
     def _identify(self, values: Values, free: Sequence[str]) -> Values:
         return self.errors._identify(values, free)
+
+    def _doubts(self, panel: Panel, values: Values, clustered: bool = False) -> list[str]:
+        prepared, m = self._prepare(panel), len(self.states)
+        data, tables = prepared.data, batches.first(self._batch(values, prepared.inputs))
+        changes = panel._grid.changes(data.y)
+        seen = ~np.isnan(changes)
+        if seen.any(axis=1).sum() < _FEWEST_CHANGES or not (moved := np.sum(changes[seen] ** 2)):
+            return []
+        W = tables.motion[m + m * m :, data.step[1:]] @ seen.sum(axis=1) / seen.sum()
+        variances = np.sum(W.reshape(m, m) @ tables.curve[1:] * tables.curve[1:], axis=0)
+        ratio = np.sqrt(abs(variances[data.maturity[1:][seen]].sum()) / moved)
+        if not ratio > _TOO_VOLATILE:
+            return []
+        remedy = "another model" if self.errors.ar else "errors=bk.Errors(ar=1)"
+        return [
+            f"The fitted factors are {ratio:.1f} times as volatile as the prices, so the "
+            "volatilities are too large and forecasts too wide. They may have been bent to fit "
+            f"the curve's shape. Try {remedy}."
+        ]
 
     _simulate = curve_states.simulate
     _residuals = curve_states.residuals

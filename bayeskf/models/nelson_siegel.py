@@ -86,18 +86,19 @@ class NelsonSiegel(CurveModel):
         return {**values, "drift_phase": phase, "drift_amplitude": values["drift_amplitude"] * sign}
 
     def _doubts(self, panel: Panel, values: Values, clustered: bool = False) -> list[str]:
-        prepared = self._prepare(panel)
+        prepared, doubts = self._prepare(panel), super()._doubts(panel, values)
         loadings = batches.first(self._batch(values, prepared.inputs)).curve[1:]
         loadings = loadings / np.maximum(np.linalg.norm(loadings, axis=1, keepdims=True), 1e-300)
         extent = np.sqrt(np.abs(np.linalg.eigvalsh(loadings @ loadings.T)))
         if extent[-1] < _COLLINEAR * extent[0]:
-            return []
+            return doubts
         remedy = (
             "Add longer contracts, or fix decay."
             if self.seasonal
             else "A season by delivery month does this: try seasonal=bk.Seasonal(harmonics=2)."
         )
         return [
+            *doubts,
             f"At decay = {values['decay'][0]:.3g} the three loadings are nearly collinear over "
-            f"these maturities, so the factors offset each other and mean little apart. {remedy}"
+            f"these maturities, so the factors offset each other and mean little apart. {remedy}",
         ]

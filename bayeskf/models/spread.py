@@ -98,7 +98,8 @@ class Spread(Model):
         return {**self.curve.priors, **self.priors}
 
     def _structure(self) -> Hashable:
-        return type(self), self.curve._structure(), self.curve.errors.per_contract
+        kind: type = type(self)
+        return kind, self.curve._structure(), self.curve.errors.per_contract
 
     def _parameters(self, contracts: Sequence) -> list[Parameter]:
         labels: dict[str, Sequence] = {}

@@ -66,3 +66,13 @@ def test_spikes_and_changing_variance_are_named():
     prices = TEMPLATE.prices
     prices.iloc[300:] *= np.exp(np.random.default_rng(0).normal(0, 0.01, (200, 8)))
     assert "changes over time" in findings(TEMPLATE._with_prices(prices))
+
+
+def test_factors_far_more_volatile_than_the_prices_are_named():
+    panel = bk.GBM().simulate(
+        TEMPLATE, {"mu": 0, "sigma": 0.2, "rate": 0, "error_sd": 1e-4}, seed=0
+    )
+    with pytest.warns(bk.FitWarning, match="times as volatile") as caught:
+        bk.mle(bk.GBM(priors={"sigma": 0.6}), panel)
+    assert float(str(caught[0].message).split()[4]) == pytest.approx(3, abs=0.3)
+    assert not bk.mle(bk.GBM(priors={"sigma": 0.3}), panel).warnings

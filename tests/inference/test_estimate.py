@@ -154,3 +154,16 @@ def test_models_recover_their_parameters_both_ways(name):
         assert np.isfinite(fit.states(seed=0, draws=8)["spot"]).all()
     # Surface's spot path strays from the curve even in its own simulations.
     assert [x for x in post.diagnose().findings if "spot path" not in x] == []
+
+
+@pytest.mark.filterwarnings("ignore::bayeskf.FitWarning")
+@pytest.mark.parametrize("standard_errors", ["hessian", "clustered"])
+def test_forecasts_leave_out_parameters_that_the_data_rule_out(standard_errors, best):
+    short = bk.example_panel(dates=60, contracts=4)
+    fit = bk.mle(best.model, short, standard_errors=standard_errors)
+    post = bk.sample(best.model, short, seed=0, progressbar=False)
+    ours, exact = (x.forecast(1, seed=0) for x in (fit, post))
+    assert ours.attrs["parameter_uncertainty"]
+    widths = [x["price"].std(["chain", "draw"]) for x in (ours, exact)]
+    np.testing.assert_allclose(*widths, rtol=0.15)
+    assert len(best._draws["kappa"]) == 1000  # none go where the approximation holds
