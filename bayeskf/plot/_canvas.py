@@ -46,7 +46,9 @@ def time_axis(axes: Axes, dates: pd.Index) -> None:
         return
     locator = mdates.AutoDateLocator(minticks=3, maxticks=_MOST_TICKS)
     axes.xaxis.set_major_locator(locator)
-    axes.xaxis.set_major_formatter(mdates.ConciseDateFormatter(locator))
+    formatter = mdates.ConciseDateFormatter(locator)
+    formatter.offset_formats[2] = "%Y"  # the ticks name the months already
+    axes.xaxis.set_major_formatter(formatter)
     axes.set_xlabel("Date")
 
 

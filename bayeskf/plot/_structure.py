@@ -139,7 +139,7 @@ def volatility(fit: Fit) -> Figure:
     axes.set(
         title="Volatility by maturity", xlabel=MATURITY, ylabel=f"Annualised volatility ({unit})"
     )
-    axes.legend()
+    figure.legend(loc="outside lower center", ncols=5, fontsize="small")
     return figure
 
 
@@ -149,8 +149,7 @@ def _maturities(fit: Fit) -> np.ndarray:
 
 def _realised(y: np.ndarray, grid: Grid) -> np.ndarray:
     """Return each column's root mean square change per root year; NaN if it has no change."""
-    previous = grid.previous[1:]
-    changes = np.where(previous < 0, np.nan, y[1:] - np.take_along_axis(y[:-1], previous, axis=1))
+    changes = grid.changes(y)
     years = grid.steps @ ~np.isnan(changes)
     return np.sqrt(np.nansum(changes**2, axis=0) / np.where(years > 0, years, np.nan))
 
