@@ -42,7 +42,7 @@ def fit(model: bk.Model) -> None:
     """Print one model's row."""
     warnings.simplefilter("ignore", bk.FitWarning)
     panel = workloads.real("wti.csv.gz") or bk.example_panel(dates=4570, contracts=36)
-    panel = panel.drop_nonpositive() if isinstance(model, bk.CurveModel) else panel
+    panel = panel if isinstance(model, bk.Surface) else panel.drop_nonpositive()
     for step in follow(bk.sample(model, panel._rows(0, 30), draws=200, tune=50, progressbar=False)):
         step()  # compile first
     start = time.perf_counter()
