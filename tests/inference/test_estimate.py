@@ -7,6 +7,8 @@ from scipy import stats
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import bayeskf as bk
+from bayeskf.inference import maximum
+from bayeskf.inference.optimize import Peak, search
 from tests.cases import SPREAD, SURFACE, TRUTH
 
 
@@ -167,3 +169,16 @@ def test_forecasts_leave_out_parameters_that_the_data_rule_out(standard_errors, 
     widths = [x["price"].std(["chain", "draw"]) for x in (ours, exact)]
     np.testing.assert_allclose(*widths, rtol=0.15)
     assert len(best._draws["kappa"]) == 1000  # none go where the approximation holds
+
+
+@pytest.mark.parametrize(
+    ("drops", "doubted"), [([30, 30, 80], True), ([0.1, 30, 80], False), ([30, 30, 30], False)]
+)
+def test_a_lone_maximum_among_scattered_ones_is_doubted(drops, doubted, best, monkeypatch):
+    def scattered(*arguments):
+        top = search(*arguments)[0]
+        return [top, *(Peak(top.z, top.value - drop, True) for drop in drops)]
+
+    monkeypatch.setattr(maximum, "search", scattered)
+    fit = maximum.maximise(best.model, best.panel)
+    assert any("several maxima" in doubt for doubt in fit.warnings) == doubted
