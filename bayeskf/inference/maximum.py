@@ -10,12 +10,10 @@ from bayeskf._exceptions import FitWarning, listing
 from bayeskf.data import Panel
 from bayeskf.inference.estimate import Estimate
 from bayeskf.inference.objective import Objective
-from bayeskf.inference.optimize import Peak, search
+from bayeskf.inference.optimize import Peak, scattered, search
 from bayeskf.inference.uncertainty import BOUNDARY, RIDGE, Uncertainty, assess
 from bayeskf.models.base import Model
 from bayeskf.models.errors import one_of, whole_number
-
-_SAME_HEIGHT = 1.0  # nats
 
 
 def mle(
@@ -83,10 +81,11 @@ def maximise(
     one_of("standard_errors", standard_errors, "hessian", "clustered")
     objective = Objective(model, panel, method)
     starts = whole_number("starts", starts, 1)
-    peak, *others = search(objective, starts, np.random.default_rng(seed), start)
+    peaks = search(objective, starts, np.random.default_rng(seed), start)
+    peak = peaks[0]
     found = assess(objective, peak, standard_errors == "clustered")
     values = objective.values(found.z[None])
-    doubts = _doubts(peak, found) + _unrepeated(peak, others)
+    doubts = _doubts(peak, found) + scattered(peaks, "Try more starts.")
     doubts += model._doubts(panel, values, standard_errors == "clustered")
     return Estimate(
         model=model,
@@ -105,18 +104,6 @@ def maximise(
         _flags=found.flags,
         _draws=found.draws,
     )
-
-
-def _unrepeated(peak: Peak, others: list[Peak]) -> list[str]:
-    """Doubt a maximum that one search alone found, when the others scatter over lower ones."""
-    lower = sorted(peak.value - other.value for other in others if other.settled)
-    repeated = any(peak.value - other.value < _SAME_HEIGHT for other in others)
-    if repeated or not lower or lower[-1] - lower[0] < _SAME_HEIGHT:
-        return []
-    return [
-        f"There are several maxima, and only one of {len(others) + 1} searches reached this one, "
-        "so a higher one may exist. Try starts=20."
-    ]
 
 
 def _doubts(peak: Peak, found: Uncertainty) -> list[str]:

@@ -19,6 +19,7 @@ _SATURATED = 6.0
 _REACH = 2.0  # about how far a coordinate may move in one round
 _ROUGH, _FINE = 1e-2, 1e-8  # in nats still to gain
 _STEP = 2e-5
+_SAME_HEIGHT = 1.0  # nats
 
 
 @dataclass(frozen=True)
@@ -95,6 +96,17 @@ def search(
         z = np.where(folded, _KNEE * np.abs(np.sinh(np.clip(peak.z, -50, 50))), peak.z)
         peaks[index] = Peak(z, peak.value, peak.settled)
     return peaks
+
+
+def scattered(peaks: list[Peak], remedy: str) -> list[str]:
+    """Doubt a highest peak that one search alone found, if the others disagree as well."""
+    drops = [peaks[0].value - peak.value for peak in peaks[1:]]
+    if not drops or min(drops) < _SAME_HEIGHT or np.ptp(drops) < _SAME_HEIGHT:
+        return []
+    return [
+        f"There seem to be several maxima: only one of {len(peaks)} searches reached this one, so "
+        f"a higher one may exist. {remedy} A wild quote can do this: see the panel's 'odd' lines."
+    ]
 
 
 def climb(f: Function, z: np.ndarray, tolerance: float = _ROUGH) -> Peak:

@@ -19,7 +19,7 @@ from bayeskf.data import Panel
 from bayeskf.inference.health import sampler_doubts
 from bayeskf.inference.maximum import announced
 from bayeskf.inference.objective import Objective
-from bayeskf.inference.optimize import Peak, climb, curvature, search, whitening
+from bayeskf.inference.optimize import Peak, climb, curvature, scattered, search, whitening
 from bayeskf.inference.posterior import Posterior
 from bayeskf.kernels.density import native_density
 from bayeskf.models.base import Model
@@ -29,10 +29,7 @@ _STARTS = 4
 _FLATTEST = 0.25  # no prior leaves a coordinate with an sd much above 2
 # Chains begin this many posterior sds apart, so that R-hat can see a failure to mix.
 _DISPERSION = 2.0
-_UNSETTLED = (
-    "The search for the mode did not settle, so sampling may be very slow. A wild quote can do "
-    "this: print the panel, and read its 'odd' lines."
-)
+_IF_SCATTERED = "The chains may be slow, or miss it: compare bk.find_map(..., starts=20)."
 
 
 def sample(
@@ -76,7 +73,7 @@ def sample(
     -----
     FitWarning
         On divergences, an R-hat above 1.01, an ESS under 400, a second mode, or a gross misfit.
-        Before sampling, if no mode is found.
+        Before sampling too, if the searches for the mode scatter.
     """
     options |= {"sampler": sampler, "progressbar": progressbar, "target_accept": target_accept}
     options |= {"draws": draws, "tune": tune, "chains": chains, "cores": cores}
@@ -116,8 +113,10 @@ def draw(
         peaks = search(objective, _STARTS, rng, None)
         rivals = _rival_modes(objective, peaks)
         objective, centre, scale = _round(objective, peaks[0].z)
-        if forewarn and not any(peak.settled for peak in peaks):
-            warnings.warn(_UNSETTLED, FitWarning, stacklevel=3)
+        for doubt in scattered(peaks, _IF_SCATTERED):
+            rivals.append(doubt)
+            if forewarn:  # now, because such a posterior can take very long
+                warnings.warn(doubt, FitWarning, stacklevel=3)
         run = _with_nutpie if sampler == "nutpie" else _with_pymc
         trace = run(objective, centre, scale, rng, sampler, progressbar, options)
     u = group_of(trace, "posterior")["u"].to_numpy()

@@ -7,7 +7,7 @@ from scipy import stats
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import bayeskf as bk
-from bayeskf.inference import maximum
+from bayeskf.inference import maximum, sampling
 from bayeskf.inference.optimize import Peak, search
 from tests.cases import SPREAD, SURFACE, TRUTH
 
@@ -182,3 +182,9 @@ def test_a_lone_maximum_among_scattered_ones_is_doubted(drops, doubted, best, mo
     monkeypatch.setattr(maximum, "search", scattered)
     fit = maximum.maximise(best.model, best.panel)
     assert any("several maxima" in doubt for doubt in fit.warnings) == doubted
+    monkeypatch.setattr(sampling, "search", scattered)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        post = bk.sample(best.model, best.panel, draws=20, tune=20, seed=0, progressbar=False)
+    assert any("several maxima" in doubt for doubt in post.warnings) == doubted
+    assert ("several maxima" in str(caught[0].message)) == doubted  # before the chains' own

@@ -1,7 +1,5 @@
 """Windows of real WTI on which a plain fit misleads."""
 
-import warnings
-
 import pytest
 
 import bayeskf as bk
@@ -22,10 +20,3 @@ def test_a_bent_ridge_does_not_widen_the_forecast(wti):
 def test_volatilities_bent_to_the_curve_are_named(wti):
     with pytest.warns(bk.FitWarning, match=r"times as volatile .* errors=bk.Errors\(ar=1\)"):
         bk.mle(bk.SchwartzSmith(), wti.sel(start="2021-01", end="2021-06", contracts=12))
-
-
-def test_a_slow_posterior_is_announced_before_sampling(wti):
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", bk.FitWarning)
-        with pytest.raises(bk.FitWarning, match="did not settle"):
-            bk.sample(bk.Spread(), wti, seed=0, draws=1, tune=1, progressbar=False)
