@@ -44,7 +44,7 @@ def to_days(ticks: np.ndarray) -> np.ndarray:
 
 
 def is_weekend(ticks: np.ndarray) -> np.ndarray:
-    return (ticks.astype(np.int64) + 3) % 7 >= 5  # day 0 was a Thursday
+    return ~np.is_busday(to_days(ticks))
 
 
 def to_index(ticks: np.ndarray, dated: bool) -> pd.Index:

@@ -17,6 +17,7 @@ from bayeskf.inference.fit import tail_probability
 from bayeskf.models.base import Model
 from bayeskf.models.errors import one_of, whole_number
 from bayeskf.models.spread import Spread
+from bayeskf.models.weights import weighted_sums
 
 _MEANS = {"squared_error": "mse", "crps": "crps", "log_score": "log_score", "covered": "coverage"}
 _RIVAL = "no_change_"
@@ -177,8 +178,7 @@ def _spell(plan: _Plan, panel: Panel, origins: np.ndarray, seed: Any) -> tuple[p
         weights = plan.model._weights(panel.contracts)
 
     def observe(prices: np.ndarray) -> np.ndarray:
-        missing = np.isnan(prices) @ (weights.to_numpy() != 0).T
-        y = np.where(missing, np.nan, np.nan_to_num(prices) @ weights.to_numpy().T)
+        y = weighted_sums(weights.to_numpy(), prices)
         if plan.scale == "log" and np.any(y <= 0):
             raise ModelError(
                 "A forecast reaches prices <= 0, which have no log. Use scale='price'."

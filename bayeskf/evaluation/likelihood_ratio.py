@@ -121,11 +121,8 @@ def _null_statistic(small: Model, large: Model, panel: Panel, params: dict, seed
     rng = np.random.default_rng(seed)
     simulated = small.simulate(panel, params, seed=rng)
     null = maximise(small, simulated, "mle", 2, params, rng)
-    shapes = {
-        x.name: x._shape
-        for x in large._parameters(panel.contracts)
-        if x.name in large._priors(panel)
-    }
+    free = large._priors(panel)
+    shapes = {x.name: x._shape for x in large._parameters(panel.contracts) if x.name in free}
     start = {k: x for k, x in null.params.items() if shapes.get(k) == np.shape(x)}
     return 2 * (maximise(large, simulated, "mle", 3, start, rng).loglik - null.loglik)
 

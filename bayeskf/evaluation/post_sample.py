@@ -3,7 +3,6 @@
 import warnings
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from scipy import stats
 
@@ -11,7 +10,7 @@ from bayeskf._exceptions import DataError, FitWarning
 from bayeskf.data import Panel
 from bayeskf.inference.diagnosis import after_first_date
 from bayeskf.inference.maximum import announced, maximise
-from bayeskf.inference.residual_tests import strongest_pair
+from bayeskf.inference.residual_tests import correlated_pair
 from bayeskf.models.base import Model, require_panel
 from bayeskf.models.errors import whole_number
 
@@ -50,8 +49,8 @@ def predictive_test(
     statistic = (sums[0] / counts[0]) / (sums[1] / counts[1])
     table = pd.DataFrame({"statistic": statistic, "df_holdout": counts[0], "df_sample": counts[1]})
     table["p_value"], table["valid"] = stats.f.sf(statistic, *counts), statistic.notna()
-    pair, correlation, p = strongest_pair(z.iloc[:-holdout])
-    if np.abs(correlation) > 0.2 and p < 0.001:
+    if found := correlated_pair(z.iloc[:-holdout]):
+        pair, correlation = found
         table.loc["overall", "valid"] = False
         warnings.warn(
             f"The overall test is invalid: it counts a date's innovations as independent, but "

@@ -19,8 +19,6 @@ from bayeskf.models.curve import CurveModel
 from bayeskf.models.surface import Surface
 from bayeskf.models.surface_grid import neighbour_correlation
 
-# For each kind of finding, over all contracts together.
-_FALSE_ALARMS = 0.001
 _UNMOVED = 0.7  # the posterior's interquartile range, as a share of the prior's
 
 
@@ -101,14 +99,14 @@ def _season(fit: Any, z: np.ndarray, first: int) -> list[str]:
         return []
     have = model.seasonal.harmonics if model.seasonal else 0
     # Innovations are linear in the data, so adding a wave shows what that season would do to them.
-    y, effects = model._observations(panel), []
+    y, params, effects = model._observations(panel), fit._point(), []
     for k in (have + 1, have + 2):
         for wave in (np.cos, np.sin):
             shifted = y + 0.01 * wave(2 * np.pi * k * panel._grid.expiries)
-            moved = model._residuals(panel._with_prices(model._prices(shifted)), fit._point())
+            moved = model._residuals(panel._with_prices(model._prices(shifted)), params)
             effects.append(moved["standardized"] - z)
     share, p = tests.explained(z[first:], np.stack(effects, axis=-1)[first:])
-    if not (share > 0.05 and p < _FALSE_ALARMS):
+    if not (share > 0.05 and p < tests.FALSE_ALARMS):
         return []
     return [
         f"A season by delivery month would explain {share:.0%} of the innovations' variance. Try "
@@ -119,7 +117,7 @@ def _season(fit: Any, z: np.ndarray, first: int) -> list[str]:
 
 def _by_contract(model: Any, table: pd.DataFrame) -> list[str]:
     def failing(p: str, large: pd.Series) -> pd.DataFrame:
-        return table[(table[p] < _FALSE_ALARMS / len(table)) & large]
+        return table[(table[p] < tests.FALSE_ALARMS / len(table)) & large]
 
     def worst(rows: pd.DataFrame, column: str, scale: Any = np.positive) -> str:
         return f"{rows[column].iloc[np.abs(scale(rows[column])).argmax()]:.2f}"
@@ -171,9 +169,9 @@ def _across_contracts(model: Any, z: pd.DataFrame, known: tuple[str, ...]) -> li
             f"Innovations of neighbouring contracts on one date correlate at {correlation:.2f}. "
             "Only the clustered standard errors can be trusted, and not the overall F test."
         ]
-    pair, correlation, p = tests.strongest_pair(z)
-    if not (abs(correlation) > 0.2 and p < _FALSE_ALARMS):
+    if not (found := tests.correlated_pair(z)):
         return []
+    pair, correlation = found
     remedy = "Try a curve with another factor."
     if isinstance(model, CurveModel) and model.errors.correlation != "full":
         richer = "full" if model.errors.correlation else "factor"

@@ -13,6 +13,7 @@ from bayeskf._exceptions import DataError, ModelError
 from bayeskf.data import Panel
 from bayeskf.data.grid import date_label
 from bayeskf.inference.diagnosis import Diagnosis, diagnose
+from bayeskf.models import batches
 from bayeskf.models.base import Model
 from bayeskf.models.batches import Values
 from bayeskf.models.errors import whole_number
@@ -135,8 +136,7 @@ class Fit:
             columns = self.model._prepare(self.panel).columns
             result = result.merge(chosen.dataset({"spread_price": spreads}, dates, columns))
         years = other[0] if other else ahead._grid.maturities[len(self.panel) :].copy()
-        varied = len(next(iter(chosen.values.values()))) > 1
-        result.attrs["parameter_uncertainty"] = int(varied)
+        result.attrs["parameter_uncertainty"] = int(batches.count(chosen.values) > 1)
         return result.assign_coords(maturity=(("date", "contract"), years))
 
     def residuals(self) -> xr.Dataset:
@@ -206,10 +206,10 @@ class Fit:
         panel, width = self.panel, self.panel.shape[1]
         if maturities is not None:
             try:
-                shape = np.shape(np.atleast_1d(np.asarray(maturities, float)))
+                table = np.atleast_1d(np.asarray(maturities, float))
             except (TypeError, ValueError) as error:
                 raise DataError(f"maturities must be numbers, in years: {error}") from error
-            width = shape[-1]
+            shape, width = table.shape, table.shape[-1]
         if width == panel.shape[1]:
             return panel._ahead(steps, maturities), None, panel.contracts
         if not width or len(shape) > 2:
@@ -220,7 +220,6 @@ class Fit:
             raise DataError(
                 f"To choose the dates too, give maturities for all {panel.shape[1]} columns."
             )
-        table = np.atleast_1d(np.asarray(maturities, float))
         grids = [front._ahead(steps, table[..., k : k + 1])._grid for k in range(width)]
         other = [
             np.hstack([getattr(g, x)[len(panel) :] for g in grids])

@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+# For each kind of finding, over all contracts together.
+FALSE_ALARMS = 0.001
 _LAGS = 10
 _FEWEST = 20  # below this a contract is described but not tested
 _COLUMNS = [
@@ -55,15 +57,17 @@ def ljung_box(x: np.ndarray) -> tuple[float, float]:
     return r[0], stats.chi2.sf(n * (n + 2) * np.sum(r**2 / (n - lags)), len(lags))
 
 
-def strongest_pair(z: pd.DataFrame) -> tuple[str, float, float]:
-    """Return the most surely correlated pair of contracts, and its Bonferroni p-value."""
+def correlated_pair(z: pd.DataFrame) -> tuple[str, float] | None:
+    """Return the most surely correlated pair of contracts, if that is beyond chance and matters."""
     r, seen = z.corr(min_periods=_FEWEST).to_numpy(), z.notna().to_numpy(float)
     score = np.nan_to_num(np.triu(np.abs(r) * np.sqrt(seen.T @ seen), 1))
     i, j = np.unravel_index(score.argmax(), score.shape)
     if not score[i, j]:
-        return "", 0.0, 1.0
-    p = 2 * stats.norm.sf(score[i, j]) * np.count_nonzero(score)
-    return f"{z.columns[i]} and {z.columns[j]}", r[i, j], min(p, 1.0)
+        return None
+    p = 2 * stats.norm.sf(score[i, j]) * np.count_nonzero(score)  # Bonferroni
+    if not (abs(r[i, j]) > 0.2 and p < FALSE_ALARMS):
+        return None
+    return f"{z.columns[i]} and {z.columns[j]}", r[i, j]
 
 
 def explained(z: np.ndarray, effects: np.ndarray, blocks: int = 24) -> tuple[float, float]:

@@ -1,7 +1,6 @@
 """Sample the posterior with NUTS."""
 
 import warnings
-from dataclasses import replace
 from importlib.util import find_spec
 from typing import Any
 
@@ -135,7 +134,9 @@ def draw(
     )
     doubts = sampler_doubts(fit._convergence, stats) + rivals
     doubts += model._doubts(panel, {name: x[None] for name, x in fit._point().items()})
-    return replace(fit, warnings=tuple(doubts))
+    # A copy would forget the R-hat and ESS, and the summary would compute them again.
+    object.__setattr__(fit, "warnings", tuple(doubts))
+    return fit
 
 
 def _round(objective: Objective, mode: np.ndarray) -> tuple[Objective, np.ndarray, np.ndarray]:

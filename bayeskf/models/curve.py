@@ -157,7 +157,7 @@ class CurveModel(Model):
         """Index the quoted cells, all those of the last ``future`` rows, and any ``extra`` ones."""
         y = self._observations(panel)
         wanted = ~np.isnan(y)
-        level = np.nanmean(y[wanted.any(axis=1).argmax()])
+        level = np.nanmean(y[curve_draws.first_quoted(y)])
         wanted[len(y) - future :] = True
         inputs, indices, more = self._index(panel, wanted, extra)
         inputs |= {"level": np.array(level), "ones": np.ones(y.shape[1])}

@@ -58,6 +58,16 @@ def states(
     return drawn_states(model, model, draws.loop(draws.states), panel, values, count, seed)
 
 
+def with_other(cells: tuple, other: tuple | None) -> tuple:
+    """Return (maturities, expiries) with columns added for contracts of the last dates alone."""
+    if not other:
+        return cells
+    past = np.full((len(cells[0]) - len(other[0]), other[0].shape[1]), np.nan)
+    return tuple(
+        np.hstack([own, np.vstack([past, later])]) for own, later in zip(cells, other, strict=True)
+    )
+
+
 def forecast(
     model: Any,
     panel: Panel,
@@ -73,10 +83,7 @@ def forecast(
     panel's. Each takes the error of the nearest column, unless errors are independent and shared.
     """
     known, steps = len(panel), len(ahead) - len(panel)
-    cells = list(spot_cells(ahead))
-    for k, part in enumerate(other or ()):
-        cells[k] = np.hstack([cells[k], np.vstack([np.full((known, part.shape[1]), np.nan), part])])
-    prepared = model._prepare(ahead, steps, cells)
+    prepared = model._prepare(ahead, steps, with_other(spot_cells(ahead), other))
     future, extra = rows_of(prepared.data, slice(known, None)), [x[known:] for x in prepared.extra]
     price = np.empty((count, steps, other[0].shape[1] if other else panel.shape[1]))
     factors, spot = np.empty((count, steps, len(model.states))), np.empty((count, steps))

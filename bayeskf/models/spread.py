@@ -22,7 +22,7 @@ from bayeskf.models.curve_states import spot_cells
 from bayeskf.models.errors import error_sd, one_of
 from bayeskf.models.one_factor import OneFactor
 from bayeskf.models.parameter import Parameter, Params
-from bayeskf.models.weights import frozen_weights, weight_matrix
+from bayeskf.models.weights import frozen_weights, weight_matrix, weighted_sums
 from bayeskf.ops.base import Tensor
 from bayeskf.ops.spread import SpreadLikelihood
 
@@ -114,10 +114,10 @@ class Spread(Model):
     def _prepare(self, panel: Panel, future: int = 0, extra: Any = None) -> Prepared:
         grid, weights = require_panel(panel)._grid, self._weights(panel.contracts)
         used = weights.to_numpy() != 0
-        seen = np.isnan(grid.prices).astype(int) @ used.T == 0
+        y = weighted_sums(weights.to_numpy(), grid.prices)
+        seen = ~np.isnan(y)
         if not seen.any():
             raise DataError(f"No date has a quote for every leg of {weights.index[0]}.")
-        y = np.where(seen, np.nan_to_num(grid.prices) @ weights.to_numpy().T, np.nan)
         legs, row = np.flatnonzero(used.any(axis=0)), first_quoted(y)
         wanted = ~np.isnan(grid.prices) & used.any(axis=0)
         anchors = wanted[row] & (grid.prices[row] > 0)

@@ -11,7 +11,7 @@ from bayeskf.kernels.linear import LinearData
 from bayeskf.kernels.spread import spread_states
 from bayeskf.models import batches
 from bayeskf.models.batches import Values
-from bayeskf.models.curve_draws import continued, drawn_states, first_quoted, last_laws
+from bayeskf.models.curve_draws import continued, drawn_states, first_quoted, last_laws, with_other
 from bayeskf.models.curve_states import (
     signal,
     spot_and_curve_cells,
@@ -20,6 +20,7 @@ from bayeskf.models.curve_states import (
     with_simulated,
 )
 from bayeskf.models.parameter import Params
+from bayeskf.models.weights import weighted_sums
 from bayeskf.ops.linear import simulate_linear
 from bayeskf.ops.spread import without_errors
 
@@ -27,11 +28,6 @@ from bayeskf.ops.spread import without_errors
 def _factors_only(step: np.ndarray) -> LinearData:
     nothing = np.zeros((len(step), 0), np.int32)
     return LinearData(np.zeros(nothing.shape), nothing, nothing, step)
-
-
-def _spreads(weights: np.ndarray, prices: np.ndarray) -> np.ndarray:
-    unpriced = np.isnan(prices).astype(int) @ (weights != 0).T > 0
-    return np.where(unpriced, np.nan, np.nan_to_num(prices) @ weights.T)
 
 
 def _noisy(weights: np.ndarray, prices: np.ndarray, variance: np.ndarray, rng: Any) -> np.ndarray:
@@ -53,7 +49,7 @@ def _run(model: Any, panel: Panel, params: Params, smoothed: bool) -> tuple[xr.D
             mean[t] += gains[t] @ (mean[t + 1] - predicted[t + 1, 0])
             cov[t] += gains[t] @ (cov[t + 1] - predicted[t + 1, 1:]) @ gains[t].T
     states = states_dataset(model.curve, panel, batch, prepared.extra, mean, cov)
-    fitted = _spreads(model._weights(panel.contracts).to_numpy(), states["fitted"].to_numpy())
+    fitted = weighted_sums(model._weights(panel.contracts).to_numpy(), states["fitted"].to_numpy())
     states = states.assign(loglik=("date", terms), fitted_spread=(("date", "spread"), fitted))
     shown = record[:, 2 * m * (1 + m) :].reshape(len(record), 3, -1)
     return states.assign_coords(spread=prepared.columns.to_numpy(str)), prepared.data, shown
@@ -122,7 +118,7 @@ def _continue(
     return {
         "price": others if others.size else own,
         "spot": prices[:, :, 0],
-        "spread_price": _spreads(weights, own),
+        "spread_price": weighted_sums(weights, own),
         **{name: x[:, :, j] for j, name in enumerate(model.states)},
     }
 
@@ -131,10 +127,7 @@ def forecast(
     model: Any, panel: Panel, ahead: Panel, values: Values, count: int, seed: Any, other: Any = None
 ) -> dict[str, np.ndarray]:
     """Implement `Model._forecast`; ``other`` is as for a curve model."""
-    cells = list(spot_and_curve_cells(ahead))
-    for k, part in enumerate(other or ()):
-        past = np.full((len(panel), part.shape[1]), np.nan)
-        cells[k] = np.hstack([cells[k], np.vstack([past, part])])
+    cells = with_other(spot_and_curve_cells(ahead), other)
     return _continue(model, ahead, len(panel), cells, values, count, seed)
 
 

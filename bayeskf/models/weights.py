@@ -66,6 +66,12 @@ def weight_matrix(legs: Any, weights: Any, contracts: Sequence) -> pd.DataFrame:
     return pd.DataFrame(matrix, names, labels)
 
 
+def weighted_sums(weights: np.ndarray, prices: np.ndarray) -> np.ndarray:
+    """Return the spreads of prices (..., contracts); NaN where a leg has no price."""
+    unpriced = np.isnan(prices) @ (weights != 0).T
+    return np.where(unpriced, np.nan, np.nan_to_num(prices) @ weights.T)
+
+
 def _name(row: np.ndarray, labels: list[str]) -> str:
     terms = [
         f"{'-' if w < 0 else '+'}{'' if abs(w) == 1 else f'{abs(w):g}*'}{label}"

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from bayeskf._exceptions import DataError, suggest
-from bayeskf.data._clock import StepRule
+from bayeskf.data._clock import DAYS_A_YEAR, WEEKDAYS_A_YEAR, StepRule
 
-UNITS_A_YEAR = {"years": 1, "months": 12, "days": 365, "business days": 261}
+UNITS_A_YEAR = {"years": 1, "months": 12, "days": DAYS_A_YEAR, "business days": WEEKDAYS_A_YEAR}
 COLUMN_ROLES = ("date", "contract", "price", "maturity", "expiry", "product", "month", "year")
 
 
