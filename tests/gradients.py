@@ -8,8 +8,8 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.mode import Mode
 
-from bayeskf.ops.base import scan_outputs
-from bayeskf.ops.evaluate import INTERPRETED
+from bayeskf.core.graphs import INTERPRETED
+from bayeskf.core.likelihood import scan_outputs
 
 
 @cache

@@ -5,9 +5,9 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from bayeskf._exceptions import DataError, ModelError
-from bayeskf.cli._output import UsageError, say, with_flags
-from bayeskf.cli._parser import build_parser
+from bayeskf.cli.output import UsageError, say, with_flags
+from bayeskf.cli.parser import build_parser
+from bayeskf.exceptions import DataError, ModelError
 
 # As a shell reports a process that SIGINT or SIGPIPE ended.
 _INTERRUPTED, _BROKEN_PIPE = 130, 141

@@ -5,10 +5,10 @@ from numbers import Integral
 import numpy as np
 import pandas as pd
 
-from bayeskf._exceptions import DataError
-from bayeskf.data import _clock
-from bayeskf.data._schedule import Schedule
+from bayeskf.data.calendars import clock
+from bayeskf.data.calendars.schedule import Schedule
 from bayeskf.data.panel import Panel
+from bayeskf.exceptions import DataError
 
 #: The Schwartz-Smith parameters that `example_panel` is simulated from.
 EXAMPLE_PARAMS = {
@@ -46,11 +46,11 @@ def example_panel(seed: int | None = 0, *, dates: int = 500, contracts: int = 8)
             raise DataError(f"{name} must be a whole number from 1 to {most:,}, not {value!r}.")
     rng = np.random.default_rng(seed)
     days = np.busday_offset(_FIRST_DATE, np.arange(dates))
-    months = days[0].astype("M8[M]") + np.arange(dates // 20 + contracts + 2) * _clock.MONTH
-    last_days = np.busday_offset(months.astype("M8[D]") + 19 * _clock.DAY, 0, roll="backward")
+    months = days[0].astype("M8[M]") + np.arange(dates // 20 + contracts + 2) * clock.MONTH
+    last_days = np.busday_offset(months.astype("M8[D]") + 19 * clock.DAY, 0, roll="backward")
     ids = (np.searchsorted(last_days, days)[:, None] + np.arange(contracts)).astype(np.int32)
     expiries, ticks = last_days.astype(float)[ids], days.astype(float)
-    maturities = (expiries - ticks[:, None]) / _clock.DAYS_A_YEAR
+    maturities = (expiries - ticks[:, None]) / clock.DAYS_A_YEAR
 
     prices = np.exp(_log_prices(maturities, rng))
     # The first and last curves stay whole, as examples start and forecast from them.
@@ -59,13 +59,13 @@ def example_panel(seed: int | None = 0, *, dates: int = 500, contracts: int = 8)
 
     labels = pd.Index([f"CL{rank + 1:02d}" for rank in range(contracts)], name="contract")
     schedule = Schedule(maturities, expiries, ids, np.zeros(contracts, dtype=bool))
-    layout = _clock.to_index(ticks, True), labels, prices, schedule
+    layout = clock.to_index(ticks, True), labels, prices, schedule
     return Panel._from_layout(layout, None, ["simulated from a Schwartz-Smith model"])
 
 
 def _log_prices(maturities: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     p = EXAMPLE_PARAMS
-    kappa, dt = p["kappa"], 1 / _clock.WEEKDAYS_A_YEAR
+    kappa, dt = p["kappa"], 1 / clock.WEEKDAYS_A_YEAR
 
     def decayed(speed: float, years: np.ndarray | float) -> np.ndarray:
         return -np.expm1(-speed * np.asarray(years)) / speed

@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayeskf._exceptions import DataError
-from bayeskf.data import _clock, _describe, _joining, _listing, _selection, _storage
-from bayeskf.data._clock import StepRule
-from bayeskf.data._layout import Layout
-from bayeskf.data._limits import MAX_DATES
-from bayeskf.data._schedule import Schedule
+from bayeskf.data import description, joining, selection, storage
+from bayeskf.data.calendars import clock, continuation
+from bayeskf.data.calendars.clock import StepRule
+from bayeskf.data.calendars.schedule import Schedule
 from bayeskf.data.grid import Grid, date_label
+from bayeskf.data.layout import Layout
+from bayeskf.data.limits import MAX_DATES
+from bayeskf.exceptions import DataError
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -46,7 +47,7 @@ class Panel:
     @classmethod
     def _from_layout(cls, layout: Layout, dt: object, notes: Iterable[str] = ()) -> "Panel":
         dates = layout[0]
-        return cls(*layout, _clock.check_rule(dt, dates), np.full(len(dates), np.nan), tuple(notes))
+        return cls(*layout, clock.check_rule(dt, dates), np.full(len(dates), np.nan), tuple(notes))
 
     @classmethod
     def from_long(cls, frame: pd.DataFrame, *, dt: StepRule = None, **options: Any) -> "Panel":
@@ -61,7 +62,7 @@ class Panel:
         **options
             Any other argument of `read_panel`, such as ``unit`` or ``expiries``.
         """
-        from bayeskf.data._reading import frames, request
+        from bayeskf.data.readers import frames, request
 
         return frames.long_panel(frame, request.from_options(dt, None, options))
 
@@ -82,7 +83,7 @@ class Panel:
         **options
             Any other argument of `read_panel`, such as ``unit`` or ``dayfirst``.
         """
-        from bayeskf.data._reading import frames, request
+        from bayeskf.data.readers import frames, request
 
         return frames.wide_panel(prices, request.from_options(dt, maturities, options))
 
@@ -115,13 +116,13 @@ class Panel:
     def expiries(self) -> pd.DataFrame:
         """Each cell's expiry date (or time), quoted or not; missing if its contract is unknown."""
         ticks = self._schedule.expiries
-        dated = _clock.is_dated(self._dates)
-        return self._frame(_clock.to_days(ticks).astype("M8[ns]") if dated else ticks.copy())
+        dated = clock.is_dated(self._dates)
+        return self._frame(clock.to_days(ticks).astype("M8[ns]") if dated else ticks.copy())
 
     @property
     def steps(self) -> np.ndarray:
         """Years from each date to the next: one fewer than the dates."""
-        return _clock.steps_between(self._dates, self._dt)
+        return clock.steps_between(self._dates, self._dt)
 
     @property
     def spot(self) -> pd.Series | None:
@@ -142,8 +143,8 @@ class Panel:
         contracts : int or list of str, optional
             A count of the nearest contracts, or labels. They stay nearest first.
         """
-        rows = _selection.select_rows(self._dates, start, end)
-        return self._take(rows, _selection.select_columns(self._contracts, contracts))
+        rows = selection.select_rows(self._dates, start, end)
+        return self._take(rows, selection.select_columns(self._contracts, contracts))
 
     def drop_nonpositive(self) -> "Panel":
         """Return the panel with every price <= 0 missing, spot prices included."""
@@ -160,7 +161,7 @@ class Panel:
         spot : Series or Panel
             Prices indexed by date, or a panel of one column.
         """
-        from bayeskf.data._reading import frames
+        from bayeskf.data.readers import frames
 
         series = spot.prices if isinstance(spot, Panel) else spot
         return replace(self, _spot=frames.spot_on(self._dates, series))
@@ -177,7 +178,7 @@ class Panel:
         rows, columns = np.nonzero(keep)
         frame = pd.DataFrame(
             {
-                "date" if _clock.is_dated(self._dates) else "time": self._dates[rows],
+                "date" if clock.is_dated(self._dates) else "time": self._dates[rows],
                 "contract": self._contracts[columns],
                 "maturity": self._schedule.maturities[keep],
                 "price": self._prices[keep],
@@ -214,22 +215,22 @@ class Panel:
         return Panel, (*state, self._notes)
 
     def __repr__(self) -> str:
-        return _describe.as_text(self)
+        return description.as_text(self)
 
     def _repr_html_(self) -> str:
-        return _describe.as_html(self)
+        return description.as_html(self)
 
     def _frame(self, cells: np.ndarray) -> pd.DataFrame:
         return pd.DataFrame(cells, index=self.dates, columns=self.contracts, copy=False)
 
     @cached_property
     def _grid(self) -> Grid:
-        dated = _clock.is_dated(self._dates)
+        dated = clock.is_dated(self._dates)
         arrays = {
             "prices": self._prices,
             "maturities": self._schedule.maturities,
-            "expiries": _clock.calendar_years(self._schedule.expiries, dated),
-            "times": _clock.calendar_years(_clock.to_ticks(self._dates), dated),
+            "expiries": clock.calendar_years(self._schedule.expiries, dated),
+            "times": clock.calendar_years(clock.to_ticks(self._dates), dated),
             "steps": self.steps,
             "previous": self._schedule.previous(),
             "spot": self._spot,
@@ -273,7 +274,7 @@ class Panel:
         """
         if not isinstance(later, Panel):
             raise DataError(f"Expected a Panel of later dates, not {type(later).__name__}.")
-        layout, spot = _joining.join(self, later)
+        layout, spot = joining.join(self, later)
         return Panel(*layout, self._dt, spot)
 
     def _ahead(self, steps: int, maturities: Any = None) -> "Panel":
@@ -281,11 +282,13 @@ class Panel:
         if isinstance(steps, bool) or not isinstance(steps, Integral) or not 0 < steps <= MAX_DATES:
             raise DataError(f"steps must be a whole number from 1 to {MAX_DATES:,}, not {steps!r}.")
         past = self._schedule
-        future = _listing.future_dates(self._dates, self._dt, steps, maturities)
+        future = continuation.future_dates(self._dates, self._dt, steps, maturities)
         if maturities is None:
-            cells = _listing.continue_schedule(self._dates, self._contracts, past, future)
+            cells = continuation.continue_schedule(self._dates, self._contracts, past, future)
         else:
-            cells = _listing.impose_schedule(self._dates, self._contracts, past, future, maturities)
+            cells = continuation.impose_schedule(
+                self._dates, self._contracts, past, future, maturities
+            )
         years, expiries, ids = (np.vstack(pair) for pair in zip(past.cells, cells, strict=True))
         constant = past.constant & (ids[len(self) :] == past.ids[-1]).all(axis=0)
         schedule = Schedule(years, expiries, ids, constant, past.named)
@@ -294,10 +297,10 @@ class Panel:
         return Panel(self._dates.append(future), self._contracts, prices, schedule, self._dt, spot)
 
     def _to_dataset(self) -> "xr.Dataset":
-        """Return everything as plain netCDF variables; `bayeskf.data._storage` lists them."""
-        return _storage.to_dataset(self)
+        """Return everything as plain netCDF variables; `bayeskf.data.storage` lists them."""
+        return storage.to_dataset(self)
 
     @classmethod
     def _from_dataset(cls, dataset: "xr.Dataset") -> "Panel":
-        layout, dt, spot = _storage.from_dataset(dataset)
+        layout, dt, spot = storage.from_dataset(dataset)
         return cls(*layout, dt, spot)

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeskf._exceptions import DataError, ModelError
+from bayeskf.core.model import Model
+from bayeskf.core.weights import weighted_sums
+from bayeskf.curve.errors import one_of, whole_number
 from bayeskf.data import Panel
 from bayeskf.data.grid import Grid, date_label
 from bayeskf.evaluation import jobs, scoring
 from bayeskf.evaluation.refit import converged, first_held_out, refit
-from bayeskf.inference.fit import tail_probability
-from bayeskf.models.base import Model
-from bayeskf.models.errors import one_of, whole_number
-from bayeskf.models.spread import Spread
-from bayeskf.models.weights import weighted_sums
+from bayeskf.exceptions import DataError, ModelError
+from bayeskf.inference.results.fit import tail_probability
+from bayeskf.spread.model import Spread
 
 _MEANS = {"squared_error": "mse", "crps": "crps", "log_score": "log_score", "covered": "coverage"}
 _RIVAL = "no_change_"

@@ -9,17 +9,17 @@ import pandas as pd
 import xarray as xr
 from scipy.special import softmax
 
-from bayeskf import _compat
-from bayeskf._exceptions import DataError, FitWarning, ModelError, listing
+from bayeskf import compat
+from bayeskf.curve.draws import first_quoted
+from bayeskf.curve.errors import one_of
 from bayeskf.evaluation.criteria import by_date, loo_from, scored_cells, waic_from
 from bayeskf.evaluation.leave_future_out import lfo
 from bayeskf.evaluation.refit import converged, require
-from bayeskf.inference.estimate import Estimate
-from bayeskf.inference.posterior import Posterior
-from bayeskf.models.curve_draws import first_quoted
-from bayeskf.models.errors import one_of
-from bayeskf.models.spread import Spread
-from bayeskf.models.surface import Surface
+from bayeskf.exceptions import DataError, FitWarning, ModelError, listing
+from bayeskf.inference.results.estimate import Estimate
+from bayeskf.inference.results.posterior import Posterior
+from bayeskf.spread.model import Spread
+from bayeskf.surface.model import Surface
 
 
 def compare(
@@ -77,7 +77,7 @@ def compare(
     if ic in ("aic", "bic"):
         quotes = scored_cells(next(iter(fits.values())), first).sum()
         return _ranked(ic, -2 * points, p * (2 if ic == "aic" else np.log(quotes)), p, doubt)
-    return _compat.compare_columns(_ranked("elpd", points, 0 * p, p, doubt), ic)
+    return compat.compare_columns(_ranked("elpd", points, 0 * p, p, doubt), ic)
 
 
 def require_same_data(fits: Mapping[str, Any]) -> int:
@@ -123,7 +123,7 @@ def _score(
             result = lfo(fit, **options)
         else:
             result = loo_from(fit, kind, first) if ic == "loo" else waic_from(fit, first)
-        (pointwise, p, _), doubt = _compat.elpd_fields(result), bool(result["warning"])
+        (pointwise, p, _), doubt = compat.elpd_fields(result), bool(result["warning"])
     if not fit.model._log_scale:
         return pointwise, p, doubt
     logs = np.log(panel._grid.prices)
@@ -145,8 +145,8 @@ def _ranked(
         "p": p,
         f"{name}_diff": gap,
         "weight": weights,
-        "se": _compat.standard_error(points),
-        "dse": _compat.standard_error(points.sub(points[total.index[0]], axis=0)),
+        "se": compat.standard_error(points),
+        "dse": compat.standard_error(points.sub(points[total.index[0]], axis=0)),
         "warning": doubt,
     }
     table = pd.DataFrame(columns).loc[total.index]

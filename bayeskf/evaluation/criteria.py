@@ -7,15 +7,15 @@ import numpy as np
 import xarray as xr
 from scipy.special import logsumexp
 
-from bayeskf import _compat
-from bayeskf._exceptions import FitWarning, ModelError
+from bayeskf import compat
+from bayeskf.core import batches
+from bayeskf.curve.draws import left_out
+from bayeskf.curve.errors import one_of
+from bayeskf.curve.model import CurveModel
 from bayeskf.evaluation.refit import require
-from bayeskf.inference.posterior import Posterior
+from bayeskf.exceptions import FitWarning, ModelError
 from bayeskf.inference.quantities import as_dataset
-from bayeskf.models import batches
-from bayeskf.models.curve import CurveModel
-from bayeskf.models.curve_draws import left_out
-from bayeskf.models.errors import one_of
+from bayeskf.inference.results.posterior import Posterior
 
 _MOST_BYTES = 1.4e9  # of leave-one-out densities held at once
 _POINTS = 2000  # given to ArviZ at once, because it copies them several times
@@ -37,7 +37,7 @@ def loo(post: Posterior, kind: str = "predictive") -> Any:
         the parameters, and exist for the curve models. For forecasting, see `lfo`.
     """
     result = loo_from(post, kind, 0)
-    _, _, k = _compat.elpd_fields(result)
+    _, _, k = compat.elpd_fields(result)
     if result["warning"]:
         warnings.warn(
             f"{int((~(k <= result['good_k'])).sum())} of {k.size} points have a Pareto k above "
@@ -80,7 +80,7 @@ def waic_from(post: Posterior, first: int) -> Any:
     penalty = terms.var(axis=0)
     pointwise = by_date(post, logsumexp(terms, axis=0, b=1 / len(terms)) - penalty, rows)
     doubt = bool(np.any(penalty > _WAIC_LIMIT))
-    return _compat.elpd_data("waic", pointwise, float(penalty.sum()), len(terms), doubt)
+    return compat.elpd_data("waic", pointwise, float(penalty.sum()), len(terms), doubt)
 
 
 def loo_from(post: Posterior, kind: str, first: int) -> Any:
@@ -97,7 +97,7 @@ def loo_from(post: Posterior, kind: str, first: int) -> Any:
     # Single precision is far finer than the Monte Carlo error, and halves the passes needed.
     dtype = np.float64 if 8 * wanted.size * samples < _MOST_BYTES else np.float32
     span = max(int(_MOST_BYTES / (np.dtype(dtype).itemsize * wanted.shape[1] * samples)), 1)
-    efficiency, parts = _compat.relative_efficiency(as_dataset(post._quantities, post._chains)), []
+    efficiency, parts = compat.relative_efficiency(as_dataset(post._quantities, post._chains)), []
     for row in range(0, len(wanted), span):
         dates = slice(row, min(row + span, len(wanted)))
         if kind == "predictive":
@@ -125,8 +125,8 @@ def loo_from(post: Posterior, kind: str, first: int) -> Any:
             pointwise.to_numpy(), {n: ("quote", x) for n, x in labels.items()}, "quote"
         )
     shape = pointwise.copy(data=np.concatenate(k))
-    doubt = not np.all(shape <= _compat.good_k(samples))
-    return _compat.elpd_data("loo", pointwise, sum(p), samples, doubt, shape)
+    doubt = not np.all(shape <= compat.good_k(samples))
+    return compat.elpd_data("loo", pointwise, sum(p), samples, doubt, shape)
 
 
 def _smoothed(densities: np.ndarray, efficiency: float) -> tuple[np.ndarray, float, np.ndarray]:
@@ -138,7 +138,7 @@ def _smoothed(densities: np.ndarray, efficiency: float) -> tuple[np.ndarray, flo
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # one warning is given for all the parts
         result = az.loo(
-            _compat.inference_data({"log_likelihood": group}), pointwise=True, reff=efficiency
+            compat.inference_data({"log_likelihood": group}), pointwise=True, reff=efficiency
         )
-    elpd, p, k = _compat.elpd_fields(result)
+    elpd, p, k = compat.elpd_fields(result)
     return elpd.to_numpy(), p, k.to_numpy()

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bayeskf._exceptions import FitWarning, ModelError
+from bayeskf.exceptions import FitWarning, ModelError
 
 with warnings.catch_warnings(action="ignore"):  # a notebook without widgets just gets a text bar
     from tqdm.auto import tqdm

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from bayeskf import _compat
+from bayeskf import compat
+from bayeskf.core.model import Model
+from bayeskf.curve.errors import whole_number
 from bayeskf.data import Panel
 from bayeskf.data.grid import date_label
 from bayeskf.evaluation import jobs
 from bayeskf.evaluation.criteria import by_date, scored_cells
 from bayeskf.evaluation.refit import converged, first_held_out, refit, require
-from bayeskf.inference.posterior import Posterior
-from bayeskf.models.base import Model
-from bayeskf.models.errors import whole_number
+from bayeskf.inference.results.posterior import Posterior
 
 
 class _Stretch(NamedTuple):
@@ -94,9 +94,9 @@ def lfo(
     rows, elpd, k = (x[~np.isnan(elpd)] for x in (rows, elpd, k))
     pointwise = by_date(post, elpd, rows).assign_attrs(refits=list(refits))
     in_sample = logsumexp(post._terms[:, rows], axis=0, b=1 / len(post._terms))
-    doubt = bool(failures) or not all(refits.values()) or bool(np.any(k > _compat.GOOD_K))
+    doubt = bool(failures) or not all(refits.values()) or bool(np.any(k > compat.GOOD_K))
     p = float(in_sample.sum() - elpd.sum())
-    return _compat.elpd_data("lfo", pointwise, p, len(post._terms), doubt, by_date(post, k, rows))
+    return compat.elpd_data("lfo", pointwise, p, len(post._terms), doubt, by_date(post, k, rows))
 
 
 def _stretch(
@@ -106,7 +106,7 @@ def _stretch(
     terms, ratios = None, np.zeros(0)
     for index, row in enumerate(rows):
         if terms is not None:
-            weights, out.k[index] = _compat.smoothed_log_weights(ratios)
+            weights, out.k[index] = compat.smoothed_log_weights(ratios)
         if terms is None or not out.k[index] <= threshold:
             try:
                 fit = refit(model, panel._rows(0, row), "nuts", seeds[index], options)

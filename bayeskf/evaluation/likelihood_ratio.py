@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from bayeskf._exceptions import DataError, ModelError
+from bayeskf.core.model import Model
+from bayeskf.curve.errors import whole_number
 from bayeskf.data import Panel
 from bayeskf.evaluation import jobs
 from bayeskf.evaluation.comparison import require_same_data
 from bayeskf.evaluation.refit import require
-from bayeskf.inference.estimate import Estimate
-from bayeskf.inference.maximum import announced, maximise
-from bayeskf.models.base import Model
-from bayeskf.models.errors import whole_number
-from bayeskf.models.surface import Surface
-from bayeskf.models.surface_grid import neighbour_correlation
+from bayeskf.exceptions import DataError, ModelError
+from bayeskf.inference.estimation import announced, maximise
+from bayeskf.inference.results.estimate import Estimate
+from bayeskf.surface.grid import neighbour_correlation
+from bayeskf.surface.model import Surface
 
 _ROUNDING = 1e-3  # of a maximised log-likelihood
 

@@ -6,13 +6,13 @@ from typing import Any
 import pandas as pd
 from scipy import stats
 
-from bayeskf._exceptions import DataError, FitWarning
+from bayeskf.core.model import Model, require_panel
+from bayeskf.curve.errors import whole_number
 from bayeskf.data import Panel
-from bayeskf.inference.diagnosis import after_first_date
-from bayeskf.inference.maximum import announced, maximise
-from bayeskf.inference.residual_tests import correlated_pair
-from bayeskf.models.base import Model, require_panel
-from bayeskf.models.errors import whole_number
+from bayeskf.exceptions import DataError, FitWarning
+from bayeskf.inference.diagnostics.diagnosis import after_first_date
+from bayeskf.inference.diagnostics.residual_tests import correlated_pair
+from bayeskf.inference.estimation import announced, maximise
 
 
 def predictive_test(

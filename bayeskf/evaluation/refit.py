@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from bayeskf._exceptions import DataError, ModelError
+from bayeskf.core.model import Model
 from bayeskf.data import Panel
-from bayeskf.inference.estimate import Estimate
-from bayeskf.inference.health import sampler_doubts
-from bayeskf.inference.maximum import maximise
-from bayeskf.inference.posterior import Posterior
-from bayeskf.inference.sampling import draw
-from bayeskf.models.base import Model
+from bayeskf.exceptions import DataError, ModelError
+from bayeskf.inference.diagnostics.convergence import sampler_doubts
+from bayeskf.inference.estimation import maximise
+from bayeskf.inference.nuts import draw
+from bayeskf.inference.results.estimate import Estimate
+from bayeskf.inference.results.posterior import Posterior
 
 
 def refit(

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeskf._exceptions import ModelError
+from bayeskf.core.batches import Values
+from bayeskf.core.model import Model
+from bayeskf.curve.errors import whole_number
 from bayeskf.data import Panel
 from bayeskf.evaluation import jobs
-from bayeskf.inference.estimate import Estimate
-from bayeskf.inference.fit import tail_probability
-from bayeskf.inference.maximum import maximise
+from bayeskf.exceptions import ModelError
+from bayeskf.inference.estimation import maximise
 from bayeskf.inference.quantities import as_columns, quantities
-from bayeskf.models.base import Model
-from bayeskf.models.batches import Values
-from bayeskf.models.errors import whole_number
+from bayeskf.inference.results.estimate import Estimate
+from bayeskf.inference.results.fit import tail_probability
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -7,14 +7,14 @@ import pandas as pd
 import xarray as xr
 from scipy import special, stats
 
-from bayeskf._exceptions import DataError, ModelError
+from bayeskf.core.weights import frozen_weights, weight_matrix
+from bayeskf.curve.draws import log_price_law
 from bayeskf.data import Panel
 from bayeskf.data.grid import date_label
-from bayeskf.inference.fit import Fit, Selection
-from bayeskf.models.curve_draws import log_price_law
-from bayeskf.models.spread import Spread
-from bayeskf.models.surface import Surface
-from bayeskf.models.weights import frozen_weights, weight_matrix
+from bayeskf.exceptions import DataError, ModelError
+from bayeskf.inference.results.fit import Fit, Selection
+from bayeskf.spread.model import Spread
+from bayeskf.surface.model import Surface
 
 _POINTS = 2**18  # quasi-random points, shared out among the parameter draws
 

@@ -14,15 +14,15 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.graph import rewrite_graph
 
-from bayeskf._compat import NUMBA
-from bayeskf._exceptions import DataError, ModelError
+from bayeskf.compat import NUMBA
+from bayeskf.core.batches import Values
+from bayeskf.core.graphs import GRAPH_LOCK, symbols
+from bayeskf.core.model import Model, Prepared
+from bayeskf.core.parameter import Params
+from bayeskf.core.priors import Prior
+from bayeskf.core.transforms import Space
 from bayeskf.data import Panel
-from bayeskf.models.base import Model, Prepared
-from bayeskf.models.batches import Values
-from bayeskf.models.parameter import Params
-from bayeskf.models.priors import Prior
-from bayeskf.models.space import Space
-from bayeskf.ops.evaluate import GRAPH_LOCK, symbols
+from bayeskf.exceptions import DataError, ModelError
 
 _FEWEST_DATES = 5
 # The weights of the log prior and of the log Jacobian.
@@ -124,7 +124,7 @@ class Objective:
         return float(result[0]), result[1:]
 
     def softened(self, knees: np.ndarray) -> "Objective":
-        """Return the same density in the sampler's coordinates; see `bayeskf.models.space`."""
+        """Return the same density in the sampler's coordinates; see `bayeskf.core.transforms`."""
         other = copy.copy(self)
         other.arguments = (knees, *self.arguments[1:])
         return other

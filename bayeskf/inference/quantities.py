@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from bayeskf.core.batches import Values
+from bayeskf.core.domains import POSITIVE, REAL, Correlation, Interval, Stationary
+from bayeskf.core.model import Model
 from bayeskf.data import Panel
-from bayeskf.models.base import Model
-from bayeskf.models.batches import Values
-from bayeskf.models.domains import POSITIVE, REAL, Correlation, Interval, Stationary
 
 
 @dataclass(frozen=True)

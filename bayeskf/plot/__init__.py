@@ -4,10 +4,10 @@ Bands are central 50% and 90% intervals, from draws with a fixed seed. For plots
 and the chains, give ``Posterior.idata`` to ArviZ.
 """
 
-from bayeskf.plot._checks import backtest, residuals
-from bayeskf.plot._forecasts import forecast, spread
-from bayeskf.plot._history import curves, states, surface
-from bayeskf.plot._structure import loadings, season, volatility
+from bayeskf.plot.checks import backtest, residuals
+from bayeskf.plot.forecasts import forecast, spread
+from bayeskf.plot.history import curves, states, surface
+from bayeskf.plot.structure import loadings, season, volatility
 
 __all__ = [
     "backtest",

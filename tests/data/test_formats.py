@@ -12,7 +12,7 @@ import pytest
 import xlwt
 
 from bayeskf import DataError
-from bayeskf.data import Panel, _limits, read_panel
+from bayeskf.data import Panel, limits, read_panel
 from tests.data.samples import DATES, assert_same_quotes, clean, long, read, wide
 
 LONG, WIDE = long().to_csv(index=False, lineterminator="\n"), wide().to_csv(lineterminator="\n")
@@ -289,10 +289,10 @@ def test_a_bad_argument_is_named(options):
 
 def test_input_past_the_size_limit_is_refused(tmp_path, monkeypatch):
     with (tmp_path / "huge.csv").open("wb") as file:
-        file.truncate(_limits.MAX_BYTES + 1)
+        file.truncate(limits.MAX_BYTES + 1)
     with pytest.raises(DataError, match="1,000,000,000 bytes"):
         read_panel(tmp_path / "huge.csv")
-    monkeypatch.setattr(_limits, "MAX_BYTES", 10_000)
+    monkeypatch.setattr(limits, "MAX_BYTES", 10_000)
     archive = io.BytesIO()
     with zipfile.ZipFile(archive, "w", zipfile.ZIP_DEFLATED) as file:
         file.writestr("xl/workbook.xml", " " * 20_000)

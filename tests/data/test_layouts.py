@@ -6,7 +6,7 @@ import pytest
 
 from bayeskf import DataError
 from bayeskf.data import Panel, read_panel
-from bayeskf.data._codes import Code, parse_codes
+from bayeskf.data.calendars.contract_codes import Code, parse_codes
 from tests.data.samples import DATES, EXPIRIES, assert_same_quotes, clean, long, quotes, read, wide
 
 

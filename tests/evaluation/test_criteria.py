@@ -4,9 +4,9 @@ import pytest
 from scipy.special import logsumexp
 
 import bayeskf as bk
-from bayeskf import _compat
+from bayeskf import compat
+from bayeskf.curve.draws import left_out
 from bayeskf.evaluation import criteria, leave_future_out
-from bayeskf.models.curve_draws import left_out
 from tests.cases import TRUTH
 
 QUIET = {"seed": 0, "progressbar": False}
@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::bayeskf.FitWarning")
 
 
 def pointwise(result):
-    return _compat.elpd_fields(result)[0]
+    return compat.elpd_fields(result)[0]
 
 
 def test_predictive_loo_is_arvizs(post):
@@ -44,13 +44,13 @@ def test_waic(post):
     expected = np.log(np.exp(terms).mean(axis=0)) - terms.var(axis=0)
     np.testing.assert_allclose(pointwise(bk.waic(post)), expected, rtol=1e-10)
     assert "elpd_waic" in str(bk.waic(post))
-    if hasattr(az, "waic") and not _compat.NEW_ARVIZ:
+    if hasattr(az, "waic") and not compat.NEW_ARVIZ:
         assert str(bk.waic(post)) == str(az.waic(post.idata, pointwise=True))
 
 
 def test_importance_weights_point_the_right_way():
     x = np.random.default_rng(0).standard_normal(20_000)
-    weights, k = _compat.smoothed_log_weights(0.5 * x)  # tilts N(0, 1) into N(0.5, 1)
+    weights, k = compat.smoothed_log_weights(0.5 * x)  # tilts N(0, 1) into N(0.5, 1)
     assert np.exp(weights) @ x == pytest.approx(0.5, abs=0.03)
     assert k < 0.5
 
@@ -106,7 +106,7 @@ def test_the_true_model_wins(ic, posteriors):
 def test_stacking_weights_are_arvizs(posteriors):
     fits = {name: posteriors[name] for name in ("plain", "true")}
     later = {
-        name: _compat.elpd_data(
+        name: compat.elpd_data(
             "loo", pointwise(bk.loo(x))[1:], 1.0, 1200, False, 0 * pointwise(bk.loo(x))[1:]
         )
         for name, x in fits.items()

@@ -7,8 +7,9 @@ from scipy import stats
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import bayeskf as bk
-from bayeskf.inference import maximum, sampling
-from bayeskf.inference.optimize import Peak, search
+from bayeskf.inference import estimation as maximum
+from bayeskf.inference import nuts as sampling
+from bayeskf.inference.optimizer import Peak, search
 from tests.cases import SPREAD, SURFACE, TRUTH
 
 
@@ -86,8 +87,8 @@ def test_a_ridge_gets_no_standard_errors(panel):
 
 def test_an_indefinite_hessian_is_reported(panel):
     from bayeskf.inference.objective import Objective
-    from bayeskf.inference.optimize import Peak
-    from bayeskf.inference.uncertainty import assess
+    from bayeskf.inference.optimizer import Peak
+    from bayeskf.inference.standard_errors import assess
 
     objective = Objective(bk.SchwartzSmith(), panel, "mle")
     z = objective.origin * 5  # where the likelihood is convex in error_sd

@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import bayeskf as bk
-from bayeskf.models.spec import from_spec, to_spec
+from bayeskf.serialization.spec import from_spec, to_spec
 from tests.cases import CURVES, curve_case
 
 STORED = Path(__file__).parent / "stored"

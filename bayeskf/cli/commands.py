@@ -1,0 +1,158 @@
+"""Arguments in, library calls out. Each command checks its outputs before it starts work."""
+
+import sys
+import textwrap
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import bayeskf as bk
+from bayeskf.cli.inputs import COMPILES, chosen_panel, date_in, input_files, sampler_options
+from bayeskf.cli.output import (
+    STDOUT,
+    UsageError,
+    check_writable,
+    prepare_figure,
+    say,
+    write_figure,
+    write_table,
+)
+from bayeskf.serialization.model_files import locate, ready_files
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+
+def fit(arguments: Namespace) -> None:
+    """Fit, save, and print the summary."""
+    options, output = sampler_options(arguments), arguments.output
+    check_writable(output, *input_files(arguments))
+    if output == STDOUT or (output and Path(output).exists() and not Path(output).is_file()):
+        raise UsageError(f"A fit is saved as a netCDF file, which {output} is not. Name a file.")
+    panel, model = chosen_panel(arguments), bk.read_model(arguments.model)
+    model._prepare(panel)  # refuses unusable prices before anything is announced
+    say(f"{panel!r}\nFitting {model!r} by {arguments.method.upper()}. {COMPILES}")
+    if arguments.seed is not None:
+        options["seed"] = arguments.seed
+    result: Any
+    if arguments.method == "nuts":
+        result = bk.sample(model, panel, progressbar=sys.stderr.isatty(), **options)
+    else:
+        result = (bk.mle if arguments.method == "mle" else bk.find_map)(model, panel, **options)
+    if output:
+        result.save(output)
+        say(f"Wrote {output}")
+    else:
+        say("The fit is not saved: -o FIT.nc would save it.")
+    print(result._headline())
+    print(result.summary().to_string(float_format="{:.5g}".format))
+    if arguments.diagnose:
+        print(f"\n{result.diagnose()!r}")
+
+
+def forecast(arguments: Namespace) -> None:
+    """Tabulate the forecast of each contract, of the spot price and of any spread."""
+    import pandas as pd
+
+    check_writable(arguments.output, arguments.fit)
+    prepare_figure(arguments.plot, arguments.fit, arguments.output)
+    saved = bk.load(arguments.fit)
+    drawn = saved.forecast(arguments.steps, seed=arguments.seed, maturities=arguments.maturities)
+    series = [
+        drawn["spot"].expand_dims(contract=["spot"]).assign_coords(maturity=0.0),
+        drawn["price"],
+    ]
+    if "spread_price" in drawn:
+        series.append(drawn["spread_price"].rename(spread="contract"))
+    table = pd.concat([_summarised(x, arguments.level) for x in series])
+    if arguments.plot:
+        write_figure(bk.plot.forecast(saved, arguments.steps), arguments.plot)
+    write_table(table.sort_values("date", kind="stable"), arguments.output)
+
+
+def compare(arguments: Namespace) -> None:
+    """Rank saved fits."""
+    check_writable(arguments.output, *arguments.fits)
+    if len(set(arguments.fits)) < 2:
+        raise UsageError("compare needs at least two different files.")
+    fits = {path: bk.load(path) for path in arguments.fits}
+    ic = arguments.ic or ("loo" if isinstance(fits[arguments.fits[0]], bk.Posterior) else "aic")
+    options: dict[str, Any] = {"seed": arguments.seed} if ic == "lfo" else {}
+    table = bk.compare(fits, ic, kind=arguments.kind, **options)
+    # Columns after this one are only there for the older ArviZ's plot.
+    write_table(table.loc[:, :"warning"].rename_axis("fit").reset_index(), arguments.output)  # type: ignore[misc]
+
+
+def backtest(arguments: Namespace) -> None:
+    """Tabulate a backtest's scores by horizon."""
+    options, files = sampler_options(arguments), input_files(arguments)
+    check_writable(arguments.output, *files)
+    prepare_figure(arguments.plot, arguments.output, *files)
+    panel, model = chosen_panel(arguments), bk.read_model(arguments.model)
+    model._prepare(panel)
+    say(f"{panel!r}\nBacktesting {model!r}. {COMPILES}")
+    names = "horizons", "refit_every", "every", "window", "method", "level", "seed"
+    options |= {name: getattr(arguments, name) for name in names}
+    start = date_in(panel, arguments.test_start)
+    result = bk.backtest(model, panel, start=start, progressbar=sys.stderr.isatty(), **options)
+    say(repr(result).splitlines()[0])
+    if arguments.plot:
+        write_figure(bk.plot.backtest(result), arguments.plot)
+    write_table(result.summary().reset_index(), arguments.output)
+
+
+def simulate(arguments: Namespace) -> None:
+    """Write a panel simulated from a saved fit, a model, or the example's values."""
+    import numpy as np
+
+    from bayeskf.data.example import EXAMPLE_PARAMS
+
+    if arguments.fit and arguments.model:
+        raise UsageError("Give a saved fit or --model, not both.")
+    check_writable(arguments.output, arguments.fit, *input_files(arguments))
+    rng, given = np.random.default_rng(arguments.seed), dict(arguments.param)
+    saved = bk.load(arguments.fit) if arguments.fit else None
+    panel = chosen_panel(arguments, saved.panel if saved else bk.example_panel())
+    params: dict
+    if saved:
+        model, params = saved.model, saved._point() | given
+    elif arguments.model:
+        model = bk.read_model(arguments.model)
+        model = replace(model, priors={**model.priors, **given})
+        params = {name: x[0] for name, x in model._prior_draws(panel, 1, rng).items()}
+    else:
+        model, params = bk.SchwartzSmith(), EXAMPLE_PARAMS | given
+    simulated = model.simulate(panel, params, seed=rng)
+    say(f"Simulated from {type(model).__name__} with")
+    for name, value in params.items():
+        say(f"  {name} = {np.round(value, 6).tolist()}")
+    write_table(simulated.to_long(), arguments.output)
+
+
+def models(arguments: Namespace) -> None:
+    """List the ready models by the first line of their files, or print one."""
+    if arguments.name is not None:
+        # As bytes, so that a redirected copy is UTF-8 on every platform.
+        sys.stdout.buffer.write(locate(arguments.name).read_bytes())
+        return
+    files = ready_files()
+    width = max(map(len, files)) + 2
+    for name, path in files.items():
+        title = path.read_text("utf-8").splitlines()[0].removeprefix("# ")
+        line = textwrap.fill(
+            title, 100, initial_indent=name.ljust(width), subsequent_indent=" " * width
+        )
+        encoding = sys.stdout.encoding or "utf-8"
+        print(line.encode(encoding, "replace").decode(encoding))
+
+
+def _summarised(draws: "xr.DataArray", level: float) -> "pd.DataFrame":
+    over = "chain", "draw"
+    ends = draws.quantile([(1 - level) / 2, 0.5, (1 + level) / 2], over, skipna=False)
+    summary = draws.mean(over).to_dataset(name="mean").assign(sd=draws.std(over))
+    for k, name in enumerate(("lower", "median", "upper")):
+        summary[name] = ends.isel(quantile=k, drop=True)
+    table = summary.to_dataframe(["date", "contract"]).reset_index()
+    return table.reindex(columns=["date", "contract", "maturity", *summary.data_vars])

@@ -1,0 +1,220 @@
+"""The commands and their options."""
+
+from argparse import ArgumentParser, BooleanOptionalAction
+from collections.abc import Callable
+from typing import NoReturn
+
+from bayeskf import __version__
+from bayeskf.cli import commands, values
+from bayeskf.cli.demo import demo
+
+_MODEL = "a name from 'bayeskf models', or a TOML file"
+_DATA = "futures prices: CSV, TSV, gzip, xlsx, xls or Parquet"
+
+
+class _Parser(ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        # The usage of a command with twenty options would bury the message.
+        self.exit(2, f"{self.prog}: error: {message}. See '{self.prog} --help'.\n")
+
+
+def build_parser() -> ArgumentParser:
+    """Return the parser. The function to call is the attribute ``run`` of what it parses."""
+    about = "Bayesian Kalman-filter models of commodity futures curves."
+    parser = _Parser(prog="bayeskf", description=about, allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"bayeskf {__version__}")
+    subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    table: list[tuple[Callable, Callable, str]] = [
+        (demo, _demo, "fit a simulated panel by NUTS and MLE, and draw a forecast"),
+        (commands.fit, _fit, "fit a model to a file of prices"),
+        (commands.forecast, _forecast, "forecast from a saved fit"),
+        (commands.compare, _compare, "rank saved fits of the same data"),
+        (commands.backtest, _backtest, "score rolling forecasts against the no-change forecast"),
+        (commands.simulate, _simulate, "write a simulated panel as CSV"),
+        (commands.models, _models, "list the ready models, or print one's file"),
+    ]
+    for run, add_options, summary in table:
+        description = f"{summary[0].upper()}{summary[1:]}."
+        command = subparsers.add_parser(
+            run.__name__, help=summary, description=description, allow_abbrev=False
+        )
+        command.set_defaults(run=run)
+        add_options(command)
+    return parser
+
+
+def _demo(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "-o", "--output", default="forecast.png", metavar="IMAGE", help="default: %(default)s"
+    )
+    _sampler(parser)
+    _seed(parser, 1)
+
+
+def _fit(parser: ArgumentParser) -> None:
+    _fitting(parser, "nuts")
+    parser.add_argument("-o", "--output", metavar="FIT.nc", help="save the fit here")
+    parser.add_argument("--diagnose", action="store_true", help="check the model's assumptions too")
+
+
+def _forecast(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("fit", metavar="FIT.nc", help="written by 'bayeskf fit -o'")
+    add(
+        "--steps",
+        type=values.at_least(1),
+        default=20,
+        metavar="N",
+        help="dates ahead (default: 20)",
+    )
+    add(
+        "--maturities",
+        type=values.numbers,
+        metavar="YEARS,...",
+        help="default: the panel's columns",
+    )
+    _level(parser)
+    _seed(parser)
+    _table(parser)
+    add("--plot", metavar="IMAGE", help="draw the fan chart of the panel's columns too")
+
+
+def _compare(parser: ArgumentParser) -> None:
+    parser.add_argument("fits", nargs="+", metavar="FIT.nc", help="two or more")
+    criteria = "loo", "waic", "lfo", "aic", "bic"
+    parser.add_argument(
+        "--ic", choices=criteria, help="default: loo for posteriors, aic for estimates"
+    )
+    kinds = "predictive", "date", "quote"
+    parser.add_argument(
+        "--kind", choices=kinds, default=kinds[0], help="of loo (default: %(default)s)"
+    )
+    _seed(parser)
+    _table(parser)
+
+
+def _backtest(parser: ArgumentParser) -> None:
+    _fitting(parser, "mle")
+    add = parser.add_argument
+    add(
+        "--horizons",
+        type=values.horizons,
+        default=[1, 5, 20],
+        metavar="N,...",
+        help="default: 1,5,20",
+    )
+    add(
+        "--test-start", metavar="DATE", help="the first date to predict (default: the last quarter)"
+    )
+    count = values.at_least(1)
+    add(
+        "--refit-every",
+        type=count,
+        default=20,
+        metavar="N",
+        help="dates between refits (default: 20)",
+    )
+    add("--every", type=count, default=1, metavar="N", help="dates between origins (default: 1)")
+    add("--window", type=count, metavar="N", help="fit only the latest N dates (default: all)")
+    _level(parser)
+    _table(parser)
+    add("--plot", metavar="IMAGE", help="draw the scores and coverage too")
+
+
+def _simulate(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("fit", nargs="?", metavar="FIT.nc", help="default: the example's model and values")
+    add("--model", metavar="NAME_OR_FILE", help=f"in place of a fit: {_MODEL}")
+    add(
+        "--param",
+        type=values.parameter,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="may be repeated; with --model, the others are drawn from the prior",
+    )
+    add("--like", dest="data", metavar="DATA", help="take the dates and maturities of this file")
+    add("-o", "--output", default="-", metavar="CSV", help="default: stdout")
+    _seed(parser)
+    _reading(parser)
+
+
+def _models(parser: ArgumentParser) -> None:
+    parser.add_argument("name", nargs="?", metavar="NAME", help="print this file, to copy and edit")
+
+
+def _fitting(parser: ArgumentParser, method: str) -> None:
+    add = parser.add_argument
+    add("data", metavar="DATA", help=_DATA)
+    add("--model", required=True, metavar="NAME_OR_FILE", help=_MODEL)
+    add("--method", choices=("nuts", "mle", "map"), default=method, help="default: %(default)s")
+    _seed(parser)
+    _reading(parser)
+    _sampler(parser)
+
+
+def _reading(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("choosing the data").add_argument
+    add("--start", metavar="DATE", help="the first date, year first: 2021 or 2021-03-01")
+    add("--end", metavar="DATE", help="the last date")
+    add(
+        "--contracts",
+        type=values.count_or_labels,
+        metavar="N|LABEL,...",
+        help="the N nearest, or these",
+    )
+    add("--drop-nonpositive", action="store_true", help="treat prices <= 0 as missing")
+    add(
+        "--dt",
+        type=values.step,
+        metavar="YEARS|calendar",
+        help="between rows (default: weekdays/261)",
+    )
+    add = parser.add_argument_group("reading the file, where it is ambiguous").add_argument
+    add("--maturities", type=values.numbers_or_name, metavar="X,...|FILE", help="if not in DATA")
+    add("--unit", choices=("years", "months", "days", "business days"), help="of the maturities")
+    add("--expiries", metavar="FILE|approximate", help="last trading days by contract")
+    add("--product", metavar="SYMBOL", help="the one to keep, such as CL")
+    add(
+        "--columns",
+        type=values.assignment,
+        action="append",
+        metavar="ROLE=HEADER",
+        help="such as price=Close; may be repeated",
+    )
+    add("--sheet", type=values.position_or_name, help="a name, or a position from 0")
+    add("--dayfirst", action=BooleanOptionalAction, help="whether 01/02/2024 is in February")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+    add("--encoding", help="of a text file, such as cp1250")
+
+
+def _sampler(parser: ArgumentParser) -> None:
+    add, count = parser.add_argument_group("NUTS").add_argument, values.at_least(1)
+    add("--draws", type=count, metavar="N", help="kept in each chain (default: 1000)")
+    add("--tune", type=count, metavar="N", help="tuning draws in each chain (default: 1000)")
+    add("--chains", type=count, metavar="N", help="default: 4")
+    add("--target-accept", type=values.probability, metavar="P", help="default: 0.9")
+
+
+def _seed(parser: ArgumentParser, default: int | None = None) -> None:
+    parser.add_argument(
+        "--seed",
+        type=values.at_least(0),
+        default=default,
+        metavar="N",
+        help="for a repeatable result",
+    )
+
+
+def _level(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--level",
+        type=values.probability,
+        default=0.9,
+        metavar="P",
+        help="of intervals (default: 0.9)",
+    )
+
+
+def _table(parser: ArgumentParser) -> None:
+    parser.add_argument("-o", "--output", metavar="CSV", help="write CSV here; - is stdout")

@@ -1,0 +1,155 @@
+"""What the likelihood ops share: the gradient's plumbing, and the choice of body."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.compile.mode import optdb
+from pytensor.gradient import DisconnectedType, grad
+from pytensor.graph import Apply, Op, graph_replace, node_rewriter
+from pytensor.graph.rewriting.basic import in2out
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.rewriting.basic import register_specialize
+
+from bayeskf.compat import PULLBACK
+from bayeskf.jit.compiler import Kernel, call_kernel, contiguous
+
+Tensor = Any
+
+_EQUAL_WEIGHTS = CheckAndRaise(
+    NotImplementedError,
+    "The gradient is that of the sum over dates, so the dates cannot be weighted unequally.",
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Likelihood(Op):
+    """``op(*tables, *data) -> (terms, *gradients of their sum)``, with one term per date.
+
+    The kernel is the default body. On JAX the op is replaced by its scan.
+    """
+
+    Tables: ClassVar[Any]
+    Data: ClassVar[Any]
+
+    gradient: bool = True
+
+    def kernel(self) -> Kernel:
+        """Return the compiled body."""
+        raise NotImplementedError
+
+    def scan(self, tables: Any, data: Any) -> Tensor:
+        """Return the terms as a ``pytensor.scan``: the op's definition."""
+        raise NotImplementedError
+
+    def simulate(self, tables: Any, data: Any, rng: np.random.Generator) -> np.ndarray:
+        """Return a draw of ``data.y``, NaN at its holes."""
+        raise NotImplementedError
+
+    def split(self, inputs: Sequence[Any]) -> tuple[Any, Any]:
+        """Return a node's inputs as (tables, data)."""
+        count = len(self.Tables._fields)
+        return self.Tables(*inputs[:count]), self.Data(*inputs[count:])
+
+    def terms(self, tables: Any, data: Any) -> Tensor:
+        """Return each date's log density given the earlier dates."""
+        return self(*tables, *data, return_list=True)[0]
+
+    def run(self, tables: Any, data: Any, gradient: bool = False) -> tuple:
+        """Run the kernel on arrays."""
+        return self.kernel().run(contiguous(tables), contiguous(data), gradient)
+
+    def make_node(self, *inputs: Any) -> Apply:
+        tables, data = self.split([pt.as_tensor_variable(value) for value in inputs])
+        tables = [table.astype("float64") for table in tables]
+        outputs = [pt.tensor(dtype="float64", shape=data.y.type.shape[:1])]
+        outputs += [table.type() for table in tables if self.gradient]
+        return Apply(self, [*tables, *data], outputs)
+
+    def perform(self, node: Apply, inputs: list, storage: list) -> None:
+        terms, grads, _ = self.run(*self.split(inputs), self.gradient)
+        for cell, value in zip(storage, (terms, *grads), strict=False):
+            cell[0] = value
+
+    def infer_shape(self, *arguments: Any) -> list:
+        tables, data = self.split(arguments[-1])
+        return [data.y[:1], *(tables if self.gradient else ())]
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        count = len(self.Tables._fields)
+        return [[position < count] * len(node.outputs) for position in range(len(node.inputs))]
+
+    def _pullback(self, inputs: list, outputs: list, cotangents: list) -> list:
+        weights, *second_order = cotangents
+        if not all(isinstance(cotangent.type, DisconnectedType) for cotangent in second_order):
+            raise NotImplementedError("The likelihood has a gradient but no symbolic Hessian.")
+        grads = (outputs if self.gradient else replace(self, gradient=True)(*inputs))[1:]
+        weight = _common_weight(weights)
+        return [weight * g for g in grads] + [DisconnectedType()() for _ in self.Data._fields]
+
+
+setattr(Likelihood, PULLBACK, Likelihood._pullback)
+
+
+def _common_weight(weights: Tensor) -> Tensor:
+    """Return the one number that fills ``weights``, checked at run time unless it is evident."""
+    try:
+        return pt.get_underlying_scalar_constant_value(weights)
+    except pt.exceptions.NotScalarConstantError:
+        return _EQUAL_WEIGHTS(weights[0], ~pt.any(abs(weights - weights[0]) > 0))
+
+
+@register_funcify_and_cache_key(Likelihood)
+def _in_numba(op: Likelihood, node: Apply, **_: Any) -> tuple[Any, str]:
+    symbol, count, gradient = op.kernel().symbol, len(op.Tables._fields), op.gradient
+
+    @numba_njit
+    def with_gradient(*inputs: Any) -> Any:
+        terms, grads, _ = call_kernel(
+            symbol, contiguous(inputs[:count]), contiguous(inputs[count:]), True
+        )
+        return (terms,) + grads  # noqa: RUF005
+
+    @numba_njit
+    def value_only(*inputs: Any) -> Any:
+        return call_kernel(symbol, contiguous(inputs[:count]), contiguous(inputs[count:]), False)[0]
+
+    key = hashlib.sha256(f"{symbol} {gradient}".encode()).hexdigest()
+    return with_gradient if gradient else value_only, key
+
+
+@register_specialize
+@node_rewriter([Likelihood])
+def _skip_unused_gradient(fgraph: Any, node: Apply) -> dict | None:
+    if not node.op.gradient or any(fgraph.clients[output] for output in node.outputs[1:]):
+        return None
+    return {node.outputs[0]: replace(node.op, gradient=False)(*node.inputs)}
+
+
+def scan_outputs(node: Apply) -> list[Tensor]:
+    """Return a likelihood node's outputs, computed by its scan and that scan's gradient."""
+    tables, data = node.op.split(node.inputs)
+    # Stand-ins, so that each gradient is partial even where one table is built from another.
+    free = node.op.Tables(*(table.type() for table in tables))
+    terms = node.op.scan(free, data)
+    outputs = [pt.switch(pt.isnan(terms), -np.inf, terms)]
+    if node.op.gradient:
+        outputs += grad(terms.sum(), list(free), disconnected_inputs="ignore")
+    outputs = graph_replace(outputs, dict(zip(free, tables, strict=True)), strict=False)
+    return [old.type.filter_variable(new) for old, new in zip(node.outputs, outputs, strict=True)]
+
+
+@node_rewriter([Likelihood])
+def _use_scan(fgraph: Any, node: Apply) -> dict:
+    used = [output for output in node.outputs if fgraph.clients[output]]
+    op = replace(node.op, gradient=used != node.outputs[:1])
+    return dict(zip(node.outputs, scan_outputs(op.make_node(*node.inputs)), strict=False))
+
+
+optdb.register(
+    "bayeskf_use_scan", in2out(_use_scan), "jax", position=0.05, use_db_name_as_tag=False
+)

@@ -1,0 +1,143 @@
+"""What a model says about each of its parameters."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayeskf.core.domains import REAL, Correlation, Interval
+from bayeskf.core.likelihood import Tensor
+from bayeskf.core.priors import LKJ, Prior, frozen_numbers
+from bayeskf.exceptions import ModelError
+
+Params = Mapping[str, Any]
+# A function of the earlier (and the fixed) parameters, and of the first date's mean observation.
+Rule = Callable[[Params, Tensor], Any]
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One named parameter of a model.
+
+    Parameters
+    ----------
+    name : str
+    prior : Prior or float
+        The default prior, or a number to fix the parameter unless the user gives it a prior.
+    domain : Interval
+        The values it can take. Its default prior should cover them all.
+    scale : float
+        A typical size. Searches begin this far above a lower bound, and step by it otherwise.
+    labels : dict
+        For an array, the labels along each of its dimensions.
+    """
+
+    name: str
+    prior: Prior | float | Rule
+    domain: Interval = REAL
+    scale: float | Rule = 1.0
+    labels: Mapping[str, Sequence] = field(default_factory=dict)
+    _centre: Rule | None = None  # where the search begins if there is no bound
+    _limits: Rule | None = None  # tighter (lower, upper), set by other parameters
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return tuple(len(labels) for labels in self.labels.values())
+
+    @property
+    def _base_shape(self) -> tuple[int, ...]:
+        return self.domain.base_shape(self._shape)
+
+    @property
+    def _size(self) -> int:
+        return math.prod(self._base_shape)
+
+    def _in_range(self, value: Any) -> np.ndarray:
+        """Return a value as an array of any shape, or raise if it is out of range."""
+        array = np.array(frozen_numbers(value, f"Parameter {self.name!r}"))
+        fault = self.domain.fault(array) if np.isfinite(array).all() else "must be finite"
+        if fault:
+            shown = np.array2string(array, precision=6, threshold=12, separator=", ")
+            raise ModelError(f"Parameter {self.name!r} {fault}; got {' '.join(shown.split())}.")
+        return array
+
+    def _checked(self, value: Any) -> np.ndarray:
+        """Return a value as an array of this parameter's shape."""
+        if isinstance(value, pd.Series) and "contract" in self.labels:
+            contracts = list(self.labels["contract"])
+            if not pd.api.types.is_integer_dtype(value.index):
+                value = value.reindex(contracts)  # by label, never by position
+        array = np.array(frozen_numbers(value, f"Parameter {self.name!r}"))
+        if array.ndim == 1 and self._shape[1:] == (1,):
+            array = array[:, None]  # one AR(1) coefficient a contract
+        lags = self.labels.get("lag", ())
+        spread_over_lags = len(lags) > 1 and array.shape[-1:] != (len(lags),)
+        try:
+            shaped = None if spread_over_lags else np.broadcast_to(array, self._shape)
+        except ValueError:
+            shaped = None
+        if shaped is None:
+            wanted = (
+                f"shape {self._shape} ({', '.join(self.labels)})" if self.labels else "one number"
+            )
+            raise ModelError(f"Parameter {self.name!r} needs {wanted}, not shape {array.shape}.")
+        return self._in_range(shaped)
+
+    def _check_prior(self, prior: Prior) -> None:
+        """Raise if a user's prior cannot serve for this parameter."""
+        fault = prior._fault()
+        if isinstance(self.domain, Correlation) != (prior.distribution == LKJ):
+            fault = f"a correlation matrix, and nothing else, takes Prior({LKJ!r}, eta=...)"
+        if not fault and prior.distribution != LKJ:
+            lower, upper = prior._support()
+            if np.any(lower >= self.domain.upper) or np.any(upper <= self.domain.lower):
+                fault = f"it has no mass between {self.domain.lower:g} and {self.domain.upper:g}"
+        if fault:
+            raise ModelError(f"{prior!r} cannot be the prior of {self.name!r}: {fault}.")
+
+    def _law(self, prior: Prior | Rule, p: Params, level: Tensor) -> tuple[Tensor, Any, Any]:
+        """Return the distribution of the base, and its bounds; None stands for no bound."""
+        lower: Any = self.domain.lower
+        upper: Any = self.domain.upper
+        limits = self._limits(p, level) if self._limits else (None, None)
+        truncated = False
+        if not isinstance(prior, Prior):
+            prior = prior(p, level)
+            assert isinstance(prior, Prior)
+        elif isinstance(self.domain, Correlation):
+            shapes = self.domain.beta_shapes(self._shape[0], prior.arguments["eta"])
+            prior = Prior("Beta", alpha=shapes, beta=shapes)
+        else:
+            least, most = prior._support()
+            truncated = bool(np.any(least < lower) or np.any(most > upper))
+            truncated |= any(limit is not None for limit in limits)
+            lower, upper = np.maximum(least, lower), np.minimum(most, upper)
+        lower, upper = (bound if np.isfinite(bound).all() else None for bound in (lower, upper))
+        if limits[0] is not None:
+            lower = limits[0] if lower is None else pt.maximum(lower, limits[0])
+        if limits[1] is not None:
+            upper = limits[1] if upper is None else pt.minimum(upper, limits[1])
+        try:
+            for argument in prior.arguments.values():
+                if isinstance(argument, tuple):
+                    np.broadcast_to(argument, self._base_shape)
+            dist = prior._dist(self._base_shape)
+            if truncated:
+                dist = pm.Truncated.dist(prior._dist(), lower, upper, shape=self._base_shape)
+                pm.logp(dist, dist.type())
+        except (ValueError, NotImplementedError) as error:
+            raise ModelError(
+                f"{prior!r} does not fit {self.name!r}, which has shape {self._shape} and lies "
+                f"between {self.domain.lower:g} and {self.domain.upper:g}: {error}"
+            ) from error
+        return dist, lower, upper
+
+
+def apply(rule: Any, p: Params, level: Tensor) -> Any:
+    """Return a rule's value, or the number that stands in its place."""
+    return rule(p, level) if callable(rule) else rule

@@ -1,0 +1,1 @@
+"""The ready curve models, one in each file."""

@@ -1,0 +1,36 @@
+"""Geometric Brownian motion with a constant cost of carry."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayeskf.core.parameter import Parameter, Params
+from bayeskf.curve.catalog.factors import Dynamics, FactorModel, drift, volatility
+from bayeskf.data import Panel
+from bayeskf.exceptions import ModelError
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class GBM(FactorModel):
+    """log F = x + rate tau, with dx = (mu - sigma^2 / 2) dt + sigma dW.
+
+    The model of Arnold, Bertus and Godbey (2008). Its parameters are ``mu``, ``sigma`` and
+    ``rate``; its options are those of `CurveModel`.
+    """
+
+    states = ("x",)
+
+    def parameters(self) -> list[Parameter]:
+        return [drift("mu", 0.25), volatility("sigma", 0.3), drift("rate", 0.15)]
+
+    def _dynamics(self, p: Params) -> Dynamics:
+        variance = p["sigma"] ** 2
+        return Dynamics([None], [p["mu"] - variance / 2], [p["rate"] - variance / 2], [[variance]])
+
+    def _check_estimable(self, panel: Panel) -> None:
+        maturities = panel.maturities.to_numpy()
+        if "rate" in self._priors(panel) and np.nanmax(maturities) - np.nanmin(maturities) < 1e-9:
+            raise ModelError(
+                "With one constant maturity, 'rate' cannot be told from the level of the spot "
+                "price. Fix it, as in bk.GBM(priors={'rate': 0.04})."
+            )

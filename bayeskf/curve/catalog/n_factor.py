@@ -1,0 +1,87 @@
+"""Any number of correlated factors."""
+
+from dataclasses import dataclass
+
+from bayeskf.core.batches import Values
+from bayeskf.core.domains import Correlation, Increasing
+from bayeskf.core.model import Derived
+from bayeskf.core.parameter import Parameter, Params
+from bayeskf.core.priors import LKJ, Prior
+from bayeskf.curve.catalog.factors import Dynamics, FactorModel, drift, half_life, volatility
+from bayeskf.curve.errors import one_of, whole_number
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class NFactor(FactorModel):
+    """log S = x1 + ... + xn, with dx1 = (mu - kappa_1 x1) dt + dW1 and dxi = -kappa_i xi dt + dWi.
+
+    The model of Cortazar and Naranjo (2006). The speeds ``kappa`` increase. The shocks have the
+    sds ``factor_sd`` and correlations ``factor_corr``. Futures are priced with the drifts
+    ``mu_star`` for x1 and ``-risk_premium`` for the others. It takes the options of
+    `CurveModel` too.
+
+    Parameters
+    ----------
+    factors : int
+    random_walk : bool
+        Whether kappa_1 is zero, and so left out of ``kappa``.
+    """
+
+    factors: int = 3
+    random_walk: bool = True
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "factors", whole_number("factors", self.factors, 1))
+        one_of("random_walk", self.random_walk, True, False)
+        super().__post_init__()
+
+    @property
+    def states(self) -> tuple[str, ...]:  # type: ignore[override]
+        """The factors' names, the slowest first."""
+        return tuple(f"x{k + 1}" for k in range(self.factors))
+
+    def parameters(self) -> list[Parameter]:
+        names, parameters = self.states, []
+        if reverting := names[1 if self.random_walk else 0 :]:
+            prior, labels = Prior("LogNormal", mu=0, sigma=1.25), {"reverting_factor": reverting}
+            parameters.append(Parameter("kappa", prior, Increasing(0), 0.6, labels))
+        slowest = None if self.random_walk else lambda p: p["kappa"][0]
+        parameters += [
+            drift("mu", 0.25, slowest),
+            drift("mu_star", 0.15, slowest),
+            volatility("factor_sd", 0.25, labels={"factor": names}),
+        ]
+        if self.factors > 1:
+            parameters += [
+                drift("risk_premium", 0.3, labels={"later_factor": names[1:]}),
+                factor_corr(names),
+            ]
+        return parameters
+
+    def _dynamics(self, p: Params) -> Dynamics:
+        n, walks = self.factors, int(self.random_walk)
+        return Dynamics(
+            speed=[None] * walks + [p["kappa"][k] for k in range(n - walks)],
+            drift=[p["mu"]] + [None] * (n - 1),
+            pricing_drift=[p["mu_star"]] + [-p["risk_premium"][k] for k in range(n - 1)],
+            cov=factor_cov(p, n),
+        )
+
+    def _own_derived(self, values: Values) -> dict[str, Derived]:
+        lives = {"half_life": half_life(values["kappa"], "kappa")} if "kappa" in values else {}
+        return super()._own_derived(values) | lives
+
+
+def factor_corr(names: tuple[str, ...]) -> Parameter:
+    """Return the parameter for the correlations of these factors' shocks."""
+    labels = {"factor": names, "other_factor": names}
+    return Parameter("factor_corr", Prior(LKJ, eta=2), Correlation(), labels=labels)
+
+
+def factor_cov(p: Params, n: int) -> list[list]:
+    """Return diag(factor_sd) factor_corr diag(factor_sd)."""
+    sd = [p["factor_sd"][k] for k in range(n)]
+    lower = [
+        [sd[i] * sd[j] * p["factor_corr"][i, j] for j in range(i)] + [sd[i] ** 2] for i in range(n)
+    ]
+    return [[lower[max(i, j)][min(i, j)] for j in range(n)] for i in range(n)]

@@ -1,0 +1,104 @@
+"""A short-term and a long-term factor."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from operator import itemgetter
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayeskf.core.batches import Values
+from bayeskf.core.domains import POSITIVE, Interval
+from bayeskf.core.likelihood import Tensor
+from bayeskf.core.model import Derived
+from bayeskf.core.parameter import Parameter, Params
+from bayeskf.core.priors import Prior
+from bayeskf.curve.catalog.factors import (
+    Dynamics,
+    FactorModel,
+    drift,
+    equilibrium_price,
+    half_life,
+    speed,
+    volatility,
+)
+from bayeskf.curve.errors import one_of
+from bayeskf.exceptions import ModelError
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class SchwartzSmith(FactorModel):
+    """log S = chi + xi, a short-term deviation and a long-term level.
+
+    dchi = -kappa chi dt + sigma_chi dW, and dxi = (mu_xi - gamma xi) dt + sigma_xi dZ.
+
+    The model of Schwartz and Smith (2000). The shocks have correlation ``rho``, and futures are
+    priced with the drifts ``-lambda_chi`` and ``mu_xi_star``. It reports ``half_life`` and
+    ``lambda_xi``, and takes the options of `CurveModel` too.
+
+    Parameters
+    ----------
+    long_term : "brownian" or "mean_reverting"
+        Whether gamma is zero, or a parameter with 0 < gamma <= kappa.
+    """
+
+    states = ("chi", "xi")
+
+    long_term: str = "brownian"
+
+    def __post_init__(self) -> None:
+        one_of("long_term", self.long_term, "brownian", "mean_reverting")
+        super().__post_init__()
+
+    def parameters(self) -> list[Parameter]:
+        speeds, gamma = [speed("kappa")], None
+        if self.long_term == "mean_reverting":
+            speeds = [
+                speed("kappa", _limits=lambda p, _: (p.get("gamma"), None)),  # if gamma is fixed
+                Parameter(
+                    "gamma",
+                    lambda p, _: Prior("Triangular", lower=0, c=0, upper=p["kappa"]),
+                    POSITIVE,
+                    _limits=lambda p, _: (None, p["kappa"]),
+                ),
+            ]
+            gamma = itemgetter("gamma")
+        return [
+            *speeds,
+            volatility("sigma_chi", 0.3),
+            drift("lambda_chi", 0.3),
+            drift("mu_xi", 0.25, gamma),
+            drift("mu_xi_star", 0.15, gamma),
+            volatility("sigma_xi", 0.2),
+            Parameter("rho", Prior("Uniform", lower=-1, upper=1), Interval(-1, 1)),
+        ]
+
+    def _dynamics(self, p: Params) -> Dynamics:
+        cross = p["rho"] * p["sigma_chi"] * p["sigma_xi"]
+        return Dynamics(
+            speed=[p["kappa"], p.get("gamma")],
+            drift=[None, p["mu_xi"]],
+            pricing_drift=[-p["lambda_chi"], p["mu_xi_star"]],
+            cov=[[p["sigma_chi"] ** 2, cross], [cross, p["sigma_xi"] ** 2]],
+        )
+
+    def _check_together(self, values: Mapping[str, np.ndarray]) -> None:
+        if values.get("gamma", 0) > values.get("kappa", np.inf):
+            raise ModelError(
+                f"Parameter 'gamma' ({values['gamma']}) must not exceed 'kappa' "
+                f"({values['kappa']}): xi is the slower factor."
+            )
+
+    def _guard_together(self, p: dict[str, Tensor]) -> dict[str, Tensor]:
+        if "gamma" not in p:
+            return p
+        return {**p, "gamma": pt.switch(p["gamma"] <= p["kappa"], p["gamma"], np.nan)}
+
+    def _own_derived(self, values: Values) -> dict[str, Derived]:
+        derived = super()._own_derived(values) | {
+            "half_life": half_life(values["kappa"]),
+            "lambda_xi": Derived(values["mu_xi"] - values["mu_xi_star"]),
+        }
+        if "gamma" in values:
+            derived["equilibrium_price"] = equilibrium_price(values["mu_xi"], values["gamma"])
+        return derived

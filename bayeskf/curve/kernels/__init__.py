@@ -1,0 +1,1 @@
+"""Numba recursions of the linear models: arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""Dates, contract codes, and exchanges' expiry rules."""

@@ -1,0 +1,116 @@
+"""What a panel's repr says: what was read, and what looks odd."""
+
+from html import escape
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bayeskf.data.calendars import clock
+from bayeskf.data.grid import date_label
+from bayeskf.data.layout import out_of_order
+
+if TYPE_CHECKING:
+    from bayeskf.data.panel import Panel
+
+
+def as_text(panel: "Panel") -> str:
+    lines = [f"  {name:<11} {value}" for name, value in _facts(panel)]
+    return "\n".join([_title(panel), *lines])
+
+
+def as_html(panel: "Panel") -> str:
+    rows = "".join(
+        f'<tr><th>{name}</th><td style="text-align:left">{escape(value)}</td></tr>'
+        for name, value in _facts(panel)
+    )
+    prices = panel.prices.to_html(max_rows=6, max_cols=12, na_rep="", escape=True)
+    return f"<div><strong>{_title(panel)}</strong><table>{rows}</table>{prices}</div>"
+
+
+def _title(panel: "Panel") -> str:
+    return f"Panel: {_count(len(panel), 'date')} x {_count(panel.shape[1], 'contract')}"
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def _facts(panel: "Panel") -> list[tuple[str, str]]:
+    prices, labels = panel._prices, list(panel.contracts)
+    quoted = ~np.isnan(prices)
+    shown = labels if len(labels) <= 8 else [*labels[:3], "...", labels[-1]]
+    kind = "rolling" if panel._rolls else "constant maturities"
+    facts = [
+        ("dates", f"{date_label(panel.dates[0])} to {date_label(panel.dates[-1])}"),
+        ("steps", _rule(panel)),
+        ("contracts", f"{', '.join(shown)} ({kind})"),
+    ]
+    if quoted.any():
+        years, values = panel._schedule.maturities[quoted], prices[quoted]
+        facts.append(("maturities", f"{years.min():.3g} to {years.max():.3g} years"))
+        facts.append(("prices", f"{values.min():.6g} to {values.max():.6g}"))
+    holes = f"{(~quoted).sum():,} of {quoted.size:,} cells" if not quoted.all() else "none"
+    if blank := int((~quoted.any(axis=1)).sum()):
+        holes += f", with {_count(blank, 'blank date')}"
+    facts.append(("holes", holes))
+    if spots := int((~np.isnan(panel._spot)).sum()):
+        facts.append(("spot", f"on {_count(spots, 'date')}"))
+    facts += [("read", note) for note in panel._notes]
+    return facts + [("odd", oddity) for oddity in _oddities(panel)]
+
+
+def _rule(panel: "Panel") -> str:
+    if isinstance(panel._dt, float):
+        return f"{panel._dt:.6g} years each"
+    if panel._dt == "calendar":
+        return "calendar days / 365"
+    return "weekdays / 261" if clock.is_dated(panel.dates) else "differences of time, in years"
+
+
+def _oddities(panel: "Panel") -> list[str]:
+    prices, dates = panel._prices, panel.dates
+    quoted = ~np.isnan(prices)
+    found = []
+
+    def cells(mask: np.ndarray, noun: str, fault: str, remedy: str = "") -> None:
+        if mask.any():
+            row, column = np.unravel_index(mask.argmax(), mask.shape)
+            first = f"{panel.contracts[column]} on {date_label(dates[row])}"
+            count = _count(int(mask.sum()), noun)
+            found.append(f"{count} {fault}, first {first} ({prices[row, column]:.6g}){remedy}")
+
+    cells(prices <= 0, "price", "<= 0", ": see drop_nonpositive()")
+    positive = np.where(prices > 0, prices, np.nan)
+    ratio = positive[1:] / positive[:-1]
+    leaps = np.vstack([np.zeros_like(quoted[:1]), (ratio > 5) | (ratio < 0.2)])
+    cells(leaps, "price", "over 5 times or under a fifth of the date before")
+    cells(out_of_order(panel._schedule.maturities) & quoted, "quote", "out of maturity order")
+
+    repeats = (prices[1:] == prices[:-1]) | ~quoted[1:]
+    stale = np.flatnonzero(repeats.all(axis=1) & (quoted[1:].sum(axis=1) > 1)) + 1
+    if len(stale):
+        found.append(
+            f"{_count(len(stale), 'stale date')} (every price repeats the date before), "
+            f"first {date_label(dates[stale[0]])}"
+        )
+    gaps = np.diff(clock.to_ticks(dates))
+    if len(gaps) > 2 and gaps.max() > 10 * np.median(gaps):
+        row = gaps.argmax()
+        found.append(f"no dates between {date_label(dates[row])} and {date_label(dates[row + 1])}")
+    if (rate := _ageing(panel)) and not 0.85 < rate < 1.15:
+        found.append(f"maturities fall by {rate:.3g} years a year: check their unit")
+    if len(empty := panel.contracts[~quoted.any(axis=0)]):
+        found.append(f"{_count(len(empty), 'contract')} with no price, first {empty[0]}")
+    return found
+
+
+def _ageing(panel: "Panel") -> float | None:
+    """Return how fast rolling maturities fall, which is 1 if they are in years."""
+    years = clock.to_ticks(panel.dates) / clock.ticks_a_year(panel.dates)
+    # Only the front: far ranks also fall when a month between them is listed.
+    fall = -np.diff(panel._schedule.maturities[:, :3], axis=0)
+    ageing = (fall >= 0) & ~panel._schedule.constant[:3]
+    # Over a few days, a count in business days looks too fast.
+    if years[-1] - years[0] < 0.1 or not ageing.any() or np.median(np.diff(years)) > 0.03:
+        return None
+    return float(fall[ageing].sum() / (np.diff(years) @ ageing.sum(axis=1)))

@@ -1,0 +1,81 @@
+"""What the caller asked for, and what the reader has to tell them."""
+
+import codecs
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from bayeskf.data.calendars.clock import DAYS_A_YEAR, WEEKDAYS_A_YEAR, StepRule
+from bayeskf.exceptions import DataError, suggest
+
+UNITS_A_YEAR = {"years": 1, "months": 12, "days": DAYS_A_YEAR, "business days": WEEKDAYS_A_YEAR}
+COLUMN_ROLES = ("date", "contract", "price", "maturity", "expiry", "product", "month", "year")
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of ``read_panel``, checked."""
+
+    dt: StepRule = None
+    maturities: Any = None
+    unit: str | None = None
+    expiries: Any = None
+    product: str | None = None
+    columns: Mapping[str, Any] | None = None
+    sheet: str | int | None = None
+    dayfirst: bool | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    notes: list[str] = field(default_factory=list)
+    doubtful_encodings: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        if self.unit is not None and self.unit not in list(UNITS_A_YEAR):
+            raise DataError(f"Unknown unit {self.unit!r}. {suggest(self.unit, UNITS_A_YEAR)}")
+        if self.decimal not in (None, ".", ","):
+            raise DataError(f'decimal must be "." or ",", not {self.decimal!r}.')
+        if self.dayfirst not in (None, True, False):
+            raise DataError(f"dayfirst must be True or False, not {self.dayfirst!r}.")
+        if not isinstance(self.product, str | None):
+            raise DataError(f'product must be one symbol, such as "CL", not {self.product!r}.')
+        if self.maturities is not None and self.expiries is not None:
+            raise DataError("Pass either maturities= or expiries=, not both.")
+        if not isinstance(self.columns, Mapping | None):
+            raise DataError('columns must map roles to headers, such as {"price": "Close"}.')
+        for role in self.columns or ():
+            if role not in COLUMN_ROLES:
+                raise DataError(
+                    f"columns maps roles to headers, and {role!r} is not a role. "
+                    f"{suggest(role, COLUMN_ROLES)}"
+                )
+        if self.encoding is not None:
+            try:
+                codecs.lookup(self.encoding)
+            except (LookupError, TypeError, ValueError):
+                raise DataError(f'Unknown encoding {self.encoding!r}. Try "cp1252".') from None
+
+    def note(self, text: str) -> None:
+        """Record a choice made or something skipped, for the panel's repr."""
+        if text not in self.notes:
+            self.notes.append(text)
+
+
+def from_options(dt: StepRule, maturities: Any, options: dict[str, Any]) -> Request:
+    """Return the request for a DataFrame, to which the arguments about files do not apply."""
+    valid = ("maturities", "unit", "expiries", "product", "columns", "dayfirst", "decimal")
+    for name in options:
+        if name not in valid:
+            raise TypeError(f"Unexpected argument {name!r}. {suggest(name, valid)}")
+    return Request(dt, **{"maturities": maturities, **options})
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """Quote a few of a file's own words in a message."""
+    words = [shown(item) for item in items]
+    more = f" and {len(words) - most:,} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + more
+
+
+def shown(item: object) -> str:
+    text = str(item)
+    return repr(text if len(text) <= 80 else f"{text[:77]}...")

@@ -1,0 +1,86 @@
+"""A panel as an xarray Dataset. Saved fits hold this format, so it may only ever be added to.
+
+Dimensions are ``date`` and ``contract``.
+
+================  ================  =========================================================
+variable          dimensions        meaning
+================  ================  =========================================================
+``date``          date              datetime64, or float years for numeric time
+``contract``      contract          labels, as text
+``price``         date, contract    NaN where there is no quote
+``maturity``      date, contract    years; NaN where the contract is unknown
+``expiry``        date, contract    float days since 1970-01-01, or years for numeric time
+``contract_id``   date, contract    int32, equal in the cells of one contract; -1 if unknown
+``constant``      contract          int8, 1 for a constant-maturity column
+``spot``          date              NaN where there is none
+================  ================  =========================================================
+
+Attributes: ``panel_format`` (1); ``dt`` (``"default"``, ``"calendar"`` or a number of years);
+``named`` (1 if the columns were laid out from named contracts).
+"""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from bayeskf.data.calendars import clock
+from bayeskf.data.calendars.schedule import Schedule
+from bayeskf.data.layout import Layout
+from bayeskf.exceptions import DataError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from bayeskf.data.panel import Panel
+
+_FORMAT = 1
+_CELLS = ("date", "contract")
+
+
+def to_dataset(panel: "Panel") -> "xr.Dataset":
+    import xarray as xr
+
+    schedule = panel._schedule
+    return xr.Dataset(
+        {
+            "price": (_CELLS, panel._prices),
+            "maturity": (_CELLS, schedule.maturities),
+            "expiry": (_CELLS, schedule.expiries),
+            "contract_id": (_CELLS, schedule.ids.astype(np.int32)),
+            "constant": ("contract", schedule.constant.astype(np.int8)),
+            "spot": ("date", panel._spot),
+        },
+        coords={"date": panel.dates.to_numpy(), "contract": np.array(list(panel.contracts))},
+        attrs={"panel_format": _FORMAT, "dt": panel._dt or "default", "named": int(schedule.named)},
+    ).copy(deep=True)
+
+
+def from_dataset(dataset: "xr.Dataset") -> tuple[Layout, clock.StepRule, np.ndarray]:
+    """Return the layout, the dt rule and the spot prices."""
+    try:
+        version = int(dataset.attrs["panel_format"])
+        if version > _FORMAT:
+            raise DataError(f"The panel is stored in a newer format ({version}). Upgrade bayeskf.")
+        prices, maturities, expiries, ids = (
+            np.array(dataset[name].transpose(*_CELLS), dtype=dtype, order="C")
+            for name, dtype in (
+                ("price", float),
+                ("maturity", float),
+                ("expiry", float),
+                ("contract_id", np.int32),
+            )
+        )
+        index = pd.Index(dataset["date"].to_numpy())
+        dates = clock.to_index(clock.to_ticks(index), clock.is_dated(index))
+        contracts = pd.Index([str(c) for c in dataset["contract"].to_numpy()], name="contract")
+        constant = np.array(dataset["constant"], dtype=bool)
+        schedule = Schedule(maturities, expiries, ids, constant, bool(dataset.attrs["named"]))
+        stored = dataset.attrs["dt"]
+        rules: dict[str, clock.StepRule] = {"default": None, "calendar": "calendar"}
+        dt = rules[stored] if isinstance(stored, str) else float(stored)
+        return (dates, contracts, prices, schedule), dt, np.array(dataset["spot"], dtype=float)
+    except DataError:
+        raise
+    except (KeyError, TypeError, ValueError) as error:
+        raise DataError(f"The stored panel is damaged or incomplete ({error}).") from error

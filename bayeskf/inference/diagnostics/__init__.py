@@ -1,0 +1,1 @@
+"""Checks of the chains and of the model's assumptions."""

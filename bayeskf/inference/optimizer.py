@@ -1,0 +1,140 @@
+"""Find the highest point of an objective, from several starts."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.optimize import minimize
+
+from bayeskf.exceptions import ModelError
+from bayeskf.inference.objective import Objective
+
+Function = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+# A folded scale is searched like a logarithm above this size, and linearly through zero below it.
+_KNEE = 0.01
+_ROUNDS, _REVIVALS = 25, 3
+_SATURATED = 6.0
+_REACH = 2.0  # about how far a coordinate may move in one round
+_ROUGH, _FINE = 1e-2, 1e-8  # in nats still to gain
+_STEP = 2e-5
+_SAME_HEIGHT = 1.0  # nats
+
+
+@dataclass(frozen=True)
+class Peak:
+    """Where a search ended, and whether it had stopped gaining."""
+
+    z: np.ndarray
+    value: float
+    settled: bool
+
+
+def curvature(f: Function, z: np.ndarray, gradient: np.ndarray | None = None) -> np.ndarray:
+    """Return minus the Hessian from differences of the gradient: one-sided if given it at z."""
+    steps = _STEP * np.eye(len(z))
+    if gradient is None:
+        rows = np.array([(f(z - step)[1] - f(z + step)[1]) / (2 * _STEP) for step in steps])
+    else:
+        rows = np.array([(gradient - f(z + step)[1]) / _STEP for step in steps])
+    return (rows + rows.T) / 2
+
+
+def whitening(information: np.ndarray, floor: float) -> np.ndarray:
+    """Return S such that steps S u see about unit curvature. It only guides, so abs is safe."""
+    eigenvalues, vectors = np.linalg.eigh(information)
+    # The symmetric root keeps each u near its own z, which suits a diagonal mass matrix.
+    return vectors / np.sqrt(np.maximum(np.abs(eigenvalues), floor)) @ vectors.T
+
+
+def search(
+    objective: Objective, starts: int, rng: np.random.Generator, start: Mapping[str, Any] | None
+) -> list[Peak]:
+    """Return the peak reached from each start, the highest first and polished."""
+    folded = objective.space.kinds == "folded"
+
+    def stretched(w: np.ndarray) -> tuple[float, np.ndarray]:
+        angle = np.clip(w, -50, 50)
+        value, gradient = objective(np.where(folded, _KNEE * np.sinh(angle), w))
+        return value, gradient * np.where(folded, _KNEE * np.cosh(angle), 1)
+
+    def stretch(z: np.ndarray) -> np.ndarray:
+        return np.where(folded, np.arcsinh(z / _KNEE), z)
+
+    origin = stretch(objective.origin)
+    peaks: list[Peak] = []
+    for attempt in range(starts + 20):
+        # Even the first start is nudged, because symmetry makes saddles of the obvious points.
+        w = origin + (0.7 if attempt else 0.1) * rng.standard_normal(len(origin))
+        w += folded * 0.5 * (attempt - len(peaks))  # after a failure, more noise calms the filter
+        if start is not None and not attempt:
+            w = stretch(objective.coordinates(start))
+            w = np.where(folded, np.maximum(w, 1.0), w + 1e-3 * rng.standard_normal(len(w)))
+        if np.isfinite(stretched(w)[0]):
+            peaks.append(climb(stretched, w, _ROUGH))
+        if len(peaks) == starts:
+            break
+    if not peaks:
+        raise ModelError(
+            "The likelihood is undefined at every starting point. If some are fixed, check that no "
+            "more error_sd are zero than there are factors; otherwise give start= values."
+        )
+    peaks.sort(key=lambda peak: -peak.value)
+    bounded = np.isin(objective.space.kinds, ("half", "interval"))
+    for _ in range(_REVIVALS):
+        # Near a bound the gradient dies away, and a search that strays there cannot return.
+        if not (stuck := bounded & (np.abs(peaks[0].z) > _SATURATED)).any():
+            break
+        w = np.where(
+            stuck | (objective.space.kinds == "interval"), rng.standard_normal(len(w)), peaks[0].z
+        )
+        if np.isfinite(stretched(w)[0]):
+            peaks = sorted([*peaks, climb(stretched, w)], key=lambda peak: -peak.value)
+    peaks[0] = climb(stretched, peaks[0].z, _FINE)
+    for index, peak in enumerate(peaks):
+        z = np.where(folded, _KNEE * np.abs(np.sinh(np.clip(peak.z, -50, 50))), peak.z)
+        peaks[index] = Peak(z, peak.value, peak.settled)
+    return peaks
+
+
+def scattered(peaks: list[Peak], remedy: str) -> list[str]:
+    """Doubt a highest peak that one search alone found, if the others disagree as well."""
+    drops = [peaks[0].value - peak.value for peak in peaks[1:]]
+    if not drops or min(drops) < _SAME_HEIGHT or np.ptp(drops) < _SAME_HEIGHT:
+        return []
+    return [
+        f"There seem to be several maxima: only one of {len(peaks)} searches reached this one, so "
+        f"a higher one may exist. {remedy} A wild quote can do this: see the panel's 'odd' lines."
+    ]
+
+
+def climb(f: Function, z: np.ndarray, tolerance: float = _ROUGH) -> Peak:
+    """Run L-BFGS in rounds, each in coordinates whitened by the curvature where it begins."""
+    value, gradient = f(z)
+    for _ in range(_ROUNDS):
+        scale = whitening(curvature(f, z, gradient), floor=0.1)
+        if np.sum((gradient @ scale) ** 2) / 2 < tolerance / 100:
+            return Peak(z, value, True)
+        # Far from the top the curvature soon goes stale, so rounds are short.
+        options = {"maxiter": 20 + 2 * len(z), "maxcor": 30, "ftol": 0, "gtol": tolerance**0.5 / 30}
+        box = np.outer(_REACH / np.linalg.norm(scale, axis=1), [-1, 1])
+        arguments = np.zeros(len(z)), (f, z, scale, value), "L-BFGS-B"
+        found = minimize(_loss, *arguments, jac=True, bounds=box, options=options)
+        trial = z + scale @ found.x
+        reached, slope = f(trial)
+        gain = reached - value
+        if gain > 0:
+            z, value, gradient = trial, reached, slope
+        if gain < tolerance:
+            return Peak(z, value, bool(np.sum((gradient @ scale) ** 2) / 2 < max(1e-3, tolerance)))
+    return Peak(z, value, False)
+
+
+def _loss(
+    u: np.ndarray, f: Function, z: np.ndarray, scale: np.ndarray, base: float
+) -> tuple[float, np.ndarray]:
+    value, gradient = f(z + scale @ u)
+    if value == -np.inf:  # L-BFGS-B cannot back off from an infinity, so show it a bowl
+        return 1 + u @ u, 2 * u
+    return base - value, -(gradient @ scale)

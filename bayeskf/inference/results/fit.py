@@ -1,0 +1,268 @@
+"""What a posterior and a point estimate have in common."""
+
+import html
+from dataclasses import dataclass, replace
+from os import PathLike
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayeskf.core import batches
+from bayeskf.core.batches import Values
+from bayeskf.core.model import Model
+from bayeskf.curve.errors import whole_number
+from bayeskf.data import Panel
+from bayeskf.data.grid import date_label
+from bayeskf.exceptions import DataError, ModelError
+from bayeskf.inference.diagnostics.diagnosis import Diagnosis, diagnose
+
+# Draws are thinned by default to keep a result within this many numbers (1 GB).
+MOST_NUMBERS = 2**27
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The parameter draws behind a result; a single one stands for them all."""
+
+    values: Values
+    chains: int
+    draws: np.ndarray  # the labels within each chain
+
+    @property
+    def count(self) -> int:
+        """The number of draws in the result."""
+        return self.chains * len(self.draws)
+
+    def dataset(
+        self, arrays: dict[str, np.ndarray], dates: pd.Index, columns: pd.Index
+    ) -> xr.Dataset:
+        """Return arrays of (draws, dates) or (draws, dates, columns), labelled."""
+        dims = "chain", "draw", "date", str(columns.name)
+        variables = {
+            name: (dims[: x.ndim + 1], x.reshape(self.chains, -1, *x.shape[1:]))
+            for name, x in arrays.items()
+        }
+        coords = {"chain": np.arange(self.chains), "draw": self.draws, "date": dates}
+        if any(x.ndim == 3 for x in arrays.values()):
+            coords[dims[3]] = columns.to_numpy(str)
+        return xr.Dataset(variables, coords)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fit:
+    """The base of `Posterior` and `Estimate`.
+
+    Attributes
+    ----------
+    model : Model
+    panel : Panel
+        The dates that the fit is conditioned on, those added by `extend` included.
+    warnings : tuple of str
+        The reasons to doubt the fit that were raised as `FitWarning` when it was made.
+    """
+
+    model: Model
+    panel: Panel
+    warnings: tuple[str, ...]
+    _fitted_dates: int
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Return a row for each free parameter and each derived quantity."""
+        raise NotImplementedError
+
+    def states(self, *, draws: int | None = None, seed: Any = None) -> xr.Dataset:
+        """Return draws of each factor and of the ``spot`` price, given all the quotes.
+
+        A posterior gives one path for each of its draws, and an estimate 1,000 at its parameters.
+        `Surface` has no smoother: its ``spot`` and ``trend`` are drawn from the filter.
+
+        Parameters
+        ----------
+        draws : int, optional
+            How many in all. By default, fewer only if the result would pass 1 GB.
+        seed : int or Generator, optional
+        """
+        width = (
+            self.panel.shape[1] * 2 if "trend" in self._state_names else len(self._state_names) + 1
+        )
+        chosen = self._select(draws, len(self.panel) * width, uncertain=False)
+        arrays = self.model._states(self.panel, chosen.values, chosen.count, seed)
+        return chosen.dataset(arrays, self.panel.dates, self.panel.contracts)
+
+    def forecast(
+        self,
+        steps: int,
+        *,
+        seed: Any = None,
+        maturities: Any = None,
+        draws: int | None = None,
+        parameter_uncertainty: bool = True,
+    ) -> xr.Dataset:
+        """Return draws of future curves, with parameter, state and measurement uncertainty.
+
+        Columns continue the panel's: ranks age and roll, and constant maturities stay.
+
+        Parameters
+        ----------
+        steps : int
+            How many dates ahead.
+        seed : int or Generator, optional
+        maturities : array or DataFrame, optional
+            Another schedule, in years: one number for each contract, or a row of them for each
+            step. With a different number of contracts, each takes the pricing error of the
+            panel's nearest column.
+        draws : int, optional
+            How many in all. By default, fewer than the fit has only if the result would pass 1 GB.
+        parameter_uncertainty : bool
+            False holds the parameters at the estimate, or at the posterior's central draw. An
+            estimate draws them from its normal approximation, unless it lies on a ridge.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``price`` (chain, draw, date, contract), ``spot`` and the factors (chain, draw, date),
+            and the coordinate ``maturity``. A `Spread` model adds ``spread_price``.
+        """
+        ahead, other, contracts = self._schedule(steps, maturities)
+        chosen = self._select(
+            draws, steps * (len(contracts) + 5), uncertain=parameter_uncertainty, central=True
+        )
+        arrays = self.model._forecast(self.panel, ahead, chosen.values, chosen.count, seed, other)
+        dates, spreads = ahead.dates[len(self.panel) :], arrays.pop("spread_price", None)
+        result = chosen.dataset(arrays, dates, contracts)
+        if spreads is not None:
+            columns = self.model._prepare(self.panel).columns
+            result = result.merge(chosen.dataset({"spread_price": spreads}, dates, columns))
+        years = other[0] if other else ahead._grid.maturities[len(self.panel) :].copy()
+        result.attrs["parameter_uncertainty"] = int(batches.count(chosen.values) > 1)
+        return result.assign_coords(maturity=(("date", "contract"), years))
+
+    def residuals(self) -> xr.Dataset:
+        """Return residuals at the estimate, or at the posterior's central draw.
+
+        They are of log prices for a curve model, and of prices for `Surface` and `Spread`.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``innovation``, each quote less its prediction from earlier dates, and
+            ``innovation_sd``; ``standardized``, given the same date's nearer contracts too, which
+            under the model are independent standard normals; ``error``, the quote less its fit.
+        """
+        columns = self.model._prepare(self.panel).columns
+        arrays = self.model._residuals(self.panel, self._point())
+        coords = {"date": self.panel.dates, str(columns.name): columns.to_numpy(str)}
+        return xr.Dataset({name: (tuple(coords), x) for name, x in arrays.items()}, coords)
+
+    def diagnose(self) -> Diagnosis:
+        """Check the fit and the model's assumptions; say what is wrong and what to try."""
+        return diagnose(self)
+
+    def extend(self, panel: Panel) -> Self:
+        """Return the fit conditioned on later dates too, with its parameters as they are.
+
+        States, residuals and forecasts use the later dates. The likelihood, the information
+        criteria and ``idata`` stay those of the dates that were fitted.
+
+        Parameters
+        ----------
+        panel : Panel
+            Later dates, alone or together with the earlier ones.
+        """
+        longer = self.panel._append(panel)
+        self.model._prepare(longer)
+        return replace(self, panel=longer)
+
+    def save(self, path: str | PathLike) -> None:
+        """Write the model, priors, panel and results to one netCDF file, for `load`."""
+        from bayeskf.inference.results.storage import save
+
+        save(self, path)
+
+    @property
+    def _fitted(self) -> Panel:
+        """The dates that the parameters were fitted to."""
+        whole = self._fitted_dates == len(self.panel)
+        return self.panel if whole else self.panel._rows(0, self._fitted_dates)
+
+    @property
+    def _state_names(self) -> tuple[str, ...]:
+        return self.model.states  # type: ignore[attr-defined]
+
+    def _point(self) -> dict[str, np.ndarray]:
+        """Return one central value of every parameter."""
+        raise NotImplementedError
+
+    def _select(
+        self, draws: int | None, numbers: int, *, uncertain: bool, central: bool = False
+    ) -> Selection:
+        """Return the draws for a result that holds this many numbers for each."""
+        raise NotImplementedError
+
+    def _schedule(self, steps: int, maturities: Any) -> tuple[Panel, Any, pd.Index]:
+        """Return the panel continued, other contracts' (maturities, expiries), and the labels."""
+        panel, width = self.panel, self.panel.shape[1]
+        if maturities is not None:
+            try:
+                table = np.atleast_1d(np.asarray(maturities, float))
+            except (TypeError, ValueError) as error:
+                raise DataError(f"maturities must be numbers, in years: {error}") from error
+            shape, width = table.shape, table.shape[-1]
+        if width == panel.shape[1]:
+            return panel._ahead(steps, maturities), None, panel.contracts
+        if not width or len(shape) > 2:
+            raise DataError(f"maturities must be one row or one row a step, not of shape {shape}.")
+        front = panel.sel(contracts=1)
+        framed = isinstance(maturities, pd.DataFrame)
+        if framed and isinstance(maturities.index, pd.DatetimeIndex):
+            raise DataError(
+                f"To choose the dates too, give maturities for all {panel.shape[1]} columns."
+            )
+        grids = [front._ahead(steps, table[..., k : k + 1])._grid for k in range(width)]
+        other = [
+            np.hstack([getattr(g, x)[len(panel) :] for g in grids])
+            for x in ("maturities", "expiries")
+        ]
+        labels = maturities.columns if framed else [f"{x:g}y" for x in other[0][0]]
+        return panel._ahead(steps), tuple(other), pd.Index(labels, name="contract")
+
+    def _headline(self) -> str:
+        raise NotImplementedError
+
+    def _description(self) -> list[str]:
+        fitted = self._fitted
+        span = f"{date_label(fitted.dates[0])} to {date_label(fitted.dates[-1])}"
+        lines = [f"{len(fitted):,} dates x {fitted.shape[1]} contracts, {span}"]
+        if len(self.panel) > len(fitted):
+            lines[0] += f"; extended to {date_label(self.panel.dates[-1])}"
+        return [f"{type(self).__name__} of {self.model!r}", *lines, self._headline()]
+
+    def __repr__(self) -> str:
+        table = self.summary().to_string(float_format=_rounded, max_rows=60)
+        return "\n".join([*self._description(), table, *(f"Warning: {x}" for x in self.warnings)])
+
+    def _repr_html_(self) -> str:
+        title, *lines = map(html.escape, self._description())
+        table = self.summary().to_html(float_format=_rounded, max_rows=60)
+        doubts = "".join(f"<p><b>Warning:</b> {html.escape(x)}</p>" for x in self.warnings)
+        return f"<div><p><b>{title}</b><br>{'<br>'.join(lines)}</p>{table}{doubts}</div>"
+
+
+def _rounded(x: float) -> str:
+    return f"{x:.0f}" if 1000 <= abs(x) < 1e7 else f"{x:.4g}"
+
+
+def wanted_draws(draws: int | None, usual: int, numbers: int) -> int:
+    """Return how many draws a result gets."""
+    if draws is None:
+        return max(min(usual, MOST_NUMBERS // max(numbers, 1)), 1)
+    return whole_number("draws", draws, 1)
+
+
+def tail_probability(level: float) -> float:
+    """Return the mass outside each end of an interval."""
+    if not isinstance(level, float) or not 0 < level < 1:
+        raise ModelError(f"level must be a number between 0 and 1, such as 0.95, not {level!r}.")
+    return (1 - level) / 2

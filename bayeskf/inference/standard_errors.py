@@ -1,0 +1,123 @@
+"""Standard errors at a maximum, by the delta method; and where none can honestly be given."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayeskf.core.batches import Values
+from bayeskf.inference.objective import Objective
+from bayeskf.inference.optimizer import Peak, curvature
+from bayeskf.inference.quantities import as_columns, quantities, varying
+
+BOUNDARY, RIDGE = "boundary", "ridge"
+
+# Below this curvature a direction is flat: a standard error of 5 in a logarithm or a logit. An
+# unbounded coordinate is scaled so that the same limit is 1,000 times its conditional error.
+_FLAT, _UNBOUNDED = 0.04, 200.0
+_STEP = 1e-5
+_DRAWS, _PROBES = 1000, 40
+_MARGIN = 10.0  # nats
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """What the curvature at a peak says of each reported number."""
+
+    z: np.ndarray  # the peak, with scales that vanish there set to exactly zero
+    estimates: pd.Series
+    cov: pd.DataFrame  # NaN in the rows and columns that are flagged
+    flags: pd.Series
+    maximum: bool  # the curvature is nowhere upward
+    draws: Values | None  # from the normal approximation, less those that the data rule out
+
+
+def assess(objective: Objective, peak: Peak, clustered: bool) -> Uncertainty:
+    """Return the uncertainty at a peak."""
+    z, pinned = _pin_boundaries(objective, peak)
+    information = curvature(objective, z)[np.ix_(~pinned, ~pinned)]
+    bounded = np.isin(objective.space.kinds[~pinned], ("half", "interval"))
+    units = np.where(
+        bounded, 1, _UNBOUNDED / np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-6))
+    )
+    eigenvalues, vectors = np.linalg.eigh(information * np.outer(units, units))
+    directions, firm = np.zeros((len(z), len(units))), eigenvalues > _FLAT
+    directions[~pinned] = units[:, None] * vectors
+    root = directions[:, firm] / np.sqrt(eigenvalues[firm])  # of the covariance of z
+
+    steps = _STEP * np.eye(len(z))
+    nearby = objective.values(np.vstack([z, z + steps, z - steps]))
+    model, panel = objective.model, objective.panel
+    # A point far off shows which derived quantities can move at all.
+    far = objective.values(np.vstack([z, z + 0.1 * np.sqrt(np.arange(2, len(z) + 2))]))
+    moving = {x.name for x in varying(quantities(model, panel, far))}
+    listed = [x for x in quantities(model, panel, nearby) if x.name in moving]
+    labels, table = as_columns(listed)
+    with np.errstate(invalid="ignore", over="ignore"):
+        slopes = (table[1 : 1 + len(z)] - table[1 + len(z) :]).T / (2 * _STEP)
+        if clustered:
+            terms = model._terms(panel, nearby)
+            scores = (terms[1 : 1 + len(z)] - terms[1 + len(z) :]) / (2 * _STEP)
+            root = root @ np.linalg.qr((root.T @ scores).T).R.T  # the sandwich
+        cov = (slopes @ root) @ (slopes @ root).T
+        variance = np.diag(cov)
+        on_ridge = np.sum((slopes @ directions[:, ~firm]) ** 2, axis=1) / _FLAT > variance
+        on_boundary = np.sum(slopes[:, pinned] ** 2, axis=1) >= variance
+    # A matrix or an AR vector on its boundary holds all of its entries there.
+    held = {x.name for x in objective.space.free if x.domain.base_suffix and x._size > 1}
+    held &= {x.name for x in listed if "contract" not in x.labels or "other_contract" in x.labels}
+    owners = [x.name for x in listed for _ in x.entries()]
+    on_boundary |= np.isin(owners, list(held & set(objective.space.owners[pinned])))
+    on_boundary |= ~np.isfinite(variance)
+    flags = np.where(on_ridge, RIDGE, np.where(on_boundary, BOUNDARY, ""))
+    if not pinned.any():
+        flags = np.where(flags == BOUNDARY, RIDGE, flags)
+    cov[flags != ""] = cov[:, flags != ""] = np.nan
+
+    draws = None
+    if firm.all():
+        noise = np.random.default_rng(0).standard_normal((_DRAWS // 2, root.shape[1]))
+        moves = np.stack([noise, -noise], axis=1).reshape(_DRAWS, -1) @ root.T
+        drops = np.sum(moves[:, ~pinned] @ information * moves[:, ~pinned], axis=1) / 2
+        if len(points := _plausible(objective, z + moves, peak.value - 2 * drops - _MARGIN)):
+            draws = objective.values(points)
+    return Uncertainty(
+        z,
+        pd.Series(table[0], labels),
+        pd.DataFrame(cov, labels, labels),
+        pd.Series(flags.tolist(), labels, dtype=object),
+        bool(np.all(eigenvalues > -_FLAT)),
+        draws,
+    )
+
+
+def _plausible(objective: Objective, points: np.ndarray, floors: np.ndarray) -> np.ndarray:
+    """Return the points where the objective is above its floor; none if hardly any are.
+
+    Along a bent ridge, normal draws leave the ridge for values that the data rule out.
+    """
+
+    def passing(rows: np.ndarray) -> np.ndarray:
+        return np.array([objective(points[row])[0] > floors[row] for row in rows])
+
+    if passing(np.argsort(floors)[:_PROBES]).all():  # the farthest fail first
+        return points
+    kept = points[passing(np.arange(len(points)))]
+    return kept if len(kept) >= _PROBES else kept[:0]
+
+
+def _pin_boundaries(objective: Objective, peak: Peak) -> tuple[np.ndarray, np.ndarray]:
+    """Return the peak, and which coordinates lose nothing by going to their bound."""
+    z, pinned = peak.z.copy(), np.zeros(len(peak.z), bool)
+    for index, kind in enumerate(objective.space.kinds):
+        trial = z.copy()
+        if kind == "folded":
+            trial[index] = z[index] + 1
+            matters = objective(trial)[0] < peak.value - 1e-9
+            trial[index] = 0.0
+            pinned[index] = matters and objective(trial)[0] > peak.value - 1e-5
+            z[index] *= not pinned[index]
+        elif kind != "real" and abs(z[index]) > 4:
+            trial[index] += 3 * np.sign(z[index])
+            pinned[index] = abs(z[index]) > 25 or objective(trial)[0] > peak.value - 1e-3
+    return z, pinned

@@ -1,0 +1,177 @@
+"""Matrices of a size known at compile time, and the little algebra that the kernels share.
+
+A size travels as a tuple of that length, so that it is part of the type. Arrays made from it
+live on the stack; their loops unroll and their entries stay in registers.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from bayeskf.jit.compiler import inlined
+
+Array = np.ndarray
+Size = tuple[int, ...]
+
+LOG_2PI = math.log(2 * math.pi)
+# A Cholesky pivot this far below its diagonal entry is rounding error.
+_ROUNDING = 1e-15
+# An innovation variance this far below the prediction's scale is too: the density is undefined.
+SINGULAR = 1e-24
+
+
+def size(n: int) -> Size:
+    """Return the token of a compile-time size."""
+    return (0,) * n
+
+
+@intrinsic
+def extent(typing: Any, n: Any) -> Any:
+    """Return the size that a token stands for, or a whole number as it is."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        known = isinstance(n, types.BaseTuple)
+        return context.get_constant(types.intp, len(n)) if known else values[0]
+
+    return types.intp(n if isinstance(n, types.BaseTuple) else types.intp), generate
+
+
+@intrinsic
+def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    """Return a * b + c, in one instruction where the processor has it."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = values[0].type
+        function = builder.module.declare_intrinsic(
+            "llvm.fmuladd", [kind], ir.FunctionType(kind, [kind] * 3)
+        )
+        return builder.call(function, values)
+
+    return types.float64(types.float64, types.float64, types.float64), generate
+
+
+def zeros_on_stack(shape: tuple[int, ...], dtype: Any = types.float64) -> tuple[Any, Any]:
+    """Return the type and the code of an intrinsic that makes an array on the stack."""
+    kind = types.Array(dtype, len(shape), "C")
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        count, item = math.prod(shape), context.get_data_type(dtype)
+        itemsize = context.get_abi_sizeof(item)
+        data = cgutils.alloca_once(builder, item, size=count)
+        cgutils.memset(builder, data, context.get_constant(types.intp, itemsize * count), 0)
+        array = context.make_array(kind)(context, builder)
+        strides = [itemsize * math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+        context.populate_array(
+            array,
+            data=data,
+            shape=[context.get_constant(types.intp, n) for n in shape],
+            strides=[context.get_constant(types.intp, n) for n in strides],
+            itemsize=itemsize,
+            meminfo=None,
+        )
+        return array._getvalue()
+
+    return kind, generate
+
+
+@intrinsic
+def vector(typing: Any, n: Any) -> Any:
+    """Return n zeros that last until the calling function returns."""
+    kind, generate = zeros_on_stack((len(n),))
+    return kind(n), generate
+
+
+@intrinsic
+def matrix(typing: Any, n: Any) -> Any:
+    """Return n by n zeros that last until the calling function returns."""
+    kind, generate = zeros_on_stack((len(n), len(n)))
+    return kind(n), generate
+
+
+@inlined
+def cholesky(A: Array, C: Array, n: Size | int) -> None:
+    """Write a lower factor, C C' = A, of the leading block of a semi-definite A."""
+    for j in range(extent(n)):
+        pivot = A[j, j]
+        for k in range(j):
+            pivot = fma(-C[j, k], C[j, k], pivot)
+            C[k, j] = 0.0
+        vanishes = pivot <= _ROUNDING * A[j, j]  # false for NaN, which must spread
+        C[j, j] = 0.0 if vanishes else math.sqrt(pivot)
+        scale = 0.0 if vanishes else 1.0 / C[j, j]
+        for i in range(j + 1, extent(n)):
+            entry = A[i, j]
+            for k in range(j):
+                entry = fma(-C[i, k], C[j, k], entry)
+            C[i, j] = entry * scale
+
+
+@inlined
+def decompose(A: Array, C: Array, D: Array, n: Size) -> None:
+    """Write A = C diag(D) C' for a semi-definite A, below the unit diagonal of C alone."""
+    CD = matrix(n)
+    for j in range(len(n)):
+        for i in range(j, len(n)):
+            CD[i, j] = A[i, j]
+            for k in range(j):
+                CD[i, j] = fma(-CD[i, k], C[j, k], CD[i, j])
+        vanishes = CD[j, j] <= _ROUNDING * A[j, j]
+        D[j] = 0.0 if vanishes else CD[j, j]
+        scale = 0.0 if vanishes else 1.0 / CD[j, j]
+        for i in range(j + 1, len(n)):
+            C[i, j] = CD[i, j] * scale
+
+
+@inlined
+def symmetric_product(A: Array, B: Array, out: Array, n: Size) -> None:
+    """Write A B, which is known to be symmetric."""
+    for i in range(len(n)):
+        for j in range(i + 1):
+            total = A[i, 0] * B[0, j]
+            for k in range(1, len(n)):
+                total = fma(A[i, k], B[k, j], total)
+            out[i, j] = out[j, i] = total
+
+
+@inlined
+def product(A: Array, B: Array, out: Array, n: Size) -> None:
+    """Write A B. Pass ``A.T`` for a transpose."""
+    for i in range(len(n)):
+        for j in range(len(n)):
+            total = A[i, 0] * B[0, j]
+            for k in range(1, len(n)):
+                total = fma(A[i, k], B[k, j], total)
+            out[i, j] = total
+
+
+@inlined
+def add_product(A: Array, x: Array, scale: float, out: Array, n: Size) -> None:
+    """Add scale A x."""
+    for i in range(len(n)):
+        total = A[i, 0] * x[0]
+        for k in range(1, len(n)):
+            total = fma(A[i, k], x[k], total)
+        out[i] = fma(scale, total, out[i])
+
+
+@inlined
+def dot(x: Array, y: Array, n: Size | int) -> float:
+    """Return the inner product of the first n entries."""
+    total = 0.0
+    for k in range(extent(n)):
+        total = fma(x[k], y[k], total)
+    return total
+
+
+@inlined
+def copy_moments(a: Array, P: Array, a_out: Array, P_out: Array, n: Size | int) -> None:
+    """Copy the leading n entries of a vector, and the leading block of a matrix."""
+    for i in range(extent(n)):
+        a_out[i] = a[i]
+        for j in range(extent(n)):
+            P_out[i, j] = P[i, j]

@@ -1,0 +1,122 @@
+"""Whether to believe a fit: its residuals, and its record in a backtest."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy import special
+
+from bayeskf.evaluation.backtesting import Backtest
+from bayeskf.exceptions import DataError, ModelError
+from bayeskf.inference.diagnostics.diagnosis import after_first_date
+from bayeskf.inference.results.fit import Fit
+from bayeskf.plot.canvas import OBSERVED, label_ticks, new_figure, time_axis
+from bayeskf.plot.fits import require_fit
+
+_LAGS = 20
+_FEWEST_DATES = 5
+
+
+def residuals(fit: Fit) -> Figure:
+    """Draw the standardised innovations, which under the model are independent standard normals.
+
+    They are shown by date, against normal quantiles, by lag and, if there are several columns,
+    by their correlation across those.
+
+    Parameters
+    ----------
+    fit : Posterior or Estimate
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    require_fit(fit, "residuals")
+    z = pd.DataFrame(fit.residuals()["standardized"].to_pandas())
+    z = z.iloc[after_first_date(fit.model, z) :].dropna(axis=1, how="all")
+    if len(z) < _FEWEST_DATES or z.empty:
+        raise DataError(f"plot.residuals needs {_FEWEST_DATES} quoted dates after the first.")
+    several = z.shape[1] > 1
+    figure = new_figure(9, 6)
+    top, bottom = figure.subfigures(2, squeeze=False).flat
+    axes, row = top.subplots(), bottom.subplots(1, 2 + several)
+    if several:
+        cells = z.index.to_numpy(), np.arange(z.shape[1]), z.to_numpy().T
+        mesh = axes.pcolormesh(*cells, cmap="RdBu_r", vmin=-4, vmax=4, rasterized=True)
+        top.colorbar(mesh, ax=axes, label="Innovation (sds)", extend="both")
+        label_ticks(axes.yaxis, z.columns)
+        axes.set_ylabel(str(z.columns.name).capitalize())
+        image = row[2].imshow(z.corr(), cmap="RdBu_r", vmin=-1, vmax=1, aspect="auto")
+        bottom.colorbar(image, ax=row[2], label="Correlation")
+        label_ticks(row[2].xaxis, z.columns, rotation=90)
+        label_ticks(row[2].yaxis, z.columns)
+        row[2].set_title(f"Across {z.columns.name}s")
+    else:
+        axes.plot(z.index, z.to_numpy(), ".", markersize=3)
+        axes.set_ylabel("Innovation (sds)")
+    axes.set_title("Standardised innovations")
+    time_axis(axes, z.index)
+    _quantiles(row[0], z.to_numpy())
+    _autocorrelations(row[1], z)
+    return figure
+
+
+def backtest(result: Backtest) -> Figure:
+    """Draw a backtest's scores and coverage by horizon, beside those of the no-change forecast.
+
+    Parameters
+    ----------
+    result : Backtest
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    if not isinstance(result, Backtest):
+        raise ModelError(
+            f"plot.backtest needs a result of bk.backtest, not a {type(result).__name__}."
+        )
+    table, unit = result.summary(), "log price" if result.scale == "log" else "price"
+    scores: dict[str, tuple[str, str, Callable]] = {
+        "mse": ("Error (lower is better)", f"RMSE ({unit})", np.sqrt),
+        "crps": ("CRPS (lower is better)", f"CRPS ({unit})", np.asarray),
+        "log_score": ("Log score (higher is better)", "Mean log density (nats)", np.asarray),
+        "coverage": (f"Coverage of {result.level:.0%} intervals", "Covered (%)", lambda x: 100 * x),
+    }
+    figure = new_figure(8, 5.5)
+    grid = figure.subplots(2, 2, sharex=True)
+    for axes, (name, (title, label, shown)) in zip(grid.flat, scores.items(), strict=True):
+        axes.plot(table.index, shown(table[name]), "o-", label="model")
+        rival = shown(table[f"no_change_{name}"])
+        axes.plot(table.index, rival, "s--", color=OBSERVED, mfc="none", lw=1, label="no change")
+        axes.set(title=title, ylabel=label)
+    axes.axhline(100 * result.level, color="C1", lw=1, label="nominal coverage")
+    axes.locator_params(axis="x", integer=True, min_n_ticks=1)
+    for lower in grid[1]:
+        lower.set_xlabel("Horizon (dates ahead)")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    return figure
+
+
+def _quantiles(axes: Axes, z: np.ndarray) -> None:
+    ordered = np.sort(z[~np.isnan(z)])
+    normal = special.ndtri((np.arange(len(ordered)) + 0.5) / len(ordered))
+    axes.plot(normal, ordered, ".", markersize=3, rasterized=True)
+    axes.axline((0, 0), slope=1, color=OBSERVED, lw=0.8)
+    axes.set(title="Normality", xlabel="Normal quantile", ylabel="Innovation (sds)")
+
+
+def _autocorrelations(axes: Axes, z: pd.DataFrame) -> None:
+    lags, centred = np.arange(1, min(_LAGS, len(z) // 2) + 1), z - z.mean()
+    by_lag = pd.DataFrame([(centred * centred.shift(k)).sum() / (centred**2).sum() for k in lags])
+    limit = 1.96 / np.sqrt(z.count().median())
+    axes.axhspan(-limit, limit, color="0.88", label="95% for one column")
+    if z.shape[1] > 1:
+        axes.plot(lags, by_lag.to_numpy(), color="C0", alpha=0.3, lw=0.6)
+    label = "mean of the columns" if z.shape[1] > 1 else "observed"
+    axes.plot(lags, by_lag.mean(axis=1).to_numpy(), "C0.-", label=label)
+    axes.locator_params(axis="x", integer=True)
+    axes.set(title="Serial correlation", xlabel="Lag (dates)", ylabel="Autocorrelation")
+    axes.legend(fontsize="small")

@@ -1,0 +1,79 @@
+"""The numbers that several plots take from a fit."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from bayeskf.core import batches
+from bayeskf.core.batches import Values
+from bayeskf.core.parameter import Params
+from bayeskf.curve.model import CurveModel
+from bayeskf.exceptions import ModelError
+from bayeskf.inference.results.fit import Fit
+
+SEED = 0
+DRAWS = 400
+_MOST_NUMBERS = 2**24
+
+
+class System(NamedTuple):
+    """A curve model's matrices at each of some parameter draws."""
+
+    loadings: np.ndarray  # (draws, factors, maturities)
+    season: np.ndarray  # (draws, times of year)
+    drift: np.ndarray  # (draws, factors, times of year), per year
+    shock_cov: np.ndarray  # (draws, factors, factors), per year
+
+
+def require_fit(fit: object, plot: str) -> None:
+    """Raise unless this is a posterior or an estimate."""
+    if not isinstance(fit, Fit):
+        raise ModelError(
+            f"plot.{plot} needs a result of bk.sample, bk.mle or bk.find_map, not a "
+            f"{type(fit).__name__}."
+        )
+
+
+def curve_of(fit: Fit) -> CurveModel | None:
+    """Return the fit's curve model, or the one under its spread. A surface has none."""
+    curve = getattr(fit.model, "curve", fit.model)
+    return curve if isinstance(curve, CurveModel) else None
+
+
+def pooled(draws: xr.DataArray) -> np.ndarray:
+    """Return the draws of all chains along one axis."""
+    return draws.to_numpy().reshape(-1, *draws.shape[2:])
+
+
+def affordable_draws(numbers: int) -> int:
+    """Return how many draws to take if each holds this many numbers."""
+    return int(np.clip(_MOST_NUMBERS // numbers, 40, DRAWS))
+
+
+def parameter_draws(fit: Fit, count: int = DRAWS) -> Values:
+    """Return draws of the parameters. An estimate on a ridge only repeats itself."""
+    chosen = fit._select(count, 0, uncertain=True)
+    return batches.take(chosen.values, np.arange(chosen.count) % batches.count(chosen.values))
+
+
+def fitted_prices(fit: Fit) -> np.ndarray:
+    """Return the prices without their errors, at the estimate or the central draw."""
+    if curve_of(fit) is None:
+        return fit.model.filter(fit.panel, fit._point())["trend"].to_numpy()
+    return fit.model.smooth(fit.panel, fit._point())["fitted"].to_numpy()
+
+
+def system(fit: Fit, curve: CurveModel, maturities: np.ndarray, times: np.ndarray) -> System:
+    """Return the model's own statement of itself at these maturities and times of year."""
+
+    def statement(p: Params, inputs: Mapping[str, Any]) -> Any:
+        return curve._system(p, inputs)
+
+    m, dt = len(curve.states), float(np.median(fit.panel.steps))
+    inputs = {"tau": maturities, "expiry": times, "time": times, "dt": np.full(len(times), dt)}
+    key = curve._structure(), "plot"
+    measurement, season, motion = batches.evaluate(key, statement, parameter_draws(fit), inputs)
+    shock_cov = motion[:, m + m * m :].mean(axis=2).reshape(-1, m, m)
+    return System(measurement[:, 1:], season, motion[:, :m] / dt, shock_cov / dt)

@@ -1,0 +1,122 @@
+"""What may happen: fans of prices, and the law of a spread."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from bayeskf.data import Panel
+from bayeskf.evaluation.spreads import chosen_weights, spread_forecast
+from bayeskf.inference.results.fit import Fit
+from bayeskf.plot.canvas import MATURITY, OBSERVED, PRICE, day, fan, new_figure, plain, time_axis
+from bayeskf.plot.fits import SEED, pooled, require_fit
+
+_PATHS = 4000
+
+
+def forecast(fit: Fit, steps: int = 20, *, contracts: int | Iterable[str] | None = None) -> Figure:
+    """Draw a fan of future prices for some contracts, and for the whole curve on the last date.
+
+    Parameters
+    ----------
+    fit : Posterior or Estimate
+    steps : int
+        How many dates ahead.
+    contracts : int or list of str, optional
+        A count of the nearest, or labels. By default, the nearest and the most distant.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    require_fit(fit, "forecast")
+    panel = fit.panel
+    labels = panel.sel(
+        contracts=panel.contracts[[0, -1]] if contracts is None else contracts
+    ).contracts
+    future = fit.forecast(steps, seed=SEED)
+    past, dates = panel.prices.iloc[-_history(steps) :], future.indexes["date"]
+
+    figure = new_figure(9, max(3.5, 0.8 + 1.9 * len(labels)))
+    places = figure.add_gridspec(len(labels), 2, width_ratios=[2, 1])
+    for k, label in enumerate(labels):
+        axes = figure.add_subplot(places[k, 0], sharex=figure.axes[0] if k else None)
+        axes.plot(past.index, past[label].to_numpy(), color=OBSERVED, lw=1, label="observed")
+        fan(axes, dates, pooled(future["price"].sel(contract=label)))
+        axes.set(title=plain(label), ylabel=PRICE)
+        axes.tick_params(labelbottom=k == len(labels) - 1)
+    time_axis(axes, dates)
+    for upper in figure.axes[:-1]:
+        upper.xaxis.get_offset_text().set_visible(False)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4)
+
+    axes = figure.add_subplot(places[:, 1])
+    fan(axes, future["maturity"][-1], pooled(future["price"].isel(date=-1)))
+    latest = panel._grid.maturities[-1], panel._grid.prices[-1]
+    dots = axes.plot(*latest, "o", color=OBSERVED, markersize=3, label=day(panel.dates[-1]))
+    axes.set(title=f"The curve on {day(dates[-1])}", xlabel=MATURITY, ylabel=PRICE)
+    axes.legend(handles=dots)
+    return figure
+
+
+def spread(
+    fit: Fit, legs: tuple[str, str] | None = None, steps: int = 1, *, weights: Any = None
+) -> Figure:
+    """Draw a spread's recent past and its predictive distribution, from `spread_forecast`.
+
+    Both follow the contracts that the legs name on the last date, through any roll.
+
+    Parameters
+    ----------
+    fit : Posterior or Estimate
+        Of the whole curve, or of the spread itself.
+    legs : (str, str), optional
+        The first contract less the second. By default a `Spread` model's own, or the two nearest.
+    steps : int
+        How many dates ahead.
+    weights : dict, optional
+        In place of ``legs``, a weight for each contract label.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    require_fit(fit, "spread")
+    result = spread_forecast(fit, legs, steps, weights=weights, seed=SEED, draws=_PATHS)
+    row = chosen_weights(fit, legs, weights).to_numpy()[0]
+    past, draws = _past_spread(fit.panel, row, _history(steps)), pooled(result["spread"])
+    date, current = result["date"].to_numpy()[None], float(result["current"])
+
+    figure = new_figure(9, 4)
+    left, right = figure.subplots(1, 2, sharey=True, width_ratios=[3, 1])
+    left.plot(past.index, past.to_numpy(), ".-", color=OBSERVED, lw=1, ms=3, label="observed")
+    fan(left, date, draws[:, None])
+    low, high = np.quantile(draws, [0.001, 0.999])
+    right.hist(draws, 40, range=(low, high), density=True, orientation="horizontal", alpha=0.5)
+    for axes in (left, right):
+        axes.axhline(current, color=OBSERVED, lw=0.8, linestyle=":", label="latest")
+    rise, grow = float(result["p_rise"]), float(result["p_grow"])
+    chances = f"P(rises) = {rise:.2f}, P(grows in size) = {grow:.2f}"
+    left.set(title=f"{plain(result.attrs['legs'])}: {chances}", ylabel="Spread (price units)")
+    right.set(title=f"On {day(date[0])}", xlabel="Density")
+    time_axis(left, past.index)
+    figure.legend(*left.get_legend_handles_labels(), loc="outside lower center", ncols=5)
+    return figure
+
+
+def _history(steps: int) -> int:
+    return max(2 * steps, 40)
+
+
+def _past_spread(panel: Panel, weights: np.ndarray, dates: int) -> pd.Series:
+    """Return the spread between the last date's contracts, as far back as all are in the panel."""
+    grid, columns = panel._grid, np.flatnonzero(weights)
+    held, values = weights[columns], []
+    for row in range(len(panel) - 1, -1, -1)[:dates]:
+        values.append(grid.prices[row, columns] @ held)
+        columns = grid.previous[row, columns]
+        if (columns < 0).any():
+            break
+    return pd.Series(values[::-1], panel.dates[-len(values) :])

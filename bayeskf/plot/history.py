@@ -1,0 +1,155 @@
+"""What happened: the price surface, single curves, and the factors behind them."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import CenteredNorm
+from matplotlib.figure import Figure
+
+from bayeskf.data import Panel
+from bayeskf.exceptions import DataError
+from bayeskf.inference.results.fit import Fit
+from bayeskf.plot.canvas import MATURITY, OBSERVED, PRICE, day, fan, new_figure, plain, time_axis
+from bayeskf.plot.fits import (
+    SEED,
+    affordable_draws,
+    curve_of,
+    fitted_prices,
+    pooled,
+    require_fit,
+)
+
+
+def surface(source: Panel | Fit) -> Figure:
+    """Map prices by date and maturity, and below them each price less that date's nearest.
+
+    Prices are interpolated between maturities, never between dates.
+
+    Parameters
+    ----------
+    source : Panel, Posterior or Estimate
+        A panel gives its quotes, and a fit its fitted prices.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    if isinstance(source, Panel):
+        panel, prices, title = source, source._grid.prices, "Observed prices"
+    else:
+        require_fit(source, "surface")
+        panel, prices, title = source.panel, fitted_prices(source), "Fitted prices"
+    tau = panel._grid.maturities
+    known = ~np.isnan(prices + tau)
+    if len(panel) < 2 or known.sum(axis=1).max() < 2:
+        raise DataError("A surface needs at least two dates, and two contracts on one of them.")
+    years = np.linspace(tau[known].min(), tau[known].max(), 150)
+    heights, nearest = np.full((len(years), len(panel)), np.nan), np.full(len(panel), np.nan)
+    for row in np.flatnonzero(known.any(axis=1)):
+        order = np.argsort(tau[row])
+        cells = order[known[row, order]]
+        heights[:, row] = np.interp(years, tau[row, cells], prices[row, cells], np.nan, np.nan)
+        nearest[row] = prices[row, cells[0]]
+
+    figure = new_figure(8, 5.5)
+    top, bottom = figure.subplots(2, sharex=True)
+    dates, shape = panel.dates.to_numpy(), heights - nearest
+    # One expiry-day spike would otherwise wash out every other date.
+    scale = CenteredNorm(halfrange=np.quantile(np.abs(shape[~np.isnan(shape)]), 0.995) or 1)
+    level = top.pcolormesh(dates, years, heights, rasterized=True)
+    slope = bottom.pcolormesh(dates, years, shape, cmap="RdBu_r", norm=scale, rasterized=True)
+    figure.colorbar(level, ax=top, label=PRICE)
+    figure.colorbar(slope, ax=bottom, label="Price less the nearest", extend="both")
+    top.set(title=title, ylabel=MATURITY)
+    bottom.set(title="Contango (red) and backwardation (blue)", ylabel=MATURITY)
+    time_axis(bottom, panel.dates)
+    return figure
+
+
+def curves(fit: Fit, dates: Any = None) -> Figure:
+    """Draw fitted against observed curves, and below them the pricing errors.
+
+    Parameters
+    ----------
+    fit : Posterior or Estimate
+        A posterior is drawn at its central draw.
+    dates : date or list of dates, optional
+        One with no quote gives the last before it. By default, four spread over the panel.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    require_fit(fit, "curves")
+    grid, rows, fitted = fit.panel._grid, _rows_of(fit.panel, dates), fitted_prices(fit)
+    figure = new_figure(8, 5.5)
+    top, bottom = figure.subplots(2, sharex=True, height_ratios=[3, 1])
+    for k, row in enumerate(rows):
+        listed, color = ~np.isnan(grid.maturities[row]), f"C{k}"
+        tau, observed, line = (x[row, listed] for x in (grid.maturities, grid.prices, fitted))
+        top.plot(tau, line, "-_", color=color, label=day(grid.dates[row]))
+        top.plot(tau, observed, "o", color=color, markersize=4)
+        bottom.plot(tau, observed - line, "o-", color=color, markersize=3, lw=0.6)
+    bottom.axhline(0, color=OBSERVED, lw=0.6)
+    top.set(title="Observed (dots) and fitted (lines) curves", ylabel=PRICE)
+    bottom.set(xlabel=MATURITY, ylabel="Price less fit")
+    figure.legend(loc="outside right upper")
+    return figure
+
+
+def states(fit: Fit) -> Figure:
+    """Draw the spot price and each factor, with their bands.
+
+    For `Surface`, the second plot is the trend of the most distant contract.
+
+    Parameters
+    ----------
+    fit : Posterior or Estimate
+        An estimate's bands take its parameters as known.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    require_fit(fit, "states")
+    panel, curve = fit.panel, curve_of(fit)
+    width = len(curve.states) if curve else panel.shape[1]
+    drawn = fit.states(draws=affordable_draws(len(panel) * width), seed=SEED)
+    series = {"Spot price\n(as quoted)": drawn["spot"]}
+    if curve:
+        unit = "log price" if curve.log_prices else "price"
+        series |= {f"{plain(name)}\n({unit})": drawn[name] for name in curve.states}
+    else:
+        series[f"Trend of {plain(panel.contracts[-1])}\n(price)"] = drawn["trend"][..., -1]
+
+    figure = new_figure(8, 1.2 + 1.7 * len(series))
+    column = figure.subplots(len(series), sharex=True)
+    for axes, (label, draws) in zip(column, series.items(), strict=True):
+        fan(axes, panel.dates, pooled(draws))
+        axes.set_ylabel(label)
+    quoted = panel.prices.iloc[:, 0] if panel.spot is None else panel.spot
+    label = f"observed {plain(quoted.name)}"
+    column[0].plot(panel.dates, quoted.to_numpy(), ".", color=OBSERVED, ms=1.5, label=label)
+    figure.legend(*column[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+    time_axis(column[-1], panel.dates)
+    return figure
+
+
+def _rows_of(panel: Panel, dates: Any) -> list[int]:
+    quoted = np.flatnonzero(~np.isnan(panel._grid.prices).all(axis=1))
+    if dates is None:
+        return list(np.unique(quoted[np.linspace(0, len(quoted) - 1, 4).astype(int)]))
+    rows = []
+    for date in dates if isinstance(dates, Iterable) and not isinstance(dates, str) else [dates]:
+        try:
+            panel.sel(start=date)  # refuses a date after the last
+            earlier = quoted[quoted < len(panel.sel(end=date))]
+        except DataError as error:
+            raise DataError(f"Cannot draw the curve of {date!r}. {error}") from error
+        if not len(earlier):
+            raise DataError(f"The panel has no quote up to {date!r}.")
+        rows.append(earlier[-1])
+    if not rows:
+        raise DataError("dates is empty. Leave it out to draw four dates.")
+    return list(dict.fromkeys(rows))

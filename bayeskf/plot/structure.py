@@ -1,0 +1,161 @@
+"""What the parameters imply: loadings, the season, and volatility by maturity."""
+
+import calendar
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from bayeskf.data.grid import Grid
+from bayeskf.exceptions import DataError, ModelError
+from bayeskf.inference.results.fit import Fit
+from bayeskf.plot.canvas import MATURITY, OBSERVED, fan, new_figure, plain
+from bayeskf.plot.fits import (
+    SEED,
+    affordable_draws,
+    curve_of,
+    parameter_draws,
+    require_fit,
+    system,
+)
+from bayeskf.spread.model import Spread
+
+_YEAR = np.linspace(0, 1, 145)
+
+
+def loadings(fit: Fit) -> Figure:
+    """Draw how far each factor moves the curve, by maturity, with bands.
+
+    Parameters
+    ----------
+    fit : Posterior or Estimate
+        Of a curve model or a `Spread`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    require_fit(fit, "loadings")
+    if (curve := curve_of(fit)) is None:
+        raise ModelError(f"{type(fit.model).__name__} has no factor loadings. Try plot.volatility.")
+    years = _maturities(fit)
+    drawn = system(fit, curve, years, _YEAR).loadings
+    figure = new_figure(7, 4)
+    axes = figure.subplots()
+    for k, name in enumerate(curve.states):
+        fan(axes, years, drawn[:, k], f"C{k}", plain(name))
+    axes.axhline(0, color=OBSERVED, lw=0.6)
+    unit = "Log price" if curve.log_prices else "Price"
+    axes.set(title="Factor loadings", xlabel=MATURITY, ylabel=f"{unit} per unit of the factor")
+    axes.legend()
+    return figure
+
+
+def season(fit: Fit) -> Figure:
+    """Draw the season by expiry date, or the factors' seasonal drift, or both, with bands.
+
+    Parameters
+    ----------
+    fit : Posterior or Estimate
+        Of a model with ``seasonal=`` or ``seasonal_drift=True``.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    require_fit(fit, "season")
+    curve = curve_of(fit)
+    if curve is None or not (curve.seasonal or curve.time_varying):
+        raise ModelError(
+            f"{fit.model!r} has no season. Fit a curve model with seasonal=bk.Seasonal(...)."
+        )
+    count = bool(curve.seasonal) + curve.time_varying
+    figure = new_figure(7, 0.8 + 3 * count)
+    column = figure.subplots(count, squeeze=False)[:, 0]
+    dated = fit.panel.dates.dtype.kind == "M"
+    if curve.seasonal:
+        period = float(fit._point()["season_period"])
+        wave = system(fit, curve, np.zeros(1), period * _YEAR).season
+        fan(column[0], period * _YEAR, 100 * np.expm1(wave) if curve.log_prices else wave)
+        unit = "%" if curve.log_prices else "price units"
+        column[0].set(title="Season by expiry date", ylabel=f"Effect on the price ({unit})")
+        _year_axis(column[0], "Expiry", months=dated and period == 1)
+    if curve.time_varying:
+        drift = system(fit, curve, np.zeros(1), _YEAR).drift
+        for k, name in enumerate(curve.states):
+            fan(column[-1], _YEAR, drift[:, k], f"C{k}", plain(name))
+        unit = "log price" if curve.log_prices else "price"
+        column[-1].set(title="Seasonal drift of the factors", ylabel=f"Drift ({unit} a year)")
+        _year_axis(column[-1], "Date", months=dated)
+    for axes in column:
+        axes.axhline(0, color=OBSERVED, lw=0.6)
+        axes.legend()
+    return figure
+
+
+def volatility(fit: Fit) -> Figure:
+    """Draw each column's observed volatility against the model's, at its mean maturity.
+
+    Returns are those of one contract, so a roll adds none. The bands hold the same statistic of
+    panels simulated from the fit, pricing errors included. A dashed line gives the part that is due
+    to the factors. For `Spread`, which has no errors by contract, the bands are of that part.
+
+    Parameters
+    ----------
+    fit : Posterior or Estimate
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    require_fit(fit, "volatility")
+    model, curve, grid = fit.model, curve_of(fit), fit.panel._grid
+    logs = curve is not None and curve.log_prices
+    scale = 100 if logs else 1
+    y = np.log(np.where(grid.prices > 0, grid.prices, np.nan)) if logs else grid.prices
+    observed = scale * _realised(y, grid)
+    if not (kept := ~np.isnan(observed)).any():
+        raise DataError("No contract is quoted on two dates in a row, so there are no returns.")
+    tau = np.nanmean(grid.maturities[:, kept], axis=0)
+
+    simulated = None
+    if not isinstance(model, Spread):
+        panels = model._replicate(fit.panel, parameter_draws(fit, affordable_draws(y.size)), SEED)
+        simulated = [_realised(np.where(np.isnan(y), np.nan, x), grid)[kept] for x in panels]
+    figure = new_figure(7, 4)
+    axes = figure.subplots()
+    if simulated is not None:
+        fan(axes, tau, scale * np.array(simulated))
+    if curve is not None:
+        years = _maturities(fit)
+        Z, _, _, W = system(fit, curve, years, _YEAR)
+        factors = scale * np.sqrt(np.maximum(np.einsum("dit,dij,djt->dt", Z, W, Z), 0))
+        if simulated is None:
+            fan(axes, years, factors)
+        else:
+            axes.plot(years, np.median(factors, axis=0), "C1--", lw=1, label="factors alone")
+    axes.plot(tau, observed[kept], "o", color=OBSERVED, markersize=4, label="observed")
+    unit = "%" if logs else "price units"
+    axes.set(
+        title="Volatility by maturity", xlabel=MATURITY, ylabel=f"Annualised volatility ({unit})"
+    )
+    figure.legend(loc="outside lower center", ncols=5, fontsize="small")
+    return figure
+
+
+def _maturities(fit: Fit) -> np.ndarray:
+    return np.linspace(0, np.nanmax(fit.panel._grid.maturities) or 1, 100)
+
+
+def _realised(y: np.ndarray, grid: Grid) -> np.ndarray:
+    """Return each column's root mean square change per root year; NaN if it has no change."""
+    changes = grid.changes(y)
+    years = grid.steps @ ~np.isnan(changes)
+    return np.sqrt(np.nansum(changes**2, axis=0) / np.where(years > 0, years, np.nan))
+
+
+def _year_axis(axes: Axes, name: str, *, months: bool) -> None:
+    if months:
+        axes.set_xticks(np.arange(12) / 12, calendar.month_abbr[1:])
+    axes.set_xlabel(f"{name} (first of the month)" if months else f"{name} (years into the cycle)")
+    axes.margins(x=0)

@@ -1,0 +1,1 @@
+"""Models as plain data and as TOML files."""

@@ -1,0 +1,1 @@
+"""Calendar spreads: the model, its op and its kernel."""

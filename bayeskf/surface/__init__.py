@@ -1,0 +1,1 @@
+"""The price surface: the model, its op and its kernel."""

@@ -1,0 +1,119 @@
+"""The sampler's density, the PyMC model and the prior draws all state one prior."""
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import bayeskf as bk
+from bayeskf.core.domains import Correlation, Stationary
+from bayeskf.core.graphs import INTERPRETED
+from bayeskf.inference.objective import Objective
+from tests.cases import CURVES, curve_case, ragged_panel
+
+PANEL = ragged_panel()
+USER = {
+    "kappa": bk.Prior("Normal", mu=1, sigma=1),
+    "gamma": bk.Prior("Exponential", lam=3),
+    "sigma_chi": bk.Prior("Uniform", lower=0.1, upper=0.5),
+    "rho": bk.Prior("Beta", alpha=2, beta=2),
+    "error_sd": bk.Prior("Gamma", alpha=2, beta=100),
+}
+MODELS = [
+    *(curve_case(name)[0] for name in CURVES),
+    curve_case("gbm", bk.Errors(per_contract=True, ar=2, correlation="factor"))[0],
+    curve_case("gbm", bk.Errors(correlation="full"))[0],
+    bk.SchwartzSmith(long_term="mean_reverting", priors=USER),
+    bk.SchwartzSmith(long_term="mean_reverting", priors={"gamma": 0.3}),
+    bk.Surface(priors={"gamma1": bk.Prior("Beta", alpha=2, beta=2)}),
+    bk.Spread(curve=bk.SchwartzSmith()),
+]
+
+
+@pytest.mark.parametrize("model", MODELS, ids=repr)
+def test_the_samplers_density_is_the_pymc_models(model):
+    objective = Objective(model, PANEL, "nuts")
+    space, graph = objective.space, objective.graph
+    objective = objective.softened(np.where(space.kinds == "folded", 0.7, 0))
+    bases = pt.concatenate([base.ravel() for base in space._bases])
+    outputs = [graph.log_density, bases, space.log_jacobian]
+    ours = pytensor.function(
+        [space.z, *graph.arguments], outputs, INTERPRETED, on_unused_input="ignore"
+    )
+    pymc_model = model.build(PANEL)
+    pymc_model.rvs_to_transforms.update(dict.fromkeys(pymc_model.free_RVs))
+    variables = [pymc_model.rvs_to_values[x] for x in pymc_model.free_RVs]
+    theirs = pytensor.function(variables, pymc_model.logp(), INTERPRETED)
+    gaps = []
+    for z in np.random.default_rng(0).normal(0.2, 0.3, (2, space.size)):
+        density, base, log_jacobian = ours(z, *objective.arguments)
+        parts = np.split(base, np.cumsum([x._size for x in space.free])[:-1])
+        point = [part.reshape(x._base_shape) for part, x in zip(parts, space.free, strict=True)]
+        assert density - log_jacobian == pytest.approx(theirs(*point), rel=1e-9)
+        slopes = [
+            (ours(z + h, *objective.arguments)[1] - base) / 1e-7 for h in 1e-7 * np.eye(len(z))
+        ]
+        gaps.append(log_jacobian - np.linalg.slogdet(slopes)[1])
+    assert gaps[0] == pytest.approx(gaps[1], abs=1e-4)  # the Jacobian is right up to a constant
+
+
+@pytest.mark.parametrize("model", MODELS, ids=repr)
+def test_prior_draws_are_valid_and_map_back(model):
+    objective = Objective(model, PANEL, "map")
+    drawn = model._prior_draws(PANEL, 5, np.random.default_rng(0))
+    for k in range(5):
+        params = {name: x[k] for name, x in drawn.items()}
+        z, level = objective.coordinates(params), objective.prepared.inputs["level"]
+        back = objective.space.values(z[None], 0 * z, level, objective.fixed)
+        for name, x in params.items():
+            np.testing.assert_allclose(back[name][0], x, rtol=1e-8, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", CURVES)
+def test_default_priors_give_believable_curves(name):
+    panel, model = bk.example_panel(dates=261, contracts=12), curve_case(name)[0]
+    drawn = model._prior_draws(panel, 300, np.random.default_rng(0))
+    moves = model._replicate(panel, drawn, 0)[:, -1] - np.log(panel.prices.iloc[0].to_numpy())
+    assert np.log(1.1) < np.nanmedian(np.abs(moves)) < np.log(1.8)
+    assert np.nanquantile(np.abs(moves), 0.95) < np.log(6)
+
+
+def test_the_correlation_prior_is_lkj():
+    drawn = bk.NFactor(factors=4)._prior_draws(PANEL, 1500, np.random.default_rng(0))["factor_corr"]
+    marginal = stats.beta(3, 3, loc=-1, scale=2)  # eta - 1 + n / 2, for eta = 2
+    assert (
+        min(stats.kstest(drawn[:, i, j], marginal.cdf).pvalue for i, j in [(1, 0), (3, 2)]) > 0.001
+    )
+
+
+_PARTIAL = pt.dvector()
+_AR = pytensor.function([_PARTIAL], Stationary().from_base(_PARTIAL, (3,)), INTERPRETED)
+_CORR = pytensor.function([_PARTIAL], Correlation().from_base(_PARTIAL, (3, 3)), INTERPRETED)
+
+
+@given(st.lists(st.floats(-0.98, 0.98), min_size=3, max_size=3))
+def test_any_partial_correlations_give_a_valid_value(partial):
+    phi, corr = _AR(partial), _CORR((np.array(partial) + 1) / 2)
+    assert np.abs(np.roots([1, *-phi])).max() < 1
+    assert np.linalg.eigvalsh(corr).min() > 0
+    np.testing.assert_allclose(Stationary().to_base(phi), partial, atol=1e-9)
+    np.testing.assert_allclose(2 * Correlation().to_base(corr) - 1, partial, atol=1e-9)
+
+
+@given(st.lists(st.floats(-0.1, 0.1), min_size=4, max_size=4))
+def test_the_seasons_peak_and_amplitude(coefficients):
+    cos, sin = np.reshape(coefficients, (2, 2))
+
+    def season(t):
+        angles = 2 * np.pi * np.outer(t, [1, 2])
+        return np.cos(angles) @ cos + np.sin(angles) @ sin
+
+    values = {"season_cos": cos[None], "season_sin": sin[None], "season_period": np.ones(1)}
+    derived, year = bk.Seasonal(2)._derived(values), season(np.linspace(0, 1, 20_001))
+    assert derived["season_amplitude"].draws[0] == pytest.approx(np.ptp(year) / 2, abs=1e-4)
+    assert season((derived["season_peak_month"].draws - 1) / 12) == pytest.approx(
+        year.max(), abs=1e-4
+    )
