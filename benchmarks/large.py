@@ -43,7 +43,7 @@ def fit(model: bk.Model) -> None:
     warnings.simplefilter("ignore", bk.FitWarning)
     panel = workloads.real("wti.csv.gz") or bk.example_panel(dates=4570, contracts=36)
     panel = panel if isinstance(model, bk.Surface) else panel.drop_nonpositive()
-    for step in follow(bk.sample(model, panel._rows(0, 30), draws=200, tune=50, progressbar=False)):
+    for step in follow(bk.sample(model, panel.rows(0, 30), draws=200, tune=50, progressbar=False)):
         step()  # compile first
     start = time.perf_counter()
     post = bk.sample(model, panel, seed=0, progressbar=False)

@@ -46,7 +46,7 @@ def real(file: str, **options: object) -> bk.Panel | None:
 def simulated(name: str, model: bk.Model, params: dict, dates: int, contracts: int) -> Workload:
     """Return a workload on rolling monthly contracts, with no holes, which one peer cannot take."""
     template = bk.example_panel(dates=dates, contracts=contracts, seed=1)
-    template = bk.Panel.from_wide(template.prices.ffill().bfill(), template._grid.maturities)
+    template = bk.Panel.from_wide(template.prices.ffill().bfill(), template.grid.maturities)
     return Workload(f"{name} (simulated)", model, model.simulate(template, params, seed=0), params)
 
 

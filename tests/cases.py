@@ -87,4 +87,4 @@ def without(panel, *cells):
     prices = panel.prices.to_numpy().copy()
     for cell in cells:
         prices[cell] = np.nan
-    return panel._with_prices(prices)
+    return panel.with_prices(prices)

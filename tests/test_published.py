@@ -166,7 +166,7 @@ class TestWti:
         )
 
     def test_it_prefers_ar_errors(self, wti):
-        recent = wti._rows(-1000, None).sel(contracts=12)
+        recent = wti.rows(-1000, None).sel(contracts=12)
         fits = {
             lags: bk.mle(bk.SchwartzSmith(errors=bk.Errors(ar=lags)), recent) for lags in (0, 1)
         }

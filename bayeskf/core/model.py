@@ -367,7 +367,7 @@ def require_panel(panel: Any) -> Panel:
             f"Expected a Panel, not {type(panel).__name__}. Make one with bk.read_panel, "
             "bk.Panel.from_long or bk.Panel.from_wide."
         )
-    if np.isnan(panel._grid.prices).all():
+    if np.isnan(panel.grid.prices).all():
         raise DataError("The panel holds no quote.")
     return panel
 

@@ -95,7 +95,7 @@ def forecast(
             noise = rng.standard_normal(exact[:, :, 1:].shape)
             y = exact[:, :, 1:] + np.sqrt(batch.variance[:, :1, None]) * noise
         elif other:
-            gaps = np.abs(other[0][:, :, None] - ahead._grid.maturities[known:, None, :])
+            gaps = np.abs(other[0][:, :, None] - ahead.grid.maturities[known:, None, :])
             errors = y - signal(batch, x, *future[1:3])
             y = exact[:, :, 1:] + np.take_along_axis(errors, gaps.argmin(axis=2)[None], axis=2)
         price[rows], spot[rows], factors[rows] = model._prices(y), model._prices(exact[:, :, 0]), x

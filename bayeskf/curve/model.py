@@ -137,7 +137,7 @@ class CurveModel(Model):
         return AutoregressiveLikelihood(factors=len(self.states), lags=self.errors.ar)
 
     def _observations(self, panel: Panel) -> np.ndarray:
-        prices = require_panel(panel)._grid.prices
+        prices = require_panel(panel).grid.prices
         if self.errors.correlation and panel.shape[1] < 2:
             raise ModelError("Correlated errors need at least two contracts; the panel has one.")
         if not self.log_prices:
@@ -168,7 +168,7 @@ class CurveModel(Model):
     def _index(
         self, panel: Panel, wanted: np.ndarray, extra: tuple[np.ndarray, np.ndarray] | None
     ) -> tuple[dict[str, np.ndarray], tuple, tuple]:
-        grid, n = panel._grid, wanted.shape[1]
+        grid, n = panel.grid, wanted.shape[1]
         cells = [np.where(wanted, grid.maturities, np.nan), grid.expiries]
         if extra is not None:
             cells = [np.hstack(pair) for pair in zip(cells, extra, strict=True)]
@@ -240,7 +240,7 @@ class CurveModel(Model):
     def _doubts(self, panel: Panel, values: Values, clustered: bool = False) -> list[str]:
         prepared, m = self._prepare(panel), len(self.states)
         data, tables = prepared.data, batches.first(self._batch(values, prepared.inputs))
-        changes = panel._grid.changes(data.y)
+        changes = panel.grid.changes(data.y)
         seen = ~np.isnan(changes)
         if seen.any(axis=1).sum() < _FEWEST_CHANGES or not (moved := np.sum(changes[seen] ** 2)):
             return []

@@ -17,12 +17,12 @@ FILTERED, SMOOTHED = 1, 2
 
 def spot_cells(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
     """Return the maturity and expiry of a contract that delivers on each date, as (T, 1)."""
-    return np.zeros((len(panel), 1)), panel._grid.times[:, None]
+    return np.zeros((len(panel), 1)), panel.grid.times[:, None]
 
 
 def spot_and_curve_cells(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
     """Return the maturities and expiries of the spot and of every known contract, (T, 1 + N)."""
-    grid, (maturity, expiry) = panel._grid, spot_cells(require_panel(panel))
+    grid, (maturity, expiry) = panel.grid, spot_cells(require_panel(panel))
     return np.hstack([maturity, grid.maturities]), np.hstack([expiry, grid.expiries])
 
 
@@ -109,7 +109,7 @@ def simulate(
 
 def with_simulated(panel: Panel, prices: np.ndarray, truth: xr.Dataset) -> Panel:
     """Return the panel with simulated prices, and a simulated spot wherever it has a real one."""
-    simulated, spot = panel._with_prices(prices), panel.spot
+    simulated, spot = panel.with_prices(prices), panel.spot
     if spot is None:
         return simulated
     return simulated.with_spot(truth["spot"].to_series().where(spot.notna()))

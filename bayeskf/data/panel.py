@@ -224,7 +224,8 @@ class Panel:
         return pd.DataFrame(cells, index=self.dates, columns=self.contracts, copy=False)
 
     @cached_property
-    def _grid(self) -> Grid:
+    def grid(self) -> Grid:
+        """The panel as read-only NumPy arrays, with what is known of unquoted cells too."""
         dated = clock.is_dated(self._dates)
         arrays = {
             "prices": self._prices,
@@ -249,13 +250,13 @@ class Panel:
         dates, contracts = self._dates[rows], self._contracts[columns]
         return Panel(dates, contracts, prices, schedule, self._dt, self._spot[rows], self._notes)
 
-    def _rows(self, start: int | None, stop: int | None) -> "Panel":
+    def rows(self, start: int | None, stop: int | None) -> "Panel":
         """Return the rows at these positions, as in a slice."""
         if not range(len(self))[start:stop]:
             raise DataError(f"Rows {start} to {stop} of a panel of {len(self)} dates hold nothing.")
         return self._take(slice(start, stop), slice(None))
 
-    def _with_prices(self, prices: ArrayLike) -> "Panel":
+    def with_prices(self, prices: ArrayLike) -> "Panel":
         """Return the same dates, schedule and spot series with other prices."""
         values = np.array(prices, dtype=float, order="C")
         if values.shape != self.shape:
@@ -267,7 +268,7 @@ class Panel:
             raise DataError(f"{where} has {fault}. Leave it blank.")
         return replace(self, _prices=values, _notes=())
 
-    def _append(self, later: "Panel") -> "Panel":
+    def append(self, later: "Panel") -> "Panel":
         """Return this panel followed by the dates of ``later`` that come after it.
 
         Shared dates must agree. Contracts that ``later`` lacks become holes; extras are refused.
@@ -277,7 +278,7 @@ class Panel:
         layout, spot = joining.join(self, later)
         return Panel(*layout, self._dt, spot)
 
-    def _ahead(self, steps: int, maturities: Any = None) -> "Panel":
+    def ahead(self, steps: int, maturities: Any = None) -> "Panel":
         """Return this panel followed by ``steps`` unquoted dates whose contracts are all known."""
         if isinstance(steps, bool) or not isinstance(steps, Integral) or not 0 < steps <= MAX_DATES:
             raise DataError(f"steps must be a whole number from 1 to {MAX_DATES:,}, not {steps!r}.")

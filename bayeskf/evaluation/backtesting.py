@@ -157,7 +157,7 @@ def backtest(
     )
     work = {}
     for known in (origins[spell == k] for k in np.unique(spell)):
-        needed = panel._rows(0, known[-1] + steps[-1])
+        needed = panel.rows(0, known[-1] + steps[-1])
         work[date_label(panel.dates[known[0] - 1])] = plan, needed, known, seed_of(int(known[0]))
     done, failures = jobs.run(_spell, work, executor, progressbar, "backtest")
     jobs.report(failures, sum(not ok for _, ok in done.values()), len(work), "backtest")
@@ -169,11 +169,11 @@ def backtest(
 def _spell(plan: _Plan, panel: Panel, origins: np.ndarray, seed: Any) -> tuple[pd.DataFrame, bool]:
     """Fit at the first origin, and forecast from each."""
     skipped = max(origins[0] - plan.window, 0) if plan.window else 0
-    panel, origins = panel._rows(skipped, None), origins - skipped
+    panel, origins = panel.rows(skipped, None), origins - skipped
     streams = np.random.default_rng(seed).spawn(1 + len(origins))
-    fit = refit(plan.model, panel._rows(0, origins[0]), plan.method, streams[0], plan.options)
+    fit = refit(plan.model, panel.rows(0, origins[0]), plan.method, streams[0], plan.options)
     chosen = fit._select(plan.paths, 0, uncertain=False)
-    grid, weights = panel._grid, pd.DataFrame(np.eye(panel.shape[1]), panel.contracts)
+    grid, weights = panel.grid, pd.DataFrame(np.eye(panel.shape[1]), panel.contracts)
     if isinstance(plan.model, Spread):
         weights = plan.model._weights(panel.contracts)
 
@@ -188,9 +188,9 @@ def _spell(plan: _Plan, panel: Panel, origins: np.ndarray, seed: Any) -> tuple[p
     changes = observe(grid.prices[1:]) - observe(_same_contract(grid, np.arange(1, len(panel)), 1))
     rows = []
     for known, rng in zip(origins, streams[1:], strict=True):
-        past, ahead = panel._rows(0, known), panel._rows(0, known + plan.horizons[-1])
-        ahead = ahead._with_prices(
-            np.where(np.arange(len(ahead))[:, None] < known, ahead._grid.prices, np.nan)
+        past, ahead = panel.rows(0, known), panel.rows(0, known + plan.horizons[-1])
+        ahead = ahead.with_prices(
+            np.where(np.arange(len(ahead))[:, None] < known, ahead.grid.prices, np.nan)
         )
         prices = plan.model._forecast(past, ahead, chosen.values, chosen.count, rng)["price"]
         variance = pd.DataFrame(changes[: known - 1] ** 2).mean().to_numpy()

@@ -126,7 +126,7 @@ def _score(
         (pointwise, p, _), doubt = compat.elpd_fields(result), bool(result["warning"])
     if not fit.model._log_scale:
         return pointwise, p, doubt
-    logs = np.log(panel._grid.prices)
+    logs = np.log(panel.grid.prices)
     if kind == "quote":
         return pointwise - logs[cells], p, doubt
     return pointwise - by_date(fit, np.nansum(logs, axis=1), np.arange(len(logs))), p, doubt

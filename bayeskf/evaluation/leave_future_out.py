@@ -109,12 +109,12 @@ def _stretch(
             weights, out.k[index] = compat.smoothed_log_weights(ratios)
         if terms is None or not out.k[index] <= threshold:
             try:
-                fit = refit(model, panel._rows(0, row), "nuts", seeds[index], options)
+                fit = refit(model, panel.rows(0, row), "nuts", seeds[index], options)
             except Exception as error:  # the date is left out, and the next one tries again
                 out.failures[date_label(panel.dates[row])], terms = jobs.describe(error), None
                 continue
             out.refits[int(row)], out.k[index] = converged(fit), 0.0
-            terms = model._terms(panel._rows(0, rows[-1] + 1), fit._values)
+            terms = model._terms(panel.rows(0, rows[-1] + 1), fit._values)
             ratios, weights = np.zeros(len(terms)), np.full(len(terms), -np.log(len(terms)))
         out.elpd[index] = logsumexp(weights + terms[:, row])
         ratios = ratios + terms[:, row]

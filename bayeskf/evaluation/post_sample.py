@@ -41,7 +41,7 @@ def predictive_test(
     """
     if whole_number("holdout", holdout, 1) >= len(require_panel(panel)):
         raise DataError(f"holdout={holdout} leaves no dates to fit: the panel has {len(panel)}.")
-    fit = announced(maximise(model, panel._rows(0, len(panel) - holdout), **options)).extend(panel)
+    fit = announced(maximise(model, panel.rows(0, len(panel) - holdout), **options)).extend(panel)
     z = fit.residuals()["standardized"].to_pandas()
     z = z.iloc[after_first_date(model, z) :]
     squares = z.iloc[-holdout:] ** 2, z.iloc[:-holdout] ** 2

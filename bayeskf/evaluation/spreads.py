@@ -64,14 +64,14 @@ def spread_forecast(
     table = chosen_weights(fit, legs, weights)
     if len(table) > 1:
         raise ModelError(f"Name one spread with legs= or weights=; this is {len(table)} of them.")
-    row, ahead = table.to_numpy()[0], panel._ahead(steps)
+    row, ahead = table.to_numpy()[0], panel.ahead(steps)
     held = np.flatnonzero(row)
-    for column in held[np.isnan(panel._grid.prices[-1, held])]:
+    for column in held[np.isnan(panel.grid.prices[-1, held])]:
         raise DataError(
             f"{panel.contracts[column]} has no quote on the last date, "
             f"{date_label(panel.dates[-1])}, so there is no spread to move from."
         )
-    w, current = row[held], float(row[held] @ panel._grid.prices[-1, held])
+    w, current = row[held], float(row[held] @ panel.grid.prices[-1, held])
     columns, listed = _follow(panel, ahead, held)
     chosen = fit._select(
         draws, panel.shape[1] * steps, uncertain=parameter_uncertainty, central=True
@@ -85,8 +85,8 @@ def spread_forecast(
         drawn = paths[:, -1, columns] @ w
         above = np.array([np.mean(drawn > x) for x in (current, -current)])
     else:
-        grid = ahead._grid
-        expiries = panel._grid.expiries[-1, held]
+        grid = ahead.grid
+        expiries = panel.grid.expiries[-1, held]
         maturities = np.where(listed, grid.maturities[-1, columns], expiries - grid.times[-1])
         cells = maturities, np.where(listed, grid.expiries[-1, columns], expiries)
         mean, cov = log_price_law(model, panel, ahead, chosen.values, cells, columns)
@@ -115,7 +115,7 @@ def chosen_weights(fit: Fit, legs: tuple[str, str] | None, weights: Any) -> pd.D
 
 def _follow(panel: Panel, ahead: Panel, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the last column that each contract holds, and whether it holds it to the end."""
-    grid, known = ahead._grid, len(panel)
+    grid, known = ahead.grid, len(panel)
     columns, listed = held.copy(), np.ones(len(held), bool)
     for row in range(known, len(ahead)):
         matches = grid.previous[row] == columns[:, None]

@@ -54,7 +54,7 @@ def forecast(fit: Fit, steps: int = 20, *, contracts: int | Iterable[str] | None
 
     axes = figure.add_subplot(places[:, 1])
     fan(axes, future["maturity"][-1], pooled(future["price"].isel(date=-1)))
-    latest = panel._grid.maturities[-1], panel._grid.prices[-1]
+    latest = panel.grid.maturities[-1], panel.grid.prices[-1]
     dots = axes.plot(*latest, "o", color=OBSERVED, markersize=3, label=day(panel.dates[-1]))
     axes.set(title=f"The curve on {day(dates[-1])}", xlabel=MATURITY, ylabel=PRICE)
     axes.legend(handles=dots)
@@ -112,7 +112,7 @@ def _history(steps: int) -> int:
 
 def _past_spread(panel: Panel, weights: np.ndarray, dates: int) -> pd.Series:
     """Return the spread between the last date's contracts, as far back as all are in the panel."""
-    grid, columns = panel._grid, np.flatnonzero(weights)
+    grid, columns = panel.grid, np.flatnonzero(weights)
     held, values = weights[columns], []
     for row in range(len(panel) - 1, -1, -1)[:dates]:
         values.append(grid.prices[row, columns] @ held)

@@ -36,11 +36,11 @@ def surface(source: Panel | Fit) -> Figure:
     matplotlib.figure.Figure
     """
     if isinstance(source, Panel):
-        panel, prices, title = source, source._grid.prices, "Observed prices"
+        panel, prices, title = source, source.grid.prices, "Observed prices"
     else:
         require_fit(source, "surface")
         panel, prices, title = source.panel, fitted_prices(source), "Fitted prices"
-    tau = panel._grid.maturities
+    tau = panel.grid.maturities
     known = ~np.isnan(prices + tau)
     if len(panel) < 2 or known.sum(axis=1).max() < 2:
         raise DataError("A surface needs at least two dates, and two contracts on one of them.")
@@ -82,7 +82,7 @@ def curves(fit: Fit, dates: Any = None) -> Figure:
     matplotlib.figure.Figure
     """
     require_fit(fit, "curves")
-    grid, rows, fitted = fit.panel._grid, _rows_of(fit.panel, dates), fitted_prices(fit)
+    grid, rows, fitted = fit.panel.grid, _rows_of(fit.panel, dates), fitted_prices(fit)
     figure = new_figure(8, 5.5)
     top, bottom = figure.subplots(2, sharex=True, height_ratios=[3, 1])
     for k, row in enumerate(rows):
@@ -137,7 +137,7 @@ def states(fit: Fit) -> Figure:
 
 
 def _rows_of(panel: Panel, dates: Any) -> list[int]:
-    quoted = np.flatnonzero(~np.isnan(panel._grid.prices).all(axis=1))
+    quoted = np.flatnonzero(~np.isnan(panel.grid.prices).all(axis=1))
     if dates is None:
         return list(np.unique(quoted[np.linspace(0, len(quoted) - 1, 4).astype(int)]))
     rows = []

@@ -109,7 +109,7 @@ def volatility(fit: Fit) -> Figure:
     matplotlib.figure.Figure
     """
     require_fit(fit, "volatility")
-    model, curve, grid = fit.model, curve_of(fit), fit.panel._grid
+    model, curve, grid = fit.model, curve_of(fit), fit.panel.grid
     logs = curve is not None and curve.log_prices
     scale = 100 if logs else 1
     y = np.log(np.where(grid.prices > 0, grid.prices, np.nan)) if logs else grid.prices
@@ -144,7 +144,7 @@ def volatility(fit: Fit) -> Figure:
 
 
 def _maturities(fit: Fit) -> np.ndarray:
-    return np.linspace(0, np.nanmax(fit.panel._grid.maturities) or 1, 100)
+    return np.linspace(0, np.nanmax(fit.panel.grid.maturities) or 1, 100)
 
 
 def _realised(y: np.ndarray, grid: Grid) -> np.ndarray:

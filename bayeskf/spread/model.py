@@ -112,7 +112,7 @@ class Spread(Model):
         return SpreadLikelihood(factors=len(self.states))
 
     def _prepare(self, panel: Panel, future: int = 0, extra: Any = None) -> Prepared:
-        grid, weights = require_panel(panel)._grid, self._weights(panel.contracts)
+        grid, weights = require_panel(panel).grid, self._weights(panel.contracts)
         used = weights.to_numpy() != 0
         y = weighted_sums(weights.to_numpy(), grid.prices)
         seen = ~np.isnan(y)
@@ -154,7 +154,7 @@ class Spread(Model):
         return Prepared(inputs, data, weights.index, tuple(x[:, 1:] for x in more))
 
     def _reset_dates(self, panel: Panel) -> np.ndarray:
-        spot = panel._grid.spot
+        spot = panel.grid.spot
         if np.isnan(spot).all():
             raise DataError("reset_to_spot needs spot prices. Attach them with panel.with_spot().")
         for row in np.flatnonzero(spot <= 0)[:1]:

@@ -106,7 +106,7 @@ class Surface(Model):
 
     def _prepare(self, panel: Panel, known: int | None = None) -> Prepared:
         """Index the cells. Those after the first ``known`` rows are marked for simulation."""
-        grid = require_panel(panel)._grid
+        grid = require_panel(panel).grid
         if len(panel) < 2:
             raise DataError("Surface needs at least two dates: the first is its boundary.")
         inputs, data = (paper_grid if self.boundary == "paper" else conditional_grid)(grid, known)
@@ -157,7 +157,7 @@ class Surface(Model):
                 "standard_errors='clustered'), or a curve model."
             )
         # The recursion follows the spot price's changes, and nothing ties it to the curve's level.
-        grid, h = panel._grid, params["kappa"] + params["lambda_s"]
+        grid, h = panel.grid, params["kappa"] + params["lambda_s"]
         tau, pull = grid.maturities[:, 0], params["kappa"] * params["s_m"]
         implied = grid.prices[:, 0] * np.exp(h * tau) - pull * tau * exprel(h * tau)
         gaps = np.abs(self.filter(panel, params)["spot"].to_numpy() - implied)
@@ -202,7 +202,7 @@ class Surface(Model):
         self._defined(panel, tables, prepared.data)
         cells = self._op().simulated(tables, prepared.data, rng)
         prices = np.where(prepared.data.role == cell.HOLE, np.nan, cells[:, :, cell.QUOTE])
-        simulated = panel._with_prices(prices)
+        simulated = panel.with_prices(prices)
         return simulated, self._dataset(panel, prepared.data, cells)
 
     def _require_density(self, purpose: str) -> None:

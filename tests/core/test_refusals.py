@@ -90,7 +90,7 @@ def test_a_series_of_errors_is_matched_by_label():
 def test_a_price_that_has_no_logarithm():
     prices = PANEL.prices
     prices.iloc[5, 2] = -37.0
-    panel = PANEL._with_prices(prices)
+    panel = PANEL.with_prices(prices)
     with pytest.raises(bk.DataError, match=r"C on 2024-01-05 is -37 .*drop_nonpositive"):
         bk.SchwartzSmith().loglik(panel, TRUTH)
     assert np.isfinite(bk.SchwartzSmith().loglik(panel.drop_nonpositive(), TRUTH))
@@ -99,7 +99,7 @@ def test_a_price_that_has_no_logarithm():
 @pytest.mark.parametrize("fit", [bk.mle, bk.find_map, bk.sample])
 def test_what_cannot_be_fitted(fit):
     with pytest.raises(bk.DataError, match="Too few dates"):
-        fit(bk.SchwartzSmith(), PANEL._rows(0, 3))
+        fit(bk.SchwartzSmith(), PANEL.rows(0, 3))
     with pytest.raises(bk.DataError, match="Expected a Panel"):
         fit(bk.SchwartzSmith(), PANEL.prices)
     with pytest.raises(bk.ModelError, match="Expected a model"):

@@ -104,7 +104,7 @@ class TestSchwartzSmith:
 
     def test_forecasts_carry_state_and_errors_forward(self, errors):
         model, params = curve_case("mean-reverting", errors)
-        past, ahead, count = PANEL._rows(0, 13), without(PANEL, np.s_[13:]), 20_000
+        past, ahead, count = PANEL.rows(0, 13), without(PANEL, np.s_[13:]), 20_000
         dense, values = Dense(model, ahead, params), model._values(past, params)
         future = np.arange(len(PANEL))[:, None] >= 13
         mean, cov = dense.given(dense.cells(future), dense.quoted())
@@ -112,7 +112,7 @@ class TestSchwartzSmith:
         z = np.linalg.solve(np.linalg.cholesky(cov), (drawn - mean).T)
         assert np.abs(z.mean(axis=1)).max() < 4.5 / np.sqrt(count)
         assert np.abs(np.cov(z) - np.eye(len(z))).max() < 4.5 * np.sqrt(2 / count)
-        cells = ahead._grid.maturities[-1], ahead._grid.expiries[-1]
+        cells = ahead.grid.maturities[-1], ahead.grid.expiries[-1]
         law = log_price_law(model, past, ahead, values, cells, np.arange(4))
         np.testing.assert_allclose(law[0][0], mean[-4:], atol=1e-9)
         np.testing.assert_allclose(law[1][0], cov[-4:, -4:], atol=1e-10)
@@ -164,5 +164,5 @@ def test_the_currency_unit_changes_nothing(name, unit):
     shifted = {"one-factor": ["alpha"], "mean-reverting": ["mu_xi", "mu_xi_star"]}
     shifted["three-reverting"] = ["mu", "mu_star"]
     converted = params | {k: params[k] + speed * unit for k in shifted.get(name, [])}
-    panel = PANEL._with_prices(PANEL.prices * np.exp(unit))
+    panel = PANEL.with_prices(PANEL.prices * np.exp(unit))
     assert model.loglik(panel, converted) == pytest.approx(model.loglik(PANEL, params), abs=1e-7)

@@ -62,5 +62,5 @@ def assert_same_quotes(panel, expected):
 
 
 def assert_same_grid(panel, expected):
-    for name, value in vars(expected._grid).items():
-        np.testing.assert_array_equal(getattr(panel._grid, name), value, err_msg=name)
+    for name, value in vars(expected.grid).items():
+        np.testing.assert_array_equal(getattr(panel.grid, name), value, err_msg=name)

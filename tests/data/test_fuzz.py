@@ -74,14 +74,14 @@ def check(make):
         panel = make()
     except DataError:
         return
-    grid = panel._grid
+    grid = panel.grid
     assert (grid.steps > 0).all()
     assert (grid.maturities[~np.isnan(grid.prices)] >= 0).all()
     assert (np.isnan(grid.maturities) == np.isnan(grid.expiries)).all()
     assert panel.contracts.is_unique
     assert repr(panel).startswith("Panel")
     with contextlib.suppress(DataError):
-        future = panel._ahead(30)._grid
+        future = panel.ahead(30).grid
         assert (future.steps > 0).all()
         assert (future.maturities[len(panel) :] >= 0).all()
 

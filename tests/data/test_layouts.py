@@ -166,7 +166,7 @@ def test_a_column_of_expiry_dates(header):
 def test_contracts_need_no_labels(column):
     assert read_panel(quotes()[["date", column, "price"]], product="CL") == clean()
     fixed = read("date,tenor,price\n2024-01-11,3M,5\n2024-01-11,1Y,6\n2024-01-12,1Y,7\n")
-    np.testing.assert_array_equal(fixed._grid.maturities, [[0.25, 1]] * 2)
+    np.testing.assert_array_equal(fixed.grid.maturities, [[0.25, 1]] * 2)
 
 
 @pytest.mark.parametrize(("unit", "a_year"), [("months", 12), ("days", 365)])
@@ -175,7 +175,7 @@ def test_a_unit_is_stated_or_proved(unit, a_year):
     assert_same_quotes(read_panel(frame), clean())
     assert f"in {unit}" in repr(read_panel(frame))
     first = frame[:3].rename(columns={"maturity": f"{unit} to expiry"})
-    assert_same_quotes(read_panel(first), clean()._rows(0, 1))
+    assert_same_quotes(read_panel(first), clean().rows(0, 1))
 
 
 @pytest.mark.parametrize("values", [[1, 5, 9], [30, 60, 90], [1.5, 6.5, 12.5]])
@@ -259,7 +259,7 @@ def test_a_cme_settlement_file():
     panel = read("\n".join(lines), product="cl")
     assert panel == clean()
     assert "15 rows are of other products" in repr(panel)
-    assert read("\n".join(lines[:7]), product="CL") == clean()._rows(0, 1)
+    assert read("\n".join(lines[:7]), product="CL") == clean().rows(0, 1)
 
 
 BLOOMBERG = {
@@ -293,7 +293,7 @@ def test_bloomberg_exports(layout):
 
 def test_one_bloomberg_security():
     panel = read("Security,CL2 Comdty\nPeriod,D\n\nDate,PX_LAST,PX_VOLUME\n1/19/2024,1012.25,7\n")
-    assert panel == clean()._rows(1, 2).sel(contracts="CL02")
+    assert panel == clean().rows(1, 2).sel(contracts="CL02")
 
 
 def test_several_products_side_by_side():

@@ -29,7 +29,7 @@ KINDS = {
     "named": named,
     "constant": lambda: constant(dt="calendar").with_spot(pd.Series(3.0, DATES[1:])),
     "numeric": lambda: constant(pd.Index([0.1, 0.2, 0.4]), dt=0.1),
-    "one date": lambda: clean()._rows(0, 1),
+    "one date": lambda: clean().rows(0, 1),
 }
 
 
@@ -67,13 +67,13 @@ def test_copies_are_equal_and_read_only(panel):
     for twin in (pickle.loads(pickle.dumps(panel)), copy.deepcopy(panel)):
         assert twin == panel
         assert hash(twin) == hash(panel)
-        arrays = [value for value in vars(twin._grid).values() if isinstance(value, np.ndarray)]
+        arrays = [value for value in vars(twin.grid).values() if isinstance(value, np.ndarray)]
         assert not any(array.flags.writeable for array in arrays)
 
 
 def test_equality_sees_prices_steps_and_spot():
     panel = clean()
-    assert panel != panel._with_prices(panel.prices + 1)
+    assert panel != panel.with_prices(panel.prices + 1)
     assert panel != Panel.from_long(long(), dt="calendar")
     assert panel != panel.with_spot(pd.Series(1.0, DATES))
     assert panel != "panel"
@@ -119,7 +119,7 @@ def test_blank_dates_and_columns_are_kept_and_read_back():
     panel = Panel.from_wide(prices, wide("maturity"))
     assert panel.shape == (5, 3)
     assert panel.maturities.isna().equals(panel.prices.isna())
-    np.testing.assert_array_equal(panel._grid.maturities, wide("maturity"))
+    np.testing.assert_array_equal(panel.grid.maturities, wide("maturity"))
     assert Panel.from_long(panel.to_long()) == panel
 
 
@@ -136,7 +136,7 @@ def test_wide_tables_are_sorted_and_aligned():
 
 def test_equal_maturities_are_allowed():
     panel = Panel.from_wide(wide(), [0.5, 0.5, 1.0])
-    assert (panel._grid.previous[1:] == [0, 1, 2]).all()
+    assert (panel.grid.previous[1:] == [0, 1, 2]).all()
 
 
 @pytest.mark.parametrize(
@@ -211,16 +211,16 @@ def test_spot_is_matched_by_date():
 
 def test_other_prices_must_fit():
     with pytest.raises(DataError, match="shape"):
-        clean()._with_prices(np.ones((2, 2)))
+        clean().with_prices(np.ones((2, 2)))
     with pytest.raises(DataError, match="CL01 on 2024-01-11 has an infinite price"):
-        clean()._with_prices(np.full((5, 3), np.inf))
+        clean().with_prices(np.full((5, 3), np.inf))
 
 
 def test_a_stored_panel_is_the_same(panel, tmp_path):
     panel._to_dataset().to_netcdf(tmp_path / "panel.nc", engine="h5netcdf")
     loaded = Panel._from_dataset(xr.load_dataset(tmp_path / "panel.nc", engine="h5netcdf"))
     assert loaded == panel
-    assert_same_grid(loaded._ahead(40), panel._ahead(40))
+    assert_same_grid(loaded.ahead(40), panel.ahead(40))
 
 
 def test_the_first_stored_format_still_opens():

@@ -68,7 +68,7 @@ def test_named_contracts_as_a_pair_of_matrices(real_data):
 def test_ranks_in_business_days_are_followed_as_named_contracts_are(real_data):
     named = load(real_data / "ss_oil_contracts.csv").sel(contracts=17)
     ranks = Panel.from_long(named.to_long())
-    np.testing.assert_array_equal(ranks._grid.previous, named._grid.previous)
+    np.testing.assert_array_equal(ranks.grid.previous, named.grid.previous)
 
 
 @pytest.mark.parametrize("name", [name for name in SHAPES if not name.startswith("ss_oil_c")])
@@ -76,10 +76,10 @@ def test_a_panel_cut_short_goes_on_as_it_did(real_data, name):
     panel = load(real_data / name)
     errors = []
     for stop in np.linspace(len(panel) // 2, len(panel) - 60, 12).astype(int):
-        ahead = panel._rows(0, stop)._ahead(60)._grid
+        ahead = panel.rows(0, stop).ahead(60).grid
         rows = panel.dates.get_indexer(ahead.dates[stop:], method="nearest")
-        same_date = abs(panel._grid.times[rows] - ahead.times[stop:]) < 1e-6
-        errors.append((ahead.maturities[stop:] - panel._grid.maturities[rows])[same_date])
+        same_date = abs(panel.grid.times[rows] - ahead.times[stop:]) < 1e-6
+        errors.append((ahead.maturities[stop:] - panel.grid.maturities[rows])[same_date])
     days = 365 * abs(np.concatenate(errors))
     assert days.size > 500
     assert (days < 4.5).mean() > 0.99

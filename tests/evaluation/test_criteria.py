@@ -56,19 +56,19 @@ def test_importance_weights_point_the_right_way():
 
 
 def test_leave_future_out_agrees_with_exact_refits(panel):
-    post = bk.sample(bk.SchwartzSmith(), panel._rows(0, 40), draws=500, tune=300, **QUIET)
+    post = bk.sample(bk.SchwartzSmith(), panel.rows(0, 40), draws=500, tune=300, **QUIET)
     exact = pointwise(bk.lfo(post, start=25, k_threshold=-np.inf, **QUIET))
     approximate = pointwise(bk.lfo(post, start=25, stretches=1, **QUIET))
     assert (len(exact.attrs["refits"]), len(approximate)) == (15, 15)
     assert len(approximate.attrs["refits"]) < 5
     np.testing.assert_allclose(approximate, exact, atol=0.15)
-    past = bk.sample(post.model, panel._rows(0, 30), **QUIET)
-    by_hand = logsumexp(post.model._terms(panel._rows(0, 31), past._values)[:, -1], b=1 / 4000)
+    past = bk.sample(post.model, panel.rows(0, 30), **QUIET)
+    by_hand = logsumexp(post.model._terms(panel.rows(0, 31), past._values)[:, -1], b=1 / 4000)
     assert exact[5] == pytest.approx(by_hand, abs=0.05)
 
 
 def test_a_failed_refit_costs_leave_future_out_one_date(panel, monkeypatch):
-    post = bk.sample(bk.SchwartzSmith(), panel._rows(0, 40), **SHORT)
+    post = bk.sample(bk.SchwartzSmith(), panel.rows(0, 40), **SHORT)
     real = leave_future_out.refit
 
     def failing(model, past, *rest):
@@ -120,7 +120,7 @@ def test_log_prices_and_prices_meet_on_one_scale(persistent):
     fits = {"curve": bk.mle(AR, persistent), "surface": bk.mle(bk.Surface(), persistent)}
     table = bk.compare(fits, "aic")
     curve = fits["curve"]
-    first = AR.loglik(persistent._rows(0, 1), curve.params)
+    first = AR.loglik(persistent.rows(0, 1), curve.params)
     jacobian = np.log(persistent.prices.iloc[1:]).sum().sum()
     assert table.loc["curve", "aic"] == pytest.approx(curve.aic + 2 * first + 2 * jacobian)
     assert table.loc["surface", "aic"] == pytest.approx(fits["surface"].aic)

@@ -74,7 +74,7 @@ def test_the_post_sample_test_sees_a_break(panel):
     assert calm.loc["overall", "df_holdout"] == panel.prices.iloc[-20:].count().sum()
     prices = panel.prices
     prices.iloc[-20:, -1] *= np.exp(np.random.default_rng(0).normal(0, 0.02, 20))
-    broken = bk.predictive_test(MODEL, panel._with_prices(prices), holdout=20)
+    broken = bk.predictive_test(MODEL, panel.with_prices(prices), holdout=20)
     assert broken.loc["CL06", "p_value"] < 1e-6
 
 
@@ -143,7 +143,7 @@ def test_later_data_cannot_change_a_forecast(model, params, options, panel):
         **options,
     }
     before, after = (
-        bk.backtest(model, x, **settings).forecasts for x in (panel, panel._with_prices(prices))
+        bk.backtest(model, x, **settings).forecasts for x in (panel, panel.with_prices(prices))
     )
     columns = ["forecast", "lower", "upper", "no_change_forecast", "no_change_upper"]
     early = before["origin"] < panel.dates[190]

@@ -11,9 +11,9 @@ def test_the_chances_equal_quadrature(panel):
     model = bk.Spread()
     fit = bk.mle(model, model.simulate(panel, SPREAD | {"kappa": 2.0, "alpha": 8.0}, seed=0))
     found = bk.spread_forecast(fit, seed=0, parameter_uncertainty=False)
-    ahead, p = fit.panel._ahead(1), fit.params
+    ahead, p = fit.panel.ahead(1), fit.params
     state, measurement = model.filter(ahead, p).isel(date=-1), system(model.curve, p, 0)[0]
-    (d1, z1), (d2, z2) = (measurement(tau) for tau in ahead._grid.maturities[-1, :2])
+    (d1, z1), (d2, z2) = (measurement(tau) for tau in ahead.grid.maturities[-1, :2])
 
     def above(level):
         def chance(x):
@@ -51,6 +51,6 @@ def test_refusals(best):
     with pytest.raises(bk.DataError, match=r"CL01 expires on 2023-10-20.*at most 10 steps"):
         bk.spread_forecast(best, ("CL01", "CL02"), 11)
     assert bk.spread_forecast(best, ("CL01", "CL02"), 10)["date"] == np.datetime64("2023-10-20")
-    longer = without(bk.example_panel(dates=201, contracts=6), (200, 1))._rows(200, None)
+    longer = without(bk.example_panel(dates=201, contracts=6), (200, 1)).rows(200, None)
     with pytest.raises(bk.DataError, match="CL02 has no quote"):
         bk.spread_forecast(best.extend(longer))

@@ -28,7 +28,7 @@ def test_the_table_and_the_notes(post):
     assert diagnosis.table.loc["CL02", "p_serial"] == pytest.approx(expected)
     assert diagnosis.prior_ratio["kappa"] < 0.2
     assert diagnosis.ok
-    short = bk.sample(post.model, post.panel._rows(0, 30), seed=0, progressbar=False).diagnose()
+    short = bk.sample(post.model, post.panel.rows(0, 30), seed=0, progressbar=False).diagnose()
     assert "mu_xi" in short.notes[0]
     assert "Note" in short._repr_html_()
 
@@ -62,10 +62,10 @@ def test_correlated_errors_are_named():
 def test_spikes_and_changing_variance_are_named():
     prices = TEMPLATE.prices
     prices.iloc[100::100, 3] *= 1.06
-    assert "not normal" in findings(TEMPLATE._with_prices(prices))
+    assert "not normal" in findings(TEMPLATE.with_prices(prices))
     prices = TEMPLATE.prices
     prices.iloc[300:] *= np.exp(np.random.default_rng(0).normal(0, 0.01, (200, 8)))
-    assert "changes over time" in findings(TEMPLATE._with_prices(prices))
+    assert "changes over time" in findings(TEMPLATE.with_prices(prices))
 
 
 def test_factors_far_more_volatile_than_the_prices_are_named():

@@ -128,11 +128,11 @@ def test_a_forecast_on_another_schedule(best):
 
 
 def test_extending_equals_filtering_the_whole_panel(panel):
-    fit = bk.mle(bk.SchwartzSmith(), panel._rows(0, 199))
-    longer = fit.extend(panel._rows(199, None))
+    fit = bk.mle(bk.SchwartzSmith(), panel.rows(0, 199))
+    longer = fit.extend(panel.rows(199, None))
     assert (longer.panel, longer.loglik, len(fit.panel)) == (panel, fit.loglik, 199)
     fan = longer.forecast(1, seed=0, draws=20_000, parameter_uncertainty=False)
-    expected = fit.model.filter(panel._ahead(1), fit.params).isel(date=-1)
+    expected = fit.model.filter(panel.ahead(1), fit.params).isel(date=-1)
     for name in fit.model.states:
         z = (fan[name] - expected[name]) / expected[f"{name}_sd"]
         assert abs(z.mean()) < 4 / np.sqrt(20_000)

@@ -19,7 +19,7 @@ STORED = Path(__file__).parent / "stored"
 @pytest.mark.parametrize("kind", ["post", "best"])
 def test_a_fit_comes_back_whole(kind, request, tmp_path):
     fit = request.getfixturevalue(kind).extend(
-        bk.example_panel(dates=205, contracts=6)._rows(203, None)
+        bk.example_panel(dates=205, contracts=6).rows(203, None)
     )
     fit.save(tmp_path / "fit.nc")
     back = bk.load(tmp_path / "fit.nc")

@@ -119,7 +119,7 @@ class Dense:
             response.append(G @ response[-1] + np.eye(m, m * dates, k=m * t))
             shocks.append(W)
         d, Z = np.zeros((dates, n)), np.zeros((dates, n, m))
-        tau, expiries = panel._grid.maturities, panel.expiries
+        tau, expiries = panel.grid.maturities, panel.expiries
         for t, i in np.argwhere(~np.isnan(tau)):
             d[t, i], Z[t, i] = measurement(tau[t, i])
             d[t, i] += season(p, calendar_years([expiries.iloc[t, i]])[0], panel.dates[0].year)

@@ -35,7 +35,7 @@ def _implied_spot(p, y, tau):
 
 def conditional(panel, p):
     """Return the log-likelihood and the spot path. Contracts are matched by their expiry dates."""
-    y, tau, expiry = panel.prices.to_numpy(), panel._grid.maturities, panel.expiries.to_numpy()
+    y, tau, expiry = panel.prices.to_numpy(), panel.grid.maturities, panel.expiries.to_numpy()
     spot, P = _implied_spot(p, y[0, 0], tau[0, 0]), np.diag([0, p["error_sd"] ** 2])
     row = {name: (np.array([spot, quote]), P) for name, quote in zip(expiry[0], y[0], strict=True)}
     total, spots, nothing = 0.0, [spot], (np.zeros(2), np.zeros((2, 2)))

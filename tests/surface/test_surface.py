@@ -8,16 +8,16 @@ from tests.gradients import assert_gradient_equals_differences, assert_kernel_eq
 from tests.reference import surface as literal
 
 ROLLING = bk.example_panel(dates=30, contracts=4)
-COMPLETE = ROLLING._with_prices(ROLLING.prices.ffill().bfill())
+COMPLETE = ROLLING.with_prices(ROLLING.prices.ffill().bfill())
 RAGGED = without(COMPLETE, np.s_[5], np.s_[8, 0], np.s_[13:17, 3], np.s_[20, 1:3])
-RAGGED = RAGGED._with_prices(RAGGED.prices - RAGGED.prices.mean().mean())  # half are negative
+RAGGED = RAGGED.with_prices(RAGGED.prices - RAGGED.prices.mean().mean())  # half are negative
 PARAMS = SURFACE | {"gamma1": 0.4, "sigma_zeta": 2.0}
 
 
 @pytest.mark.parametrize("panel", [COMPLETE, RAGGED])
 @pytest.mark.parametrize("changes", [{}, {"error_sd": 0.0}, {"kappa": 0.0}, {"lambda_s": -0.9}])
 def test_equals_the_matrix_recursion(panel, changes):
-    assert (panel._grid.previous[1:] < 0).any()  # there is a roll
+    assert (panel.grid.previous[1:] < 0).any()  # there is a roll
     loglik, spot = literal.conditional(panel, PARAMS | changes)
     assert bk.Surface().loglik(panel, PARAMS | changes) == pytest.approx(loglik, rel=1e-11)
     np.testing.assert_allclose(
@@ -54,8 +54,8 @@ def test_simulations_have_standard_normal_innovations():
 
 
 def test_a_forecast_is_the_next_innovation():
-    model, past = bk.Surface(), COMPLETE._rows(0, 29)
-    drawn = model._forecast(past, past._ahead(1), model._values(past, PARAMS), 20_000, 0)["price"]
+    model, past = bk.Surface(), COMPLETE.rows(0, 29)
+    drawn = model._forecast(past, past.ahead(1), model._values(past, PARAMS), 20_000, 0)["price"]
     residuals = model._residuals(COMPLETE, PARAMS)
     mean = COMPLETE.prices.iloc[-1, 0] - residuals["innovation"][-1, 0]
     law = stats.norm(mean, residuals["innovation_sd"][-1, 0])

@@ -95,15 +95,15 @@ def after_first_date(model: Any, z: pd.DataFrame) -> int:
 
 def _season(fit: Any, z: np.ndarray, first: int) -> list[str]:
     model, panel = fit.model, fit.panel
-    if not isinstance(model, CurveModel) or np.ptp(panel._grid.times) < 0.5:
+    if not isinstance(model, CurveModel) or np.ptp(panel.grid.times) < 0.5:
         return []
     have = model.seasonal.harmonics if model.seasonal else 0
     # Innovations are linear in the data, so adding a wave shows what that season would do to them.
     y, params, effects = model._observations(panel), fit._point(), []
     for k in (have + 1, have + 2):
         for wave in (np.cos, np.sin):
-            shifted = y + 0.01 * wave(2 * np.pi * k * panel._grid.expiries)
-            moved = model._residuals(panel._with_prices(model._prices(shifted)), params)
+            shifted = y + 0.01 * wave(2 * np.pi * k * panel.grid.expiries)
+            moved = model._residuals(panel.with_prices(model._prices(shifted)), params)
             effects.append(moved["standardized"] - z)
     share, p = tests.explained(z[first:], np.stack(effects, axis=-1)[first:])
     if not (share > 0.05 and p < tests.FALSE_ALARMS):

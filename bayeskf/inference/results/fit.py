@@ -135,7 +135,7 @@ class Fit:
         if spreads is not None:
             columns = self.model._prepare(self.panel).columns
             result = result.merge(chosen.dataset({"spread_price": spreads}, dates, columns))
-        years = other[0] if other else ahead._grid.maturities[len(self.panel) :].copy()
+        years = other[0] if other else ahead.grid.maturities[len(self.panel) :].copy()
         result.attrs["parameter_uncertainty"] = int(batches.count(chosen.values) > 1)
         return result.assign_coords(maturity=(("date", "contract"), years))
 
@@ -171,7 +171,7 @@ class Fit:
         panel : Panel
             Later dates, alone or together with the earlier ones.
         """
-        longer = self.panel._append(panel)
+        longer = self.panel.append(panel)
         self.model._prepare(longer)
         return replace(self, panel=longer)
 
@@ -185,7 +185,7 @@ class Fit:
     def _fitted(self) -> Panel:
         """The dates that the parameters were fitted to."""
         whole = self._fitted_dates == len(self.panel)
-        return self.panel if whole else self.panel._rows(0, self._fitted_dates)
+        return self.panel if whole else self.panel.rows(0, self._fitted_dates)
 
     @property
     def _state_names(self) -> tuple[str, ...]:
@@ -211,7 +211,7 @@ class Fit:
                 raise DataError(f"maturities must be numbers, in years: {error}") from error
             shape, width = table.shape, table.shape[-1]
         if width == panel.shape[1]:
-            return panel._ahead(steps, maturities), None, panel.contracts
+            return panel.ahead(steps, maturities), None, panel.contracts
         if not width or len(shape) > 2:
             raise DataError(f"maturities must be one row or one row a step, not of shape {shape}.")
         front = panel.sel(contracts=1)
@@ -220,13 +220,13 @@ class Fit:
             raise DataError(
                 f"To choose the dates too, give maturities for all {panel.shape[1]} columns."
             )
-        grids = [front._ahead(steps, table[..., k : k + 1])._grid for k in range(width)]
+        grids = [front.ahead(steps, table[..., k : k + 1]).grid for k in range(width)]
         other = [
             np.hstack([getattr(g, x)[len(panel) :] for g in grids])
             for x in ("maturities", "expiries")
         ]
         labels = maturities.columns if framed else [f"{x:g}y" for x in other[0][0]]
-        return panel._ahead(steps), tuple(other), pd.Index(labels, name="contract")
+        return panel.ahead(steps), tuple(other), pd.Index(labels, name="contract")
 
     def _headline(self) -> str:
         raise NotImplementedError
