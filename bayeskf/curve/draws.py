@@ -169,9 +169,9 @@ def log_price_law(
             else:
                 noise = V[:, columns[:, None], columns]
         for step in prepared.data.step[len(panel) :]:
-            c[:, :m, 0] = batch.motion[:, :m, step]
+            c[:, :m, 0] = batch.transition[:, :m, step]
             G[:, :m, :m], W[:, :m, :m] = (
-                batch.motion[:, m:, step].reshape(-1, 2, m, m).swapaxes(0, 1)
+                batch.transition[:, m:, step].reshape(-1, 2, m, m).swapaxes(0, 1)
             )
             a, P = c + G @ a, G @ P @ G.mT + W
         intercept = signal(batch, np.zeros((len(a), 1, m)), maturity[None], expiry[None])[:, 0]

@@ -120,7 +120,7 @@ def measurement(tables: Tensor, data: Tensor) -> tuple[Tensor, Tensor]:
 def motion(tables: Tensor, data: Tensor, m: int) -> tuple[Tensor, Tensor, Tensor]:
     """Return c (T, m), G and W (T, m, m) of the step into each date; the first stands still."""
     still = np.r_[np.zeros(m), np.eye(m).ravel(), np.zeros(m * m)]
-    rows = pt.switch(data.step[:, None] < 0, still, tables.motion.T[pt.maximum(data.step, 0)])
+    rows = pt.switch(data.step[:, None] < 0, still, tables.transition.T[pt.maximum(data.step, 0)])
     G, W = (rows[:, m + k * m * m : m + (k + 1) * m * m].reshape((-1, m, m)) for k in range(2))
     return rows[:, :m], G, symmetric(W)
 

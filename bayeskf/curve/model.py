@@ -244,7 +244,7 @@ class CurveModel(Model):
         seen = ~np.isnan(changes)
         if seen.any(axis=1).sum() < _FEWEST_CHANGES or not (moved := np.sum(changes[seen] ** 2)):
             return []
-        W = tables.motion[m + m * m :, data.step[1:]] @ seen.sum(axis=1) / seen.sum()
+        W = tables.transition[m + m * m :, data.step[1:]] @ seen.sum(axis=1) / seen.sum()
         variances = np.sum(W.reshape(m, m) @ tables.curve[1:] * tables.curve[1:], axis=0)
         ratio = np.sqrt(abs(variances[data.maturity[1:][seen]].sum()) / moved)
         if not ratio > _TOO_VOLATILE:

@@ -1,16 +1,16 @@
-"""Compile a kernel once, keep it on disk, and call it from other compiled code by address.
+"""Compile a function once, keep it on disk, and call it from other compiled code by address.
 
 Numba links a callee into each caller and optimises it again. A PyTensor graph wraps an op four
 deep, so a kernel called the ordinary way would be compiled five times for every model.
 """
 
-import hashlib
 import operator
+import sys
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache, partial
-from pathlib import Path
+from functools import partial
+from types import FunctionType
 from typing import Any
 
 import llvmlite.binding
@@ -18,57 +18,99 @@ import numba
 import numpy as np
 from numba import types
 from numba.core import cgutils
+from numba.core.ccallback import CFunc
 from numba.extending import intrinsic, overload
+
+from bayeskf.jit.cache import CheckedCache
+from bayeskf.jit.fingerprint import digest, fingerprint
+from bayeskf.jit.linking import HelperCompiler
 
 # No fast-math. NaN and -inf carry meaning here, and even fusing a * b + c at the compiler's choice
 # rounds fresh and cached code differently, which changes a seed's draws. Hot loops call `fma`.
-_ARITHMETIC = {"error_model": "numpy"}
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 _LOCK = threading.RLock()
+_COMPILED: dict[tuple, Any] = {}
 
-# Helpers never allocate, so they can do without reference counts.
-helper = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, **_ARITHMETIC)
-inlined = numba.njit(
-    no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, forceinline=True, **_ARITHMETIC
-)
-allocating = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_ARITHMETIC)
-
-
-def digest(content: bytes) -> str:
-    """Return a short name for this content."""
-    return hashlib.sha256(content).hexdigest()[:10]
+# Helpers can be called from compiled code alone. Those that never allocate count no references.
+_helper = partial(numba.njit, no_cpython_wrapper=True, pipeline_class=HelperCompiler, **_OPTIONS)
+helper = _helper(_nrt=False)
+inlined = _helper(_nrt=False, forceinline=True)
+allocating = _helper()
 
 
-@cache
-def _source_digest() -> str:
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-    return digest(sources)
+def announce(what: str) -> None:
+    """Say on standard error what the user is waiting for."""
+    if what and sys.stderr:
+        print(f"bayeskf: compiling {what}. Later runs reuse it.", file=sys.stderr, flush=True)
 
 
-def _cached(decorator: Callable, function: Callable, variant: str) -> Any:
-    # Numba names cache files and symbols after the function, and looks for changes in its own
-    # file alone. So the name tells variants apart, and changes when any helper does.
-    function.__qualname__ = f"{function.__name__}{variant}_{_source_digest()}"
-    try:
-        return decorator(cache=True, **_ARITHMETIC)(function)
-    except RuntimeError:  # no writable folder for the cache
-        return decorator(**_ARITHMETIC)(function)
+def _built(function: Any, signature: Any, what: str, build: Callable) -> Any:
+    """Return ``build(function, cache)``, which runs once for each code, closure and signature."""
+    key = function.__code__, signature, *(x.cell_contents for x in function.__closure__ or ())
+    if key in _COMPILED:
+        return _COMPILED[key]
+    with _LOCK:
+        if key not in _COMPILED:
+            copy = FunctionType(
+                function.__code__, function.__globals__, closure=function.__closure__
+            )
+            # Numba names symbols after the function, so no two pieces of code may share a name.
+            contents = fingerprint(function) + _spelled(signature)
+            copy.__qualname__ = f"{function.__name__}_{digest(contents)}"
+            _COMPILED[key] = build(copy, CheckedCache(copy, partial(announce, what)))
+        return _COMPILED[key]
 
 
-def compiled(function: Callable, variant: str = "", *signature: Any) -> Any:
-    """Return ``function`` compiled, cached on disk and free of the interpreter lock."""
-    return _cached(
-        partial(numba.njit, *signature, nogil=True, no_cfunc_wrapper=True), function, variant
-    )
+def _spelled(kind: Any) -> str:
+    """Return a type as text, with the names of its fields, which Numba's own text leaves out."""
+    parts = getattr(kind, "args", kind)
+    inner = map(_spelled, parts) if isinstance(parts, tuple | types.BaseTuple) else ()
+    return f"{kind}{getattr(kind, 'fields', '')}({','.join(inner)})"
 
 
-def c_function(function: Callable, variant: str, signature: Any) -> Any:
-    """Return ``function`` compiled for callers in C, and cached on disk."""
-    return _cached(partial(numba.cfunc, signature), function, variant)
+def compiled(function: Callable, arguments: Sequence[Any], what: str = "", **options: Any) -> Any:
+    """Return a function compiled for these types, cached on disk and free of the interpreter lock.
+
+    ``what`` names it for the user, who is told if it has to be compiled.
+    """
+
+    def build(function: Callable, cache: CheckedCache) -> Any:
+        dispatcher = numba.njit(function, nogil=True, **_OPTIONS, **options)
+        dispatcher._cache = cache
+        dispatcher.compile(tuple(arguments))
+        dispatcher.disable_compile()
+        return dispatcher
+
+    return _built(function, tuple(arguments), what, build)
 
 
-def address_of(function: Any, arguments: tuple) -> int:
-    """Return where a compiled function's body for these argument types starts."""
-    body = function.overloads[arguments]
+def run(function: Callable, *arguments: Any, what: str = "") -> Any:
+    """Call a function, compiled for these arguments' types. Named tuples are read-only."""
+    return compiled(function, [_type_of(x) for x in arguments], what)(*arguments)
+
+
+def _type_of(value: Any) -> Any:
+    if isinstance(value, tuple) and hasattr(value, "_fields"):
+        return _group(type(value)(*(_read_only(numba.from_dtype(x.dtype), x.ndim) for x in value)))
+    return numba.typeof(value)
+
+
+def c_function(function: Callable, signature: Any) -> Any:
+    """Return a function compiled for callers in C, and cached on disk."""
+
+    def build(function: Callable, cache: CheckedCache) -> Any:
+        options = {"error_model": "numpy"}
+        callback = CFunc(function, (signature.args, signature.return_type), {}, options)
+        callback._cache = cache
+        callback.compile()
+        return callback
+
+    return _built(function, signature, "", build)
+
+
+def address_of(dispatcher: Any) -> int:
+    """Return where the body of a result of `compiled` starts."""
+    (body,) = dispatcher.overloads.values()
     return int(body.library.get_pointer_to_function(body.fndesc.llvm_func_name))
 
 
@@ -86,32 +128,49 @@ def indices(*ndims: int) -> list[Any]:
     return [_read_only(types.int32, ndim) for ndim in ndims]
 
 
-def _kernel_signature(tables: Sequence[Any], data: Sequence[Any]) -> Any:
-    grads = types.Tuple([types.Array(types.float64, table.ndim, "C") for table in tables])
+def _group(fields: Sequence[Any]) -> Any:
+    """Return the Numba type of a tuple, named or not, whose items have these types."""
+    return types.BaseTuple.from_types(list(fields), type(fields))
+
+
+def _like(group: Any, fields: Sequence[Any]) -> Any:
+    """Return a Numba tuple type with the names of another, and these item types."""
+    return types.BaseTuple.from_types(list(fields), getattr(group, "instance_class", None))
+
+
+def _kernel_signature(tables: Any, data: Any) -> Any:
+    grads = _like(tables, [types.Array(types.float64, table.ndim, "C") for table in tables])
     result = types.Tuple([types.float64[::1], grads, types.UniTuple(types.float64[:, ::1], 2)])
-    groups = [types.Tuple([_read_only(a.dtype, a.ndim) for a in group]) for group in (tables, data)]
+    groups = [
+        _like(group, [_read_only(a.dtype, a.ndim) for a in group]) for group in (tables, data)
+    ]
     return result(*groups, types.boolean)
 
 
 @dataclass(frozen=True)
 class Kernel:
-    """A compiled likelihood: callable from Python, by address, or by symbol."""
+    """A compiled likelihood, ``run(tables, data, gradient) -> (terms, grads, record)``.
+
+    ``tables`` are float arrays that depend on the parameters, and ``data`` arrays that do not.
+    ``terms`` is the log density of each date given the earlier ones, -inf where it is undefined.
+    ``grads`` is the gradient of their sum for each table, or zeros unless ``gradient``.
+    ``record`` is two matrices of by-products, which each kernel describes.
+    """
 
     run: Callable
-    address: int
-    symbol: str
+    address: int  # for compiled loops
+    symbol: str  # for PyTensor's graphs; it changes whenever the kernel's code does
 
 
-def kernel(function: Callable, variant: str, tables: list[Any], data: list[Any]) -> Kernel:
-    """Compile a likelihood kernel and publish it under a symbol."""
-    with _LOCK:
-        signature = _kernel_signature(tables, data)
-        run = compiled(function, variant, signature)
-        address = address_of(run, signature.args)
-        # Compiled graphs call it by this name, so they outlive any change that keeps the signature.
-        symbol = f"bayeskf_{function.__name__}{variant}_{digest(str(signature).encode())}"
-        llvmlite.binding.add_symbol(symbol, address)
-        return Kernel(run, address, symbol)
+def kernel(function: Callable, what: str, tables: tuple, data: tuple) -> Kernel:
+    """Compile a likelihood kernel whose arguments are named tuples of these array types."""
+    signature = _kernel_signature(_group(tables), _group(data))
+    dispatcher = compiled(function, signature.args, what)
+    if (result := dispatcher.nopython_signatures[0].return_type) != signature.return_type:
+        raise TypeError(f"A kernel must return {signature.return_type}, not {result}.")
+    address, symbol = address_of(dispatcher), f"bayeskf_{dispatcher.py_func.__qualname__}"
+    llvmlite.binding.add_symbol(symbol, address)
+    return Kernel(dispatcher, address, symbol)
 
 
 def emit_call(context: Any, builder: Any, target: Any, signature: Any, values: Any) -> Any:
@@ -144,24 +203,9 @@ def call_kernel(typing: Any, target: Any, tables: Any, data: Any, gradient: Any)
     return inner.return_type(target if symbol else types.int64, *inner.args), generate
 
 
-def contiguous(arrays: tuple) -> tuple:
-    """Return the arrays in C order. Works in compiled code too."""
-    return tuple(np.ascontiguousarray(array) for array in arrays)
-
-
-@intrinsic
-def draw_of(typing: Any, arrays: Any, draw: Any) -> Any:
-    """In compiled code, return ``tuple(array[draw] for array in arrays)``."""
-    rows = types.Tuple([array.copy(ndim=array.ndim - 1) for array in arrays])
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        items = []
-        for position, (array, row) in enumerate(zip(arrays, rows, strict=True)):
-            getitem = context.get_function(operator.getitem, row(array, types.intp))
-            items.append(getitem(builder, [builder.extract_value(values[0], position), values[1]]))
-        return context.make_tuple(builder, rows, items)
-
-    return rows(arrays, types.intp), generate
+def contiguous(arrays: Any) -> Any:
+    """Return a named tuple's arrays in C order; in compiled code, a plain tuple's."""
+    return type(arrays)(*(np.ascontiguousarray(array) for array in arrays))
 
 
 @overload(contiguous)
@@ -171,3 +215,18 @@ def _contiguous(arrays):  # type: ignore[no-untyped-def]  # Numba compares annot
     if len(arrays) == 1:
         return lambda arrays: (np.ascontiguousarray(arrays[0]),)
     return lambda arrays: contiguous(arrays[:1]) + contiguous(arrays[1:])
+
+
+@intrinsic
+def draw_of(typing: Any, arrays: Any, draw: Any) -> Any:
+    """In compiled code, return a tuple with ``array[draw]`` in place of each array."""
+    rows = _like(arrays, [array.copy(ndim=array.ndim - 1) for array in arrays])
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        items = []
+        for position, (array, row) in enumerate(zip(arrays, rows, strict=True)):
+            getitem = context.get_function(operator.getitem, row(array, types.intp))
+            items.append(getitem(builder, [builder.extract_value(values[0], position), values[1]]))
+        return context.make_tuple(builder, rows, items)
+
+    return rows(arrays, types.intp), generate

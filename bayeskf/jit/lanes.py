@@ -18,7 +18,6 @@ from bayeskf.jit.matrices import zeros_on_stack
 WIDTH = 4
 
 Lanes = Any  # with + - *, in which a float stands for four copies of itself
-Mask = Any  # which lanes hold a quote
 
 _FLOATS, _INTEGERS, _FLAGS = (
     ir.VectorType(item, WIDTH) for item in (ir.DoubleType(), ir.IntType(32), ir.IntType(1))
@@ -96,7 +95,7 @@ def total(typing: Any, x: Any) -> Any:
 
 
 @intrinsic
-def zeros(typing: Any) -> Any:
+def zero_lanes(typing: Any) -> Any:
     """Return lanes of zeros."""
     return _lanes(), lambda *_: _FLOATS(None)
 

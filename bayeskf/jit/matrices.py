@@ -175,3 +175,21 @@ def copy_moments(a: Array, P: Array, a_out: Array, P_out: Array, n: Size | int) 
         a_out[i] = a[i]
         for j in range(extent(n)):
             P_out[i, j] = P[i, j]
+
+
+@inlined
+def store_moments(a: Array, P: Array, flat: Array, n: int) -> None:
+    """Write the leading n entries of a vector, and then the leading block of a matrix, in a row."""
+    for i in range(n):
+        flat[i] = a[i]
+        for j in range(n):
+            flat[np.uintp(n + i * n + j)] = P[i, j]
+
+
+@inlined
+def fetch_moments(flat: Array, a: Array, P: Array, n: int) -> None:
+    """Read what `store_moments` wrote."""
+    for i in range(n):
+        a[i] = flat[i]
+        for j in range(n):
+            P[i, j] = flat[np.uintp(n + i * n + j)]

@@ -15,7 +15,8 @@ import numpy as np
 
 from bayeskf.curve.kernels.kalman_steps import predict, predict_reverse, start_reverse
 from bayeskf.jit import compiler
-from bayeskf.jit.compiler import call_kernel, draw_of, floats, helper, indices, inlined
+from bayeskf.jit.arrays import zeros, zeros_like_each
+from bayeskf.jit.compiler import call_kernel, draw_of, floats, helper, indices
 from bayeskf.jit.matrices import (
     LOG_2PI,
     Array,
@@ -23,8 +24,10 @@ from bayeskf.jit.matrices import (
     cholesky,
     copy_moments,
     dot,
+    fetch_moments,
     matrix,
     size,
+    store_moments,
     vector,
 )
 
@@ -34,7 +37,7 @@ class SpreadTables(NamedTuple):
 
     curve: Any
     season: Any
-    motion: Any
+    transition: Any
     start: Any
     variance: Any  # (spreads,)
     reset: Any  # (T,): the one factor's value after a date that resets it; or empty
@@ -48,7 +51,7 @@ class SpreadData(NamedTuple):
     seen: Any  # (T, spreads): 1 where every leg is quoted
     maturity: Any  # (T, legs): column of curve, -1 at a hole
     expiry: Any  # (T, legs): entry of season
-    step: Any  # (T,): column of motion that leads to this date
+    step: Any  # (T,): column of transition that leads to this date
     resets: Any  # (T,): 1 where the factor is reset
 
 
@@ -57,66 +60,44 @@ def spread_kernel(factors: int) -> compiler.Kernel:
     """Return the kernel for a state of this size."""
     M = size(factors)
 
-    def spread(tables: tuple, data: tuple, gradient: bool) -> tuple:
-        m, dates, (k, legs) = factors, len(data[0]), data[1].shape
-        grads = (
-            np.zeros(tables[0].shape),
-            np.zeros(tables[1].shape),
-            np.zeros(tables[2].shape),
-            np.zeros(tables[3].shape),
-            np.zeros(tables[4].shape),
-            np.zeros(tables[5].shape),
-        )
-        terms, last = np.zeros(dates), np.zeros((1 + m, m))
-        record = np.zeros((dates, 2 * m * (1 + m) + 3 * k))
+    def spread(tables: SpreadTables, data: SpreadData, gradient: bool) -> tuple:
+        m, dates, (k, legs) = factors, len(data.y), data.weights.shape
+        grads = zeros_like_each(tables)
+        terms, last = zeros(dates), zeros((1 + m, m))
+        record = zeros((dates, 2 * m * (1 + m) + 3 * k))
         # Per date, by leg: mu, P z, expm1(z P z'). By spread: S^-1 v, the gain, S^-1.
         kept = dates if gradient else 1
-        tape = np.zeros((kept, legs, 1 + m + legs)), np.zeros((kept, k, 1 + m + k))
-        work = np.zeros((k, k)), np.zeros((k, 1 + m + k)), np.zeros((k, legs))
+        tape = zeros((kept, legs, 1 + m + legs)), zeros((kept, k, 1 + m + k))
+        work = zeros((k, k)), zeros((k, 1 + m + k)), zeros((k, legs))
         if _forward(M, tables, data, tape, work, record, terms, last) and gradient:
             _reverse(M, tables, data, tape, work, record, grads)
         return terms, grads, (record, last)
 
-    table_types, data_types = floats(2, 1, 2, 2, 1, 1), floats(2, 2) + indices(2, 2, 2, 1, 1)
-    return compiler.kernel(spread, f"_{factors}", table_types, data_types)
-
-
-@inlined
-def _store(a: Array, P: Array, row: Array, m: int) -> None:
-    for i in range(m):
-        row[i] = a[i]
-        for j in range(m):
-            row[m + i * m + j] = P[i, j]
-
-
-@inlined
-def _fetch(row: Array, a: Array, P: Array, m: int) -> None:
-    for i in range(m):
-        a[i] = row[i]
-        for j in range(m):
-            P[i, j] = row[m + i * m + j]
+    tables = SpreadTables(*floats(2, 1, 2, 2, 1, 1))
+    data = SpreadData(*floats(2, 2), *indices(2, 2, 2, 1, 1))
+    return compiler.kernel(spread, f"the spread filter for {factors} factors", tables, data)
 
 
 @helper
 def _forward(
     M: Size,
-    tables: tuple,
-    data: tuple,
+    tables: SpreadTables,
+    data: SpreadData,
     tape: tuple,
     work: tuple,
     record: Array,
     terms: Array,
     last: Array,
 ) -> bool:
-    curve, season, motion, start, variance, reset = tables
+    curve, season, transition, start, variance, reset = tables
     y, weights, seen, maturity, expiry, step, resets = data
     m, (k, legs), (S, white, mixed) = len(M), weights.shape, work
     a, P = vector(M), matrix(M)
     copy_moments(start[0], start[1:], a, P, M)
     for t in range(len(y)):
         if t:
-            predict(M, motion, step[t], a, P, M)
-        _store(a, P, record[t], m)
+            predict(M, transition, step[t], a, P, M)
+        store_moments(a, P, record[t], m)
         by_leg, by_spread = tape[0][t % len(tape[0])], tape[1][t % len(tape[1])]
         shown = record[t, 2 * m * (1 + m) :]
         for i in range(legs):
@@ -167,25 +148,31 @@ def _forward(
                 by_spread[r, j] = dot(white[:, 1 + m + r], white[:, j], k)
         if resets[t]:
             a[0], P[0, 0] = reset[t], 0.0
-        _store(a, P, record[t, m * (1 + m) :], m)
+        store_moments(a, P, record[t, m * (1 + m) :], m)
     copy_moments(a, P, last[0], last[1:], M)
     return True
 
 
 @helper
 def _reverse(
-    M: Size, tables: tuple, data: tuple, tape: tuple, work: tuple, record: Array, grads: tuple
+    M: Size,
+    tables: SpreadTables,
+    data: SpreadData,
+    tape: tuple,
+    work: tuple,
+    record: Array,
+    grads: SpreadTables,
 ) -> None:
     """Walk the dates backwards. dX is the log-likelihood's derivative in X."""
-    curve, motion = tables[0], tables[2]
+    curve, transition = tables.curve, tables.transition
     _, weights, seen, maturity, expiry, step, resets = data
-    d_curve, d_season, d_motion, d_start, d_variance, d_reset = grads
+    d_curve, d_season, d_transition, d_start, d_variance, d_reset = grads
     m, (k, legs), (dS, d_white, dS_weights) = len(M), weights.shape, work
     a, P, da, dP, N = vector(M), matrix(M), vector(M), matrix(M), matrix(M)
     for t in range(len(record) - 1, -1, -1):
         if resets[t]:
             d_reset[t], da[0], dP[0, 0] = da[0], 0.0, 0.0
-        _fetch(record[t], a, P, m)
+        fetch_moments(record[t], a, P, m)
         by_leg, by_spread = tape[0][t], tape[1][t]
         for r in range(k):  # d_white holds dv and d Cov(y, x)
             alpha, gain = by_spread[r, 0], by_spread[r, 1:]
@@ -242,8 +229,8 @@ def _reverse(
             for j in range(m):
                 N[i, j] = da[i] * da[j] - 2.0 * dP[i, j]
         if t:
-            _fetch(record[t - 1, m * (1 + m) :], a, P, m)
-            predict_reverse(M, motion, step[t], a, P, da, N, M, d_motion)
+            fetch_moments(record[t - 1, m * (1 + m) :], a, P, m)
+            predict_reverse(M, transition, step[t], a, P, da, N, M, d_transition)
         for i in range(m):
             for j in range(m):
                 dP[i, j] = 0.5 * (da[i] * da[j] - N[i, j])
@@ -251,17 +238,17 @@ def _reverse(
 
 
 def spread_states(
-    kernel: int, batch: tuple, data: tuple, rng: np.random.Generator, x: Array
+    kernel: int, batch: SpreadTables, data: SpreadData, rng: np.random.Generator, x: Array
 ) -> None:
     """Draw the factors x (draws, T, m) backwards from the filter's normal approximations."""
-    m, step = x.shape[2], data[5]
-    a, gap, noise, C = np.zeros(m), np.zeros(m), np.zeros(m), np.zeros((m, m))
-    P, W = np.zeros((m, m)), np.zeros((m, m))
+    m, step = x.shape[2], data.step
+    a, gap, noise, C = zeros(m), zeros(m), zeros(m), zeros((m, m))
+    P, W = zeros((m, m)), zeros((m, m))
     for draw in range(len(x)):
-        tables = draw_of(batch, draw if len(batch[0]) > 1 else 0)
-        motion, record = tables[2], call_kernel(kernel, tables, data, False)[2][0]
+        tables = draw_of(batch, draw if len(batch.curve) > 1 else 0)
+        transition, record = tables.transition, call_kernel(kernel, tables, data, False)[2][0]
         for t in range(len(record) - 1, -1, -1):
-            _fetch(record[t, m * (1 + m) :], a, P, m)
+            fetch_moments(record[t, m * (1 + m) :], a, P, m)
             cholesky(P, C, m)
             for i in range(m):
                 noise[i] = rng.standard_normal()
@@ -271,13 +258,13 @@ def spread_states(
             # Step that draw forwards, and move it by the regression on how far it lands off.
             s = step[t + 1]
             for n in range(m * m):
-                W[n // m, n % m] = motion[m + m * m + n, s]
+                W[n // m, n % m] = transition[m + m * m + n, s]
             cholesky(W, C, m)
             for i in range(m):
                 noise[i] = rng.standard_normal()
-                landed = motion[i, s] + dot(motion[m + i * m :, s], x[draw, t], m)
+                landed = transition[i, s] + dot(transition[m + i * m :, s], x[draw, t], m)
                 gap[i] = x[draw, t + 1, i] - landed - dot(C[i], noise, i + 1)
-            _fetch(record[t + 1], a, W, m)
+            fetch_moments(record[t + 1], a, W, m)
             cholesky(W, C, m)
             for i in range(m):
                 gap[i] = (gap[i] - dot(C[i], gap, i)) / C[i, i] if C[i, i] else 0.0
@@ -285,6 +272,6 @@ def spread_states(
                 rest = dot(C[i + 1 :, i], gap[i + 1 :], m - 1 - i)
                 gap[i] = (gap[i] - rest) / C[i, i] if C[i, i] else 0.0
             for j in range(m):
-                a[j] = dot(motion[m + j :: m, s], gap, m)
+                a[j] = dot(transition[m + j :: m, s], gap, m)
             for i in range(m):
                 x[draw, t, i] += dot(P[i], a, m)

@@ -43,7 +43,7 @@ def _run(model: Any, panel: Panel, params: Params, smoothed: bool) -> tuple[xr.D
     laws = record[:, : 2 * m * (1 + m)].reshape(-1, 2, 1 + m, m)
     predicted, mean, cov = laws[:, 0], laws[:, 1, 0].copy(), laws[:, 1, 1:].copy()
     if smoothed:  # Rauch, Tung and Striebel (1965)
-        G = tables.motion[m : m + m * m, prepared.data.step[1:]].T.reshape(-1, m, m)
+        G = tables.transition[m : m + m * m, prepared.data.step[1:]].T.reshape(-1, m, m)
         gains = cov[:-1] @ G.transpose(0, 2, 1) @ np.linalg.pinv(predicted[1:, 1:], hermitian=True)
         for t in range(len(mean) - 2, -1, -1):
             mean[t] += gains[t] @ (mean[t + 1] - predicted[t + 1, 0])

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayeskf.jit import compiler
+from bayeskf.jit.arrays import zeros, zeros_like_each
 from bayeskf.jit.compiler import call_kernel, draw_of, floats, helper, indices, inlined
 from bayeskf.jit.matrices import LOG_2PI, Array
 
@@ -47,40 +48,34 @@ class SurfaceData(NamedTuple):
 def surface_kernel() -> compiler.Kernel:
     """Return the kernel."""
 
-    def surface(tables: tuple, data: tuple, gradient: bool) -> tuple:
-        dates, contracts = data[0].shape
-        terms, cells = np.zeros(dates), np.zeros((dates + 1, contracts, FIELDS))
-        grads = (
-            np.zeros(tables[0].shape),
-            np.zeros(tables[1].shape),
-            np.zeros(tables[2].shape),
-            np.zeros(tables[3].shape),
-            np.zeros(tables[4].shape),
-        )
+    def surface(tables: SurfaceTables, data: SurfaceData, gradient: bool) -> tuple:
+        dates, contracts = data.y.shape
+        terms, cells = zeros(dates), zeros((dates + 1, contracts, FIELDS))
+        grads = zeros_like_each(tables)
         if _forward(tables, data, cells, terms) and gradient:
-            _reverse(tables, data, cells, np.zeros((2, contracts, 5)), grads)
-        return terms, grads, (cells.reshape(-1, FIELDS), np.zeros((0, 0)))
+            _reverse(tables, data, cells, zeros((2, contracts, 5)), grads)
+        return terms, grads, (cells.reshape((dates + 1) * contracts, FIELDS), zeros((0, 0)))
 
-    return compiler.kernel(
-        surface, "", floats(1, 1, 2, 2, 1), floats(2, 1) + indices(2, 2, 2, 2, 2)
-    )
+    tables = SurfaceTables(*floats(1, 1, 2, 2, 1))
+    data = SurfaceData(*floats(2, 1), *indices(2, 2, 2, 2, 2))
+    return compiler.kernel(surface, "the surface filter", tables, data)
 
 
 @inlined
-def _along_curve(tables: tuple, data: tuple, cells: Array, t: int, i: int) -> tuple:
+def _along_curve(tables: SurfaceTables, data: SurfaceData, cells: Array, t: int, i: int) -> tuple:
     """Return the weight g1, (F, C) of the shorter contract, and their extension to this one."""
-    bridge, left, j = tables[2], tables[4], data[6][t, i]
+    bridge, left, j = tables.bridge, tables.left, data.shorter[t, i]
     if j < 0 and not len(left):
         return 1.0, 0.0, 0.0, 0.0, 0.0
     F = cells[t + 1, j, TREND] if j >= 0 else left[t]
     C = cells[t + 1, j, TREND_VAR] if j >= 0 else 0.0
-    gap = np.uintp(data[4][t, i])
-    r, g1 = bridge[0, gap], tables[0][5] if data[5][t, i] >= 0 else 0.0
+    gap = np.uintp(data.gap[t, i])
+    r, g1 = bridge[0, gap], tables.constants[5] if data.earlier[t, i] >= 0 else 0.0
     return g1, F, C, r * F + bridge[1, gap], r * r * C + bridge[2, gap]
 
 
 @helper
-def _forward(tables: tuple, data: tuple, cells: Array, terms: Array) -> bool:
+def _forward(tables: SurfaceTables, data: SurfaceData, cells: Array, terms: Array) -> bool:
     constants, decay, _, top, left = tables
     y, steps, role, maturity, _, earlier, shorter = data
     kappa, pull, premium, spot_var, h = (
@@ -135,7 +130,9 @@ def _forward(tables: tuple, data: tuple, cells: Array, terms: Array) -> bool:
 
 
 @helper
-def _reverse(tables: tuple, data: tuple, cells: Array, adjoints: Array, grads: tuple) -> None:
+def _reverse(
+    tables: SurfaceTables, data: SurfaceData, cells: Array, adjoints: Array, grads: SurfaceTables
+) -> None:
     """Walk the cells backwards. dX is the log-likelihood's derivative in X."""
     constants, decay, bridge, _, left = tables
     y, steps, role, maturity, gaps, earlier, shorter = data
@@ -209,8 +206,8 @@ def _reverse(tables: tuple, data: tuple, cells: Array, adjoints: Array, grads: t
 
 def surface_draws(
     kernel: int,
-    batch: tuple,
-    data: tuple,
+    batch: SurfaceTables,
+    data: SurfaceData,
     rng: np.random.Generator,
     price: Array,
     trend: Array,
@@ -221,7 +218,7 @@ def surface_draws(
     ``price`` and ``trend`` are (draws, dates, N), and ``spot`` (draws, dates). A single draw of
     tables serves every path.
     """
-    y, role, maturity, shorter = data[0].copy(), data[2], data[3], data[6]
+    y, role, maturity, shorter = data.y.copy(), data.role, data.maturity, data.shorter
     dates, contracts = y.shape
     first = dates - price.shape[1]
     for draw in range(len(price)):
@@ -229,8 +226,8 @@ def surface_draws(
             for i in range(contracts):
                 if role[t, i] == SIMULATED:
                     y[t, i] = rng.standard_normal()
-        tables = draw_of(batch, draw if len(batch[0]) > 1 else 0)
-        terms, _, record = call_kernel(kernel, tables, (y,) + data[1:], False)  # noqa: RUF005
+        tables = draw_of(batch, draw if len(batch.constants) > 1 else 0)
+        terms, _, record = call_kernel(kernel, tables, SurfaceData(y, *data[1:]), False)
         if not np.isfinite(terms.sum()):
             continue
         for t in range(first, dates):

@@ -1,14 +1,14 @@
-"""The fast update for correlated errors, along a run of dates with no hole in their last p rows.
+"""The collapsed update for correlated errors, along dates with no hole in their last p rows.
 
 With one common shock, Var eps has the inverse diag(w) - q q' and a date costs O(N). With a full
 correlation matrix the inverse is dense and a date costs O(N^2).
 
-``sizes`` are the tokens of m, p + 1, the state's n = m (p + 1), and n + 1. A date's slice of the
-tape has the rows of S, those of U, then g, the predicted mean, the filtered mean, q' B and the
-weights of U's columns.
+A date's slice of the tape has the rows of S, those of U, then g, the predicted mean, the filtered
+mean, q' B and the weights of U's columns.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,7 +21,9 @@ from bayeskf.curve.kernels.kalman_steps import (
     predict_reverse,
     stiffness,
 )
-from bayeskf.curve.kernels.quotes import by_contract, quotes_reverse, read_quotes
+from bayeskf.curve.kernels.quotes import Packed, by_contract, quotes_reverse, read_quotes
+from bayeskf.curve.kernels.tables import LinearData, LinearTables
+from bayeskf.jit.arrays import zeros
 from bayeskf.jit.compiler import allocating, helper, inlined
 from bayeskf.jit.lanes import (
     WIDTH,
@@ -44,7 +46,31 @@ from bayeskf.jit.matrices import (
     vector,
 )
 
-Sizes = tuple[Size, Size, Size, Size]
+
+class Sizes(NamedTuple):
+    """Sizes that are known when the kernel is compiled."""
+
+    factors: Size  # m
+    window: Size  # p + 1
+    state: Size  # n = m (p + 1)
+    regression: Size  # n + 1
+
+
+class Precision(NamedTuple):
+    """The inverse of V = Var eps, which is diag(w) - q q' unless it is dense."""
+
+    profile: Array  # (3 + p, N): w, q, the diagonal of the inverse, and the AR coefficients
+    inverse: Array  # (N, N), or empty
+    log_det: float  # of 2 pi V; not finite if V has no such inverse
+    common_scale: float  # s such that V^-1 common = s q
+
+
+class Sums(NamedTuple):
+    """Gradients that are added up over dates in the layout of the vector lanes."""
+
+    tables: Packed
+    profile: Array
+
 
 # As for independent errors, but ten times bolder, because the general update costs far more.
 _STIFFEST = 1e7
@@ -54,18 +80,14 @@ _VARIANCE, _COMMON = range(2)
 
 
 @allocating
-def precision_of(tables: tuple, root_V: Array) -> tuple:
-    """Return the profile, the dense inverse, log|2 pi V|, and s such that V^-1 common = s q.
-
-    The profile's rows are w, q, the diagonal of V^-1 and the AR coefficients. The determinant is
-    not finite if Var eps has no such inverse.
-    """
-    variance, common, dense, ar = tables[4], tables[5], tables[6], tables[7]
+def precision_of(tables: LinearTables, root_V: Array) -> Precision:
+    """Return the inverse of Var eps, given its Cholesky factor."""
+    variance, common, dense, ar = tables.variance, tables.common, tables.dense, tables.ar
     n, lags = ar.shape
-    profile, inverse = by_contract(_AR + lags, n), np.zeros(dense.shape)
+    profile, inverse = by_contract(_AR + lags, n), zeros(dense.shape)
     w, q = profile[_W], profile[_Q]
     log_det, strength = n * LOG_2PI, 1.0
-    unroot = np.zeros(dense.shape)  # row j is column j of the root's inverse
+    unroot = zeros(dense.shape)  # row j is column j of the root's inverse
     for j in range(len(dense)):
         log_det += 2.0 * np.log(root_V[j, j])
         for i in range(j, n):
@@ -83,25 +105,25 @@ def precision_of(tables: tuple, root_V: Array) -> tuple:
         profile[_DIAGONAL, i] = inverse[i, i] if len(dense) else w[i] - q[i] * q[i]
         for k in range(lags):
             profile[_AR + k, i] = ar[i, k]
-    return profile, inverse, log_det + np.log(strength), 1.0 / np.sqrt(strength)
+    return Precision(profile, inverse, log_det + np.log(strength), 1.0 / np.sqrt(strength))
 
 
 @helper
-def precision_reverse(precision: tuple, d_profile: Array, grads: tuple) -> None:
+def precision_reverse(precision: Precision, d_profile: Array, grads: LinearTables) -> None:
     """Add to the tables' gradients what `run_reverse` has summed for each contract."""
-    for i in range(len(grads[4])):
-        grads[4][i] += 0.5 * d_profile[_VARIANCE, i]
-        for k in range(grads[7].shape[1]):
-            grads[7][i, k] += d_profile[_AR + k, i]
-    for i in range(len(grads[5])):
-        grads[5][i] += precision[3] * d_profile[_COMMON, i]
+    for i in range(len(grads.variance)):
+        grads.variance[i] += 0.5 * d_profile[_VARIANCE, i]
+        for k in range(grads.ar.shape[1]):
+            grads.ar[i, k] += d_profile[_AR + k, i]
+    for i in range(len(grads.common)):
+        grads.common[i] += precision.common_scale * d_profile[_COMMON, i]
 
 
 @inlined
 def _rows(
     sizes: Sizes,
-    sheets: tuple,
-    data: tuple,
+    packed: Packed,
+    data: LinearData,
     profile: Array,
     t: int,
     i: int,
@@ -114,16 +136,16 @@ def _rows(
 
     ``Z`` and ``errors`` get each lag's loadings and pricing errors.
     """
-    M, m = sizes[0], len(sizes[0])
-    mask, z = quoted(data[1], t, i), lane_vector(M)
-    for k in range(len(sizes[1])):
-        errors[k] = read_quotes(M, sheets, data, t - k, i, z)
+    M, m = sizes.factors, len(sizes.factors)
+    mask, z = quoted(data.maturity, t, i), lane_vector(M)
+    for k in range(len(sizes.window)):
+        errors[k] = read_quotes(M, packed, data, t - k, i, z)
         for j in range(m):
             errors[k], Z[k * m + j] = fused(z[j], -a[k * m + j], errors[k]), z[j]
     b[0] = errors[0]
     for j in range(m):
         b[1 + j] = Z[j]
-    for k in range(1, len(sizes[1])):
+    for k in range(1, len(sizes.window)):
         weight = -1.0 * load(profile, _AR + k - 1, i, mask)
         b[0] = fused(weight, errors[k], b[0])
         for j in range(k * m, (k + 1) * m):
@@ -132,12 +154,19 @@ def _rows(
 
 @helper
 def _weigh_densely(
-    sizes: Sizes, tables: tuple, data: tuple, t: int, a: Array, inverse: Array, B: Array, X: Array
+    sizes: Sizes,
+    tables: LinearTables,
+    data: LinearData,
+    t: int,
+    a: Array,
+    inverse: Array,
+    B: Array,
+    X: Array,
 ) -> None:
     """Write X = (V^-1 B)'."""
-    regress(sizes[0], sizes[1], tables, data, t, a, len(sizes[2]), B)
+    regress(sizes.factors, sizes.window, tables, data, t, a, len(sizes.state), B)
     for i in range(len(B)):
-        x = vector(sizes[3])
+        x = vector(sizes.regression)
         for k in range(len(B)):
             for j in range(len(x)):
                 x[j] = fma(inverse[i, k], B[k, j], x[j])
@@ -148,10 +177,10 @@ def _weigh_densely(
 @helper
 def run_forward(
     sizes: Sizes,
-    tables: tuple,
-    sheets: tuple,
-    data: tuple,
-    precision: tuple,
+    tables: LinearTables,
+    packed: Packed,
+    data: LinearData,
+    precision: Precision,
     first: int,
     fast: Array,
     state: tuple[Array, Array],
@@ -177,8 +206,8 @@ def run_forward(
             _weigh_densely(sizes, tables, data, t, saved[2 * n + 1], inverse, B, X)
         gram_parts, shared_parts = lane_matrix(E), lane_vector(E)
         for i in range(0, len(B), WIDTH):
-            _rows(sizes, sheets, data, profile, t, i, a, b, Z, errors)
-            mask = quoted(data[1], t, i)
+            _rows(sizes, packed, data, profile, t, i, a, b, Z, errors)
+            mask = quoted(data.maturity, t, i)
             w, q = load(profile, _W, i, mask), load(profile, _Q, i, mask)
             for j in range(n + 1):
                 shared_parts[j] = fused(q, b[j], shared_parts[j])
@@ -211,7 +240,7 @@ def run_forward(
         t += 1
         if t < len(terms):
             shift(M, K, a, P, K)
-            predict(M, tables[2], data[3][t], a, P, K)
+            predict(M, tables.transition, data.step[t], a, P, K)
     copy_moments(a, P, state[0], state[1], K)
     return t
 
@@ -219,22 +248,22 @@ def run_forward(
 @helper
 def run_reverse(
     sizes: Sizes,
-    tables: tuple,
-    sheets: tuple,
-    data: tuple,
-    precision: tuple,
+    tables: LinearTables,
+    packed: Packed,
+    data: LinearData,
+    precision: Precision,
     last: int,
     fast: Array,
     adjoint: tuple[Array, Array],
     work: tuple[Array, Array],
     tape: Array,
     scores: Array,
-    grads: tuple,
-    sums: tuple,
+    grads: LinearTables,
+    sums: Sums,
 ) -> int:
     """Carry (r, N) back from the date after ``last`` while ``fast`` holds; return where it ends."""
     M, _, K, E = sizes
-    n, inverse, (B, X) = len(K), precision[1], work
+    n, inverse, (B, X) = len(K), precision.inverse, work
     r, N, V, x = vector(K), matrix(K), matrix(K), vector(K)
     copy_moments(adjoint[0], adjoint[1], r, N, K)
     t = last
@@ -247,7 +276,7 @@ def run_reverse(
         copy_moments(saved[2 * n + 1], P, x, V, K)
         if t + 1 < len(scores):
             shift(M, K, a, P, K)
-            predict_reverse(M, tables[2], data[3][t + 1], a, P, r, N, K, grads[2])
+            predict_reverse(M, tables.transition, data.step[t + 1], a, P, r, N, K, grads.transition)
             shift_reverse(M, K, r, N, K)
         absorb_reverse(K, S, g, U, saved[2 * n + 4], r, N, x, V)
         # From here on, residuals are taken at the smoothed state x.
@@ -258,9 +287,9 @@ def run_reverse(
         if len(inverse):
             copy_moments(x, V, saved[2 * n], saved, K)
             _weigh_densely(sizes, tables, data, t, saved[2 * n], inverse, B, X)
-            _dense_reverse(K, X, saved, inverse, grads[6])
+            _dense_reverse(K, X, saved, inverse, grads.dense)
         for i in range(0, len(B), WIDTH):
-            _rows_reverse(sizes, sheets, data, precision, t, i, (x, V), shared, X, sums)
+            _rows_reverse(sizes, packed, data, precision, t, i, (x, V), shared, X, sums)
         for j in range(len(M)):
             scores[t, j] = r[j]
         t -= 1
@@ -271,25 +300,25 @@ def run_reverse(
 @inlined
 def _rows_reverse(
     sizes: Sizes,
-    sheets: tuple,
-    data: tuple,
-    precision: tuple,
+    packed: Packed,
+    data: LinearData,
+    precision: Precision,
     t: int,
     i: int,
     smoothed: tuple[Array, Array],
     shared: Array,
     X: Array,
-    sums: tuple,
+    sums: Sums,
 ) -> None:
-    """Add four contracts' gradients to ``sums``, which are those of the sheets and the profile."""
-    (M, W, K, E), (x, V), (d_sheets, d_profile) = sizes, smoothed, sums
-    m, n, profile, mask = len(M), len(K), precision[0], quoted(data[1], t, i)
+    """Add four contracts' gradients to ``sums``, which are those of the packed and the profile."""
+    (M, W, K, E), (x, V), (d_packed, d_profile) = sizes, smoothed, sums
+    m, n, profile, mask = len(M), len(K), precision.profile, quoted(data.maturity, t, i)
     b, Z, errors = lane_vector(E), lane_vector(K), lane_vector(W)
     gain, slope = lane_vector(K), lane_vector(M)
-    _rows(sizes, sheets, data, profile, t, i, x, b, Z, errors)
+    _rows(sizes, packed, data, profile, t, i, x, b, Z, errors)
     w, q = load(profile, _W, i, mask), load(profile, _Q, i, mask)
     for j in range(n + 1):
-        b[j] = load(X, j, i, mask) if len(precision[1]) else fused(q, -shared[j], w * b[j])
+        b[j] = load(X, j, i, mask) if len(precision.inverse) else fused(q, -shared[j], w * b[j])
     # dl/dV = (u u' + X V X' - V^-1) / 2, of which only the diagonal and one product are formed.
     u = b[0]
     d_variance, d_common = u * u - load(profile, _DIAGONAL, i, mask), u * shared[0] - q
@@ -303,14 +332,14 @@ def _rows_reverse(
     accumulate(d_profile, _COMMON, i, d_common)
     for j in range(m):
         slope[j] = u * x[j] - gain[j]
-    quotes_reverse(M, d_sheets, data, t, i, u, slope)
+    quotes_reverse(M, d_packed, data, t, i, u, slope)
     for k in range(1, len(W)):
         ar, d_ar = load(profile, _AR + k - 1, i, mask), u * errors[k]
         for j in range(m):
             d_ar = fused(gain[k * m + j], Z[k * m + j], d_ar)
             slope[j] = ar * fused(u, -x[k * m + j], gain[k * m + j])
         accumulate(d_profile, _AR + k - 1, i, d_ar)
-        quotes_reverse(M, d_sheets, data, t - k, i, -1.0 * ar * u, slope)
+        quotes_reverse(M, d_packed, data, t - k, i, -1.0 * ar * u, slope)
 
 
 @helper

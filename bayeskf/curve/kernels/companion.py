@@ -1,53 +1,73 @@
-"""A linear model with all of its errors in the state: (x[t], v[t], ..., v[t-p+1]).
+"""A linear model in companion form, with its errors in the state: (x[t], v[t], ..., v[t-p+1]).
 
 This form is exact and simple, and slow for many contracts. Independent errors stay out of the
 state, and correlated errors without lags are in it once.
 """
 
-import numpy as np
+from typing import NamedTuple
 
-from bayeskf.curve.kernels.tables import error_covariance, target_at
+from bayeskf.curve.kernels.tables import LinearData, LinearTables, error_covariance, target_at
+from bayeskf.jit.arrays import zeros
 from bayeskf.jit.compiler import allocating, helper
 from bayeskf.jit.matrices import Array, copy_moments
 
 
+class Companion(NamedTuple):
+    """The state is N(a, P) on the first date, and steps to c + G state + N(0, W)."""
+
+    a: Array
+    P: Array
+    c: Array
+    G: Array
+    W: Array
+
+
 @allocating
-def augmented_start(tables: tuple) -> tuple[Array, Array, Array, Array, Array]:
-    """Return (a, P) on the first date, and (c, G, W) with the errors' blocks filled in."""
-    start, variance, common, dense, ar, stationary = tables[3:]
+def companion_form(tables: LinearTables) -> Companion:
+    """Return the form, in which `set_transition` has still to fill the factors' blocks."""
+    start, ar = tables.start, tables.ar
     m, (contracts, lags) = start.shape[1], ar.shape
-    n = m + contracts * max(lags, 1 if len(common) or len(dense) else 0)
-    a, c, P, G, W = np.zeros(n), np.zeros(n), np.zeros((n, n)), np.zeros((n, n)), np.zeros((n, n))
+    n = m + contracts * max(lags, 1 if len(tables.common) or len(tables.dense) else 0)
+    a, c, P, G, W = zeros(n), zeros(n), zeros((n, n)), zeros((n, n)), zeros((n, n))
     copy_moments(start[0], start[1:], a, P, m)
     if n > m:
-        V = error_covariance(variance, common, dense)
+        V = error_covariance(tables.variance, tables.common, tables.dense)
         for i in range(n - m):
             for j in range(n - m):
-                P[m + i, m + j] = stationary[i, j] if lags else V[i, j]
+                P[m + i, m + j] = tables.stationary[i, j] if lags else V[i, j]
                 if i < contracts and j < contracts:
                     W[m + i, m + j] = V[i, j]
             if lags:
                 G[m + i % contracts, m + i] = ar[i % contracts, i // contracts]
             if i >= contracts:
                 G[m + i, m + i - contracts] = 1.0
-    return a, P, c, G, W
+    return Companion(a, P, c, G, W)
 
 
 @helper
-def set_motion(tables: tuple, s: int, c: Array, G: Array, W: Array) -> None:
+def set_transition(tables: LinearTables, s: int, c: Array, G: Array, W: Array) -> None:
     """Write the factors' blocks of (c, G, W) for step s."""
-    motion, m = tables[2], tables[3].shape[1]
+    transition, m = tables.transition, tables.start.shape[1]
     for i in range(m):
-        c[i] = motion[i, s]
+        c[i] = transition[i, s]
         for j in range(m):
-            G[i, j], W[i, j] = motion[m + i * m + j, s], motion[m + m * m + i * m + j, s]
+            G[i, j], W[i, j] = transition[m + i * m + j, s], transition[m + m * m + i * m + j, s]
 
 
 @helper
-def quote_row(tables: tuple, data: tuple, t: int, i: int, z: Array) -> tuple[float, float]:
+def quote_row(
+    tables: LinearTables, data: LinearData, t: int, i: int, z: Array
+) -> tuple[float, float]:
     """Write a quote's loadings; return the quote less its intercept, and its own variance."""
-    curve, column = tables[0], data[1][t, i]
+    curve, column = tables.curve, data.maturity[t, i]
     m = len(curve) - 1
     for j in range(len(z)):
         z[j] = curve[1 + j, column] if j < m else 1.0 if j == m + i else 0.0
-    return target_at(tables, data, t, i, column), tables[4][i] if len(z) == m else 0.0
+    return target_at(tables, data, t, i, column), tables.variance[i] if len(z) == m else 0.0
+
+
+def stepped_form(tables: LinearTables, step: int) -> Companion:
+    """Return the whole form for one step. Compile it with `bayeskf.jit.compiler.run`."""
+    form = companion_form(tables)
+    set_transition(tables, step, form.c, form.G, form.W)
+    return form

@@ -9,7 +9,8 @@ intercept; at a hole it is zero, and what is predicted is that cell's error.
 
 import numpy as np
 
-from bayeskf.curve.kernels.tables import target_at
+from bayeskf.curve.kernels.tables import LinearData, LinearTables, target_at
+from bayeskf.jit.arrays import falses, zero_integers, zeros
 from bayeskf.jit.compiler import allocating, helper, inlined
 from bayeskf.jit.matrices import Array, Size, extent
 
@@ -24,8 +25,8 @@ def column_at(maturity: Array, t: int, i: int) -> int:
 def count_holes(maturity: Array, lags: int) -> tuple[Array, Array]:
     """Return which dates no hole touches, and the holes in the p rows before each date (T + 1)."""
     dates, contracts = maturity.shape
-    own, carried = np.zeros(dates, np.int64), np.zeros(dates + 1, np.int64)
-    whole = np.zeros(dates, np.bool_)
+    own, carried = zero_integers(dates), zero_integers(dates + 1)
+    whole = falses(dates)
     for t in range(dates + 1):
         for k in range(1, lags + 1):
             carried[t] += own[t - k] if t >= k else contracts
@@ -39,10 +40,10 @@ def count_holes(maturity: Array, lags: int) -> tuple[Array, Array]:
 
 @helper
 def regress(
-    M: Size, W: Size, tables: tuple, data: tuple, t: int, a: Array, n: int, B: Array
+    M: Size, W: Size, tables: LinearTables, data: LinearData, t: int, a: Array, n: int, B: Array
 ) -> None:
     """Fill B for date t, given the n entries of the predicted mean. W sizes p + 1."""
-    m, curve, ar = len(M), tables[0], tables[7]
+    m, curve, ar = len(M), tables.curve, tables.ar
     hidden = m * len(W)
     for i in range(len(B)):
         B[i, 0] = 0.0
@@ -50,7 +51,7 @@ def regress(
             B[i, 1 + j] = 0.0
     for k in range(len(W)):
         for i in range(len(B)):
-            column = column_at(data[1], t - k, i)
+            column = column_at(data.maturity, t - k, i)
             weight = -ar[i, k - 1] if k else 1.0
             if column >= 0:
                 error = target_at(tables, data, np.uintp(t - k), i, np.uintp(column))
@@ -70,37 +71,44 @@ def regress(
 
 @helper
 def regress_reverse(
-    M: Size, W: Size, tables: tuple, data: tuple, t: int, dB: Array, grads: tuple
+    M: Size, W: Size, tables: LinearTables, data: LinearData, t: int, dB: Array, grads: LinearTables
 ) -> None:
     """Add to the tables' gradients. Row i of dB is dl by (the row's intercept, its loadings)."""
     hidden = len(M) * len(W)
     for k in range(len(W)):
         for i in range(len(dB)):
-            if column_at(data[1], t - k, i) >= 0:
+            if column_at(data.maturity, t - k, i) >= 0:
                 _cell_reverse(M, tables, data, t, i, k, dB[i], grads)
             elif k:
-                grads[7][i, k - 1] += dB[i, 1 + hidden]
+                grads.ar[i, k - 1] += dB[i, 1 + hidden]
                 hidden += 1
 
 
 @inlined
 def _cell_reverse(
-    M: Size, tables: tuple, data: tuple, t: int, i: int, k: int, db: Array, grads: tuple
+    M: Size,
+    tables: LinearTables,
+    data: LinearData,
+    t: int,
+    i: int,
+    k: int,
+    db: Array,
+    grads: LinearTables,
 ) -> None:
     """Add what row i of the regression owes to its quote k rows back."""
-    m, curve, d_curve, d_season = len(M), tables[0], grads[0], grads[1]
+    m, curve, d_curve, d_season = len(M), tables.curve, grads.curve, grads.season
     row = np.uintp(t - k)
-    column, weight = np.uintp(data[1][row, i]), -tables[7][i, k - 1] if k else 1.0
+    column, weight = np.uintp(data.maturity[row, i]), -tables.ar[i, k - 1] if k else 1.0
     if k:
         d_ar = db[0] * target_at(tables, data, row, i, column)
         for j in range(m):
             d_ar -= db[1 + k * m + j] * curve[1 + j, column]
-        grads[7][i, k - 1] += d_ar
+        grads.ar[i, k - 1] += d_ar
     d_curve[0, column] += weight * db[0]
     for j in range(m):
         d_curve[1 + j, column] += weight * db[1 + k * m + j]
     if len(d_season):
-        d_season[np.uintp(data[2][row, i])] += weight * db[0]
+        d_season[np.uintp(data.expiry[row, i])] += weight * db[0]
 
 
 @inlined
@@ -133,24 +141,26 @@ def shift_reverse(M: Size, K: Size, r: Array, N: Array, n: Size | int) -> None:
 
 
 @allocating
-def last_errors(m: int, tables: tuple, data: tuple, a: Array, P: Array, n: int) -> Array:
+def last_errors(
+    m: int, tables: LinearTables, data: LinearData, a: Array, P: Array, n: int
+) -> Array:
     """Return the mean, over the covariance, of (x[T], v[T], ..., v[T-p+1]) from the last state."""
-    dates, contracts = data[0].shape
-    lags = tables[7].shape[1]
+    dates, contracts = data.y.shape
+    lags = tables.ar.shape[1]
     total, hidden = m + contracts * lags, m * (lags + 1)
-    A, AP, last = np.zeros((total, n)), np.zeros((total, n)), np.zeros((1 + total, total))
+    A, AP, last = zeros((total, n)), zeros((total, n)), zeros((1 + total, total))
     for j in range(m):
         A[j, j] = 1.0
     for k in range(lags):
         for i in range(contracts):
-            row, column = m + k * contracts + i, column_at(data[1], dates - 1 - k, i)
+            row, column = m + k * contracts + i, column_at(data.maturity, dates - 1 - k, i)
             if column < 0:
                 A[row, hidden] = 1.0
                 hidden += 1
                 continue
             last[0, row] = target_at(tables, data, dates - 1 - k, i, column)
             for j in range(m):
-                A[row, k * m + j] = -tables[0][1 + j, column]
+                A[row, k * m + j] = -tables.curve[1 + j, column]
     for i in range(total):
         for k in range(n):
             last[0, i] += A[i, k] * a[k]

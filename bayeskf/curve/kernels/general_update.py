@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from bayeskf.jit.arrays import zero_integers, zeros
 from bayeskf.jit.compiler import allocating, helper
 from bayeskf.jit.matrices import LOG_2PI, SINGULAR, Array, cholesky, dot
 
@@ -17,10 +18,10 @@ def joint_workspace(widest: int, contracts: int) -> tuple:
     """Return scratch space for a state of at most this size."""
     total = widest + contracts
     return (
-        np.zeros((total, total)),  # the square root; N on the way back
-        np.zeros((3, total)),  # the mean, or r; each row's first variance; N k
-        np.zeros((contracts, total + 2)),  # per quote: the gain, then f and the innovation
-        np.zeros(total, np.int64),  # the rows that make the next state
+        zeros((total, total)),  # the square root; N on the way back
+        zeros((3, total)),  # the mean, or r; each row's first variance; N k
+        zeros((contracts, total + 2)),  # per quote: the gain, then f and the innovation
+        zero_integers(total),  # the rows that make the next state
     )
 
 

@@ -20,15 +20,23 @@ from bayeskf.curve.kernels.kalman_steps import (
     stiffness,
 )
 from bayeskf.curve.kernels.quotes import (
-    blank_sheets,
+    Packed,
     by_contract,
+    pack_tables,
+    pack_tables_reverse,
+    packed_zeros,
     quotes_reverse,
     read_quotes,
-    sheets_of,
-    sheets_reverse,
 )
-from bayeskf.curve.kernels.tables import DATA_TYPES, TABLE_TYPES, target_at, zero_gradients
+from bayeskf.curve.kernels.tables import (
+    DATA_TYPES,
+    TABLE_TYPES,
+    LinearData,
+    LinearTables,
+    target_at,
+)
 from bayeskf.jit import compiler
+from bayeskf.jit.arrays import empty, falses, zeros, zeros_like_each
 from bayeskf.jit.compiler import helper, inlined
 from bayeskf.jit.lanes import (
     WIDTH,
@@ -39,7 +47,7 @@ from bayeskf.jit.lanes import (
     load,
     quoted,
     total,
-    zeros,
+    zero_lanes,
 )
 from bayeskf.jit.matrices import (
     LOG_2PI,
@@ -66,37 +74,47 @@ def independent_kernel(factors: int) -> compiler.Kernel:
     """Return the kernel for a state of this size."""
     M = size(factors)
 
-    def independent(tables: tuple, data: tuple, gradient: bool) -> tuple:
+    def independent(tables: LinearTables, data: LinearData, gradient: bool) -> tuple:
         m = len(M)
-        dates, contracts = data[0].shape
-        terms, grads = np.zeros(dates), zero_gradients(tables)
-        scores, last = np.zeros((dates, m)), np.zeros((1 + m, m))
+        dates, contracts = data.y.shape
+        terms, grads = zeros(dates), zeros_like_each(tables)
+        scores, last = zeros((dates, m)), zeros((1 + m, m))
         # Per date: predicted a, filtered a, g, E; then U (or predicted P), filtered P, S.
         kept = dates if gradient else 1
-        tape = np.empty((kept, 4, m)), np.empty((kept, 3, m, m)), np.empty(kept, np.bool_)
+        tape = empty((kept, 4, m)), empty((kept, 3, m, m)), falses(kept)
         # Per contract 1 / h, log(2 pi h), 2 dl/dh; per quote f, the innovation, a, the gain, C.
-        work = by_contract(3, contracts), np.empty((contracts, 2 + 2 * m + m * m))
-        sheets, determinants = sheets_of(M, tables), np.ones(dates)
-        defined = _forward(M, tables, sheets, data, gradient, tape, work, terms, determinants, last)
+        work = by_contract(3, contracts), empty((contracts, 2 + 2 * m + m * m))
+        packed, determinants = pack_tables(M, tables), empty(dates)
+        for t in range(dates):
+            determinants[t] = 1.0
+        defined = _forward(M, tables, packed, data, gradient, tape, work, terms, determinants, last)
         for t in range(dates):  # a call inside the filter would empty its registers
             terms[t] -= 0.5 * math.log(determinants[t])
         if defined and gradient:
-            d_sheets = blank_sheets(tables)
-            _reverse(M, tables, sheets, data, tape, work, grads, d_sheets, scores)
-            sheets_reverse(M, d_sheets, grads)
+            d_packed = packed_zeros(tables)
+            _reverse(M, tables, packed, data, tape, work, grads, d_packed, scores)
+            pack_tables_reverse(M, d_packed, grads)
         return terms, grads, (scores, last)
 
-    return compiler.kernel(independent, f"_{factors}", TABLE_TYPES, DATA_TYPES)
+    what = f"the Kalman filter for {factors} factors"
+    return compiler.kernel(independent, what, TABLE_TYPES, DATA_TYPES)
 
 
 @inlined
 def _load(
-    M: Size, tables: tuple, data: tuple, t: int, i: int, column: int, state: Array, z: Array
+    M: Size,
+    tables: LinearTables,
+    data: LinearData,
+    t: int,
+    i: int,
+    column: int,
+    state: Array,
+    z: Array,
 ) -> float:
     """Write a quote's loadings; return the quote less its value at this state."""
     residual = target_at(tables, data, t, i, column)
     for j in range(len(M)):
-        z[j] = tables[0][1 + j, column]
+        z[j] = tables.curve[1 + j, column]
         residual = fma(-z[j], state[j], residual)
     return residual
 
@@ -104,9 +122,9 @@ def _load(
 @helper
 def _forward(
     M: Size,
-    tables: tuple,
-    sheets: tuple,
-    data: tuple,
+    tables: LinearTables,
+    packed: Packed,
+    data: LinearData,
     keep: bool,
     tape: tuple,
     work: tuple,
@@ -115,8 +133,8 @@ def _forward(
     last: Array,
 ) -> bool:
     m = len(M)
-    motion, start, variance = tables[2], tables[3], tables[4]
-    vectors, matrices, singly = tape
+    transition, start, variance = tables.transition, tables.start, tables.variance
+    vectors, matrices, sequential = tape
     noise = work[0]
     for i in range(len(variance)):
         noise[0, i], noise[1, i] = 1.0 / variance[i], LOG_2PI + np.log(variance[i])
@@ -124,14 +142,14 @@ def _forward(
     copy_moments(start[0], start[1:], a, P, M)
     for t in range(len(terms)):
         if t:
-            predict(M, motion, data[3][t], a, P, M)
+            predict(M, transition, data.step[t], a, P, M)
         S, g = matrix(M), vector(M)
-        deviance = _information(M, sheets, data, noise, t, a, S, g)
+        deviance = _information(M, packed, data, noise, t, a, S, g)
         row = t if keep else 0
-        singly[row] = not (stiffness(M, P, S) < _STIFFEST and deviance < np.inf)
-        if singly[row]:
+        sequential[row] = not (stiffness(M, P, S) < _STIFFEST and deviance < np.inf)
+        if sequential[row]:
             copy_moments(a, P, vectors[row, 0], matrices[row, 0], M)
-            deviance = _one_by_one(M, tables, data, t, vectors[row], matrices[row], work[1])
+            deviance = _sequential_update(M, tables, data, t, vectors[row], matrices[row], work[1])
             copy_moments(vectors[row, 1], matrices[row, 1], a, P, M)
         else:
             for j in range(m):
@@ -153,14 +171,14 @@ def _forward(
 
 @inlined
 def _information(
-    M: Size, sheets: tuple, data: tuple, noise: Array, t: int, a: Array, S: Array, g: Array
+    M: Size, packed: Packed, data: LinearData, noise: Array, t: int, a: Array, S: Array, g: Array
 ) -> float:
     """Write the S and g of `absorb`; return minus twice the log density of the quotes at a."""
     m = len(M)
-    z, S_parts, g_parts, deviance = lane_vector(M), lane_matrix(M), lane_vector(M), zeros()
-    for i in range(0, data[0].shape[1], WIDTH):
-        mask = quoted(data[1], t, i)
-        v, w = read_quotes(M, sheets, data, t, i, z), load(noise, 0, i, mask)
+    z, S_parts, g_parts, deviance = lane_vector(M), lane_matrix(M), lane_vector(M), zero_lanes()
+    for i in range(0, data.y.shape[1], WIDTH):
+        mask = quoted(data.maturity, t, i)
+        v, w = read_quotes(M, packed, data, t, i, z), load(noise, 0, i, mask)
         for j in range(m):
             v = fused(z[j], -a[j], v)
         deviance = deviance + fused(w * v, v, load(noise, 1, i, mask))
@@ -177,14 +195,21 @@ def _information(
 
 @inlined
 def _information_reverse(
-    M: Size, sheets: tuple, data: tuple, noise: Array, t: int, x: Array, V: Array, d_sheets: tuple
+    M: Size,
+    packed: Packed,
+    data: LinearData,
+    noise: Array,
+    t: int,
+    x: Array,
+    V: Array,
+    d_packed: Packed,
 ) -> None:
     """Add the gradients of a date's quotes, given its smoothed state N(x, V)."""
     m = len(M)
     z, slope = lane_vector(M), lane_vector(M)
-    for i in range(0, data[0].shape[1], WIDTH):
-        mask = quoted(data[1], t, i)
-        v, w = read_quotes(M, sheets, data, t, i, z), load(noise, 0, i, mask)
+    for i in range(0, data.y.shape[1], WIDTH):
+        mask = quoted(data.maturity, t, i)
+        v, w = read_quotes(M, packed, data, t, i, z), load(noise, 0, i, mask)
         for j in range(m):
             v = fused(z[j], -x[j], v)
         u, d_variance = w * v, fused(w * v, v, -1.0)
@@ -195,31 +220,31 @@ def _information_reverse(
             d_variance = fused(w * Vz, z[j], d_variance)
             slope[j] = u * x[j] - w * Vz
         accumulate(noise, 2, i, w * d_variance)
-        quotes_reverse(M, d_sheets, data, t, i, u, slope)
+        quotes_reverse(M, d_packed, data, t, i, u, slope)
 
 
 @helper
 def _reverse(
     M: Size,
-    tables: tuple,
-    sheets: tuple,
-    data: tuple,
+    tables: LinearTables,
+    packed: Packed,
+    data: LinearData,
     tape: tuple,
     work: tuple,
-    grads: tuple,
-    d_sheets: tuple,
+    grads: LinearTables,
+    d_packed: Packed,
     scores: Array,
 ) -> None:
     m = len(M)
-    vectors, matrices, singly = tape
+    vectors, matrices, sequential = tape
     r, N = vector(M), matrix(M)
     # Only these copies leave the function, so that r and N stay in registers.
     r_copy, N_copy = vector(M), matrix(M)
     for t in range(len(scores) - 1, -1, -1):
-        if singly[t]:
-            _one_by_one(M, tables, data, t, vectors[t], matrices[t], work[1])
+        if sequential[t]:
+            _sequential_update(M, tables, data, t, vectors[t], matrices[t], work[1])
             copy_moments(r, N, r_copy, N_copy, M)
-            _one_by_one_reverse(M, tables, data, t, work[1], r_copy, N_copy, grads)
+            _sequential_update_reverse(M, tables, data, t, work[1], r_copy, N_copy, grads)
             copy_moments(r_copy, N_copy, r, N, M)
         else:
             g, S, E, U, x, V = vector(M), matrix(M), vector(M), matrix(M), vector(M), matrix(M)
@@ -227,22 +252,22 @@ def _reverse(
             copy_moments(vectors[t, 3], matrices[t, 0], E, U, M)
             copy_moments(vectors[t, 0], matrices[t, 1], x, V, M)
             absorb_reverse(M, S, g, U, E, r, N, x, V)
-            _information_reverse(M, sheets, data, work[0], t, x, V, d_sheets)
+            _information_reverse(M, packed, data, work[0], t, x, V, d_packed)
         for j in range(m):
             scores[t, j] = r[j]
         if t:
             a, P = vectors[t - 1, 1], matrices[t - 1, 1]
-            predict_reverse(M, tables[2], data[3][t], a, P, r, N, M, grads[2])
-    start_reverse(r, N, grads[3])
-    for i in range(len(grads[4])):
-        grads[4][i] += 0.5 * work[0][2, i]
+            predict_reverse(M, tables.transition, data.step[t], a, P, r, N, M, grads.transition)
+    start_reverse(r, N, grads.start)
+    for i in range(len(grads.variance)):
+        grads.variance[i] += 0.5 * work[0][2, i]
 
 
 @inlined
 def _scatter(
     M: Size,
-    grads: tuple,
-    data: tuple,
+    grads: LinearTables,
+    data: LinearData,
     t: int,
     i: int,
     column: int,
@@ -251,22 +276,28 @@ def _scatter(
     slope: Array,
 ) -> None:
     """Add one quote's dl/dd = u, dl/dZ = slope and dl/dh = (u^2 - D) / 2 to the tables."""
-    d_curve, d_season = grads[0], grads[1]
+    d_curve, d_season = grads.curve, grads.season
     d_curve[0, column] += u
     for j in range(len(M)):
         d_curve[1 + j, column] += slope[j]
     if len(d_season):
-        d_season[np.uintp(data[2][t, i])] += u
-    grads[4][i] = fma(0.5, fma(u, u, -D), grads[4][i])
+        d_season[np.uintp(data.expiry[t, i])] += u
+    grads.variance[i] = fma(0.5, fma(u, u, -D), grads.variance[i])
 
 
 @helper
-def _one_by_one(
-    M: Size, tables: tuple, data: tuple, t: int, means: Array, covs: Array, quotes: Array
+def _sequential_update(
+    M: Size,
+    tables: LinearTables,
+    data: LinearData,
+    t: int,
+    means: Array,
+    covs: Array,
+    quotes: Array,
 ) -> float:
     """Update entry 0 of (means, covs) into entry 1; return minus twice the log density."""
     m = len(M)
-    variance, maturity = tables[4], data[1]
+    variance, maturity = tables.variance, data.maturity
     a, P, C, z = vector(M), matrix(M), matrix(M), vector(M)
     copy_moments(means[0], covs[0], a, P, M)
     cholesky(P, C, M)
@@ -302,18 +333,29 @@ def _one_by_one(
 
 
 @helper
-def _one_by_one_reverse(
-    M: Size, tables: tuple, data: tuple, t: int, quotes: Array, r: Array, N: Array, grads: tuple
+def _sequential_update_reverse(
+    M: Size,
+    tables: LinearTables,
+    data: LinearData,
+    t: int,
+    quotes: Array,
+    r: Array,
+    N: Array,
+    grads: LinearTables,
 ) -> None:
     m = len(M)
-    maturity = data[1]
+    maturity = data.maturity
     a, gain, z, slope, C = vector(M), vector(M), vector(M), vector(M), matrix(M)
     for i in range(len(quotes) - 1, -1, -1):
         if maturity[t, i] < 0:
             continue
         column, f, v = np.uintp(maturity[t, i]), quotes[i, 0], quotes[i, 1]
         for j in range(m):
-            a[j], gain[j], z[j] = quotes[i, 2 + j], quotes[i, 2 + m + j], tables[0][1 + j, column]
+            a[j], gain[j], z[j] = (
+                quotes[i, 2 + j],
+                quotes[i, 2 + m + j],
+                tables.curve[1 + j, column],
+            )
             for k in range(m):
                 C[j, k] = quotes[i, 2 + 2 * m + j * m + k]
         Nk, pull, half = vector(M), vector(M), vector(M)

@@ -1,7 +1,7 @@
 """The two steps of a Kalman filter on a state N(a, P), each beside its reverse.
 
 A reverse step carries (r, N), where dl/da = r and dl/dP = (r r' - N) / 2 (Durbin and Koopman,
-2012). Column ``s`` of the ``motion`` table holds c (m), G (m * m) and W (m * m) for one step.
+2012). Column ``s`` of the ``transition`` table holds c (m), G (m * m) and W (m * m) for one step.
 """
 
 import numpy as np
@@ -22,49 +22,49 @@ from bayeskf.jit.matrices import (
 
 
 @inlined
-def predict(M: Size, motion: Array, step: int, a: Array, P: Array, n: Size | int) -> None:
+def predict(M: Size, transition: Array, step: int, a: Array, P: Array, n: Size | int) -> None:
     """x <- c + G x + w in place, x being the first m of the state's n entries."""
     m, s = len(M), np.uintp(step)
     x = vector(M)
     for i in range(m):
-        x[i] = motion[i, s]
+        x[i] = transition[i, s]
         for k in range(m):
-            x[i] = fma(motion[m + i * m + k, s], a[k], x[i])
+            x[i] = fma(transition[m + i * m + k, s], a[k], x[i])
     for i in range(m):
         a[i] = x[i]
-    _times_transition(M, motion, s, P, n, True)
-    _times_transition(M, motion, s, P.T, n, True)
+    _times_transition(M, transition, s, P, n, True)
+    _times_transition(M, transition, s, P.T, n, True)
     for i in range(m):
         for j in range(i + 1):
-            P[i, j] += motion[m + m * m + i * m + j, s]
+            P[i, j] += transition[m + m * m + i * m + j, s]
             P[j, i] = P[i, j]
 
 
 @inlined
 def predict_reverse(
     M: Size,
-    motion: Array,
+    transition: Array,
     step: int,
     a: Array,
     P: Array,
     r: Array,
     N: Array,
     n: Size | int,
-    d_motion: Array,
+    d_transition: Array,
 ) -> None:
     """Carry (r, N) back through `predict`; (a, P) are the moments that it was given."""
     m, s = len(M), np.uintp(step)
     x, r_x = vector(M), vector(M)
     for i in range(m):
         r_x[i] = r[i]
-        d_motion[i, s] += r[i]
+        d_transition[i, s] += r[i]
         for j in range(m):
-            d_motion[m + m * m + i * m + j, s] += 0.5 * (r[i] * r[j] - N[i, j])
+            d_transition[m + m * m + i * m + j, s] += 0.5 * (r[i] * r[j] - N[i, j])
     for j in range(m):
         r[j] = 0.0
         for k in range(m):
-            r[j] = fma(r_x[k], motion[m + k * m + j, s], r[j])
-    _times_transition(M, motion, s, N, n, False)
+            r[j] = fma(r_x[k], transition[m + k * m + j, s], r[j])
+    _times_transition(M, transition, s, N, n, False)
     for j in range(m):
         x[j] = a[j]
         for k in range(extent(n)):
@@ -73,13 +73,13 @@ def predict_reverse(
             entry = r_x[i] * x[j]
             for k in range(extent(n)):
                 entry = fma(-N[i, k], P[j, k], entry)
-            d_motion[m + i * m + j, s] += entry
-    _times_transition(M, motion, s, N.T, n, False)
+            d_transition[m + i * m + j, s] += entry
+    _times_transition(M, transition, s, N.T, n, False)
 
 
 @inlined
 def _times_transition(
-    M: Size, motion: Array, s: int, A: Array, n: Size | int, transposed: bool
+    M: Size, transition: Array, s: int, A: Array, n: Size | int, transposed: bool
 ) -> None:
     """Multiply the first m columns of A on the right by G, or by G'."""
     m = len(M)
@@ -88,7 +88,9 @@ def _times_transition(
         for j in range(m):
             x[j] = 0.0
             for k in range(m):
-                x[j] = fma(A[i, k], motion[m + (j * m + k if transposed else k * m + j), s], x[j])
+                x[j] = fma(
+                    A[i, k], transition[m + (j * m + k if transposed else k * m + j), s], x[j]
+                )
         for j in range(m):
             A[i, j] = x[j]
 

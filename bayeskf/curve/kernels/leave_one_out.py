@@ -5,40 +5,36 @@ quotes given all the others has the residual D^-1 u and the covariance D^-1.
 """
 
 import math
-from collections.abc import Callable
-from functools import cache
 
 import numpy as np
 
-from bayeskf.curve.kernels.companion import augmented_start, quote_row, set_motion
-from bayeskf.jit import compiler
+from bayeskf.curve.kernels.companion import companion_form, quote_row, set_transition
+from bayeskf.curve.kernels.tables import LinearData, LinearTables
+from bayeskf.jit.arrays import zeros
 from bayeskf.jit.compiler import draw_of, helper
 from bayeskf.jit.matrices import LOG_2PI, Array, cholesky, dot
 
 
-@cache
-def deletion() -> Callable:
-    """Return ``run(tables, data, first, out)``, the tables having a leading axis of draws.
+def leave_one_out(
+    batch: LinearTables, data: LinearData, by_date: bool, first: int, out: Array
+) -> None:
+    """Write log densities from date ``first`` on, for tables with a leading axis of draws.
 
-    ``out`` (draws, dates, N) takes the log density of each quote from date ``first`` on, and is
-    left alone at a hole. With ``by_date`` it is (draws, dates, 1), for each date's quotes together.
+    ``out`` (draws, dates, N) takes that of each quote, and is left alone at a hole. With
+    ``by_date`` it is (draws, dates, 1), for each date's quotes together.
     """
-    return compiler.compiled(_over_draws)
-
-
-def _over_draws(batch: tuple, data: tuple, by_date: bool, first: int, out: Array) -> None:
-    dates, contracts = data[0].shape
-    gains = np.zeros((0, 0, 0))
+    dates, contracts = data.y.shape
+    gains = zeros((0, 0, 0))
     for draw in range(len(out)):
         tables = draw_of(batch, draw)
-        a, P, c, G, W = augmented_start(tables)
+        a, P, c, G, W = companion_form(tables)
         n = len(a)
         if draw == 0:
-            gains = np.zeros((dates - first, contracts, n + 2))  # the gain, then f and v
-        vectors, scratch = np.zeros((3, n)), np.zeros((n, n))
+            gains = zeros((dates - first, contracts, n + 2))  # the gain, then f and v
+        vectors, scratch = zeros((3, n)), zeros((n, n))
         _forward(tables, data, first, (a, P, c, G, W), vectors, scratch, gains)
-        block = np.zeros((contracts, n)), np.zeros((contracts, contracts)), np.zeros(contracts)
-        adjoint = np.zeros(n), np.zeros((n, n)), c, G, W
+        block = zeros((contracts, n)), zeros((contracts, contracts)), zeros(contracts)
+        adjoint = zeros(n), zeros((n, n)), c, G, W
         _backward(tables, data, first, adjoint, vectors, scratch, gains, by_date, block, out[draw])
 
 
@@ -64,8 +60,8 @@ def _congruence(G: Array, a: Array, P: Array, b: Array, scratch: Array) -> None:
 
 @helper
 def _forward(
-    tables: tuple,
-    data: tuple,
+    tables: LinearTables,
+    data: LinearData,
     first: int,
     system: tuple,
     vectors: Array,
@@ -74,16 +70,16 @@ def _forward(
 ) -> None:
     a, P, c, G, W = system
     n, z, Pz = len(a), vectors[0], vectors[1]
-    for t in range(len(data[0])):
+    for t in range(len(data.y)):
         if t:
-            set_motion(tables, data[3][t], c, G, W)
+            set_transition(tables, data.step[t], c, G, W)
             _congruence(G, a, P, Pz, scratch)
             for i in range(n):
                 a[i] += c[i]
                 for j in range(i + 1):
                     P[i, j] = P[j, i] = P[i, j] + W[i, j]
-        for i in range(data[0].shape[1]):
-            if data[1][t, i] < 0:
+        for i in range(data.y.shape[1]):
+            if data.maturity[t, i] < 0:
                 continue
             target, h = quote_row(tables, data, t, i, z)
             _times_sparse(P, z, Pz)
@@ -109,8 +105,8 @@ def _times_sparse(P: Array, z: Array, out: Array) -> None:
 
 @helper
 def _backward(
-    tables: tuple,
-    data: tuple,
+    tables: LinearTables,
+    data: LinearData,
     first: int,
     system: tuple,
     vectors: Array,
@@ -124,10 +120,10 @@ def _backward(
     # Row j of links is the derivative of r in the intercept of the date's j-th quote seen.
     links, D, u = block
     n, z, Nk = len(r), vectors[0], vectors[1]
-    for t in range(len(data[0]) - 1, first - 1, -1):
+    for t in range(len(data.y) - 1, first - 1, -1):
         wanted, seen = t - first < len(out), 0
-        for i in range(data[0].shape[1] - 1, -1, -1):
-            if data[1][t, i] < 0:
+        for i in range(data.y.shape[1] - 1, -1, -1):
+            if data.maturity[t, i] < 0:
                 continue
             quote_row(tables, data, t, i, z)
             gain = gains[t - first, i]
@@ -154,7 +150,7 @@ def _backward(
         if wanted and by_date:
             out[t - first, 0] = _block_density(D, u, seen)
         if t:
-            set_motion(tables, data[3][t], c, G, W)
+            set_transition(tables, data.step[t], c, G, W)
             _congruence(G.T, r, N, Nk, scratch)
 
 

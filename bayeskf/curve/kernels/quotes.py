@@ -4,50 +4,61 @@ The curve and season tables are copied into the layout that `lanes.gather` reads
 entry, after four rows of zeros that stand in where there is no quote.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
+from bayeskf.curve.kernels.tables import LinearData, LinearTables
+from bayeskf.jit.arrays import zeros
 from bayeskf.jit.compiler import allocating, helper, inlined
 from bayeskf.jit.lanes import WIDTH, Lanes, gather, load, quoted, scatter
 from bayeskf.jit.matrices import Array, Size
 
 
+class Packed(NamedTuple):
+    """The curve and season tables, or their gradients, with a row for each entry."""
+
+    curve: Array
+    season: Array
+
+
 @allocating
 def by_contract(rows: int, contracts: int) -> Array:
     """Return rows of zeros, padded so that `lanes.accumulate` stays inside them."""
-    return np.zeros((rows, contracts + -contracts % WIDTH))
+    return zeros((rows, contracts + -contracts % WIDTH))
 
 
 @allocating
-def blank_sheets(tables: tuple) -> tuple[Array, Array]:
-    """Return zeros in the layout of `sheets_of`."""
-    width, maturities = tables[0].shape
-    seasons = len(tables[1])
-    return (
-        np.zeros((WIDTH + maturities, width + -width % WIDTH)),
-        np.zeros((WIDTH + seasons if seasons else 0, WIDTH)),
+def packed_zeros(tables: LinearTables) -> Packed:
+    """Return zeros in the layout of `pack_tables`."""
+    width, maturities = tables.curve.shape
+    seasons = len(tables.season)
+    return Packed(
+        zeros((WIDTH + maturities, width + -width % WIDTH)),
+        zeros((WIDTH + seasons if seasons else 0, WIDTH)),
     )
 
 
 @allocating
-def sheets_of(M: Size, tables: tuple) -> tuple[Array, Array]:
+def pack_tables(M: Size, tables: LinearTables) -> Packed:
     """Return the curve and season tables, laid out by rows."""
-    curve, season = blank_sheets(tables)
-    for row in range(tables[0].shape[1]):
+    curve, season = packed_zeros(tables)
+    for row in range(tables.curve.shape[1]):
         for j in range(1 + len(M)):
-            curve[WIDTH + row, j] = tables[0][j, row]
-    for row in range(len(tables[1])):
-        season[WIDTH + row, 0] = tables[1][row]
-    return curve, season
+            curve[WIDTH + row, j] = tables.curve[j, row]
+    for row in range(len(tables.season)):
+        season[WIDTH + row, 0] = tables.season[row]
+    return Packed(curve, season)
 
 
 @helper
-def sheets_reverse(M: Size, d_sheets: tuple, grads: tuple) -> None:
-    """Add the sheets' gradients to those of the tables."""
-    for row in range(grads[0].shape[1]):
+def pack_tables_reverse(M: Size, d_packed: Packed, grads: LinearTables) -> None:
+    """Add the packed tables' gradients to those of the tables."""
+    for row in range(grads.curve.shape[1]):
         for j in range(1 + len(M)):
-            grads[0][j, row] += d_sheets[0][WIDTH + row, j]
-    for row in range(len(grads[1])):
-        grads[1][row] += d_sheets[1][WIDTH + row, 0]
+            grads.curve[j, row] += d_packed.curve[WIDTH + row, j]
+    for row in range(len(grads.season)):
+        grads.season[row] += d_packed.season[WIDTH + row, 0]
 
 
 @inlined
@@ -65,23 +76,23 @@ def _rows_at(index: Array, t: int, i: int) -> tuple:
 
 
 @inlined
-def read_quotes(M: Size, sheets: tuple, data: tuple, t: int, i: int, z: Array) -> Lanes:
+def read_quotes(M: Size, packed: Packed, data: LinearData, t: int, i: int, z: Array) -> Lanes:
     """Write the loadings of contracts i to i + 3; return the quotes less intercept and season.
 
     At a hole the loadings are zero, and the result is finite but means nothing.
     """
-    y = load(data[0], t, i, quoted(data[1], t, i))
-    target = y - gather(M, sheets[0], _rows_at(data[1], t, i), z)
-    if len(sheets[1]):
-        target = target - gather((), sheets[1], _rows_at(data[2], t, i), z)
+    y = load(data.y, t, i, quoted(data.maturity, t, i))
+    target = y - gather(M, packed.curve, _rows_at(data.maturity, t, i), z)
+    if len(packed.season):
+        target = target - gather((), packed.season, _rows_at(data.expiry, t, i), z)
     return target
 
 
 @inlined
 def quotes_reverse(
-    M: Size, d_sheets: tuple, data: tuple, t: int, i: int, u: Lanes, slope: Array
+    M: Size, d_packed: Packed, data: LinearData, t: int, i: int, u: Lanes, slope: Array
 ) -> None:
     """Add dl/dd = u, which must be zero at a hole, and dl/dZ = slope."""
-    scatter(M, d_sheets[0], _rows_at(data[1], t, i), u, slope)
-    if len(d_sheets[1]):
-        scatter((), d_sheets[1], _rows_at(data[2], t, i), u, slope)
+    scatter(M, d_packed.curve, _rows_at(data.maturity, t, i), u, slope)
+    if len(d_packed.season):
+        scatter((), d_packed.season, _rows_at(data.expiry, t, i), u, slope)

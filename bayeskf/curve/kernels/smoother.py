@@ -5,43 +5,41 @@ most one, so the smoother runs on u and no variance can turn negative, however w
 """
 
 import math
-from collections.abc import Callable
-from functools import cache
+from typing import NamedTuple
 
-import numpy as np
-
-from bayeskf.curve.kernels.companion import augmented_start, quote_row, set_motion
-from bayeskf.jit import compiler
+from bayeskf.curve.kernels.companion import companion_form, quote_row, set_transition
+from bayeskf.curve.kernels.tables import LinearData, LinearTables
+from bayeskf.jit.arrays import zeros
 from bayeskf.jit.compiler import allocating, helper
 from bayeskf.jit.matrices import Array, cholesky, dot
 
 
-@cache
-def smoother() -> Callable:
-    """Return ``smooth(tables, data) -> (means, covs, quotes)``, for a defined likelihood.
+class Smoothed(NamedTuple):
+    """What `smooth` finds."""
 
-    ``means`` (3, T, m) and ``covs`` (3, T, m, m) are predicted, filtered and smoothed. ``quotes``
-    (4, T, N) holds the innovation and its variance given the earlier dates, and then given the
-    nearer contracts of the same date too.
-    """
-    return compiler.compiled(_smooth)
+    means: Array  # (3, T, m): predicted, filtered and smoothed
+    covs: Array  # (3, T, m, m): likewise
+    # (4, T, N): the innovation and its variance given the earlier dates, and then given the nearer
+    # contracts of the same date too. They are zero at a hole.
+    quotes: Array
 
 
-def _smooth(tables: tuple, data: tuple) -> tuple[Array, Array, Array]:
-    dates, contracts = data[0].shape
-    m = tables[3].shape[1]
-    a, P, c, G, W = augmented_start(tables)
+def smooth(tables: LinearTables, data: LinearData) -> Smoothed:
+    """Filter and smooth a panel whose likelihood is defined."""
+    dates, contracts = data.y.shape
+    m = tables.start.shape[1]
+    a, P, c, G, W = companion_form(tables)
     n = len(a)
-    means, covs = np.zeros((3, dates, m)), np.zeros((3, dates, m, m))
-    quotes = np.full((4, dates, contracts), np.nan)
-    C, root, z, phi = np.zeros((n, n)), np.zeros((n, n)), np.zeros(n), np.zeros(n)
+    means, covs = zeros((3, dates, m)), zeros((3, dates, m, m))
+    quotes = zeros((4, dates, contracts))
+    C, root, z, phi = zeros((n, n)), zeros((n, n)), zeros(n), zeros(n)
     cholesky(P, C, n)
     # Per date: u[t-1] = back (u[t], fresh noise); u before = jump + shrink (u after the quotes).
-    back, shrink, jump = np.zeros((dates, n, 2 * n)), np.zeros((dates, n, n)), np.zeros((dates, n))
-    filtered = np.zeros((dates, m, n))
+    back, shrink, jump = zeros((dates, n, 2 * n)), zeros((dates, n, n)), zeros((dates, n))
+    filtered = zeros((dates, m, n))
     for t in range(dates):
         if t:
-            set_motion(tables, data[3][t], c, G, W)
+            set_transition(tables, data.step[t], c, G, W)
             cholesky(W, root, n)
             a = _predict(c, G, root, a, C, back[t])
         _report(a, C, means[0, t], covs[0, t])
@@ -49,7 +47,7 @@ def _smooth(tables: tuple, data: tuple) -> tuple[Array, Array, Array]:
             shrink[t, j, j] = 1.0
         for updating in range(2):
             for i in range(contracts):
-                if data[1][t, i] < 0:
+                if data.maturity[t, i] < 0:
                     continue
                 target, h = quote_row(tables, data, t, i, z)
                 for j in range(n):
@@ -64,13 +62,18 @@ def _smooth(tables: tuple, data: tuple) -> tuple[Array, Array, Array]:
             for j in range(n):
                 filtered[t, i, j] = C[i, j]
     # Given all the data, u is N(mean, C C').
-    mean, C = np.zeros(n), np.eye(n)
+    mean, C, G = zeros(n), zeros((n, n)), zeros((n, n))
+    for j in range(n):
+        C[j, j] = 1.0
     for t in range(dates - 1, -1, -1):
         x, factor = _map(means[1, t], filtered[t], mean, C)
         _report(x, factor, means[2, t], covs[2, t])
         mean, C = _map(jump[t], shrink[t], mean, C)
-        mean = _predict(np.zeros(n), back[t, :, :n].copy(), back[t, :, n:].copy(), mean, C, back[t])
-    return means, covs, quotes
+        for i in range(n):
+            for j in range(n):
+                G[i, j], root[i, j] = back[t, i, j], back[t, i, n + j]
+        mean = _predict(zeros(n), G, root, mean, C, back[t])
+    return Smoothed(means, covs, quotes)
 
 
 @helper
@@ -96,7 +99,7 @@ def _potter(a: Array, C: Array, phi: Array, v: float, f: float, h: float) -> Non
 def _map(c: Array, G: Array, a: Array, C: Array) -> tuple[Array, Array]:
     """Return c + G a and G C."""
     rows, n = G.shape
-    mean, factor = np.zeros(rows), np.zeros((rows, n))
+    mean, factor = zeros(rows), zeros((rows, n))
     for i in range(rows):
         mean[i] = c[i] + dot(G[i], a, n)
         for k in range(n):
@@ -110,7 +113,7 @@ def _predict(c: Array, G: Array, root: Array, a: Array, C: Array, back: Array) -
     """Return c + G a. Rotate [G C, root] into [C, 0], and [I, 0] along with it into ``back``."""
     n = len(a)
     mean, factor = _map(c, G, a, C)
-    A, axis = np.zeros((2 * n, 2 * n)), np.zeros(2 * n)
+    A, axis = zeros((2 * n, 2 * n)), zeros(2 * n)
     for i in range(n):
         A[n + i, i] = 1.0
         for j in range(n):

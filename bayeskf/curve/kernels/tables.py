@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayeskf.jit.arrays import zeros
 from bayeskf.jit.compiler import allocating, floats, indices, inlined
 from bayeskf.jit.matrices import Array
 
@@ -19,7 +20,7 @@ class LinearTables(NamedTuple):
 
     curve: Any  # (1 + m, maturities): d, then Z
     season: Any  # (expiries,)
-    motion: Any  # (m + 2 m m, steps): c, G, W
+    transition: Any  # (m + 2 m m, steps): c, G, W
     start: Any  # (1 + m, m): mean and covariance of x on the first date, before its quotes
     variance: Any  # (N,)
     common: Any  # (N,)
@@ -34,43 +35,27 @@ class LinearData(NamedTuple):
     y: Any  # (T, N); never read at a hole
     maturity: Any  # (T, N): column of curve, -1 at a hole
     expiry: Any  # (T, N): entry of season
-    step: Any  # (T,): column of motion that leads to this date; -1 on the first
+    step: Any  # (T,): column of transition that leads to this date; -1 on the first
 
 
-TABLE_TYPES = floats(2, 1, 2, 2, 1, 1, 2, 2, 2)
-DATA_TYPES = floats(2) + indices(2, 2, 1)
+TABLE_TYPES = LinearTables(*floats(2, 1, 2, 2, 1, 1, 2, 2, 2))
+DATA_TYPES = LinearData(*floats(2), *indices(2, 2, 1))
 
 
 @inlined
-def target_at(tables: tuple, data: tuple, t: int, i: int, column: int) -> float:
+def target_at(tables: LinearTables, data: LinearData, t: int, i: int, column: int) -> float:
     """Return a quote less its intercept and season."""
-    target = data[0][t, i] - tables[0][0, column]
-    if len(tables[1]):
-        target -= tables[1][np.uintp(data[2][t, i])]
+    target = data.y[t, i] - tables.curve[0, column]
+    if len(tables.season):
+        target -= tables.season[np.uintp(data.expiry[t, i])]
     return target
-
-
-@allocating
-def zero_gradients(tables: tuple) -> tuple:
-    """Return zeros in the shapes of the tables."""
-    return (
-        np.zeros(tables[0].shape),
-        np.zeros(tables[1].shape),
-        np.zeros(tables[2].shape),
-        np.zeros(tables[3].shape),
-        np.zeros(tables[4].shape),
-        np.zeros(tables[5].shape),
-        np.zeros(tables[6].shape),
-        np.zeros(tables[7].shape),
-        np.zeros(tables[8].shape),
-    )
 
 
 @allocating
 def error_covariance(variance: Array, common: Array, dense: Array) -> Array:
     """Return Var eps as a matrix."""
     n = len(variance)
-    V = np.zeros((n, n))
+    V = zeros((n, n))
     for i in range(n):
         V[i, i] = variance[i]
         for j in range(len(common)):

@@ -1,0 +1,71 @@
+"""Allocate arrays in compiled code.
+
+Numba compiles ``np.zeros`` anew for each rank and type, which takes seconds over a kernel. These
+are the same allocations, emitted in place.
+"""
+
+from typing import Any
+
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+
+def _allocate(context: Any, builder: Any, kind: Any, shape: list, zeroed: bool) -> Any:
+    itemsize = context.get_abi_sizeof(context.get_data_type(kind.dtype))
+    strides = [cgutils.intp_t(itemsize)]
+    for length in reversed(shape):
+        strides.insert(0, builder.mul(strides[0], length))
+    memory = context.nrt.meminfo_alloc_aligned(builder, strides[0], 64)
+    data, array = (
+        context.nrt.meminfo_data(builder, memory),
+        context.make_array(kind)(context, builder),
+    )
+    if zeroed:
+        cgutils.memset(builder, data, strides[0], 0)
+    data = builder.bitcast(data, array.data.type)
+    context.populate_array(
+        array, data=data, shape=shape, strides=strides[1:], itemsize=itemsize, meminfo=memory
+    )
+    return array._getvalue()
+
+
+def _allocator(dtype: Any, zeroed: bool) -> Any:
+    @intrinsic
+    def allocate(typing: Any, shape: Any) -> Any:
+        several = isinstance(shape, types.BaseTuple)
+        kind = types.Array(dtype, len(shape) if several else 1, "C")
+
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            lengths = cgutils.unpack_tuple(builder, values[0]) if several else values
+            return _allocate(context, builder, kind, list(lengths), zeroed)
+
+        return kind(types.UniTuple(types.intp, kind.ndim) if several else types.intp), generate
+
+    return allocate
+
+
+# Each takes a length or a shape.
+zeros = _allocator(types.float64, zeroed=True)
+empty = _allocator(types.float64, zeroed=False)
+zero_integers = _allocator(types.int64, zeroed=True)
+falses = _allocator(types.boolean, zeroed=True)
+
+
+@intrinsic
+def zeros_like_each(typing: Any, arrays: Any) -> Any:
+    """Return a named tuple of float zeros in the shapes of its arrays."""
+    kinds = [types.Array(types.float64, array.ndim, "C") for array in arrays]
+    result = types.BaseTuple.from_types(kinds, arrays.instance_class)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        items = []
+        for position, (given, kind) in enumerate(zip(arrays, kinds, strict=True)):
+            array = context.make_array(given)(
+                context, builder, builder.extract_value(values[0], position)
+            )
+            shape = cgutils.unpack_tuple(builder, array.shape)
+            items.append(_allocate(context, builder, kind, shape, True))
+        return context.make_tuple(builder, result, items)
+
+    return result(arrays), generate
