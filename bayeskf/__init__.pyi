@@ -3,6 +3,7 @@ from .core.domains import Interval as Interval
 from .core.model import Model as Model
 from .core.parameter import Parameter as Parameter
 from .core.priors import Prior as Prior
+from .core.scan_model import ScanModel as ScanModel
 from .curve.catalog.gbm import GBM as GBM
 from .curve.catalog.n_factor import NFactor as NFactor
 from .curve.catalog.nelson_siegel import NelsonSiegel as NelsonSiegel
@@ -34,8 +35,8 @@ from .inference.estimation import find_map as find_map
 from .inference.estimation import mle as mle
 from .inference.nuts import sample as sample
 from .inference.results.estimate import Estimate as Estimate
+from .inference.results.loading import load as load
 from .inference.results.posterior import Posterior as Posterior
-from .inference.results.storage import load as load
 from .serialization.model_files import read_model as read_model
 from .spread.model import Spread as Spread
 from .surface.model import Surface as Surface

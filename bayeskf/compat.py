@@ -1,4 +1,4 @@
-"""Every difference between the two supported generations of PyMC, PyTensor, ArviZ and nutpie.
+"""Every difference between the two supported generations of PyMC, PyTensor and ArviZ.
 
 The newer is PyMC 6, PyTensor 3 and ArviZ 1; the older is PyMC 5.28, PyTensor 2.38 and ArviZ 0.23.
 """
@@ -51,6 +51,20 @@ def smoothed_log_weights(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:
 
         weights, k = az.psislw(log_ratios)
     return np.asarray(weights), float(k)
+
+
+def ess_and_r_hat(draws: np.ndarray) -> np.ndarray:
+    """Return ArviZ's bulk ESS, tail ESS and R-hat for each entry of (entries, chain, draw)."""
+    if NEW_ARVIZ:
+        from arviz_stats.base import array_stats as az
+    else:
+        import arviz as az
+
+    def statistics(x: np.ndarray) -> list:
+        ess = [az.ess(x, method="bulk"), az.ess(x, method="tail", prob=(0.05, 0.95))]
+        return [*ess, az.rhat(x) if len(x) > 1 else np.nan]
+
+    return np.array([statistics(x) for x in draws], float)
 
 
 def good_k(samples: int) -> float:
@@ -147,27 +161,3 @@ def compare_columns(table: Any, kind: str) -> Any:
     # It draws only these two criteria.
     name = "waic" if kind == "waic" else "loo"
     return table.assign(**{f"elpd_{name}": table["elpd"], f"p_{name}": table["p"]}, scale="log")
-
-
-def nutpie_sample(density: Any, size: int, start: Callable, **options: Any) -> Any:
-    """Run nutpie on a `NativeDensity`, whose coordinates come back as the variable "u".
-
-    ``nutpie.compile_pymc_model`` would compile four functions afresh for every fit, and cache none.
-    """
-    import nutpie
-    from nutpie.compile_pymc import CompiledPyMCModel
-
-    parts = dict.fromkeys(field.name for field in dataclasses.fields(CompiledPyMCModel))
-    parts |= {
-        "compiled_logp_func": density.logp,
-        "compiled_expand_func": density.expand,
-        "initial_point_func": start,
-        "user_data": density.context,
-        "n_expanded": size,
-        "shape_info": (["u"], [slice(0, size)], [(size,)]),
-        "dims": {"u": ("coordinate",)},
-        "_n_dim": size,
-        "_shapes": {"u": (size,)},
-        "_coords": {"coordinate": pd.RangeIndex(size)},
-    }
-    return nutpie.sample(CompiledPyMCModel(**parts), save_warmup=False, **options)

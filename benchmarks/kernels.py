@@ -13,17 +13,20 @@ from benchmarks.timing import best_times, ms, row
 
 def kernel(work: workloads.Workload, gradient: bool = True) -> Callable:
     """Return one call of the kernel."""
-    prepared, tables = work.model._at(work.panel, work.params)
-    run, arguments = work.model._op().kernel().run, (tuple(tables), tuple(prepared.data), gradient)
+    prepared, tables = work.model.engine.tables_at(work.panel, work.params)
+    run, arguments = (
+        work.model.engine.likelihood().kernel().run,
+        (tuple(tables), tuple(prepared.data), gradient),
+    )
     return lambda: run(*arguments)
 
 
 def scan(work: workloads.Workload) -> Callable:
     """Return one call of the scan and its gradient, compiled by Numba."""
-    prepared, tables = work.model._at(work.panel, work.params)
+    prepared, tables = work.model.engine.tables_at(work.panel, work.params)
     arrays = [*tables, *prepared.data]
     inputs = [pt.tensor(dtype=str(x.dtype), shape=x.shape) for x in arrays]
-    outputs = scan_outputs(work.model._op().make_node(*inputs))
+    outputs = scan_outputs(work.model.engine.likelihood().make_node(*inputs))
     function = pytensor.function(inputs, outputs, "NUMBA", on_unused_input="ignore")
     return lambda: function(*arrays)
 

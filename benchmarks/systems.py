@@ -36,7 +36,9 @@ class Problem:
             below = np.array(p["factor_corr"])[np.tril_indices(3, -1)]
             self.theta = np.r_[p["decay"], p["factor_sd"], below, p["error_sd"]]
         else:
-            self.theta = np.hstack([p[name] for name in work.model._priors(work.panel)])
+            self.theta = np.hstack(
+                [p[name] for name in work.model.engine.parameter_set(work.panel).priors]
+            )
         self.states = len(self(np, self.theta).a)
 
     def __call__(self, xp: Any, theta: Any) -> System:

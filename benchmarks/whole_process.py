@@ -31,7 +31,7 @@ def extras(kind: str, backend: str) -> tuple[float, ...]:
 
     work = small()
     with pm.Model():
-        priors = work.model._add_priors(work.panel, work.model._prepare(work.panel))
+        priors = work.model._add_priors(work.panel, work.model.engine.prepare(work.panel))
         theta = pt.concatenate([x.ravel() for x in priors.values()])
         pm.Potential("y", extras_loglik(Problem(work), theta, kind))
         idata = pm.sample(

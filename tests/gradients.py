@@ -21,11 +21,11 @@ def _scan(op, kinds):
 
 
 def assert_kernel_equals_scan(model, panel, params):
-    prepared, tables = model._at(panel, params)
+    prepared, tables = model.engine.tables_at(panel, params)
     arrays = [*tables, *prepared.data]
     kinds = tuple((str(x.dtype), tuple(None if n else 0 for n in x.shape)) for x in arrays)
-    scanned = _scan(model._op(), kinds)(*arrays)
-    terms, grads, _ = model._op().run(tables, prepared.data, True)
+    scanned = _scan(model.engine.likelihood(), kinds)(*arrays)
+    terms, grads, _ = model.engine.likelihood().run(tables, prepared.data, True)
     np.testing.assert_allclose(terms, scanned[0], rtol=1e-8, atol=1e-8)
     for name, ours, theirs in zip(tables._fields, grads, scanned[1:], strict=True):
         size = np.abs(theirs).max(initial=1)

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import bayeskf as bk
-from bayeskf.evaluation.refit import converged
+from bayeskf.core.pymc_model import prior_draws
 from bayeskf.inference.quantities import as_columns, quantities
 from validation.common import in_parallel, show
 
@@ -56,19 +56,22 @@ def template() -> bk.Panel:
 def ranks(model: bk.Model) -> tuple[pd.DataFrame, int]:
     """Return the ranks from each fit, and how many fits the sampler had doubts of."""
     shape, rng = template(), np.random.default_rng(0)
-    prior, free = model._prior_draws(shape, FITS, rng), list(model._priors(shape))
+    prior, free = (
+        prior_draws(model.engine, shape, FITS, rng),
+        list(model.engine.parameter_set(shape).priors),
+    )
     rows, doubted = [], 0
     for k in range(FITS):
         truth = {name: x[k] for name, x in prior.items()}
         panel = model.simulate(shape, truth, seed=rng)
         post = bk.sample(model, panel, chains=2, tune=500, seed=rng, cores=1, progressbar=False)
-        doubted += not converged(post)
-        kept = np.linspace(0, len(post._terms) - 1, KEPT).astype(int)
+        doubted += not post.converged
+        kept = np.linspace(0, len(post.pointwise) - 1, KEPT).astype(int)
         # The truth goes first, and is turned to the draws' side of any symmetry.
-        values = {x: np.concatenate([truth[x][None], post._values[x][kept]]) for x in truth}
-        listed = quantities(model, panel, model._identify(values, free))
+        values = {x: np.concatenate([truth[x][None], post.values[x][kept]]) for x in truth}
+        listed = quantities(model, panel, model.engine.identify(values, free))
         labels, table = as_columns([x for x in listed if not x.derived])
-        table = np.column_stack([table, model._terms(panel, values).sum(axis=1)])
+        table = np.column_stack([table, model.engine.pointwise(panel, values).sum(axis=1)])
         rows.append(pd.Series((table[1:] < table[0]).sum(axis=0), [*labels, "log-likelihood"]))
     return pd.DataFrame(rows), doubted
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import bayeskf as bk
-from bayeskf.cli.inputs import COMPILES, chosen_panel, date_in, input_files, sampler_options
+from bayeskf.cli.inputs import chosen_panel, date_in, input_files, sampler_options
 from bayeskf.cli.output import (
     STDOUT,
     UsageError,
@@ -18,7 +18,7 @@ from bayeskf.cli.output import (
     write_figure,
     write_table,
 )
-from bayeskf.serialization.model_files import locate, ready_files
+from bayeskf.serialization.ready import locate, ready_files
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,8 +32,8 @@ def fit(arguments: Namespace) -> None:
     if output == STDOUT or (output and Path(output).exists() and not Path(output).is_file()):
         raise UsageError(f"A fit is saved as a netCDF file, which {output} is not. Name a file.")
     panel, model = chosen_panel(arguments), bk.read_model(arguments.model)
-    model._prepare(panel)  # refuses unusable prices before anything is announced
-    say(f"{panel!r}\nFitting {model!r} by {arguments.method.upper()}. {COMPILES}")
+    model.engine.prepare(panel)  # refuses unusable prices before anything is announced
+    say(f"{panel!r}\nFitting {model!r} by {arguments.method.upper()}.")
     if arguments.seed is not None:
         options["seed"] = arguments.seed
     result: Any
@@ -46,7 +46,7 @@ def fit(arguments: Namespace) -> None:
         say(f"Wrote {output}")
     else:
         say("The fit is not saved: -o FIT.nc would save it.")
-    print(result._headline())
+    print(result.headline)
     print(result.summary().to_string(float_format="{:.5g}".format))
     if arguments.diagnose:
         print(f"\n{result.diagnose()!r}")
@@ -91,8 +91,8 @@ def backtest(arguments: Namespace) -> None:
     check_writable(arguments.output, *files)
     prepare_figure(arguments.plot, arguments.output, *files)
     panel, model = chosen_panel(arguments), bk.read_model(arguments.model)
-    model._prepare(panel)
-    say(f"{panel!r}\nBacktesting {model!r}. {COMPILES}")
+    model.engine.prepare(panel)
+    say(f"{panel!r}\nBacktesting {model!r}.")
     names = "horizons", "refit_every", "every", "window", "method", "level", "seed"
     options |= {name: getattr(arguments, name) for name in names}
     start = date_in(panel, arguments.test_start)
@@ -107,6 +107,7 @@ def simulate(arguments: Namespace) -> None:
     """Write a panel simulated from a saved fit, a model, or the example's values."""
     import numpy as np
 
+    from bayeskf.core.pymc_model import prior_draws
     from bayeskf.data.example import EXAMPLE_PARAMS
 
     if arguments.fit and arguments.model:
@@ -117,11 +118,11 @@ def simulate(arguments: Namespace) -> None:
     panel = chosen_panel(arguments, saved.panel if saved else bk.example_panel())
     params: dict
     if saved:
-        model, params = saved.model, saved._point() | given
+        model, params = saved.model, saved.params | given
     elif arguments.model:
         model = bk.read_model(arguments.model)
         model = replace(model, priors={**model.priors, **given})
-        params = {name: x[0] for name, x in model._prior_draws(panel, 1, rng).items()}
+        params = {name: x[0] for name, x in prior_draws(model.engine, panel, 1, rng).items()}
     else:
         model, params = bk.SchwartzSmith(), EXAMPLE_PARAMS | given
     simulated = model.simulate(panel, params, seed=rng)

@@ -4,7 +4,7 @@ import sys
 from argparse import Namespace
 
 import bayeskf as bk
-from bayeskf.cli.inputs import COMPILES, sampler_options
+from bayeskf.cli.inputs import sampler_options
 from bayeskf.cli.output import prepare_figure, say, write_figure
 
 _STEPS = 60
@@ -13,7 +13,6 @@ _STEPS = 60
 def demo(arguments: Namespace) -> None:
     """Fit the example both ways, print the estimates beside the truth, and draw a forecast."""
     prepare_figure(arguments.output)
-    say(COMPILES)
     import pandas as pd
 
     from bayeskf.data.example import EXAMPLE_PARAMS
@@ -41,6 +40,6 @@ def demo(arguments: Namespace) -> None:
         index=list(EXAMPLE_PARAMS),
     )
     print(f"Schwartz-Smith model of {len(panel)} simulated dates x {panel.shape[1]} contracts")
-    print(post._headline(), best._headline(), sep="\n", end="\n\n")
+    print(post.headline, best.headline, sep="\n", end="\n\n")
     print(table.to_string(float_format="{:.4f}".format, formatters={"R-hat": "{:.2f}".format}))
     print("\nTwo years say little of the drifts lambda_chi and mu_xi: their intervals are wide.")

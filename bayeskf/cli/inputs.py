@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import bayeskf as bk
 from bayeskf.cli.output import UsageError
-from bayeskf.serialization.model_files import locate
+from bayeskf.serialization.ready import locate
 
 if TYPE_CHECKING:
     from bayeskf.data import Panel
@@ -23,7 +23,6 @@ _READER = (
     "encoding",
 )
 _SAMPLER = "draws", "tune", "chains", "target_accept"
-COMPILES = "The first run of each kind of model compiles it, which can take a minute."
 
 
 def input_files(arguments: Namespace) -> list[Any]:

@@ -1,1 +1,1 @@
-"""Each likelihood as a PyTensor op with two bodies: a scan that defines it, and a Numba kernel."""
+"""What every model family is built from: parameters, priors, the op's base and the engine."""

@@ -11,7 +11,8 @@ import pytensor.tensor as pt
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
 
-from bayeskf.core.likelihood import Likelihood, Tensor
+from bayeskf.core.graphs import Tensor
+from bayeskf.core.likelihood import Likelihood
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,8 @@ def _simulate_in_numba(op: _Simulate, node: Apply, **_: Any) -> Any:
 
 def _logp(op: Likelihood, value: Tensor, _: Tensor, *inputs: Tensor) -> Tensor:
     tables, data = op.split(inputs)
-    return op.terms(tables, data._replace(y=value))
+    # pm.observe can put other values here, and the kernel must not read past their end.
+    return op.terms(tables, data._replace(y=pt.specify_shape(value, data.y.shape)))
 
 
 def _draw(op: Likelihood, start: Tensor, *inputs_and_size: Tensor) -> Tensor:

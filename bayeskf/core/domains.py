@@ -9,7 +9,7 @@ from typing import ClassVar
 import numpy as np
 import pytensor.tensor as pt
 
-from bayeskf.core.likelihood import Tensor
+from bayeskf.core.graphs import Tensor
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Interval:
         return base
 
     def to_base(self, value: np.ndarray) -> np.ndarray:
-        """Invert `from_base`."""
+        """Invert `from_base`, for one value or for draws of it."""
         return value
 
 
@@ -145,10 +145,11 @@ class Correlation(Interval):
         earlier = np.tri(n, k=-1)  # a row keeps the length that its earlier entries leave
         left = pt.exp(0.5 * (pt.log1p(-(partial**2))[:, None, :] * earlier).sum(axis=-1))
         root = (partial + np.eye(n)) * left
-        return (root[:, None, :] * root).sum(axis=-1)
+        # An exact diagonal, because rounding noise on a constant breaks ArviZ's density plots.
+        return (root[:, None, :] * root).sum(axis=-1) * (1 - np.eye(n)) + np.eye(n)
 
     def to_base(self, value: np.ndarray) -> np.ndarray:
         root = np.linalg.cholesky(value)
-        left = np.sqrt(np.cumsum(root[:, ::-1] ** 2, axis=1)[:, ::-1])
-        below = np.tril_indices(len(value), -1)
+        left = np.sqrt(np.cumsum(root[..., ::-1] ** 2, axis=-1)[..., ::-1])
+        below = ..., *np.tril_indices(value.shape[-1], -1)
         return (1 + root[below] / left[below]) / 2

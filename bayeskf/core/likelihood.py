@@ -1,11 +1,11 @@
 """What the likelihood ops share: the gradient's plumbing, and the choice of body."""
 
-import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.mode import optdb
 from pytensor.gradient import DisconnectedType, grad
@@ -15,10 +15,11 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.rewriting.basic import register_specialize
 
-from bayeskf.compat import PULLBACK
+from bayeskf.compat import NUMBA, PULLBACK
+from bayeskf.core.graphs import GRAPH_LOCK, Tensor
+from bayeskf.exceptions import ModelError
 from bayeskf.jit.compiler import Kernel, call_kernel, contiguous
-
-Tensor = Any
+from bayeskf.jit.fingerprint import digest
 
 _EQUAL_WEIGHTS = CheckAndRaise(
     NotImplementedError,
@@ -30,7 +31,8 @@ _EQUAL_WEIGHTS = CheckAndRaise(
 class Likelihood(Op):
     """``op(*tables, *data) -> (terms, *gradients of their sum)``, with one term per date.
 
-    The kernel is the default body. On JAX the op is replaced by its scan.
+    The scan is the definition, and is enough. A kernel is a fast body that must equal it. It is the
+    default where there is one, except on JAX.
     """
 
     Tables: ClassVar[Any]
@@ -38,9 +40,35 @@ class Likelihood(Op):
 
     gradient: bool = True
 
-    def kernel(self) -> Kernel:
-        """Return the compiled body."""
-        raise NotImplementedError
+    def kernel(self) -> Kernel | None:
+        """Return the compiled body, if there is one."""
+        return None
+
+    def shapes(self, tables: Any, data: Any) -> dict[str, list[tuple]]:
+        """Return the shapes that a table or a field of the data may have; None is any length."""
+        return {}
+
+    def indices(self, tables: Any, data: Any) -> dict[str, range]:
+        """Return the values that each index among the data may take."""
+        return {}
+
+    def check(self, tables: Any, data: Any) -> None:
+        """Raise unless a kernel would stay inside these arrays. Kernels check no bounds."""
+        arrays = tables._asdict() | data._asdict()
+        for name, allowed in self.shapes(tables, data).items():
+            if not any(_matches(arrays[name].shape, shape) for shape in allowed):
+                raise ModelError(
+                    f"The likelihood's {name!r} has shape {arrays[name].shape}, not {allowed[0]}."
+                )
+        for name, valid in self.indices(tables, data).items():
+            if (
+                arrays[name].size
+                and not valid.start <= arrays[name].min() <= arrays[name].max() < valid.stop
+            ):
+                raise ModelError(
+                    f"The likelihood's index {name!r} runs from {arrays[name].min()} to "
+                    f"{arrays[name].max()}, outside its table of {valid.stop} entries."
+                )
 
     def scan(self, tables: Any, data: Any) -> Tensor:
         """Return the terms as a ``pytensor.scan``: the op's definition."""
@@ -48,7 +76,7 @@ class Likelihood(Op):
 
     def simulate(self, tables: Any, data: Any, rng: np.random.Generator) -> np.ndarray:
         """Return a draw of ``data.y``, NaN at its holes."""
-        raise NotImplementedError
+        raise ModelError("This model gives a likelihood alone, and cannot simulate.")
 
     def split(self, inputs: Sequence[Any]) -> tuple[Any, Any]:
         """Return a node's inputs as (tables, data)."""
@@ -57,11 +85,20 @@ class Likelihood(Op):
 
     def terms(self, tables: Any, data: Any) -> Tensor:
         """Return each date's log density given the earlier dates."""
+        if type(self).kernel is Likelihood.kernel:
+            terms = self.scan(*self.split([pt.as_tensor_variable(x) for x in (*tables, *data)]))
+            return pt.switch(pt.isnan(terms), -np.inf, terms)
         return self(*tables, *data, return_list=True)[0]
 
     def run(self, tables: Any, data: Any, gradient: bool = False) -> tuple:
-        """Run the kernel on arrays."""
-        return self.kernel().run(contiguous(tables), contiguous(data), gradient)
+        """Check the arrays, and return what a `Kernel` would."""
+        self.check(tables, data)
+        return self.runner()(contiguous(tables), contiguous(data), gradient)
+
+    def runner(self) -> Callable:
+        """Return ``run(tables, data, gradient)`` for checked arrays of one shape, in C order."""
+        kernel = self.kernel()
+        return kernel.run if kernel else _ScanRunner(self)
 
     def make_node(self, *inputs: Any) -> Apply:
         tables, data = self.split([pt.as_tensor_variable(value) for value in inputs])
@@ -92,6 +129,39 @@ class Likelihood(Op):
         return [weight * g for g in grads] + [DisconnectedType()() for _ in self.Data._fields]
 
 
+class _ScanRunner:
+    """Stands in for a kernel. It compiles the scan for the first arrays that it is given."""
+
+    def __init__(self, op: Likelihood) -> None:
+        self._op, self._functions = op, dict[bool, Callable]()
+
+    def __call__(self, tables: Any, data: Any, gradient: bool) -> tuple:
+        with GRAPH_LOCK:
+            if gradient not in self._functions:
+                inputs = [_like(x) for x in (*tables, *data)]
+                outputs = scan_outputs(replace(self._op, gradient=gradient).make_node(*inputs))
+                self._functions[gradient] = compile_graph(inputs, outputs)
+            terms, *grads = self._functions[gradient](*tables, *data)
+        return terms, grads, ()
+
+
+def _like(array: np.ndarray) -> Tensor:
+    return pt.tensor(dtype=str(array.dtype), shape=array.shape)
+
+
+def compile_graph(inputs: list[Tensor], outputs: Any) -> Any:
+    """Compile a graph with PyTensor's Numba back end, which caches it by the graph itself."""
+    # With fast-math, code that is fresh and code from the cache round differently, and so a seed
+    # would give other draws on the second run.
+    with GRAPH_LOCK, pytensor.config.change_flags(numba__fastmath=False):
+        return pytensor.function(inputs, outputs, mode=NUMBA, on_unused_input="ignore")
+
+
+def _matches(shape: tuple, allowed: tuple) -> bool:
+    pairs = zip(shape, allowed, strict=False)
+    return len(shape) == len(allowed) and all(want in (None, have) for have, want in pairs)
+
+
 setattr(Likelihood, PULLBACK, Likelihood._pullback)
 
 
@@ -105,21 +175,23 @@ def _common_weight(weights: Tensor) -> Tensor:
 
 @register_funcify_and_cache_key(Likelihood)
 def _in_numba(op: Likelihood, node: Apply, **_: Any) -> tuple[Any, str]:
-    symbol, count, gradient = op.kernel().symbol, len(op.Tables._fields), op.gradient
+    kernel, count, gradient = op.kernel(), len(op.Tables._fields), op.gradient
+    assert kernel  # `terms` gives the scan of an op that has none
+    symbol, Tables, Data = kernel.symbol, op.Tables, op.Data
 
     @numba_njit
     def with_gradient(*inputs: Any) -> Any:
-        terms, grads, _ = call_kernel(
-            symbol, contiguous(inputs[:count]), contiguous(inputs[count:]), True
-        )
-        return (terms,) + grads  # noqa: RUF005
+        arrays = contiguous(inputs)
+        terms, grads, _ = call_kernel(symbol, Tables(*arrays[:count]), Data(*arrays[count:]), True)
+        return (terms,) + grads[:]  # noqa: RUF005
 
     @numba_njit
     def value_only(*inputs: Any) -> Any:
-        return call_kernel(symbol, contiguous(inputs[:count]), contiguous(inputs[count:]), False)[0]
+        arrays = contiguous(inputs)
+        return call_kernel(symbol, Tables(*arrays[:count]), Data(*arrays[count:]), False)[0]
 
-    key = hashlib.sha256(f"{symbol} {gradient}".encode()).hexdigest()
-    return with_gradient if gradient else value_only, key
+    # The symbol holds the digest of the kernel's code, so no graph outlives a change to that.
+    return with_gradient if gradient else value_only, digest(f"{symbol} {gradient}")
 
 
 @register_specialize

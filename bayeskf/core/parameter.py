@@ -11,8 +11,8 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayeskf.core.domains import REAL, Correlation, Interval
-from bayeskf.core.likelihood import Tensor
-from bayeskf.core.priors import LKJ, Prior, frozen_numbers
+from bayeskf.core.graphs import Tensor
+from bayeskf.core.priors import LKJ, Prior, frozen_numbers, prior_or_value
 from bayeskf.exceptions import ModelError
 
 Params = Mapping[str, Any]
@@ -42,22 +42,41 @@ class Parameter:
     domain: Interval = REAL
     scale: float | Rule = 1.0
     labels: Mapping[str, Sequence] = field(default_factory=dict)
-    _centre: Rule | None = None  # where the search begins if there is no bound
-    _limits: Rule | None = None  # tighter (lower, upper), set by other parameters
+    # These two are for the built-in models.
+    centre: Rule | None = None  # where the search begins if there is no bound
+    limits: Rule | None = None  # tighter (lower, upper), set by other parameters
+
+    def __post_init__(self) -> None:
+        if isinstance(self.prior, type) or not callable(self.prior):
+            prior_or_value(self.name, self.prior)
 
     @property
-    def _shape(self) -> tuple[int, ...]:
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one value."""
         return tuple(len(labels) for labels in self.labels.values())
 
     @property
-    def _base_shape(self) -> tuple[int, ...]:
-        return self.domain.base_shape(self._shape)
+    def base_name(self) -> str:
+        """The name of what the prior is on, which is the parameter unless it has structure."""
+        return self.name + self.domain.base_suffix
 
     @property
-    def _size(self) -> int:
-        return math.prod(self._base_shape)
+    def base_labels(self) -> Mapping[str, Sequence]:
+        """The labels along each dimension of that."""
+        same = self.base_shape == self.shape
+        return self.labels if same else {f"{self.base_name}_dim_0": range(self.size)}
 
-    def _in_range(self, value: Any) -> np.ndarray:
+    @property
+    def base_shape(self) -> tuple[int, ...]:
+        """The shape of that."""
+        return self.domain.base_shape(self.shape)
+
+    @property
+    def size(self) -> int:
+        """How many numbers are free in it."""
+        return math.prod(self.base_shape)
+
+    def in_range(self, value: Any) -> np.ndarray:
         """Return a value as an array of any shape, or raise if it is out of range."""
         array = np.array(frozen_numbers(value, f"Parameter {self.name!r}"))
         fault = self.domain.fault(array) if np.isfinite(array).all() else "must be finite"
@@ -66,54 +85,56 @@ class Parameter:
             raise ModelError(f"Parameter {self.name!r} {fault}; got {' '.join(shown.split())}.")
         return array
 
-    def _checked(self, value: Any) -> np.ndarray:
+    def checked(self, value: Any) -> np.ndarray:
         """Return a value as an array of this parameter's shape."""
         if isinstance(value, pd.Series) and "contract" in self.labels:
             contracts = list(self.labels["contract"])
             if not pd.api.types.is_integer_dtype(value.index):
                 value = value.reindex(contracts)  # by label, never by position
         array = np.array(frozen_numbers(value, f"Parameter {self.name!r}"))
-        if array.ndim == 1 and self._shape[1:] == (1,):
+        if array.ndim == 1 and self.shape[1:] == (1,):
             array = array[:, None]  # one AR(1) coefficient a contract
         lags = self.labels.get("lag", ())
         spread_over_lags = len(lags) > 1 and array.shape[-1:] != (len(lags),)
         try:
-            shaped = None if spread_over_lags else np.broadcast_to(array, self._shape)
+            shaped = None if spread_over_lags else np.broadcast_to(array, self.shape)
         except ValueError:
             shaped = None
         if shaped is None:
             wanted = (
-                f"shape {self._shape} ({', '.join(self.labels)})" if self.labels else "one number"
+                f"shape {self.shape} ({', '.join(self.labels)})" if self.labels else "one number"
             )
             raise ModelError(f"Parameter {self.name!r} needs {wanted}, not shape {array.shape}.")
-        return self._in_range(shaped)
+        return self.in_range(shaped)
 
-    def _check_prior(self, prior: Prior) -> None:
+    def check_prior(self, prior: Prior) -> None:
         """Raise if a user's prior cannot serve for this parameter."""
-        fault = prior._fault()
+        fault = prior.fault()
         if isinstance(self.domain, Correlation) != (prior.distribution == LKJ):
             fault = f"a correlation matrix, and nothing else, takes Prior({LKJ!r}, eta=...)"
         if not fault and prior.distribution != LKJ:
-            lower, upper = prior._support()
+            lower, upper = prior.support()
             if np.any(lower >= self.domain.upper) or np.any(upper <= self.domain.lower):
                 fault = f"it has no mass between {self.domain.lower:g} and {self.domain.upper:g}"
         if fault:
             raise ModelError(f"{prior!r} cannot be the prior of {self.name!r}: {fault}.")
 
-    def _law(self, prior: Prior | Rule, p: Params, level: Tensor) -> tuple[Tensor, Any, Any]:
+    def distribution(
+        self, prior: Prior | Rule, p: Params, level: Tensor
+    ) -> tuple[Tensor, Any, Any]:
         """Return the distribution of the base, and its bounds; None stands for no bound."""
         lower: Any = self.domain.lower
         upper: Any = self.domain.upper
-        limits = self._limits(p, level) if self._limits else (None, None)
+        limits = self.limits(p, level) if self.limits else (None, None)
         truncated = False
         if not isinstance(prior, Prior):
             prior = prior(p, level)
             assert isinstance(prior, Prior)
         elif isinstance(self.domain, Correlation):
-            shapes = self.domain.beta_shapes(self._shape[0], prior.arguments["eta"])
+            shapes = self.domain.beta_shapes(self.shape[0], prior.arguments["eta"])
             prior = Prior("Beta", alpha=shapes, beta=shapes)
         else:
-            least, most = prior._support()
+            least, most = prior.support()
             truncated = bool(np.any(least < lower) or np.any(most > upper))
             truncated |= any(limit is not None for limit in limits)
             lower, upper = np.maximum(least, lower), np.minimum(most, upper)
@@ -125,14 +146,14 @@ class Parameter:
         try:
             for argument in prior.arguments.values():
                 if isinstance(argument, tuple):
-                    np.broadcast_to(argument, self._base_shape)
-            dist = prior._dist(self._base_shape)
+                    np.broadcast_to(argument, self.base_shape)
+            dist = prior.dist(self.base_shape)
             if truncated:
-                dist = pm.Truncated.dist(prior._dist(), lower, upper, shape=self._base_shape)
+                dist = pm.Truncated.dist(prior.dist(), lower, upper, shape=self.base_shape)
                 pm.logp(dist, dist.type())
         except (ValueError, NotImplementedError) as error:
             raise ModelError(
-                f"{prior!r} does not fit {self.name!r}, which has shape {self._shape} and lies "
+                f"{prior!r} does not fit {self.name!r}, which has shape {self.shape} and lies "
                 f"between {self.domain.lower:g} and {self.domain.upper:g}: {error}"
             ) from error
         return dist, lower, upper

@@ -12,8 +12,7 @@ from pymc.distributions.distribution import support_point
 from pymc.distributions.transforms import _default_transform
 from pytensor.graph import Variable
 
-from bayeskf.core.graphs import GRAPH_LOCK, INTERPRETED
-from bayeskf.core.likelihood import Tensor
+from bayeskf.core.graphs import GRAPH_LOCK, INTERPRETED, Tensor
 from bayeskf.exceptions import ModelError, suggest
 
 LKJ = "LKJCorr"
@@ -86,16 +85,17 @@ class Prior:
         arguments = "".join(f", {name}={value!r}" for name, value in self.arguments.items())
         return f"Prior({self.distribution!r}{arguments})"
 
-    def _dist(self, shape: tuple[int, ...] | None = None) -> Tensor:
+    def dist(self, shape: tuple[int, ...] | None = None) -> Tensor:
+        """Return PyMC's distribution."""
         arguments = {
             name: value if isinstance(value, Variable) else np.asarray(value)
             for name, value in self.arguments.items()
         }
         return getattr(pm, self.distribution).dist(**arguments, shape=shape)
 
-    def _support(self) -> tuple[np.ndarray, np.ndarray]:
+    def support(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the bounds outside which the density is zero."""
-        dist = self._dist()
+        dist = self.dist()
         transform = _default_transform(dist.owner.op, dist)
         named = {"log": (0, np.inf), "logodds": (0, 1), "circular": (-np.pi, np.pi)}
         bounds = named.get(getattr(transform, "name", ""), (None, None))
@@ -107,7 +107,7 @@ class Prior:
             np.asarray(np.inf if upper is None else upper, float),
         )
 
-    def _fault(self) -> str | None:
+    def fault(self) -> str | None:
         """Return why PyMC cannot use these arguments, if it cannot."""
         if self.distribution == LKJ:
             eta = self.arguments.get("eta")
@@ -120,11 +120,29 @@ class Prior:
             if name not in known:
                 return f"it has no argument {name!r}. {suggest(name, known)}".rstrip(". ")
         try:
-            dist = self._dist()
+            dist = self.dist()
             density = _evaluate(pm.logp(dist, support_point(dist)))
         except (TypeError, ValueError, NotImplementedError) as error:
             return str(error).splitlines()[0]
         return "its density is not a number" if np.isnan(density).any() else None
+
+
+def prior_or_value(name: str, given: Any) -> Any:
+    """Return a user's entry of ``priors``: a `Prior`, or numbers that fix the parameter."""
+    if isinstance(given, Variable) or getattr(given, "__module__", "").startswith(
+        ("pymc", "scipy")
+    ):
+        kind = type(given.owner.op) if getattr(given, "owner", None) else given
+        family = getattr(kind, "__name__", "").removesuffix("RV")
+        example = family if family in pm.distributions.continuous.__all__ else "Normal"
+        raise ModelError(
+            f"The prior of {name!r} must be a bk.Prior, not a PyMC or SciPy object, so that it can "
+            f"be saved. Name the distribution and its arguments: bk.Prior({example!r}, ...). To "
+            "use PyMC variables of your own, call model.observe() inside a pm.Model."
+        )
+    return (
+        given if isinstance(given, Prior) else frozen_numbers(given, f"A fixed value of {name!r}")
+    )
 
 
 def _evaluate(x: Tensor) -> np.ndarray:

@@ -2,43 +2,47 @@
 
 A scale that may be zero, under a prior that is smooth there, is |z| rather than exp(z), so that
 zero is an ordinary point that the optimiser can reach. The sampler must not cross to the mirror
-image, so for it the scale is knee softplus(z): linear in the bulk, and a logarithm only at zero.
+image, so for it the scale is width softplus(z): linear in the bulk, and a logarithm only at zero.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from bayeskf.core.batches import Values
 from bayeskf.core.domains import Increasing
-from bayeskf.core.graphs import GRAPH_LOCK, OverDraws
-from bayeskf.core.likelihood import Tensor
+from bayeskf.core.graphs import DrawFunction, Tensor, evaluate
 from bayeskf.core.parameter import Parameter, apply
+from bayeskf.core.parameter_set import ParameterSet
 from bayeskf.core.priors import Prior
 
 _FOLDABLE = ("halfnormal", "halfstudentt", "halfcauchy")
 
 
 @dataclass(frozen=True)
-class _Map:
+class _Transform:
     """From the real line onto one parameter's base."""
 
     lower: Any
     upper: Any
     centre: Any
     scale: Any
-    knee: Any = None  # of a folded coordinate: positive for the sampler, zero for the optimiser
+    softplus_width: Any = (
+        None  # of a folded coordinate: positive for the sampler, zero for the optimiser
+    )
 
     def forward(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """Return the base and the log of the map's slope."""
-        if self.knee is not None:
-            soft, rise = self.knee > 0, pt.softplus(z)
-            slope = pt.log(self.scale) + pt.switch(soft, z - rise, 0)  # less the constant log knee
-            return self.scale * pt.switch(soft, self.knee * rise, abs(z)), slope
+        if self.softplus_width is not None:
+            soft, rise = self.softplus_width > 0, pt.softplus(z)
+            slope = pt.log(self.scale) + pt.switch(
+                soft, z - rise, 0
+            )  # less the constant log softplus_width
+            return self.scale * pt.switch(soft, self.softplus_width * rise, abs(z)), slope
         if self.lower is None and self.upper is None:
             return self.centre + self.scale * z, pt.log(self.scale) + 0 * z
         if self.upper is None:
@@ -49,7 +53,7 @@ class _Map:
         return self.lower + width * pt.sigmoid(z), pt.log(width) + z - 2 * pt.softplus(z)
 
     def inverse(self, base: Tensor) -> Tensor:
-        if self.knee is not None:
+        if self.softplus_width is not None:
             return base / self.scale
         if self.lower is None and self.upper is None:
             return (base - self.centre) / self.scale
@@ -60,7 +64,7 @@ class _Map:
         return pt.log((base - self.lower) / (self.upper - base))
 
 
-class Space:
+class Coordinates:
     """The graph from z, the fixed values and the data's level to the parameters and their prior.
 
     Attributes
@@ -71,88 +75,92 @@ class Space:
         The parameter that each coordinate belongs to.
     """
 
-    def __init__(self, parameters: Sequence[Parameter], priors: Mapping[str, Any]) -> None:
-        self.free = [x for x in parameters if x.name in priors]
-        self.size = sum(x._size for x in self.free)
+    def __init__(self, parameters: ParameterSet) -> None:
+        self.free, self.fixed_values = parameters.free, parameters.fixed
+        self.size = sum(x.size for x in self.free)
         self.z, self.level = pt.tensor("z", shape=(self.size,)), pt.dscalar("level")
-        self.knees = pt.tensor("knees", shape=(self.size,))
-        self.fixed = {
-            x.name: pt.tensor(x.name, shape=x._shape) for x in parameters if x.name not in priors
-        }
+        self.softplus_widths = pt.tensor("softplus_widths", shape=(self.size,))
+        self.fixed = {k: pt.tensor(k, shape=x.shape) for k, x in parameters.fixed.items()}
         self.params = dict(self.fixed)
         self.log_prior = self.log_jacobian = pt.constant(np.float64(0))
-        self._bases: list[Tensor] = []
+        self.bases: list[Tensor] = []
         self._inverses: list[Tensor] = []
         self._kinds: list[str] = []
         for parameter in self.free:
-            self._add(parameter, priors[parameter.name])
+            self._add(parameter, parameters.priors[parameter.name])
         self.kinds = np.array(self._kinds, str)
-        self.owners = np.repeat([x.name for x in self.free], [x._size for x in self.free])
+        self.owners = np.repeat([x.name for x in self.free], [x.size for x in self.free])
 
     def _add(self, parameter: Parameter, prior: Prior) -> None:
-        p, level, shape, first = self.params, self.level, parameter._base_shape, len(self._kinds)
-        dist, lower, upper = parameter._law(prior, p, level)
+        p, level, shape, first = self.params, self.level, parameter.base_shape, len(self._kinds)
+        dist, lower, upper = parameter.distribution(prior, p, level)
         family = str(dist.owner.op.name).lower()  # a truncated law has no name
         folded = family in _FOLDABLE and parameter.domain.closed and upper is None
-        centre, scale = apply(parameter._centre or 0.0, p, level), apply(parameter.scale, p, level)
+        centre, scale = apply(parameter.centre or 0.0, p, level), apply(parameter.scale, p, level)
         scale = np.float64(scale) if isinstance(scale, float | int) else scale
-        z, knee = (
-            x[first : first + parameter._size].reshape(shape) if shape else x[first]
-            for x in (self.z, self.knees)
+        z, softplus_width = (
+            x[first : first + parameter.size].reshape(shape) if shape else x[first]
+            for x in (self.z, self.softplus_widths)
         )
-        chart = _Map(lower, upper, centre, scale, knee if folded else None)
+        transform = _Transform(lower, upper, centre, scale, softplus_width if folded else None)
         if isinstance(parameter.domain, Increasing):
-            base, slope, inverse = _increasing(chart, z, parameter._size)
+            base, slope, inverse = _increasing(transform, z, parameter.size)
         else:
-            base, slope = chart.forward(z)
-            inverse = chart.inverse(base)
+            base, slope = transform.forward(z)
+            inverse = transform.inverse(base)
         self.log_prior += pm.logp(dist, base).sum()
         self.log_jacobian += slope.sum()
-        self.params[parameter.name] = parameter.domain.from_base(base, parameter._shape)
+        self.params[parameter.name] = parameter.domain.from_base(base, parameter.shape)
         bounds = (lower is not None) + (upper is not None)
         self._kinds += [
             "folded" if folded else ("real", "half", "interval")[bounds]
-        ] * parameter._size
-        self._bases.append(base)
+        ] * parameter.size
+        self.bases.append(base)
         self._inverses.append(inverse)
 
-    @cached_property
-    def _values(self) -> OverDraws:
-        with GRAPH_LOCK:
-            shared = [self.knees, self.level, *self.fixed.values()]
-            return OverDraws([self.z], shared, list(self.params.values()))
+    @property
+    def origin(self) -> np.ndarray:
+        """Where a search begins."""
+        return (self.kinds == "folded").astype(float)
 
-    @cached_property
-    def _coordinates(self) -> OverDraws:
-        with GRAPH_LOCK:
-            return OverDraws(self._bases, [self.level, *self.fixed.values()], self._inverses)
+    def given(self, level: np.ndarray, widths: np.ndarray | None = None) -> dict[Tensor, Any]:
+        """Return the values of the graph's inputs other than z. No widths means the optimiser's."""
+        widths = np.zeros(self.size) if widths is None else widths
+        fixed = {self.fixed[name]: x for name, x in self.fixed_values.items()}
+        return {self.softplus_widths: widths, self.level: level, **fixed}
 
-    def values(
-        self, z: np.ndarray, knees: np.ndarray, level: np.ndarray, fixed: Mapping[str, np.ndarray]
-    ) -> dict[str, np.ndarray]:
+    def values(self, z: np.ndarray, level: np.ndarray, widths: np.ndarray | None = None) -> Values:
         """Return every parameter, with a leading axis of draws, at points z (draws, size)."""
-        shared = [knees, level, *(fixed[name] for name in self.fixed)]
-        return dict(zip(self.params, self._values([z], shared, len(z)), strict=True))
+        function = DrawFunction(list(self.params.values()), [self.z], self.given(level, widths))
+        return dict(zip(self.params, function([z]), strict=True))
 
-    def coordinates(self, values: Mapping[str, np.ndarray], level: np.ndarray) -> np.ndarray:
-        """Return the point z of one value of every parameter."""
-        bases = [x.domain.to_base(values[x.name])[None] for x in self.free]
-        parts = self._coordinates(bases, [level, *(values[name] for name in self.fixed)], 1)
+    def typical_values(self, level: np.ndarray) -> Values:
+        """Return a few draws near the origin, at which to try a user's model."""
+        nudges = 0.3 * np.random.default_rng(0).standard_normal((5, self.size))
+        return self.values(self.origin + nudges, level)
+
+    def point(self, values: Mapping[str, np.ndarray], level: np.ndarray) -> np.ndarray:
+        """Return the optimiser's z of one value of every parameter."""
+        pairs = zip(self.bases, self.free, strict=True)
+        bases = {base: x.domain.to_base(values[x.name]) for base, x in pairs}
+        parts = evaluate(self._inverses, self.given(level) | bases)
         return np.concatenate([part.ravel() for part in parts])
 
 
-def _increasing(chart: _Map, z: Tensor, n: int) -> tuple[Tensor, Tensor, Tensor]:
+def _increasing(transform: _Transform, z: Tensor, n: int) -> tuple[Tensor, Tensor, Tensor]:
     """Map each entry above the one before it; return the base, the log slope and the inverse."""
     entries: list[Tensor] = []
     slopes = []
     for k in range(n):
-        lower = entries[-1] if k else chart.lower
-        entry, slope = _Map(lower, chart.upper, 0.0, chart.scale * 2**k).forward(z[k])
+        lower = entries[-1] if k else transform.lower
+        entry, slope = _Transform(lower, transform.upper, 0.0, transform.scale * 2**k).forward(z[k])
         entries.append(entry)
         slopes.append(slope)
     base = pt.stack(entries)
-    charts = [
-        _Map(base[k - 1] if k else chart.lower, chart.upper, 0.0, chart.scale * 2**k)
+    transforms = [
+        _Transform(
+            base[k - 1] if k else transform.lower, transform.upper, 0.0, transform.scale * 2**k
+        )
         for k in range(n)
     ]
-    return base, pt.stack(slopes), pt.stack([c.inverse(base[k]) for k, c in enumerate(charts)])
+    return base, pt.stack(slopes), pt.stack([c.inverse(base[k]) for k, c in enumerate(transforms)])

@@ -1,1 +1,1 @@
-"""The models: small frozen values that state their parameters and their system once."""
+"""The linear models of the whole curve: their errors, season, ops and kernels."""

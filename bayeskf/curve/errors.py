@@ -1,35 +1,22 @@
 """The pricing errors of a curve model."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from numbers import Integral
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 
 from bayeskf.core.batches import Values
+from bayeskf.core.checks import one_of, whole_number
 from bayeskf.core.domains import NONNEGATIVE, Correlation, Interval, Stationary
-from bayeskf.core.likelihood import Tensor
-from bayeskf.core.model import Derived
+from bayeskf.core.graphs import Tensor
 from bayeskf.core.parameter import Parameter, Params, Rule
 from bayeskf.core.priors import LKJ, Prior
-from bayeskf.exceptions import ModelError
+from bayeskf.core.registry import register_part
+from bayeskf.core.rules import Derived
 
 
-def whole_number(name: str, value: Any, least: int) -> int:
-    """Return an option that must be a whole number, or raise."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ModelError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
-
-
-def one_of(name: str, value: Any, *choices: Any) -> None:
-    """Raise unless an option is one of its choices."""
-    if not isinstance(value, str | int | np.bool_ | None) or value not in choices:
-        raise ModelError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}.")
-
-
+@register_part("errors")
 @dataclass(frozen=True, kw_only=True)
 class Errors:
     """v[t] = sum over r of diag(error_ar[:, r]) v[t-r] + eps, stationary from the first date.
@@ -61,10 +48,11 @@ class Errors:
         return f"Errors({', '.join(f'{k}={v!r}' for k, v in vars(self).items() if v)})"
 
     @property
-    def _independent(self) -> bool:
+    def independent(self) -> bool:
+        """Whether the errors have no correlation at all."""
         return not self.ar and not self.correlation
 
-    def _parameters(self, contracts: Sequence, unit: Rule) -> list[Parameter]:
+    def parameters(self, contracts: Sequence, unit: Rule) -> list[Parameter]:
         """Return the parameters, ``unit`` being the size of a 1% error."""
         each = {"contract": contracts} if self.per_contract else {}
         parameters = [error_sd(unit, each)]
@@ -83,7 +71,7 @@ class Errors:
             )
         return parameters
 
-    def _tables(self, p: Params, ones: Tensor) -> tuple[Tensor, ...]:
+    def tables(self, p: Params, ones: Tensor) -> tuple[Tensor, ...]:
         """Return variance, common, dense, ar and stationary; ``ones`` has one entry a contract."""
         sd = p["error_sd"] * ones
         variance, common, dense = sd**2, np.zeros(0), np.zeros((0, 0))
@@ -106,13 +94,14 @@ class Errors:
         lagged = V[:, :, None, None] * _cross_covariance(mine, theirs, self.ar)  # (N, N, p, p)
         return variance, common, dense, ar, lagged.transpose(2, 0, 3, 1).reshape((size, size))
 
-    def _derived(self, values: Values) -> dict[str, Derived]:
+    def derived(self, values: Values) -> dict[str, Derived]:
+        """Return the quantities that are reported beside the parameters."""
         if self.correlation != "factor":
             return {}
         own = values["error_sd"] * np.sqrt(1 - values["error_loading"] ** 2)
         return {"error_own_sd": Derived(own, True, "error_sd")}
 
-    def _identify(self, values: Values, free: Sequence[str]) -> Values:
+    def identify(self, values: Values, free: Collection[str]) -> Values:
         """Turn every draw of the loadings to one side: their negative is the same model."""
         if not (self.per_contract and "error_loading" in free):
             return values

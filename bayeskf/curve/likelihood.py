@@ -1,16 +1,18 @@
 """The linear Gaussian likelihood, with independent errors and with AR(p) or correlated ones."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
 
-from bayeskf.core.likelihood import Likelihood, Tensor
-from bayeskf.curve.kernels import simulation as draws
+from bayeskf.core.graphs import Tensor
+from bayeskf.core.likelihood import Likelihood
 from bayeskf.curve.kernels.correlated import correlated_kernel
 from bayeskf.curve.kernels.independent import independent_kernel
 from bayeskf.curve.kernels.tables import LinearData, LinearTables
+from bayeskf.curve.paths import simulate_panel
 from bayeskf.jit.compiler import Kernel
 from bayeskf.jit.matrices import LOG_2PI
 
@@ -27,15 +29,24 @@ class LinearLikelihood(Likelihood):
     def kernel(self) -> Kernel:
         return independent_kernel(self.factors)
 
+    def shapes(self, tables: LinearTables, data: LinearData) -> dict[str, list[tuple]]:
+        n, p = data.y.shape[1], getattr(self, "lags", 0)
+        errors: dict[str, list[tuple]] = {"variance": [(n,)], "common": [(n,), (0,)]}
+        errors |= {"dense": [(n, n), (0, 0)], "ar": [(n, p)], "stationary": [(n * p, n * p)]}
+        return factor_shapes(self.factors, data.y.shape, data) | errors
+
+    def indices(self, tables: LinearTables, data: LinearData) -> dict[str, range]:
+        return factor_indices(tables)
+
     def scan(self, tables: LinearTables, data: LinearData) -> Tensor:
         d, Z = measurement(tables, data)
-        system = Z, pt.diag(tables.variance), *motion(tables, data, self.factors)
+        system = Z, pt.diag(tables.variance), *transition(tables, data, self.factors)
         return _kalman(data, d, *system, tables.start[0], symmetric(tables.start[1:]))
 
     def simulate(
         self, tables: LinearTables, data: LinearData, rng: np.random.Generator
     ) -> np.ndarray:
-        return simulate_linear(tables, data, rng)[1]
+        return simulate_panel(tables, data, rng)[1]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,7 +61,7 @@ class AutoregressiveLikelihood(LinearLikelihood):
     def scan(self, tables: LinearTables, data: LinearData) -> Tensor:
         m, p, N = self.factors, self.lags, tables.variance.shape[0]
         d, Z = measurement(tables, data)
-        c, G, W = motion(tables, data, m)
+        c, G, W = transition(tables, data, m)
         a, P = tables.start[0], symmetric(tables.start[1:])
         V = pt.diag(tables.variance)
         if not is_empty(tables.common):
@@ -117,7 +128,7 @@ def measurement(tables: Tensor, data: Tensor) -> tuple[Tensor, Tensor]:
     return cells[:, :, 0] + season, cells[:, :, 1:]
 
 
-def motion(tables: Tensor, data: Tensor, m: int) -> tuple[Tensor, Tensor, Tensor]:
+def transition(tables: Tensor, data: Tensor, m: int) -> tuple[Tensor, Tensor, Tensor]:
     """Return c (T, m), G and W (T, m, m) of the step into each date; the first stands still."""
     still = np.r_[np.zeros(m), np.eye(m).ravel(), np.zeros(m * m)]
     rows = pt.switch(data.step[:, None] < 0, still, tables.transition.T[pt.maximum(data.step, 0)])
@@ -141,14 +152,17 @@ def sized_like(G: Tensor, a: Tensor, P: Tensor) -> tuple[Tensor, Tensor]:
     return pt.specify_shape(a, (n,)), pt.specify_shape(P, (n, n))
 
 
-def simulate_linear(
-    tables: LinearTables, data: LinearData, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return one draw of the factors (T, m) and of the quotes (T, N)."""
-    batch = LinearTables(*(table[None].copy() for table in tables))
-    x = np.empty((1, len(data.y), tables.start.shape[1]))
-    y = np.empty((1, *data.y.shape))
-    draws.loop(draws.paths)(
-        tuple(batch), tuple(array.copy() for array in data), batch.start, rng, x, y
-    )
-    return x[0], y[0]
+def factor_shapes(m: int, cells: tuple, data: Any) -> dict[str, list[tuple]]:
+    """Return `Likelihood.shapes` of the tables and indices that describe m factors."""
+    tables: dict[str, tuple] = {"curve": (1 + m, None), "season": (None,), "start": (1 + m, m)}
+    tables |= {"transition": (m + 2 * m * m, None), "step": data.y.shape[:1]}
+    return {name: [x] for name, x in (tables | {"maturity": cells, "expiry": cells}).items()}
+
+
+def factor_indices(tables: Any) -> dict[str, range]:
+    """Return `Likelihood.indices` into the same tables."""
+    valid = {
+        "maturity": range(-1, tables.curve.shape[1]),
+        "step": range(-1, tables.transition.shape[1]),
+    }
+    return valid | ({"expiry": range(len(tables.season))} if len(tables.season) else {})

@@ -6,14 +6,16 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayeskf.core.batches import Values
+from bayeskf.core.checks import whole_number
 from bayeskf.core.domains import POSITIVE
-from bayeskf.core.likelihood import Tensor
-from bayeskf.core.model import Derived
+from bayeskf.core.graphs import Tensor
 from bayeskf.core.parameter import Parameter, Params
 from bayeskf.core.priors import Prior
-from bayeskf.curve.errors import whole_number
+from bayeskf.core.registry import register_part
+from bayeskf.core.rules import Derived
 
 
+@register_part("seasonal")
 @dataclass(frozen=True)
 class Seasonal:
     """season(T) = sum over k of season_cos[k] cos(k w T) + season_sin[k] sin(k w T).
@@ -32,7 +34,8 @@ class Seasonal:
     def __post_init__(self) -> None:
         object.__setattr__(self, "harmonics", whole_number("harmonics", self.harmonics, 1))
 
-    def _parameters(self) -> list[Parameter]:
+    def parameters(self) -> list[Parameter]:
+        """Return the season's parameters."""
         prior, labels = Prior("Normal", mu=0, sigma=0.1), {"harmonic": range(1, self.harmonics + 1)}
         return [
             Parameter("season_cos", prior, scale=0.02, labels=labels),
@@ -40,13 +43,15 @@ class Seasonal:
             Parameter("season_period", 1.0, POSITIVE),
         ]
 
-    def _table(self, p: Params, expiry: Tensor) -> Tensor:
+    def table(self, p: Params, expiry: Tensor) -> Tensor:
+        """Return the season at each expiry."""
         angle = (
             2 * np.pi * np.arange(1, self.harmonics + 1) * (expiry / p["season_period"])[:, None]
         )
         return (p["season_cos"] * pt.cos(angle) + p["season_sin"] * pt.sin(angle)).sum(axis=-1)
 
-    def _derived(self, values: Values) -> dict[str, Derived]:
+    def derived(self, values: Values) -> dict[str, Derived]:
+        """Return the amplitude and the month of the peak."""
         terms = values["season_cos"] - 1j * values["season_sin"]
         (peak, top), (_, depth) = _summit(terms), _summit(-terms)
         # Draws on either side of New Year are kept together, so that their mean makes sense.

@@ -8,16 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayeskf.core.checks import one_of, tail_probability, whole_number
 from bayeskf.core.model import Model
 from bayeskf.core.weights import weighted_sums
-from bayeskf.curve.errors import one_of, whole_number
 from bayeskf.data import Panel
 from bayeskf.data.grid import Grid, date_label
 from bayeskf.evaluation import jobs, scoring
-from bayeskf.evaluation.refit import converged, first_held_out, refit
+from bayeskf.evaluation.refit import first_held_out, observed_weights, refit
 from bayeskf.exceptions import DataError, ModelError
-from bayeskf.inference.results.fit import tail_probability
-from bayeskf.spread.model import Spread
 
 _MEANS = {"squared_error": "mse", "crps": "crps", "log_score": "log_score", "covered": "coverage"}
 _RIVAL = "no_change_"
@@ -135,9 +133,9 @@ def backtest(
     """
     one_of("method", method, "mle", "map", "nuts")
     one_of("scale", scale, None, "log", "price")
-    observed = model._prepare(panel).data.y
-    scale = scale or ("log" if model._log_scale else "price")
-    if scale == "log" and not model._log_scale and np.nanmin(observed) <= 0:
+    observed = model.engine.prepare(panel).data.y
+    scale = scale or ("log" if model.engine.log_scale else "price")
+    if scale == "log" and not model.engine.log_scale and np.nanmin(observed) <= 0:
         raise DataError("scale='log' needs every observation to be positive. Use scale='price'.")
     ahead = [horizons] if not isinstance(horizons, Iterable) else horizons
     steps = tuple(sorted({whole_number("A horizon", h, 1) for h in ahead}))
@@ -172,10 +170,8 @@ def _spell(plan: _Plan, panel: Panel, origins: np.ndarray, seed: Any) -> tuple[p
     panel, origins = panel.rows(skipped, None), origins - skipped
     streams = np.random.default_rng(seed).spawn(1 + len(origins))
     fit = refit(plan.model, panel.rows(0, origins[0]), plan.method, streams[0], plan.options)
-    chosen = fit._select(plan.paths, 0, uncertain=False)
-    grid, weights = panel.grid, pd.DataFrame(np.eye(panel.shape[1]), panel.contracts)
-    if isinstance(plan.model, Spread):
-        weights = plan.model._weights(panel.contracts)
+    chosen = fit.select_draws(plan.paths, 0, uncertain=False)
+    grid, weights = panel.grid, observed_weights(plan.model, panel)
 
     def observe(prices: np.ndarray) -> np.ndarray:
         y = weighted_sums(weights.to_numpy(), prices)
@@ -192,7 +188,7 @@ def _spell(plan: _Plan, panel: Panel, origins: np.ndarray, seed: Any) -> tuple[p
         ahead = ahead.with_prices(
             np.where(np.arange(len(ahead))[:, None] < known, ahead.grid.prices, np.nan)
         )
-        prices = plan.model._forecast(past, ahead, chosen.values, chosen.count, rng)["price"]
+        prices = plan.model.engine.forecast(past, ahead, chosen.values, chosen.count, rng)["price"]
         variance = pd.DataFrame(changes[: known - 1] ** 2).mean().to_numpy()
         for h in (h for h in plan.horizons if known + h <= len(panel)):
             row = known + h - 1
@@ -206,7 +202,7 @@ def _spell(plan: _Plan, panel: Panel, origins: np.ndarray, seed: Any) -> tuple[p
             where = {"origin": grid.dates[known - 1], "horizon": h, "date": grid.dates[row]}
             columns = {**where, "contract": weights.index[kept], "observed": y[kept], **ours}
             rows.append(pd.DataFrame(columns | {_RIVAL + k: x for k, x in theirs.items()}))
-    return pd.concat(rows, ignore_index=True), converged(fit)
+    return pd.concat(rows, ignore_index=True), fit.converged
 
 
 def _same_contract(grid: Grid, rows: np.ndarray, back: int) -> np.ndarray:

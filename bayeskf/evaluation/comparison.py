@@ -10,16 +10,14 @@ import xarray as xr
 from scipy.special import softmax
 
 from bayeskf import compat
-from bayeskf.curve.draws import first_quoted
-from bayeskf.curve.errors import one_of
+from bayeskf.core.checks import one_of
+from bayeskf.core.engine import first_quoted
 from bayeskf.evaluation.criteria import by_date, loo_from, scored_cells, waic_from
 from bayeskf.evaluation.leave_future_out import lfo
-from bayeskf.evaluation.refit import converged, require
+from bayeskf.evaluation.refit import observed_weights, require
 from bayeskf.exceptions import DataError, FitWarning, ModelError, listing
 from bayeskf.inference.results.estimate import Estimate
 from bayeskf.inference.results.posterior import Posterior
-from bayeskf.spread.model import Spread
-from bayeskf.surface.model import Surface
 
 
 def compare(
@@ -68,7 +66,7 @@ def compare(
     points = pd.DataFrame(dict(zip(fits, (x.to_numpy() for x in aligned), strict=True)))
     p = pd.Series({name: score[1] for name, score in scores.items()})
     doubt = pd.Series(
-        {name: score[2] or not converged(fits[name]) for name, score in scores.items()}
+        {name: score[2] or not fits[name].converged for name, score in scores.items()}
     )
     if doubt.any():
         message = f"The {ic.upper()} of {listing(map(str, doubt.index[doubt]))} may be unreliable: "
@@ -84,39 +82,33 @@ def require_same_data(fits: Mapping[str, Any]) -> int:
     """Raise unless the fits are densities of the same data; return the first row to score."""
     (reference, one), *others = fits.items()
     for fit in fits.values():
-        if isinstance(fit.model, Surface):
-            fit.model._require_density("compare a fit")
+        fit.model.engine.require_density("compare a fit")
     for name, fit in others:
-        a, b = one._fitted, fit._fitted
+        a, b = one.fitted_panel, fit.fitted_panel
         alike = {
             "dates": a.dates.equals(b.dates),
             "contracts": a.contracts.equals(b.contracts),
             "prices": np.array_equal(a.prices, b.prices, equal_nan=True),
-            "observed spreads": np.array_equal(_weights(one), _weights(fit)),
+            "observed spreads": np.array_equal(
+                observed_weights(one.model, a), observed_weights(fit.model, b)
+            ),
         }
         for what, same in alike.items():
             if not same:
                 raise DataError(
                     f"{reference!r} and {name!r} are fits of different data: their {what} differ."
                 )
-    return first_quoted(one.model._prepare(one._fitted).data.y) + 1
-
-
-def _weights(fit: Any) -> np.ndarray:
-    contracts = fit.panel.contracts
-    if isinstance(fit.model, Spread):
-        return fit.model._weights(contracts).to_numpy()
-    return np.eye(len(contracts))
+    return first_quoted(one.model.engine.prepare(one.fitted_panel).data.y) + 1
 
 
 def _score(
     fit: Any, ic: str, kind: str, first: int, options: dict
 ) -> tuple[xr.DataArray, float, bool]:
     """Return the prices' pointwise log densities, the parameters, and whether to doubt them."""
-    panel, cells = fit._fitted, scored_cells(fit, first)
+    panel, cells = fit.fitted_panel, scored_cells(fit, first)
     if ic in ("aic", "bic"):
         rows = np.flatnonzero(cells.any(axis=1))
-        pointwise = by_date(fit, fit.model._terms(panel, fit._values)[0, rows], rows)
+        pointwise = by_date(fit, fit.model.engine.pointwise(panel, fit.values)[0, rows], rows)
         p, doubt = fit.n_params, False
     else:
         if ic == "lfo":
@@ -124,7 +116,7 @@ def _score(
         else:
             result = loo_from(fit, kind, first) if ic == "loo" else waic_from(fit, first)
         (pointwise, p, _), doubt = compat.elpd_fields(result), bool(result["warning"])
-    if not fit.model._log_scale:
+    if not fit.model.engine.log_scale:
         return pointwise, p, doubt
     logs = np.log(panel.grid.prices)
     if kind == "quote":

@@ -9,12 +9,10 @@ from scipy.special import logsumexp
 
 from bayeskf import compat
 from bayeskf.core import batches
-from bayeskf.curve.draws import left_out
-from bayeskf.curve.errors import one_of
-from bayeskf.curve.model import CurveModel
+from bayeskf.core.checks import one_of
 from bayeskf.evaluation.refit import require
-from bayeskf.exceptions import FitWarning, ModelError
-from bayeskf.inference.quantities import as_dataset
+from bayeskf.exceptions import FitWarning
+from bayeskf.inference.quantities import as_dataset, quantities, varying
 from bayeskf.inference.results.posterior import Posterior
 
 _MOST_BYTES = 1.4e9  # of leave-one-out densities held at once
@@ -62,21 +60,21 @@ def waic(post: Posterior) -> Any:
 
 def scored_cells(fit: Any, first: int) -> np.ndarray:
     """Return which observations the likelihood counts, from row ``first`` on."""
-    scored = fit.model._scored(fit.model._prepare(fit._fitted)).copy()
+    scored = fit.model.engine.scored(fit.model.engine.prepare(fit.fitted_panel)).copy()
     scored[:first] = False
     return scored
 
 
 def by_date(fit: Any, values: np.ndarray, rows: np.ndarray) -> xr.DataArray:
     """Return one value for each of these rows, labelled."""
-    return xr.DataArray(values, {"date": fit._fitted.dates[rows]}, "date")
+    return xr.DataArray(values, {"date": fit.fitted_panel.dates[rows]}, "date")
 
 
 def waic_from(post: Posterior, first: int) -> Any:
     """Return `waic` of the dates from row ``first`` on, with no warning."""
     require(post, Posterior, "WAIC")
     rows = np.flatnonzero(scored_cells(post, first).any(axis=1))
-    terms = post._terms[:, rows]
+    terms = post.pointwise[:, rows]
     penalty = terms.var(axis=0)
     pointwise = by_date(post, logsumexp(terms, axis=0, b=1 / len(terms)) - penalty, rows)
     doubt = bool(np.any(penalty > _WAIC_LIMIT))
@@ -87,30 +85,26 @@ def loo_from(post: Posterior, kind: str, first: int) -> Any:
     """Return `loo` of the dates from row ``first`` on, with no warning."""
     require(post, Posterior, "LOO")
     one_of("kind", kind, "predictive", "date", "quote")
-    if kind != "predictive" and not isinstance(post.model, CurveModel):
-        raise ModelError(
-            f"{type(post.model).__name__} cannot give kind={kind!r}: it is defined by its one-step "
-            "predictions, and has no joint normal law to delete from. Use 'predictive', or bk.lfo."
-        )
-    cells, samples = scored_cells(post, first), batches.count(post._values)
+    cells, samples = scored_cells(post, first), batches.count(post.values)
     wanted = cells if kind == "quote" else cells.max(axis=1, keepdims=True)
     # Single precision is far finer than the Monte Carlo error, and halves the passes needed.
     dtype = np.float64 if 8 * wanted.size * samples < _MOST_BYTES else np.float32
     span = max(int(_MOST_BYTES / (np.dtype(dtype).itemsize * wanted.shape[1] * samples)), 1)
-    efficiency, parts = compat.relative_efficiency(as_dataset(post._quantities, post._chains)), []
+    reported = as_dataset(varying(quantities(post.model, post.panel, post.values)), post.chains)
+    efficiency, parts = compat.relative_efficiency(reported), []
     for row in range(0, len(wanted), span):
         dates = slice(row, min(row + span, len(wanted)))
         if kind == "predictive":
-            block = post._terms[:, dates]
+            block = post.pointwise[:, dates]
         else:
-            block = left_out(
-                post.model, post._fitted, post._values, dates, by_date=kind == "date", dtype=dtype
+            block = post.model.engine.leave_one_out(
+                post.fitted_panel, post.values, dates, by_date=kind == "date", dtype=dtype
             )
         columns, block = np.flatnonzero(wanted[dates]), block.reshape(samples, -1)
         for k in range(0, len(columns), _POINTS):
             densities = block[:, columns[k : k + _POINTS]].astype(float)
             parts.append(
-                _smoothed(densities.reshape(post._chains, -1, densities.shape[1]), efficiency)
+                _smoothed(densities.reshape(post.chains, -1, densities.shape[1]), efficiency)
             )
         del block
     elpd, p, k = zip(*parts, strict=True)

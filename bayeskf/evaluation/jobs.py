@@ -3,14 +3,13 @@
 import warnings
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor, as_completed
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
+from tqdm import tqdm
 
 from bayeskf.exceptions import FitWarning, ModelError
-
-with warnings.catch_warnings(action="ignore"):  # a notebook without widgets just gets a text bar
-    from tqdm.auto import tqdm
 
 
 def seeds(seed: Any) -> Callable[[int], np.random.SeedSequence]:
@@ -36,8 +35,11 @@ def run(
         executor = executor.get_executor(pure=False)  # type: ignore[union-attr]
     if executor is not None and not hasattr(executor, "submit"):
         raise ModelError(f"executor must be a concurrent.futures.Executor, not {executor!r}.")
-    results, failures, futures = {}, {}, {}
-    try:
+    results, failures, futures = {}, {}, dict[Any, Any]()
+    # Libraries that a fit calls swap the process's warning filters in and out, and on overlapping
+    # threads one can be left behind. So this thread keeps them, and puts them back.
+    with warnings.catch_warnings(), ExitStack() as cleanup:
+        cleanup.callback(lambda: [future.cancel() for future in futures])
         if executor is None:
             outcomes: Any = ((key, lambda job=job: function(*job)) for key, job in jobs.items())
         else:
@@ -50,9 +52,6 @@ def run(
                 except Exception as error:
                     failures[key] = describe(error)
                 bar.update()
-    finally:
-        for future in futures:
-            future.cancel()
     if not results:
         raise ModelError(
             f"Every fit of the {title} failed. The first: {failures[next(iter(jobs))]}"

@@ -7,13 +7,13 @@ import numpy as np
 from scipy.special import logsumexp
 
 from bayeskf import compat
+from bayeskf.core.checks import whole_number
 from bayeskf.core.model import Model
-from bayeskf.curve.errors import whole_number
 from bayeskf.data import Panel
 from bayeskf.data.grid import date_label
 from bayeskf.evaluation import jobs
 from bayeskf.evaluation.criteria import by_date, scored_cells
-from bayeskf.evaluation.refit import converged, first_held_out, refit, require
+from bayeskf.evaluation.refit import first_held_out, refit, require
 from bayeskf.inference.results.posterior import Posterior
 
 
@@ -58,9 +58,9 @@ def lfo(
         Its pointwise values have the attribute ``refits``: how many dates each refit had.
     """
     require(post, Posterior, "Leave-future-out")
-    panel, seed_of = post._fitted, jobs.seeds(seed)
+    panel, seed_of = post.fitted_panel, jobs.seeds(seed)
     rows = np.flatnonzero(scored_cells(post, first_held_out(panel, start, 0.5)).any(axis=1))
-    attrs, sizes = post._stats.attrs, post._stats.sizes
+    attrs, sizes = post.sample_stats.attrs, post.sample_stats.sizes
     options = {
         "draws": sizes["draw"],
         "chains": sizes["chain"],
@@ -93,10 +93,10 @@ def lfo(
     elpd, k = (np.concatenate([getattr(x, name) for x in done.values()]) for name in ("elpd", "k"))
     rows, elpd, k = (x[~np.isnan(elpd)] for x in (rows, elpd, k))
     pointwise = by_date(post, elpd, rows).assign_attrs(refits=list(refits))
-    in_sample = logsumexp(post._terms[:, rows], axis=0, b=1 / len(post._terms))
+    in_sample = logsumexp(post.pointwise[:, rows], axis=0, b=1 / len(post.pointwise))
     doubt = bool(failures) or not all(refits.values()) or bool(np.any(k > compat.GOOD_K))
     p = float(in_sample.sum() - elpd.sum())
-    return compat.elpd_data("lfo", pointwise, p, len(post._terms), doubt, by_date(post, k, rows))
+    return compat.elpd_data("lfo", pointwise, p, len(post.pointwise), doubt, by_date(post, k, rows))
 
 
 def _stretch(
@@ -113,8 +113,8 @@ def _stretch(
             except Exception as error:  # the date is left out, and the next one tries again
                 out.failures[date_label(panel.dates[row])], terms = jobs.describe(error), None
                 continue
-            out.refits[int(row)], out.k[index] = converged(fit), 0.0
-            terms = model._terms(panel.rows(0, rows[-1] + 1), fit._values)
+            out.refits[int(row)], out.k[index] = fit.converged, 0.0
+            terms = model.engine.pointwise(panel.rows(0, rows[-1] + 1), fit.values)
             ratios, weights = np.zeros(len(terms)), np.full(len(terms), -np.log(len(terms)))
         out.elpd[index] = logsumexp(weights + terms[:, row])
         ratios = ratios + terms[:, row]

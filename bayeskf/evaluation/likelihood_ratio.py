@@ -7,17 +7,16 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from bayeskf.core.checks import whole_number
 from bayeskf.core.model import Model
-from bayeskf.curve.errors import whole_number
 from bayeskf.data import Panel
 from bayeskf.evaluation import jobs
 from bayeskf.evaluation.comparison import require_same_data
 from bayeskf.evaluation.refit import require
 from bayeskf.exceptions import DataError, ModelError
-from bayeskf.inference.estimation import announced, maximise
+from bayeskf.inference.diagnostics.fit_warnings import announced
+from bayeskf.inference.estimation import maximise
 from bayeskf.inference.results.estimate import Estimate
-from bayeskf.surface.grid import neighbour_correlation
-from bayeskf.surface.model import Surface
 
 _ROUNDING = 1e-3  # of a maximised log-likelihood
 
@@ -79,11 +78,11 @@ def lr_test(
     for fit in (small, large):
         require(fit, Estimate, "lr_test")
     require_same_data({"small": small, "large": large})
-    if small._fitted != large._fitted:
+    if small.fitted_panel != large.fitted_panel:
         raise DataError(
             "The fits are of different data: their maturities, dt or spot prices differ."
         )
-    if small.model._log_scale != large.model._log_scale:
+    if small.model.engine.log_scale != large.model.engine.log_scale:
         raise ModelError("A model of prices and one of log prices are not nested. Use bk.compare.")
     if (df := large.n_params - small.n_params) <= 0:
         raise ModelError(
@@ -91,7 +90,7 @@ def lr_test(
             f"first's {small.n_params}. Swap them, or use bk.compare if they are not nested."
         )
     statistic = 2 * (large.loglik - small.loglik)
-    doubts = [
+    messages = [
         f"The chi-squared law does not hold, because {reason}. "
         + (
             "Use the bootstrap p-value."
@@ -101,64 +100,59 @@ def lr_test(
         for reason in _irregularities(small, large)[:1]
     ]
     if statistic < -_ROUNDING:
-        doubts.append(
+        messages.append(
             "The larger model fits worse: it is not at its maximum, or does not contain the other."
         )
     failures: dict[int, str] = {}
     drawn, p = np.zeros(0), None
     if whole_number("bootstrap", bootstrap, 0):
         seed_of, models = jobs.seeds(seed), (small.model, large.model)
-        work = {k: (*models, small._fitted, small.params, seed_of(k)) for k in range(bootstrap)}
+        work = {
+            k: (*models, small.fitted_panel, small.params, seed_of(k)) for k in range(bootstrap)
+        }
         done, failures = jobs.run(_null_statistic, work, executor, progressbar, "bootstrap")
         jobs.report(failures, 0, bootstrap, "bootstrap")
         drawn = np.array(list(done.values()))
         p = float((1 + np.sum(drawn >= statistic - _ROUNDING)) / (1 + len(drawn)))
     p_value = float(stats.chi2.sf(statistic, df))
-    return announced(LikelihoodRatio(statistic, df, p_value, p, tuple(doubts), drawn, failures))
+    return announced(LikelihoodRatio(statistic, df, p_value, p, tuple(messages), drawn, failures))
 
 
 def _null_statistic(small: Model, large: Model, panel: Panel, params: dict, seed: Any) -> float:
     rng = np.random.default_rng(seed)
     simulated = small.simulate(panel, params, seed=rng)
-    null = maximise(small, simulated, "mle", 2, params, rng)
-    free = large._priors(panel)
-    shapes = {x.name: x._shape for x in large._parameters(panel.contracts) if x.name in free}
+    null = maximise(small, simulated, "mle", 2, params, rng, point_only=True)
+    shapes = {x.name: x.shape for x in large.engine.parameter_set(panel).free}
     start = {k: x for k, x in null.params.items() if shapes.get(k) == np.shape(x)}
-    return 2 * (maximise(large, simulated, "mle", 3, start, rng).loglik - null.loglik)
+    return 2 * (
+        maximise(large, simulated, "mle", 3, start, rng, point_only=True).loglik - null.loglik
+    )
 
 
 def _irregularities(small: Estimate, large: Estimate) -> list[str]:
-    a, b = (getattr(fit.model, "curve", fit.model) for fit in (small, large))
-    panel = small._fitted
-    theirs, held = large.model._by_name((), panel.contracts), small.model._fixed(panel)
-    added = set(large.model._priors(panel)) - set(small.model._priors(panel))
-    reasons = []
-    if type(a) is not type(b) or small._state_names != large._state_names:
+    engines, panel = [fit.model.engine for fit in (small, large)], small.fitted_panel
+    ours, theirs = (engine.parameter_set(panel) for engine in engines)
+    (family, start), (other_family, other_start) = (engine.lineage for engine in engines)
+    added, reasons = set(theirs.priors) - set(ours.priors), []
+    if family != other_family:
         reasons.append(
             "the models are not nested, or a factor and its parameters vanish under the null"
         )
-    if getattr(a, "initial", None) != getattr(b, "initial", None):
+    if start != other_start:
         reasons.append("the models start from different laws, and so are not nested")
-    fixed = large.model._fixed(panel)
-    lost = [
-        x.name for x in small.model._parameters(panel.contracts) if _outside(x, theirs, held, fixed)
-    ]
-    if lost:
-        reasons.append(f"the models are not nested: the larger restricts {lost[0]!r}")
-    if "drift_phase" in added and not np.any(small.params.get("drift_amplitude", 0)):
-        reasons.append("'drift_phase' vanishes under the null, which makes the test too lenient")
-    if {"season_period", "season_cos"} <= added:
-        reasons.append("'season_period' vanishes under the null, which makes the test too lenient")
+    for x in ours.by_name.values():
+        if _outside(x, theirs.by_name, ours.fixed, theirs.fixed):
+            reasons.append(f"the models are not nested: the larger restricts {x.name!r}")
+    reasons += engines[1].irregular_null(added, small.params)
     for name in sorted(added):
-        domain, value = theirs[name].domain, held.get(name, np.nan)
-        implied = name in ("gamma", "error_loading") and not np.any(held.get(name, 0))
-        if implied or (
-            not domain.base_suffix and np.isin(value, (domain.lower, domain.upper)).any()
-        ):
+        domain, value = theirs.by_name[name].domain, ours.fixed.get(name, np.nan)
+        if not domain.base_suffix and np.isin(value, (domain.lower, domain.upper)).any():
             reasons.append(f"the null puts {name!r} on a boundary")
     if not (small.converged and large.converged):
         reasons.append("an estimate is not at an interior maximum")
-    if isinstance(b, Surface) and neighbour_correlation(large.residuals()["standardized"].values):
+    if engines[1].state_names and engines[1].ignored_correlation(
+        large.residuals()["standardized"].to_numpy()
+    ):
         reasons.append("innovations are correlated along a date, which a bootstrap does not mend")
     return reasons
 

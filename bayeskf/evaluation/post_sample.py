@@ -6,13 +6,14 @@ from typing import Any
 import pandas as pd
 from scipy import stats
 
-from bayeskf.core.model import Model, require_panel
-from bayeskf.curve.errors import whole_number
+from bayeskf.core.checks import require_panel, whole_number
+from bayeskf.core.model import Model
 from bayeskf.data import Panel
 from bayeskf.exceptions import DataError, FitWarning
 from bayeskf.inference.diagnostics.diagnosis import after_first_date
+from bayeskf.inference.diagnostics.fit_warnings import announced
 from bayeskf.inference.diagnostics.residual_tests import correlated_pair
-from bayeskf.inference.estimation import announced, maximise
+from bayeskf.inference.estimation import maximise
 
 
 def predictive_test(
@@ -43,7 +44,7 @@ def predictive_test(
         raise DataError(f"holdout={holdout} leaves no dates to fit: the panel has {len(panel)}.")
     fit = announced(maximise(model, panel.rows(0, len(panel) - holdout), **options)).extend(panel)
     z = fit.residuals()["standardized"].to_pandas()
-    z = z.iloc[after_first_date(model, z) :]
+    z = z.iloc[after_first_date(model.engine, z) :]
     squares = z.iloc[-holdout:] ** 2, z.iloc[:-holdout] ** 2
     sums, counts = [_totalled(x.sum()) for x in squares], [_totalled(x.count()) for x in squares]
     statistic = (sums[0] / counts[0]) / (sums[1] / counts[1])

@@ -1,16 +1,16 @@
-"""Fit again by a named method, quietly."""
+"""What the comparisons and tests share: quiet refits, and checks of their arguments."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayeskf.core.model import Model
 from bayeskf.data import Panel
 from bayeskf.exceptions import DataError, ModelError
-from bayeskf.inference.diagnostics.convergence import sampler_doubts
 from bayeskf.inference.estimation import maximise
-from bayeskf.inference.nuts import draw
+from bayeskf.inference.nuts import Settings, draw_posterior
 from bayeskf.inference.results.estimate import Estimate
 from bayeskf.inference.results.posterior import Posterior
 
@@ -20,15 +20,8 @@ def refit(
 ) -> Posterior | Estimate:
     """Return the fit by "nuts", "mle" or "map"."""
     if method == "nuts":
-        return draw(model, panel, seed=seed, **options)
-    return maximise(model, panel, method, seed=seed, **options)
-
-
-def converged(fit: Posterior | Estimate) -> bool:
-    """Return whether the sampler or the optimiser did its work."""
-    if isinstance(fit, Estimate):
-        return fit.converged
-    return not sampler_doubts(fit._convergence, fit._stats)
+        return draw_posterior(model, panel, seed, Settings.checked(**options))
+    return maximise(model, panel, method, seed=seed, point_only=True, **options)
 
 
 def require(fit: Any, kind: type, purpose: str) -> None:
@@ -52,3 +45,9 @@ def first_held_out(panel: Panel, start: Any, share: float) -> int:
             f"start={start!r} must leave dates on both sides; the panel has {len(panel)}."
         )
     return row
+
+
+def observed_weights(model: Model, panel: Panel) -> pd.DataFrame:
+    """Return what the model observes as weights of the contracts: its spreads, or each price."""
+    spreads = model.engine.observed_spreads(panel.contracts)
+    return pd.DataFrame(np.eye(panel.shape[1]), panel.contracts) if spreads is None else spreads

@@ -8,15 +8,14 @@ import numpy as np
 import pandas as pd
 
 from bayeskf.core.batches import Values
+from bayeskf.core.checks import tail_probability, whole_number
 from bayeskf.core.model import Model
-from bayeskf.curve.errors import whole_number
 from bayeskf.data import Panel
 from bayeskf.evaluation import jobs
 from bayeskf.exceptions import ModelError
 from bayeskf.inference.estimation import maximise
 from bayeskf.inference.quantities import as_columns, quantities
 from bayeskf.inference.results.estimate import Estimate
-from bayeskf.inference.results.fit import tail_probability
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,7 +73,7 @@ def bootstrap(
     """
     if not isinstance(estimate, Estimate):
         raise ModelError(f"bootstrap needs a result of bk.mle, not a {type(estimate).__name__}.")
-    model, panel, seed_of = estimate.model, estimate._fitted, jobs.seeds(seed)
+    model, panel, seed_of = estimate.model, estimate.fitted_panel, jobs.seeds(seed)
     model.simulate(panel, estimate.params, seed=0)  # a model that cannot says so once
     work = {
         k: (model, panel, estimate.params, estimate.method, seed_of(k))
@@ -82,13 +81,17 @@ def bootstrap(
     }
     done, failures = jobs.run(_replicate, work, executor, progressbar, "bootstrap")
     jobs.report(failures, sum(not ok for _, ok in done.values()), len(work), "bootstrap")
-    fits = [estimate._values, *(values for values, _ in done.values())]
+    fits = [estimate.values, *(values for values, _ in done.values())]
     # Together, so that phases and signs are all turned the same way.
-    values = {name: np.concatenate([fit[name] for fit in fits]) for name in estimate._values}
+    values = {name: np.concatenate([fit[name] for fit in fits]) for name in estimate.values}
     labels, table = as_columns(
-        quantities(model, panel, model._identify(values, list(model._priors(panel))))
+        quantities(
+            model,
+            panel,
+            model.engine.identify(values, list(model.engine.parameter_set(panel).priors)),
+        )
     )
-    frame = pd.DataFrame(table, [-1, *done], labels)[estimate._estimates.index]
+    frame = pd.DataFrame(table, [-1, *done], labels)[estimate.approximation.estimates.index]
     return Bootstrap(frame.iloc[0].rename(None), frame.iloc[1:], failures)
 
 
@@ -96,5 +99,7 @@ def _replicate(
     model: Model, panel: Panel, params: dict, method: str, seed: Any
 ) -> tuple[Values, bool]:
     rng = np.random.default_rng(seed)
-    fit = maximise(model, model.simulate(panel, params, seed=rng), method, 2, params, rng)
-    return fit._values, fit.converged
+    fit = maximise(
+        model, model.simulate(panel, params, seed=rng), method, 2, params, rng, point_only=True
+    )
+    return fit.values, fit.converged

@@ -1,5 +1,6 @@
 """Where a spread between given contracts is going."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,14 +8,12 @@ import pandas as pd
 import xarray as xr
 from scipy import special, stats
 
+from bayeskf.core.engine import Cells
 from bayeskf.core.weights import frozen_weights, weight_matrix
-from bayeskf.curve.draws import log_price_law
 from bayeskf.data import Panel
 from bayeskf.data.grid import date_label
 from bayeskf.exceptions import DataError, ModelError
 from bayeskf.inference.results.fit import Fit, Selection
-from bayeskf.spread.model import Spread
-from bayeskf.surface.model import Surface
 
 _POINTS = 2**18  # quasi-random points, shared out among the parameter draws
 
@@ -73,26 +72,22 @@ def spread_forecast(
         )
     w, current = row[held], float(row[held] @ panel.grid.prices[-1, held])
     columns, listed = _follow(panel, ahead, held)
-    chosen = fit._select(
+    chosen = fit.select_draws(
         draws, panel.shape[1] * steps, uncertain=parameter_uncertainty, central=True
     )
-    if isinstance(model, Surface):
-        if not listed.all():
-            raise DataError(
-                "A leg rolls out of the panel's columns, where Surface cannot follow it."
-            )
-        paths = model._forecast(panel, ahead, chosen.values, chosen.count, rng)["price"]
+    grid, expiries, engine = ahead.grid, panel.grid.expiries[-1, held], model.engine
+    maturities = np.where(listed, grid.maturities[-1, columns], expiries - grid.times[-1])
+    cells = Cells(maturities, np.where(listed, grid.expiries[-1, columns], expiries))
+    if law := engine.log_price_law(panel, ahead, chosen.values, chosen.count, rng, cells, columns):
+        noise = engine.spread_error_sd(panel, chosen.values, row)
+        drawn, above = _integrate(engine.curve.prices, chosen, *law, w, noise, current, rng)
+    elif listed.all():
+        paths = engine.forecast(panel, ahead, chosen.values, chosen.count, rng)["price"]
         drawn = paths[:, -1, columns] @ w
         above = np.array([np.mean(drawn > x) for x in (current, -current)])
     else:
-        grid = ahead.grid
-        expiries = panel.grid.expiries[-1, held]
-        maturities = np.where(listed, grid.maturities[-1, columns], expiries - grid.times[-1])
-        cells = maturities, np.where(listed, grid.expiries[-1, columns], expiries)
-        mean, cov = log_price_law(model, panel, ahead, chosen.values, cells, columns)
-        drawn, above = _integrate(
-            model, chosen, mean, cov, w, _noise(fit, chosen, row), current, rng
-        )
+        name = type(model).__name__
+        raise DataError(f"A leg rolls out of the panel's columns, where {name} cannot follow it.")
     p_grow = above[0] + 1 - above[1] if current >= 0 else above[1] + 1 - above[0]
     return xr.Dataset(
         {
@@ -108,8 +103,9 @@ def spread_forecast(
 
 def chosen_weights(fit: Fit, legs: tuple[str, str] | None, weights: Any) -> pd.DataFrame:
     """Return the weights that were asked for: by default, a `Spread` model's own."""
-    if isinstance(fit.model, Spread) and legs is None and weights is None:
-        legs, weights = fit.model.legs, fit.model.weights
+    own = fit.model.engine.observed_spreads(fit.panel.contracts)
+    if own is not None and legs is None and weights is None:
+        return own
     return weight_matrix(*frozen_weights(legs, weights), fit.panel.contracts)
 
 
@@ -131,23 +127,8 @@ def _follow(panel: Panel, ahead: Panel, held: np.ndarray) -> tuple[np.ndarray, n
     return columns, listed
 
 
-def _noise(fit: Fit, chosen: Selection, row: np.ndarray) -> np.ndarray:
-    """Return, for each parameter draw, the sd of the error that is in price units."""
-    sd = chosen.values["error_sd"]
-    if not isinstance(fit.model, Spread):
-        return np.zeros(len(sd))
-    observed = fit.model._weights(fit.panel.contracts)
-    shares = row @ np.linalg.pinv(observed.to_numpy())
-    if not np.allclose(shares @ observed.to_numpy(), row):
-        raise ModelError(
-            f"This is a fit of {', '.join(observed.index)}, which says nothing of another spread's "
-            "error. Fit that spread, or the whole curve."
-        )
-    return np.linalg.norm(sd.reshape(len(sd), -1) * shares, axis=1)
-
-
 def _integrate(
-    model: Any,
+    prices: Callable,
     chosen: Selection,
     mean: np.ndarray,
     cov: np.ndarray,
@@ -159,7 +140,6 @@ def _integrate(
     """Return draws of the spread, and the probabilities that it exceeds current and -current."""
     variances, vectors = np.linalg.eigh(cov)
     root = (vectors * np.sqrt(np.maximum(variances, 0))[:, None, :]).mT
-    prices = getattr(model, "curve", model)._prices
 
     def spread(z: np.ndarray) -> np.ndarray:
         return prices(mean[:, None] + z @ root) @ w

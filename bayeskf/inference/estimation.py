@@ -1,17 +1,17 @@
 """Maximum likelihood and maximum a posteriori estimation."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from bayeskf.core.checks import one_of, whole_number
 from bayeskf.core.model import Model
-from bayeskf.curve.errors import one_of, whole_number
 from bayeskf.data import Panel
-from bayeskf.exceptions import FitWarning, listing
+from bayeskf.exceptions import listing
+from bayeskf.inference.diagnostics.fit_warnings import announced, model_warnings
 from bayeskf.inference.objective import Objective
-from bayeskf.inference.optimizer import Peak, scattered, search
+from bayeskf.inference.optimizer import Peak, search, several_maxima_warning
 from bayeskf.inference.results.estimate import Estimate
 from bayeskf.inference.standard_errors import BOUNDARY, RIDGE, Uncertainty, assess
 
@@ -61,13 +61,6 @@ def find_map(
     return announced(maximise(model, panel, "map", starts, start, seed))
 
 
-def announced(fit: Any) -> Any:
-    """Raise a fit's warnings in the caller of the public function; return the fit."""
-    for message in fit.warnings:
-        warnings.warn(message, FitWarning, stacklevel=3)
-    return fit
-
-
 def maximise(
     model: Model,
     panel: Panel,
@@ -76,56 +69,63 @@ def maximise(
     start: Mapping[str, Any] | None = None,
     seed: Any = 0,
     standard_errors: str = "hessian",
+    *,
+    point_only: bool = False,
 ) -> Estimate:
-    """Return an estimate whose warnings are kept but not raised."""
+    """Return an estimate whose warnings are kept but not raised.
+
+    A refit that is ``point_only`` skips the normal draws and the model's own warnings.
+    """
     one_of("standard_errors", standard_errors, "hessian", "clustered")
-    objective = Objective(model, panel, method)
-    starts = whole_number("starts", starts, 1)
-    peaks = search(objective, starts, np.random.default_rng(seed), start)
+    objective, robust = Objective(model, panel, method), standard_errors != "hessian"
+    peaks = search(objective, whole_number("starts", starts, 1), np.random.default_rng(seed), start)
     peak = peaks[0]
-    found = assess(objective, peak, standard_errors == "clustered")
+    found = assess(objective, peak, robust, draws=not point_only)
     values = objective.values(found.z[None])
-    doubts = _doubts(peak, found) + scattered(peaks, "Try more starts.")
-    doubts += model._doubts(panel, values, standard_errors == "clustered")
-    return Estimate(
+    fit = Estimate(
         model=model,
         panel=panel,
-        warnings=tuple(doubts),
+        warnings=(
+            *_search_warnings(peak, found),
+            *several_maxima_warning(peaks, "Try more starts."),
+        ),
         method=method,
-        loglik=float(model._terms(panel, values).sum()),
-        converged=bool(peak.settled and found.maximum and RIDGE not in set(found.flags)),
+        loglik=float(objective.engine.pointwise(panel, values).sum()),
+        converged=bool(
+            peak.settled and found.maximum and RIDGE not in set(found.approximation.flags)
+        ),
         standard_errors=standard_errors,
         n_params=objective.space.size,
-        n_quotes=int(model._scored(objective.prepared).sum()),
-        _fitted_dates=len(panel),
-        _values=values,
-        _estimates=found.estimates,
-        _cov=found.cov,
-        _flags=found.flags,
-        _draws=found.draws,
+        n_quotes=int(objective.engine.scored(objective.prepared).sum()),
+        fitted_dates=len(panel),
+        values=values,
+        approximation=found.approximation,
     )
+    return fit if point_only else fit.with_warnings(model_warnings(fit, robust))
 
 
-def _doubts(peak: Peak, found: Uncertainty) -> list[str]:
+def _search_warnings(peak: Peak, found: Uncertainty) -> list[str]:
+    estimates, _, flags, _ = found.approximation
+
     def flagged(flag: str) -> str:
-        return listing(f"{k} = {x:.3g}" for k, x in found.estimates[found.flags == flag].items())
+        return listing(f"{k} = {x:.3g}" for k, x in estimates[flags == flag].items())
 
-    doubts = []
+    warnings = []
     if not (peak.settled and found.maximum):
         cause = "it was still climbing" if found.maximum else "the Hessian there is indefinite"
-        doubts.append(
+        warnings.append(
             f"The search did not end at a maximum: {cause}. Try more starts, a start= of your own, "
             "or fixing a parameter."
         )
     if flagged(RIDGE):
-        doubts.append(
+        warnings.append(
             "The likelihood has no interior maximum: it is flat along a ridge in "
             f"{flagged(RIDGE)}. These values are not determined, and have no standard errors. Fix "
             "one of them, try a simpler model, or use bk.sample, whose priors hold them."
         )
     if flagged(BOUNDARY):
-        doubts.append(
+        warnings.append(
             f"The estimate is on a boundary in {flagged(BOUNDARY)}. These have no standard errors, "
             "and the others' take them as known. bk.sample gives intervals for all."
         )
-    return doubts
+    return warnings

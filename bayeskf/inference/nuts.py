@@ -1,68 +1,114 @@
 """Sample the posterior with NUTS."""
 
+import threading
 import warnings
-from importlib.util import find_spec
-from typing import Any
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
-import pymc as pm
-import pytensor
-import pytensor.tensor as pt
-import xarray as xr
-from pytensor.graph import graph_replace
 from threadpoolctl import threadpool_limits
 
-from bayeskf.compat import NUMBA, group_of, nutpie_sample
+from bayeskf.core.checks import whole_number
 from bayeskf.core.model import Model
-from bayeskf.curve.errors import one_of, whole_number
 from bayeskf.data import Panel
 from bayeskf.exceptions import FitWarning, ModelError
-from bayeskf.inference.diagnostics.convergence import sampler_doubts
-from bayeskf.inference.estimation import announced
+from bayeskf.inference.diagnostics.fit_warnings import announced, model_warnings
 from bayeskf.inference.objective import Objective
-from bayeskf.inference.optimizer import Peak, climb, curvature, scattered, search, whitening
+from bayeskf.inference.optimizer import Peak, search, several_maxima_warning
 from bayeskf.inference.results.posterior import Posterior
-from bayeskf.jit.callback import native_density
+from bayeskf.inference.samplers import check_sampler, run_chains
+from bayeskf.inference.whitening import Whitened
 
 _STARTS = 4
-_FLATTEST = 0.25  # no prior leaves a coordinate with an sd much above 2
-# Chains begin this many posterior sds apart, so that R-hat can see a failure to mix.
-_DISPERSION = 2.0
-_IF_SCATTERED = "The chains may be slow, or miss it: compare bk.find_map(..., starts=20)."
+_IF_SEVERAL = "The chains may be slow, or miss it: compare bk.find_map(..., starts=20)."
+
+
+class _Run(NamedTuple):
+    target_accept: float
+    tune: int
+    thinning: int
+
+
+# Whitened coordinates leave nutpie little to tune but the step size. A run whose draws are in doubt
+# is followed by the next, if it was cheap.
+_RUNS = _Run(0.9, 250, 1), _Run(0.98, 1000, 1), _Run(0.998, 1000, 2)
+_FULL_TUNING = 1000
+# Gradients times quotes, a date counting for ten more: about five seconds of one core. It is a
+# count and not a time, so that a seed gives the same draws on any machine.
+_CHEAP = 1e9
+_FEWEST_DRAWS = 1000  # below which a low ESS or a high R-hat is the user's own choice
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `sample` that say how to run the chains."""
+
+    draws: int = 1000
+    tune: int | None = None
+    chains: int = 4
+    sampler: str = "nutpie"
+    progressbar: bool = False
+    target_accept: float | None = None
+    cores: int | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def checked(cls, **arguments: Any) -> "Settings":
+        """Return the settings, with all other arguments as the sampler's own options."""
+        own = {k: arguments.pop(k) for k in cls.__dataclass_fields__ if k in arguments}
+        for name in ("draws", "tune", "chains", "cores"):
+            if name in own and (own[name] is not None or name in ("draws", "chains")):
+                own[name] = whole_number(name, own[name], 1)
+        accept = own.get("target_accept")
+        if accept is not None and not (isinstance(accept, float) and 0 < accept < 1):
+            raise ModelError(f"target_accept must be between 0 and 1, not {accept!r}.")
+        check_sampler(own.get("sampler", cls.sampler), arguments)
+        return cls(**own, options=arguments)
+
+    def runs(self) -> list[_Run]:
+        """Return the runs to try in turn. Only what the user left alone is chosen."""
+        runs = _RUNS if self.sampler == "nutpie" else [_RUNS[0]._replace(tune=_FULL_TUNING)]
+        if self.target_accept is not None:
+            runs = [_Run(self.target_accept, _FULL_TUNING, 1)]
+        return [run._replace(tune=self.tune or run.tune) for run in runs]
 
 
 def sample(
     model: Model,
     panel: Panel,
     *,
-    draws: int = 1000,
-    tune: int = 1000,
-    chains: int = 4,
+    draws: int = Settings.draws,
+    tune: int | None = None,
+    chains: int = Settings.chains,
     seed: Any = None,
-    sampler: str = "nutpie",
+    sampler: str = Settings.sampler,
     progressbar: bool = True,
-    target_accept: float = 0.9,
+    target_accept: float | None = None,
     cores: int | None = None,
     **options: Any,
 ) -> Posterior:
     """Draw from the posterior with NUTS.
 
-    The posterior's mode is found first, and the chains run in coordinates that its curvature makes
-    round. The states are integrated out; `Posterior.states` draws them afterwards.
+    The posterior's mode is found first, and the chains run in coordinates that are whitened by the
+    Hessian there. The states are integrated out; `Posterior.states` draws them afterwards.
 
     Parameters
     ----------
     model : Model
     panel : Panel
-    draws, tune, chains : int
-        Kept and tuning draws in each chain, and the number of chains.
+    draws, chains : int
+        The draws that are kept in each chain, and the number of chains.
+    tune : int, optional
+        Tuning draws in each chain. By default nutpie's first run takes 250, and any other 1,000.
     seed : int or Generator, optional
         The same seed gives the same draws, on any number of cores.
     sampler : "nutpie", "pymc" or "numpyro"
         "numpyro" runs the likelihood's scan on JAX, and needs the extra ``jax``.
     progressbar : bool
-    target_accept : float
-        Raise it towards 1 to take smaller steps, if there are divergences.
+    target_accept : float, optional
+        Nearer 1 takes smaller steps. By default it is 0.9, and if that gives nutpie divergences or
+        poor mixing on a small problem, it samples again with 0.98 and then 0.998.
     cores : int, optional
         How many chains run at once; by default, as many as there are cores.
     **options
@@ -75,155 +121,73 @@ def sample(
         Before sampling too, if the searches for the mode scatter.
     """
     options |= {"sampler": sampler, "progressbar": progressbar, "target_accept": target_accept}
-    options |= {"draws": draws, "tune": tune, "chains": chains, "cores": cores}
-    return announced(draw(model, panel, seed=seed, forewarn=True, **options))
+    settings = Settings.checked(draws=draws, tune=tune, chains=chains, cores=cores, **options)
+    return announced(draw_posterior(model, panel, seed, settings, warn_early=True))
 
 
-def draw(
-    model: Model,
-    panel: Panel,
-    *,
-    seed: Any,
-    forewarn: bool = False,
-    draws: int = 1000,
-    tune: int = 1000,
-    chains: int = 4,
-    sampler: str = "nutpie",
-    progressbar: bool = False,
-    target_accept: float = 0.9,
-    cores: int | None = None,
-    **options: Any,
+def draw_posterior(
+    model: Model, panel: Panel, seed: Any, settings: Settings, warn_early: bool = False
 ) -> Posterior:
     """Return a posterior whose warnings are kept but not raised."""
-    one_of("sampler", sampler, "nutpie", "pymc", "numpyro")
-    if sampler == "numpyro" and not find_spec("numpyro"):
-        raise ModelError("sampler='numpyro' needs JAX and NumPyro: install the extra 'jax'.")
-    if not isinstance(target_accept, float) or not 0 < target_accept < 1:
-        raise ModelError(f"target_accept must be between 0 and 1, not {target_accept!r}.")
-    options |= {
-        "draws": whole_number("draws", draws, 1),
-        "tune": whole_number("tune", tune, 1),
-        "chains": whole_number("chains", chains, 1),
-        "cores": None if cores is None else whole_number("cores", cores, 1),
-        "target_accept": target_accept,
-    }
     rng, objective = np.random.default_rng(seed), Objective(model, panel, "nuts")
-    with threadpool_limits(1):  # the matrices are small, and the cores belong to the chains
+    with _one_blas_thread():
         peaks = search(objective, _STARTS, rng, None)
-        rivals = _rival_modes(objective, peaks)
-        objective, centre, scale = _round(objective, peaks[0].z)
-        for doubt in scattered(peaks, _IF_SCATTERED):
-            rivals.append(doubt)
-            if forewarn:  # now, because such a posterior can take very long
-                warnings.warn(doubt, FitWarning, stacklevel=3)
-        run = _with_nutpie if sampler == "nutpie" else _with_pymc
-        trace = run(objective, centre, scale, rng, sampler, progressbar, options)
-    u = group_of(trace, "posterior")["u"].to_numpy()
-    if u.shape[:2] != (chains, draws) or np.isnan(u).any():
-        raise KeyboardInterrupt  # the samplers swallow it, and return what they have
-    values = objective.values(centre + u.reshape(-1, len(centre)) @ scale.T)
-    stats = _plain_stats(group_of(trace, "sample_stats"), sampler, tune, target_accept)
+        several = several_maxima_warning(peaks, _IF_SEVERAL)
+        for message in several if warn_early else ():  # now, as such a posterior can take very long
+            warnings.warn(message, FitWarning, stacklevel=3)
+        target = Whitened.at_mode(objective, peaks[0].z)
+        for run in settings.runs():
+            fit, gradients = _sampled(target, run, settings, rng)
+            enough = settings.draws * settings.chains >= _FEWEST_DRAWS
+            in_doubt = not fit.converged if enough else fit.sample_stats["diverging"].any()
+            if not in_doubt or gradients * len(panel) * (panel.shape[1] + 10) > _CHEAP:
+                break
+    found = fit.sampler_warnings + _second_mode_warning(objective, peaks) + several
+    return fit.with_warnings(found + model_warnings(fit))
+
+
+def _one_blas_thread() -> AbstractContextManager:
+    """The matrices are small, and the cores belong to the chains."""
+    # The limit is the whole process's, so workers that overlap would leave it on.
+    main = threading.current_thread() is threading.main_thread()
+    return threadpool_limits(1, "blas") if main else nullcontext()
+
+
+def _sampled(
+    target: Whitened, run: _Run, settings: Settings, rng: np.random.Generator
+) -> tuple[Posterior, float]:
+    """Return the posterior of one run, and how many gradients its kept part took."""
+    options: dict[str, Any] = {"draws": settings.draws * run.thinning, "chains": settings.chains}
+    options |= {"tune": run.tune, "target_accept": run.target_accept, "cores": settings.cores}
+    u, every = run_chains(
+        target, settings.sampler, rng, settings.progressbar, options | settings.options
+    )
+    stats, blocks = (
+        every.isel(draw=slice(None, None, run.thinning)),
+        (settings.chains, -1, run.thinning),
+    )
+    # Thinning must not lose a divergence.
+    stats["diverging"] = (
+        ("chain", "draw"),
+        every["diverging"].to_numpy().reshape(blocks).any(axis=2),
+    )
+    stats.attrs = {"inference_library": settings.sampler, "tuning_steps": run.tune}
+    stats.attrs |= {"target_accept": run.target_accept, "thinning": run.thinning}
+    objective = target.objective
     fit = Posterior(
-        model=model,
-        panel=panel,
+        model=objective.model,
+        panel=objective.panel,
         warnings=(),
-        _fitted_dates=len(panel),
-        _values=values,
-        _stats=stats,
-        _terms=model._terms(panel, values),
+        fitted_dates=len(objective.panel),
+        values=objective.values(target.coordinates(u[:, :: run.thinning])),
+        sample_stats=stats.assign_coords({dim: np.arange(n) for dim, n in stats.sizes.items()}),
     )
-    doubts = sampler_doubts(fit._convergence, stats) + rivals
-    doubts += model._doubts(panel, {name: x[None] for name, x in fit._point().items()})
-    # A copy would forget the R-hat and ESS, and the summary would compute them again.
-    object.__setattr__(fit, "warnings", tuple(doubts))
-    return fit
+    return fit, float(every["n_steps"].sum())
 
 
-def _round(objective: Objective, mode: np.ndarray) -> tuple[Objective, np.ndarray, np.ndarray]:
-    """Return the density in the sampler's coordinates, its mode, and a root of its covariance."""
-    scale = whitening(curvature(objective, mode), _FLATTEST)
-    folded, sd = objective.space.kinds == "folded", np.linalg.norm(scale, axis=1)
-    objective = objective.softened(np.where(folded, sd, 0))
-    mode = climb(objective, np.where(folded, mode / sd, mode)).z
-    return objective, mode, whitening(curvature(objective, mode), _FLATTEST)
-
-
-def _start(objective: Objective, centre: np.ndarray, scale: np.ndarray, seed: Any) -> np.ndarray:
-    """Return a dispersed point, drawn in until it is no worse than under a normal posterior."""
-    u, top = np.random.default_rng(seed).normal(0, _DISPERSION, len(centre)), objective(centre)[0]
-    while objective(centre + scale @ u)[0] < top - 4 * (1 + len(u)) * _DISPERSION**2:
-        u /= 2
-    return u
-
-
-def _with_nutpie(
-    objective: Objective,
-    centre: np.ndarray,
-    scale: np.ndarray,
-    rng: np.random.Generator,
-    _: str,
-    progressbar: bool,
-    options: dict[str, Any],
-) -> Any:
-    density = native_density(objective.graph.function, centre, scale, objective.arguments)
-    return nutpie_sample(
-        density,
-        len(centre),
-        lambda seed: _start(objective, centre, scale, seed),
-        seed=int(rng.integers(2**63)),
-        progress_bar=progressbar,
-        **options,
-    )
-
-
-def _with_pymc(
-    objective: Objective,
-    centre: np.ndarray,
-    scale: np.ndarray,
-    rng: np.random.Generator,
-    sampler: str,
-    progressbar: bool,
-    options: dict[str, Any],
-) -> Any:
-    # JAX needs every shape as a constant; Numba would compile again for each constant.
-    hold = pt.constant if sampler == "numpyro" else pytensor.shared
-    graph = objective.graph
-    given = {x: hold(value) for x, value in zip(graph.arguments, objective.arguments, strict=True)}
-    with pm.Model():
-        u = pm.Flat("u", shape=len(centre))
-        given[graph.space.z] = hold(centre) + (hold(scale) * u).sum(axis=1)
-        given = {x: x.type.filter_variable(value) for x, value in given.items()}
-        pm.Potential("log_density", graph_replace(graph.log_density, given, strict=False))
-        if sampler == "pymc":
-            options = {"init": "adapt_diag", "compile_kwargs": {"mode": NUMBA}, **options}
-        return pm.sample(
-            nuts_sampler=sampler,
-            initvals=[
-                {"u": _start(objective, centre, scale, rng)} for _ in range(options["chains"])
-            ],
-            random_seed=int(rng.integers(2**31)),
-            progressbar=progressbar,
-            quiet=not progressbar,
-            compute_convergence_checks=False,
-            **options,
-        )
-
-
-def _plain_stats(stats: xr.Dataset, sampler: str, tune: int, target_accept: float) -> xr.Dataset:
-    """Return the statistics that are one number a draw, and so can be stored."""
-    kept = [k for k, x in stats.items() if x.dims == ("chain", "draw") and x.dtype.kind in "biuf"]
-    plain = xr.Dataset({k: (("chain", "draw"), stats[k].to_numpy()) for k in kept})
-    plain.attrs = {
-        "inference_library": sampler,
-        "tuning_steps": tune,
-        "target_accept": target_accept,
-    }
-    return plain.assign_coords({dim: np.arange(n) for dim, n in plain.sizes.items()})
-
-
-def _rival_modes(objective: Objective, peaks: list[Peak]) -> list[str]:
+def _second_mode_warning(objective: Objective, peaks: list[Peak]) -> list[str]:
     values = objective.values(np.array([peak.z for peak in peaks]))
-    logliks = objective.model._terms(objective.panel, values).sum(axis=1)
+    logliks = objective.engine.pointwise(objective.panel, values).sum(axis=1)
     # A mirror image of the mode is the same model, and so has the same likelihood.
     rivals = [x for x, loglik in zip(peaks, logliks, strict=True) if abs(loglik - logliks[0]) > 0.5]
     gaps = [peaks[0].value - peak.value for peak in rivals if peak.settled]

@@ -1,152 +1,173 @@
-"""The log density of a model on a panel, with its gradient: compiled once for each structure.
+"""The log density of a model on a panel, with its gradient, for NUTS, the MAP and the MLE.
 
-The data, the fixed values and the weights of the prior are arguments, so one compiled function
-serves every panel and serves NUTS, the MAP and the MLE alike.
+The graph from the coordinates to the kernel's tables is recorded as a tape, which needs no
+compiling. A graph that a tape cannot hold, or an op with no kernel, is compiled by PyTensor.
 """
 
-import copy
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
-from pytensor.graph import rewrite_graph
+from pytensor.graph import graph_replace, rewrite_graph
 
-from bayeskf.compat import NUMBA
+from bayeskf.core import batches
 from bayeskf.core.batches import Values
-from bayeskf.core.graphs import GRAPH_LOCK, symbols
-from bayeskf.core.model import Model, Prepared
-from bayeskf.core.parameter import Params
-from bayeskf.core.priors import Prior
-from bayeskf.core.transforms import Space
+from bayeskf.core.graphs import GRAPH_LOCK, Tensor, as_float, record, symbols
+from bayeskf.core.likelihood import compile_graph
+from bayeskf.core.model import Model
+from bayeskf.core.tracing import NotRecordableError
+from bayeskf.core.transforms import Coordinates
 from bayeskf.data import Panel
 from bayeskf.exceptions import DataError, ModelError
+from bayeskf.jit.callback import NativeDensity
+from bayeskf.jit.compiler import announce
+
+Density = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 _FEWEST_DATES = 5
-# The weights of the log prior and of the log Jacobian.
-_WEIGHTS = {"nuts": (1.0, 1.0), "map": (1.0, 0.0), "mle": (0.0, 0.0)}
 
 
-class _Graph:
-    """log p(z, *arguments), for one model structure."""
-
-    def __init__(self, model: Model, space: Space, prepared: Prepared) -> None:
-        self.space, op = space, model._op()
-        inputs = symbols(prepared.inputs) | {"level": space.level}
-        data = op.Data(**symbols(prepared.data._asdict()))
-        weights = [pt.dscalar("prior_weight"), pt.dscalar("jacobian_weight")]
-        self.arguments = [space.knees, *weights, *space.fixed.values(), *inputs.values(), *data]
-        # Every z is within the priors' bounds, so PyMC's checks of them can go.
-        prior = rewrite_graph(
-            space.log_prior, include=["local_remove_check_parameter"], clone=False
-        )
-        self.log_density = (
-            op.terms(model._tables(space.params, inputs), data).sum()
-            + weights[0] * prior
-            + weights[1] * space.log_jacobian
-        )
-
-    @cached_property
-    def function(self) -> Any:
-        """The Numba function of (z, *arguments) that gives the value and then the gradient."""
-        # With fast-math, code that is fresh and code from the cache round differently, and so a
-        # seed would give other draws on the second run.
-        with GRAPH_LOCK, pytensor.config.change_flags(numba__fastmath=False):
-            gradient = pt.grad(self.log_density, self.space.z, disconnected_inputs="ignore")
-            return pytensor.function(
-                [self.space.z, *self.arguments],
-                pt.concatenate([self.log_density[None], gradient]),
-                mode=NUMBA,
-                on_unused_input="ignore",
-            ).vm.jit_fn
-
-
-_GRAPHS: dict[Hashable, _Graph] = {}
-
-
-def _flat(p: Params, level: Any) -> Prior:
-    return Prior("Flat")
+class _Graph(NamedTuple):
+    space: Coordinates
+    inputs: dict[str, Tensor]
+    tables: list[Tensor]
+    log_prior: Tensor  # as far as the method counts it, and with the Jacobian for NUTS
 
 
 class Objective:
-    """What "nuts", "map" or "mle" climbs or samples, as a function of the coordinates z."""
+    """What "nuts", "map" or "mle" samples or climbs, as a function of the coordinates z.
 
-    def __init__(self, model: Model, panel: Panel, method: str) -> None:
+    ``widths`` are those of the sampler's softplus transforms: see `bayeskf.core.transforms`.
+    """
+
+    def __init__(
+        self, model: Model, panel: Panel, method: str, widths: np.ndarray | None = None
+    ) -> None:
         if not isinstance(model, Model):
             raise ModelError(f"Expected a model such as bk.SchwartzSmith(), not {model!r}.")
-        self.model, self.panel, self.prepared = model, panel, model._prepare(panel)
-        self.fixed, parameters = model._fixed(panel), model._parameters(panel.contracts)
-        priors = model._priors(panel)
-        if not priors:
-            raise ModelError("Every parameter is fixed, so there is nothing to fit. Use loglik().")
-        chosen = {k: x for k, x in model._given_priors().items() if k in priors}
-        if method == "mle":  # a prior must not even bound the search
-            priors = {x.name: x.prior for x in parameters if x.name in priors}
-            priors, chosen = (
-                {k: _flat if isinstance(x, float | int) else x for k, x in priors.items()},
-                {},
-            )
-        shapes = tuple((x.name, x._shape, x.name in priors, chosen.get(x.name)) for x in parameters)
-        key = model._structure(), shapes, tuple(self.prepared.inputs)
-        self._check_size(sum(x._size for x in parameters if x.name in priors))
-        model._check_estimable(panel)
-        with GRAPH_LOCK:
-            if key not in _GRAPHS:
-                _GRAPHS[key] = _Graph(model, Space(parameters, priors), self.prepared)
-        self.graph, self.space = _GRAPHS[key], _GRAPHS[key].space
-        arrays = (
-            np.zeros(self.space.size),
-            *_WEIGHTS[method],
-            *self.fixed.values(),
-            *self.prepared.inputs.values(),
+        self.model, self.panel, self.method, self.widths = model, panel, method, widths
+        self.engine = model.engine
+        self.prepared, self.parameters = (
+            self.engine.prepare(panel),
+            self.engine.parameter_set(panel),
         )
-        self.arguments = tuple(np.array(x, order="C") for x in (*arrays, *self.prepared.data))
+        self._check_estimable()
+        key = "objective", method, tuple(panel.contracts), *self.prepared.inputs
+        self._graph = self.engine.graph(key, self._build)
+        self.space, self.level = self._graph.space, self.prepared.inputs["level"]
+        self._given = self.space.given(self.level, widths)
+        self._given |= {x: self.prepared.inputs[name] for name, x in self._graph.inputs.items()}
+        if not self.engine.built_in:
+            typical = self.space.typical_values(self.level)
+            self.engine.table_function(typical, self.prepared)(batches.take(typical, slice(1)))
 
-    def _check_size(self, free: int) -> None:
-        scored = self.model._scored(self.prepared)
+    def __reduce__(self) -> tuple:
+        return Objective, (self.model, self.panel, self.method, self.widths)
+
+    def _check_estimable(self) -> None:
+        if not self.parameters.priors:
+            raise ModelError("Every parameter is fixed, so there is nothing to fit. Use loglik().")
+        scored, free = self.engine.scored(self.prepared), sum(x.size for x in self.parameters.free)
         dates, quotes = scored.any(axis=1).sum(), scored.sum()
         if dates < _FEWEST_DATES or quotes <= free:
             raise DataError(
                 f"Too few dates: {dates} dates with {quotes} quotes cannot fit {free} parameters. "
                 f"A fit needs at least {_FEWEST_DATES} dates, and more quotes than parameters."
             )
+        self.engine.rules.check_estimable(self.panel, self.parameters.priors)
+
+    def _build(self) -> _Graph:
+        # For the MLE, a user's prior must not even bound the search.
+        unbounded = self.method == "mle"
+        space = Coordinates(self.parameters.with_default_priors() if unbounded else self.parameters)
+        inputs = symbols(self.prepared.inputs) | {"level": space.level}
+        tables = [as_float(x) for x in self.engine.tables(space.params, inputs)]
+        counted = {
+            "mle": [],
+            "map": [space.log_prior],
+            "nuts": [space.log_prior, space.log_jacobian],
+        }
+        return _Graph(space, inputs, tables, sum(counted[self.method], as_float(0)))
 
     def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the value and the gradient; -inf and zeros where either is undefined."""
-        try:
-            result = np.asarray(self.graph.function(z, *self.arguments)[0])
-        except (ZeroDivisionError, np.linalg.LinAlgError):
-            return -np.inf, np.zeros(len(z))
-        if not np.isfinite(result).all():
-            return -np.inf, np.zeros(len(z))
-        return float(result[0]), result[1:]
+        return self._density(z)
 
-    def softened(self, knees: np.ndarray) -> "Objective":
-        """Return the same density in the sampler's coordinates; see `bayeskf.core.transforms`."""
-        other = copy.copy(self)
-        other.arguments = (knees, *self.arguments[1:])
-        return other
+    @cached_property
+    def _density(self) -> Density:
+        return self.native(np.zeros(0), np.zeros((0, 0))) or self._compiled_by_pytensor()
+
+    @cached_property
+    def _recorded(self) -> tuple | None:
+        op, graph = self.engine.likelihood(), self._graph
+        try:
+            tape, shapes = record([graph.log_prior, *graph.tables], [self.space.z], self._given)
+        except NotRecordableError:
+            return None
+        op.check(tables := op.Tables(*map(np.empty, shapes[1:])), self.prepared.data)
+        return (kernel, tape, tables) if (kernel := op.kernel()) else None
+
+    def native(self, centre: np.ndarray, scale: np.ndarray) -> NativeDensity | None:
+        """Return the density of u, where z = centre + scale u, as a C function if it can be one."""
+        if not self._recorded:
+            return None
+        return NativeDensity(*self._recorded, self.prepared.data, centre, scale)  # type: ignore[call-arg]
+
+    def symbolic(self, z: Tensor, hold: Callable[[np.ndarray], Tensor]) -> Tensor:
+        """Return the log density at z as a PyTensor graph, each array being ``hold(array)``."""
+        op, graph = self.engine.likelihood(), self._graph
+        with GRAPH_LOCK:
+            # Every z is within the priors' bounds, so PyMC's checks of them can go.
+            given = {x: hold(np.asarray(a)) for x, a in self._given.items()} | {self.space.z: z}
+            given = {x: x.type.filter_variable(value) for x, value in given.items()}
+            prior, *tables = graph_replace([graph.log_prior, *graph.tables], given, strict=False)
+            prior = rewrite_graph(prior, include=["local_remove_check_parameter"], clone=False)
+            return (
+                op.terms(op.Tables(*tables), op.Data(*map(hold, self.prepared.data))).sum() + prior
+            )
+
+    def _compiled_by_pytensor(self) -> Density:
+        announce(f"the graph of {type(self.model).__name__} with PyTensor")
+        arrays: dict[Tensor, np.ndarray] = {}
+
+        def argument(array: np.ndarray) -> Tensor:  # a constant would be compiled in
+            shape = [1 if n == 1 else None for n in array.shape]
+            arrays[variable := pt.tensor(dtype=str(array.dtype), shape=shape)] = np.array(array)
+            return variable
+
+        with GRAPH_LOCK:
+            density = self.symbolic(z := self.space.z.type(), argument)
+            gradient = pt.grad(density, z, disconnected_inputs="ignore")
+            output = pt.concatenate([density[None], gradient])
+            function = compile_graph([z, *arrays], output).vm.jit_fn
+
+        def value_and_gradient(z: np.ndarray) -> tuple[float, np.ndarray]:
+            try:
+                result = np.asarray(function(np.array(z), *arrays.values())[0])
+            except (ZeroDivisionError, np.linalg.LinAlgError):
+                return -np.inf, np.zeros(len(z))
+            defined = np.isfinite(result).all()
+            return (float(result[0]), result[1:]) if defined else (-np.inf, np.zeros(len(z)))
+
+        return value_and_gradient
+
+    def with_softplus(self, widths: np.ndarray) -> "Objective":
+        """Return the same density in the sampler's coordinates."""
+        return Objective(self.model, self.panel, self.method, widths)
 
     def values(self, z: np.ndarray) -> Values:
         """Return every parameter at the points z (draws, size), equivalent values made one."""
-        values = self.space.values(z, self.arguments[0], self.prepared.inputs["level"], self.fixed)
-        return self.model._identify(values, [x.name for x in self.space.free])
+        values = self.space.values(z, self.level, self.widths)
+        return self.engine.identify(values, self.parameters.priors)
 
     def coordinates(self, params: Mapping[str, Any]) -> np.ndarray:
         """Return the point z of some parameters, the others being where a search would begin."""
-        self.model._by_name(params, self.panel.contracts)
-        usual = {name: x[0] for name, x in self.values(self.origin[None]).items()}
-        values = self.model._values(self.panel, {**usual, **params})
-        z = self.space.coordinates(
-            {k: x[0] for k, x in values.items()}, self.prepared.inputs["level"]
-        )
+        self.parameters.require_known(params)
+        usual = {name: x[0] for name, x in self.values(self.space.origin[None]).items()}
+        values = self.engine.values(self.panel, {**usual, **params})
+        z = self.space.point({name: x[0] for name, x in values.items()}, self.level)
         for name in self.space.owners[np.isnan(z)][:1]:
             raise ModelError(f"The starting value of {str(name)!r} is outside its prior's support.")
         return np.where(np.isinf(z), np.sign(z) * 20, z)
-
-    @property
-    def origin(self) -> np.ndarray:
-        """Where a search begins."""
-        return (self.space.kinds == "folded").astype(float)

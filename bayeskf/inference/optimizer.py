@@ -1,6 +1,6 @@
 """Find the highest point of an objective, from several starts."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,13 +8,11 @@ import numpy as np
 from scipy.optimize import minimize
 
 from bayeskf.exceptions import ModelError
-from bayeskf.inference.objective import Objective
-
-Function = Callable[[np.ndarray], tuple[float, np.ndarray]]
+from bayeskf.inference.objective import Density, Objective
 
 # A folded scale is searched like a logarithm above this size, and linearly through zero below it.
-_KNEE = 0.01
-_ROUNDS, _REVIVALS = 25, 3
+_LINEAR_BELOW = 0.01
+_ROUNDS, _RESTARTS = 25, 3
 _SATURATED = 6.0
 _REACH = 2.0  # about how far a coordinate may move in one round
 _ROUGH, _FINE = 1e-2, 1e-8  # in nats still to gain
@@ -31,7 +29,7 @@ class Peak:
     settled: bool
 
 
-def curvature(f: Function, z: np.ndarray, gradient: np.ndarray | None = None) -> np.ndarray:
+def curvature(f: Density, z: np.ndarray, gradient: np.ndarray | None = None) -> np.ndarray:
     """Return minus the Hessian from differences of the gradient: one-sided if given it at z."""
     steps = _STEP * np.eye(len(z))
     if gradient is None:
@@ -56,13 +54,13 @@ def search(
 
     def stretched(w: np.ndarray) -> tuple[float, np.ndarray]:
         angle = np.clip(w, -50, 50)
-        value, gradient = objective(np.where(folded, _KNEE * np.sinh(angle), w))
-        return value, gradient * np.where(folded, _KNEE * np.cosh(angle), 1)
+        value, gradient = objective(np.where(folded, _LINEAR_BELOW * np.sinh(angle), w))
+        return value, gradient * np.where(folded, _LINEAR_BELOW * np.cosh(angle), 1)
 
     def stretch(z: np.ndarray) -> np.ndarray:
-        return np.where(folded, np.arcsinh(z / _KNEE), z)
+        return np.where(folded, np.arcsinh(z / _LINEAR_BELOW), z)
 
-    origin = stretch(objective.origin)
+    origin = stretch(objective.space.origin)
     peaks: list[Peak] = []
     for attempt in range(starts + 20):
         # Even the first start is nudged, because symmetry makes saddles of the obvious points.
@@ -82,7 +80,7 @@ def search(
         )
     peaks.sort(key=lambda peak: -peak.value)
     bounded = np.isin(objective.space.kinds, ("half", "interval"))
-    for _ in range(_REVIVALS):
+    for _ in range(_RESTARTS):
         # Near a bound the gradient dies away, and a search that strays there cannot return.
         if not (stuck := bounded & (np.abs(peaks[0].z) > _SATURATED)).any():
             break
@@ -93,13 +91,13 @@ def search(
             peaks = sorted([*peaks, climb(stretched, w)], key=lambda peak: -peak.value)
     peaks[0] = climb(stretched, peaks[0].z, _FINE)
     for index, peak in enumerate(peaks):
-        z = np.where(folded, _KNEE * np.abs(np.sinh(np.clip(peak.z, -50, 50))), peak.z)
+        z = np.where(folded, _LINEAR_BELOW * np.abs(np.sinh(np.clip(peak.z, -50, 50))), peak.z)
         peaks[index] = Peak(z, peak.value, peak.settled)
     return peaks
 
 
-def scattered(peaks: list[Peak], remedy: str) -> list[str]:
-    """Doubt a highest peak that one search alone found, if the others disagree as well."""
+def several_maxima_warning(peaks: list[Peak], remedy: str) -> list[str]:
+    """Warn of a highest peak that one search alone found, if the others disagree as well."""
     drops = [peaks[0].value - peak.value for peak in peaks[1:]]
     if not drops or min(drops) < _SAME_HEIGHT or np.ptp(drops) < _SAME_HEIGHT:
         return []
@@ -109,7 +107,7 @@ def scattered(peaks: list[Peak], remedy: str) -> list[str]:
     ]
 
 
-def climb(f: Function, z: np.ndarray, tolerance: float = _ROUGH) -> Peak:
+def climb(f: Density, z: np.ndarray, tolerance: float = _ROUGH) -> Peak:
     """Run L-BFGS in rounds, each in coordinates whitened by the curvature where it begins."""
     value, gradient = f(z)
     for _ in range(_ROUNDS):
@@ -132,7 +130,7 @@ def climb(f: Function, z: np.ndarray, tolerance: float = _ROUGH) -> Peak:
 
 
 def _loss(
-    u: np.ndarray, f: Function, z: np.ndarray, scale: np.ndarray, base: float
+    u: np.ndarray, f: Density, z: np.ndarray, scale: np.ndarray, base: float
 ) -> tuple[float, np.ndarray]:
     value, gradient = f(z + scale @ u)
     if value == -np.inf:  # L-BFGS-B cannot back off from an infinity, so show it a bowl

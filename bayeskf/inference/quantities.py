@@ -43,10 +43,11 @@ class Quantity:
 
 def quantities(model: Model, panel: Panel, values: Values) -> list[Quantity]:
     """Return the free parameters, then the derived quantities."""
-    parameters, free = model._by_name((), panel.contracts), model._priors(panel)
+    chosen = model.engine.parameter_set(panel)
+    parameters, free = chosen.by_name, chosen.priors
     listed = [Quantity(k, values[k], parameters[k].labels, parameters[k].domain) for k in free]
     with np.errstate(all="ignore"):
-        derived = model._derived(values)
+        derived = model.engine.derived(values)
     for name, (draws, positive, like) in derived.items():
         labels = parameters[like].labels if like else {}
         labels = labels or {f"{name}_{k}": range(n) for k, n in enumerate(draws.shape[1:])}

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayeskf.core.batches import Values
 from bayeskf.inference.objective import Objective
 from bayeskf.inference.optimizer import Peak, curvature
 from bayeskf.inference.quantities import as_columns, quantities, varying
+from bayeskf.inference.results.estimate import NormalApproximation
 
 BOUNDARY, RIDGE = "boundary", "ridge"
 
@@ -25,15 +25,12 @@ class Uncertainty:
     """What the curvature at a peak says of each reported number."""
 
     z: np.ndarray  # the peak, with scales that vanish there set to exactly zero
-    estimates: pd.Series
-    cov: pd.DataFrame  # NaN in the rows and columns that are flagged
-    flags: pd.Series
     maximum: bool  # the curvature is nowhere upward
-    draws: Values | None  # from the normal approximation, less those that the data rule out
+    approximation: NormalApproximation
 
 
-def assess(objective: Objective, peak: Peak, clustered: bool) -> Uncertainty:
-    """Return the uncertainty at a peak."""
+def assess(objective: Objective, peak: Peak, clustered: bool, draws: bool = True) -> Uncertainty:
+    """Return the uncertainty at a peak, with draws from the normal approximation if asked."""
     z, pinned = _pin_boundaries(objective, peak)
     information = curvature(objective, z)[np.ix_(~pinned, ~pinned)]
     bounded = np.isin(objective.space.kinds[~pinned], ("half", "interval"))
@@ -56,7 +53,7 @@ def assess(objective: Objective, peak: Peak, clustered: bool) -> Uncertainty:
     with np.errstate(invalid="ignore", over="ignore"):
         slopes = (table[1 : 1 + len(z)] - table[1 + len(z) :]).T / (2 * _STEP)
         if clustered:
-            terms = model._terms(panel, nearby)
+            terms = objective.engine.pointwise(panel, nearby)
             scores = (terms[1 : 1 + len(z)] - terms[1 + len(z) :]) / (2 * _STEP)
             root = root @ np.linalg.qr((root.T @ scores).T).R.T  # the sandwich
         cov = (slopes @ root) @ (slopes @ root).T
@@ -64,7 +61,7 @@ def assess(objective: Objective, peak: Peak, clustered: bool) -> Uncertainty:
         on_ridge = np.sum((slopes @ directions[:, ~firm]) ** 2, axis=1) / _FLAT > variance
         on_boundary = np.sum(slopes[:, pinned] ** 2, axis=1) >= variance
     # A matrix or an AR vector on its boundary holds all of its entries there.
-    held = {x.name for x in objective.space.free if x.domain.base_suffix and x._size > 1}
+    held = {x.name for x in objective.space.free if x.domain.base_suffix and x.size > 1}
     held &= {x.name for x in listed if "contract" not in x.labels or "other_contract" in x.labels}
     owners = [x.name for x in listed for _ in x.entries()]
     on_boundary |= np.isin(owners, list(held & set(objective.space.owners[pinned])))
@@ -74,21 +71,20 @@ def assess(objective: Objective, peak: Peak, clustered: bool) -> Uncertainty:
         flags = np.where(flags == BOUNDARY, RIDGE, flags)
     cov[flags != ""] = cov[:, flags != ""] = np.nan
 
-    draws = None
-    if firm.all():
+    drawn = None
+    if draws and firm.all():
         noise = np.random.default_rng(0).standard_normal((_DRAWS // 2, root.shape[1]))
         moves = np.stack([noise, -noise], axis=1).reshape(_DRAWS, -1) @ root.T
         drops = np.sum(moves[:, ~pinned] @ information * moves[:, ~pinned], axis=1) / 2
         if len(points := _plausible(objective, z + moves, peak.value - 2 * drops - _MARGIN)):
-            draws = objective.values(points)
-    return Uncertainty(
-        z,
+            drawn = objective.values(points)
+    approximation = NormalApproximation(
         pd.Series(table[0], labels),
         pd.DataFrame(cov, labels, labels),
         pd.Series(flags.tolist(), labels, dtype=object),
-        bool(np.all(eigenvalues > -_FLAT)),
-        draws,
+        drawn,
     )
+    return Uncertainty(z, bool(np.all(eigenvalues > -_FLAT)), approximation)
 
 
 def _plausible(objective: Objective, points: np.ndarray, floors: np.ndarray) -> np.ndarray:

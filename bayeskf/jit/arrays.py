@@ -4,6 +4,7 @@ Numba compiles ``np.zeros`` anew for each rank and type, which takes seconds ove
 are the same allocations, emitted in place.
 """
 
+from functools import reduce
 from typing import Any
 
 from numba import types
@@ -11,23 +12,26 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 
-def _allocate(context: Any, builder: Any, kind: Any, shape: list, zeroed: bool) -> Any:
-    itemsize = context.get_abi_sizeof(context.get_data_type(kind.dtype))
-    strides = [cgutils.intp_t(itemsize)]
-    for length in reversed(shape):
+def view(context: Any, builder: Any, kind: Any, data: Any, shape: list, owner: Any = None) -> Any:
+    """Emit an array in C order over the memory at ``data``."""
+    strides = [cgutils.intp_t(kind.dtype.bitwidth // 8 if kind.dtype != types.boolean else 1)]
+    for length in reversed(shape[1:]):
         strides.insert(0, builder.mul(strides[0], length))
-    memory = context.nrt.meminfo_alloc_aligned(builder, strides[0], 64)
-    data, array = (
-        context.nrt.meminfo_data(builder, memory),
-        context.make_array(kind)(context, builder),
-    )
-    if zeroed:
-        cgutils.memset(builder, data, strides[0], 0)
+    array = context.make_array(kind)(context, builder)
     data = builder.bitcast(data, array.data.type)
     context.populate_array(
-        array, data=data, shape=shape, strides=strides[1:], itemsize=itemsize, meminfo=memory
+        array, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=owner
     )
     return array._getvalue()
+
+
+def _allocate(context: Any, builder: Any, kind: Any, shape: list, zeroed: bool) -> Any:
+    size = reduce(builder.mul, shape, cgutils.intp_t(1 if kind.dtype == types.boolean else 8))
+    memory = context.nrt.meminfo_alloc_aligned(builder, size, 64)
+    data = context.nrt.meminfo_data(builder, memory)
+    if zeroed:
+        cgutils.memset(builder, data, size, 0)
+    return view(context, builder, kind, data, shape, memory)
 
 
 def _allocator(dtype: Any, zeroed: bool) -> Any:

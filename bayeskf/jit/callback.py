@@ -1,138 +1,180 @@
-"""A C function around a compiled log density, so that no Python runs in the sampler's loop.
+"""A log density and its gradient as a C function, so that no Python runs in a sampler's loop.
 
-The density is ``f(z, *data) -> ([log p, *gradient],)``. The sampler moves u, where
-z = centre + scale u.
+The function runs a tape from the coordinates to the log prior and a kernel's tables, then the
+kernel, then the tape in reverse. It is compiled once for each family of kernels.
 """
 
-from dataclasses import dataclass
+import ctypes
+from collections.abc import Iterator
 from functools import cache
 from typing import Any
 
 import numba
 import numpy as np
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from bayeskf.jit import compiler
+from bayeskf.jit.arrays import empty, view, zeros
+from bayeskf.jit.compiler import Kernel, call_kernel, contiguous
 from bayeskf.jit.matrices import Array
+from bayeskf.jit.tape import Tape, forward, register_count, reverse
 
 _POINTER = types.CPointer(types.float64)
-_LOGP = types.int64(types.uint64, _POINTER, _POINTER, _POINTER, types.voidptr)
-_EXPAND = types.int64(types.uint64, types.uint64, _POINTER, _POINTER, types.voidptr)
-_RECOVERABLE = 4  # a positive code makes nutpie count a divergence and go on
-_STORED: dict[str, Any] = {}  # by name, because Numba's cache cannot key on a type in a closure
+_DENSITY = types.int64(types.uint64, _POINTER, _POINTER, _POINTER, types.voidptr)
+_COPY = types.int64(types.uint64, types.uint64, _POINTER, _POINTER, types.voidptr)
+_FROM_PYTHON = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *[ctypes.c_void_p] * 4)
+_UNDEFINED = 4  # a positive code makes nutpie count a divergence and go on
 
 
-@dataclass(frozen=True)
 class NativeDensity:
-    """What nutpie calls, and the memory that must outlive the sampling."""
+    """The density of u, where the tape's inputs are centre + scale u, or u if those are empty.
 
-    logp: Any
-    expand: Any
-    context: Array
-    owners: tuple
+    Parameters
+    ----------
+    tape : Tape
+        Its outputs are the log prior, and then arrays in the shapes of ``tables``.
+
+    Attributes
+    ----------
+    function : Numba cfunc
+        ``function(size, u, gradient, value, context)``, which is what nutpie calls.
+    context : array
+        The addresses and shapes of all that the function reads.
+    """
+
+    def __init__(
+        self, kernel: Kernel, tape: Tape, tables: tuple, data: tuple, centre: Array, scale: Array
+    ) -> None:
+        arrays = np.array(centre), np.array(scale, order="C")
+        self._parts = (
+            kernel.address,
+            tape,
+            tables,
+            contiguous(data),
+            *arrays,
+        )  # the context points into these
+        self.context = np.array(list(_words(self._parts)), np.int64)
+        self.function = _compiled(types.Tuple([numba.typeof(x) for x in self._parts]))
+        self._call = _FROM_PYTHON(self.function.address)
+
+    def __call__(self, u: Array) -> tuple[float, Array]:
+        """Return the value and the gradient; -inf and zeros where either is undefined."""
+        n = len(u)
+        memory = np.empty(2 * n + 1)
+        memory[:n], start = u, memory.ctypes.data
+        if self._call(n, start, start + 8 * n, start + 16 * n, self.context.ctypes.data):
+            return -np.inf, np.zeros(n)
+        return float(memory[-1]), memory[n:-1]
 
 
-def native_density(function: Any, centre: Array, scale: Array, data: tuple) -> NativeDensity:
-    """Wrap a Numba function that has already been called on ``(centre, *data)``."""
-    arguments = tuple(numba.typeof(array) for array in (centre, *data))
-    # Under *args the arguments are one tuple, which Numba passes exactly as it passes its items.
-    (known,) = (
-        x for x in function.overloads if arguments in (x, tuple(x[0]) if len(x) == 1 else x)
-    )
-    context = (compiler.address_of(function, known), centre, np.ascontiguousarray(scale), data)
-    store, logp = _wrappers(numba.typeof(context))
-    memory = np.zeros(16 * (len(data) + 3), np.int64)  # room for arrays of up to five dimensions
-    store(memory.ctypes.data, context)
-    return NativeDensity(logp, _identity(), memory, (function, context))
+def _words(value: Any) -> Iterator[int]:
+    if isinstance(value, tuple):
+        for item in value:
+            yield from _words(item)
+    elif isinstance(value, np.ndarray):
+        if not value.flags.c_contiguous:
+            raise ValueError("Compiled code reads arrays in C order.")
+        yield from (value.ctypes.data, *value.shape)
+    else:
+        yield value
 
 
 @intrinsic
-def _store(typing: Any, address: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        builder.store(values[1], builder.inttoptr(values[0], values[1].type.as_pointer()))
-        return context.get_dummy_value()
-
-    return types.void(address, value), generate
-
-
-@intrinsic(prefer_literal=True)
-def _load(typing: Any, pointer: Any, name: Any) -> Any:
-    kind = _STORED[name.literal_value]
+def _read_context(typing: Any, pointer: Any, kind: Any) -> Any:
+    """Invert `_words`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(builder.bitcast(values[0], context.get_value_type(kind).as_pointer()))
+        start = builder.bitcast(values[0], cgutils.intp_t.as_pointer())
+        words = (builder.load(builder.gep(start, [cgutils.intp_t(k)])) for k in range(2**16))
 
-    return kind(pointer, name), generate
+        def read(part: Any) -> Any:
+            if isinstance(part, types.BaseTuple):
+                return context.make_tuple(builder, part, [read(item) for item in part])
+            if isinstance(part, types.Array):
+                data = builder.inttoptr(next(words), cgutils.voidptr_t)
+                return view(context, builder, part, data, [next(words) for _ in range(part.ndim)])
+            return next(words)
+
+        return read(kind.instance_type)
+
+    return kind.instance_type(pointer, kind), generate
+
+
+def _laid_out(context: Any, builder: Any, signature: Any, values: Any) -> Iterator[tuple]:
+    """Yield each array of a tuple, with its place if all stood in a row in a flat array."""
+    flat = context.make_array(signature.args[1])(context, builder, values[1])
+    place = builder.gep(flat.data, [values[2]])
+    for position, kind in enumerate(signature.args[0]):
+        array = context.make_array(kind)(
+            context, builder, builder.extract_value(values[0], position)
+        )
+        yield kind, array, place
+        place = builder.gep(place, [array.nitems])
 
 
 @intrinsic
-def _call(typing: Any, address: Any, arguments: Any) -> Any:
-    inner = types.UniTuple(types.float64[:], 1)(*arguments)
+def _views_like(typing: Any, arrays: Any, flat: Any, start: Any) -> Any:
+    """Return ``flat[start:]`` cut into arrays of these shapes. They do not keep it alive."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        unpacked = [builder.extract_value(values[1], i) for i in range(len(arguments))]
-        return compiler.emit_call(context, builder, values[0], inner, unpacked)
+        views = [
+            view(context, builder, kind, place, cgutils.unpack_tuple(builder, array.shape))
+            for kind, array, place in _laid_out(context, builder, signature, values)
+        ]
+        return context.make_tuple(builder, arrays, views)
 
-    return inner.return_type(address, arguments), generate
+    return arrays(arrays, flat, types.intp), generate
 
 
 @intrinsic
-def _borrowed(typing: Any, value: Any) -> Any:
-    """Return the value with its arrays marked as unowned, so that nothing counts or frees them."""
+def _copy_into(typing: Any, arrays: Any, flat: Any, start: Any) -> Any:
+    """Copy the arrays, one after another, into ``flat[start:]``."""
 
-    def disown(context: Any, builder: Any, kind: Any, item: Any) -> Any:
-        if isinstance(kind, types.Array):
-            array = context.make_array(kind)(context, builder, item)
-            array.meminfo = array.meminfo.type(None)
-            array.parent = array.parent.type(None)
-            return array._getvalue()
-        if isinstance(kind, types.BaseTuple):
-            parts = [builder.extract_value(item, i) for i in range(len(kind))]
-            parts = [disown(context, builder, *pair) for pair in zip(kind, parts, strict=True)]
-            return context.make_tuple(builder, kind, parts)
-        return item
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        for _, array, place in _laid_out(context, builder, signature, values):
+            cgutils.raw_memcpy(builder, place, array.data, array.nitems, 8)
 
-    return value(value), lambda context, builder, _, values: disown(
-        context, builder, value, values[0]
-    )
+    return types.none(arrays, flat, types.intp), generate
 
 
 @cache
-def _wrappers(kind: Any) -> tuple[Any, Any]:
-    name = compiler.digest(str(kind).encode())
-    _STORED[name] = kind
-
-    def store(address: int, context: tuple) -> None:
-        _store(address, _borrowed(context))
-
-    def logp(n: int, u: Any, gradient: Any, value: Any, context: Any) -> int:
-        address, centre, scale, data = _load(context, name)
-        z = centre.copy()
-        for i in range(len(z)):
-            for j in range(len(z)):
+def _compiled(kind: Any) -> Any:
+    def log_density(n: int, u: Any, gradient: Any, value: Any, context: Any) -> int:
+        kernel, tape, tables, data, centre, scale = _read_context(context, kind)
+        size, count = np.intp(n), register_count(tape)
+        z, r, slopes, d = empty(size), empty(count), empty(count), zeros(count)
+        for i in range(size):
+            z[i] = centre[i] if len(centre) else u[i]
+            for j in range(len(centre)):
                 z[i] += scale[i, j] * u[j]
-        try:
-            (result,) = _call(address, (z,) + data)  # noqa: RUF005
-        except Exception:
-            return _RECOVERABLE
-        value[0] = total = result[0]
-        for j in range(len(z)):
-            gradient[j] = 0.0
-        for i in range(len(z)):
-            total += result[1 + i]
-            for j in range(len(z)):
-                gradient[j] += scale[i, j] * result[1 + i]
-        return 0 if np.isfinite(total) else _RECOVERABLE
+        forward(tape, z, r, slopes)
+        prior = tape.instructions[len(tape.instructions) - 1, 2]
+        terms, grads, _ = call_kernel(kernel, _views_like(tables, r, prior + 1), data, True)
+        _copy_into(grads, d, prior + 1)
+        d[prior], total = 1.0, r[prior]
+        reverse(tape, r, slopes, d)
+        for t in range(len(terms)):
+            total += terms[t]
+        value[0] = total
+        for j in range(size):
+            gradient[j] = 0.0 if len(centre) else d[j]
+        for i in range(size):
+            total += d[i]
+            for j in range(len(centre)):
+                gradient[j] += scale[i, j] * d[i]
+        return 0 if abs(total) < np.inf else _UNDEFINED
 
-    return compiler.compiled(store, name), compiler.c_function(logp, name, _LOGP)
+    return compiler.c_function(log_density, _DENSITY, "the sampler's log density")
 
 
-@cache
-def _identity() -> Any:
-    def expand(n: int, n_out: int, u: Any, out: Any, context: Any) -> int:
+def copy_function() -> Any:
+    """Return the C function with which nutpie stores a draw as it is."""
+
+    def copy(n: int, n_out: int, u: Any, out: Any, context: Any) -> int:
         for i in range(n):
             out[i] = u[i]
         return 0
 
-    return compiler.c_function(expand, "", _EXPAND)
+    return compiler.c_function(copy, _COPY)

@@ -22,7 +22,7 @@ from numba.core.ccallback import CFunc
 from numba.extending import intrinsic, overload
 
 from bayeskf.jit.cache import CheckedCache
-from bayeskf.jit.fingerprint import digest, fingerprint
+from bayeskf.jit.fingerprint import digest, fingerprint, spelled
 from bayeskf.jit.linking import HelperCompiler
 
 # No fast-math. NaN and -inf carry meaning here, and even fusing a * b + c at the compiler's choice
@@ -55,17 +55,10 @@ def _built(function: Any, signature: Any, what: str, build: Callable) -> Any:
                 function.__code__, function.__globals__, closure=function.__closure__
             )
             # Numba names symbols after the function, so no two pieces of code may share a name.
-            contents = fingerprint(function) + _spelled(signature)
+            contents = fingerprint(function) + spelled(signature)
             copy.__qualname__ = f"{function.__name__}_{digest(contents)}"
             _COMPILED[key] = build(copy, CheckedCache(copy, partial(announce, what)))
         return _COMPILED[key]
-
-
-def _spelled(kind: Any) -> str:
-    """Return a type as text, with the names of its fields, which Numba's own text leaves out."""
-    parts = getattr(kind, "args", kind)
-    inner = map(_spelled, parts) if isinstance(parts, tuple | types.BaseTuple) else ()
-    return f"{kind}{getattr(kind, 'fields', '')}({','.join(inner)})"
 
 
 def compiled(function: Callable, arguments: Sequence[Any], what: str = "", **options: Any) -> Any:
@@ -85,17 +78,20 @@ def compiled(function: Callable, arguments: Sequence[Any], what: str = "", **opt
 
 
 def run(function: Callable, *arguments: Any, what: str = "") -> Any:
-    """Call a function, compiled for these arguments' types. Named tuples are read-only."""
-    return compiled(function, [_type_of(x) for x in arguments], what)(*arguments)
+    """Call a function, compiled for these arguments' types."""
+    kinds = function, *(_kind_of(x) for x in arguments)  # far quicker to find than Numba's types
+    if kinds not in _COMPILED:
+        _COMPILED[kinds] = compiled(function, [numba.typeof(x) for x in arguments], what)
+    return _COMPILED[kinds](*arguments)
 
 
-def _type_of(value: Any) -> Any:
-    if isinstance(value, tuple) and hasattr(value, "_fields"):
-        return _group(type(value)(*(_read_only(numba.from_dtype(x.dtype), x.ndim) for x in value)))
-    return numba.typeof(value)
+def _kind_of(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return value.dtype, value.ndim, value.flags.c_contiguous, value.flags.writeable
+    return (type(value), *map(_kind_of, value)) if isinstance(value, tuple) else type(value)
 
 
-def c_function(function: Callable, signature: Any) -> Any:
+def c_function(function: Callable, signature: Any, what: str = "") -> Any:
     """Return a function compiled for callers in C, and cached on disk."""
 
     def build(function: Callable, cache: CheckedCache) -> Any:
@@ -105,7 +101,7 @@ def c_function(function: Callable, signature: Any) -> Any:
         callback.compile()
         return callback
 
-    return _built(function, signature, "", build)
+    return _built(function, signature, what, build)
 
 
 def address_of(dispatcher: Any) -> int:
@@ -114,18 +110,18 @@ def address_of(dispatcher: Any) -> int:
     return int(body.library.get_pointer_to_function(body.fndesc.llvm_func_name))
 
 
-def _read_only(dtype: Any, ndim: int) -> Any:
-    return types.Array(dtype, ndim, "C", readonly=True)
+def _array(dtype: Any, ndim: int) -> Any:
+    return types.Array(dtype, ndim, "C")
 
 
 def floats(*ndims: int) -> list[Any]:
     """Return the types of float64 kernel arguments with these numbers of dimensions."""
-    return [_read_only(types.float64, ndim) for ndim in ndims]
+    return [_array(types.float64, ndim) for ndim in ndims]
 
 
 def indices(*ndims: int) -> list[Any]:
     """Return the types of int32 kernel arguments with these numbers of dimensions."""
-    return [_read_only(types.int32, ndim) for ndim in ndims]
+    return [_array(types.int32, ndim) for ndim in ndims]
 
 
 def _group(fields: Sequence[Any]) -> Any:
@@ -141,9 +137,7 @@ def _like(group: Any, fields: Sequence[Any]) -> Any:
 def _kernel_signature(tables: Any, data: Any) -> Any:
     grads = _like(tables, [types.Array(types.float64, table.ndim, "C") for table in tables])
     result = types.Tuple([types.float64[::1], grads, types.UniTuple(types.float64[:, ::1], 2)])
-    groups = [
-        _like(group, [_read_only(a.dtype, a.ndim) for a in group]) for group in (tables, data)
-    ]
+    groups = [_like(group, [_array(a.dtype, a.ndim) for a in group]) for group in (tables, data)]
     return result(*groups, types.boolean)
 
 
@@ -200,12 +194,14 @@ def call_kernel(typing: Any, target: Any, tables: Any, data: Any, gradient: Any)
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return emit_call(context, builder, symbol or values[0], inner, values[1:])
 
-    return inner.return_type(target if symbol else types.int64, *inner.args), generate
+    # Read-only arrays are passed as they are: a kernel writes to none of its arguments.
+    address = target if symbol else types.int64
+    return inner.return_type(address, tables, data, types.boolean), generate
 
 
 def contiguous(arrays: Any) -> Any:
-    """Return a named tuple's arrays in C order; in compiled code, a plain tuple's."""
-    return type(arrays)(*(np.ascontiguousarray(array) for array in arrays))
+    """Return a named tuple's arrays as kernels take them; in compiled code, a plain tuple's."""
+    return type(arrays)(*(np.require(array, requirements="CW") for array in arrays))
 
 
 @overload(contiguous)

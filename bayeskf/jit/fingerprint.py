@@ -10,6 +10,8 @@ from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
+from numba import types
+
 # Operators and overloads are registered with Numba here, so no kernel refers to them by name.
 _EXTENSIONS = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
 
@@ -25,6 +27,13 @@ def fingerprint(function: FunctionType) -> str:
     return digest(_EXTENSIONS + "\0".join(_describe(function, set())).encode())
 
 
+def spelled(kind: Any) -> str:
+    """Return Numba types as text, with the names of their fields, which Numba's text leaves out."""
+    parts = getattr(kind, "args", kind)
+    inner = map(spelled, parts) if isinstance(parts, tuple | types.BaseTuple) else ()
+    return f"{kind}{getattr(kind, 'fields', '')}({','.join(inner)})"
+
+
 def _describe(value: Any, seen: set[int]) -> Iterator[str]:
     if hasattr(value, "py_func"):  # a Numba dispatcher
         yield repr(sorted(value.targetoptions.items()))
@@ -37,6 +46,8 @@ def _describe(value: Any, seen: set[int]) -> Iterator[str]:
         yield repr(sorted(map(repr, value)))
     elif isinstance(value, int | float | str | bytes | None):
         yield repr(value)
+    elif isinstance(value, types.Type):
+        yield spelled(value)
     elif isinstance(value, CodeType):
         yield repr((value.co_code, value.co_names))
         yield from _describe(value.co_consts, seen)

@@ -35,7 +35,7 @@ def residuals(fit: Fit) -> Figure:
     """
     require_fit(fit, "residuals")
     z = pd.DataFrame(fit.residuals()["standardized"].to_pandas())
-    z = z.iloc[after_first_date(fit.model, z) :].dropna(axis=1, how="all")
+    z = z.iloc[after_first_date(fit.model.engine, z) :].dropna(axis=1, how="all")
     if len(z) < _FEWEST_DATES or z.empty:
         raise DataError(f"plot.residuals needs {_FEWEST_DATES} quoted dates after the first.")
     several = z.shape[1] > 1

@@ -1,6 +1,5 @@
 """The numbers that several plots take from a fit."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,8 +7,6 @@ import xarray as xr
 
 from bayeskf.core import batches
 from bayeskf.core.batches import Values
-from bayeskf.core.parameter import Params
-from bayeskf.curve.model import CurveModel
 from bayeskf.exceptions import ModelError
 from bayeskf.inference.results.fit import Fit
 
@@ -36,10 +33,9 @@ def require_fit(fit: object, plot: str) -> None:
         )
 
 
-def curve_of(fit: Fit) -> CurveModel | None:
-    """Return the fit's curve model, or the one under its spread. A surface has none."""
-    curve = getattr(fit.model, "curve", fit.model)
-    return curve if isinstance(curve, CurveModel) else None
+def curve_of(fit: Fit) -> Any:
+    """Return the system of the fit's factors, or None if it has none."""
+    return fit.model.engine.curve
 
 
 def pooled(draws: xr.DataArray) -> np.ndarray:
@@ -54,26 +50,22 @@ def affordable_draws(numbers: int) -> int:
 
 def parameter_draws(fit: Fit, count: int = DRAWS) -> Values:
     """Return draws of the parameters. An estimate on a ridge only repeats itself."""
-    chosen = fit._select(count, 0, uncertain=True)
+    chosen = fit.select_draws(count, 0, uncertain=True)
     return batches.take(chosen.values, np.arange(chosen.count) % batches.count(chosen.values))
 
 
 def fitted_prices(fit: Fit) -> np.ndarray:
     """Return the prices without their errors, at the estimate or the central draw."""
-    if curve_of(fit) is None:
-        return fit.model.filter(fit.panel, fit._point())["trend"].to_numpy()
-    return fit.model.smooth(fit.panel, fit._point())["fitted"].to_numpy()
+    return fit.model.engine.fitted_prices(fit.panel, fit.params)
 
 
-def system(fit: Fit, curve: CurveModel, maturities: np.ndarray, times: np.ndarray) -> System:
+def system(fit: Fit, curve: Any, maturities: np.ndarray, times: np.ndarray) -> System:
     """Return the model's own statement of itself at these maturities and times of year."""
-
-    def statement(p: Params, inputs: Mapping[str, Any]) -> Any:
-        return curve._system(p, inputs)
-
     m, dt = len(curve.states), float(np.median(fit.panel.steps))
     inputs = {"tau": maturities, "expiry": times, "time": times, "dt": np.full(len(times), dt)}
-    key = curve._structure(), "plot"
-    measurement, season, motion = batches.evaluate(key, statement, parameter_draws(fit), inputs)
-    shock_cov = motion[:, m + m * m :].mean(axis=2).reshape(-1, m, m)
-    return System(measurement[:, 1:], season, motion[:, :m] / dt, shock_cov / dt)
+    values = parameter_draws(fit)
+    measurement, season, transition = fit.model.engine.function(curve.tables, values, inputs)(
+        values
+    )
+    shock_cov = transition[:, m + m * m :].mean(axis=2).reshape(-1, m, m)
+    return System(measurement[:, 1:], season, transition[:, :m] / dt, shock_cov / dt)

@@ -114,7 +114,7 @@ def states(fit: Fit) -> Figure:
     """
     require_fit(fit, "states")
     panel, curve = fit.panel, curve_of(fit)
-    width = len(curve.states) if curve else panel.shape[1]
+    width = fit.model.engine.state_width(panel)
     drawn = fit.states(draws=affordable_draws(len(panel) * width), seed=SEED)
     series = {"Spot price\n(as quoted)": drawn["spot"]}
     if curve:

@@ -18,7 +18,6 @@ from bayeskf.plot.fits import (
     require_fit,
     system,
 )
-from bayeskf.spread.model import Spread
 
 _YEAR = np.linspace(0, 1, 145)
 
@@ -74,7 +73,7 @@ def season(fit: Fit) -> Figure:
     column = figure.subplots(count, squeeze=False)[:, 0]
     dated = fit.panel.dates.dtype.kind == "M"
     if curve.seasonal:
-        period = float(fit._point()["season_period"])
+        period = float(fit.params["season_period"])
         wave = system(fit, curve, np.zeros(1), period * _YEAR).season
         fan(column[0], period * _YEAR, 100 * np.expm1(wave) if curve.log_prices else wave)
         unit = "%" if curve.log_prices else "price units"
@@ -119,8 +118,10 @@ def volatility(fit: Fit) -> Figure:
     tau = np.nanmean(grid.maturities[:, kept], axis=0)
 
     simulated = None
-    if not isinstance(model, Spread):
-        panels = model._replicate(fit.panel, parameter_draws(fit, affordable_draws(y.size)), SEED)
+    if model.engine.observed_spreads(grid.contracts) is None:
+        panels = model.engine.replicate(
+            fit.panel, parameter_draws(fit, affordable_draws(y.size)), SEED
+        )
         simulated = [_realised(np.where(np.isnan(y), np.nan, x), grid)[kept] for x in panels]
     figure = new_figure(7, 4)
     axes = figure.subplots()

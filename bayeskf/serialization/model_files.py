@@ -1,19 +1,18 @@
-"""Models as TOML files, and the ready ones. Listing those does not import PyMC."""
+"""Models as TOML files."""
 
 import tomllib
-from os import PathLike, fspath
+from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from bayeskf.exceptions import ModelError, suggest
-
-if TYPE_CHECKING:
-    from bayeskf.core.model import Model
+from bayeskf.core.model import Model
+from bayeskf.exceptions import ModelError
+from bayeskf.serialization.ready import locate
+from bayeskf.serialization.spec import from_spec
 
 _MOST_BYTES = 2**24  # room for a fixed correlation matrix of 500 contracts
 
 
-def read_model(path_or_name: str | PathLike[str]) -> "Model":
+def read_model(path_or_name: str | PathLike[str]) -> Model:
     """Read a model from a TOML file. The file is data: nothing in it is run.
 
     Parameters
@@ -36,38 +35,10 @@ def read_model(path_or_name: str | PathLike[str]) -> "Model":
         spec = tomllib.loads(_text(path))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise ModelError(f"{path} is not valid TOML: {error}") from error
-
-    from bayeskf.serialization.spec import from_spec
-
     try:
         return from_spec(spec)
     except (TypeError, ValueError) as error:  # TOML can put any type of value under any key
         raise ModelError(f"{path}: {error}") from error
-
-
-def ready_files() -> dict[str, Path]:
-    """Return the model files that come with the package, by name."""
-    package = Path(__file__).resolve().parents[1]
-    # A wheel carries a copy of the checkout's top-level folder.
-    folder = package / "model_files"
-    folder = folder if folder.is_dir() else package.parent / "models"
-    return dict(sorted((path.stem, path) for path in folder.glob("*.toml")))
-
-
-def locate(path_or_name: str | PathLike[str]) -> Path:
-    """Return the file that a name or a path stands for."""
-    if not isinstance(path_or_name, str | PathLike):
-        raise ModelError(f"Expected a model file or a name, not {path_or_name!r}.")
-    ready = ready_files()
-    if path_or_name in ready:
-        return ready[str(path_or_name)]
-    path = Path(path_or_name).expanduser()
-    if not path.is_file():
-        raise ModelError(
-            f"There is no model file or ready model {fspath(path_or_name)!r}. "
-            + suggest(path.stem.lower(), ready)
-        )
-    return path
 
 
 def _text(path: Path) -> str:

@@ -1,38 +1,35 @@
 """A model as plain data, for model files and saved fits. Nothing in it is ever run as code."""
 
+import importlib
+import pkgutil
 from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
+from bayeskf import spread, surface
 from bayeskf.core.model import Model
 from bayeskf.core.priors import Prior
-from bayeskf.curve.catalog.gbm import GBM
-from bayeskf.curve.catalog.n_factor import NFactor
-from bayeskf.curve.catalog.nelson_siegel import NelsonSiegel
-from bayeskf.curve.catalog.one_factor import OneFactor
-from bayeskf.curve.catalog.schwartz_smith import SchwartzSmith
-from bayeskf.curve.errors import Errors
-from bayeskf.curve.seasonal import Seasonal
+from bayeskf.core.registry import MODELS, PARTS
+from bayeskf.curve import catalog
 from bayeskf.exceptions import ModelError, suggest
-from bayeskf.spread.model import Spread
-from bayeskf.surface.model import Surface
 
-BUILT_IN: dict[str, type[Model]] = {
-    kind.__name__: kind
-    for kind in (GBM, OneFactor, SchwartzSmith, NFactor, NelsonSiegel, Surface, Spread)
-}
+# Models register themselves as their modules load.
+for _family in (catalog, surface, spread):
+    for _module in pkgutil.iter_modules(_family.__path__, f"{_family.__name__}."):
+        importlib.import_module(_module.name)
 
 
 def to_spec(value: Any) -> Any:
     """Return a model, or any part of one, as dicts, lists, text and numbers."""
     if isinstance(value, Prior):
         return {"distribution": value.distribution, **to_spec(value.arguments)}
-    if isinstance(value, Model | Errors | Seasonal):
+    kinds = [k for parts in PARTS.values() for k, part in parts.items() if isinstance(value, part)]
+    if isinstance(value, Model) or kinds:
         options = {x.name: getattr(value, x.name) for x in fields(value)}
         if options.get("initial"):
             options["initial"] = dict(zip(("mean", "cov"), options["initial"], strict=True))
-        name = {"model": _name_of(type(value))} if isinstance(value, Model) else {}
-        return name | {key: to_spec(x) for key, x in options.items() if x is not None}
+        name = {"model": _name_of(type(value))} if not kinds else {"kind": kinds[0]}
+        return {key: to_spec(x) for key, x in (name | options).items() if x is not None}
     if isinstance(value, Mapping):
         return {key: to_spec(x) for key, x in value.items()}
     if isinstance(value, tuple | list):
@@ -43,26 +40,28 @@ def to_spec(value: Any) -> Any:
 
 
 def _name_of(kind: type) -> str:
-    return kind.__name__ if kind in BUILT_IN.values() else f"custom:{kind.__name__}"
+    return kind.__name__ if kind in MODELS.values() else f"custom:{kind.__name__}"
 
 
-def from_spec(spec: Any, custom: type[Model] | None = None, where: str = "") -> Model:
-    """Invert `to_spec`. ``custom`` is the class of a model that is not built in."""
+def from_spec(spec: Any, custom: Any = None, where: str = "") -> Model:
+    """Invert `to_spec`. ``custom`` is a model that is not built in, or its class."""
     name = _table(spec, where).get("model")
     if isinstance(name, str) and name.startswith("custom:"):
-        if custom is None or _name_of(custom) != name:
+        kind = type(custom) if isinstance(custom, Model) else custom
+        if not isinstance(kind, type) or _name_of(kind) != name:
             own = name.removeprefix("custom:")
             raise ModelError(
                 f"This is a fit of your own class {own}. Pass it: bk.load(path, {own})."
             )
-        kind = custom
+        if isinstance(custom, Model):
+            return custom
     elif name is None:
-        _check_keys(spec, {"model", *(x.name for k in BUILT_IN.values() for x in fields(k))}, where)
-        raise ModelError(f"The key '{where}model' is missing. It is one of {', '.join(BUILT_IN)}.")
-    elif not isinstance(name, str) or name not in BUILT_IN:
-        raise ModelError(f"Unknown {where}model {name!r}. {suggest(name, BUILT_IN)}")
+        _check_keys(spec, {"model", *(x.name for k in MODELS.values() for x in fields(k))}, where)
+        raise ModelError(f"The key '{where}model' is missing. It is one of {', '.join(MODELS)}.")
+    elif not isinstance(name, str) or name not in MODELS:
+        raise ModelError(f"Unknown {where}model {name!r}. {suggest(name, MODELS)}")
     else:
-        kind = BUILT_IN[name]
+        kind = MODELS[name]
     _check_keys(spec, ["model", *(x.name for x in fields(kind))], where)
     options = {
         key: _option(key, x, custom, f"{where}{key}.") for key, x in spec.items() if key != "model"
@@ -70,13 +69,16 @@ def from_spec(spec: Any, custom: type[Model] | None = None, where: str = "") -> 
     return kind(**options)
 
 
-def _option(key: str, value: Any, custom: type[Model] | None, where: str) -> Any:
+def _option(key: str, value: Any, custom: Any, where: str) -> Any:
     if key == "curve":
         return from_spec(value, custom, where)
-    if key in ("errors", "seasonal"):
-        part: Any = Errors if key == "errors" else Seasonal
-        _check_keys(value, [x.name for x in fields(part)], where)
-        return part(**value)
+    if key in PARTS:
+        parts, options = PARTS[key], dict(_table(value, where))
+        if not isinstance(kind := options.pop("kind", None), str | None) or kind not in parts:
+            named = [name for name in parts if name]
+            raise ModelError(f"Unknown {where}kind {kind!r}. {suggest(kind, named)}")
+        _check_keys(options, [x.name for x in fields(parts[kind])], where)
+        return parts[kind](**options)
     if key == "initial":
         _check_keys(value, ["mean", "cov"], where)
         return value.get("mean"), value.get("cov")

@@ -4,7 +4,8 @@
 
 The first two moments of y are exact under the predicted normal law of x, and the update is the
 best one that is linear in y. The record has a row per date: predicted a and P, filtered a and P,
-then for each spread its innovation, variance and standardised innovation; and the last law of x.
+then for each spread its innovation and variance, and its standardised innovation and sd given the
+spreads before it too. Its second matrix is the last law of x.
 """
 
 import math
@@ -64,7 +65,7 @@ def spread_kernel(factors: int) -> compiler.Kernel:
         m, dates, (k, legs) = factors, len(data.y), data.weights.shape
         grads = zeros_like_each(tables)
         terms, last = zeros(dates), zeros((1 + m, m))
-        record = zeros((dates, 2 * m * (1 + m) + 3 * k))
+        record = zeros((dates, 2 * m * (1 + m) + 4 * k))
         # Per date, by leg: mu, P z, expm1(z P z'). By spread: S^-1 v, the gain, S^-1.
         kept = dates if gradient else 1
         tape = zeros((kept, legs, 1 + m + legs)), zeros((kept, k, 1 + m + k))
@@ -133,7 +134,7 @@ def _forward(
             scale = 1.0 / S[r, r]
             for j in range(1 + m + k):
                 white[r, j] = (white[r, j] - dot(S[r], white[:, j], r)) * scale
-            shown[2 * k + r] = white[r, 0]
+            shown[2 * k + r], shown[3 * k + r] = white[r, 0], S[r, r]
             if seen[t, r]:
                 terms[t] += np.log(scale) - 0.5 * (LOG_2PI + white[r, 0] ** 2)
             for i in range(m):
@@ -237,7 +238,7 @@ def _reverse(
     start_reverse(da, N, d_start)
 
 
-def spread_states(
+def backward_draws(
     kernel: int, batch: SpreadTables, data: SpreadData, rng: np.random.Generator, x: Array
 ) -> None:
     """Draw the factors x (draws, T, m) backwards from the filter's normal approximations."""

@@ -6,17 +6,20 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 
-from bayeskf.core.likelihood import Likelihood, Tensor
+from bayeskf.core.graphs import Tensor
+from bayeskf.core.likelihood import Likelihood
 from bayeskf.curve.kernels.tables import LinearData, LinearTables
 from bayeskf.curve.likelihood import (
     condition,
+    factor_indices,
+    factor_shapes,
     is_empty,
     measurement,
-    motion,
-    simulate_linear,
     sized_like,
     symmetric,
+    transition,
 )
+from bayeskf.curve.paths import simulate_panel
 from bayeskf.jit.compiler import Kernel
 from bayeskf.spread.kernel import SpreadData, SpreadTables, spread_kernel
 
@@ -33,6 +36,16 @@ class SpreadLikelihood(Likelihood):
     def kernel(self) -> Kernel:
         return spread_kernel(self.factors)
 
+    def shapes(self, tables: SpreadTables, data: SpreadData) -> dict[str, list[tuple]]:
+        (dates, spreads), legs = data.y.shape, data.weights.shape[1]
+        own: dict[str, list[tuple]] = {"variance": [(spreads,)], "weights": [(spreads, legs)]}
+        own |= {"seen": [data.y.shape], "resets": [(dates,)]}
+        own["reset"] = [(dates,)] if data.resets.any() else [(dates,), (0,)]
+        return factor_shapes(self.factors, (dates, legs), data) | own
+
+    def indices(self, tables: SpreadTables, data: SpreadData) -> dict[str, range]:
+        return factor_indices(tables)
+
     def scan(self, tables: SpreadTables, data: SpreadData) -> Tensor:
         def date(*arguments: Tensor) -> tuple[Tensor, ...]:
             y, seen, d, Z, c, G, W, resets, reset, a, P, weights, variance = arguments
@@ -48,7 +61,7 @@ class SpreadLikelihood(Likelihood):
             pt.switch(data.seen, data.y, 0.0),
             data.seen.astype("float64"),
             *measurement(tables, data),
-            *motion(tables, data, self.factors),
+            *transition(tables, data, self.factors),
             data.resets,
             reset,
         ]
@@ -60,7 +73,7 @@ class SpreadLikelihood(Likelihood):
         self, tables: SpreadTables, data: SpreadData, rng: np.random.Generator
     ) -> np.ndarray:
         legs = LinearData(np.zeros(data.maturity.shape), data.maturity, data.expiry, data.step)
-        log_prices = simulate_linear(without_errors(tables, data.weights.shape[1]), legs, rng)[1]
+        log_prices = simulate_panel(without_errors(tables, data.weights.shape[1]), legs, rng)[1]
         spreads = np.nan_to_num(np.exp(log_prices)) @ data.weights.T
         noise = np.sqrt(tables.variance) * rng.standard_normal(spreads.shape)
         return np.where(data.seen, spreads + noise, np.nan)

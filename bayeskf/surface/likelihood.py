@@ -6,7 +6,8 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 
-from bayeskf.core.likelihood import Likelihood, Tensor
+from bayeskf.core.graphs import Tensor
+from bayeskf.core.likelihood import Likelihood
 from bayeskf.curve.likelihood import is_empty
 from bayeskf.jit.compiler import Kernel
 from bayeskf.jit.matrices import LOG_2PI
@@ -30,6 +31,19 @@ class SurfaceLikelihood(Likelihood):
 
     def kernel(self) -> Kernel:
         return surface_kernel()
+
+    def shapes(self, tables: SurfaceTables, data: SurfaceData) -> dict[str, list[tuple]]:
+        dates, n = cells = data.y.shape
+        shapes: dict[str, list[tuple]] = {name: [cells] for name in data._fields}
+        shapes |= {"dt": [(dates,)], "constants": [(6,)], "bridge": [(3, None)], "top": [(5, n)]}
+        return shapes | {"left": [(dates,), (0,)]}
+
+    def indices(self, tables: SurfaceTables, data: SurfaceData) -> dict[str, range]:
+        columns = dict.fromkeys(("earlier", "shorter"), range(-1, data.y.shape[1]))
+        return {
+            "maturity": range(-1, len(tables.decay)),
+            "gap": range(-1, tables.bridge.shape[1]),
+        } | columns
 
     def scan(self, tables: SurfaceTables, data: SurfaceData) -> Tensor:
         paper = not is_empty(tables.left)

@@ -26,9 +26,9 @@ CASES = {
 
 def symbolic(name):
     model, params = CASES[name]
-    prepared, arrays = model._at(PANEL, params)
+    prepared, arrays = model.engine.tables_at(PANEL, params)
     tables = type(arrays)(*(pt.tensor(shape=x.shape) for x in arrays))
-    return model._op(), tables, arrays, prepared.data
+    return model.engine.likelihood(), tables, arrays, prepared.data
 
 
 @pytest.mark.parametrize("mode", ["NUMBA", "JAX"])

@@ -1,5 +1,7 @@
 """The sampler's density, the PyMC model and the prior draws all state one prior."""
 
+import math
+
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
@@ -10,7 +12,8 @@ from scipy import stats
 
 import bayeskf as bk
 from bayeskf.core.domains import Correlation, Stationary
-from bayeskf.core.graphs import INTERPRETED
+from bayeskf.core.graphs import INTERPRETED, evaluate
+from bayeskf.core.pymc_model import prior_draws
 from bayeskf.inference.objective import Objective
 from tests.cases import CURVES, curve_case, ragged_panel
 
@@ -36,26 +39,37 @@ MODELS = [
 @pytest.mark.parametrize("model", MODELS, ids=repr)
 def test_the_samplers_density_is_the_pymc_models(model):
     objective = Objective(model, PANEL, "nuts")
-    space, graph = objective.space, objective.graph
-    objective = objective.softened(np.where(space.kinds == "folded", 0.7, 0))
-    bases = pt.concatenate([base.ravel() for base in space._bases])
-    outputs = [graph.log_density, bases, space.log_jacobian]
-    ours = pytensor.function(
-        [space.z, *graph.arguments], outputs, INTERPRETED, on_unused_input="ignore"
+    space = objective.space
+    widths = np.where(space.kinds == "folded", 0.7, 0)
+    objective, bases = (
+        objective.with_softplus(widths),
+        pt.concatenate([x.ravel() for x in space.bases]),
     )
+    assert objective.native(np.zeros(0), np.zeros((0, 0)))  # every one of these gets the tape
+
+    def ours(z):
+        given = space.given(objective.level, widths) | {space.z: z}
+        return objective(z)[0], *evaluate([bases, space.log_jacobian], given)
+
     pymc_model = model.build(PANEL)
     pymc_model.rvs_to_transforms.update(dict.fromkeys(pymc_model.free_RVs))
     variables = [pymc_model.rvs_to_values[x] for x in pymc_model.free_RVs]
     theirs = pytensor.function(variables, pymc_model.logp(), INTERPRETED)
     gaps = []
     for z in np.random.default_rng(0).normal(0.2, 0.3, (2, space.size)):
-        density, base, log_jacobian = ours(z, *objective.arguments)
-        parts = np.split(base, np.cumsum([x._size for x in space.free])[:-1])
-        point = [part.reshape(x._base_shape) for part, x in zip(parts, space.free, strict=True)]
-        assert density - log_jacobian == pytest.approx(theirs(*point), rel=1e-9)
-        slopes = [
-            (ours(z + h, *objective.arguments)[1] - base) / 1e-7 for h in 1e-7 * np.eye(len(z))
+        density, base, log_jacobian = ours(z)
+        parts = np.split(base, np.cumsum([x.size for x in space.free])[:-1])
+        point = [part.reshape(x.base_shape) for part, x in zip(parts, space.free, strict=True)]
+        # PyMC's density of ordered speeds has their normalising constant, n!, too.
+        orders = np.log(math.factorial(len(point[0]))) if isinstance(model, bk.NFactor) else 0
+        assert density - log_jacobian + orders == pytest.approx(theirs(*point), rel=1e-9)
+        differences = [
+            (objective(z + h)[0] - objective(z - h)[0]) / 2e-5 for h in 1e-5 * np.eye(len(z))
         ]
+        np.testing.assert_allclose(
+            objective(z)[1], differences, rtol=1e-5, atol=1e-6 * abs(density)
+        )
+        slopes = [(ours(z + h)[1] - base) / 1e-7 for h in 1e-7 * np.eye(len(z))]
         gaps.append(log_jacobian - np.linalg.slogdet(slopes)[1])
     assert gaps[0] == pytest.approx(gaps[1], abs=1e-4)  # the Jacobian is right up to a constant
 
@@ -63,11 +77,11 @@ def test_the_samplers_density_is_the_pymc_models(model):
 @pytest.mark.parametrize("model", MODELS, ids=repr)
 def test_prior_draws_are_valid_and_map_back(model):
     objective = Objective(model, PANEL, "map")
-    drawn = model._prior_draws(PANEL, 5, np.random.default_rng(0))
+    drawn = prior_draws(model.engine, PANEL, 5, np.random.default_rng(0))
     for k in range(5):
         params = {name: x[k] for name, x in drawn.items()}
         z, level = objective.coordinates(params), objective.prepared.inputs["level"]
-        back = objective.space.values(z[None], 0 * z, level, objective.fixed)
+        back = objective.space.values(z[None], level)
         for name, x in params.items():
             np.testing.assert_allclose(back[name][0], x, rtol=1e-8, atol=1e-12)
 
@@ -75,14 +89,16 @@ def test_prior_draws_are_valid_and_map_back(model):
 @pytest.mark.parametrize("name", CURVES)
 def test_default_priors_give_believable_curves(name):
     panel, model = bk.example_panel(dates=261, contracts=12), curve_case(name)[0]
-    drawn = model._prior_draws(panel, 300, np.random.default_rng(0))
-    moves = model._replicate(panel, drawn, 0)[:, -1] - np.log(panel.prices.iloc[0].to_numpy())
+    drawn = prior_draws(model.engine, panel, 300, np.random.default_rng(0))
+    moves = model.engine.replicate(panel, drawn, 0)[:, -1] - np.log(panel.prices.iloc[0].to_numpy())
     assert np.log(1.1) < np.nanmedian(np.abs(moves)) < np.log(1.8)
     assert np.nanquantile(np.abs(moves), 0.95) < np.log(6)
 
 
 def test_the_correlation_prior_is_lkj():
-    drawn = bk.NFactor(factors=4)._prior_draws(PANEL, 1500, np.random.default_rng(0))["factor_corr"]
+    drawn = prior_draws(bk.NFactor(factors=4).engine, PANEL, 1500, np.random.default_rng(0))[
+        "factor_corr"
+    ]
     marginal = stats.beta(3, 3, loc=-1, scale=2)  # eta - 1 + n / 2, for eta = 2
     assert (
         min(stats.kstest(drawn[:, i, j], marginal.cdf).pvalue for i, j in [(1, 0), (3, 2)]) > 0.001
@@ -112,7 +128,7 @@ def test_the_seasons_peak_and_amplitude(coefficients):
         return np.cos(angles) @ cos + np.sin(angles) @ sin
 
     values = {"season_cos": cos[None], "season_sin": sin[None], "season_period": np.ones(1)}
-    derived, year = bk.Seasonal(2)._derived(values), season(np.linspace(0, 1, 20_001))
+    derived, year = bk.Seasonal(2).derived(values), season(np.linspace(0, 1, 20_001))
     assert derived["season_amplitude"].draws[0] == pytest.approx(np.ptp(year) / 2, abs=1e-4)
     assert season((derived["season_peak_month"].draws - 1) / 12) == pytest.approx(
         year.max(), abs=1e-4

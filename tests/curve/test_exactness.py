@@ -6,7 +6,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayeskf as bk
-from bayeskf.curve.draws import left_out, log_price_law
 from tests.cases import CURVES, curve_case, ragged_panel, without
 from tests.gradients import assert_gradient_equals_differences, assert_kernel_equals_scan
 from tests.reference.dense import Dense
@@ -64,10 +63,10 @@ class TestSchwartzSmith:
 
     def test_leave_one_out_equals_deleting_the_date_or_the_quote(self, errors):
         model, params = curve_case("mean-reverting", errors)
-        dense, values = Dense(model, PANEL, params), model._values(PANEL, params)
+        dense, values = Dense(model, PANEL, params), model.engine.values(PANEL, params)
         quoted, rows = dense.quoted(), slice(2, len(PANEL) - 1)
-        by_quote = left_out(model, PANEL, values, rows, by_date=False)[0]
-        by_date = left_out(model, PANEL, values, rows, by_date=True)[0, :, 0]
+        by_quote = model.engine.leave_one_out(PANEL, values, rows, by_date=False)[0]
+        by_date = model.engine.leave_one_out(PANEL, values, rows, by_date=True)[0, :, 0]
         for t in range(rows.start, rows.stop):
             rest = quoted & (np.arange(len(PANEL)) != t)[:, None]
             assert by_date[t - 2] == pytest.approx(dense.loglik() - dense.loglik(rest), abs=1e-7)
@@ -79,7 +78,7 @@ class TestSchwartzSmith:
 
     def test_innovations_are_the_one_step_prediction_errors(self, errors):
         model, params = curve_case("schwartz-smith", errors)
-        dense, found = Dense(model, PANEL, params), model._residuals(PANEL, params)
+        dense, found = Dense(model, PANEL, params), model.engine.residuals(PANEL, params)
         today = dense.quoted() & (np.arange(len(PANEL)) == 13)[:, None]
         mean, cov = dense.given(dense.cells(today), dense.quoted(13))
         v = dense.y[13] - mean
@@ -91,7 +90,7 @@ class TestSchwartzSmith:
     def test_state_draws_match_the_smoother_across_blank_dates(self, errors):
         model, params = curve_case("mean-reverting", errors)
         panel, count = without(PANEL, np.s_[6:11]), 20_000
-        drawn = model._states(panel, model._values(panel, params), count, 0)
+        drawn = model.engine.state_draws(panel, model.engine.values(panel, params), count, 0)
         smoothed = model.smooth(panel, params)
         for name in model.states:
             z = (drawn[name] - smoothed[name].values) / smoothed[f"{name}_sd"].values
@@ -105,15 +104,24 @@ class TestSchwartzSmith:
     def test_forecasts_carry_state_and_errors_forward(self, errors):
         model, params = curve_case("mean-reverting", errors)
         past, ahead, count = PANEL.rows(0, 13), without(PANEL, np.s_[13:]), 20_000
-        dense, values = Dense(model, ahead, params), model._values(past, params)
+        dense, values = Dense(model, ahead, params), model.engine.values(past, params)
         future = np.arange(len(PANEL))[:, None] >= 13
         mean, cov = dense.given(dense.cells(future), dense.quoted())
-        drawn = np.log(model._forecast(past, ahead, values, count, 0)["price"]).reshape(count, -1)
+        drawn = np.log(model.engine.forecast(past, ahead, values, count, 0)["price"]).reshape(
+            count, -1
+        )
         z = np.linalg.solve(np.linalg.cholesky(cov), (drawn - mean).T)
         assert np.abs(z.mean(axis=1)).max() < 4.5 / np.sqrt(count)
         assert np.abs(np.cov(z) - np.eye(len(z))).max() < 4.5 * np.sqrt(2 / count)
         cells = ahead.grid.maturities[-1], ahead.grid.expiries[-1]
-        law = log_price_law(model, past, ahead, values, cells, np.arange(4))
+        law = model.engine.log_price_law(past, ahead, values, 1, 0, cells, np.arange(4))
+        weights = np.array([[1.0, -1, 0, 0], [0, 0, 0, 1]])
+        mixture = model.engine.predictive_mixture(past, ahead, values, 1, 0, weights)
+        each = np.kron(np.eye(5), weights)
+        np.testing.assert_allclose(mixture.mean.ravel(), each @ mean, atol=1e-9)
+        np.testing.assert_allclose(
+            mixture.sd.ravel() ** 2, np.diag(each @ cov @ each.T), atol=1e-10
+        )
         np.testing.assert_allclose(law[0][0], mean[-4:], atol=1e-9)
         np.testing.assert_allclose(law[1][0], cov[-4:, -4:], atol=1e-10)
 
@@ -121,8 +129,10 @@ class TestSchwartzSmith:
         initial = [0.1, 4.0], [[0.02, 0.005], [0.005, 0.01]]
         model, params = curve_case("mean-reverting", errors, initial=initial)
         dense, rng = Dense(model, PANEL, params), np.random.default_rng(0)
-        prepared, tables = model._at(PANEL, params)
-        drawn = np.array([model._op().simulate(tables, prepared.data, rng) for _ in range(5000)])
+        prepared, tables = model.engine.tables_at(PANEL, params)
+        drawn = np.array(
+            [model.engine.likelihood().simulate(tables, prepared.data, rng) for _ in range(5000)]
+        )
         k = dense.cells(dense.quoted())
         root = np.linalg.cholesky(dense.cov[np.ix_(k, k)])
         z = np.linalg.solve(root, (drawn[:, dense.quoted()] - dense.mean[k]).T)

@@ -5,7 +5,6 @@ from scipy.special import logsumexp
 
 import bayeskf as bk
 from bayeskf import compat
-from bayeskf.curve.draws import left_out
 from bayeskf.evaluation import criteria, leave_future_out
 from tests.cases import TRUTH
 
@@ -29,7 +28,9 @@ def test_predictive_loo_is_arvizs(post):
 @pytest.mark.parametrize("kind", ["date", "quote"])
 def test_true_loo_is_the_harmonic_mean_in_blocks_or_not(kind, post, panel, monkeypatch):
     found = pointwise(bk.loo(post, kind))
-    densities = left_out(post.model, panel, post._values, slice(0, 200), by_date=kind == "date")
+    densities = post.model.engine.leave_one_out(
+        panel, post.values, slice(0, 200), by_date=kind == "date"
+    )
     plain = -logsumexp(-densities, axis=0, b=1 / len(densities))
     quoted = panel.prices.notna().to_numpy()
     np.testing.assert_allclose(
@@ -63,7 +64,9 @@ def test_leave_future_out_agrees_with_exact_refits(panel):
     assert len(approximate.attrs["refits"]) < 5
     np.testing.assert_allclose(approximate, exact, atol=0.15)
     past = bk.sample(post.model, panel.rows(0, 30), **QUIET)
-    by_hand = logsumexp(post.model._terms(panel.rows(0, 31), past._values)[:, -1], b=1 / 4000)
+    by_hand = logsumexp(
+        post.model.engine.pointwise(panel.rows(0, 31), past.values)[:, -1], b=1 / 4000
+    )
     assert exact[5] == pytest.approx(by_hand, abs=0.05)
 
 

@@ -7,8 +7,7 @@ from scipy import stats
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import bayeskf as bk
-from bayeskf.inference import estimation as maximum
-from bayeskf.inference import nuts as sampling
+from bayeskf.inference import estimation, nuts
 from bayeskf.inference.optimizer import Peak, search
 from tests.cases import SPREAD, SURFACE, TRUTH
 
@@ -91,10 +90,10 @@ def test_an_indefinite_hessian_is_reported(panel):
     from bayeskf.inference.standard_errors import assess
 
     objective = Objective(bk.SchwartzSmith(), panel, "mle")
-    z = objective.origin * 5  # where the likelihood is convex in error_sd
+    z = objective.space.origin * 5  # where the likelihood is convex in error_sd
     found = assess(objective, Peak(z, objective(z)[0], True), clustered=False)
     assert not found.maximum
-    assert np.isnan(found.cov.loc["error_sd", "error_sd"])
+    assert np.isnan(found.approximation.cov.loc["error_sd", "error_sd"])
 
 
 def test_results_cannot_be_changed(best):
@@ -145,7 +144,7 @@ def test_models_recover_their_parameters_both_ways(name):
     panel = model.simulate(bk.example_panel(dates=400, contracts=12), truth, seed=0)
     estimate = bk.mle(model, panel)
     post = bk.sample(model, panel, seed=0, progressbar=False)
-    true = np.concatenate([np.ravel(truth[x]) for x in model._priors(panel)])
+    true = np.concatenate([np.ravel(truth[x]) for x in model.engine.parameter_set(panel).priors])
     for table, centre, spread in [
         (estimate.summary(), "estimate", "se"),
         (post.summary(), "mean", "sd"),
@@ -169,7 +168,7 @@ def test_forecasts_leave_out_parameters_that_the_data_rule_out(standard_errors, 
     assert ours.attrs["parameter_uncertainty"]
     widths = [x["price"].std(["chain", "draw"]) for x in (ours, exact)]
     np.testing.assert_allclose(*widths, rtol=0.15)
-    assert len(best._draws["kappa"]) == 1000  # none go where the approximation holds
+    assert len(best.approximation.draws["kappa"]) == 1000  # none go where the approximation holds
 
 
 @pytest.mark.parametrize(
@@ -180,10 +179,10 @@ def test_a_lone_maximum_among_scattered_ones_is_doubted(drops, doubted, best, mo
         top = search(*arguments)[0]
         return [top, *(Peak(top.z, top.value - drop, True) for drop in drops)]
 
-    monkeypatch.setattr(maximum, "search", scattered)
-    fit = maximum.maximise(best.model, best.panel)
+    monkeypatch.setattr(estimation, "search", scattered)
+    fit = estimation.maximise(best.model, best.panel)
     assert any("several maxima" in doubt for doubt in fit.warnings) == doubted
-    monkeypatch.setattr(sampling, "search", scattered)
+    monkeypatch.setattr(nuts, "search", scattered)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         post = bk.sample(best.model, best.panel, draws=20, tune=20, seed=0, progressbar=False)

@@ -5,7 +5,6 @@ import pytest
 from scipy import stats
 
 import bayeskf as bk
-from bayeskf.inference import objective
 from tests.cases import TRUTH
 
 QUICK = {"draws": 50, "tune": 100, "chains": 2, "progressbar": False}
@@ -20,7 +19,7 @@ def test_the_posterior_equals_quadrature(sampler):
     sigma, noise = np.meshgrid(np.linspace(0.02, 1.5, 150), np.linspace(5e-4, 0.05, 150))
     values = {"sigma": sigma.ravel(), "error_sd": noise.ravel()}
     fixed = {name: np.full(sigma.size, x) for name, x in model.priors.items()}
-    density = np.exp(model._terms(panel, values | fixed).sum(axis=1))
+    density = np.exp(model.engine.pointwise(panel, values | fixed).sum(axis=1))
     density *= (
         stats.lognorm.pdf(sigma, 0.6, scale=0.3).ravel() * stats.norm.pdf(noise, 0, 0.05).ravel()
     )
@@ -69,15 +68,15 @@ def test_doubtful_chains_are_announced(panel):
 
 
 @quietly
-def test_a_second_fit_on_other_data_compiles_nothing(post):
+def test_other_data_priors_and_models_on_a_compiled_kernel_compile_nothing(post):
     from numba.core import event
 
-    graphs = len(objective._GRAPHS)
     with event.install_recorder("numba:compile") as compiles:
         other = bk.example_panel(seed=5, dates=77, contracts=3)
         bk.sample(post.model, other, seed=0, **QUICK)
-        bk.mle(post.model, other)
-    assert (len(objective._GRAPHS), compiles.buffer) == (graphs, [])
+        bk.mle(bk.NFactor(factors=2, priors={"mu": bk.Prior("StudentT", nu=4)}), other)
+        bk.sample(bk.SchwartzSmith(seasonal=bk.Seasonal()), other, seed=0, **QUICK)
+    assert compiles.buffer == []
 
 
 def test_predictive_groups(post, panel):
@@ -158,7 +157,7 @@ def test_equivalent_draws_are_made_one():
     turns = rng.integers(-2, 3, 100)
     phase = 0.02 + 0.1 * rng.standard_normal(100) + np.pi * turns  # astride the cut at zero
     amplitude = (-1.0) ** turns[:, None] * [1, 2, 3]
-    found = model._identify(
+    found = model.engine.identify(
         {"drift_phase": phase, "drift_amplitude": amplitude}, ["drift_phase", "drift_amplitude"]
     )
     assert found["drift_phase"].std() < 0.15

@@ -27,7 +27,7 @@ def test_a_fit_comes_back_whole(kind, request, tmp_path):
     assert back.summary().equals(fit.summary())
     assert back.forecast(30, seed=0).identical(fit.forecast(30, seed=0))
     if kind == "post":
-        np.testing.assert_array_equal(back._terms, fit._terms)
+        np.testing.assert_array_equal(back.pointwise, fit.pointwise)
         opened = az.from_netcdf(tmp_path / "fit.nc")
         assert opened.posterior["kappa"].equals(fit.idata.posterior["kappa"])
 
@@ -107,6 +107,6 @@ def test_bad_files_are_refused(best, tmp_path):
             bk.load(path)
     path.write_bytes(whole)
     with h5py.File(path, "r+") as file:
-        file.attrs["bayeskf_format"] = 2
-    with pytest.raises(bk.DataError, match="format version 2, from a newer"):
+        file.attrs["bayeskf_format"] = 3
+    with pytest.raises(bk.DataError, match="format version 3, from a newer"):
         bk.load(path)

@@ -103,7 +103,12 @@ def test_season_of_a_drift_is_per_year(fits):
     plain = fits("nelson-siegel")
     drift = {"drift_amplitude": np.array([[0.1, 0.2, 0.3]]), "drift_phase": np.array([1.0])}
     model = bk.NelsonSiegel(seasonal_drift=True)
-    fit = replace(plain, model=model, _values=plain._values | drift, _draws=None)
+    fit = replace(
+        plain,
+        model=model,
+        values=plain.values | drift,
+        approximation=plain.approximation._replace(draws=None),
+    )
     t, slope = line(bk.plot.season(fit).axes[0], "slope")
     np.testing.assert_allclose(slope, 0.2 * np.cos(2 * np.pi * t + 1), atol=1e-12)
 

@@ -3,7 +3,7 @@ import re
 import pytest
 
 import bayeskf as bk
-from bayeskf.serialization.model_files import ready_files
+from bayeskf.serialization.ready import ready_files
 
 HAN_ERRORS = bk.Errors(per_contract=True, ar=1, correlation="factor")
 READY = {

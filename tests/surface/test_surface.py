@@ -49,14 +49,16 @@ def test_simulations_have_standard_normal_innovations():
     panel = bk.Surface().simulate(template, SURFACE, seed=0)
     assert panel.prices.isna().equals(template.prices.isna())
     np.testing.assert_array_equal(panel.prices.iloc[0], template.prices.iloc[0])
-    z = bk.Surface()._residuals(panel, SURFACE)["standardized"]
+    z = bk.Surface().engine.residuals(panel, SURFACE)["standardized"]
     assert stats.kstest(z[~np.isnan(z)], "norm").pvalue > 0.001
 
 
 def test_a_forecast_is_the_next_innovation():
     model, past = bk.Surface(), COMPLETE.rows(0, 29)
-    drawn = model._forecast(past, past.ahead(1), model._values(past, PARAMS), 20_000, 0)["price"]
-    residuals = model._residuals(COMPLETE, PARAMS)
+    drawn = model.engine.forecast(
+        past, past.ahead(1), model.engine.values(past, PARAMS), 20_000, 0
+    )["price"]
+    residuals = model.engine.residuals(COMPLETE, PARAMS)
     mean = COMPLETE.prices.iloc[-1, 0] - residuals["innovation"][-1, 0]
     law = stats.norm(mean, residuals["innovation_sd"][-1, 0])
     assert stats.kstest(drawn[:, 0, 0], law.cdf).pvalue > 0.001
@@ -64,7 +66,12 @@ def test_a_forecast_is_the_next_innovation():
 
 def test_without_mean_reversion_there_is_no_long_run_level():
     model = bk.Surface(priors={"kappa": 0})
-    assert list(model._priors(COMPLETE)) == ["lambda_s", "sigma_eta", "sigma_zeta", "error_sd"]
+    assert list(model.engine.parameter_set(COMPLETE).priors) == [
+        "lambda_s",
+        "sigma_eta",
+        "sigma_zeta",
+        "error_sd",
+    ]
 
 
 def test_refusals():

@@ -10,10 +10,10 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayeskf.core.domains import NONNEGATIVE, POSITIVE
-from bayeskf.core.likelihood import Tensor
-from bayeskf.core.model import Derived
+from bayeskf.core.graphs import Tensor
 from bayeskf.core.parameter import Parameter, Params
 from bayeskf.core.priors import Prior
+from bayeskf.core.rules import Derived
 from bayeskf.curve.model import CurveModel
 
 
@@ -59,18 +59,19 @@ def _covariance(law: Dynamics, t: Tensor) -> list[list]:
 class FactorModel(CurveModel):
     """A curve model whose futures price is the expected spot price under the pricing measure."""
 
-    def _dynamics(self, p: Params) -> Dynamics:
+    def factor_dynamics(self, p: Params) -> Dynamics:
+        """Return the factors' law in continuous time."""
         raise NotImplementedError
 
     def measurement(self, p: Params, tau: Tensor) -> tuple[Any, list]:
-        law = self._dynamics(p)
+        law = self.factor_dynamics(p)
         V = _covariance(law, tau)
         d = sum(V[i][j] / (2 if i == j else 1) for i in range(len(V)) for j in range(i + 1))
         d += sum(m * integral(k, tau) for m, k in zip(law.pricing_drift, law.speed, strict=True))
         return d, [_decay(k, tau) for k in law.speed]
 
     def transition(self, p: Params, dt: Tensor, time: Tensor) -> tuple[list, list, list]:
-        law = self._dynamics(p)
+        law = self.factor_dynamics(p)
         n = len(law.speed)
         pairs = zip(law.drift, law.speed, strict=True)
         c = [0 if m is None else m * integral(k, dt) for m, k in pairs]
@@ -78,7 +79,7 @@ class FactorModel(CurveModel):
         return c, G, _covariance(law, dt)
 
     def start(self, p: Params, level: Tensor) -> tuple[list, list, list[bool]]:
-        law = self._dynamics(p)
+        law = self.factor_dynamics(p)
         pairs = zip(law.drift, law.speed, strict=True)
         mean = [level if k is None else 0 if m is None else m / k for m, k in pairs]
         cov = [
@@ -113,7 +114,7 @@ def drift(name: str, sd: float, reverting_at: Any = None, **options: Any) -> Par
     def prior(p: Params, level: Tensor) -> Prior:
         return Prior("Normal", mu=centre(p, level), sigma=sd)
 
-    return Parameter(name, prior, scale=sd / 4, _centre=centre, **options)
+    return Parameter(name, prior, scale=sd / 4, centre=centre, **options)
 
 
 def half_life(speeds: np.ndarray, like: str | None = None) -> Derived:

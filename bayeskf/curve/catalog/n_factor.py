@@ -3,14 +3,23 @@
 from dataclasses import dataclass
 
 from bayeskf.core.batches import Values
+from bayeskf.core.checks import one_of, whole_number
 from bayeskf.core.domains import Correlation, Increasing
-from bayeskf.core.model import Derived
 from bayeskf.core.parameter import Parameter, Params
 from bayeskf.core.priors import LKJ, Prior
+from bayeskf.core.registry import register_model
+from bayeskf.core.rules import Derived, Rules
 from bayeskf.curve.catalog.factors import Dynamics, FactorModel, drift, half_life, volatility
-from bayeskf.curve.errors import one_of, whole_number
 
 
+class _Rules(Rules):
+    needs_a_contract_for_each_factor = True
+
+    def derived(self, values: Values) -> dict[str, Derived]:
+        return {"half_life": half_life(values["kappa"], "kappa")} if "kappa" in values else {}
+
+
+@register_model
 @dataclass(frozen=True, kw_only=True, repr=False)
 class NFactor(FactorModel):
     """log S = x1 + ... + xn, with dx1 = (mu - kappa_1 x1) dt + dW1 and dxi = -kappa_i xi dt + dWi.
@@ -27,6 +36,7 @@ class NFactor(FactorModel):
         Whether kappa_1 is zero, and so left out of ``kappa``.
     """
 
+    rules = _Rules
     factors: int = 3
     random_walk: bool = True
 
@@ -58,7 +68,7 @@ class NFactor(FactorModel):
             ]
         return parameters
 
-    def _dynamics(self, p: Params) -> Dynamics:
+    def factor_dynamics(self, p: Params) -> Dynamics:
         n, walks = self.factors, int(self.random_walk)
         return Dynamics(
             speed=[None] * walks + [p["kappa"][k] for k in range(n - walks)],
@@ -66,10 +76,6 @@ class NFactor(FactorModel):
             pricing_drift=[p["mu_star"]] + [-p["risk_premium"][k] for k in range(n - 1)],
             cov=factor_cov(p, n),
         )
-
-    def _own_derived(self, values: Values) -> dict[str, Derived]:
-        lives = {"half_life": half_life(values["kappa"], "kappa")} if "kappa" in values else {}
-        return super()._own_derived(values) | lives
 
 
 def factor_corr(names: tuple[str, ...]) -> Parameter:

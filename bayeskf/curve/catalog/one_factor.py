@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 
 from bayeskf.core.batches import Values
-from bayeskf.core.likelihood import Tensor
-from bayeskf.core.model import Derived
+from bayeskf.core.graphs import Tensor
 from bayeskf.core.parameter import Parameter, Params
 from bayeskf.core.priors import Prior
+from bayeskf.core.registry import register_model
+from bayeskf.core.rules import Derived, Rules
 from bayeskf.curve.catalog.factors import (
     Dynamics,
     FactorModel,
@@ -21,6 +22,15 @@ def _nonzero_sigma(p: Params) -> Tensor:
     return p["sigma"] + 1e-6  # it may be fixed at zero
 
 
+class _Rules(Rules):
+    def derived(self, values: Values) -> dict[str, Derived]:
+        return {
+            "half_life": half_life(values["kappa"]),
+            "equilibrium_price": equilibrium_price(values["alpha"], values["kappa"]),
+        }
+
+
+@register_model
 @dataclass(frozen=True, kw_only=True, repr=False)
 class OneFactor(FactorModel):
     """log S = x, with dx = (alpha - kappa x) dt + sigma dW; alpha - lambda_x sigma prices futures.
@@ -29,6 +39,7 @@ class OneFactor(FactorModel):
     `CurveModel`. It reports ``half_life`` and ``equilibrium_price``, exp(alpha / kappa).
     """
 
+    rules = _Rules
     states = ("x",)
 
     def parameters(self) -> list[Parameter]:
@@ -38,7 +49,7 @@ class OneFactor(FactorModel):
                 "alpha",
                 lambda p, level: Prior("Normal", mu=p["kappa"] * level, sigma=0.75 * p["kappa"]),
                 scale=0.1,
-                _centre=lambda p, level: p["kappa"] * level,
+                centre=lambda p, level: p["kappa"] * level,
             ),
             volatility("sigma", 0.3),
             # The curve pins alpha - lambda_x sigma down, which is a thin and bent ridge in these
@@ -47,16 +58,10 @@ class OneFactor(FactorModel):
                 "lambda_x",
                 Prior("Normal", mu=0, sigma=1),
                 scale=lambda p, _: 0.1 / _nonzero_sigma(p),
-                _centre=lambda p, level: (p["alpha"] - p["kappa"] * level) / _nonzero_sigma(p),
+                centre=lambda p, level: (p["alpha"] - p["kappa"] * level) / _nonzero_sigma(p),
             ),
         ]
 
-    def _dynamics(self, p: Params) -> Dynamics:
+    def factor_dynamics(self, p: Params) -> Dynamics:
         pricing = p["alpha"] - p["lambda_x"] * p["sigma"]
         return Dynamics([p["kappa"]], [p["alpha"]], [pricing], [[p["sigma"] ** 2]])
-
-    def _own_derived(self, values: Values) -> dict[str, Derived]:
-        return super()._own_derived(values) | {
-            "half_life": half_life(values["kappa"]),
-            "equilibrium_price": equilibrium_price(values["alpha"], values["kappa"]),
-        }

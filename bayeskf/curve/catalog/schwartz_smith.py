@@ -1,18 +1,21 @@
 """A short-term and a long-term factor."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from operator import itemgetter
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 
 from bayeskf.core.batches import Values
+from bayeskf.core.checks import one_of
 from bayeskf.core.domains import POSITIVE, Interval
-from bayeskf.core.likelihood import Tensor
-from bayeskf.core.model import Derived
+from bayeskf.core.graphs import Tensor
 from bayeskf.core.parameter import Parameter, Params
 from bayeskf.core.priors import Prior
+from bayeskf.core.registry import register_model
+from bayeskf.core.rules import Derived, Rules
 from bayeskf.curve.catalog.factors import (
     Dynamics,
     FactorModel,
@@ -22,10 +25,39 @@ from bayeskf.curve.catalog.factors import (
     speed,
     volatility,
 )
-from bayeskf.curve.errors import one_of
 from bayeskf.exceptions import ModelError
 
 
+class _Rules(Rules):
+    needs_a_contract_for_each_factor = True
+
+    def check_together(self, values: Mapping[str, np.ndarray]) -> None:
+        if values.get("gamma", 0) > values.get("kappa", np.inf):
+            raise ModelError(
+                f"Parameter 'gamma' ({values['gamma']}) must not exceed 'kappa' "
+                f"({values['kappa']}): xi is the slower factor."
+            )
+
+    def guard_together(self, p: dict[str, Tensor]) -> dict[str, Tensor]:
+        if "gamma" not in p:
+            return p
+        return {**p, "gamma": pt.switch(p["gamma"] <= p["kappa"], p["gamma"], np.nan)}
+
+    def derived(self, values: Values) -> dict[str, Derived]:
+        derived = {
+            "half_life": half_life(values["kappa"]),
+            "lambda_xi": Derived(values["mu_xi"] - values["mu_xi_star"]),
+        }
+        if "gamma" in values:
+            derived["equilibrium_price"] = equilibrium_price(values["mu_xi"], values["gamma"])
+        return derived
+
+    def irregular_null(self, added: Collection[str], null: Mapping[str, Any]) -> list[str]:
+        brownian = "gamma" in added and "gamma" not in null
+        return ["the null puts 'gamma' on a boundary"] if brownian else []
+
+
+@register_model
 @dataclass(frozen=True, kw_only=True, repr=False)
 class SchwartzSmith(FactorModel):
     """log S = chi + xi, a short-term deviation and a long-term level.
@@ -42,6 +74,7 @@ class SchwartzSmith(FactorModel):
         Whether gamma is zero, or a parameter with 0 < gamma <= kappa.
     """
 
+    rules = _Rules
     states = ("chi", "xi")
 
     long_term: str = "brownian"
@@ -54,12 +87,12 @@ class SchwartzSmith(FactorModel):
         speeds, gamma = [speed("kappa")], None
         if self.long_term == "mean_reverting":
             speeds = [
-                speed("kappa", _limits=lambda p, _: (p.get("gamma"), None)),  # if gamma is fixed
+                speed("kappa", limits=lambda p, _: (p.get("gamma"), None)),  # if gamma is fixed
                 Parameter(
                     "gamma",
                     lambda p, _: Prior("Triangular", lower=0, c=0, upper=p["kappa"]),
                     POSITIVE,
-                    _limits=lambda p, _: (None, p["kappa"]),
+                    limits=lambda p, _: (None, p["kappa"]),
                 ),
             ]
             gamma = itemgetter("gamma")
@@ -73,7 +106,7 @@ class SchwartzSmith(FactorModel):
             Parameter("rho", Prior("Uniform", lower=-1, upper=1), Interval(-1, 1)),
         ]
 
-    def _dynamics(self, p: Params) -> Dynamics:
+    def factor_dynamics(self, p: Params) -> Dynamics:
         cross = p["rho"] * p["sigma_chi"] * p["sigma_xi"]
         return Dynamics(
             speed=[p["kappa"], p.get("gamma")],
@@ -81,24 +114,3 @@ class SchwartzSmith(FactorModel):
             pricing_drift=[-p["lambda_chi"], p["mu_xi_star"]],
             cov=[[p["sigma_chi"] ** 2, cross], [cross, p["sigma_xi"] ** 2]],
         )
-
-    def _check_together(self, values: Mapping[str, np.ndarray]) -> None:
-        if values.get("gamma", 0) > values.get("kappa", np.inf):
-            raise ModelError(
-                f"Parameter 'gamma' ({values['gamma']}) must not exceed 'kappa' "
-                f"({values['kappa']}): xi is the slower factor."
-            )
-
-    def _guard_together(self, p: dict[str, Tensor]) -> dict[str, Tensor]:
-        if "gamma" not in p:
-            return p
-        return {**p, "gamma": pt.switch(p["gamma"] <= p["kappa"], p["gamma"], np.nan)}
-
-    def _own_derived(self, values: Values) -> dict[str, Derived]:
-        derived = super()._own_derived(values) | {
-            "half_life": half_life(values["kappa"]),
-            "lambda_xi": Derived(values["mu_xi"] - values["mu_xi_star"]),
-        }
-        if "gamma" in values:
-            derived["equilibrium_price"] = equilibrium_price(values["mu_xi"], values["gamma"])
-        return derived

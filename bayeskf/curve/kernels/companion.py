@@ -66,8 +66,6 @@ def quote_row(
     return target_at(tables, data, t, i, column), tables.variance[i] if len(z) == m else 0.0
 
 
-def stepped_form(tables: LinearTables, step: int) -> Companion:
-    """Return the whole form for one step. Compile it with `bayeskf.jit.compiler.run`."""
-    form = companion_form(tables)
-    set_transition(tables, step, form.c, form.G, form.W)
-    return form
+def companion_of(tables: LinearTables) -> Companion:
+    """Return `companion_form` to a caller in Python."""
+    return companion_form(tables)

@@ -13,6 +13,8 @@ from bayeskf.jit.arrays import zeros
 from bayeskf.jit.compiler import allocating, helper
 from bayeskf.jit.matrices import Array, cholesky, dot
 
+PREDICTED, FILTERED, SMOOTHED = range(3)
+
 
 class Smoothed(NamedTuple):
     """What `smooth` finds."""
@@ -42,7 +44,7 @@ def smooth(tables: LinearTables, data: LinearData) -> Smoothed:
             set_transition(tables, data.step[t], c, G, W)
             cholesky(W, root, n)
             a = _predict(c, G, root, a, C, back[t])
-        _report(a, C, means[0, t], covs[0, t])
+        _report(a, C, means[PREDICTED, t], covs[PREDICTED, t])
         for j in range(n):
             shrink[t, j, j] = 1.0
         for updating in range(2):
@@ -57,7 +59,7 @@ def smooth(tables: LinearTables, data: LinearData) -> Smoothed:
                 if updating:
                     _potter(a, C, phi, v, f, h)
                     _potter(jump[t], shrink[t], phi, v, f, h)
-        _report(a, C, means[1, t], covs[1, t])
+        _report(a, C, means[FILTERED, t], covs[FILTERED, t])
         for i in range(m):
             for j in range(n):
                 filtered[t, i, j] = C[i, j]
@@ -66,8 +68,8 @@ def smooth(tables: LinearTables, data: LinearData) -> Smoothed:
     for j in range(n):
         C[j, j] = 1.0
     for t in range(dates - 1, -1, -1):
-        x, factor = _map(means[1, t], filtered[t], mean, C)
-        _report(x, factor, means[2, t], covs[2, t])
+        x, factor = _map(means[FILTERED, t], filtered[t], mean, C)
+        _report(x, factor, means[SMOOTHED, t], covs[SMOOTHED, t])
         mean, C = _map(jump[t], shrink[t], mean, C)
         for i in range(n):
             for j in range(n):

@@ -12,12 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeskf.curve.model import CurveModel
+from bayeskf.core.engine import Engine, Remedies, first_quoted
 from bayeskf.exceptions import listing
 from bayeskf.inference.diagnostics import residual_tests as tests
-from bayeskf.inference.quantities import as_columns, quantities
-from bayeskf.surface.grid import neighbour_correlation
-from bayeskf.surface.model import Surface
 
 _UNMOVED = 0.7  # the posterior's interquartile range, as a share of the prior's
 
@@ -72,14 +69,14 @@ class Diagnosis:
 
 def diagnose(fit: Any) -> Diagnosis:
     """Implement `Fit.diagnose`."""
-    residuals, model = fit.residuals(), fit.model
+    residuals, engine = fit.residuals(), fit.model.engine
     innovations, z = (residuals[name].to_pandas() for name in ("innovation", "standardized"))
-    first = after_first_date(model, z)
+    first = after_first_date(engine, z)
     table = tests.by_contract(innovations.iloc[first:], z.iloc[first:])
     correlation = z.iloc[first:].corr(min_periods=10)
-    findings = [*fit.warnings, *_season(fit, z.to_numpy(), first), *_by_contract(model, table)]
-    findings += _across_contracts(model, z.iloc[first:], fit.warnings)
-    ratio, notes = _prior_ratio(fit), []
+    findings = [*fit.warnings, *_season(fit, z.to_numpy(), first)]
+    findings += _by_contract(engine.remedies, table) + _across_contracts(fit, z.iloc[first:])
+    ratio, notes = fit.prior_ratio(), []
     if ratio is not None and (ratio > _UNMOVED).any():
         notes.append(
             f"The data barely moved {listing(ratio.index[ratio > _UNMOVED])} from the prior, so "
@@ -88,48 +85,38 @@ def diagnose(fit: Any) -> Diagnosis:
     return Diagnosis(tuple(findings), tuple(notes), table, correlation, ratio)
 
 
-def after_first_date(model: Any, z: pd.DataFrame) -> int:
+def after_first_date(engine: Engine, z: pd.DataFrame) -> int:
     """Return the first row worth testing: a first date is predicted from the wide start alone."""
-    return int(z.notna().any(axis=1).to_numpy().argmax()) + (not isinstance(model, Surface))
+    return first_quoted(z.to_numpy()) + engine.scores_first_date
 
 
 def _season(fit: Any, z: np.ndarray, first: int) -> list[str]:
-    model, panel = fit.model, fit.panel
-    if not isinstance(model, CurveModel) or np.ptp(panel.grid.times) < 0.5:
+    if not (found := fit.model.engine.season_effects(fit.panel, fit.params)):
         return []
-    have = model.seasonal.harmonics if model.seasonal else 0
-    # Innovations are linear in the data, so adding a wave shows what that season would do to them.
-    y, params, effects = model._observations(panel), fit._point(), []
-    for k in (have + 1, have + 2):
-        for wave in (np.cos, np.sin):
-            shifted = y + 0.01 * wave(2 * np.pi * k * panel.grid.expiries)
-            moved = model._residuals(panel.with_prices(model._prices(shifted)), params)
-            effects.append(moved["standardized"] - z)
-    share, p = tests.explained(z[first:], np.stack(effects, axis=-1)[first:])
+    harmonics, effects = found
+    share, p = tests.explained(z[first:], effects[first:])
     if not (share > 0.05 and p < tests.FALSE_ALARMS):
         return []
     return [
         f"A season by delivery month would explain {share:.0%} of the innovations' variance. Try "
-        f"seasonal=bk.Seasonal(harmonics={have + 2}) first: a missing season shows in other "
+        f"seasonal=bk.Seasonal(harmonics={harmonics}) first: a missing season shows in other "
         "checks too."
     ]
 
 
-def _by_contract(model: Any, table: pd.DataFrame) -> list[str]:
+def _by_contract(remedies: Remedies, table: pd.DataFrame) -> list[str]:
     def failing(p: str, large: pd.Series) -> pd.DataFrame:
         return table[(table[p] < tests.FALSE_ALARMS / len(table)) & large]
 
     def worst(rows: pd.DataFrame, column: str, scale: Any = np.positive) -> str:
         return f"{rows[column].iloc[np.abs(scale(rows[column])).argmax()]:.2f}"
 
-    errors = model.errors if isinstance(model, CurveModel) else None
     findings = []
     if len(rows := failing("p_serial", table["autocorrelation"].abs() > 0.1)):
-        remedy = f"Try errors=bk.Errors(ar={errors.ar + 1 if errors else 1})"
         findings.append(
             f"Innovations of {listing(rows.index)} are serially correlated (up to "
             f"{worst(rows, 'autocorrelation')} at lag one), so the parameters' intervals are too "
-            f"narrow. {remedy if errors else remedy + ' in a curve model'}."
+            f"narrow. {remedies.serial_correlation}"
         )
     if len(rows := failing("p_mean", table["mean"].abs() > 0.2)):
         findings.append(
@@ -137,17 +124,16 @@ def _by_contract(model: Any, table: pd.DataFrame) -> list[str]:
             "the model cannot take the curve's shape. Try another factor, or fewer contracts."
         )
     if len(rows := failing("p_sd", np.abs(np.log(table["sd"])) > np.log(1.25))):
-        own = errors is not None and not errors.per_contract
         findings.append(
             f"Innovations of {listing(rows.index)} are not of the predicted size (at worst "
             f"{worst(rows, 'sd', np.log)} times it), so forecast intervals have the wrong width. "
-            + ("Try errors=bk.Errors(per_contract=True)." if own else "Try another factor.")
+            + remedies.wrong_size
         )
     if len(rows := failing("p_normal", (table["kurtosis"] > 2) | (table["skew"].abs() > 1))):
         findings.append(
             f"Innovations of {listing(rows.index)} are not normal (excess kurtosis up to "
-            f"{worst(rows, 'kurtosis')}), so extreme moves are likelier than forecast. Look in "
-            "residuals() for bad quotes and expiry-day spikes."
+            f"{worst(rows, 'kurtosis')}), so extreme moves are likelier than forecast. "
+            + remedies.fat_tails
         )
     drifting = failing("p_variance", np.abs(np.log(table["variance_ratio"])) > np.log(1.5))
     if len(
@@ -155,15 +141,16 @@ def _by_contract(model: Any, table: pd.DataFrame) -> list[str]:
     ):
         findings.append(
             f"The variance of {listing(names)} changes over time, so intervals are too wide in "
-            "calm spells and too narrow in wild ones. Try a shorter, more recent window."
+            f"calm spells and too narrow in wild ones. {remedies.changing_variance}"
         )
     return findings
 
 
-def _across_contracts(model: Any, z: pd.DataFrame, known: tuple[str, ...]) -> list[str]:
-    if isinstance(model, Surface):
-        correlation = neighbour_correlation(z.to_numpy())
-        if not correlation or any("neighbouring" in x for x in known):
+def _across_contracts(fit: Any, z: pd.DataFrame) -> list[str]:
+    engine = fit.model.engine
+    if (correlation := engine.ignored_correlation(z.to_numpy())) is not None:
+        # With ordinary standard errors the fit's own warnings have said it.
+        if not correlation or getattr(fit, "standard_errors", "hessian") == "hessian":
             return []
         return [
             f"Innovations of neighbouring contracts on one date correlate at {correlation:.2f}. "
@@ -172,22 +159,7 @@ def _across_contracts(model: Any, z: pd.DataFrame, known: tuple[str, ...]) -> li
     if not (found := tests.correlated_pair(z)):
         return []
     pair, correlation = found
-    remedy = "Try a curve with another factor."
-    if isinstance(model, CurveModel) and model.errors.correlation != "full":
-        richer = "full" if model.errors.correlation else "factor"
-        remedy = (
-            f"Try another factor, or errors=bk.Errors(per_contract=True, correlation={richer!r})."
-        )
-    return [f"Innovations are correlated across contracts ({correlation:.2f} for {pair}). {remedy}"]
-
-
-def _prior_ratio(fit: Any) -> pd.Series | None:
-    if not hasattr(fit, "idata"):
-        return None
-    model, panel = fit.model, fit._fitted
-    prior = model._prior_draws(panel, 1000, np.random.default_rng(0))
-    spreads = []
-    for values in (fit._values, model._identify(prior, list(model._priors(panel)))):
-        labels, draws = as_columns([x for x in quantities(model, panel, values) if not x.derived])
-        spreads.append(np.subtract(*np.quantile(draws, [0.75, 0.25], axis=0)))
-    return pd.Series(spreads[0] / spreads[1], labels)
+    return [
+        f"Innovations are correlated across contracts ({correlation:.2f} for {pair}). "
+        + engine.remedies.cross_correlation
+    ]

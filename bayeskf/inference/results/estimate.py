@@ -1,18 +1,31 @@
 """A maximum-likelihood or maximum a posteriori estimate."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy import special
 
 from bayeskf.core import batches
 from bayeskf.core.batches import Values
+from bayeskf.core.checks import tail_probability
 from bayeskf.inference.quantities import quantities
-from bayeskf.inference.results.fit import Fit, Selection, tail_probability, wanted_draws
+from bayeskf.inference.results.fit import Fit, Selection, wanted_draws
+from bayeskf.inference.results.storage import values_dataset
 
 _DRAWS = 1000
+STORED_FIELDS = "method", "loglik", "converged", "standard_errors", "n_params", "n_quotes"
+
+
+class NormalApproximation(NamedTuple):
+    """What the curvature at a maximum says of each reported number."""
+
+    estimates: pd.Series
+    cov: pd.DataFrame  # NaN in the rows and columns that are flagged
+    flags: pd.Series
+    draws: Values | None  # of the parameters, less those that the data rule out
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -37,16 +50,7 @@ class Estimate(Fit):
     standard_errors: str
     n_params: int
     n_quotes: int
-    _values: Values  # one draw
-    _estimates: pd.Series
-    _cov: pd.DataFrame
-    _flags: pd.Series
-    _draws: Values | None
-
-    @property
-    def params(self) -> dict[str, Any]:
-        """Every parameter by name, the fixed ones too, as `Model.loglik` takes them."""
-        return {k: x[0].copy() if x.ndim > 1 else float(x[0]) for k, x in self._values.items()}
+    approximation: NormalApproximation
 
     @property
     def aic(self) -> float:
@@ -61,7 +65,7 @@ class Estimate(Fit):
     @property
     def cov(self) -> pd.DataFrame:
         """The covariance of the free parameters; NaN for one on a boundary or a ridge."""
-        return self._cov.iloc[: self.n_params, : self.n_params].copy()
+        return self.approximation.cov.iloc[: self.n_params, : self.n_params].copy()
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Return the estimate, standard error and interval of each parameter and derived quantity.
@@ -69,10 +73,12 @@ class Estimate(Fit):
         Intervals are by the delta method, on the log or logit scale where there are bounds. A
         number on a "boundary" or a "ridge" has that ``flag``, and no standard error.
         """
-        listed = quantities(self.model, self.panel, self._values)
+        listed = quantities(self.model, self.panel, self.values)
         limits = {label: x.bounds for x in listed for label, _ in x.entries()}
-        low, high = np.array([limits[label] for label in self._estimates.index], float).T
-        x, se = self._estimates.to_numpy(), np.sqrt(np.diag(self._cov))
+        low, high = np.array(
+            [limits[label] for label in self.approximation.estimates.index], float
+        ).T
+        x, se = self.approximation.estimates.to_numpy(), np.sqrt(np.diag(self.approximation.cov))
         reach = np.array([[1], [-1]]) * special.ndtri(tail_probability(level)) * se
         with np.errstate(all="ignore"):
             share = (x - low) / (high - low)
@@ -86,22 +92,38 @@ class Estimate(Fit):
                 x + reach,
             )
         columns = {"estimate": x, "se": se, "lower": ends[0], "upper": ends[1]}
-        return pd.DataFrame(columns, self._estimates.index).assign(flag=self._flags)
+        return pd.DataFrame(columns, self.approximation.estimates.index).assign(
+            flag=self.approximation.flags
+        )
 
-    def _point(self) -> dict[str, np.ndarray]:
-        return {name: x[0] for name, x in self._values.items()}
+    def _central_draw(self) -> int:
+        return 0
 
-    def _select(
+    def select_draws(
         self, draws: int | None, numbers: int, *, uncertain: bool, central: bool = False
     ) -> Selection:
-        labels, values = np.arange(wanted_draws(draws, _DRAWS, numbers)), self._values
-        if uncertain and self._draws is not None:
-            values = batches.take(self._draws, labels % batches.count(self._draws))
+        labels, values = np.arange(wanted_draws(draws, _DRAWS, numbers)), self.values
+        if uncertain and self.approximation.draws is not None:
+            values = batches.take(
+                self.approximation.draws, labels % batches.count(self.approximation.draws)
+            )
         return Selection(values, 1, labels)
 
-    def _headline(self) -> str:
+    @property
+    def headline(self) -> str:
         method = "maximum likelihood" if self.method == "mle" else "posterior mode"
         return (
             f"{method}, {'converged' if self.converged else 'NOT converged'}: log-likelihood "
             f"{self.loglik:,.2f}, AIC {self.aic:,.2f}, BIC {self.bic:,.2f}"
         )
+
+    def _stored(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
+        estimates, cov, flags, draws = self.approximation
+        record = {name: getattr(self, name) for name in STORED_FIELDS}
+        record |= {"labels": list(estimates.index), "flags": list(flags)}
+        table = {
+            "estimate": ("row", estimates.to_numpy()),
+            "cov": (("row", "column"), cov.to_numpy()),
+        }
+        groups = {"bayeskf_table": xr.Dataset(table)}
+        return record, groups | ({"bayeskf_draws": values_dataset(draws)} if draws else {})

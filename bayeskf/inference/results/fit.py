@@ -1,5 +1,6 @@
 """What a posterior and a point estimate have in common."""
 
+import copy
 import html
 from dataclasses import dataclass, replace
 from os import PathLike
@@ -11,12 +12,14 @@ import xarray as xr
 
 from bayeskf.core import batches
 from bayeskf.core.batches import Values
+from bayeskf.core.checks import whole_number
 from bayeskf.core.model import Model
-from bayeskf.curve.errors import whole_number
 from bayeskf.data import Panel
 from bayeskf.data.grid import date_label
-from bayeskf.exceptions import DataError, ModelError
 from bayeskf.inference.diagnostics.diagnosis import Diagnosis, diagnose
+from bayeskf.inference.results import storage
+from bayeskf.inference.results.schedule import schedule
+from bayeskf.serialization.spec import to_spec
 
 # Draws are thinned by default to keep a result within this many numbers (1 GB).
 MOST_NUMBERS = 2**27
@@ -66,7 +69,18 @@ class Fit:
     model: Model
     panel: Panel
     warnings: tuple[str, ...]
-    _fitted_dates: int
+    fitted_dates: int  # how many of the panel's dates the parameters were fitted to
+    values: Values  # the draws of a posterior, chain after chain, or the one of an estimate
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """One central value of every parameter, the fixed ones too, as `Model.loglik` takes them.
+
+        For a posterior it is the draw nearest to the mean, which on a curved ridge can fit far
+        better than the mean does.
+        """
+        row = self._central_draw()
+        return {k: x[row].copy() if x.ndim > 1 else float(x[row]) for k, x in self.values.items()}
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Return a row for each free parameter and each derived quantity."""
@@ -84,11 +98,9 @@ class Fit:
             How many in all. By default, fewer only if the result would pass 1 GB.
         seed : int or Generator, optional
         """
-        width = (
-            self.panel.shape[1] * 2 if "trend" in self._state_names else len(self._state_names) + 1
-        )
-        chosen = self._select(draws, len(self.panel) * width, uncertain=False)
-        arrays = self.model._states(self.panel, chosen.values, chosen.count, seed)
+        width = self.model.engine.state_width(self.panel)
+        chosen = self.select_draws(draws, len(self.panel) * width, uncertain=False)
+        arrays = self.model.engine.state_draws(self.panel, chosen.values, chosen.count, seed)
         return chosen.dataset(arrays, self.panel.dates, self.panel.contracts)
 
     def forecast(
@@ -110,9 +122,9 @@ class Fit:
             How many dates ahead.
         seed : int or Generator, optional
         maturities : array or DataFrame, optional
-            Another schedule, in years: one number for each contract, or a row of them for each
-            step. With a different number of contracts, each takes the pricing error of the
-            panel's nearest column.
+            Other contracts, in years: one number for each, or a row of them for each step. Each
+            takes the pricing error of the panel's nearest column, however many there are. A Series
+            or DataFrame with exactly the panel's labels moves those columns themselves.
         draws : int, optional
             How many in all. By default, fewer than the fit has only if the result would pass 1 GB.
         parameter_uncertainty : bool
@@ -125,15 +137,17 @@ class Fit:
             ``price`` (chain, draw, date, contract), ``spot`` and the factors (chain, draw, date),
             and the coordinate ``maturity``. A `Spread` model adds ``spread_price``.
         """
-        ahead, other, contracts = self._schedule(steps, maturities)
-        chosen = self._select(
+        ahead, other, contracts = schedule(self.panel, steps, maturities)
+        chosen = self.select_draws(
             draws, steps * (len(contracts) + 5), uncertain=parameter_uncertainty, central=True
         )
-        arrays = self.model._forecast(self.panel, ahead, chosen.values, chosen.count, seed, other)
+        arrays = self.model.engine.forecast(
+            self.panel, ahead, chosen.values, chosen.count, seed, other
+        )
         dates, spreads = ahead.dates[len(self.panel) :], arrays.pop("spread_price", None)
         result = chosen.dataset(arrays, dates, contracts)
         if spreads is not None:
-            columns = self.model._prepare(self.panel).columns
+            columns = self.model.engine.prepare(self.panel).columns
             result = result.merge(chosen.dataset({"spread_price": spreads}, dates, columns))
         years = other[0] if other else ahead.grid.maturities[len(self.panel) :].copy()
         result.attrs["parameter_uncertainty"] = int(batches.count(chosen.values) > 1)
@@ -151,8 +165,8 @@ class Fit:
             ``innovation_sd``; ``standardized``, given the same date's nearer contracts too, which
             under the model are independent standard normals; ``error``, the quote less its fit.
         """
-        columns = self.model._prepare(self.panel).columns
-        arrays = self.model._residuals(self.panel, self._point())
+        columns = self.model.engine.prepare(self.panel).columns
+        arrays = self.model.engine.residuals(self.panel, self.params)
         coords = {"date": self.panel.dates, str(columns.name): columns.to_numpy(str)}
         return xr.Dataset({name: (tuple(coords), x) for name, x in arrays.items()}, coords)
 
@@ -172,72 +186,58 @@ class Fit:
             Later dates, alone or together with the earlier ones.
         """
         longer = self.panel.append(panel)
-        self.model._prepare(longer)
+        self.model.engine.prepare(longer)
         return replace(self, panel=longer)
 
     def save(self, path: str | PathLike) -> None:
         """Write the model, priors, panel and results to one netCDF file, for `load`."""
-        from bayeskf.inference.results.storage import save
-
-        save(self, path)
+        record, groups = self._stored()
+        record |= {"model": to_spec(self.model), "warnings": self.warnings}
+        record |= {"fitted_dates": self.fitted_dates}
+        groups |= {"bayeskf_values": storage.values_dataset(self.values)}
+        storage.write(path, record, groups | {"bayeskf_panel": self.panel._to_dataset()})
 
     @property
-    def _fitted(self) -> Panel:
+    def fitted_panel(self) -> Panel:
         """The dates that the parameters were fitted to."""
-        whole = self._fitted_dates == len(self.panel)
-        return self.panel if whole else self.panel.rows(0, self._fitted_dates)
+        whole = self.fitted_dates == len(self.panel)
+        return self.panel if whole else self.panel.rows(0, self.fitted_dates)
 
-    @property
-    def _state_names(self) -> tuple[str, ...]:
-        return self.model.states  # type: ignore[attr-defined]
+    def with_warnings(self, further: list[str]) -> Self:
+        """Return the fit with more warnings. It keeps what has been computed so far."""
+        other = copy.copy(self)
+        object.__setattr__(other, "warnings", (*self.warnings, *further))
+        return other
 
-    def _point(self) -> dict[str, np.ndarray]:
-        """Return one central value of every parameter."""
+    def prior_ratio(self) -> pd.Series | None:
+        """Return each parameter's interquartile range over its prior's, if there are draws."""
+        return None
+
+    def _central_draw(self) -> int:
         raise NotImplementedError
 
-    def _select(
+    def _stored(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
+        """Return the plain data and the groups that this kind of fit adds to its file."""
+        raise NotImplementedError
+
+    def select_draws(
         self, draws: int | None, numbers: int, *, uncertain: bool, central: bool = False
     ) -> Selection:
         """Return the draws for a result that holds this many numbers for each."""
         raise NotImplementedError
 
-    def _schedule(self, steps: int, maturities: Any) -> tuple[Panel, Any, pd.Index]:
-        """Return the panel continued, other contracts' (maturities, expiries), and the labels."""
-        panel, width = self.panel, self.panel.shape[1]
-        if maturities is not None:
-            try:
-                table = np.atleast_1d(np.asarray(maturities, float))
-            except (TypeError, ValueError) as error:
-                raise DataError(f"maturities must be numbers, in years: {error}") from error
-            shape, width = table.shape, table.shape[-1]
-        if width == panel.shape[1]:
-            return panel.ahead(steps, maturities), None, panel.contracts
-        if not width or len(shape) > 2:
-            raise DataError(f"maturities must be one row or one row a step, not of shape {shape}.")
-        front = panel.sel(contracts=1)
-        framed = isinstance(maturities, pd.DataFrame)
-        if framed and isinstance(maturities.index, pd.DatetimeIndex):
-            raise DataError(
-                f"To choose the dates too, give maturities for all {panel.shape[1]} columns."
-            )
-        grids = [front.ahead(steps, table[..., k : k + 1]).grid for k in range(width)]
-        other = [
-            np.hstack([getattr(g, x)[len(panel) :] for g in grids])
-            for x in ("maturities", "expiries")
-        ]
-        labels = maturities.columns if framed else [f"{x:g}y" for x in other[0][0]]
-        return panel.ahead(steps), tuple(other), pd.Index(labels, name="contract")
-
-    def _headline(self) -> str:
+    @property
+    def headline(self) -> str:
+        """One line on how the fit was found."""
         raise NotImplementedError
 
     def _description(self) -> list[str]:
-        fitted = self._fitted
+        fitted = self.fitted_panel
         span = f"{date_label(fitted.dates[0])} to {date_label(fitted.dates[-1])}"
         lines = [f"{len(fitted):,} dates x {fitted.shape[1]} contracts, {span}"]
         if len(self.panel) > len(fitted):
             lines[0] += f"; extended to {date_label(self.panel.dates[-1])}"
-        return [f"{type(self).__name__} of {self.model!r}", *lines, self._headline()]
+        return [f"{type(self).__name__} of {self.model!r}", *lines, self.headline]
 
     def __repr__(self) -> str:
         table = self.summary().to_string(float_format=_rounded, max_rows=60)
@@ -259,10 +259,3 @@ def wanted_draws(draws: int | None, usual: int, numbers: int) -> int:
     if draws is None:
         return max(min(usual, MOST_NUMBERS // max(numbers, 1)), 1)
     return whole_number("draws", draws, 1)
-
-
-def tail_probability(level: float) -> float:
-    """Return the mass outside each end of an interval."""
-    if not isinstance(level, float) or not 0 < level < 1:
-        raise ModelError(f"level must be a number between 0 and 1, such as 0.95, not {level!r}.")
-    return (1 - level) / 2

@@ -1,5 +1,6 @@
 """A posterior sample."""
 
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,24 +12,27 @@ import xarray as xr
 from bayeskf.compat import inference_data
 from bayeskf.core import batches
 from bayeskf.core.batches import Values
-from bayeskf.core.model import OBSERVED
-from bayeskf.inference.diagnostics.convergence import convergence
+from bayeskf.core.checks import one_of, tail_probability
+from bayeskf.core.domains import REAL
+from bayeskf.core.engine import first_quoted
+from bayeskf.core.pymc_model import OBSERVED, free_variables, log_prior, prior_draws
+from bayeskf.exceptions import FitWarning
+from bayeskf.inference.diagnostics.convergence import convergence, sampler_warnings
 from bayeskf.inference.quantities import Quantity, as_columns, as_dataset, quantities, varying
-from bayeskf.inference.results.fit import Fit, Selection, tail_probability, wanted_draws
+from bayeskf.inference.results.fit import Fit, Selection, wanted_draws
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Posterior(Fit):
     """The result of `sample`. Immutable."""
 
-    _values: Values  # chain after chain
-    _stats: xr.Dataset
-    _terms: np.ndarray  # (draws, fitted dates)
+    sample_stats: xr.Dataset
 
     @cached_property
     def idata(self) -> Any:
-        """The groups posterior, sample_stats, observed_data and log_likelihood, for ArviZ.
+        """The groups posterior, sample_stats, observed_data, log_likelihood and log_prior.
 
+        ArviZ reads it as it is. The posterior has the free variables of `Model.build` too.
         The observed variable is ``y``: log prices for a curve model, and prices otherwise. Its
         log-likelihood has one term, log p(date | earlier dates), for each date that is scored: not
         a blank one, nor the first of a `Surface`. Changing this object does not change the fit.
@@ -46,10 +50,10 @@ class Posterior(Fit):
             self._convergence
         )
 
-    def predictive(self, *, draws: int | None = None, seed: Any = None) -> Any:
+    def predictive(
+        self, *, draws: int | None = None, seed: Any = None, kind: str | None = None
+    ) -> Any:
         """Return a copy of `idata` with prior, prior_predictive and posterior_predictive added.
-
-        Replicates keep the first date's quotes and simulate all the later ones.
 
         Parameters
         ----------
@@ -57,74 +61,170 @@ class Posterior(Fit):
             How many in each group. By default one for each posterior draw, thinned to 250 MB, and
             at most 1,000 from the prior.
         seed : int or Generator, optional
+        kind : "free" or "one_step"
+            "free" replicates, the default, keep the first date's quotes and simulate all the later
+            ones. "one_step" draws each quote given the real earlier dates and nearer contracts,
+            which is what ``az.loo_pit`` needs. Then ``y`` and its ``log_likelihood`` run along one
+            dimension, ``quote``; every group has the same draws; and there are no prior groups.
         """
-        panel, rng = self._fitted, np.random.default_rng(seed)
-        columns = self.model._prepare(panel).columns
-        chosen = self._select(draws, 4 * len(panel) * len(columns), uncertain=True)
-        count = chosen.count if draws else min(chosen.count, 1000)
-        values = self.model._identify(
-            self.model._prior_draws(panel, count, rng), list(self.model._priors(panel))
-        )
-        prior = Selection(values, 1, np.arange(count))
-        groups = {"prior": as_dataset(varying(quantities(self.model, panel, values)), 1)}
-        for name, source in [("prior_predictive", prior), ("posterior_predictive", chosen)]:
-            replicates = self.model._replicate(panel, source.values, rng)
+        one_of("kind", kind, None, "free", "one_step")
+        engine, panel, rng = self.model.engine, self.fitted_panel, np.random.default_rng(seed)
+        columns = engine.prepare(panel).columns
+        chosen = self.select_draws(draws, 4 * len(panel) * len(columns), uncertain=True)
+        if kind == "one_step":
+            return inference_data(self._one_step_groups(chosen, rng))
+        if kind is None and len(columns) == 1:  # with more columns, ArviZ refuses by itself
+            message = (
+                "These replicates run free from the first date, so az.loo_pit would reject even "
+                "the true model with them. For that pass kind='one_step', or else kind='free'."
+            )
+            warnings.warn(message, FitWarning, stacklevel=2)
+        prior = self._prior_values(chosen.count if draws else min(chosen.count, 1000), rng)
+        groups = {"prior": self._variables(prior, 1)}
+        before = Selection(prior, 1, np.arange(batches.count(prior)))
+        for name, source in [("prior_predictive", before), ("posterior_predictive", chosen)]:
+            replicates = engine.replicate(panel, source.values, rng)
             groups[name] = source.dataset({OBSERVED: replicates}, panel.dates, columns)
         return inference_data(self._groups() | groups)
 
+    def _one_step_groups(
+        self, chosen: Selection, rng: np.random.Generator
+    ) -> dict[str, xr.Dataset]:
+        engine, panel = self.model.engine, self.fitted_panel
+        prepared = engine.prepare(panel)
+        cells = engine.scored(prepared).copy()
+        cells[: first_quoted(prepared.data.y) + 1] = False  # predicted from the wide start alone
+        rows, columns = np.nonzero(cells)
+        labels = {
+            "quote": np.arange(len(rows)),
+            "date": ("quote", panel.dates[rows]),
+            str(prepared.columns.name): ("quote", prepared.columns.to_numpy(str)[columns]),
+        }
+        each = {"chain": np.arange(chosen.chains), "draw": chosen.draws}
+        drawn = (
+            xr.Dataset(
+                {OBSERVED: ((*each, "quote"), x[:, cells].reshape(chosen.chains, -1, len(rows)))},
+                each | labels,
+            )
+            for x in engine.one_step_replicates(panel, chosen.values, rng)
+        )
+        return {
+            **dict(zip(("posterior_predictive", "log_likelihood"), drawn, strict=True)),
+            "posterior": self._variables(chosen.values, chosen.chains).assign_coords(each),
+            "observed_data": xr.Dataset({OBSERVED: ("quote", prepared.data.y[cells])}, labels),
+        }
+
+    @cached_property
+    def pointwise(self) -> np.ndarray:
+        """log p(date | earlier dates) at each draw, (draws, fitted dates)."""
+        return self.model.engine.pointwise(self.fitted_panel, self.values)
+
     @property
-    def _chains(self) -> int:
-        return self._stats.sizes["chain"]
+    def sampler_warnings(self) -> list[str]:
+        """A sentence for each of divergences, a high R-hat and a low ESS that is present."""
+        return sampler_warnings(self._convergence, self.sample_stats)
+
+    @property
+    def converged(self) -> bool:
+        """Whether there is none of those."""
+        return not self.sampler_warnings
+
+    def prior_ratio(self) -> pd.Series:
+        spreads = []
+        for values in (self.values, self._prior_values(1000, np.random.default_rng(0))):
+            listed = [x for x in quantities(self.model, self.panel, values) if not x.derived]
+            labels, draws = as_columns(listed)
+            spreads.append(np.subtract(*np.quantile(draws, [0.75, 0.25], axis=0)))
+        return pd.Series(spreads[0] / spreads[1], labels)
+
+    def _prior_values(self, count: int, rng: np.random.Generator) -> Values:
+        engine, panel = self.model.engine, self.fitted_panel
+        return engine.identify(
+            prior_draws(engine, panel, count, rng), engine.parameter_set(panel).priors
+        )
+
+    def _variables(self, values: Values, chains: int) -> xr.Dataset:
+        """Return the reported quantities, and the free variables that stand behind some."""
+        listed = varying(quantities(self.model, self.panel, values))
+        bases = free_variables(self.model.engine, self.panel, values)
+        free = self.model.engine.parameter_set(self.panel).free
+        hidden = [x for x in free if x.base_name != x.name]
+        listed += [
+            Quantity(x.base_name, bases[x.base_name], x.base_labels, x.domain) for x in hidden
+        ]
+        return as_dataset(listed, chains)
+
+    def _log_prior(self) -> xr.Dataset:
+        engine, panel = self.model.engine, self.fitted_panel
+        densities, listed = log_prior(engine, panel, self.values), []
+        for x in engine.parameter_set(panel).free:
+            labels = x.base_labels if densities[x.base_name].ndim > 1 else {}
+            listed.append(Quantity(x.base_name, densities[x.base_name], labels, REAL))
+        return as_dataset(listed, self.chains)
+
+    @property
+    def chains(self) -> int:
+        """The number of chains."""
+        return self.sample_stats.sizes["chain"]
 
     @cached_property
     def _quantities(self) -> list[Quantity]:
-        return varying(quantities(self.model, self.panel, self._values))
+        return varying(quantities(self.model, self.panel, self.values))
 
     @cached_property
     def _convergence(self) -> pd.DataFrame:
-        return convergence(*as_columns(self._quantities), self._chains)
+        return convergence(*as_columns(self._quantities), self.chains)
 
     def _groups(self) -> dict[str, xr.Dataset]:
-        panel = self._fitted
-        prepared = self.model._prepare(panel)
-        everything = Selection(self._values, self._chains, self._stats["draw"].to_numpy())
+        panel = self.fitted_panel
+        prepared = self.model.engine.prepare(panel)
+        everything = Selection(self.values, self.chains, self.sample_stats["draw"].to_numpy())
         coords = {"date": panel.dates, str(prepared.columns.name): prepared.columns.to_numpy(str)}
         # ArviZ cannot weight a term that is zero in every draw.
-        rows = self.model._scored(prepared).any(axis=1)
-        terms, dates = self._terms[:, rows], panel.dates[rows]
+        rows = self.model.engine.scored(prepared).any(axis=1)
+        terms, dates = self.pointwise[:, rows], panel.dates[rows]
         return {
-            "posterior": as_dataset(self._quantities, self._chains),
-            "sample_stats": self._stats.copy(deep=True),
+            "posterior": self._variables(self.values, self.chains),
+            "log_prior": self._log_prior(),
+            "sample_stats": self.sample_stats.copy(deep=True),
             "log_likelihood": everything.dataset({OBSERVED: terms}, dates, prepared.columns),
             "observed_data": xr.Dataset({OBSERVED: (tuple(coords), prepared.data.y)}, coords),
         }
 
-    def _point(self) -> dict[str, np.ndarray]:
-        # A real draw, because on a curved ridge the mean may fit far worse than any draw does.
+    def _central_draw(self) -> int:
+        return self._nearest_to_mean
+
+    @cached_property
+    def _nearest_to_mean(self) -> int:
         draws = as_columns([x for x in self._quantities if not x.derived])[1]
         centred = draws - draws.mean(axis=0)
         centred /= np.maximum(centred.std(axis=0), 1e-300)
         distance = np.sum(np.linalg.svd(centred, full_matrices=False)[0] ** 2, axis=1)
-        return {name: x[distance.argmin()] for name, x in self._values.items()}
+        return int(distance.argmin())
 
-    def _select(
+    def select_draws(
         self, draws: int | None, numbers: int, *, uncertain: bool, central: bool = False
     ) -> Selection:
-        total, chains = batches.count(self._values), self._chains
+        total, chains = batches.count(self.values), self.chains
         have, want = total // chains, -(-wanted_draws(draws, total, numbers) // chains)
         kept = np.arange(want) * have // want
         labels = kept if want <= have else np.arange(want)
         if central and not uncertain:
-            return Selection({k: x[None] for k, x in self._point().items()}, chains, labels)
+            return Selection(batches.single(self.params), chains, labels)
         rows = (np.arange(chains)[:, None] * have + kept).ravel()
-        return Selection(batches.take(self._values, rows), chains, labels)
+        return Selection(batches.take(self.values, rows), chains, labels)
 
-    def _headline(self) -> str:
+    def _stored(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
+        return {"method": "nuts"}, self._groups()
+
+    @property
+    def headline(self) -> str:
         sampler, divergences = (
-            self._stats.attrs["inference_library"],
-            self._stats["diverging"].sum(),
+            self.sample_stats.attrs["inference_library"],
+            self.sample_stats["diverging"].sum(),
         )
         return (
-            f"NUTS ({sampler}), {self._chains} chains x {self._stats.sizes['draw']:,} draws, "
+            f"NUTS ({sampler}), {self.chains} chains x {self.sample_stats.sizes['draw']:,} draws, "
+            f"target_accept {self.sample_stats.attrs['target_accept']:g}, "
             f"{int(divergences)} divergences"
         )

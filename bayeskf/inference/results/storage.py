@@ -10,49 +10,23 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 import bayeskf
 from bayeskf.core.batches import Values
-from bayeskf.core.model import OBSERVED, Model
-from bayeskf.data import Panel
 from bayeskf.exceptions import DataError
-from bayeskf.inference.results.estimate import Estimate
-from bayeskf.inference.results.fit import Fit
-from bayeskf.inference.results.posterior import Posterior
-from bayeskf.serialization.spec import from_spec, to_spec
 
-FORMAT_VERSION = 1
-_ESTIMATE_FIELDS = "method", "loglik", "converged", "standard_errors", "n_params", "n_quotes"
+FORMAT_VERSION = 2
 
 
-def save(fit: Fit, path: str | PathLike) -> None:
-    """Implement `Fit.save`. The file appears whole or not at all."""
-    record: dict[str, Any] = {
-        "model": to_spec(fit.model),
-        "warnings": fit.warnings,
-        "fitted_dates": fit._fitted_dates,
-    }
-    groups = {"bayeskf_panel": fit.panel._to_dataset()}
-    if isinstance(fit, Posterior):
-        record["method"] = "nuts"
-        groups |= fit._groups() | {"bayeskf_values": _as_dataset(fit._values)}
-    elif isinstance(fit, Estimate):
-        record |= {name: getattr(fit, name) for name in _ESTIMATE_FIELDS}
-        record |= {"labels": list(fit._estimates.index), "flags": list(fit._flags)}
-        table = {
-            "estimate": ("row", fit._estimates.to_numpy()),
-            "cov": (("row", "column"), fit._cov.to_numpy()),
-        }
-        groups |= {"bayeskf_values": _as_dataset(fit._values), "bayeskf_table": xr.Dataset(table)}
-        groups |= {"bayeskf_draws": _as_dataset(fit._draws)} if fit._draws else {}
+def write(path: str | PathLike, record: dict[str, Any], groups: dict[str, xr.Dataset]) -> None:
+    """Write plain data and groups of arrays. The file appears whole or not at all."""
     text = json.dumps(record)
     header = {
         "bayeskf_format": FORMAT_VERSION,
         "bayeskf_version": bayeskf.__version__,
         "bayeskf_fit": text,
-        "bayeskf_checksum": _checksum(text, groups),
+        "bayeskf_checksum": _checksum(text, groups, FORMAT_VERSION),
     }
     target = Path(path).expanduser().resolve()
     if target.is_dir() or not target.parent.is_dir():
@@ -68,52 +42,15 @@ def save(fit: Fit, path: str | PathLike) -> None:
         partial.unlink(missing_ok=True)
 
 
-def load(path: str | PathLike, model_class: type[Model] | None = None) -> Posterior | Estimate:
-    """Read a fit that ``save`` wrote, in this release or an earlier one.
-
-    Parameters
-    ----------
-    path : str or path
-    model_class : type, optional
-        The class, if the model is one of your own. A file never holds code.
-
-    Raises
-    ------
-    DataError
-        If the file is missing, damaged, not a fit, or from a newer release.
-    """
-    header, groups = _read(Path(path).expanduser())
-    record = json.loads(header["bayeskf_fit"])
-    common = {
-        "model": from_spec(record["model"], model_class),
-        "panel": Panel._from_dataset(groups["bayeskf_panel"]),
-        "warnings": tuple(record["warnings"]),
-        "_fitted_dates": record["fitted_dates"],
-        "_values": _as_values(groups["bayeskf_values"]),
-    }
-    if record["method"] == "nuts":
-        scored = groups["log_likelihood"][OBSERVED]
-        terms = scored.reindex(date=groups["observed_data"]["date"], fill_value=0.0).to_numpy()
-        stats = groups["sample_stats"].drop_encoding()
-        return Posterior(**common, _stats=stats, _terms=terms.reshape(-1, terms.shape[-1]))
-    labels, table = record["labels"], groups["bayeskf_table"]
-    return Estimate(
-        **common,
-        **{name: record[name] for name in _ESTIMATE_FIELDS},
-        _estimates=pd.Series(table["estimate"].to_numpy(), labels),
-        _cov=pd.DataFrame(table["cov"].to_numpy(), labels, labels),
-        _flags=pd.Series(record["flags"], labels, dtype=object),
-        _draws=_as_values(groups["bayeskf_draws"]) if "bayeskf_draws" in groups else None,
-    )
-
-
-def _read(path: Path) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
+def read(source: str | PathLike) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
+    """Return what `write` wrote, in this version of the format or an earlier one."""
+    path = Path(source).expanduser()
     if not path.is_file():
         raise DataError(f"There is no file {path}.")
     try:
         with xr.open_datatree(path, engine="h5netcdf") as tree:
             header = dict(tree.attrs)
-            known = header.get("bayeskf_format") == FORMAT_VERSION
+            known = header.get("bayeskf_format") in range(1, FORMAT_VERSION + 1)
             groups = {name: tree[name].to_dataset().load() for name in tree.children if known}
     except Exception as error:  # HDF5 reports damage in many ways
         raise DataError(f"{path} is damaged, or is not a netCDF file: {error}") from error
@@ -124,13 +61,17 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
             f"{path} has format version {header['bayeskf_format']}, from a newer bayeskf "
             f"({header.get('bayeskf_version')}); this one reads up to {FORMAT_VERSION}. Upgrade it."
         )
-    if header.get("bayeskf_checksum") != _checksum(str(header.get("bayeskf_fit")), groups):
+    text = str(header.get("bayeskf_fit"))
+    if header.get("bayeskf_checksum") != _checksum(text, groups, header["bayeskf_format"]):
         raise DataError(f"{path} is damaged or was edited: its contents do not match its checksum.")
-    return {str(key): value for key, value in header.items()}, groups
+    return json.loads(text), groups
 
 
-def _checksum(text: str, groups: Mapping[str, xr.Dataset]) -> str:
-    """Return a digest of the numbers, which does not depend on how a library lays them out."""
+def _checksum(text: str, groups: Mapping[str, xr.Dataset], version: int) -> str:
+    """Return a digest of the contents, which does not depend on how a library lays them out.
+
+    That of version 1 leaves out dates, the arrays' shapes and the groups' attributes.
+    """
     digest = hashlib.sha256(text.encode())
     for group in sorted(groups):
         for name, variable in sorted(groups[group].variables.items()):
@@ -141,10 +82,17 @@ def _checksum(text: str, groups: Mapping[str, xr.Dataset]) -> str:
                 digest.update(np.where(np.isnan(numbers), np.inf, numbers).tobytes())
             elif array.dtype.kind in "OUT":
                 digest.update("\0".join(map(str, array.ravel())).encode())
+            elif version > 1:
+                digest.update(array.astype("M8[ns]").astype("<i8").tobytes())
+        if version > 1:
+            attributes = {k: np.asarray(x).tolist() for k, x in groups[group].attrs.items()}
+            shapes = {name: x.shape for name, x in groups[group].variables.items()}
+            digest.update(json.dumps([attributes, shapes], sort_keys=True).encode())
     return digest.hexdigest()
 
 
-def _as_dataset(values: Values) -> xr.Dataset:
+def values_dataset(values: Values) -> xr.Dataset:
+    """Return draws of the parameters as a group."""
     return xr.Dataset(
         {
             k: (["sample", *(f"{k}_{axis}" for axis in range(1, x.ndim))], x)
@@ -153,5 +101,6 @@ def _as_dataset(values: Values) -> xr.Dataset:
     )
 
 
-def _as_values(dataset: xr.Dataset) -> Values:
+def values_from(dataset: xr.Dataset) -> Values:
+    """Invert `values_dataset`."""
     return {str(name): x.to_numpy() for name, x in dataset.items()}

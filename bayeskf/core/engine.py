@@ -1,0 +1,398 @@
+"""The protocol between a model and all that fits, checks, compares or draws it.
+
+A `Model` is a frozen value of options. Its ``engine`` does the work. Each family has a subclass,
+which states the likelihood and overrides whatever else the family can do. Other packages ask the
+engine, and never test a model's class.
+"""
+
+from collections import OrderedDict
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+import xarray as xr
+
+from bayeskf.core import batches
+from bayeskf.core.batches import Values
+from bayeskf.core.checks import require_panel
+from bayeskf.core.graphs import (
+    GRAPH_LOCK,
+    DrawFunction,
+    Tensor,
+    as_float,
+    require_double_precision,
+    symbols,
+)
+from bayeskf.core.likelihood import Likelihood
+from bayeskf.core.parameter import Parameter, Params
+from bayeskf.core.parameter_set import ParameterSet
+from bayeskf.core.registry import is_built_in
+from bayeskf.core.rules import Derived, Rules
+from bayeskf.data import Panel
+from bayeskf.data.grid import date_label
+from bayeskf.exceptions import ModelError
+
+_GRAPHS: OrderedDict[Hashable, Any] = OrderedDict()
+_MOST_GRAPHS = 256
+
+
+class Prepared(NamedTuple):
+    """A panel in the form that one model reads."""
+
+    inputs: dict[str, np.ndarray]  # what the tables are computed from; "level" among them
+    data: Any  # what the kernel takes beside the tables
+    columns: pd.Index  # the labels of data.y's columns
+    extra: Any = None  # (maturity, expiry) indices of further cells, where some were asked for
+
+
+class Cells(NamedTuple):
+    """Contracts by date, which need not be in the panel. Both are NaN where there is none."""
+
+    maturities: np.ndarray
+    expiries: np.ndarray  # in calendar years
+
+
+class Normals(NamedTuple):
+    """Normal laws, one for each entry."""
+
+    mean: np.ndarray
+    sd: np.ndarray
+
+
+class Remedies(NamedTuple):
+    """The sentence that ends each finding of ``diagnose()``."""
+
+    serial_correlation: str = "Try errors=bk.Errors(ar=1) in a curve model."
+    wrong_size: str = "Try another factor."
+    cross_correlation: str = "Try a curve with another factor."
+    fat_tails: str = "Look in residuals() for bad quotes and expiry-day spikes."
+    changing_variance: str = "Try a shorter, more recent window."
+
+
+class Engine:
+    """What a model can do.
+
+    ``values`` holds every parameter with a leading axis of draws. Where ``count`` results are asked
+    for, it has that many draws, or a single one that serves them all.
+    """
+
+    log_scale = False  # whether the likelihood is a density of log prices
+    scores_first_date = True  # from the start's law alone; False if that date is taken as given
+    uses_spot = False  # whether a panel's spot prices enter the likelihood
+    state_names: tuple[str, ...] = ()
+    curve: Any = None  # the `bayeskf.curve.system.System` of its factors, if it has one
+
+    def __init__(self, model: Any) -> None:
+        self.model = model
+
+    # The likelihood, which every family states.
+
+    def parameters(self, contracts: Sequence) -> list[Parameter]:
+        """Return the parameters, each after those that its rules read."""
+        raise NotImplementedError
+
+    def likelihood(self) -> Likelihood:
+        """Return the op."""
+        raise NotImplementedError
+
+    def prepare(self, panel: Panel) -> Prepared:
+        """Return the op's data, and the inputs of its tables."""
+        raise NotImplementedError
+
+    def tables(self, p: Params, inputs: Mapping[str, Tensor]) -> Any:
+        """Return the op's tables: the one statement of the model's mathematics."""
+        raise NotImplementedError
+
+    # What a family may add. Each refuses unless it is overridden.
+
+    def refuse(self, action: str) -> NoReturn:
+        """Raise the error that says what this model cannot do."""
+        raise ModelError(
+            f"{type(self.model).__name__} gives a likelihood alone, and cannot {action}."
+        )
+
+    def state_estimates(self, panel: Panel, params: Params, *, smoothed: bool) -> xr.Dataset:
+        """Return the states' means and sds, given the quotes up to each date or all of them."""
+        self.refuse("estimate states")
+
+    def fitted_prices(self, panel: Panel, params: Params) -> np.ndarray:
+        """Return the prices without their errors, (T, N)."""
+        return self.state_estimates(panel, params, smoothed=True)["fitted"].to_numpy()
+
+    def simulate(
+        self, panel: Panel, params: Params, rng: np.random.Generator
+    ) -> tuple[Panel, xr.Dataset]:
+        """Return a simulated panel and its true states."""
+        self.refuse("simulate")
+
+    def simulation_start(self, p: Params, inputs: Mapping[str, Tensor]) -> Tensor:
+        """Return the table that takes the place of ``start`` when PyMC draws from the op."""
+        return np.zeros((0, 0))
+
+    def state_draws(self, panel: Panel, values: Values, count: int, seed: Any) -> dict:
+        """Return draws of each state and of the spot price: (count, T) or (count, T, N)."""
+        self.refuse("draw states")
+
+    def state_width(self, panel: Panel) -> int:
+        """Return how many numbers `state_draws` gives for one draw and date."""
+        return len(self.state_names) + 1
+
+    def forecast(
+        self, panel: Panel, ahead: Panel, values: Values, count: int, seed: Any, other: Any = None
+    ) -> dict[str, np.ndarray]:
+        """Return draws of "price" (count, steps, N), and of "spot" and the factors (count, steps).
+
+        ``ahead`` continues ``panel`` with unquoted dates. ``other`` is `Cells` of shape (steps, L),
+        to be priced in place of the panel's columns.
+        """
+        self.refuse("forecast")
+
+    def predictive_mixture(
+        self, panel: Panel, ahead: Panel, values: Values, count: int, seed: Any, weights: np.ndarray
+    ) -> Normals | None:
+        """Return the law of ``weights @ y`` on the dates ahead, or None if draws must serve.
+
+        ``weights`` is (K, N), and y is on the model's scale. The law is an equal mixture of normals
+        (components, steps, K): one for each parameter draw, or for each of ``count`` paths.
+        """
+        return None
+
+    def log_price_law(
+        self,
+        panel: Panel,
+        ahead: Panel,
+        values: Values,
+        count: int,
+        seed: Any,
+        cells: Cells,
+        columns: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """Return the joint law of L contracts on the last date ahead, or None if draws must serve.
+
+        It is a mixture as in `predictive_mixture`, of means (components, L) and covariances. The
+        contracts were last seen in ``columns``. Errors that are in price units are left out.
+        """
+        return None
+
+    def spread_error_sd(self, panel: Panel, values: Values, weights: np.ndarray) -> np.ndarray:
+        """Return, for each draw, the sd of the error of one spread that is in price units."""
+        return np.zeros(batches.count(values))
+
+    def replicate(self, panel: Panel, values: Values, seed: Any) -> np.ndarray:
+        """Return new observations (draws, T, columns) that run on freely from the first date's."""
+        self.refuse("draw replicates")
+
+    def one_step_laws(self, panel: Panel, values: Values) -> Normals:
+        """Return each observation's law given the earlier dates and the date's nearer columns.
+
+        The arrays are (draws, T, columns), and mean nothing where `scored` is False.
+        """
+        self.refuse("predict single quotes")
+
+    def one_step_replicates(
+        self, panel: Panel, values: Values, seed: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return a draw from each of the `one_step_laws`, and the observation's log density."""
+        (mean, sd), y = self.one_step_laws(panel, values), self.prepare(panel).data.y
+        with np.errstate(all="ignore"):
+            density = -0.5 * ((y - mean) / sd) ** 2 - np.log(np.sqrt(2 * np.pi) * sd)
+        return mean + sd * np.random.default_rng(seed).standard_normal(sd.shape), density
+
+    def residuals(self, panel: Panel, params: Params) -> dict[str, np.ndarray]:
+        """Return "innovation", "innovation_sd", "standardized" and "error", each (T, columns).
+
+        Under the model, "standardized" are independent standard normals. A model whose one-step
+        law is not normal adds "pit", each quote's place in its law given the earlier dates.
+        """
+        self.refuse("give residuals")
+
+    def leave_one_out(
+        self, panel: Panel, values: Values, dates: slice, *, by_date: bool, dtype: Any = float
+    ) -> np.ndarray:
+        """Return log p(quote | all other quotes) as (draws, dates, N); by date, N is 1."""
+        raise ModelError(
+            f"{type(self.model).__name__} cannot give kind={'date' if by_date else 'quote'!r}: it "
+            "is defined by its one-step predictions, and has no joint normal law to delete from. "
+            "Use 'predictive', or bk.lfo."
+        )
+
+    # What a family may declare otherwise.
+
+    @property
+    def rules(self) -> Rules:
+        """What the model knows of its own parameters."""
+        return self.model.rules(self.model)
+
+    @property
+    def built_in(self) -> bool:
+        """Whether equal models are sure to have the same mathematics, and that is sound."""
+        return is_built_in(self.model)
+
+    @property
+    def given_priors(self) -> Mapping[str, Any]:
+        """The user's priors and fixed values."""
+        return self.model.priors
+
+    @property
+    def lineage(self) -> tuple[Any, Any]:
+        """What two models must share to be nested: their states' dynamics, and their start."""
+        return (type(self.model), self.state_names), None
+
+    @property
+    def remedies(self) -> Remedies:
+        """What to try if the residuals fail a test."""
+        return Remedies()
+
+    def observed_spreads(self, contracts: Sequence) -> pd.DataFrame | None:
+        """Return the weights, by spread and contract, if it observes sums and not each price."""
+        return None
+
+    def scored(self, prepared: Prepared) -> np.ndarray:
+        """Return which observations the likelihood counts."""
+        return ~np.isnan(prepared.data.y)
+
+    def require_density(self, purpose: str) -> None:
+        """Raise if the likelihood is not a density of the observations."""
+
+    def check_statement(self, values: Values, inputs: Mapping[str, np.ndarray]) -> None:
+        """Raise if a user's matrices are unusable at these few draws."""
+
+    def derived(self, values: Values) -> dict[str, Derived]:
+        """Return the quantities that are reported beside the parameters."""
+        return self.rules.derived(values)
+
+    def identify(self, values: Values, free: Collection[str]) -> Values:
+        """Return the draws moved onto one of each set of equivalent parameter values."""
+        return self.rules.identify(values, free)
+
+    def irregular_null(self, added: Collection[str], null: Mapping[str, Any]) -> list[str]:
+        """Return why Wilks' law fails for freeing ``added`` from a smaller model's values."""
+        return self.rules.irregular_null(added, null)
+
+    def fit_warnings(self, panel: Panel, values: Values, robust: bool = False) -> list[str]:
+        """Return the model's own reasons to doubt a fit at one draw, with robust errors or not."""
+        return []
+
+    def ignored_correlation(self, standardized: np.ndarray) -> float | None:
+        """Return how neighbouring innovations correlate, if its own warnings look at that."""
+        return None
+
+    def season_effects(self, panel: Panel, params: Params) -> tuple[int, np.ndarray] | None:
+        """Return a higher count of harmonics, and their effects (T, N, k) on "standardized"."""
+        return None
+
+    # What follows from all that.
+
+    def parameter_set(self, panel: Panel | None = None) -> ParameterSet:
+        """Return the parameters on a panel, or as far as they are known without one."""
+        contracts = () if panel is None else require_panel(panel).contracts
+        return ParameterSet(
+            type(self.model).__name__, self.parameters(contracts), self.given_priors
+        )
+
+    def values(self, panel: Panel, params: Params) -> Values:
+        """Return a user's parameters, checked, as a single draw."""
+        parameters = self.parameter_set(panel)
+        given = parameters.complete(params)
+        values = {name: x.checked(given[name]) for name, x in parameters.by_name.items()}
+        self.rules.check_together(values)
+        return batches.single(values)
+
+    def graph(self, key: Hashable, build: Callable[[], Any]) -> Any:
+        """Return ``build()``, which is kept for a built-in model.
+
+        A user's class can read anything, such as a variable of their notebook. So its graph is
+        built afresh every time, and can never be another model's.
+        """
+        require_double_precision()
+        with GRAPH_LOCK:
+            if not self.built_in:
+                return build()
+            key = self.model, key
+            _GRAPHS[key] = _GRAPHS.pop(key) if key in _GRAPHS else build()
+            if len(_GRAPHS) > _MOST_GRAPHS:
+                _GRAPHS.popitem(last=False)
+            return _GRAPHS[key]
+
+    def function(
+        self, statement: Callable, values: Values, inputs: Mapping[str, np.ndarray]
+    ) -> Callable[[Values], list[np.ndarray]]:
+        """Return ``statement(p, inputs)`` as a function of draws that are shaped like these."""
+        shapes = tuple((name, values[name].shape[1:]) for name in sorted(values))
+
+        def build() -> tuple:
+            p, shared = {k: pt.tensor(k, shape=shape) for k, shape in shapes}, symbols(inputs)
+            return [as_float(x) for x in statement(p, shared)], list(p.values()), shared
+
+        outputs, varying, shared = self.graph((statement.__qualname__, shapes, *inputs), build)
+        function = DrawFunction(outputs, varying, {shared[k]: x for k, x in inputs.items()})
+        return lambda draws: function([draws[name] for name, _ in shapes])
+
+    def table_function(self, values: Values, prepared: Prepared) -> Callable[[Values], Any]:
+        """Return the function from draws to their tables, which are checked against the data."""
+        if not self.built_in:
+            self.check_statement(batches.take(values, slice(5)), prepared.inputs)
+        op, function = self.likelihood(), self.function(self.tables, values, prepared.inputs)
+
+        def tables(draws: Values) -> Any:
+            batch = op.Tables(*function(draws))
+            op.check(batches.first(batch), prepared.data)
+            return batch
+
+        return tables
+
+    def batch(self, values: Values, prepared: Prepared) -> Any:
+        """Return the tables with a leading axis of draws."""
+        return self.table_function(values, prepared)(values)
+
+    def tables_at(self, panel: Panel, params: Params) -> tuple[Prepared, Any]:
+        """Return the prepared panel, and the tables at a user's parameters."""
+        prepared = self.prepare(panel)
+        return prepared, batches.first(self.batch(self.values(panel, params), prepared))
+
+    def run_defined(self, panel: Panel, tables: Any, data: Any) -> tuple:
+        """Run the op, and raise if the likelihood is undefined."""
+        result = self.likelihood().run(tables, data)
+        for row in np.flatnonzero(np.isinf(result[0]))[:1]:
+            raise ModelError(
+                f"The likelihood is undefined on {date_label(panel.dates[row])}: its quotes have a "
+                "singular or overflowing covariance. Are more error_sd zero than there are factors?"
+            )
+        return result
+
+    def over_draws(
+        self, values: Values, prepared: Prepared, count: int, seed: Any, work: Callable
+    ) -> None:
+        """Call ``work(batch, rows, rng)`` on chunks of ``count`` draws, on all cores."""
+        tables = self.table_function(values, prepared)
+        only = tables(values) if batches.count(values) == 1 else None
+
+        def chunk(rows: slice, rng: np.random.Generator) -> None:
+            work(only or tables(batches.take(values, rows)), rows, rng)
+
+        batches.in_chunks(count, seed, chunk)
+
+    def pointwise(self, panel: Panel, values: Values) -> np.ndarray:
+        """Return log p(date | earlier dates) for each draw, (draws, T)."""
+        prepared, run = self.prepare(panel), self.likelihood().runner()
+        out = np.empty((batches.count(values), len(panel)))
+
+        def work(batch: Any, rows: slice, _: Any) -> None:
+            for row, tables in zip(out[rows], batches.each(batch), strict=True):
+                row[:] = run(tables, prepared.data, False)[0]
+
+        self.over_draws(values, prepared, len(out), 0, work)
+        return out
+
+
+def first_quoted(y: np.ndarray) -> int:
+    """Return the first row that holds an observation."""
+    return int((~np.isnan(y)).any(axis=1).argmax())
+
+
+def nearest_columns(ahead: Panel, other: Cells) -> np.ndarray:
+    """Return the column that is nearest in maturity to each of some cells of the last dates."""
+    own = ahead.grid.maturities[len(ahead) - len(other.maturities) :]
+    return np.abs(other.maturities[:, :, None] - own[:, None, :]).argmin(axis=2)

@@ -1,0 +1,127 @@
+"""A model as PyMC variables: its priors, and its panel as an observed distribution."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph import Variable
+
+from bayeskf.core import batches
+from bayeskf.core.batches import Values
+from bayeskf.core.distribution import observed
+from bayeskf.core.domains import Increasing
+from bayeskf.core.engine import Engine, Prepared
+from bayeskf.core.graphs import GRAPH_LOCK, INTERPRETED, Tensor, require_double_precision
+from bayeskf.core.ordered import ordered_distribution
+from bayeskf.core.parameter import Parameter, Params
+from bayeskf.core.transforms import Coordinates
+from bayeskf.data import Panel
+from bayeskf.exceptions import ModelError
+
+OBSERVED = "y"
+
+
+def build(engine: Engine, panel: Panel) -> pm.Model:
+    """Return the PyMC model: a variable for each free parameter, and the observed one."""
+    prepared = engine.prepare(panel)
+    with pm.Model() as model:
+        _add_panel(engine, OBSERVED, "", panel, prepared, add_priors(engine, panel))
+    return model
+
+
+def observe(engine: Engine, name: str, panel: Panel, params: Params) -> Tensor:
+    """Add the panel to the PyMC model in context, at a user's variables."""
+    if pm.Model.get_context(error_if_none=False) is None:
+        raise ModelError("observe() adds to a PyMC model: call it inside `with pm.Model():`.")
+    prepared, parameters = engine.prepare(panel), engine.parameter_set(panel)
+    given = parameters.complete(params)
+    p = {key: _guarded(x, given[key]) for key, x in parameters.by_name.items()}
+    return _add_panel(engine, name, f"{name}_", panel, prepared, engine.rules.guard_together(p))
+
+
+def add_priors(engine: Engine, panel: Panel) -> dict[str, Tensor]:
+    """Add the free parameters to the PyMC model in context; return every parameter."""
+    require_double_precision()
+    parameters, level = (
+        engine.parameter_set(panel),
+        pt.constant(engine.prepare(panel).inputs["level"]),
+    )
+    model, p = pm.modelcontext(None), {k: pt.constant(x) for k, x in parameters.fixed.items()}
+    for x in parameters.free:
+        dist, options = _law(x, parameters.priors[x.name], p, level), {}
+        model.add_coords(
+            {dim: list(labels) for dim, labels in {**x.labels, **x.base_labels}.items()}
+        )
+        if isinstance(x.domain, Increasing):
+            options = {"default_transform": pm.distributions.transforms.Ordered(positive=True)}
+        p[x.name] = model.register_rv(
+            dist, x.base_name, dims=tuple(x.base_labels) or None, **options
+        )
+        if x.base_name != x.name:
+            value = x.domain.from_base(p[x.name], x.shape)
+            p[x.name] = pm.Deterministic(x.name, value.copy(), dims=tuple(x.labels))
+    return p
+
+
+def prior_draws(engine: Engine, panel: Panel, count: int, rng: np.random.Generator) -> Values:
+    """Return draws of every parameter from the prior."""
+    with GRAPH_LOCK, pm.Model():
+        p = add_priors(engine, panel)
+        drawn = pm.draw(list(p.values()), max(count, 2), random_seed=rng, mode=INTERPRETED)
+    return {name: x[:count] for name, x in zip(p, drawn, strict=True)}
+
+
+def free_variables(engine: Engine, panel: Panel, values: Values) -> Values:
+    """Return draws of the parameters as those of `build`'s free variables."""
+    return {x.base_name: x.domain.to_base(values[x.name]) for x in engine.parameter_set(panel).free}
+
+
+def log_prior(engine: Engine, panel: Panel, values: Values) -> Values:
+    """Return the log prior density of each of `build`'s free variables, at each draw."""
+    parameters = engine.parameter_set(panel)
+
+    def log_densities(p: Params, inputs: Mapping[str, Tensor]) -> list[Tensor]:
+        laws = [_law(x, parameters.priors[x.name], p, inputs["level"]) for x in parameters.free]
+        return [pm.logp(law, p[x.base_name]) for law, x in zip(laws, parameters.free, strict=True)]
+
+    bases, level = free_variables(engine, panel, values), engine.prepare(panel).inputs["level"]
+    function = engine.function(log_densities, values | bases, {"level": level})
+    return dict(zip(bases, function(values | bases), strict=True))
+
+
+def _law(parameter: Parameter, prior: Any, p: Params, level: Tensor) -> Tensor:
+    dist = parameter.distribution(prior, p, level)[0]
+    return ordered_distribution(dist) if isinstance(parameter.domain, Increasing) else dist
+
+
+def _add_panel(
+    engine: Engine, name: str, prefix: str, panel: Panel, prepared: Prepared, p: Params
+) -> Tensor:
+    require_double_precision()
+    if not engine.built_in:  # PyMC will run the kernel on these tables without a further check
+        parameters = engine.parameter_set(panel).with_default_priors()
+        typical = Coordinates(parameters).typical_values(prepared.inputs["level"])
+        engine.table_function(typical, prepared)(batches.take(typical, slice(1)))
+    dims = f"{prefix}date", f"{prefix}{prepared.columns.name}"
+    pm.modelcontext(None).add_coords({dims[0]: panel.dates, dims[1]: list(prepared.columns)})
+    inputs = {key: pt.constant(value) for key, value in prepared.inputs.items()}
+    tables, start = engine.tables(p, inputs), engine.simulation_start(p, inputs)
+    return observed(name, engine.likelihood(), tables, prepared.data, start, dims)
+
+
+def _guarded(parameter: Parameter, value: Any) -> Tensor:
+    """Return a user's variable in the parameter's shape, and NaN where it is out of range."""
+    if not isinstance(value, Variable):
+        return pt.constant(parameter.checked(value))
+    shape = parameter.shape
+    if value.ndim == 1 and shape[1:] == (1,):
+        value = value[:, None]
+    sizes = zip(value.type.shape[::-1], shape[::-1], strict=False)
+    if value.ndim > len(shape) or any(have not in (None, 1, want) for have, want in sizes):
+        raise ModelError(
+            f"Parameter {parameter.name!r} needs shape {shape}, not {value.type.shape}."
+        )
+    value = pt.specify_shape(pt.broadcast_to(value, shape), shape) if shape else value
+    return value + pt.switch(pt.all(parameter.domain.contains(value)), 0.0, np.nan)

@@ -1,0 +1,109 @@
+"""A model that a user states as a ``pytensor.scan`` alone."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayeskf.core.checks import observations
+from bayeskf.core.engine import Engine, Prepared, first_quoted
+from bayeskf.core.graphs import Tensor
+from bayeskf.core.likelihood import Likelihood
+from bayeskf.core.model import Model
+from bayeskf.core.parameter import Parameter, Params
+from bayeskf.data import Panel
+from bayeskf.exceptions import ModelError
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class ScanModel(Model):
+    """log p(y) = the sum over dates of log p(date | earlier dates), from any filter of your own.
+
+    A subclass writes `parameters` and `scan`. It can be sampled, maximised, compared and put in a
+    PyMC model. It has no states, residuals or forecasts.
+
+    Attributes
+    ----------
+    log_prices : bool
+        False to model the prices themselves.
+    """
+
+    log_prices: ClassVar[bool] = True
+
+    def parameters(self) -> list[Parameter]:
+        """Return all of the model's parameters."""
+        raise NotImplementedError
+
+    def scan(self, p: Params, y: Tensor, maturities: Tensor, steps: Tensor) -> Tensor:
+        """Return the log density of each date's observations given the earlier ones.
+
+        Parameters
+        ----------
+        p : dict of tensors
+        y, maturities : tensor, (dates, contracts)
+            Log prices or prices, and years to expiry. Both are NaN where there is no quote.
+        steps : tensor, (dates,)
+            Years since the date before, which is zero for the first.
+        """
+        raise NotImplementedError
+
+    @property
+    def engine(self) -> Engine:
+        """What does this model's work for the rest of bayeskf. It is not a public interface."""
+        return _ScanEngine(self)
+
+
+class _Tables(NamedTuple):
+    parameters: Any  # all of them, in a row
+
+
+class _Data(NamedTuple):
+    y: Any
+    maturities: Any
+    steps: Any
+
+
+@dataclass(frozen=True, kw_only=True)
+class _ScanLikelihood(Likelihood):
+    """An op with a scan and no kernel."""
+
+    Tables = _Tables
+    Data = _Data
+
+    model: ScanModel
+
+    def scan(self, tables: _Tables, data: _Data) -> Tensor:
+        p, start = {}, 0
+        for x in self.model.parameters():
+            entries = tables.parameters[start : (start := start + math.prod(x.shape))]
+            p[x.name] = entries.reshape(x.shape) if x.shape else entries[0]
+        terms = self.model.scan(p, *data)
+        if getattr(terms, "ndim", None) != 1:
+            raise ModelError(
+                f"scan() of {type(self.model).__name__} must return one vector, with a log density "
+                f"for each date, not {terms!r}."
+            )
+        return pt.specify_shape(terms, data.y.shape[:1]).astype("float64")
+
+
+class _ScanEngine(Engine):
+    def __init__(self, model: ScanModel) -> None:
+        super().__init__(model)
+        self.log_scale = model.log_prices
+
+    def parameters(self, contracts: Sequence) -> list[Parameter]:
+        return self.model.parameters()
+
+    def likelihood(self) -> Likelihood:
+        return _ScanLikelihood(model=self.model)
+
+    def prepare(self, panel: Panel) -> Prepared:
+        y = observations(panel, self.model, self.log_scale)
+        data = _Data(y, panel.maturities.to_numpy().copy(order="C"), np.r_[0.0, panel.steps])
+        return Prepared({"level": np.array(np.nanmean(y[first_quoted(y)]))}, data, panel.contracts)
+
+    def tables(self, p: Params, inputs: Mapping[str, Tensor]) -> _Tables:
+        return _Tables(pt.concatenate([p[x.name].ravel() for x in self.model.parameters()]))

@@ -1,0 +1,98 @@
+"""What the engines of all models with a curve's factors share, whatever their errors."""
+
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from bayeskf.core import batches
+from bayeskf.core.batches import Values
+from bayeskf.core.checks import require_panel
+from bayeskf.core.engine import Cells, Engine, Prepared
+from bayeskf.core.parameter import Params
+from bayeskf.core.registry import is_built_in
+from bayeskf.core.rules import Derived, Rules
+from bayeskf.curve.statement_checks import check_statement
+from bayeskf.curve.system import System, signal, spot_and_curve_cells, spot_cells
+from bayeskf.data import Panel
+
+
+class FactorEngine(Engine):
+    """The engine of a model whose factors follow a `CurveModel`."""
+
+    curve: System
+
+    def __init__(self, model: Any, curve: Any) -> None:
+        super().__init__(model)
+        self.curve = System(curve)
+        self.state_names = self.curve.states
+
+    def prepare(self, panel: Panel, future: int = 0, extra: Cells | None = None) -> Prepared:
+        """Index the quoted cells, all those of the last ``future`` rows, and any ``extra`` ones."""
+        raise NotImplementedError
+
+    @property
+    def rules(self) -> Rules:
+        return self.curve.rules
+
+    @property
+    def built_in(self) -> bool:
+        return is_built_in(self.model) and is_built_in(self.curve.model)
+
+    @property
+    def lineage(self) -> tuple[Any, Any]:
+        return (type(self.curve.model), self.state_names), self.curve.initial
+
+    def check_statement(self, values: Values, inputs: Mapping[str, np.ndarray]) -> None:
+        check_statement(self.curve, values, inputs)
+
+    def derived(self, values: Values) -> dict[str, Derived]:
+        return self.curve.derived(values)
+
+    def irregular_null(self, added: Collection[str], null: Mapping[str, Any]) -> list[str]:
+        return self.curve.irregular_null(added, null)
+
+    def tabulated(self, panel: Panel, params: Params) -> tuple[Prepared, Any]:
+        """Return the panel, indexed with the spot and every known contract, and a batch of one."""
+        prepared = self.prepare(panel, extra=spot_and_curve_cells(require_panel(panel)))
+        return prepared, self.batch(self.values(panel, params), prepared)
+
+    def factor_draws(
+        self, panel: Panel, values: Values, count: int, seed: Any, draw: Callable
+    ) -> dict:
+        """Return the factors that ``draw(batch, data, rng, x)`` writes, and their spot price."""
+        prepared = self.prepare(panel, extra=spot_cells(panel))
+        x, spot = (
+            np.empty((count, len(panel), len(self.state_names))),
+            np.empty((count, len(panel))),
+        )
+
+        def work(batch: Any, rows: slice, rng: np.random.Generator) -> None:
+            draw(batch, prepared.data, rng, x[rows])
+            spot[rows] = self.curve.prices(signal(batch, x[rows], *prepared.extra)[:, :, 0])
+
+        self.over_draws(values, prepared, count, seed, work)
+        return {**self.curve.by_name(x), "spot": spot}
+
+    def last_laws(self, batch: Any, data: Any, dates: int) -> np.ndarray:
+        """Return the filtered mean over the covariance of the whole state after the first dates.
+
+        That is the second matrix of the kernel's record. It is NaN where that is undefined.
+        """
+        run, known = self.likelihood().runner(), rows_of(data, slice(dates))
+        laws = np.full((len(batch.start), *self.law_shape(batch)), np.nan)
+        for law, tables in zip(laws, batches.each(batch), strict=True):
+            terms, _, (_, last) = run(tables, known, False)
+            if np.isfinite(terms.sum()):
+                law[:] = last
+        return laws
+
+    def law_shape(self, batch: Any) -> tuple[int, ...]:
+        """Return the shape of one of the `last_laws`."""
+        return batch.start.shape[1:]
+
+
+def rows_of(data: Any, rows: slice) -> Any:
+    """Return some dates of a kernel's data."""
+    by_date = {name: x[rows] for name, x in data._asdict().items() if name != "weights"}
+    return data._replace(**by_date)

@@ -1,0 +1,207 @@
+"""A curve model's matrices, as the tables that every kernel of its factors reads."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+import xarray as xr
+
+from bayeskf.core.batches import Values
+from bayeskf.core.engine import Cells
+from bayeskf.core.graphs import Tensor, as_float
+from bayeskf.core.indexing import index_curves
+from bayeskf.core.parameter import Parameter, Params
+from bayeskf.core.registry import is_built_in
+from bayeskf.core.rules import Derived
+from bayeskf.data import Panel
+from bayeskf.exceptions import ModelError
+
+_ROUNDING = 1e-9
+
+
+class System:
+    """The factors and the season of a `CurveModel`, without its errors."""
+
+    def __init__(self, model: Any) -> None:
+        self.model, self.rules = model, model.rules(model)
+        self.states: tuple[str, ...] = tuple(model.states)
+        self.log_prices, self.time_varying = model.log_prices, model.time_varying
+        self.seasonal, self.initial = model.seasonal, model.initial
+
+    def parameters(self) -> list[Parameter]:
+        """Return the model's own parameters and the season's."""
+        return self.model.parameters() + (self.seasonal.parameters() if self.seasonal else [])
+
+    def derived(self, values: Values) -> dict[str, Derived]:
+        """Return the quantities that the model and the season report."""
+        own = {name: Derived(np.asarray(x)) for name, x in self.model.derived(values).items()}
+        season = self.seasonal.derived(values) if self.seasonal else {}
+        return own | self.rules.derived(values) | season
+
+    def irregular_null(self, added: Collection[str], null: Mapping[str, Any]) -> list[str]:
+        """Return why Wilks' law fails for freeing ``added`` from a smaller model's values."""
+        reasons = self.rules.irregular_null(added, null)
+        if {"season_period", "season_cos"} <= set(added):
+            reasons += ["'season_period' vanishes under the null, which makes the test too lenient"]
+        return reasons
+
+    def prices(self, y: np.ndarray) -> np.ndarray:
+        """Return observations on the model's scale as prices."""
+        with np.errstate(over="ignore"):
+            return np.exp(y) if self.log_prices else y
+
+    def index(
+        self, panel: Panel, wanted: np.ndarray, extra: Cells | None
+    ) -> tuple[dict[str, np.ndarray], tuple, tuple]:
+        """Return the inputs, the (maturity, expiry, step) indices, and those of ``extra``."""
+        grid, n = panel.grid, wanted.shape[1]
+        cells = Cells(np.where(wanted, grid.maturities, np.nan), grid.expiries)
+        inputs, maturity, expiry, step = index_curves(
+            grid,
+            *(cells if extra is None else side_by_side(cells, extra)),
+            seasonal=self.seasonal is not None,
+            by_time=self.time_varying,
+        )
+        if self.initial is not None:
+            inputs["initial"] = np.vstack(self.initial)
+        own = maturity[:, :n].copy(), expiry[:, :n].copy(), step
+        return inputs, own, (maturity[:, n:], expiry[:, n:])
+
+    def measurement_entries(self, p: Params, tau: Tensor) -> dict[str, Tensor]:
+        """Return d and each loading, by the names that messages use."""
+        d, Z = self._returned("measurement", "d and Z", 2, p, tau)
+        return self._entries("d", d) | self._entries("Z", Z, len(self.states))
+
+    def transition_entries(self, p: Params, dt: Tensor, time: Tensor) -> dict[str, Tensor]:
+        """Return the entries of c, G and W, row by row."""
+        (c, G, W), m = self._returned("transition", "c, G and W", 3, p, dt, time), len(self.states)
+        return self._entries("c", c, m) | self._entries("G", G, m, m) | self._entries("W", W, m, m)
+
+    def start_entries(self, p: Params, level: Tensor) -> tuple[dict[str, Tensor], Sequence]:
+        """Return the entries of the default start's mean and covariance, and the wide factors."""
+        m, what = len(self.states), "a mean, a covariance and which factors are wide"
+        mean, cov, wide = self._returned("start", what, 3, p, level)
+        self._entries("The start's list of wide factors", wide, m)
+        entries = self._entries("The start's mean", mean, m)
+        return entries | self._entries("The start's covariance", cov, m, m), wide
+
+    def tables(self, p: Params, inputs: Mapping[str, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the curve, season and transition tables."""
+        m, tau, dt = len(self.states), inputs["tau"], inputs["dt"]
+        transition = list(self.transition_entries(p, dt, inputs["time"]).values())
+        if not is_built_in(self.model):
+            transition[-1] += _nan_if_indefinite(transition[m + m * m :], m)
+        season = self.seasonal.table(p, inputs["expiry"]) if self.seasonal else np.zeros(0)
+        return _rows(self.measurement_entries(p, tau).values(), tau), season, _rows(transition, dt)
+
+    def start_table(self, p: Params, inputs: Mapping[str, Tensor], wide_variance: Any) -> Tensor:
+        """Return the mean over the covariance of the factors on the first date."""
+        if "initial" in inputs:
+            return inputs["initial"]
+        m, (named, wide) = len(self.states), self.start_entries(p, inputs["level"])
+        entries = list(named.values())
+        for k in np.flatnonzero(wide):
+            entries[m + k * (m + 1)] += wide_variance
+        return pt.stack(entries).reshape((1 + m, m))
+
+    def dataset(
+        self, panel: Panel, batch: Any, extra: tuple, mean: np.ndarray, cov: np.ndarray | None
+    ) -> xr.Dataset:
+        """Return the factors, and their prices at `spot_and_curve_cells`, labelled."""
+        prices, states = self.prices(signal(batch, mean[None], *extra)[0]), self.states
+        variables: dict[str, Any] = {name: ("date", mean[:, j]) for j, name in enumerate(states)}
+        coords: dict[str, Any] = {"date": panel.dates, "contract": panel.contracts.to_numpy(str)}
+        if cov is not None:
+            sd = np.sqrt(np.maximum(np.einsum("tjj->jt", cov), 0))
+            variables |= {f"{name}_sd": ("date", sd[j]) for j, name in enumerate(states)}
+            variables["cov"] = ("date", "state", "other_state"), cov
+            coords |= {"state": list(states), "other_state": list(states)}
+        variables |= {
+            "spot": ("date", prices[:, 0]),
+            "fitted": (("date", "contract"), prices[:, 1:]),
+        }
+        return xr.Dataset(variables, coords)
+
+    def by_name(self, x: np.ndarray) -> dict[str, np.ndarray]:
+        """Return draws of the factors (draws, T, m) by their names."""
+        return {name: x[:, :, j] for j, name in enumerate(self.states)}
+
+    def _returned(self, method: str, what: str, count: int, *arguments: Any) -> Sequence:
+        result = getattr(self.model, method)(*arguments)
+        if not isinstance(result, Sequence) or len(result) != count:
+            raise ModelError(f"{method}() of {type(self.model).__name__} must return {what}.")
+        return result
+
+    def _entries(self, name: str, matrix: Any, *shape: int, at: str = "") -> dict[str, Tensor]:
+        if not shape:
+            return {name + at: as_float(pt.stack(matrix) if isinstance(matrix, list) else matrix)}
+        if not isinstance(matrix, Sequence | np.ndarray) or len(matrix) != shape[0]:
+            nested = " of lists" * bool(at or shape[1:])
+            raise ModelError(
+                f"{name} of {type(self.model).__name__} must be a list{nested} with one entry for "
+                f"each of the states {self.states}."
+            )
+        rows = (self._entries(name, x, *shape[1:], at=f"{at}[{k}]") for k, x in enumerate(matrix))
+        return {key: entry for row in rows for key, entry in row.items()}
+
+
+def _rows(entries: Collection[Tensor], along: Tensor) -> Tensor:
+    """Return a table with a row for each entry, scalars being repeated."""
+    return pt.stack(
+        [x if x.type.shape == along.type.shape else pt.second(along, x) for x in entries]
+    )
+
+
+def _nan_if_indefinite(entries: list[Tensor], m: int) -> Tensor:
+    """Return 0 for a semi-definite matrix, and NaN, which gives a likelihood of -inf, otherwise."""
+    W = [entries[i * m : (i + 1) * m] for i in range(m)]
+    W = [
+        [x * (1 + _ROUNDING) + 1e-150 if i == j else x for j, x in enumerate(W[i])]
+        for i in range(m)
+    ]
+    sound = []
+    while W:
+        sound.append(W[0][0] >= 0)
+        W = [
+            [x - row[0] / W[0][0] * top for x, top in zip(row[1:], W[0][1:], strict=True)]
+            for row in W[1:]
+        ]
+    return pt.switch(pt.eq(sum(x.astype("float64") for x in sound), m), np.float64(0), np.nan)
+
+
+def signal(batch: Any, x: np.ndarray, maturity: np.ndarray, expiry: np.ndarray) -> np.ndarray:
+    """Return d + Z x + season, (draws, T, cells), for factors x (draws, T, m)."""
+    total = batch.curve[:, 0][:, maturity] + np.where(maturity < 0, np.nan, 0)
+    if batch.season.shape[1]:
+        total += batch.season[:, expiry]
+    for j in range(x.shape[2]):
+        total = total + batch.curve[:, 1 + j][:, maturity] * x[:, :, j, None]
+    return total
+
+
+def spot_cells(panel: Panel) -> Cells:
+    """Return a contract that delivers on each date, as (T, 1)."""
+    return Cells(np.zeros((len(panel), 1)), panel.grid.times[:, None])
+
+
+def spot_and_curve_cells(panel: Panel) -> Cells:
+    """Return the spot and every known contract, (T, 1 + N)."""
+    return side_by_side(spot_cells(panel), Cells(panel.grid.maturities, panel.grid.expiries))
+
+
+def side_by_side(cells: Cells, other: Cells | None) -> Cells:
+    """Return the cells with further columns, which may have rows for the last dates alone."""
+    if other is None:
+        return cells
+    past = np.full((len(cells[0]) - len(other[0]), other[0].shape[1]), np.nan)
+    pairs = zip(cells, other, strict=True)
+    return Cells(*(np.hstack([own, np.vstack([past, later])]) for own, later in pairs))
+
+
+def with_simulated(panel: Panel, prices: np.ndarray, truth: xr.Dataset) -> Panel:
+    """Return the panel with simulated prices, and a simulated spot wherever it has a real one."""
+    simulated, spot = panel.with_prices(prices), panel.spot
+    if spot is None:
+        return simulated
+    return simulated.with_spot(truth["spot"].to_series().where(spot.notna()))

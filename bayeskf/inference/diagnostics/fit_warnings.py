@@ -1,0 +1,27 @@
+"""The warnings that every kind of fit gives, and how they are raised."""
+
+import warnings
+from typing import Any
+
+from bayeskf.core import batches
+from bayeskf.exceptions import FitWarning
+
+
+def model_warnings(fit: Any, robust: bool = False) -> list[str]:
+    """Return the reasons to doubt a fit that do not depend on how it was found."""
+    engine = fit.model.engine
+    found = engine.fit_warnings(fit.panel, batches.single(fit.params), robust)
+    if fit.panel.spot is not None and not engine.uses_spot:
+        found.append(
+            f"The panel's spot prices do not enter this fit: {type(fit.model).__name__} reads the "
+            "futures alone, and only bk.Spread(reset_to_spot=True) and the plots use with_spot(). "
+            "To fit a curve model to the spot price too, give it as a contract of maturity 0."
+        )
+    return found
+
+
+def announced(result: Any) -> Any:
+    """Raise a result's warnings in the caller of the public function; return the result."""
+    for message in result.warnings:
+        warnings.warn(message, FitWarning, stacklevel=3)
+    return result

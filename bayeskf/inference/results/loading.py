@@ -1,0 +1,88 @@
+"""Read a saved fit."""
+
+import warnings
+from os import PathLike
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayeskf.core import batches
+from bayeskf.core.model import Model
+from bayeskf.core.pymc_model import OBSERVED
+from bayeskf.data import Panel
+from bayeskf.exceptions import DataError, FitWarning
+from bayeskf.inference.results import storage
+from bayeskf.inference.results.estimate import STORED_FIELDS, Estimate, NormalApproximation
+from bayeskf.inference.results.posterior import Posterior
+from bayeskf.serialization.spec import from_spec
+
+
+def load(
+    path: str | PathLike, model_class: type[Model] | Model | None = None
+) -> Posterior | Estimate:
+    """Read a fit that ``save`` wrote, in this release or an earlier one.
+
+    Parameters
+    ----------
+    path : str or path
+    model_class : type or Model, optional
+        The class, if the model is one of your own, because a file never holds code. Pass the model
+        itself if it has options that are not dataclass fields.
+
+    Raises
+    ------
+    DataError
+        If the file is missing, damaged, not a fit, or from a newer release.
+
+    Warns
+    -----
+    FitWarning
+        If your own model no longer gives the likelihood that was saved.
+    """
+    record, groups = storage.read(path)
+    common = {
+        "model": from_spec(record["model"], model_class),
+        "panel": Panel._from_dataset(groups["bayeskf_panel"]),
+        "warnings": tuple(record["warnings"]),
+        "fitted_dates": record["fitted_dates"],
+        "values": storage.values_from(groups["bayeskf_values"]),
+    }
+    fit: Posterior | Estimate
+    if record["method"] == "nuts":
+        fit = Posterior(**common, sample_stats=groups["sample_stats"].drop_encoding())
+        saved = float(groups["log_likelihood"][OBSERVED][0, 0].sum())
+        if not np.array_equal(groups["observed_data"]["date"], fit.fitted_panel.dates):
+            raise DataError(f"{path} is damaged or was edited: its groups have different dates.")
+    else:
+        fields = {name: record[name] for name in STORED_FIELDS}
+        fit = Estimate(**common, **fields, approximation=_approximation(record, groups))
+        saved = fit.loglik
+    if fit.model.engine.built_in:
+        return fit
+    changed = _changed_model_warning(fit, saved)
+    for message in changed:
+        warnings.warn(message, FitWarning, stacklevel=2)
+    return fit.with_warnings(changed)
+
+
+def _approximation(record: dict, groups: dict[str, xr.Dataset]) -> NormalApproximation:
+    labels, table = record["labels"], groups["bayeskf_table"]
+    return NormalApproximation(
+        pd.Series(table["estimate"].to_numpy(), labels),
+        pd.DataFrame(table["cov"].to_numpy(), labels, labels),
+        pd.Series(record["flags"], labels, dtype=object),
+        storage.values_from(groups["bayeskf_draws"]) if "bayeskf_draws" in groups else None,
+    )
+
+
+def _changed_model_warning(fit: Posterior | Estimate, saved: float) -> list[str]:
+    now = fit.model.engine.pointwise(fit.fitted_panel, batches.take(fit.values, slice(1))).sum()
+    if np.isclose(now, saved, rtol=1e-8, atol=1e-6):
+        return []
+    return [
+        f"{type(fit.model).__name__} is not the model that was fitted: it gives a log-likelihood "
+        f"of {now:,.2f} where {saved:,.2f} was saved, so its states and forecasts are wrong. Its "
+        "code has changed, or it has options that are not dataclass fields: pass bk.load the "
+        "model itself."
+    ]

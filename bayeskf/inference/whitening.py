@@ -1,0 +1,48 @@
+"""Coordinates in which the posterior is close to a standard normal."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayeskf.inference.objective import Objective
+from bayeskf.inference.optimizer import climb, curvature, whitening
+
+_LEAST_CURVATURE = 0.25  # no prior leaves a coordinate with an sd much above 2
+# Chains begin this many posterior sds apart, so that R-hat can see a failure to mix.
+_DISPERSION = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Whitened:
+    """The posterior density of u, where the objective's coordinates are z = centre + scale u."""
+
+    objective: Objective
+    centre: np.ndarray
+    scale: np.ndarray
+
+    @classmethod
+    def at_mode(cls, objective: Objective, mode: np.ndarray) -> "Whitened":
+        """Return the Laplace approximation's coordinates, given the optimiser's mode."""
+        scale = whitening(curvature(objective, mode), _LEAST_CURVATURE)
+        folded, sd = objective.space.kinds == "folded", np.linalg.norm(scale, axis=1)
+        objective = objective.with_softplus(np.where(folded, sd, 0))
+        mode = climb(objective, np.where(folded, mode / sd, mode)).z
+        return cls(objective, mode, whitening(curvature(objective, mode), _LEAST_CURVATURE))
+
+    def __call__(self, u: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the log density and its gradient."""
+        value, gradient = self.objective(self.centre + self.scale @ u)
+        return value, gradient @ self.scale
+
+    def coordinates(self, u: np.ndarray) -> np.ndarray:
+        """Return draws of u, of any leading shape, as rows of z."""
+        return self.centre + u.reshape(-1, len(self.centre)) @ self.scale.T
+
+    def start(self, seed: Any) -> np.ndarray:
+        """Return a dispersed point, drawn in until it is no worse than under a normal posterior."""
+        u = np.random.default_rng(seed).normal(0, _DISPERSION, len(self.centre))
+        lowest = self(0 * u)[0] - 4 * (1 + len(u)) * _DISPERSION**2
+        while self(u)[0] < lowest:
+            u /= 2
+        return u
