@@ -52,10 +52,10 @@ class Xlsx:
             reading_as("a workbook"),
             warnings.catch_warnings(action="ignore", category=UserWarning),
         ):
-            rows = self.rows(self._book[name])
+            rows = self._rows(self._book[name])
             if self._uncalculated:
                 # A formula with no stored result must not pass for a missing quote.
-                formulas = self.rows(self._open(values=False)[name], values_only=True)
+                formulas = self._rows(self._open(values=False)[name], values_only=True)
                 rows = (
                     [
                         formula if value is None else value
