@@ -1,7 +1,7 @@
 """Panels of futures prices, and the readers that make them."""
 
 from bayeskf.data.example import example_panel
-from bayeskf.data.panel import Panel
-from bayeskf.data.readers import read_panel
+from bayeskf.data.panel import Panel, panel_from_dataset, panel_to_dataset
+from bayeskf.data.reading import read_panel
 
-__all__ = ["Panel", "example_panel", "read_panel"]
+__all__ = ["Panel", "example_panel", "panel_from_dataset", "panel_to_dataset", "read_panel"]

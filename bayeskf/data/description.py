@@ -1,74 +1,73 @@
 """What a panel's repr says: what was read, and what looks odd."""
 
 from html import escape
-from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from bayeskf.data.calendars import clock
 from bayeskf.data.grid import date_label
 from bayeskf.data.layout import out_of_order
-
-if TYPE_CHECKING:
-    from bayeskf.data.panel import Panel
+from bayeskf.data.parts import Parts
 
 
-def as_text(panel: "Panel") -> str:
+def as_text(panel: Parts) -> str:
     lines = [f"  {name:<11} {value}" for name, value in _facts(panel)]
     return "\n".join([_title(panel), *lines])
 
 
-def as_html(panel: "Panel") -> str:
+def as_html(panel: Parts) -> str:
     rows = "".join(
         f'<tr><th>{name}</th><td style="text-align:left">{escape(value)}</td></tr>'
         for name, value in _facts(panel)
     )
-    prices = panel.prices.to_html(max_rows=6, max_cols=12, na_rep="", escape=True)
+    frame = pd.DataFrame(panel.prices, panel.dates, panel.contracts)
+    prices = frame.to_html(max_rows=6, max_cols=12, na_rep="", escape=True)
     return f"<div><strong>{_title(panel)}</strong><table>{rows}</table>{prices}</div>"
 
 
-def _title(panel: "Panel") -> str:
-    return f"Panel: {_count(len(panel), 'date')} x {_count(panel.shape[1], 'contract')}"
+def _title(panel: Parts) -> str:
+    return f"Panel: {_count(len(panel.dates), 'date')} x {_count(len(panel.contracts), 'contract')}"
 
 
 def _count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def _facts(panel: "Panel") -> list[tuple[str, str]]:
-    prices, labels = panel._prices, list(panel.contracts)
+def _facts(panel: Parts) -> list[tuple[str, str]]:
+    prices, labels = panel.prices, list(panel.contracts)
     quoted = ~np.isnan(prices)
     shown = labels if len(labels) <= 8 else [*labels[:3], "...", labels[-1]]
-    kind = "rolling" if panel._rolls else "constant maturities"
+    kind = "constant maturities" if panel.schedule.constant.all() else "rolling"
     facts = [
         ("dates", f"{date_label(panel.dates[0])} to {date_label(panel.dates[-1])}"),
         ("steps", _rule(panel)),
         ("contracts", f"{', '.join(shown)} ({kind})"),
     ]
     if quoted.any():
-        years, values = panel._schedule.maturities[quoted], prices[quoted]
+        years, values = panel.schedule.maturities[quoted], prices[quoted]
         facts.append(("maturities", f"{years.min():.3g} to {years.max():.3g} years"))
         facts.append(("prices", f"{values.min():.6g} to {values.max():.6g}"))
     holes = f"{(~quoted).sum():,} of {quoted.size:,} cells" if not quoted.all() else "none"
     if blank := int((~quoted.any(axis=1)).sum()):
         holes += f", with {_count(blank, 'blank date')}"
     facts.append(("holes", holes))
-    if spots := int((~np.isnan(panel._spot)).sum()):
+    if spots := int((~np.isnan(panel.spot)).sum()):
         facts.append(("spot", f"on {_count(spots, 'date')}"))
-    facts += [("read", note) for note in panel._notes]
+    facts += [("read", note) for note in panel.notes]
     return facts + [("odd", oddity) for oddity in _oddities(panel)]
 
 
-def _rule(panel: "Panel") -> str:
-    if isinstance(panel._dt, float):
-        return f"{panel._dt:.6g} years each"
-    if panel._dt == "calendar":
+def _rule(panel: Parts) -> str:
+    if isinstance(panel.dt, float):
+        return f"{panel.dt:.6g} years each"
+    if panel.dt == "calendar":
         return "calendar days / 365"
     return "weekdays / 261" if clock.is_dated(panel.dates) else "differences of time, in years"
 
 
-def _oddities(panel: "Panel") -> list[str]:
-    prices, dates = panel._prices, panel.dates
+def _oddities(panel: Parts) -> list[str]:
+    prices, dates = panel.prices, panel.dates
     quoted = ~np.isnan(prices)
     found = []
 
@@ -84,7 +83,7 @@ def _oddities(panel: "Panel") -> list[str]:
     ratio = positive[1:] / positive[:-1]
     leaps = np.vstack([np.zeros_like(quoted[:1]), (ratio > 5) | (ratio < 0.2)])
     cells(leaps, "price", "over 5 times or under a fifth of the date before")
-    cells(out_of_order(panel._schedule.maturities) & quoted, "quote", "out of maturity order")
+    cells(out_of_order(panel.schedule.maturities) & quoted, "quote", "out of maturity order")
 
     repeats = (prices[1:] == prices[:-1]) | ~quoted[1:]
     stale = np.flatnonzero(repeats.all(axis=1) & (quoted[1:].sum(axis=1) > 1)) + 1
@@ -104,12 +103,12 @@ def _oddities(panel: "Panel") -> list[str]:
     return found
 
 
-def _ageing(panel: "Panel") -> float | None:
+def _ageing(panel: Parts) -> float | None:
     """Return how fast rolling maturities fall, which is 1 if they are in years."""
     years = clock.to_ticks(panel.dates) / clock.ticks_a_year(panel.dates)
     # Only the front: far ranks also fall when a month between them is listed.
-    fall = -np.diff(panel._schedule.maturities[:, :3], axis=0)
-    ageing = (fall >= 0) & ~panel._schedule.constant[:3]
+    fall = -np.diff(panel.schedule.maturities[:, :3], axis=0)
+    ageing = (fall >= 0) & ~panel.schedule.constant[:3]
     # Over a few days, a count in business days looks too fast.
     if years[-1] - years[0] < 0.1 or not ageing.any() or np.median(np.diff(years)) > 0.03:
         return None

@@ -8,6 +8,7 @@ import pandas as pd
 from bayeskf.data.calendars import clock
 from bayeskf.data.calendars.schedule import Schedule
 from bayeskf.data.panel import Panel
+from bayeskf.data.parts import Parts
 from bayeskf.exceptions import DataError
 
 #: The Schwartz-Smith parameters that `example_panel` is simulated from.
@@ -59,8 +60,9 @@ def example_panel(seed: int | None = 0, *, dates: int = 500, contracts: int = 8)
 
     labels = pd.Index([f"CL{rank + 1:02d}" for rank in range(contracts)], name="contract")
     schedule = Schedule(maturities, expiries, ids, np.zeros(contracts, dtype=bool))
-    layout = clock.to_index(ticks, True), labels, prices, schedule
-    return Panel._from_layout(layout, None, ["simulated from a Schwartz-Smith model"])
+    index, no_spot = clock.to_index(ticks, True), np.full(dates, np.nan)
+    notes = ("simulated from a Schwartz-Smith model",)
+    return Panel(Parts(index, labels, prices, schedule, None, no_spot, notes=notes))
 
 
 def _log_prices(maturities: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -1,22 +1,17 @@
-"""One panel followed by another."""
-
-from typing import TYPE_CHECKING
+"""A panel made longer: by another panel, or by dates still to come."""
 
 import numpy as np
 
-from bayeskf.data.calendars import clock
+from bayeskf.data.calendars import clock, continuation
 from bayeskf.data.calendars.schedule import UNKNOWN, Schedule, infer_schedule, rejoin_named
 from bayeskf.data.grid import date_label
-from bayeskf.data.layout import Layout
 from bayeskf.data.limits import check_shape
+from bayeskf.data.parts import Parts
 from bayeskf.exceptions import DataError
 
-if TYPE_CHECKING:
-    from bayeskf.data.panel import Panel
 
-
-def join(panel: "Panel", later: "Panel") -> tuple[Layout, np.ndarray]:
-    """Return the layout and spot prices of ``panel`` followed by the new dates of ``later``."""
+def join(panel: Parts, later: Parts) -> Parts:
+    """Return ``panel`` followed by the new dates of ``later``."""
     if clock.is_dated(panel.dates) != clock.is_dated(later.dates):
         raise DataError("One panel has dates and the other numeric time. Give both the same kind.")
     columns = _matching_columns(panel, later)
@@ -24,7 +19,7 @@ def join(panel: "Panel", later: "Panel") -> tuple[Layout, np.ndarray]:
     def aligned(cells: np.ndarray) -> np.ndarray:
         return np.where(columns >= 0, cells[:, columns], np.nan)
 
-    prices, maturities = aligned(later._prices), aligned(later._schedule.maturities)
+    prices, maturities = aligned(later.prices), aligned(later.schedule.maturities)
     new = np.asarray(later.dates > panel.dates[-1])
     _check_overlap(panel, later, prices, maturities, columns >= 0)
     if not new.any():
@@ -34,31 +29,49 @@ def join(panel: "Panel", later: "Panel") -> tuple[Layout, np.ndarray]:
         )
     dates = panel.dates.append(later.dates[new])
     check_shape(len(dates), 0)
-    clock.check_rule(panel._dt, dates)
+    clock.check_rule(panel.dt, dates)
 
-    past = panel._schedule
+    past = panel.schedule
     maturities = np.vstack([past.maturities, maturities[new]])
     if past.named:
-        expiries = np.vstack([past.expiries, aligned(later._schedule.expiries)[new]])
+        expiries = np.vstack([past.expiries, aligned(later.schedule.expiries)[new]])
         unnumbered = np.full(expiries.shape, UNKNOWN)
         stacked = Schedule(maturities, expiries, unnumbered, past.constant, named=True)
         schedule = rejoin_named(dates, stacked)
     else:
         schedule = infer_schedule(dates, maturities)
-    if len(panel) > 1:
+    if len(panel.dates) > 1:
         for column in np.flatnonzero(past.constant & ~schedule.constant)[:1]:
             raise DataError(
                 f"{panel.contracts[column]} has a constant maturity of "
                 f"{past.maturities[-1, column]:.10g} years, but another in the new panel. "
                 "Give the same maturities."
             )
-    layout = dates, panel.contracts, np.vstack([panel._prices, prices[new]]), schedule
-    return layout, np.r_[panel._spot, later._spot[new]]
+    prices, spot = np.vstack([panel.prices, prices[new]]), np.r_[panel.spot, later.spot[new]]
+    return panel.changed(dates=dates, prices=prices, schedule=schedule, spot=spot)
 
 
-def _matching_columns(panel: "Panel", later: "Panel") -> np.ndarray:
+def run_on(panel: Parts, steps: int, maturities: object) -> Parts:
+    """Return ``panel`` followed by unquoted dates, with its own schedule or these maturities."""
+    dates, contracts, past = panel.dates, panel.contracts, panel.schedule
+    future = continuation.future_dates(dates, panel.dt, steps, maturities)
+    if maturities is None:
+        cells = continuation.continue_schedule(dates, contracts, past, future)
+    else:
+        cells = continuation.impose_schedule(dates, contracts, past, future, maturities)
+    years, expiries, ids = (np.vstack(pair) for pair in zip(past.cells, cells, strict=True))
+    constant = past.constant & (ids[len(dates) :] == past.ids[-1]).all(axis=0)
+    return panel.changed(
+        dates=dates.append(future),
+        prices=np.vstack([panel.prices, np.full(cells[0].shape, np.nan)]),
+        schedule=Schedule(years, expiries, ids, constant, past.named),
+        spot=np.r_[panel.spot, np.full(steps, np.nan)],
+    )
+
+
+def _matching_columns(panel: Parts, later: Parts) -> np.ndarray:
     """Return the column of ``later`` for each of ``panel``, or -1 for one it does not have."""
-    extra = ~later.contracts.isin(panel.contracts) & ~np.isnan(later._prices).all(axis=0)
+    extra = ~later.contracts.isin(panel.contracts) & ~np.isnan(later.prices).all(axis=0)
     if extra.any():
         raise DataError(
             f"The new panel has contracts that the first lacks: {', '.join(later.contracts[extra])}"
@@ -68,7 +81,7 @@ def _matching_columns(panel: "Panel", later: "Panel") -> np.ndarray:
 
 
 def _check_overlap(
-    panel: "Panel", later: "Panel", prices: np.ndarray, maturities: np.ndarray, shared: np.ndarray
+    panel: Parts, later: Parts, prices: np.ndarray, maturities: np.ndarray, shared: np.ndarray
 ) -> None:
     remedy = f"Keep only the dates after {date_label(panel.dates[-1])}, with sel(start=...)."
     inside = np.flatnonzero((later.dates >= panel.dates[0]) & (later.dates <= panel.dates[-1]))
@@ -77,16 +90,16 @@ def _check_overlap(
         raise DataError(
             f"The new panel has {date_label(later.dates[row])}, which the first skips. {remedy}"
         )
-    old, quoted = panel._prices[rows], ~np.isnan(panel._prices[rows])
+    old, quoted = panel.prices[rows], ~np.isnan(panel.prices[rows])
     differs = ~np.isclose(old, prices[inside], rtol=1e-12, atol=0, equal_nan=True)
-    differs |= quoted & (abs(panel._schedule.maturities[rows] - maturities[inside]) > 1e-6)
+    differs |= quoted & (abs(panel.schedule.maturities[rows] - maturities[inside]) > 1e-6)
     for row, column in np.argwhere(differs & shared)[:1]:
         raise DataError(
             f"The two panels disagree about {panel.contracts[column]} on "
             f"{date_label(panel.dates[rows[row]])}: price {old[row, column]:.12g} at maturity "
-            f"{panel._schedule.maturities[rows[row], column]:.6g}, against "
+            f"{panel.schedule.maturities[rows[row], column]:.6g}, against "
             f"{prices[inside[row], column]:.12g} at {maturities[inside[row], column]:.6g}. {remedy}"
         )
-    for row in np.flatnonzero(abs(panel._spot[rows] - later._spot[inside]) > 0)[:1]:
+    for row in np.flatnonzero(abs(panel.spot[rows] - later.spot[inside]) > 0)[:1]:
         date = date_label(panel.dates[rows[row]])
         raise DataError(f"The two panels disagree about the spot price on {date}. {remedy}")

@@ -11,12 +11,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayeskf.data import description, joining, selection, storage
-from bayeskf.data.calendars import clock, continuation
+from bayeskf.data.calendars import clock
 from bayeskf.data.calendars.clock import StepRule
-from bayeskf.data.calendars.schedule import Schedule
 from bayeskf.data.grid import Grid, date_label
-from bayeskf.data.layout import Layout
 from bayeskf.data.limits import MAX_DATES
+from bayeskf.data.parts import Parts
+from bayeskf.data.readers import frames, request
 from bayeskf.exceptions import DataError
 
 if TYPE_CHECKING:
@@ -32,22 +32,7 @@ class Panel:
     prices are.
     """
 
-    _dates: pd.Index
-    _contracts: pd.Index
-    _prices: np.ndarray
-    _schedule: Schedule
-    _dt: StepRule
-    _spot: np.ndarray
-    _notes: tuple[str, ...] = ()  # what the reader did, for the repr
-
-    def __post_init__(self) -> None:
-        self._prices.setflags(write=False)
-        self._spot.setflags(write=False)
-
-    @classmethod
-    def _from_layout(cls, layout: Layout, dt: object, notes: Iterable[str] = ()) -> "Panel":
-        dates = layout[0]
-        return cls(*layout, clock.check_rule(dt, dates), np.full(len(dates), np.nan), tuple(notes))
+    _parts: Parts
 
     @classmethod
     def from_long(cls, frame: pd.DataFrame, *, dt: StepRule = None, **options: Any) -> "Panel":
@@ -62,9 +47,7 @@ class Panel:
         **options
             Any other argument of `read_panel`, such as ``unit`` or ``expiries``.
         """
-        from bayeskf.data.readers import frames, request
-
-        return frames.long_panel(frame, request.from_options(dt, None, options))
+        return cls(frames.read_long_frame(frame, request.from_options(dt, None, options)))
 
     @classmethod
     def from_wide(
@@ -83,53 +66,53 @@ class Panel:
         **options
             Any other argument of `read_panel`, such as ``unit`` or ``dayfirst``.
         """
-        from bayeskf.data.readers import frames, request
-
-        return frames.wide_panel(prices, request.from_options(dt, maturities, options))
+        return cls(frames.read_wide_frame(prices, request.from_options(dt, maturities, options)))
 
     @property
     def dates(self) -> pd.Index:
         """The dates in order, or the times in years if time is numeric."""
-        return self._dates.copy(deep=True)
+        return self._parts.dates.copy(deep=True)
 
     @property
     def contracts(self) -> pd.Index:
         """The column labels, nearest first."""
-        return self._contracts.copy(deep=True)
+        return self._parts.contracts.copy(deep=True)
 
     @property
     def shape(self) -> tuple[int, int]:
         """The numbers of dates and of contracts."""
-        return len(self._dates), len(self._contracts)
+        return len(self._parts.dates), len(self._parts.contracts)
 
     @property
     def prices(self) -> pd.DataFrame:
         """Prices, date by contract; NaN where there is no quote."""
-        return self._frame(self._prices.copy())
+        return self._frame(self._parts.prices.copy())
 
     @property
     def maturities(self) -> pd.DataFrame:
         """Years to expiry, date by contract; NaN where there is no quote."""
-        return self._frame(np.where(np.isnan(self._prices), np.nan, self._schedule.maturities))
+        return self._frame(
+            np.where(np.isnan(self._parts.prices), np.nan, self._parts.schedule.maturities)
+        )
 
     @property
     def expiries(self) -> pd.DataFrame:
         """Each cell's expiry date (or time), quoted or not; missing if its contract is unknown."""
-        ticks = self._schedule.expiries
-        dated = clock.is_dated(self._dates)
+        ticks = self._parts.schedule.expiries
+        dated = clock.is_dated(self._parts.dates)
         return self._frame(clock.to_days(ticks).astype("M8[ns]") if dated else ticks.copy())
 
     @property
     def steps(self) -> np.ndarray:
         """Years from each date to the next: one fewer than the dates."""
-        return clock.steps_between(self._dates, self._dt)
+        return clock.steps_between(self._parts.dates, self._parts.dt)
 
     @property
     def spot(self) -> pd.Series | None:
         """The spot prices attached by `with_spot`, or None if there are none."""
-        if np.isnan(self._spot).all():
+        if np.isnan(self._parts.spot).all():
             return None
-        return pd.Series(self._spot.copy(), index=self.dates, name="spot")
+        return pd.Series(self._parts.spot.copy(), index=self.dates, name="spot")
 
     def sel(
         self, *, start: Any = None, end: Any = None, contracts: int | Iterable[str] | None = None
@@ -143,15 +126,18 @@ class Panel:
         contracts : int or list of str, optional
             A count of the nearest contracts, or labels. They stay nearest first.
         """
-        rows = selection.select_rows(self._dates, start, end)
-        return self._take(rows, selection.select_columns(self._contracts, contracts))
+        rows = selection.select_rows(self._parts.dates, start, end)
+        return Panel(
+            self._parts.take(rows, selection.select_columns(self._parts.contracts, contracts))
+        )
 
     def drop_nonpositive(self) -> "Panel":
         """Return the panel with every price <= 0 missing, spot prices included."""
         prices, spot = (
-            np.where(values > 0, values, np.nan) for values in (self._prices, self._spot)
+            np.where(values > 0, values, np.nan)
+            for values in (self._parts.prices, self._parts.spot)
         )
-        return replace(self, _prices=prices, _spot=spot)
+        return Panel(replace(self._parts, prices=prices, spot=spot))
 
     def with_spot(self, spot: "pd.Series | Panel") -> "Panel":
         """Return the panel with observed spot prices, matched to its own dates.
@@ -161,10 +147,8 @@ class Panel:
         spot : Series or Panel
             Prices indexed by date, or a panel of one column.
         """
-        from bayeskf.data.readers import frames
-
         series = spot.prices if isinstance(spot, Panel) else spot
-        return replace(self, _spot=frames.spot_on(self._dates, series))
+        return Panel(replace(self._parts, spot=frames.spot_on(self._parts.dates, series)))
 
     def to_long(self) -> pd.DataFrame:
         """Return a table of date, contract, maturity and price that `from_long` reads back.
@@ -172,16 +156,16 @@ class Panel:
         It has a row for each quote, and one with no price for each blank date or column. With
         numeric time the first column is ``time``. Spot prices and ``dt`` are not in it.
         """
-        keep = ~np.isnan(self._prices)
+        keep = ~np.isnan(self._parts.prices)
         keep[~keep.any(axis=1), 0] = True
         keep[0, ~keep.any(axis=0)] = True
         rows, columns = np.nonzero(keep)
         frame = pd.DataFrame(
             {
-                "date" if clock.is_dated(self._dates) else "time": self._dates[rows],
-                "contract": self._contracts[columns],
-                "maturity": self._schedule.maturities[keep],
-                "price": self._prices[keep],
+                "date" if clock.is_dated(self._parts.dates) else "time": self._parts.dates[rows],
+                "contract": self._parts.contracts[columns],
+                "maturity": self._parts.schedule.maturities[keep],
+                "price": self._parts.prices[keep],
             }
         )
         # Tells from_long that these are years, even if they are whole numbers.
@@ -189,36 +173,37 @@ class Panel:
         return frame
 
     def __len__(self) -> int:
-        return len(self._dates)
+        return len(self._parts.dates)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Panel):
             return NotImplemented
-        quoted = ~np.isnan(self._prices)
+        quoted = ~np.isnan(self._parts.prices)
         return (
-            self._dt == other._dt
-            and self._dates.equals(other._dates)
-            and self._contracts.equals(other._contracts)
-            and np.array_equal(self._prices, other._prices, equal_nan=True)
-            and np.array_equal(self._spot, other._spot, equal_nan=True)
+            self._parts.dt == other._parts.dt
+            and self._parts.dates.equals(other._parts.dates)
+            and self._parts.contracts.equals(other._parts.contracts)
+            and np.array_equal(self._parts.prices, other._parts.prices, equal_nan=True)
+            and np.array_equal(self._parts.spot, other._parts.spot, equal_nan=True)
             and np.array_equal(
-                self._schedule.maturities[quoted], other._schedule.maturities[quoted]
+                self._parts.schedule.maturities[quoted], other._parts.schedule.maturities[quoted]
             )
         )
 
     def __hash__(self) -> int:
-        return hash((self.shape, self._dates[0], self._dates[-1], *self._contracts))
+        return hash(
+            (self.shape, self._parts.dates[0], self._parts.dates[-1], *self._parts.contracts)
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # Through the constructor, so that arrays are read-only again and no cache travels.
-        state = self._dates, self._contracts, self._prices, self._schedule, self._dt, self._spot
-        return Panel, (*state, self._notes)
+        # Through the constructor, so that no cache travels.
+        return Panel, (self._parts,)
 
     def __repr__(self) -> str:
-        return description.as_text(self)
+        return description.as_text(self._parts)
 
     def _repr_html_(self) -> str:
-        return description.as_html(self)
+        return description.as_html(self._parts)
 
     def _frame(self, cells: np.ndarray) -> pd.DataFrame:
         return pd.DataFrame(cells, index=self.dates, columns=self.contracts, copy=False)
@@ -226,47 +211,37 @@ class Panel:
     @cached_property
     def grid(self) -> Grid:
         """The panel as read-only NumPy arrays, with what is known of unquoted cells too."""
-        dated = clock.is_dated(self._dates)
+        dated = clock.is_dated(self._parts.dates)
         arrays = {
-            "prices": self._prices,
-            "maturities": self._schedule.maturities,
-            "expiries": clock.calendar_years(self._schedule.expiries, dated),
-            "times": clock.calendar_years(clock.to_ticks(self._dates), dated),
+            "prices": self._parts.prices,
+            "maturities": self._parts.schedule.maturities,
+            "expiries": clock.calendar_years(self._parts.schedule.expiries, dated),
+            "times": clock.calendar_years(clock.to_ticks(self._parts.dates), dated),
             "steps": self.steps,
-            "previous": self._schedule.previous(),
-            "spot": self._spot,
+            "previous": self._parts.schedule.previous(),
+            "spot": self._parts.spot,
         }
         for array in arrays.values():
             array.setflags(write=False)
         return Grid(self.dates, self.contracts, **arrays)
 
-    @property
-    def _rolls(self) -> bool:
-        return not self._schedule.constant.all()
-
-    def _take(self, rows: slice, columns: slice | np.ndarray) -> "Panel":
-        prices = np.ascontiguousarray(self._prices[rows, columns])
-        schedule = self._schedule.take(rows, columns)
-        dates, contracts = self._dates[rows], self._contracts[columns]
-        return Panel(dates, contracts, prices, schedule, self._dt, self._spot[rows], self._notes)
-
     def rows(self, start: int | None, stop: int | None) -> "Panel":
         """Return the rows at these positions, as in a slice."""
         if not range(len(self))[start:stop]:
             raise DataError(f"Rows {start} to {stop} of a panel of {len(self)} dates hold nothing.")
-        return self._take(slice(start, stop), slice(None))
+        return Panel(self._parts.take(slice(start, stop), slice(None)))
 
     def with_prices(self, prices: ArrayLike) -> "Panel":
         """Return the same dates, schedule and spot series with other prices."""
         values = np.array(prices, dtype=float, order="C")
         if values.shape != self.shape:
             raise DataError(f"The prices have shape {values.shape}, but the panel {self.shape}.")
-        unplaced = ~np.isnan(values) & np.isnan(self._schedule.maturities)
+        unplaced = ~np.isnan(values) & np.isnan(self._parts.schedule.maturities)
         for row, column in np.argwhere(np.isinf(values) | unplaced)[:1]:
             fault = "a price but no maturity" if unplaced[row, column] else "an infinite price"
-            where = f"{self._contracts[column]} on {date_label(self._dates[row])}"
+            where = f"{self._parts.contracts[column]} on {date_label(self._parts.dates[row])}"
             raise DataError(f"{where} has {fault}. Leave it blank.")
-        return replace(self, _prices=values, _notes=())
+        return Panel(self._parts.changed(prices=values))
 
     def append(self, later: "Panel") -> "Panel":
         """Return this panel followed by the dates of ``later`` that come after it.
@@ -275,33 +250,26 @@ class Panel:
         """
         if not isinstance(later, Panel):
             raise DataError(f"Expected a Panel of later dates, not {type(later).__name__}.")
-        layout, spot = joining.join(self, later)
-        return Panel(*layout, self._dt, spot)
+        return Panel(joining.join(self._parts, later._parts))
 
     def ahead(self, steps: int, maturities: Any = None) -> "Panel":
         """Return this panel followed by ``steps`` unquoted dates whose contracts are all known."""
         if isinstance(steps, bool) or not isinstance(steps, Integral) or not 0 < steps <= MAX_DATES:
             raise DataError(f"steps must be a whole number from 1 to {MAX_DATES:,}, not {steps!r}.")
-        past = self._schedule
-        future = continuation.future_dates(self._dates, self._dt, steps, maturities)
-        if maturities is None:
-            cells = continuation.continue_schedule(self._dates, self._contracts, past, future)
-        else:
-            cells = continuation.impose_schedule(
-                self._dates, self._contracts, past, future, maturities
-            )
-        years, expiries, ids = (np.vstack(pair) for pair in zip(past.cells, cells, strict=True))
-        constant = past.constant & (ids[len(self) :] == past.ids[-1]).all(axis=0)
-        schedule = Schedule(years, expiries, ids, constant, past.named)
-        prices = np.vstack([self._prices, np.full(cells[0].shape, np.nan)])
-        spot = np.r_[self._spot, np.full(steps, np.nan)]
-        return Panel(self._dates.append(future), self._contracts, prices, schedule, self._dt, spot)
+        return Panel(joining.run_on(self._parts, steps, maturities))
 
-    def _to_dataset(self) -> "xr.Dataset":
-        """Return everything as plain netCDF variables; `bayeskf.data.storage` lists them."""
-        return storage.to_dataset(self)
 
-    @classmethod
-    def _from_dataset(cls, dataset: "xr.Dataset") -> "Panel":
-        layout, dt, spot = storage.from_dataset(dataset)
-        return cls(*layout, dt, spot)
+def panel_to_dataset(panel: Panel) -> "xr.Dataset":
+    """Return a panel as plain netCDF variables, which `bayeskf.data.storage` lists."""
+    return storage.to_dataset(panel._parts)
+
+
+def panel_from_dataset(dataset: "xr.Dataset") -> Panel:
+    """Return the panel that `panel_to_dataset` stored, in this release or an earlier one.
+
+    Raises
+    ------
+    DataError
+        If the dataset is incomplete, or from a newer release.
+    """
+    return Panel(storage.from_dataset(dataset))

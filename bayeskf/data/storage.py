@@ -26,38 +26,35 @@ import pandas as pd
 
 from bayeskf.data.calendars import clock
 from bayeskf.data.calendars.schedule import Schedule
-from bayeskf.data.layout import Layout
+from bayeskf.data.parts import Parts
 from bayeskf.exceptions import DataError
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from bayeskf.data.panel import Panel
-
 _FORMAT = 1
 _CELLS = ("date", "contract")
 
 
-def to_dataset(panel: "Panel") -> "xr.Dataset":
+def to_dataset(panel: Parts) -> "xr.Dataset":
     import xarray as xr
 
-    schedule = panel._schedule
+    schedule = panel.schedule
     return xr.Dataset(
         {
-            "price": (_CELLS, panel._prices),
+            "price": (_CELLS, panel.prices),
             "maturity": (_CELLS, schedule.maturities),
             "expiry": (_CELLS, schedule.expiries),
             "contract_id": (_CELLS, schedule.ids.astype(np.int32)),
             "constant": ("contract", schedule.constant.astype(np.int8)),
-            "spot": ("date", panel._spot),
+            "spot": ("date", panel.spot),
         },
         coords={"date": panel.dates.to_numpy(), "contract": np.array(list(panel.contracts))},
-        attrs={"panel_format": _FORMAT, "dt": panel._dt or "default", "named": int(schedule.named)},
+        attrs={"panel_format": _FORMAT, "dt": panel.dt or "default", "named": int(schedule.named)},
     ).copy(deep=True)
 
 
-def from_dataset(dataset: "xr.Dataset") -> tuple[Layout, clock.StepRule, np.ndarray]:
-    """Return the layout, the dt rule and the spot prices."""
+def from_dataset(dataset: "xr.Dataset") -> Parts:
     try:
         version = int(dataset.attrs["panel_format"])
         if version > _FORMAT:
@@ -79,7 +76,7 @@ def from_dataset(dataset: "xr.Dataset") -> tuple[Layout, clock.StepRule, np.ndar
         stored = dataset.attrs["dt"]
         rules: dict[str, clock.StepRule] = {"default": None, "calendar": "calendar"}
         dt = rules[stored] if isinstance(stored, str) else float(stored)
-        return (dates, contracts, prices, schedule), dt, np.array(dataset["spot"], dtype=float)
+        return Parts(dates, contracts, prices, schedule, dt, np.array(dataset["spot"], dtype=float))
     except DataError:
         raise
     except (KeyError, TypeError, ValueError) as error:

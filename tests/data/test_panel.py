@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 from bayeskf import DataError
-from bayeskf.data import Panel, example_panel
+from bayeskf.data import Panel, example_panel, panel_from_dataset, panel_to_dataset
 from bayeskf.data.example import EXAMPLE_PARAMS
 from bayeskf.data.grid import date_label
 from tests.data.samples import DATES, assert_same_grid, clean, long, quotes, wide
@@ -124,7 +124,8 @@ def test_blank_dates_and_columns_are_kept_and_read_back():
 
 
 def test_to_long_reads_back(panel):
-    again = Panel.from_long(panel.to_long(), dt=panel._dt)
+    dt = panel_to_dataset(panel).attrs["dt"]
+    again = Panel.from_long(panel.to_long(), dt=None if dt == "default" else dt)
     assert (again if panel.spot is None else again.with_spot(panel.spot)) == panel
 
 
@@ -217,8 +218,8 @@ def test_other_prices_must_fit():
 
 
 def test_a_stored_panel_is_the_same(panel, tmp_path):
-    panel._to_dataset().to_netcdf(tmp_path / "panel.nc", engine="h5netcdf")
-    loaded = Panel._from_dataset(xr.load_dataset(tmp_path / "panel.nc", engine="h5netcdf"))
+    panel_to_dataset(panel).to_netcdf(tmp_path / "panel.nc", engine="h5netcdf")
+    loaded = panel_from_dataset(xr.load_dataset(tmp_path / "panel.nc", engine="h5netcdf"))
     assert loaded == panel
     assert_same_grid(loaded.ahead(40), panel.ahead(40))
 
@@ -237,13 +238,13 @@ def test_the_first_stored_format_still_opens():
         coords={"date": DATES[:2], "contract": ["CL01"]},
         attrs={"panel_format": 1, "dt": "calendar", "named": 0},
     )
-    panel = Panel._from_dataset(stored)
+    panel = panel_from_dataset(stored)
     assert (panel.expiries["CL01"] == "2024-01-22").all()
     assert panel.steps == pytest.approx([8 / 365])
     with pytest.raises(DataError, match="newer"):
-        Panel._from_dataset(stored.assign_attrs(panel_format=2))
+        panel_from_dataset(stored.assign_attrs(panel_format=2))
     with pytest.raises(DataError, match="damaged"):
-        Panel._from_dataset(stored.drop_vars("expiry"))
+        panel_from_dataset(stored.drop_vars("expiry"))
 
 
 def test_repr_says_what_looks_odd():

@@ -30,7 +30,7 @@ def test_previous_follows_a_roll():
     assert clean().grid.previous.tolist() == [[-1] * 3, stay, stay, roll, stay]
     assert clean().sel(contracts=["CL01", "CL03"]).grid.previous[3].tolist() == [-1, -1]
     assert sawtooth(22).grid.previous[19:].tolist() == [stay, roll, stay]
-    assert clean()._rolls
+    assert "(rolling)" in repr(clean())
 
 
 def test_calendar_years():
@@ -101,7 +101,7 @@ def test_a_named_contract_has_one_expiry():
 )
 def test_future_dates_keep_the_rhythm(index, dt):
     full = Panel.from_wide(pd.DataFrame(1.0, index.to_numpy(), ["a", "b"]), [0.25, 0.5], dt=dt)
-    assert not full._rolls
+    assert "(constant maturities)" in repr(full)
     assert_same_grid(full.rows(0, 18).ahead(12).with_prices(full.prices), full)
 
 

@@ -17,7 +17,7 @@ from bayeskf.data.calendars.schedule import track
 from bayeskf.data.grid import date_label
 from bayeskf.data.layout import Quotes, lay_out
 from bayeskf.data.limits import check_shape
-from bayeskf.data.panel import Panel
+from bayeskf.data.parts import Parts
 from bayeskf.data.readers.expiries import find_expiries
 from bayeskf.data.readers.maturities import attach_maturities
 from bayeskf.data.readers.records import Records, index_of
@@ -29,7 +29,7 @@ from bayeskf.exceptions import DataError
 _GENERIC_ROOTS = {"", "F", "M", "Q", "Y", "D", "V", "X", "T", "CAL"}
 
 
-def assemble(found: Records, request: Request, default_unit: str | None = None) -> Panel:
+def assemble(found: Records, request: Request, default_unit: str | None = None) -> Parts:
     if request.doubtful_encodings and not "".join(found.labels).isascii():
         raise DataError(
             "The labels are in a code page that the file does not name, perhaps "
@@ -80,7 +80,7 @@ def assemble(found: Records, request: Request, default_unit: str | None = None) 
         request.note(f"{repeats:,} repeated quote{'s' * (repeats > 1)} counted once")
     if layout[3].named:
         request.note(f"{len(quotes.labels):,} named contracts laid out by rank")
-    return replace(Panel._from_layout(layout, request.dt, request.notes), _spot=spot)
+    return Parts(*layout, clock.check_rule(request.dt, dates), spot, notes=tuple(request.notes))
 
 
 def spot_prices(dates: pd.Index, rows: np.ndarray, prices: np.ndarray) -> np.ndarray:

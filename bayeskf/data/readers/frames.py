@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayeskf.data.calendars import clock
 from bayeskf.data.grid import date_label
-from bayeskf.data.panel import Panel
+from bayeskf.data.parts import Parts
 from bayeskf.data.readers import records, sources, wide
 from bayeskf.data.readers.assembly import assemble, spot_prices
 from bayeskf.data.readers.records import Records
@@ -25,7 +25,7 @@ def stated_unit(frame: object) -> str | None:
     return "years" if numeric and not (column > frame.attrs["longest_maturity"]).any() else None
 
 
-def long_panel(frame: pd.DataFrame, request: Request) -> Panel:
+def read_long_frame(frame: pd.DataFrame, request: Request) -> Parts:
     if not isinstance(frame, pd.DataFrame):
         raise DataError(
             f"Expected a DataFrame, not {type(frame).__name__}. For a file, use read_panel."
@@ -34,7 +34,7 @@ def long_panel(frame: pd.DataFrame, request: Request) -> Panel:
     return assemble(found, request, stated_unit(frame))
 
 
-def wide_panel(prices: Any, request: Request) -> Panel:
+def read_wide_frame(prices: Any, request: Request) -> Parts:
     if request.maturities is None:
         raise DataError("Give maturities, or let read_panel work them out from the labels.")
     return assemble(_every_column(prices, request), request, "years")

@@ -14,7 +14,7 @@ from bayeskf.core import batches
 from bayeskf.core.batches import Values
 from bayeskf.core.checks import whole_number
 from bayeskf.core.model import Model
-from bayeskf.data import Panel
+from bayeskf.data import Panel, panel_to_dataset
 from bayeskf.data.grid import date_label
 from bayeskf.inference.diagnostics.diagnosis import Diagnosis, diagnose
 from bayeskf.inference.results import storage
@@ -195,7 +195,7 @@ class Fit:
         record |= {"model": to_spec(self.model), "warnings": self.warnings}
         record |= {"fitted_dates": self.fitted_dates}
         groups |= {"bayeskf_values": storage.values_dataset(self.values)}
-        storage.write(path, record, groups | {"bayeskf_panel": self.panel._to_dataset()})
+        storage.write(path, record, groups | {"bayeskf_panel": panel_to_dataset(self.panel)})
 
     @property
     def fitted_panel(self) -> Panel:

@@ -10,7 +10,7 @@ import xarray as xr
 from bayeskf.core import batches
 from bayeskf.core.model import Model
 from bayeskf.core.pymc_model import OBSERVED
-from bayeskf.data import Panel
+from bayeskf.data import panel_from_dataset
 from bayeskf.exceptions import DataError, FitWarning
 from bayeskf.inference.results import storage
 from bayeskf.inference.results.estimate import STORED_FIELDS, Estimate, NormalApproximation
@@ -43,7 +43,7 @@ def load(
     record, groups = storage.read(path)
     common = {
         "model": from_spec(record["model"], model_class),
-        "panel": Panel._from_dataset(groups["bayeskf_panel"]),
+        "panel": panel_from_dataset(groups["bayeskf_panel"]),
         "warnings": tuple(record["warnings"]),
         "fitted_dates": record["fitted_dates"],
         "values": storage.values_from(groups["bayeskf_values"]),
