@@ -10,6 +10,8 @@ from bayeskf.data.grid import date_label
 from bayeskf.data.layout import out_of_order
 from bayeskf.data.parts import Parts
 
+_IDLE_DAYS = 14
+
 
 def as_text(panel: Parts) -> str:
     lines = [f"  {name:<11} {value}" for name, value in _facts(panel)]
@@ -44,6 +46,8 @@ def _facts(panel: Parts) -> list[tuple[str, str]]:
         ("steps", _rule(panel)),
         ("contracts", f"{', '.join(shown)} ({kind})"),
     ]
+    if panel.product:
+        facts.append(("calendar", panel.product.name))
     if quoted.any():
         years, values = panel.schedule.maturities[quoted], prices[quoted]
         facts.append(("maturities", f"{years.min():.3g} to {years.max():.3g} years"))
@@ -55,7 +59,7 @@ def _facts(panel: Parts) -> list[tuple[str, str]]:
     if spots := int((~np.isnan(panel.spot)).sum()):
         facts.append(("spot", f"on {_count(spots, 'date')}"))
     facts += [("read", note) for note in panel.notes]
-    return facts + [("odd", oddity) for oddity in _oddities(panel)]
+    return facts + [("odd", oddity) for oddity in (*panel.doubts, *_oddities(panel))]
 
 
 def _rule(panel: Parts) -> str:
@@ -98,9 +102,30 @@ def _oddities(panel: Parts) -> list[str]:
         found.append(f"no dates between {date_label(dates[row])} and {date_label(dates[row + 1])}")
     if (rate := _ageing(panel)) and not 0.85 < rate < 1.15:
         found.append(f"maturities fall by {rate:.3g} years a year: check their unit")
+    if len(idle := _idle_contracts(panel)):
+        first = date_label(clock.to_days(idle)[0])
+        found.append(
+            f"{_count(len(idle), 'contract')} kept a rank with no quote for over {_IDLE_DAYS} days "
+            f"before expiry, the first to expire on {first}: check the expiries"
+        )
     if len(empty := panel.contracts[~quoted.any(axis=0)]):
         found.append(f"{_count(len(empty), 'contract')} with no price, first {empty[0]}")
     return found
+
+
+def _idle_contracts(panel: Parts) -> np.ndarray:
+    """Return the expiries of named contracts whose quotes stop early: they may be long dead."""
+    schedule = panel.schedule
+    if not schedule.named or not clock.is_dated(panel.dates):
+        return np.empty(0)
+    quoted = ~np.isnan(panel.prices)
+    # Rows with no price at all, such as a forecast's, say nothing about any contract.
+    rows, columns = np.nonzero(~np.isnan(schedule.expiries) & quoted.any(axis=1)[:, None])
+    held = clock.to_ticks(panel.dates)[rows]
+    days = pd.DataFrame({"held": held, "quoted": np.where(quoted[rows, columns], held, np.nan)})
+    last = days.groupby(schedule.expiries[rows, columns]).max()
+    due = last.index - last["held"] < 60  # a far contract may merely be illiquid
+    return last.index[due & (last["held"] - last["quoted"] > _IDLE_DAYS)].to_numpy()
 
 
 def _ageing(panel: Parts) -> float | None:

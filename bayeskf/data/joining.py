@@ -14,6 +14,11 @@ def join(panel: Parts, later: Parts) -> Parts:
     """Return ``panel`` followed by the new dates of ``later``."""
     if clock.is_dated(panel.dates) != clock.is_dated(later.dates):
         raise DataError("One panel has dates and the other numeric time. Give both the same kind.")
+    if panel.product and later.product and panel.product != later.product:
+        raise DataError(
+            f"The first panel is {panel.product.name} and the new one {later.product.name}. Give "
+            "later dates of the same product."
+        )
     columns = _matching_columns(panel, later)
 
     def aligned(cells: np.ndarray) -> np.ndarray:
@@ -54,9 +59,9 @@ def join(panel: Parts, later: Parts) -> Parts:
 def run_on(panel: Parts, steps: int, maturities: object) -> Parts:
     """Return ``panel`` followed by unquoted dates, with its own schedule or these maturities."""
     dates, contracts, past = panel.dates, panel.contracts, panel.schedule
-    future = continuation.future_dates(dates, panel.dt, steps, maturities)
+    future = continuation.future_dates(dates, panel.dt, steps, maturities, panel.product)
     if maturities is None:
-        cells = continuation.continue_schedule(dates, contracts, past, future)
+        cells = continuation.continue_schedule(dates, contracts, past, future, panel.product)
     else:
         cells = continuation.impose_schedule(dates, contracts, past, future, maturities)
     years, expiries, ids = (np.vstack(pair) for pair in zip(past.cells, cells, strict=True))

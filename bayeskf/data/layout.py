@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from bayeskf.data.calendars import clock
-from bayeskf.data.calendars.contract_codes import named_root, natural_key, rank_label
+from bayeskf.data.calendars.contract_codes import natural_key, rank_label
+from bayeskf.data.calendars.labels import named_root, parse_codes
 from bayeskf.data.calendars.schedule import SAME_TIME, UNKNOWN, Schedule, infer_schedule
 from bayeskf.data.grid import date_label
 from bayeskf.data.limits import MAX_YEARS, check_shape
@@ -42,20 +43,22 @@ def lay_out(
     keep_order: bool = False,
     constant: bool = False,
     named: bool = False,
+    monthly: bool = False,
     root: str = "",
 ) -> Layout:
     """Check quotes and arrange them.
 
     ``keep_order`` prefers the labels' own order to their natural one where maturities allow both;
     ``constant`` declares that every label is a constant maturity, and ``named`` that it is one
-    contract; ``root`` is then the prefix of the ranks.
+    contract; ``root`` is then the prefix of the ranks. ``monthly`` says that the labels read as
+    delivery months, which the maturities may yet disprove.
     """
     check_shape(len(quotes.dates), 0)
     _check_values(quotes)
     quotes = _merge_repeats(quotes)
     _check_maturities(quotes)
-    if named or (not constant and _labels_are_contracts(quotes)):
-        return _by_rank(_while_quoted(quotes), root or named_root(quotes.labels) or "")
+    if named or (not constant and _labels_are_contracts(quotes, monthly)):
+        return _by_rank(_while_quoted(quotes), root)
 
     shape = len(quotes.dates), len(quotes.labels)
     check_shape(*shape)
@@ -130,14 +133,17 @@ def _implied_expiries(quotes: Quotes) -> np.ndarray:
     return clock.to_ticks(quotes.dates)[quotes.rows] + ahead
 
 
-def _labels_are_contracts(quotes: Quotes) -> bool:
+def _labels_are_contracts(quotes: Quotes, monthly: bool) -> bool:
     """Return whether each label is one contract, and not a rank or a tenor."""
     quotes = _while_quoted(quotes)
     same_label = np.diff(quotes.columns) == 0
     change = np.diff(quotes.maturities)[same_label]
     if len(change) and not (abs(change) > 1e-9).any():
         return False
-    if named_root(quotes.labels) is not None:
+    # Labels that are months whatever the dates stay so: a maturity that rises is then refused.
+    if monthly and (
+        not (change > 1e-9).any() or named_root(parse_codes(quotes.labels)) is not None
+    ):
         return True
     if (change > 1e-9).any() or len(quotes.labels) == 1:
         return False

@@ -1,5 +1,7 @@
 """Sizes far above real use, past which input is refused instead of exhausting memory."""
 
+from dataclasses import dataclass
+
 from bayeskf.exceptions import DataError
 
 MAX_DATES = 100_000
@@ -8,6 +10,7 @@ MAX_BYTES = 10**9
 MAX_ROWS = MAX_DATES * MAX_CONTRACTS + 1_000
 MAX_COLUMNS = 20_000
 MAX_CELLS = 250_000_000
+MAX_FILES = 100_000
 MAX_YEARS = 100
 
 
@@ -37,3 +40,20 @@ def check_table(rows: int, columns: int) -> None:
             f"A table of {rows:,} rows by {columns:,} columns is past the limit of {MAX_ROWS:,} "
             f"rows, {MAX_COLUMNS:,} columns or {MAX_CELLS:,} cells. Keep only what you need."
         )
+
+
+@dataclass
+class Tally:
+    """The size of all the files of one call, since the limits apply to the total."""
+
+    unpacked: int = 0
+    cells: int = 0
+
+    def add(self, *, unpacked: int = 0, cells: int = 0) -> None:
+        self.unpacked += unpacked
+        self.cells += cells
+        if self.unpacked > MAX_BYTES or self.cells > MAX_CELLS:
+            raise DataError(
+                f"Together, the files are past the limit of {MAX_BYTES:,} bytes unpacked or "
+                f"{MAX_CELLS:,} cells. Keep only the files that you need."
+            )

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayeskf.data.calendars.clock import StepRule
+from bayeskf.data.calendars.products import Product, find_product
 from bayeskf.data.calendars.schedule import Schedule
 
 
@@ -20,7 +21,9 @@ class Parts:
     schedule: Schedule
     dt: StepRule
     spot: np.ndarray  # (T,)
+    symbol: str = ""  # of the product, if its exchange's calendar applies
     notes: tuple[str, ...] = ()  # what the reader did, for the repr
+    doubts: tuple[str, ...] = ()  # what the reader found odd
 
     def __post_init__(self) -> None:
         self.prices.setflags(write=False)
@@ -29,6 +32,10 @@ class Parts:
     def __reduce__(self) -> tuple[Any, ...]:
         # Through the constructor, so that arrays are read-only again.
         return Parts, tuple(getattr(self, field.name) for field in fields(self))
+
+    @property
+    def product(self) -> Product | None:
+        return find_product(self.symbol)
 
     def take(self, rows: slice, columns: slice | np.ndarray) -> "Parts":
         return replace(
@@ -42,4 +49,4 @@ class Parts:
 
     def changed(self, **changes: Any) -> "Parts":
         """Return other contents, of which the reader's remarks no longer hold."""
-        return replace(self, notes=(), **changes)
+        return replace(self, notes=(), doubts=(), **changes)

@@ -1,7 +1,7 @@
 """The public way in: `read_panel`."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import IO, Any, Literal
 
 import pandas as pd
@@ -27,6 +27,7 @@ def read_panel(
     dayfirst: bool | None = None,
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
+    delivery_months: str | Collection[int] | None = None,
 ) -> Panel:
     """Read futures prices, long or wide, from CSV, TSV, gzip, xlsx, xls or Parquet.
 
@@ -70,7 +71,17 @@ def read_panel(
         If the input is damaged, ambiguous, contradictory or past the limits.
     """
     request = Request(
-        dt, maturities, unit, expiries, product, columns, sheet, dayfirst, decimal, encoding
+        dt,
+        maturities,
+        unit,
+        expiries,
+        product,
+        columns,
+        sheet,
+        dayfirst,
+        decimal,
+        encoding,
+        delivery_months,
     )
     with sources.naming(path):
         contents = files.load(path, request)

@@ -13,10 +13,13 @@ variable          dimensions        meaning
 ``contract_id``   date, contract    int32, equal in the cells of one contract; -1 if unknown
 ``constant``      contract          int8, 1 for a constant-maturity column
 ``spot``          date              NaN where there is none
+``product``       none              the symbol whose exchange calendar applies, or empty text
 ================  ================  =========================================================
 
-Attributes: ``panel_format`` (1); ``dt`` (``"default"``, ``"calendar"`` or a number of years);
+Attributes: ``panel_format`` (2); ``dt`` (``"default"``, ``"calendar"`` or a number of years);
 ``named`` (1 if the columns were laid out from named contracts).
+
+Format 1 has no ``product``. Such a panel continues its own pattern, as it did when it was stored.
 """
 
 from typing import TYPE_CHECKING
@@ -25,6 +28,7 @@ import numpy as np
 import pandas as pd
 
 from bayeskf.data.calendars import clock
+from bayeskf.data.calendars.products import find_product
 from bayeskf.data.calendars.schedule import Schedule
 from bayeskf.data.parts import Parts
 from bayeskf.exceptions import DataError
@@ -32,7 +36,7 @@ from bayeskf.exceptions import DataError
 if TYPE_CHECKING:
     import xarray as xr
 
-_FORMAT = 1
+_FORMAT = 2
 _CELLS = ("date", "contract")
 
 
@@ -48,6 +52,7 @@ def to_dataset(panel: Parts) -> "xr.Dataset":
             "contract_id": (_CELLS, schedule.ids.astype(np.int32)),
             "constant": ("contract", schedule.constant.astype(np.int8)),
             "spot": ("date", panel.spot),
+            "product": ((), panel.symbol),
         },
         coords={"date": panel.dates.to_numpy(), "contract": np.array(list(panel.contracts))},
         attrs={"panel_format": _FORMAT, "dt": panel.dt or "default", "named": int(schedule.named)},
@@ -76,7 +81,11 @@ def from_dataset(dataset: "xr.Dataset") -> Parts:
         stored = dataset.attrs["dt"]
         rules: dict[str, clock.StepRule] = {"default": None, "calendar": "calendar"}
         dt = rules[stored] if isinstance(stored, str) else float(stored)
-        return Parts(dates, contracts, prices, schedule, dt, np.array(dataset["spot"], dtype=float))
+        spot = np.array(dataset["spot"], dtype=float)
+        symbol = str(dataset["product"].item()) if version > 1 else ""
+        if symbol and not find_product(symbol):
+            raise DataError(f"This release has no calendar for {symbol!r}. Upgrade bayeskf.")
+        return Parts(dates, contracts, prices, schedule, dt, spot, symbol)
     except DataError:
         raise
     except (KeyError, TypeError, ValueError) as error:

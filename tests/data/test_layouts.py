@@ -6,7 +6,8 @@ import pytest
 
 from bayeskf import DataError
 from bayeskf.data import Panel, read_panel
-from bayeskf.data.calendars.contract_codes import Code, parse_codes
+from bayeskf.data.calendars.contract_codes import Code
+from bayeskf.data.calendars.labels import parse_codes
 from tests.data.samples import DATES, EXPIRIES, assert_same_quotes, clean, long, quotes, read, wide
 
 
@@ -97,8 +98,8 @@ def test_a_quote_after_the_rules_expiry_is_refused():
 
 
 def test_other_products_are_approximated_only_when_asked():
-    text = "date,ZCH24,ZCK24\n2024-01-11,450,460\n"
-    with pytest.raises(DataError, match=r"no expiry rule for 'ZC'.*expiries="):
+    text = "date,KCH24,KCK24\n2024-01-11,450,460\n"
+    with pytest.raises(DataError, match=r"no expiry rule for 'KC'.*expiries="):
         read(text)
     panel = read(text, expiries="approximate")
     assert panel.expiries.iloc[0].tolist() == [pd.Timestamp(2024, month, 15) for month in (3, 5)]
@@ -117,18 +118,21 @@ def test_expiry_tables(columns, tmp_path):
         np.testing.assert_array_equal(panel.maturities, wide("maturity"))
 
 
-def test_an_expiry_table_must_cover_the_contracts():
+def test_an_expiry_table_must_cover_the_contracts_of_a_product_with_no_rule():
     days = list(EXPIRIES.values())
     assert read_panel(wide(), expiries=days) == clean()
+    ranks, named = (
+        wide(columns=c).rename(columns=lambda x: f"QQ{x[2:]}") for c in ("contract", "code")
+    )
     for short, message in [
         (days[:3], "end on"),
         (days[1:], "start on"),
         (days[:2] + days[3:], "jump"),
     ]:
         with pytest.raises(DataError, match=message):
-            read_panel(wide(), expiries=short)
-    with pytest.raises(DataError, match="no expiry for 'CLH24'"):
-        read_panel(wide(columns="code"), expiries={"CLG24": days[0]})
+            read_panel(ranks, expiries=short)
+    with pytest.raises(DataError, match="no expiry for 'QQH24'"):
+        read_panel(named, expiries={"QQG24": days[0]})
     with pytest.raises(DataError, match="expiries are for 'NG'"):
         read_panel(wide(), expiries={f"NG{code[2:]}": day for code, day in EXPIRIES.items()})
 

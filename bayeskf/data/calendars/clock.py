@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayeskf.data.grid import date_label
+from bayeskf.data.refusal import Refusal
 from bayeskf.exceptions import DataError
 
 StepRule = float | Literal["calendar"] | None
@@ -41,6 +42,16 @@ def to_days(ticks: np.ndarray) -> np.ndarray:
     days = np.where(known, ticks, 0).astype(np.int64).astype("M8[D]")
     days[~known] = np.datetime64("NaT", "D")
     return days
+
+
+def to_months(ticks: np.ndarray) -> np.ndarray:
+    """Return months since January 1970."""
+    return to_days(ticks).astype("M8[M]").astype(int)
+
+
+def day_label(tick: float) -> str:
+    """Spell a day since 1970 for a message."""
+    return str(np.datetime64(int(tick), "D"))
 
 
 def is_weekend(ticks: np.ndarray) -> np.ndarray:
@@ -75,11 +86,12 @@ def check_rule(dt: object, dates: pd.Index) -> StepRule:
         # Counted from either end, so that both Friday to Saturday and Sunday to Monday are caught.
         empty = np.minimum(*(np.busday_count(ends[:-1], ends[1:]) for ends in (days, days + DAY)))
         for row in np.flatnonzero(empty == 0)[:1]:
-            raise DataError(
+            raise Refusal(
                 f"No whole weekday passes from {date_label(dates[row])} ({dates[row]:%A}) to "
                 f"{date_label(dates[row + 1])} ({dates[row + 1]:%A}), and by default time is "
                 'counted in weekdays. Pass dt="calendar" if the market trades at weekends; '
-                "else remove the weekend rows, or convert times in UTC to the exchange's zone."
+                "else remove the weekend rows, or convert times in UTC to the exchange's zone.",
+                [{"dt": "calendar"}],
             )
     return None
 
@@ -93,8 +105,8 @@ def steps_between(dates: pd.Index, dt: StepRule) -> np.ndarray:
     return np.diff(to_ticks(dates)) / ticks_a_year(dates)
 
 
-def next_dates(dates: pd.Index, dt: StepRule, count: int) -> pd.Index:
-    """Return the ``count`` dates that continue the rhythm of the latest ones."""
+def next_dates(dates: pd.Index, dt: StepRule, count: int, open_days: np.busdaycalendar) -> pd.Index:
+    """Return the ``count`` dates that continue the rhythm of the latest ones, on open days."""
     recent = to_ticks(dates[-_RECENT_ROWS:])
     ahead = np.arange(1, count + 1)
     lone_step = dt if isinstance(dt, float) else 1 / WEEKDAYS_A_YEAR
@@ -107,22 +119,34 @@ def next_dates(dates: pd.Index, dt: StepRule, count: int) -> pd.Index:
     days = to_days(recent)
     weekends = not np.is_busday(days).all()
     if gap >= 26 and not (len(gaps) > 1 and (gaps == gap).all() and gap % 7 == 0 and gap < 60):
-        future = _next_months(days, ahead * max(round(gap / 30.44), 1), weekends)
+        future = _next_months(days, ahead * max(round(gap / 30.44), 1), weekends, open_days)
     elif gap >= 6 and abs(gap - 7 * round(gap / 7)) <= 1:
         # The last date may have been moved off its weekday by a holiday.
         offsets = (recent[::-1] - recent[-1] + 3) % 7 - 3
         future = days[-1] + (int(_most_common(offsets)) + ahead * 7 * round(gap / 7)) * DAY
+        future = _within_the_week(future, open_days)
     elif weekends and (dt is not None or gap > 3):
         future = days[-1] + ahead * max(round(gap), 1) * DAY
     else:
-        weekdays = np.busday_count(days[:-1], days[1:]) if len(days) > 1 else [gap * 5 / 7]
+        weekdays = np.busday_count(days[:-1], days[1:], busdaycal=open_days)
+        weekdays = weekdays if len(days) > 1 else np.array([gap * 5 / 7])
         stride = max(round(np.quantile(weekdays, 0.5, method="lower")), 1)
         stride = 1 if len(days) < 4 and gap <= 5 else stride  # too short to tell from a holiday
-        future = np.busday_offset(days[-1], ahead * stride, roll="backward")
+        future = np.busday_offset(days[-1], ahead * stride, "backward", busdaycal=open_days)
     return to_index(future.astype(float), True)
 
 
-def _next_months(days: np.ndarray, ahead: np.ndarray, weekends: bool) -> np.ndarray:
+def _within_the_week(days: np.ndarray, open_days: np.busdaycalendar) -> np.ndarray:
+    """Move a holiday to the open day before it or, from a Monday, after it."""
+    before = np.busday_offset(days, 0, "backward", busdaycal=open_days)
+    after = np.busday_offset(days, 0, "forward", busdaycal=open_days)
+    moved = np.where(np.is_busday(days, weekmask="Mon"), after, before)
+    return np.where(np.is_busday(days), moved, days)
+
+
+def _next_months(
+    days: np.ndarray, ahead: np.ndarray, weekends: bool, open_days: np.busdaycalendar
+) -> np.ndarray:
     months = days.astype("M8[M]")
     since_start = (days - months.astype("M8[D]")).astype(int)
     until_end = ((months + MONTH).astype("M8[D]") - DAY - days).astype(int)
@@ -131,10 +155,12 @@ def _next_months(days: np.ndarray, ahead: np.ndarray, weekends: bool) -> np.ndar
     if until_end.max() <= 3 and (len(days) == 1 or np.ptp(since_start) > 0):
         future = ends
     elif since_start.max() <= 3 and not weekends:
-        return np.busday_offset(starts, 0, roll="forward")
+        return np.busday_offset(starts, 0, "forward", busdaycal=open_days)
     else:
         future = np.minimum(starts + int(_most_common(since_start[::-1])) * DAY, ends)
-    return future if weekends else np.busday_offset(future, 0, roll="modifiedpreceding")
+    if weekends:
+        return future
+    return np.busday_offset(future, 0, "modifiedpreceding", busdaycal=open_days)
 
 
 def _most_common(values: np.ndarray) -> float:

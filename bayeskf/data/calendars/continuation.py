@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 
 from bayeskf.data.calendars import clock
-from bayeskf.data.calendars.contract_codes import ranks_of
+from bayeskf.data.calendars.labels import ranks_of
+from bayeskf.data.calendars.listing import listed_expiries, trading_days
+from bayeskf.data.calendars.products import Product, nearest
 from bayeskf.data.calendars.schedule import (
     SAME_TIME,
     UNKNOWN,
@@ -22,7 +24,9 @@ from bayeskf.exceptions import DataError
 Cells = tuple[np.ndarray, np.ndarray, np.ndarray]  # maturities, expiries, ids
 
 
-def future_dates(dates: pd.Index, dt: clock.StepRule, steps: int, given: object) -> pd.Index:
+def future_dates(
+    dates: pd.Index, dt: clock.StepRule, steps: int, given: object, product: Product | None
+) -> pd.Index:
     """Return the dates of a table of maturities if it has any, else those that come next."""
     index = given.index if isinstance(given, pd.DataFrame) else pd.RangeIndex(0)
     if index.inferred_type in ("date", "datetime"):
@@ -30,7 +34,7 @@ def future_dates(dates: pd.Index, dt: clock.StepRule, steps: int, given: object)
     if not clock.is_dated(index) and index.dtype.kind != "f":
         if index.dtype.kind not in "iu":
             raise DataError("Index maturities by date (see pandas.to_datetime), or pass an array.")
-        return clock.next_dates(dates, dt, steps)
+        return clock.next_dates(dates, dt, steps, trading_days(product, dates))
     if clock.is_dated(index) != clock.is_dated(dates) or len(index) != steps or index.hasnans:
         raise DataError(f"maturities must be indexed by {steps} dates of the panel's own kind.")
     ticks = clock.to_ticks(index.tz_localize(None) if clock.is_dated(index) else index)
@@ -44,7 +48,7 @@ def future_dates(dates: pd.Index, dt: clock.StepRule, steps: int, given: object)
 
 
 def continue_schedule(
-    dates: pd.Index, contracts: pd.Index, past: Schedule, future: pd.Index
+    dates: pd.Index, contracts: pd.Index, past: Schedule, future: pd.Index, product: Product | None
 ) -> Cells:
     """Return the cells of the future rows, as the panel's own columns would go on."""
     maturities = np.tile(past.maturities[-1], (len(future), 1))
@@ -55,7 +59,7 @@ def continue_schedule(
         ticks = clock.to_ticks(future)
         ranks = past.take(slice(None), rolling)
         expiries[:, rolling], ids[:, rolling] = _roll(
-            dates, ranks_of(contracts[rolling]), ranks, ticks, int(past.ids.max()) + 1
+            dates, ranks_of(contracts[rolling]), ranks, ticks, int(past.ids.max()) + 1, product
         )
         left = (expiries[:, rolling] - ticks[:, None]).clip(min=0)
         maturities[:, rolling] = left / clock.ticks_a_year(dates)
@@ -103,7 +107,12 @@ def impose_schedule(
 
 
 def _roll(
-    dates: pd.Index, ranks: list[int] | None, past: Schedule, future: np.ndarray, fresh: int
+    dates: pd.Index,
+    ranks: list[int] | None,
+    past: Schedule,
+    future: np.ndarray,
+    fresh: int,
+    product: Product | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the future expiries and ids of rolling columns."""
     ticks, year = clock.to_ticks(dates), clock.ticks_a_year(dates)
@@ -119,13 +128,17 @@ def _roll(
     if ranks is not None and not _believable(ranks, curve, jumps, year):
         ranks = None
     places = _places(ranks, past.ids, expiry_of, known, curve, jumps)
-    sequence, places = _sequence(known, curve, places)
+    listed = listed_expiries(product, known)
+    sequence, places = _sequence(known, curve, places, listed)
 
     # A first column of rank 3 rolls when rank 1 expires, two places before it.
     nearer = max(ranks[0] - 1, 0) if ranks else 0
     spacing = np.diff(sequence[:13]).mean() if len(sequence) > 1 else year / 12
     unseen = max(nearer - places[0], 0)
-    sequence = np.r_[sequence[0] - spacing * np.arange(unseen, 0, -1), sequence]
+    earlier = sequence[0] - spacing * np.arange(unseen, 0, -1)
+    if listed is not None and (first := nearest(listed, sequence[0])) >= unseen:
+        earlier = listed[first - unseen : first]
+    sequence = np.r_[earlier, sequence]
     places = places + unseen
     # Some files leave the front contract a few days before it expires.
     early = front[rolled] - ticks[rolled + 1]
@@ -134,17 +147,19 @@ def _roll(
 
     dated = clock.is_dated(dates)
     end = _end_of_strip(sequence, places, year)
-    strip = _extend(sequence[:end], 0, due[-1], dated)
+    strip = _extend(sequence[:end], 0, due[-1], dated, listed)
     rolls = (np.searchsorted(strip, due) - (places[0] - nearer)).clip(min=0)
-    sequence = _extend(sequence, max(places.max(), end or 0) + rolls[-1] + 1, due[-1], dated)
+    sequence = _extend(
+        sequence, max(places.max(), end or 0) + rolls[-1] + 1, due[-1], dated, listed
+    )
     if end is None:
         expiries = sequence[places + rolls[:, None]]
     else:
         # As the strip moves on, the months between the far contracts are listed.
-        strip = _extend(strip, end + rolls[-1], due[-1], dated)
-        nearest = sequence[np.searchsorted(sequence, strip - year / 30).clip(max=len(sequence) - 1)]
+        strip = _extend(strip, end + rolls[-1], due[-1], dated, listed)
+        closest = sequence[np.searchsorted(sequence, strip - year / 30).clip(max=len(sequence) - 1)]
         strip = np.where(
-            abs(nearest - strip) < min(year / 30, np.diff(strip).min() / 2), nearest, strip
+            abs(closest - strip) < min(year / 30, np.diff(strip).min() / 2), closest, strip
         )
         curves = [
             np.r_[strip[: end + n], sequence[sequence > strip[end + n - 1]]][places + n]
@@ -202,15 +217,18 @@ def _places(
 
 
 def _sequence(
-    known: np.ndarray, curve: np.ndarray, places: np.ndarray
+    known: np.ndarray, curve: np.ndarray, places: np.ndarray, listed: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return all expiries in order, with those between columns put in, and the columns' places."""
     quoted = np.flatnonzero(~np.isnan(curve))
-    unseen = []
+    unseen: list[float] = []
     for a, b in pairwise(quoted):
         inside = known[(known >= curve[a]) & (known <= curve[b])]
         missing = places[b] - places[a] + 1 - len(inside)
-        if missing > 0 and len(inside) > 1:
+        skipped = _skipped(listed, inside)
+        if len(skipped) == missing:
+            unseen.extend(skipped)
+        elif missing > 0 and len(inside) > 1:
             gaps, parts = np.diff(inside), np.ones(len(inside) - 1, dtype=int)
             for _ in range(missing):
                 parts[(gaps / (parts + 0.5)).argmax()] += 1
@@ -223,8 +241,33 @@ def _sequence(
     return sequence, places
 
 
-def _extend(sequence: np.ndarray, length: int, until: float, dated: bool) -> np.ndarray:
-    """Continue a sequence of expiries until it has ``length`` entries and passes ``until``."""
+def _skipped(listed: np.ndarray | None, seen: np.ndarray) -> np.ndarray:
+    """Return the rule's expiries that lie between those seen."""
+    if listed is None or not len(seen):
+        return np.empty(0)
+    places = nearest(listed, seen)
+    return listed[np.setdiff1d(np.arange(places[0], places[-1]), places)]
+
+
+def _extend(
+    sequence: np.ndarray, length: int, until: float, dated: bool, listed: np.ndarray | None
+) -> np.ndarray:
+    """Continue expiries until there are ``length`` and they pass ``until``; by rule if listed."""
+    if listed is None:
+        return _repeat(sequence, length, until, dated)
+    places = nearest(listed, sequence[-13:])
+    if len(places) < 3 or np.median(np.diff(places)) == 1:
+        new = listed[places[-1] + 1 :]
+        new = new[: max(length - len(sequence), int(np.searchsorted(new, until)) + 1, 1)]
+    else:
+        # The panel keeps some months only, such as Decembers: the rule dates those.
+        guessed = _repeat(sequence, length + 1, until + 31, dated)[len(sequence) :]
+        new = listed[np.setdiff1d(nearest(listed, guessed), places)]
+    return _repeat(np.r_[sequence, new], length, until, dated)
+
+
+def _repeat(sequence: np.ndarray, length: int, until: float, dated: bool) -> np.ndarray:
+    """Continue expiries by their own pattern as far as `_extend` asks."""
     year = 365.25 if dated else 1.0
     gaps = np.diff(sequence[-25:]) if len(sequence) > 1 else np.array([year / 12])
     last_year = sequence[sequence > sequence[-1] - year * (1 - 12 / 365)]

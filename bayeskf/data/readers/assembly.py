@@ -6,44 +6,35 @@ import numpy as np
 import pandas as pd
 
 from bayeskf.data.calendars import clock
-from bayeskf.data.calendars.contract_codes import (
-    Code,
-    is_plain,
-    parse_codes,
-    product_symbol,
-    rank_label,
-)
+from bayeskf.data.calendars.contract_codes import Code, is_plain, rank_label
+from bayeskf.data.calendars.labels import named_root
+from bayeskf.data.calendars.listing import follows_rule
 from bayeskf.data.calendars.schedule import track
 from bayeskf.data.grid import date_label
 from bayeskf.data.layout import Quotes, lay_out
 from bayeskf.data.limits import check_shape
 from bayeskf.data.parts import Parts
+from bayeskf.data.readers import expiry_tables, sources
 from bayeskf.data.readers.expiries import find_expiries
-from bayeskf.data.readers.maturities import attach_maturities
+from bayeskf.data.readers.expiry_tables import ExpiryTable
+from bayeskf.data.readers.identity import exchange_product, identify, refuse_mixed
+from bayeskf.data.readers.maturities import attach_maturities, attach_table
 from bayeskf.data.readers.records import Records, index_of
-from bayeskf.data.readers.request import Request, listing, shown
+from bayeskf.data.readers.request import Request, listing
+from bayeskf.data.readers.table import Table
 from bayeskf.data.readers.units import in_years
+from bayeskf.data.refusal import Refusal, each
 from bayeskf.exceptions import DataError
-
-# Prefixes that number columns without naming a product: F1, M1, Q1, and R's V1 and X1.
-_GENERIC_ROOTS = {"", "F", "M", "Q", "Y", "D", "V", "X", "T", "CAL"}
 
 
 def assemble(found: Records, request: Request, default_unit: str | None = None) -> Parts:
-    if request.doubtful_encodings and not "".join(found.labels).isascii():
-        raise DataError(
-            "The labels are in a code page that the file does not name, perhaps "
-            f"{request.doubtful_encodings[0]}. Pass its encoding=."
-        )
-    keep_order, constant = found.shape is not None, False
-    if request.maturities is not None:
-        found, constant = attach_maturities(found, request)
-    elif request.expiries is not None:
-        found = replace(found, maturities=None, expiries=None)
-    found = _one_product(found.take(~np.isnan(found.ticks)), request)
+    _refuse_doubtful_text(found, request)
+    keep_order = found.shape is not None
+    found, constant, side_table = _with_given(found, request)
+    found = found.take(~np.isnan(found.ticks))
     if not len(found.ticks):
         raise DataError("There are no rows with a date and a contract.")
-    found = _without_blank_weekends(found, request)
+    found = identify(_without_empty_weekends(found, request), request)
     dates, rows = index_of(found, request)
 
     is_spot = _spot_entries(found)
@@ -55,32 +46,85 @@ def assemble(found: Records, request: Request, default_unit: str | None = None) 
         spot = spot_prices(dates, rows[is_spot], found.prices[is_spot])
         found, rows = found.take(~is_spot), rows[~is_spot]
 
-    codes = parse_codes(found.labels)
     if not constant:
-        _refuse_mixed(found.labels, codes)
+        refuse_mixed(found.labels, found.codes)
     worked_out = found.maturities is None and found.expiries is None
-    if worked_out and (constants := _maturities_in_labels(found, codes, request)):
+    if worked_out and (constants := _maturities_in_labels(found, found.codes, request)):
         found, constant, worked_out = constants, True, False
+    if request.month_letters and not (worked_out and any(code.rank for code in found.codes)):
+        request.note("delivery_months= not used: it applies to ranks that have no maturities")
+    product = exchange_product(found, request)
     if found.maturities is not None:
         maturities = in_years(found, found.maturities, request, default_unit)
     else:
-        days = find_expiries(found, codes, request) if found.expiries is None else found.expiries
+        days = found.expiries
+        if days is None:
+            days = find_expiries(found, product, _listed(side_table, found, request), request)
         maturities = (days - found.ticks) / clock.DAYS_A_YEAR
 
+    root = named_root(found.codes)
     if found.labels:
-        merged, labels = pd.factorize(np.array(_labels(found, codes, worked_out), dtype=object))
+        spelled = _labels(found, found.codes, worked_out)
+        merged, labels = pd.factorize(np.array(spelled, dtype=object))
         quotes = Quotes(dates, list(labels), rows, merged[found.columns], found.prices, maturities)
-        named = False
+        named = worked_out and root is not None
     else:
         quotes, named = _unlabelled(dates, rows, found.prices, maturities)
     layout = lay_out(
-        quotes, keep_order=keep_order, constant=constant, named=named, root=found.product
+        quotes,
+        keep_order=keep_order,
+        constant=constant,
+        named=named,
+        monthly=root is not None,
+        root=found.product or root or "",
     )
-    if repeats := int(np.isfinite(found.prices).sum() - np.isfinite(layout[2]).sum()):
+    _, _, prices, schedule = layout
+    if repeats := int(np.isfinite(found.prices).sum() - np.isfinite(prices).sum()):
         request.note(f"{repeats:,} repeated quote{'s' * (repeats > 1)} counted once")
-    if layout[3].named:
-        request.note(f"{len(quotes.labels):,} named contracts laid out by rank")
-    return Parts(*layout, clock.check_rule(request.dt, dates), spot, notes=tuple(request.notes))
+    if schedule.named:
+        count = len(quotes.labels)
+        request.note(f"{count:,} named contract{'s' * (count > 1)} laid out by rank")
+    # A label alone does not prove the exchange: the expiries, or the caller, must agree.
+    trusted = request.product or (worked_out and request.expiries is None)
+    symbol = (
+        product.symbol if product and (trusted or follows_rule(product, schedule.expiries)) else ""
+    )
+    dt = clock.check_rule(request.dt, dates)
+    return Parts(*layout, dt, spot, symbol, tuple(request.notes), tuple(request.doubts))
+
+
+def _refuse_doubtful_text(found: Records, request: Request) -> None:
+    label = next((label for label in found.labels if not label.isascii()), None)
+    if label and (pages := request.doubtful_encodings):
+        raise Refusal(
+            f"The labels are in a code page that the file does not name, perhaps "
+            f"{' or '.join(pages)}. Pass its encoding=.",
+            each("encoding", pages),
+        )
+
+
+def _with_given(found: Records, request: Request) -> tuple[Records, bool, Table | None]:
+    """Apply the caller's maturities or matrix of expiries, and say whether they are constants.
+
+    Any other table of expiries is returned as it is: it needs the product and the labels' meaning.
+    """
+    if request.maturities is not None:
+        return *attach_maturities(found, request), None
+    if request.expiries is not None:
+        found = replace(found, maturities=None, expiries=None)
+    if not request.has_expiry_table:
+        return found, False, None
+    with sources.naming(request.expiries, "expiries"):
+        table = expiry_tables.load(request)
+        if expiry_tables.is_matrix(table, found):
+            request.note("expiries from the matrix")
+            return *attach_table(found, table, request.for_side_table()), None
+    return found, False, table
+
+
+def _listed(table: Table | None, found: Records, request: Request) -> ExpiryTable | None:
+    with sources.naming(request.expiries, "expiries"):
+        return None if table is None else expiry_tables.read_list(table, found.product, request)
 
 
 def spot_prices(dates: pd.Index, rows: np.ndarray, prices: np.ndarray) -> np.ndarray:
@@ -94,54 +138,27 @@ def spot_prices(dates: pd.Index, rows: np.ndarray, prices: np.ndarray) -> np.nda
     return lowest.reindex(range(len(dates))).to_numpy(dtype=float, copy=True)
 
 
-def _without_blank_weekends(found: Records, request: Request) -> Records:
-    """Skip the weekends of a table with a row for every day, when time is counted in weekdays."""
+def _without_empty_weekends(found: Records, request: Request) -> Records:
+    """Skip weekend rows that are blank or all zero, when time is counted in weekdays."""
     if not found.dated or request.dt is not None:
         return found
-    weekend, quoted = clock.is_weekend(found.ticks), ~np.isnan(found.prices)
+    weekend, quoted = clock.is_weekend(found.ticks), np.nan_to_num(found.prices) != 0
     if not weekend.any() or not quoted.any() or quoted[weekend].any():
         return found
-    request.note(f"{len(np.unique(found.ticks[weekend])):,} blank weekend dates skipped")
-    return found.take(~weekend)
-
-
-def _one_product(found: Records, request: Request) -> Records:
-    """Keep the product asked for among those that the labels name."""
-    codes = parse_codes(found.labels)
-    roots = {code.root for code in codes} - _GENERIC_ROOTS
-    wanted = product_symbol(request.product or "")
-    if wanted and wanted in {code.root for code in codes}:
-        keep = np.array([code.root == wanted or code.spot for code in codes])
-        keep &= np.array([not code.spot or len(roots) < 2 for code in codes])
-        if others := [label for label, kept in zip(found.labels, keep, strict=True) if not kept]:
-            request.note(f"{wanted} only; not used: {listing(others, 5)}")
-        return replace(found.take(keep[found.columns]), product=wanted)
-    # C1, C2 is as often "contract" as corn.
-    loose = {"C"} if all(map(is_plain, found.labels)) else set()
-    if wanted and (others := sorted(((roots - loose) | {found.product}) - {"", wanted})):
-        raise DataError(
-            f"There is no product {wanted!r}, only {listing(others)}. Correct product=."
+    zero = np.unique(found.ticks[weekend & (found.prices == 0)])
+    if blank := len(np.unique(found.ticks[weekend])) - len(zero):
+        request.note(f"{blank:,} blank weekend date{'s' * (blank > 1)} skipped")
+    if len(zero):
+        request.note(
+            f"{len(zero):,} weekend date{'s' * (len(zero) > 1)} with every price zero skipped, "
+            f"first {clock.day_label(zero[0])}"
         )
-    if len(roots) > 1 and request.maturities is None and any(len(root) > 1 for root in roots):
-        choices = listing(sorted(roots), 30)
-        raise DataError(f"There are several products. Choose one with product=, from {choices}.")
-    return replace(found, product=wanted or (roots.pop() if len(roots) == 1 else found.product))
-
-
-def _refuse_mixed(labels: list[str], codes: list[Code]) -> None:
-    """Refuse one product's ranks beside its named contracts, which would hold quotes twice."""
-    ranks = {code.root: label for label, code in zip(labels, codes, strict=True) if code.rank}
-    for label, code in zip(labels, codes, strict=True):
-        if code.month and code.root and code.root in ranks:
-            raise DataError(
-                f"{shown(ranks[code.root])} is a rank and {shown(label)} a named contract. Keep "
-                "one kind."
-            )
+    return found.take(~weekend)
 
 
 def _spot_entries(found: Records) -> np.ndarray:
     """Return the spot prices that cannot be a column: beside named contracts, or undescribed."""
-    codes = parse_codes(found.labels)
+    codes = found.codes
     futures = [code for code in codes if not code.spot]
     spots = np.array([code.spot for code in codes] or [False])
     undescribed = found.maturities is None or np.isnan(found.maturities[spots[found.columns]]).all()
@@ -149,9 +166,12 @@ def _spot_entries(found: Records) -> np.ndarray:
     if tenors or not (undescribed or all(code.month for code in futures)):
         spots[:] = False
     if spots.sum() > 1:
-        raise DataError(
+        headers = np.array([found.headers.get(label, "") for label in found.labels], dtype=object)
+        choices = [[*headers[~spots], one] for one in headers[spots]] if all(headers) else []
+        raise Refusal(
             f"There are several spot prices: {listing(np.array(found.labels)[spots])}. List the "
-            'columns to read with columns={"price": [...]}.'
+            'columns to read with columns={"price": [...]}.',
+            [{"columns": {"price": names}} for names in choices],
         )
     return spots[found.columns]
 
@@ -167,12 +187,14 @@ def _maturities_in_labels(found: Records, codes: list[Code], request: Request) -
         return replace(found, maturities=years[found.columns], unit="years")
     if not all(label.replace(",", ".").replace(".", "", 1).isdecimal() for label in found.labels):
         return None
-    if all(code.month for code in codes) or (found.product and not request.unit):
+    months = all(code.month and not (code.numbered and request.unit) for code in codes)
+    if months or (found.product and not request.unit):
         return None
     if all(code.rank for code in codes) and not request.unit:
-        raise DataError(
+        raise Refusal(
             f"The labels {listing(found.labels, 4)} may be ranks or maturities. For ranks pass "
-            "product= or expiries=; for maturities pass unit=."
+            "product= or expiries=; for maturities pass unit=.",
+            [{"expiries": "approximate"}, *each("unit", ["months", "years"])],
         )
     values = np.array([float(label.replace(",", ".")) for label in found.labels])
     return replace(found, maturities=values[found.columns], unit=None)

@@ -1,213 +1,300 @@
-"""Expiries for labels that come without maturities: from a table or by the exchange's rule."""
+"""Expiries for labels that come without maturities: from a table, by rule, or approximate."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
-from bayeskf.data.calendars import clock, exchanges
-from bayeskf.data.calendars.contract_codes import Code, parse_codes
-from bayeskf.data.grid import date_label
-from bayeskf.data.readers import long, records, sources
+from bayeskf.data.calendars import clock
+from bayeskf.data.calendars.clock import day_label
+from bayeskf.data.calendars.contract_codes import month_label
+from bayeskf.data.calendars.labels import delivery_months
+from bayeskf.data.calendars.products import (
+    MONTH_LETTERS,
+    PRODUCTS,
+    Product,
+    find_product,
+    listed_months,
+)
+from bayeskf.data.readers import approximate, expiry_tables
+from bayeskf.data.readers.expiry_tables import CORRECTION_DAYS, ExpiryTable
+from bayeskf.data.readers.identity import is_chinese
 from bayeskf.data.readers.records import Records
-from bayeskf.data.readers.request import Request, listing, shown
+from bayeskf.data.readers.request import APPROXIMATE, Request, listing, shown
+from bayeskf.data.refusal import Refusal, Remedy, each
 from bayeskf.exceptions import DataError
 
-APPROXIMATE = "approximate"
-# The rules were checked against real expiries from these years on.
-_CHECKED_FROM = {"CL": 2007, "NG": 2007, "HO": 1995}
+# Old rules differed from today's by up to this many weekdays.
+_LATE_WEEKDAYS = 5
+_FARTHEST_YEARS = 30
+
+Expiry = Callable[[np.ndarray], np.ndarray]  # from months since 1970 to days since 1970
 
 
-@dataclass(frozen=True)
-class ExpiryTable:
-    labels: list[str]  # one for each expiry, or none
-    days: np.ndarray
-
-
-def find_expiries(found: Records, codes: list[Code], request: Request) -> np.ndarray:
+def find_expiries(
+    found: Records, product: Product | None, table: ExpiryTable | None, request: Request
+) -> np.ndarray:
     """Return the expiry of each entry in days since 1970, NaN where there is none."""
-    approximate = isinstance(request.expiries, str) and request.expiries == APPROXIMATE
-    by_rule = request.expiries is None or approximate
-    unreadable = [t for t, c in zip(found.labels, codes, strict=True) if not (c.rank or c.month)]
-    if not found.dated or not codes or (by_rule and unreadable):
-        reason = f"{listing(unreadable, 4)} cannot be read as a rank or a delivery month"
-        raise DataError(
-            f"There are no maturities, and {reason if unreadable else 'no dated contracts'}. Pass "
-            "maturities= or expiries=, or say which columns to read with columns=."
-        )
-    if not approximate and any(code.rank for code in codes):
+    _refuse_unreadable(found, table)
+    if not request.approximate and any(code.rank for code in found.codes):
         _note_weekends(found, request)
-    if not by_rule:
-        return _from_table(found, codes, _read_table(request, found.product), request)
+    if table is not None:
+        return _from_table(found, table, product, request)
+    if request.approximate:
+        return _approximated(found, product, request)
+    if product is None:
+        raise _no_rule(found)
+    return _by_rule(found, product, {}, request)
 
-    if approximate:
-        request.note("expiries approximated as the 15th of the delivery month, every month listed")
-    elif found.product in exchanges.PRODUCTS:
-        request.note(f"expiries by the exchange's rule for {exchanges.PRODUCTS[found.product]}")
-        since = _CHECKED_FROM.get(found.product)
-        if since and clock.to_days(found.ticks).min() < np.datetime64(f"{since}-01-01"):
-            request.note(f"that is today's rule: before {since} it may be some days off")
+
+def _refuse_unreadable(found: Records, table: ExpiryTable | None) -> None:
+    if not found.dated or not found.codes:
+        lacking = "no column names the contract" if found.dated else "there are no dates"
+        raise DataError(
+            f"There are no maturities, and {lacking} to work them out from. Add a maturity column, "
+            "or pass maturities=."
+        )
+    given = table.by_label() if table else {}
+    usable = [
+        bool(code.rank or code.month) or label.casefold() in given
+        for label, code in zip(found.labels, found.codes, strict=True)
+    ]
+    quoted = np.isin(np.arange(len(usable)), found.columns[~np.isnan(found.prices)])
+    needed = quoted if table else np.ones_like(quoted)
+    others = [
+        t for t, ok, used in zip(found.labels, usable, needed, strict=True) if used and not ok
+    ]
+    if not others:
+        return
+    cause = f"{listing(others, 4)} cannot be read as a rank or a delivery month"
+    cause += ", and the table has no expiry under that name" if table else ""
+    wanted = [found.headers.get(t) for t, ok in zip(found.labels, usable, strict=True) if ok]
+    if wanted and all(wanted):
+        raise Refusal(
+            f'{cause}. List the columns to read with columns={{"price": [...]}}.',
+            [{"columns": {"price": wanted}}],
+        )
+    raise DataError(
+        f"{cause}. Remove those quotes, or pass maturities= or expiries= with a value for each label."
+    )
+
+
+def _no_rule(found: Records) -> Refusal:
+    remedies: list[Remedy] = [{"expiries": APPROXIMATE}]
+    ways = 'Pass expiries= (a table of last trading days), maturities=, or expiries="approximate".'
+    if (maybe := find_product(found.product)) and not is_chinese(found):
+        return Refusal(
+            f"There are no maturities, and the one letter {found.product!r} need not mean "
+            f'{maybe.name}. If it does, pass product="{found.product}". Otherwise: {ways}',
+            [{"product": found.product}, *remedies],
+        )
+    if found.product:
+        place = " on a Chinese exchange" if is_chinese(found) else ""
+        cause = f"no expiry rule for {found.product!r}{place}. {ways}"
     else:
-        what = f"no expiry rule for {found.product!r}" if found.product else "no product named"
-        raise DataError(
-            f"There are no maturities, and there is {what}. Pass expiries= (a table of last "
-            'trading days), maturities=, or expiries="approximate". For '
-            f"{', '.join(exchanges.PRODUCTS)}, product= is enough."
-        )
-
-    def expiry(months: np.ndarray) -> np.ndarray:
-        delivery = months.astype("M8[M]")
-        if approximate:
-            return delivery.astype("M8[D]").astype(float) + 14
-        return exchanges.last_trading_days(found.product, delivery).astype(float)
-
-    months = _months(found.ticks)
-    listed = expiry(np.arange(months.min() - 1, months.max() + 1003))
-    ranks = np.array([code.rank or 1 for code in codes])[found.columns]
-    days = listed[np.searchsorted(listed, found.ticks) + ranks - 1]
-    named = np.array([bool(code.month) for code in codes])[found.columns]
-    if named.any():
-        where, delivery = pd.factorize(_delivery_months(codes, found.columns, months)[named])
-        days[named] = expiry(delivery)[where]
-    late = (days < found.ticks) & ~np.isnan(found.prices)
-    if approximate:
-        # Some contracts trade to the end of their month: those expire on their last quote.
-        last = pd.Series(np.where(late, found.ticks, np.nan)).groupby(days).transform("max")
-        days = np.where(last <= days + 16, last, days)
-        late &= days < found.ticks
-    for cell in np.flatnonzero(late)[:1]:
-        raise DataError(
-            f"{found.labels[found.columns[cell]]} is quoted on {_day(found.ticks[cell])}, but its "
-            f"expiry works out as {_day(days[cell])}. Remove quotes that were carried on after "
-            "expiry, or pass a table as expiries=."
-        )
-    return days
+        symbols = ", ".join(product.symbol for product in PRODUCTS)
+        cause = f"no product named. For {symbols}, product= is enough. Otherwise: {ways}"
+    return Refusal(f"There are no maturities, and there is {cause}", remedies)
 
 
 def _note_weekends(found: Records, request: Request) -> None:
     weekend = found.ticks[clock.is_weekend(found.ticks) & ~np.isnan(found.prices)]
     if len(weekend):
         request.note(
-            f"ranks are dated at weekends, first {_day(weekend.min())}: if these are Friday's "
+            f"ranks are dated at weekends, first {day_label(weekend.min())}: if these are Friday's "
             "prices, date them so, or a Friday expiry gives them the next contract"
         )
 
 
-def _day(tick: float) -> str:
-    return date_label(np.datetime64(int(tick), "D"))
+def _is_named(found: Records) -> np.ndarray:
+    return np.array([bool(code.month) for code in found.codes])[found.columns]
 
 
-def _months(days: np.ndarray) -> np.ndarray:
-    return clock.to_days(days).astype("M8[M]").astype(int)
+def _delivery(found: Records) -> np.ndarray:
+    return delivery_months(found.codes, found.columns, clock.to_months(found.ticks))
 
 
-def _delivery_months(codes: list[Code], columns: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """Return months since 1970. A short year is the first that fits the month ``seen`` in."""
-    written = np.array([(int(c.year or 0) - 1970) * 12 + (c.month or 1) - 1 for c in codes])[
-        columns
-    ]
-    cycle = np.array([12 * 10 ** len(code.year) for code in codes])[columns]
-    # Looking back a little makes a stale quote an error, not a contract decades away.
-    earliest = seen - np.select([cycle == 120, cycle == 1200], [2, 600], 60_000)
-    return earliest + (written - earliest) % cycle
+def _each_entry(found: Records, expiry: Expiry, letters: str) -> np.ndarray:
+    """Return the expiry of each entry. Ranks count the delivery months with these letters."""
+    days, named = np.empty(len(found.ticks)), _is_named(found)
+    if named.any():
+        where, delivery = pd.factorize(_delivery(found)[named])
+        days[named] = expiry(delivery)[where]
+        far = named & (days - found.ticks > 365 * _FARTHEST_YEARS) & ~np.isnan(found.prices)
+        for cell in np.flatnonzero(far)[:1]:
+            raise DataError(
+                f"{shown(found.labels[found.columns[cell]])} reads as "
+                f"{month_label(_delivery(found)[cell])}, over {_FARTHEST_YEARS} years after its "
+                f"quote of {day_label(found.ticks[cell])}. Correct the label, or pass maturities=."
+            )
+    if not named.all():
+        ranks = np.array([code.rank or 1 for code in found.codes])[found.columns]
+        first, last = clock.to_months(np.array([found.ticks.min(), found.ticks.max()]))
+        years = ranks.max() // len(letters) + 2
+        listed = expiry(listed_months(first - 1, last + 12 * years, letters))
+        if not (np.diff(listed) > 0).all():
+            raise DataError(
+                "The given expiries contradict each other, or put the contracts out of order. "
+                "Give each contract one, and check its year."
+            )
+        days[~named] = listed[np.searchsorted(listed, found.ticks) + ranks - 1][~named]
+    return days
 
 
-def _read_table(request: Request, product: str) -> ExpiryTable:
-    source: Any = request.expiries
-    if isinstance(source, pd.Series):
-        source = source.tolist() if source.index.dtype.kind in "iu" else dict(source.items())
-    if isinstance(source, Mapping):
-        source = pd.DataFrame({"contract": list(source), "expiry": list(source.values())})
-    elif isinstance(source, list | tuple | np.ndarray | pd.Index):
-        source = pd.DataFrame({"expiry": list(source)})
-    inner = replace(request, columns=None, sheet=None, product=product or None, notes=[])
-    with sources.naming(source, "expiries"):
-        table = long.named_by_contents(sources.side_table(source, inner), inner)
-        table, _ = long.one_product(table, inner)
-        column = table.one("expiry", inner)
-        if column is None:
-            dated = [k for k, c in enumerate(table.columns) if records.spells_dates(c)]
-            if len(dated) != 1:
-                raise DataError(
-                    f'No one column of {listing(table.header)} is the expiry. Name it "expiry".'
+def _approximated(found: Records, product: Product | None, request: Request) -> np.ndarray:
+    letters = request.month_letters or (product.months if product else MONTH_LETTERS)
+    named = _is_named(found)
+    counted = "every month" if letters == MONTH_LETTERS else f"the months {letters}"
+    counted = "" if named.all() else f", {counted} listed"
+    request.note(f"expiries approximated as the 15th of the delivery month{counted}")
+    if product:
+        request.doubt(f"the rule for {product.name} is known: leave expiries= out for exact dates")
+    days = _each_entry(found, approximate.mid_month, letters)
+    if named.any():
+        days[named] = approximate.by_last_quotes(found.take(named), days[named], request)
+    _refuse_late(found, days, "pass a table as expiries=")
+    return days
+
+
+def _by_rule(
+    found: Records, product: Product, given: dict[int, float], request: Request
+) -> np.ndarray:
+    """Return the rule's expiries, but for those given by delivery month."""
+
+    def expiry(months: np.ndarray) -> np.ndarray:
+        pairs = zip(months.tolist(), product.expiries(months), strict=True)
+        return np.array([given.get(month, day) for month, day in pairs])
+
+    request.note(f"expiries by the exchange's rule for {product.name}")
+    first = clock.to_months(found.ticks).min() // 12 + 1970
+    if product.exact_from and first < product.exact_from:
+        request.note(f"before {product.exact_from} that rule may be some days off")
+    named = _is_named(found)
+    days = _each_entry(found, expiry, product.months if named.all() else _counted(product, request))
+    if given:
+        request.note(f"the table takes the rule's place for {len(given):,} of the contracts")
+        for month, day in given.items():
+            if abs(off := day - product.expiries(np.array([month]))[0]) > 2 * CORRECTION_DAYS:
+                request.doubt(
+                    f"the expiry given for {month_label(month)}, {day_label(day)}, is "
+                    f"{abs(off):.0f} days from the rule's"
                 )
-            column = dated[0]
-        days = records.read_days(table, column, records.date_style(table, [column], inner), inner)
-        label_columns = long.contract_columns(table, inner)
-        if not label_columns and len(table.header) == 2:
-            label_columns = [1 - column]
-        positions, labels = long.read_labels(table, label_columns)
-        known = ~np.isnan(days)
-        if labels and len(roots := {code.root for code in parse_codes(labels)} - {""}) > 1:
-            if product not in roots:
-                raise DataError(
-                    f"It has several products, {listing(sorted(roots))}. Pass product=."
-                )
-            known &= np.array([code.root == product for code in parse_codes(labels)])[positions]
-        if not known.any():
-            raise DataError("It holds no dates.")
-    return ExpiryTable([labels[k] for k in positions[known]] if labels else [], days[known])
+                break
+    movable = named & ~np.isin(_delivery(found), list(given))
+    days = _moved_by_late_quotes(found, days, movable, product, request)
+    _refuse_late(found, days, "give its expiry in expiries= if the rule is what is off", movable)
+    return days
+
+
+def _counted(product: Product, request: Request) -> str:
+    """Return the delivery months that ranks count."""
+    if product.sparse and not request.month_letters:
+        raise Refusal(
+            f"Some vendors' ranks of {product.name} count only the months {product.main_months}, "
+            "and others also those between, which are listed near the front. Say which with "
+            "delivery_months=, or pass a table as expiries=.",
+            each("delivery_months", [product.main_months]),
+        )
+    if product.main_months and not request.month_letters:
+        request.doubt(
+            f"ranks were counted along every month, but some vendors count {product.main_months} "
+            "alone: delivery_months= says which"
+        )
+    letters = request.month_letters or product.months
+    if letters != MONTH_LETTERS:
+        request.note(f"ranks count the months {letters}")
+    return letters
+
+
+def _moved_by_late_quotes(
+    found: Records, days: np.ndarray, movable: np.ndarray, product: Product, request: Request
+) -> np.ndarray:
+    """Before the years in which a rule is exact, believe a quote that is a few days late."""
+    late = movable & (days < found.ticks) & ~np.isnan(found.prices)
+    if product.exact_from:
+        late &= clock.to_months(days) < 12 * (product.exact_from - 1970)
+    last = pd.Series(found.ticks[late]).groupby(days[late]).max()
+    ruled = clock.to_days(last.index.to_numpy())
+    last = last[np.busday_count(ruled, clock.to_days(last.to_numpy())) <= _LATE_WEEKDAYS]
+    if last.empty:
+        return days
+    label = found.labels[found.columns[late & (days == last.index[0])][0]]
+    more = f", and {len(last) - 1:,} more likewise" if len(last) > 1 else ""
+    request.note(
+        f"the expiry of {label} moved from {day_label(last.index[0])} to its last quote, "
+        f"{day_label(last.iloc[0])}{more}"
+    )
+    moved = last.reindex(days).to_numpy()
+    return np.where(movable & ~np.isnan(moved), moved, days)
+
+
+def _refuse_late(
+    found: Records, days: np.ndarray, remedy: str, by_rule: np.ndarray | None = None
+) -> None:
+    late = (days < found.ticks) & ~np.isnan(found.prices)
+    if not late.any():
+        return
+    cell, remedies = late.argmax(), []
+    if by_rule is not None and by_rule[late].all():
+        last = pd.Series(found.ticks[late]).groupby(found.columns[late]).max()
+        # Only a few near misses are worth offering as corrections.
+        if len(last) <= 5 and (found.ticks - days)[late].max() <= CORRECTION_DAYS:
+            remedies = [{"expiries": {found.labels[k]: day_label(day) for k, day in last.items()}}]
+    raise Refusal(
+        f"{found.labels[found.columns[cell]]} is quoted on {day_label(found.ticks[cell])}, but its "
+        f"expiry works out as {day_label(days[cell])}. Remove quotes that were carried on after "
+        f"expiry, or {remedy}.",
+        remedies,
+    )
 
 
 def _from_table(
-    found: Records, codes: list[Code], table: ExpiryTable, request: Request
+    found: Records, table: ExpiryTable, product: Product | None, request: Request
 ) -> np.ndarray:
-    theirs = parse_codes(table.labels)
-    other = {code.root for code in theirs if code.month} - {"", found.product}
-    if found.product and other and len(found.product) > 1:
-        raise DataError(f"The expiries are for {listing(other)}, the prices for {found.product!r}.")
-    by_label: dict[str, set[float]] = {}
-    by_month: dict[int, set[float]] = {}
-    months = _delivery_months(theirs, np.arange(len(theirs)), _months(table.days[: len(theirs)]))
-    for label, code, month, day in zip(table.labels, theirs, months, table.days, strict=False):
-        if code.month:
-            by_month.setdefault(int(month), set()).add(day)
-        by_label.setdefault(label.casefold(), set()).add(day)
+    by_label, by_month = table.by_label(), table.by_month(product)
+    labelled = all(label.casefold() in by_label for label in found.labels)
+    if all(code.rank for code in found.codes) and not labelled:
+        if product and by_month and _corrects_ranks(by_month, product, request):
+            return _by_rule(found, product, by_month, request)
+        if request.month_letters:
+            raise DataError("Ranks are counted along this table. Leave delivery_months= out.")
+        request.note("ranks counted along the table of expiries")
+        return expiry_tables.count_along(found, np.unique(table.days))
 
-    days = np.full(len(found.ticks), np.nan)
-    delivery = _delivery_months(codes, found.columns, _months(found.ticks))
-    is_rank = all(code.rank for code in codes)
-    if is_rank and not all(label.casefold() in by_label for label in found.labels):
-        return _by_rank(found, codes, np.unique(table.days))
-    quoted = ~np.isnan(found.prices)
+    named, quoted = _is_named(found), ~np.isnan(found.prices)
+    delivery = np.where(named, _delivery(found), 0)
+    if not table.labels and not by_month and named.all() and quoted.any():
+        by_month = expiry_tables.pair_with_months(table.days, np.unique(delivery[quoted]))
+    # One-digit years come round again, so a label's expiry depends on the date too.
+    recurring = any(code.month for code in table.codes)
+    days, lacking = np.full(len(found.ticks), np.nan), False
     groups = pd.DataFrame({"column": found.columns, "month": delivery})[quoted]
-    groups.loc[~np.array([bool(c.month) for c in codes])[groups["column"]], "month"] = 0
     for (column, month), cells in groups.groupby(["column", "month"]).groups.items():
-        label = found.labels[column]
-        options = by_month.get(month) if codes[column].month else None
-        options = options or by_label.get(label.casefold(), set())
-        if len(options) != 1:
-            problem = "several expiries" if options else "no expiry"
-            raise DataError(f"The table has {problem} for {shown(label)}. Give it exactly one.")
-        days[cells] = next(iter(options))
+        label, is_month = found.labels[column], bool(found.codes[column].month)
+        day = by_month.get(month) if is_month else None
+        if day is None and not (is_month and recurring and product):
+            day = by_label.get(label.casefold())
+        if day is None and product and by_month and named.all():
+            lacking = True
+        elif day is None or np.isnan(day):
+            raise expiry_tables.lacking(label, contradictory=day is not None)
+        else:
+            days[cells] = day
+    if lacking and product:
+        given = {month: day for month, day in by_month.items() if not np.isnan(day)}
+        return _by_rule(found, product, given, request)
     request.note("expiries from the table")
     return days
 
 
-def _by_rank(found: Records, codes: list[Code], listed: np.ndarray) -> np.ndarray:
-    """Count along the table, which must then skip no contract."""
-    places = np.searchsorted(listed, found.ticks)
-    places += np.array([code.rank or 1 for code in codes])[found.columns] - 1
-    for cell in np.flatnonzero((places >= len(listed)) & ~np.isnan(found.prices))[:1]:
-        raise DataError(
-            f"The expiries end on {_day(listed[-1])}, too soon for "
-            f"{found.labels[found.columns[cell]]} on {_day(found.ticks[cell])}. Add later ones."
-        )
-    gaps = np.diff(listed)
-    usual = np.quantile(gaps, 0.8, method="lower") if len(gaps) else np.inf
-    if listed[0] - found.ticks.min() > 1.15 * gaps.max(initial=0) > 0:
-        raise DataError(
-            f"The expiries start on {_day(listed[0])}, long after the first date, "
-            f"{_day(found.ticks.min())}. Add the earlier ones, or the last before that date."
-        )
-    needed = (listed[1:] >= found.ticks.min()) & (np.arange(len(gaps)) < places.max())
-    # A gap that comes back every year is the listing's own, as in the grains.
-    for k in np.flatnonzero((gaps > 1.7 * usual) & needed):
-        if not (abs(abs(listed[:-1] - listed[k]) - 365) < 15)[gaps > 1.7 * usual].any():
-            raise DataError(
-                f"The expiries jump from {_day(listed[k])} to {_day(listed[k + 1])}. Ranks are "
-                "counted along them, so add the missing contract, or pass maturities=."
-            )
-    return np.r_[listed, np.nan][places.clip(max=len(listed))]
+def _corrects_ranks(by_month: dict[int, float], product: Product, request: Request) -> bool:
+    """Return whether a table corrects the rule, and is not a listing of its own."""
+    if request.month_letters:
+        return True
+    months = np.array(sorted(by_month))
+    letters = "".join(MONTH_LETTERS[k] for k in np.unique(months % 12))
+    unbroken = len(listed_months(months[0], months[-1], letters)) == len(months)
+    # Months that come round every year, such as the quarterlies, are what the vendor counts.
+    own_cycle = unbroken and 4 <= len(letters) < len(months) and letters != product.months
+    whole = bool(product.main_months) and unbroken and len(months) > 3
+    return not (own_cycle or whole or (product.sparse and len(months) > 3))

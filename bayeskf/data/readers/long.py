@@ -11,9 +11,9 @@ from bayeskf.data.calendars.contract_codes import (
     Code,
     is_symbol,
     month_number,
-    parse_codes,
     product_symbol,
 )
+from bayeskf.data.calendars.labels import parse_codes
 from bayeskf.data.readers import records
 from bayeskf.data.readers.cells import as_text, distinct, is_missing
 from bayeskf.data.readers.dates import looks_like_date

@@ -31,8 +31,8 @@ def attach_maturities(found: Records, request: Request) -> tuple[Records, bool]:
             labels = [as_text(clean(label)) for label in given]
             return _constants(found, _numbers(list(given.values()), request), labels), True
         if isinstance(given, pd.DataFrame | Sheet) or files.is_file(given):
-            inner = replace(request, columns=None, sheet=None, notes=[])
-            return _from_table(found, sources.side_table(given, inner), inner)
+            inner = request.for_side_table()
+            return attach_table(found, sources.side_table(given, inner), inner)
         try:
             values = np.atleast_1d(given)
         except ValueError:
@@ -71,12 +71,17 @@ def _constants(found: Records, values: np.ndarray, labels: list[str] | None) -> 
     return replace(found, maturities=values[found.columns])
 
 
-def _from_table(found: Records, table: Table, request: Request) -> tuple[Records, bool]:
+def attach_table(found: Records, table: Table, request: Request) -> tuple[Records, bool]:
+    """Return the records with a table's maturities or expiries, and whether they are constants."""
+    table = _without_row_names(table, request)
     dates = date_columns(table, request)[:1]
+    if dates and not table.find("date", request) and _only_expiries(table, found):
+        dates = []
     table = without_asides(table, dates, request)
     height, width = found.shape or (0, len(found.labels))
     dated = bool(dates) and records.holds_dates(table.columns[dates[0]])
     narrow = len(table.header) <= 2 and (len(table) > 1 or width == 1)
+    narrow = narrow and not records.spells_dates(table.columns[-1])
     if narrow and not dated and (width > 2 or len(table) != height):
         return _vector(found, table, request), True
 
@@ -90,7 +95,7 @@ def _from_table(found: Records, table: Table, request: Request) -> tuple[Records
         cells = np.array([records.read_days(table, k, style, request) for k in columns])
     else:
         cells = np.array(records.read_columns(table, columns, request))
-    if len(table) == 1 and height != 1 and not dated:
+    if len(table) == 1 and height != 1 and not dated and not as_expiries:
         return _constants(found, cells[:, 0], found.labels), True
 
     ticks, dated, counted = records.read_axis(table, dates[0] if dates else None, style, request)
@@ -112,6 +117,20 @@ def _from_table(found: Records, table: Table, request: Request) -> tuple[Records
     return replace(found, expiries=values) if as_expiries else replace(
         found, maturities=values
     ), False
+
+
+def _without_row_names(table: Table, request: Request) -> Table:
+    """Leave out the numbers that R writes before a column of dates."""
+    if len(table.header) < 3 or not records.numbers_rows(table, 0):
+        return table
+    rest = replace(table, header=table.header[1:], columns=table.columns[1:])
+    return rest if rest.find("date", request) else table
+
+
+def _only_expiries(table: Table, found: Records) -> bool:
+    """Return whether the first column is a contract's expiries, and not the dates of the rows."""
+    same_shape = (len(table), len(table.header)) == found.shape
+    return same_shape and all(map(records.spells_dates, table.columns))
 
 
 def _vector(found: Records, table: Table, request: Request) -> Records:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from numbers import Real
 from typing import Any
@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayeskf.data.calendars import clock
+from bayeskf.data.calendars.contract_codes import Code
 from bayeskf.data.limits import check_shape
 from bayeskf.data.readers.cells import clean, distinct, is_missing
 from bayeskf.data.readers.dates import (
@@ -42,6 +43,8 @@ class Records:
     shape: tuple[int, int] | None = None  # of a wide table
     product: str = ""
     counted: bool = False  # ticks are row numbers
+    headers: dict[str, str] = field(default_factory=dict)  # of a wide table's prices, by label
+    codes: list[Code] = field(default_factory=list)  # what the labels mean, once that is settled
 
     def take(self, keep: np.ndarray) -> "Records":
         """Return some entries, with only the labels that they use."""
@@ -52,6 +55,7 @@ class Records:
             self,
             ticks=self.ticks[keep],
             labels=[self.labels[k] for k in used] if self.labels else [],
+            codes=[self.codes[k] for k in used] if self.codes else [],
             columns=columns,
             prices=self.prices[keep],
             maturities=None if self.maturities is None else self.maturities[keep],
@@ -86,6 +90,13 @@ def holds_counts(column: pd.Series) -> bool:
     values = first_values(column)
     large = (re.fullmatch(r"[1-9][0-9]{4,}([.,][0-9]*)?", str(value)) for value in values)
     return bool(values) and all(large)
+
+
+def numbers_rows(table: Table, column: int) -> bool:
+    """Return whether a column is the row names that R and pandas write, with no header."""
+    values = [str(value) for value in first_values(table.columns[column])]
+    counts = all(re.fullmatch(r"[0-9]{1,4}(\.0)?", value) for value in values)
+    return table.header[column] in ("", "X", "...1") and bool(values) and counts
 
 
 def holds_dates(column: pd.Series) -> bool:

@@ -1,13 +1,17 @@
 """What the caller asked for, and what the reader has to tell them."""
 
 import codecs
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from bayeskf.data.calendars.clock import DAYS_A_YEAR, WEEKDAYS_A_YEAR, StepRule
+from bayeskf.data.calendars.contract_codes import month_number
+from bayeskf.data.calendars.products import MONTH_LETTERS
+from bayeskf.data.limits import Tally
 from bayeskf.exceptions import DataError, suggest
 
+APPROXIMATE = "approximate"
 UNITS_A_YEAR = {"years": 1, "months": 12, "days": DAYS_A_YEAR, "business days": WEEKDAYS_A_YEAR}
 COLUMN_ROLES = ("date", "contract", "price", "maturity", "expiry", "product", "month", "year")
 
@@ -26,7 +30,10 @@ class Request:
     dayfirst: bool | None = None
     decimal: str | None = None
     encoding: str | None = None
+    delivery_months: str | Collection[int] | None = None
     notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+    tally: Tally = field(default_factory=Tally)
     doubtful_encodings: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -53,6 +60,37 @@ class Request:
                 codecs.lookup(self.encoding)
             except (LookupError, TypeError, ValueError):
                 raise DataError(f'Unknown encoding {self.encoding!r}. Try "cp1252".') from None
+        if self.delivery_months is not None and self.maturities is not None:
+            raise DataError("delivery_months= does not apply to given maturities. Leave it out.")
+        if self.delivery_months is not None and not self.month_letters:
+            raise DataError(
+                'delivery_months must be month letters such as "HKNUZ", or a list of numbers from '
+                f"1 to 12, not {self.delivery_months!r}."
+            )
+
+    @property
+    def approximate(self) -> bool:
+        return isinstance(self.expiries, str) and self.expiries == APPROXIMATE
+
+    @property
+    def has_expiry_table(self) -> bool:
+        return self.expiries is not None and not self.approximate
+
+    @property
+    def month_letters(self) -> str:
+        """The delivery months that ranks count, in order; empty if none were given."""
+        given = self.delivery_months if isinstance(self.delivery_months, Collection) else ()
+        numbers = {month_number(str(month)) or 0 for month in given}
+        return "" if 0 in numbers else "".join(MONTH_LETTERS[k - 1] for k in sorted(numbers))
+
+    def for_side_table(self) -> "Request":
+        """Return the request for a table of maturities or expiries, which has its own columns."""
+        return replace(self, columns=None, sheet=None, notes=[], tally=Tally())
+
+    def doubt(self, text: str) -> None:
+        """Record something that looks odd, for the panel's repr."""
+        if text not in self.doubts:
+            self.doubts.append(text)
 
     def note(self, text: str) -> None:
         """Record a choice made or something skipped, for the panel's repr."""
@@ -62,7 +100,16 @@ class Request:
 
 def from_options(dt: StepRule, maturities: Any, options: dict[str, Any]) -> Request:
     """Return the request for a DataFrame, to which the arguments about files do not apply."""
-    valid = ("maturities", "unit", "expiries", "product", "columns", "dayfirst", "decimal")
+    valid: tuple[str, ...] = (
+        "maturities",
+        "unit",
+        "expiries",
+        "product",
+        "columns",
+        "dayfirst",
+        "decimal",
+    )
+    valid += ("delivery_months",)
     for name in options:
         if name not in valid:
             raise TypeError(f"Unexpected argument {name!r}. {suggest(name, valid)}")

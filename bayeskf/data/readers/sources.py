@@ -7,7 +7,8 @@ from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
-from bayeskf.data.calendars.contract_codes import parse_codes, product_symbol
+from bayeskf.data.calendars.contract_codes import product_symbol
+from bayeskf.data.calendars.labels import parse_codes
 from bayeskf.data.readers import files, long, wide
 from bayeskf.data.readers.cells import Sheet
 from bayeskf.data.readers.records import Records, spells_dates

@@ -53,10 +53,19 @@ class Table:
     def is_blank(self, column: int) -> bool:
         return all(is_missing(value) for value in distinct(self.columns[column])[1])
 
+    def name(self, column: int) -> str:
+        """Return a header, numbered as pandas does if it repeats: Close, Close.1."""
+        header = self.header[column]
+        before = self.header[:column].count(header)
+        return f"{header}.{before}" if before else header
+
     def position(self, name: object) -> int:
         """Return the column that the caller named."""
         for column, header in enumerate(self.header):
             if same_header(header, as_text(name)):
+                return column
+        for column in range(len(self.header)):
+            if same_header(self.name(column), name):
                 return column
         raise DataError(f"There is no column {name!r}. {suggest(name, self.header[:40])}")
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayeskf.data.calendars.contract_codes import Code, parse_codes
+from bayeskf.data.calendars.contract_codes import Code
+from bayeskf.data.calendars.labels import parse_codes
 from bayeskf.data.readers import records
 from bayeskf.data.readers.cells import distinct
 from bayeskf.data.readers.dates import looks_like_date
@@ -166,7 +167,14 @@ def read_wide(table: Table, series: list[Series], request: Request) -> Records:
         expiries,
         (len(table), len(series)),
         counted=counted,
+        headers=_headers(table, series),
     )
+
+
+def _headers(table: Table, series: list[Series]) -> dict[str, str]:
+    """Return the name by which ``columns=`` picks each contract, where that is all it needs."""
+    plain = (one for one in series if one.maturity is None and one.expiry is None)
+    return {one.label: table.name(one.price) for one in plain}
 
 
 def _check_short_rows(table: Table, needed: int, request: Request) -> None:

@@ -1,0 +1,209 @@
+"""What a table's labels mean, going by all of them and by the dates on which they are quoted.
+
+CFIZ24 is December 2024 of CFI or rank 24 of CFIZ, m2101 is January 2021 or June 2101, and TA101 is
+January 2021 or rank 101. No such label says which by itself.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayeskf.data.calendars.contract_codes import (
+    Code,
+    Readings,
+    is_symbol,
+    month_label,
+    readings_of,
+)
+from bayeskf.data.refusal import Refusal, each
+
+# Prefixes that number columns without naming a product: F1, M1, Q1, and R's V1 and X1.
+GENERIC_ROOTS = frozenset({"", "F", "M", "Q", "Y", "D", "V", "X", "T", "CAL"})
+# The one exchange that writes a year as one digit before the month.
+_ZHENGZHOU = "AP CF CJ CY FG JR LR MA OI PF PK PL PM PR PX RI RM RS SA SF SH SM SR TA UR WH ZC"
+# A curve's nearest column is at most this rank, and its nearest contract this many months away.
+_NEAREST_RANK, _NEAREST_MONTHS = 12, 36
+_LONGEST_MONTHS, _LONGEST_NUMBERED_MONTHS = 240, 48
+# Contracts on an average of prices are quoted a little beyond their month.
+_MONTHS_LATE = 2
+
+#: The first and last month since 1970 in which a label is quoted, if that is known.
+Span = tuple[int, int] | None
+
+
+@dataclass(frozen=True)
+class _Label:
+    text: str
+    readings: Readings
+    span: Span
+
+    @property
+    def rank(self) -> int:
+        return self.readings.other.rank or 0
+
+
+def parse_codes(
+    labels: Iterable[str],
+    spans: Sequence[Span] | None = None,
+    product: str = "",
+    *,
+    strict: bool = False,
+) -> list[Code]:
+    """Read labels together, since ``SM1`` is a rank beside ``SM2`` and June beside ``SN1``.
+
+    Where both readings remain, the labels are refused if ``strict``, and else taken for ranks.
+    """
+    texts = list(labels)
+    items = [
+        _Label(text, readings_of(text), span)
+        for text, span in zip(texts, spans or [None] * len(texts), strict=True)
+    ]
+    families: dict[str, list[_Label]] = defaultdict(list)
+    months: dict[str, set[int | None]] = defaultdict(set)
+    for item in items:
+        other, delivery = item.readings.other, item.readings.delivery
+        if other.rank is not None:
+            families[other.root].append(item)
+        if delivery and not is_symbol(other.root):
+            months[delivery.root].add(delivery.month)
+    end = max((item.span[1] for item in items if item.span), default=0)
+
+    settled: dict[str, Code] = {}
+    for family in families.values():
+        codes = _read_family(family, months, product, end, strict)
+        settled.update(zip((item.text for item in family), codes, strict=True))
+    codes = [settled.get(item.text) or _read_month(item, product) for item in items]
+    # Labels that count from 0 may start at the spot price or at the nearest contract.
+    from_zero = {code.root for code in codes if code.rank == 0}
+    return [Code() if c.rank is not None and c.root in from_zero else c for c in codes]
+
+
+def delivery_months(codes: Sequence[Code], columns: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Return months since 1970. A short year is the first that fits the month ``seen`` in."""
+    written = np.array([(int(c.year or 0) - 1970) * 12 + (c.month or 1) - 1 for c in codes])
+    cycle = np.array([12 * 10 ** len(code.year) for code in codes])[columns]
+    # Looking back a little makes a stale quote an error, not a contract decades away.
+    earliest = seen - np.select([cycle == 120, cycle == 1200], [_MONTHS_LATE, 600], 60_000)
+    return earliest + (written[columns] - earliest) % cycle
+
+
+def _delivery(code: Code, seen: int) -> int:
+    return int(delivery_months([code], np.zeros(1, dtype=int), np.array([seen]))[0])
+
+
+def _months_left(code: Code, span: tuple[int, int]) -> tuple[int, int]:
+    """Return how far off delivery is at a label's first quote, and at its last."""
+    delivery = _delivery(code, span[1])
+    return delivery - span[0], delivery - span[1]
+
+
+def _read_month(item: _Label, product: str) -> Code:
+    """Read a label that is no rank. Only four digits leave a doubt: YYYY or YYMM."""
+    readings = item.readings
+    lettered, numbered = readings.delivery, readings.numbered
+    if numbered is None:
+        return lettered or readings.other
+    if item.span is None:
+        bare_or_lettered = not numbered.root or (lettered and not item.text[0].islower())
+        far = lettered is not None and not 1950 <= int(lettered.year) < 2100
+        return (lettered or readings.other) if bare_or_lettered and not far else numbered
+    first, last = _months_left(numbered, item.span)
+    if last >= -_MONTHS_LATE and first <= _LONGEST_NUMBERED_MONTHS:
+        return numbered
+    if lettered and -12 <= _months_left(lettered, item.span)[1] <= _LONGEST_MONTHS:
+        return lettered
+    # Neither fits the dates. The nearer reading gives the more telling refusal later on.
+    if lettered and numbered.root != product:
+        return min(lettered, numbered, key=lambda c: abs(_months_left(c, item.span or (0, 0))[1]))
+    return numbered if numbered.root and -12 <= last <= _LONGEST_MONTHS else readings.other
+
+
+def _read_family(
+    family: list[_Label], months: dict[str, set[int | None]], product: str, end: int, strict: bool
+) -> list[Code]:
+    """Read labels with the same letters before their numbers: all ranks, or all months."""
+    ranks = [item.readings.other for item in family]
+    if len(numbered := [c for item in family if (c := item.readings.numbered)]) == len(family):
+        return numbered if _are_numbered_months(family, numbered, strict) else ranks
+    lettered = [code for item in family if (code := item.readings.delivery)]
+    if len(lettered) < len(family):
+        return ranks
+    prefix, root = ranks[0].root, lettered[0].root
+    if product and product in (prefix, root):
+        return ranks if product == prefix else lettered
+    lowest = min(item.rank for item in family)
+    dated = [(code, item.span) for item, code in zip(family, lettered, strict=True) if item.span]
+    left = [_months_left(code, span) for code, span in dated]
+    longest = _LONGEST_MONTHS if len(lettered[0].year) > 1 else 120
+    possible = all(last >= -_MONTHS_LATE and first <= longest for first, last in left)
+
+    if months[root] - {lettered[0].month}:  # the product has other months too
+        return lettered if possible or lowest != 1 or (len(root) > 1 and is_symbol(root)) else ranks
+    if is_symbol(prefix) or (prefix in GENERIC_ROOTS and lowest == 1):
+        return ranks
+    counts_from_one = {1, 2} <= {item.rank for item in family}
+    if is_symbol(root) and not counts_from_one:
+        return lettered
+    if not dated:
+        return ranks
+
+    as_months = possible and min(last for _, last in left) <= _NEAREST_MONTHS
+    as_ranks = 0 < lowest <= _NEAREST_RANK
+    # A rank goes on after a roll. A contract's quotes end near its month, while the table goes on.
+    expired = any(span[1] < end and _months_left(code, span)[1] <= 2 for code, span in dated)
+    if as_months and (expired or not as_ranks or not (root or prefix in GENERIC_ROOTS)):
+        return lettered
+    if strict and as_months == as_ranks:
+        raise _two_readings(family, lettered)
+    return ranks
+
+
+def _are_numbered_months(family: list[_Label], codes: list[Code], strict: bool) -> bool:
+    """Return whether three digits are YMM. Only zero-padded ones, as in CL001, may be ranks."""
+    root, lowest = codes[0].root, min(item.rank for item in family)
+    left = [_months_left(c, i.span)[1] for i, c in zip(family, codes, strict=True) if i.span]
+    near = bool(left) and max(left) <= _NEAREST_MONTHS
+    if root in _ZHENGZHOU.split() and (near or lowest > 100):
+        return True
+    if max(item.rank for item in family) < 100:
+        return False
+    if strict and root and left and not near:
+        raise Refusal(
+            f"{family[0].text!r} is neither a likely rank nor, read as a year's last digit and a "
+            "month, a contract that trades on its dates. Pass maturities=, or correct the labels."
+        )
+    return near
+
+
+def _two_readings(family: list[_Label], lettered: list[Code]) -> Refusal:
+    item, code = next((i, c) for i, c in zip(family, lettered, strict=True) if i.span)
+    prefix = item.readings.other.root
+    month = month_label(_delivery(code, item.span[1] if item.span else 0))
+    if not code.root:
+        return Refusal(
+            f"{item.text!r} may be the contract for {month} or rank {item.rank}, and neither the "
+            "other labels nor the dates settle which. For months write the years with four digits; "
+            f'for ranks pass product="{prefix}", or write "Contract {item.rank}".',
+            each("product", [prefix]),
+        )
+    return Refusal(
+        f"{item.text!r} may be the {code.root} contract for {month} or rank {item.rank} of "
+        f"{prefix}, and neither the other labels nor the dates settle which. Pass "
+        f'product="{code.root}" for the month or product="{prefix}" for the rank.',
+        each("product", [code.root, prefix]),
+    )
+
+
+def ranks_of(labels: Iterable[str]) -> list[int] | None:
+    """Return the ranks that the labels spell, if all are ranks of one product."""
+    codes = parse_codes(labels)
+    ranks = [code.rank for code in codes if code.rank is not None]
+    return ranks if len(ranks) == len(codes) and len({c.root for c in codes}) == 1 else None
+
+
+def named_root(codes: Sequence[Code]) -> str | None:
+    """Return the product, if the codes are all delivery months of one."""
+    roots = {code.root for code in codes}
+    return roots.pop() if len(roots) == 1 and all(code.month for code in codes) else None

@@ -1,0 +1,73 @@
+"""Expiries with no rule and no table: the middle of the month, or where the quotes stop."""
+
+import numpy as np
+import pandas as pd
+
+from bayeskf.data.calendars import clock
+from bayeskf.data.readers.records import Records
+from bayeskf.data.readers.request import Request
+
+# Contracts expire between the third month before delivery and the end of the delivery month.
+_EARLIEST_DAYS, _LATEST_DAYS = -80, 16
+# One or two missing quotes at the end of a file are holes as likely as an expiry.
+_SURE_DATES, _SURE_DAYS = 3, 7
+_ALIKE_DAYS = 10
+
+
+def mid_month(delivery: np.ndarray) -> np.ndarray:
+    """Return the 15th of each month since 1970, in days since 1970."""
+    return delivery.astype("M8[M]").astype("M8[D]").astype(float) + 14
+
+
+def by_last_quotes(found: Records, guesses: np.ndarray, request: Request) -> np.ndarray:
+    """Correct the guessed expiry of each entry's named contract by where its quotes stop."""
+    quoted = ~np.isnan(found.prices)
+    if not quoted.any():
+        return guesses
+    ends = pd.Series(found.ticks[quoted]).groupby(guesses[quoted]).max()
+    guess, last = ends.index.to_numpy(), ends.to_numpy()
+    dates = np.unique(found.ticks[quoted])
+    after = np.searchsorted(dates, last, side="right")
+    following = np.r_[dates, np.inf][after]
+    # In weekly rows, the guess stands if it falls between the last quote and the next date.
+    lead = np.where((last <= guess) & (guess < following), 0, last - guess)
+
+    # Contracts expire in order: one that stops before a nearer one does is only unquoted.
+    in_turn = last > np.r_[-np.inf, np.maximum.accumulate(last)[:-1]]
+    stopped = (after < len(dates)) & in_turn & (lead >= _EARLIEST_DAYS) & (lead <= _LATEST_DAYS)
+    sure = stopped & ((len(dates) - after >= _SURE_DATES) | (dates[-1] - last >= _SURE_DAYS))
+    usual = float(np.median(lead[sure])) if sure.any() else 0.0
+    expired = sure | (stopped & (abs(lead - usual) <= _ALIKE_DAYS) & sure.any())
+
+    def still_trading(middles: np.ndarray) -> np.ndarray:
+        days = clock.to_days(middles + np.rint(usual))
+        return (np.busday_offset(days, 0, roll="backward") if usual else days).astype(float)
+
+    expiries = np.where(expired, guess + lead, still_trading(guess))
+    expiries = np.where(last <= guess + _LATEST_DAYS, np.maximum(expiries, last), guess)
+    _report(lead[expired], usual, int((stopped & ~expired & (lead != 0)).sum()), request)
+    corrected = pd.Series(expiries, guess).reindex(guesses).to_numpy()
+    return np.where(np.isnan(corrected), still_trading(guesses), corrected)
+
+
+def _report(leads: np.ndarray, usual: float, undecided: int, request: Request) -> None:
+    if moved := int((leads != 0).sum()):
+        request.note(f"{moved:,} of the contracts stop before the file does, and expire there")
+    if usual:
+        side = "before" if usual < 0 else "after"
+        request.note(f"those still quoted expire {abs(usual):.0f} days {side} the 15th, likewise")
+    if usual < -_ALIKE_DAYS:
+        request.doubt(
+            f"quotes stop about {-usual:.0f} days before the 15th of the delivery month: if the "
+            "file drops contracts before they expire, the maturities are too short"
+        )
+    if strays := int((abs(leads - usual) > 2 * _ALIKE_DAYS).sum()):
+        request.doubt(
+            f"{strays:,} of the approximate expiries lie over {2 * _ALIKE_DAYS} days from the "
+            "others' place in the month: check them"
+        )
+    if undecided:
+        request.doubt(
+            f"{undecided:,} of the contracts have no quote on the last dates, too few to tell an "
+            "expiry from a hole: they keep their ranks"
+        )
