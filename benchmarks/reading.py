@@ -10,10 +10,13 @@ import tracemalloc
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+import pandas as pd
+
 from bayeskf.data import example_panel, read_panel
 
 DATES, CONTRACTS = 4_570, 36
 SCALES = (1, 3, 10)
+FILES, ROWS_A_FILE = 1_000, 250
 
 
 def write(folder: Path, scale: int) -> dict[str, Path]:
@@ -35,6 +38,20 @@ def write(folder: Path, scale: int) -> dict[str, Path]:
     return files
 
 
+def write_contracts(folder: Path) -> None:
+    """Write made-up prices for each month from 1980 on, in a file named after the contract."""
+    for month in pd.period_range("1980-01", periods=FILES, freq="M"):
+        dates = pd.bdate_range(
+            end=(month - 1).start_time + pd.Timedelta(days=9), periods=ROWS_A_FILE
+        )
+        settle = (
+            example_panel(month.ordinal, dates=ROWS_A_FILE, contracts=1).prices["CL01"].round(2)
+        )
+        columns = dict.fromkeys(("Open", "High", "Low", "Settle"), settle.to_numpy())
+        name = f"CL{'FGHJKMNQUVXZ'[month.month - 1]}{month.year}.csv"
+        pd.DataFrame(columns | {"Volume": 100}, dates.rename("Date")).to_csv(folder / name)
+
+
 def measure(path: Path) -> tuple[float, float | None]:
     """Return CPU seconds, and the peak of Python's and NumPy's memory in MB."""
     start = time.process_time()
@@ -47,16 +64,23 @@ def measure(path: Path) -> tuple[float, float | None]:
     return seconds, tracemalloc.get_traced_memory()[1] / 1e6
 
 
+def report(name: str, path: Path, quotes: int) -> None:
+    # A new process each time, so that the readers' own imports are counted.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        seconds, peak = pool.submit(measure, path).result()
+    memory = "" if peak is None else f"{peak:.0f}"
+    print(f"{name:<30}{quotes:>11,}{seconds:>9.2f}{memory:>9}", flush=True)
+
+
 def main() -> None:
     print(f"{'file':<30}{'quotes':>11}{'seconds':>9}{'peak MB':>9}")
+    with tempfile.TemporaryDirectory() as folder:
+        write_contracts(Path(folder))
+        report(f"folder of {FILES:,} CSV files", Path(folder), FILES * ROWS_A_FILE)
     for scale in SCALES:
         with tempfile.TemporaryDirectory() as folder:
             for name, path in write(Path(folder), scale).items():
-                # A new process each time, so that the readers' own imports are counted.
-                with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                    seconds, peak = pool.submit(measure, path).result()
-                memory = "" if peak is None else f"{peak:.0f}"
-                print(f"{name:<30}{DATES * scale * CONTRACTS:>11,}{seconds:>9.2f}{memory:>9}")
+                report(name, path, DATES * scale * CONTRACTS)
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ from bayeskf.data.calendars.clock import StepRule
 from bayeskf.data.grid import Grid, date_label
 from bayeskf.data.limits import MAX_DATES
 from bayeskf.data.parts import Parts
-from bayeskf.data.readers import frames, request
+from bayeskf.data.readers import frames
 from bayeskf.exceptions import DataError
 
 if TYPE_CHECKING:
@@ -47,7 +47,7 @@ class Panel:
         **options
             Any other argument of `read_panel`, such as ``unit`` or ``expiries``.
         """
-        return cls(frames.read_long_frame(frame, request.from_options(dt, None, options)))
+        return cls(frames.read_long_frame(frame, dt, options))
 
     @classmethod
     def from_wide(
@@ -66,7 +66,7 @@ class Panel:
         **options
             Any other argument of `read_panel`, such as ``unit`` or ``dayfirst``.
         """
-        return cls(frames.read_wide_frame(prices, request.from_options(dt, maturities, options)))
+        return cls(frames.read_wide_frame(prices, maturities, dt, options))
 
     @property
     def dates(self) -> pd.Index:

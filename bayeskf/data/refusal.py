@@ -15,11 +15,19 @@ class Refusal(DataError):
     def __init__(self, cause: str, remedies: Iterable[Remedy] = ()) -> None:
         super().__init__(cause)
         self.remedies = list(remedies)
+        self.tried = False  # whether the remedies were seen to work
         self.advice = ""  # the calls to try, once they are known
 
     @property
     def cause(self) -> str:
         return self.args[0]
+
+    @property
+    def heading(self) -> str:
+        """The words that introduce the calls."""
+        if len(self.remedies) > 1:
+            return "Each of these reads it; choose:" if self.tried else "Try one of these:"
+        return "This reads it:" if self.tried else "Try:"
 
     def __str__(self) -> str:
         return f"{self.cause}\n{self.advice}" if self.advice else self.cause

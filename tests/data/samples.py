@@ -1,12 +1,16 @@
 """Small made-up curves, and ways to write them."""
 
 import io
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
+import bayeskf as bk
 from bayeskf.data import Panel, read_panel
 
+CASES = Path(__file__).parent / "cases"
 # Last trading days of WTI for delivery from February to July 2024.
 EXPIRIES = {
     "CLG24": "2024-01-22",
@@ -64,3 +68,21 @@ def assert_same_quotes(panel, expected):
 def assert_same_grid(panel, expected):
     for name, value in vars(expected.grid).items():
         np.testing.assert_array_equal(getattr(panel.grid, name), value, err_msg=name)
+
+
+def days_left(panel):
+    """Each row's maturities as whole days, None at a hole."""
+    days = np.rint(365 * panel.maturities.to_numpy())
+    return [[None if np.isnan(day) else int(day) for day in row] for row in days]
+
+
+def expiries_of(panel, row=0):
+    return panel.expiries.iloc[row].dropna().dt.strftime("%Y-%m-%d").tolist()
+
+
+def suggested(refused, **variables):
+    """Run each call that a refusal shows, and return the panels."""
+    with pytest.raises(bk.DataError) as caught:
+        refused()
+    calls = [line.strip() for line in str(caught.value).splitlines() if line.startswith("    bk.")]
+    return [eval(call, {"bk": bk, **variables}) for call in calls]

@@ -265,7 +265,7 @@ def test_errors_name_the_file(tmp_path):
         read_panel(tmp_path / "absent.csv")
     assert isinstance(caught.value, FileNotFoundError)
     with pytest.raises(DataError, match="cannot be opened"):
-        read_panel(tmp_path)
+        read_panel(tmp_path / ("x" * 300))
 
 
 @pytest.mark.parametrize(

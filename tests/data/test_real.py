@@ -43,6 +43,27 @@ def test_exchange_rules_give_the_real_expiries(real_data, name):
     np.testing.assert_array_equal(read_panel(panel.prices).expiries, panel.expiries)
 
 
+@pytest.mark.parametrize(
+    ("name", "product", "contracts"),
+    [("corn.csv", "ZC", 74), ("soybean.csv", "ZS", 117), ("copper.csv", "HG", 184)],
+)
+def test_grain_and_metal_rules_give_the_real_expiries(real_data, name, product, contracts):
+    panel = load(real_data / name)
+    by_rule = read_panel(
+        panel.prices.set_axis(range(1, panel.shape[1] + 1), axis=1), product=product
+    )
+    np.testing.assert_array_equal(by_rule.expiries, panel.expiries)
+    assert len(np.unique(panel.expiries)) == contracts
+
+
+@pytest.mark.parametrize("name", ["wti.csv.gz", "natural_gas.csv.gz"])
+def test_years_of_real_dates_and_expiries_are_foreseen(real_data, name):
+    real = load(real_data / name).sel(start="2010")
+    ahead = real.rows(0, 20).ahead(len(real) - 20)
+    assert ahead.dates.equals(real.dates)
+    np.testing.assert_array_equal(ahead.expiries, real.expiries)
+
+
 def test_the_crude_rule_is_close_in_the_early_1990s(real_data):
     last = pd.read_csv(real_data / "ss_oil_contracts.csv").groupby("contract").last()
     listed = pd.DataFrame(1.0, pd.to_datetime(["1990-01-02"]), last.index)

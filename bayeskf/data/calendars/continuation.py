@@ -256,7 +256,7 @@ def _extend(
     if listed is None:
         return _repeat(sequence, length, until, dated)
     places = nearest(listed, sequence[-13:])
-    if len(places) < 3 or np.median(np.diff(places)) == 1:
+    if len(places) < 2 or np.median(np.diff(places)) == 1:
         new = listed[places[-1] + 1 :]
         new = new[: max(length - len(sequence), int(np.searchsorted(new, until)) + 1, 1)]
     else:

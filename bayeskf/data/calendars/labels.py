@@ -75,6 +75,11 @@ def parse_codes(
         codes = _read_family(family, months, product, end, strict)
         settled.update(zip((item.text for item in family), codes, strict=True))
     codes = [settled.get(item.text) or _read_month(item, product) for item in items]
+    # A label that is never quoted is written like those that are.
+    numbered = {code.root for code in codes if code.numbered}
+    for position, item in enumerate(items):
+        if not item.span and (code := item.readings.numbered) and code.root in numbered:
+            codes[position] = code
     # Labels that count from 0 may start at the spot price or at the nearest contract.
     from_zero = {code.root for code in codes if code.rank == 0}
     return [Code() if c.rank is not None and c.root in from_zero else c for c in codes]
@@ -144,12 +149,13 @@ def _read_family(
     if is_symbol(prefix) or (prefix in GENERIC_ROOTS and lowest == 1):
         return ranks
     counts_from_one = {1, 2} <= {item.rank for item in family}
-    if is_symbol(root) and not counts_from_one:
+    as_months = possible and min((last for _, last in left), default=0) <= _NEAREST_MONTHS
+    # One letter is weak evidence: CM12 is more often a constant maturity than June corn.
+    if is_symbol(root) and not counts_from_one and (as_months or len(root) > 1):
         return lettered
     if not dated:
         return ranks
 
-    as_months = possible and min(last for _, last in left) <= _NEAREST_MONTHS
     as_ranks = 0 < lowest <= _NEAREST_RANK
     # A rank goes on after a roll. A contract's quotes end near its month, while the table goes on.
     expired = any(span[1] < end and _months_left(code, span)[1] <= 2 for code, span in dated)
@@ -167,7 +173,7 @@ def _are_numbered_months(family: list[_Label], codes: list[Code], strict: bool) 
     near = bool(left) and max(left) <= _NEAREST_MONTHS
     if root in _ZHENGZHOU.split() and (near or lowest > 100):
         return True
-    if max(item.rank for item in family) < 100:
+    if is_symbol(root) or max(item.rank for item in family) < 100:
         return False
     if strict and root and left and not near:
         raise Refusal(

@@ -12,11 +12,9 @@ _NEAR_DAYS = 5
 _RECENT_EXPIRIES = 13
 
 
-def follows_rule(product: Product, expiries: np.ndarray) -> bool:
-    """Return whether nearly all of the latest expiries are the rule's, to the day."""
-    recent = np.unique(expiries[~np.isnan(expiries)])[-60:]
-    if not len(recent):
-        return False
+def follows_rule(product: Product, known: np.ndarray) -> bool:
+    """Return whether most of a panel's latest expiries, given in order, are exactly the rule's."""
+    recent = known[-60:]
     return bool(np.isin(recent, _by_rule(product, recent, product.months)).mean() >= 0.8)
 
 

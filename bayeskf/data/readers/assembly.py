@@ -8,8 +8,9 @@ import pandas as pd
 from bayeskf.data.calendars import clock
 from bayeskf.data.calendars.contract_codes import Code, is_plain, rank_label
 from bayeskf.data.calendars.labels import named_root
-from bayeskf.data.calendars.listing import follows_rule
-from bayeskf.data.calendars.schedule import track
+from bayeskf.data.calendars.listing import follows_rule, listed_expiries
+from bayeskf.data.calendars.products import Product
+from bayeskf.data.calendars.schedule import Schedule, track
 from bayeskf.data.grid import date_label
 from bayeskf.data.layout import Quotes, lay_out
 from bayeskf.data.limits import check_shape
@@ -34,7 +35,7 @@ def assemble(found: Records, request: Request, default_unit: str | None = None) 
     found = found.take(~np.isnan(found.ticks))
     if not len(found.ticks):
         raise DataError("There are no rows with a date and a contract.")
-    found = identify(_without_empty_weekends(found, request), request)
+    found = _without_empty_weekends(identify(found, request), request)
     dates, rows = index_of(found, request)
 
     is_spot = _spot_entries(found)
@@ -84,13 +85,24 @@ def assemble(found: Records, request: Request, default_unit: str | None = None) 
     if schedule.named:
         count = len(quotes.labels)
         request.note(f"{count:,} named contract{'s' * (count > 1)} laid out by rank")
-    # A label alone does not prove the exchange: the expiries, or the caller, must agree.
-    trusted = request.product or (worked_out and request.expiries is None)
     symbol = (
-        product.symbol if product and (trusted or follows_rule(product, schedule.expiries)) else ""
+        product.symbol if product and _is_borne_out(product, schedule, worked_out, request) else ""
     )
     dt = clock.check_rule(request.dt, dates)
     return Parts(*layout, dt, spot, symbol, tuple(request.notes), tuple(request.doubts))
+
+
+def _is_borne_out(product: Product, schedule: Schedule, worked_out: bool, request: Request) -> bool:
+    """Return whether the caller or the expiries confirm the exchange, which a label does not."""
+    if request.product or (worked_out and request.expiries is None):
+        return True
+    known = np.unique(schedule.expiries[~np.isnan(schedule.expiries)])
+    if not len(known) or schedule.constant.all():
+        return False
+    corrected = worked_out and request.has_expiry_table
+    return (
+        listed_expiries(product, known) is not None if corrected else follows_rule(product, known)
+    )
 
 
 def _refuse_doubtful_text(found: Records, request: Request) -> None:

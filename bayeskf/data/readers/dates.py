@@ -1,17 +1,20 @@
 """Dates as people write them. The order of day and month is proved or given, never guessed."""
 
+import calendar
 import datetime
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from bayeskf.data.calendars.contract_codes import MONTH_NAMES
-from bayeskf.data.readers.cells import is_missing
+from bayeskf.data.readers.cells import as_text, is_missing
 from bayeskf.data.readers.numbers import is_number
 from bayeskf.data.readers.request import shown
+from bayeskf.data.refusal import Refusal, each
 from bayeskf.exceptions import DataError
 
 _EPOCH = datetime.date(1970, 1, 1).toordinal()
@@ -35,7 +38,18 @@ _SHAPES = [
         rf"{_DAY}[-/ ]?{_NAME},?[-/ ]?{_YEAR}",
         rf"{_NAME}[-/ ]{_DAY}(?:, ?|[-/ ]){_YEAR}",
         rf"(?P<year>[0-9]{{4}})[-/ ]{_NAME}[-/ ]{_DAY}",
-        r"(?P<year>(?:19|20)[0-9]{2})(?P<month>[01][0-9])(?P<day>[0-3][0-9])",
+        r"(?P<year>(?:19|20)[0-9]{2})(?P<month>[01][0-9])(?P<day>(?!00)[0-3][0-9])",
+    )
+]
+_MONTH_SHAPES = [
+    re.compile(shape)
+    for shape in (
+        r"(?P<year>[12][0-9]{3})(?:[-/: ]| ?M|\u5e74)(?P<month>0?[1-9]|1[0-2])\u6708?",
+        r"(?P<year>(?:19|20)[0-9]{2})(?P<month>0[1-9]|1[0-2])",
+        r"(?P<month>0?[1-9]|1[0-2])[-/](?P<year>[12][0-9]{3})",
+        # Not Jan-05, which a spreadsheet also writes for the fifth of January.
+        rf"{_NAME}[-/ ]?(?P<year>[12][0-9]{{3}})",
+        rf"(?P<year>[12][0-9]{{3}})[-/ ]{_NAME}",
     )
 ]
 
@@ -48,6 +62,7 @@ class DateStyle:
 
     dayfirst: bool | None = None
     from_1904: bool = False
+    monthly: bool = False  # a month with no day stands for its last day
 
 
 def _parts(cell: Any) -> dict[str, str] | None:
@@ -55,6 +70,12 @@ def _parts(cell: Any) -> dict[str, str] | None:
         cell = str(int(cell))
     if not isinstance(cell, str) or not 6 <= len(cell) <= 90:
         return None
+    return _text_parts(cell)
+
+
+# The files of a folder repeat each other's dates.
+@lru_cache(maxsize=32_768)
+def _text_parts(cell: str) -> dict[str, str] | None:
     text = " ".join(cell.upper().split())
     return next((m.groupdict() for shape in _SHAPES if (m := shape.fullmatch(text))), None)
 
@@ -63,6 +84,20 @@ def looks_like_date(cell: Any) -> bool:
     if isinstance(cell, datetime.date | np.datetime64):
         return not is_missing(cell)
     return _parts(cell) is not None
+
+
+def _month_end(cell: Any) -> float:
+    """Return the last day of a month written as 1999:01, 199901 or Jan 1999; else NaN."""
+    text = as_text(cell).upper() if isinstance(cell, str) or is_number(cell) else ""
+    match = next(filter(None, (shape.fullmatch(text) for shape in _MONTH_SHAPES)), None)
+    if match is None:
+        return np.nan
+    month = MONTH_NAMES.get(match["month"]) or int(match["month"])
+    return _day(match["year"], str(month), str(calendar.monthrange(int(match["year"]), month)[1]))
+
+
+def looks_like_month(cell: Any) -> bool:
+    return not np.isnan(_month_end(cell))
 
 
 def proven_order(values: list[Any]) -> bool | None:
@@ -78,6 +113,9 @@ def proven_order(values: list[Any]) -> bool | None:
 def read_dates(values: list[Any], describe: Describe, style: DateStyle, told: bool) -> np.ndarray:
     """Return days since 1970, NaN for a blank. ``told``: the caller gave the order."""
     days = np.full(len(values), np.nan)
+    written = [value for value in values if not is_missing(value)]
+    if style.monthly and all(map(looks_like_month, written)):
+        return np.array([_month_end(value) for value in values], dtype=float)
     unordered, typed = {}, []
     for position, value in enumerate(values):
         if is_missing(value):
@@ -127,9 +165,10 @@ def _in_order(
     by_day = _day(parts["year"], parts["second"], parts["first"])
     by_month = _day(parts["year"], parts["first"], parts["second"])
     if dayfirst is None and by_day != by_month and not np.isnan(by_day + by_month):
-        raise DataError(
+        raise Refusal(
             f"{describe(position)} may have the day or the month first, and no other date settles "
-            "which. Pass dayfirst=True or dayfirst=False."
+            "which. Pass dayfirst=True or dayfirst=False.",
+            each("dayfirst", [True, False]),
         )
     chosen, other = (by_day, by_month) if dayfirst else (by_month, by_day)
     if np.isnan(chosen) and not np.isnan(other):
@@ -147,9 +186,10 @@ def _refuse_year_first(
     if all(len(parts["year"]) == 2 == len(parts["first"]) for parts in unordered.values()):
         other = np.array([_day(p["first"], p["second"], p["year"]) for p in unordered.values()])
         if np.ptp(other) < np.ptp(days[list(unordered)]):
-            raise DataError(
+            raise Refusal(
                 f"{describe(next(iter(unordered)))} may have the year first or last. Write years "
-                "with four digits or, if the year is last, pass dayfirst=True or dayfirst=False."
+                "with four digits or, if the year is last, pass dayfirst=True or dayfirst=False.",
+                each("dayfirst", [True, False]),
             )
 
 

@@ -19,8 +19,8 @@ from bayeskf.data.calendars.products import (
 from bayeskf.data.readers import approximate, expiry_tables
 from bayeskf.data.readers.expiry_tables import CORRECTION_DAYS, ExpiryTable
 from bayeskf.data.readers.identity import is_chinese
-from bayeskf.data.readers.records import Records
-from bayeskf.data.readers.request import APPROXIMATE, Request, listing, shown
+from bayeskf.data.readers.records import MONTHLY, Records
+from bayeskf.data.readers.request import APPROXIMATE, Request, listing, price_columns, shown
 from bayeskf.data.refusal import Refusal, Remedy, each
 from bayeskf.exceptions import DataError
 
@@ -38,6 +38,10 @@ def find_expiries(
     _refuse_unreadable(found, table)
     if not request.approximate and any(code.rank for code in found.codes):
         _note_weekends(found, request)
+    if MONTHLY in request.notes:
+        request.doubt(
+            "maturities are counted from each month's last day, which the file does not state"
+        )
     if table is not None:
         return _from_table(found, table, product, request)
     if request.approximate:
@@ -71,11 +75,11 @@ def _refuse_unreadable(found: Records, table: ExpiryTable | None) -> None:
     wanted = [found.headers.get(t) for t, ok in zip(found.labels, usable, strict=True) if ok]
     if wanted and all(wanted):
         raise Refusal(
-            f'{cause}. List the columns to read with columns={{"price": [...]}}.',
+            f"{cause}. List the columns to read with {price_columns(wanted)}.",
             [{"columns": {"price": wanted}}],
         )
     raise DataError(
-        f"{cause}. Remove those quotes, or pass maturities= or expiries= with a value for each label."
+        f"{cause}. Remove those quotes, or give each label a value in maturities= or expiries=."
     )
 
 
@@ -84,7 +88,7 @@ def _no_rule(found: Records) -> Refusal:
     ways = 'Pass expiries= (a table of last trading days), maturities=, or expiries="approximate".'
     if (maybe := find_product(found.product)) and not is_chinese(found):
         return Refusal(
-            f"There are no maturities, and the one letter {found.product!r} need not mean "
+            f"There are no maturities, and {found.product!r} need not mean "
             f'{maybe.name}. If it does, pass product="{found.product}". Otherwise: {ways}',
             [{"product": found.product}, *remedies],
         )
@@ -149,6 +153,11 @@ def _approximated(found: Records, product: Product | None, request: Request) -> 
     request.note(f"expiries approximated as the 15th of the delivery month{counted}")
     if product:
         request.doubt(f"the rule for {product.name} is known: leave expiries= out for exact dates")
+    elif not named.all():
+        request.doubt(
+            "ranks with approximate expiries can be a month or more off: give expiries= a table, "
+            "or delivery_months= if not every month is listed"
+        )
     days = _each_entry(found, approximate.mid_month, letters)
     if named.any():
         days[named] = approximate.by_last_quotes(found.take(named), days[named], request)

@@ -148,7 +148,8 @@ def count_along(found: Records, listed: np.ndarray) -> np.ndarray:
     for cell in np.flatnonzero((places >= len(listed)) & ~np.isnan(found.prices))[:1]:
         raise DataError(
             f"The expiries end on {day_label(listed[-1])}, too soon for "
-            f"{found.labels[found.columns[cell]]} on {day_label(found.ticks[cell])}. Add later ones."
+            f"{found.labels[found.columns[cell]]} on {day_label(found.ticks[cell])}. Add later "
+            "ones."
         )
     gaps = np.diff(listed)
     usual = np.quantile(gaps, 0.8, method="lower") if len(gaps) else np.inf
@@ -162,7 +163,7 @@ def count_along(found: Records, listed: np.ndarray) -> np.ndarray:
     for k in np.flatnonzero((gaps > 1.7 * usual) & needed):
         if not (abs(abs(listed[:-1] - listed[k]) - 365) < 15)[gaps > 1.7 * usual].any():
             raise DataError(
-                f"The expiries jump from {day_label(listed[k])} to {day_label(listed[k + 1])}. Ranks are "
-                "counted along them, so add the missing contract, or pass maturities=."
+                f"The expiries jump from {day_label(listed[k])} to {day_label(listed[k + 1])}. "
+                "Ranks are counted along them, so add the missing contract, or pass maturities=."
             )
     return np.r_[listed, np.nan][places.clip(max=len(listed))]

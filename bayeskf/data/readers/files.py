@@ -33,17 +33,19 @@ def load(source: Any, request: Request) -> Contents:
         return source
     if not is_file(source):
         raise DataError(
-            f"Expected a path, an open file or a DataFrame, not {type(source).__name__}."
+            "Expected a path, an open file, a DataFrame or a list of them, not "
+            f"{type(source).__name__}."
         )
     data = _bytes(source)
     if data.startswith(b"\x1f\x8b"):
         data = _unpack(data)
     if data.startswith(b"PK\x03\x04"):
-        return Xlsx(data)
+        return Xlsx(data, request.tally)
+    if data.startswith(b"PAR1"):
+        return _parquet(data, request.tally)
+    request.tally.add(unpacked=len(data))
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         return Xls(data)
-    if data.startswith(b"PAR1"):
-        return _parquet(data)
     return read_text(data, request)
 
 
@@ -74,7 +76,7 @@ def _unpack(data: bytes) -> bytes:
         return file.read()
 
 
-def _parquet(data: bytes) -> pd.DataFrame:
+def _parquet(data: bytes, tally: limits.Tally) -> pd.DataFrame:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
@@ -83,5 +85,7 @@ def _parquet(data: bytes) -> pd.DataFrame:
         meta = file.metadata
         limits.check_table(meta.num_rows, meta.num_columns)
         groups = (meta.row_group(k).total_byte_size for k in range(meta.num_row_groups))
-        limits.check_bytes(sum(groups))
+        size = sum(groups)
+        limits.check_bytes(size)
+        tally.add(unpacked=size)
         return file.read().to_pandas()

@@ -8,10 +8,10 @@ import pandas as pd
 from bayeskf.data.calendars import clock
 from bayeskf.data.grid import date_label
 from bayeskf.data.parts import Parts
-from bayeskf.data.readers import records, sources, wide
+from bayeskf.data.readers import advice, records, sources, wide
 from bayeskf.data.readers.assembly import assemble, spot_prices
 from bayeskf.data.readers.records import Records
-from bayeskf.data.readers.request import Request
+from bayeskf.data.readers.request import Request, frame_options
 from bayeskf.data.readers.table import from_frame
 from bayeskf.exceptions import DataError
 
@@ -25,19 +25,32 @@ def stated_unit(frame: object) -> str | None:
     return "years" if numeric and not (column > frame.attrs["longest_maturity"]).any() else None
 
 
-def read_long_frame(frame: pd.DataFrame, request: Request) -> Parts:
+def read_long_frame(frame: pd.DataFrame, dt: clock.StepRule, options: dict[str, Any]) -> Parts:
     if not isinstance(frame, pd.DataFrame):
         raise DataError(
             f"Expected a DataFrame, not {type(frame).__name__}. For a file, use read_panel."
         )
-    found = sources.read_records(from_frame(frame), request, must_be_long=True)
-    return assemble(found, request, stated_unit(frame))
+
+    def read(request: Request) -> Parts:
+        request.tally.add(cells=frame.size)
+        found = sources.read_records(from_frame(frame), request, must_be_long=True)
+        return assemble(found, request, stated_unit(frame))
+
+    return advice.with_advice(read, frame_options(dt, None, options), "bk.Panel.from_long(frame")
 
 
-def read_wide_frame(prices: Any, request: Request) -> Parts:
-    if request.maturities is None:
-        raise DataError("Give maturities, or let read_panel work them out from the labels.")
-    return assemble(_every_column(prices, request), request, "years")
+def read_wide_frame(
+    prices: Any, maturities: Any, dt: clock.StepRule, options: dict[str, Any]
+) -> Parts:
+    def read(request: Request) -> Parts:
+        if request.maturities is None:
+            raise DataError("Give maturities, or let read_panel work them out from the labels.")
+        found = _every_column(prices, request)
+        request.tally.add(cells=len(found.prices))
+        return assemble(found, request, "years")
+
+    options = frame_options(dt, maturities, options)
+    return advice.with_advice(read, options, "bk.Panel.from_wide(prices")
 
 
 def spot_on(dates: pd.Index, spot: Any) -> np.ndarray:

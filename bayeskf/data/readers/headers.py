@@ -10,20 +10,21 @@ _SYNONYMS = {
     "date": (
         "date tradedate tradingdate tradeday tradingday quotedate pricedate settlementdate "
         "settledate valuationdate observationdate obsdate businessdate asofdate asof dates datum "
-        "fecha",
+        "fecha 日期 交易日期 交易日",
         "datetime timestamp tsevent period day",
         "time t",
     ),
     "contract": (
-        "contract contracts contractcode contractname contractid contractsymbol kontrakt contrat",
+        "contract contracts contractcode contractname contractid contractsymbol kontrakt contrat "
+        "合约 合约代码 合约名称",
         "ticker symbol code ric security instrument series label",
         "rank nearby position",
         "name variable",
     ),
     "price": (
         "price prices settle settlement settleprice settlementprice pxsettle futuresprice "
-        "futureprice preis prix precio",
-        "close closeprice closingprice pxclose last lastprice pxlast",
+        "futureprice preis prix precio 结算价 今结算 今结算价",
+        "close closeprice closingprice pxclose last lastprice pxlast 收盘价 今收盘",
         "value px",
     ),
     "maturity": (
@@ -36,13 +37,14 @@ _SYNONYMS = {
         "lasttrade lasttradedate lasttradeday lasttradingday lasttradingdate ltd "
         "lasttradeabledt futlasttradedt",
     ),
-    "product": ("product productsymbol productcode root commodity cmdty tickerprefix",),
+    "product": ("product productsymbol productcode root commodity cmdty tickerprefix 品种代码",),
     "month": ("contractmonth deliverymonth delivery", "month"),
     "year": ("contractyear deliveryyear", "year"),
     # Known not to be prices of contracts, so that a wide table may carry them.
     "other": (
         "open high low bid ask volume vol openinterest openint oi change chg pxopen pxhigh pxlow "
-        "pxbid pxask pxvolume weekday note notes comment comments remarks currency unit units",
+        "pxbid pxask pxvolume weekday note notes comment comments remarks currency unit units "
+        "开盘价 最高价 最低价 成交量 成交额 持仓量",
     ),
 }
 _ROLES = {

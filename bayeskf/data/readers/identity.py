@@ -79,6 +79,8 @@ def exchange_product(found: Records, request: Request) -> Product | None:
     """Return the product whose rule applies, if the records are surely of one that has a rule."""
     if not found.dated or is_chinese(found):
         return None
+    if not request.product and [text.upper() for text in found.labels] == ["CO2"]:
+        return None  # carbon, as likely as the second Brent contract
     # One letter is corn or cocoa, wheat or a week: only the caller or a vendor's ticker says.
     vendors = all(re.search(r"(?i: COMDTY)$|^[A-Z]c[0-9]|CME_|CBOT", text) for text in found.labels)
     if len(found.product) == 1 and not request.product and not (found.labels and vendors):

@@ -14,13 +14,14 @@ from bayeskf.data.calendars.contract_codes import (
     product_symbol,
 )
 from bayeskf.data.calendars.labels import parse_codes
-from bayeskf.data.readers import records
+from bayeskf.data.readers import diagnosis, records
 from bayeskf.data.readers.cells import as_text, distinct, is_missing
 from bayeskf.data.readers.dates import looks_like_date
 from bayeskf.data.readers.headers import meaning
 from bayeskf.data.readers.records import Records
 from bayeskf.data.readers.request import Request, listing, shown
 from bayeskf.data.readers.table import Table
+from bayeskf.data.refusal import Refusal, each
 from bayeskf.exceptions import DataError
 
 
@@ -33,18 +34,18 @@ def is_long(table: Table, request: Request) -> bool:
 
 def read_long(table: Table, dates: list[int], request: Request) -> Records:
     date = dates[0] if len(dates) == 1 else table.one("date", request)
-    price = None if date is None else table.one("price", request)
-    if date is None or price is None:
-        role = "date" if date is None else "price"
-        raise DataError(
-            f"No {role} column was found among {listing(table.header, 30)}. Name it with "
-            f'columns={{"{role}": ...}}.'
-        )
+    if date is None:
+        raise diagnosis.no_dates(table)
+    price = table.one("price", request)
+    if price is None:
+        raise diagnosis.no_prices(table, dates)
     table, product = one_product(named_by_contents(table, request), request)
     maturity, expiry = _maturity_and_expiry(table, request)
     label_columns = contract_columns(table, request)
+    if not label_columns and maturity is None and expiry is None and request.maturities is None:
+        raise diagnosis.no_contracts(table, dates, request)
     used = [k for k in (date, price, maturity, expiry, *label_columns) if k is not None]
-    _check_row_lengths(table, used)
+    check_row_lengths(table, used, request)
     if unused := [h for k, h in enumerate(table.header) if h and k not in used]:
         request.note(f"prices from {shown(table.header[price])}; not used: {listing(unused, 5)}")
 
@@ -64,17 +65,31 @@ def read_long(table: Table, dates: list[int], request: Request) -> Records:
     elif expiry is not None:
         raise DataError("There are expiry dates but time is numeric. Give dates or maturities.")
     columns, labels = read_labels(table, label_columns)
-    if "" in labels:
-        unlabelled = columns == labels.index("")
-        for row in np.flatnonzero(unlabelled & ~np.isnan(prices))[:1]:
-            raise DataError(
-                f"There is a price but no contract in {table.where(label_columns[0], row)}. Fill "
-                "in the contract or remove the row."
-            )
     found = Records(
         dated, ticks, labels, columns, prices, maturities, unit, expiries, None, product, counted
     )
-    return found.take(~unlabelled) if "" in labels else found
+    return only_labelled(found, table, label_columns[0]) if label_columns else found
+
+
+def only_labelled(found: Records, table: Table, column: int) -> Records:
+    """Leave out the rows with no contract, which must have no price either."""
+    if "" not in found.labels:
+        return found
+    unlabelled = found.columns == found.labels.index("")
+    for row in np.flatnonzero(unlabelled & ~np.isnan(found.prices))[:1]:
+        raise DataError(
+            f"There is a price but no contract in {table.where(column, row)}. Fill in the contract "
+            "or remove the row."
+        )
+    return found.take(~unlabelled)
+
+
+def several_products(wanted: str, products: list[str]) -> Refusal:
+    problem = f"There is no product {wanted!r}" if wanted else "There are several products"
+    return Refusal(
+        f"{problem}. Choose one with product=, from {listing(products, 30)}.",
+        each("product", products),
+    )
 
 
 def one_product(table: Table, request: Request) -> tuple[Table, str]:
@@ -92,8 +107,7 @@ def one_product(table: Table, request: Request) -> tuple[Table, str]:
             request.note(f"{wanted} only: {(~keep).sum():,} rows are of other products")
         return table.take(keep), wanted
     if len(products) > 1:
-        problem = f"There is no product {wanted!r}" if wanted else "There are several products"
-        raise DataError(f"{problem}. Choose one with product=, from {listing(products, 30)}.")
+        raise several_products(wanted, products)
     return table, products[0] if products and re.fullmatch("[A-Z0-9]{1,4}", products[0]) else ""
 
 
@@ -185,24 +199,42 @@ def _tenors(column: pd.Series) -> np.ndarray | None:
     return np.array(years)[codes]
 
 
-def _check_row_lengths(table: Table, used: list[int]) -> None:
-    if table.widths is None:
-        return
-    named = max(k for k, header in enumerate(table.header) if header or k in used) + 1
-    for row in np.flatnonzero(table.widths < named)[:1]:
-        if table.widths[row] <= max(used):
+def check_row_lengths(table: Table, used: list[int], request: Request) -> None:
+    in_file = range(len(table.header) - table.added)
+    used = [k for k in used if k in in_file]
+    named = max(k for k in in_file if table.header[k] or k in used) + 1
+    if table.widths is not None:
+        for row in np.flatnonzero(table.widths <= max(used))[:1]:
             raise DataError(
                 f"There are {table.widths[row]} fields in {table.row_name(row)} and {named} in the "
                 "header. Complete or remove the row."
             )
-    for column in range(named, len(table.header)):
-        refuse_unnamed(table, column)
+    for column in in_file[named:]:
+        skip_unnamed(table, column, request, aside=True)
 
 
-def refuse_unnamed(table: Table, column: int) -> None:
-    if not table.is_blank(column):
-        row = next(k for k, cell in enumerate(table.columns[column]) if not is_missing(cell))
+def skip_unnamed(table: Table, column: int, request: Request, *, aside: bool) -> None:
+    """Pass over a column with no header, if it is ``aside`` and no stray delimiter made it."""
+    if table.is_blank(column):
+        return
+    # Rows as long as the header have every cell under its own heading.
+    aligned = table.widths is None or (
+        column < table.header_width and (table.widths == table.header_width).all()
+    )
+    if aside and aligned:
+        request.note(f"not used: column {column + 1}, which has no header")
+        return
+    row = next(k for k, cell in enumerate(table.columns[column]) if not is_missing(cell))
+    start = f"{shown(table.columns[column].iloc[row])} in {table.where(column, row)} has no header."
+    if not aligned:
         raise DataError(
-            f"{shown(table.columns[column].iloc[row])} in {table.where(column, row)} has no "
-            "header. Name the column or, if a value there holds the delimiter, put it in quotes."
+            f"{start} Name the column or, if a value there holds the delimiter, put it in quotes."
         )
+    roles = ("", "price")
+    named = [
+        table.name(k) for k, h in enumerate(table.header) if k and h and meaning(h).role in roles
+    ]
+    raise Refusal(
+        f'{start} Name the column, or list those to read with columns={{"price": [...]}}.',
+        [{"columns": {"price": named}}],
+    )

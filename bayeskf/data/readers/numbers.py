@@ -11,6 +11,7 @@ import pandas as pd
 
 from bayeskf.data.readers.cells import distinct, is_missing
 from bayeskf.data.readers.request import shown
+from bayeskf.data.refusal import Refusal, each
 from bayeskf.exceptions import DataError
 
 _CURRENCY = re.compile(r" ?(US\$|USD|EUR|GBP|[$\u00a2\u00a3\u00a5\u20ac]) ?")
@@ -125,9 +126,10 @@ def _decimal_mark(
     # Gas at 2.915 is ordinary. Beside 998, or between semicolons, 1.002 may be a thousand and two.
     hundreds = any(len(text) == 3 and text.isdecimal() for text in texts.values())
     if "," in doubtful or (doubtful and (delimiter == ";" or hundreds)):
-        raise DataError(
+        raise Refusal(
             f"{describe(doubtful.get(',', doubtful.get('.', 0)))} may have a decimal mark or a "
             'thousands separator, and no other number settles which. Pass decimal="." or '
-            'decimal=",".'
+            'decimal=",".',
+            each("decimal", ".,"),
         )
     return ".", ""

@@ -11,21 +11,25 @@ import numpy as np
 import pandas as pd
 
 from bayeskf.data.calendars import clock
-from bayeskf.data.calendars.contract_codes import Code
+from bayeskf.data.calendars.contract_codes import Code, readings_of
 from bayeskf.data.limits import check_shape
 from bayeskf.data.readers.cells import clean, distinct, is_missing
 from bayeskf.data.readers.dates import (
     DateStyle,
     describer,
     looks_like_date,
+    looks_like_month,
     proven_order,
     read_dates,
 )
 from bayeskf.data.readers.headers import meaning
 from bayeskf.data.readers.numbers import looks_like_number, read_numbers
-from bayeskf.data.readers.request import Request
+from bayeskf.data.readers.request import Request, shown
 from bayeskf.data.readers.table import Table
+from bayeskf.data.refusal import Refusal
 from bayeskf.exceptions import DataError
+
+MONTHLY = "months taken at their last day"
 
 
 @dataclass(frozen=True)
@@ -64,6 +68,30 @@ class Records:
         )
 
 
+def concatenate(parts: list[Records]) -> Records:
+    """Return records of one kind as one, with each label once."""
+    if len(parts) == 1:
+        return parts[0]
+    every_label = [label for part in parts for label in part.labels]
+    merged, labels = pd.factorize(np.array(every_label, dtype=object))
+    starts = np.cumsum([0, *(len(part.labels) for part in parts)])
+    columns = np.concatenate([p.columns + start for p, start in zip(parts, starts, strict=False)])
+
+    def joined(name: str) -> Any:
+        arrays = [getattr(part, name) for part in parts]
+        return None if arrays[0] is None else np.concatenate(arrays)
+
+    return replace(
+        parts[0],
+        **{name: joined(name) for name in ("ticks", "prices", "maturities", "expiries")},
+        labels=list(labels),
+        columns=merged[columns] if every_label else columns,
+        shape=None,
+        product=max(part.product for part in parts),
+        headers={},
+    )
+
+
 def date_style(table: Table, columns: Sequence[int], request: Request) -> DateStyle:
     dayfirst = request.dayfirst
     for column in columns:
@@ -83,6 +111,17 @@ def first_values(column: pd.Series) -> list[Any]:
 def spells_dates(column: pd.Series) -> bool:
     periods = isinstance(column.dtype, pd.PeriodDtype)
     return periods or any(map(looks_like_date, first_values(column)))
+
+
+def holds_months(column: pd.Series) -> bool:
+    values = first_values(column) if column.dtype.kind in "Oiuf" else []
+    return bool(values) and all(map(looks_like_month, values))
+
+
+def may_be_month(label: str) -> bool:
+    """Return whether a label can name a delivery month."""
+    readings = readings_of(label)
+    return bool(readings.delivery or readings.numbered)
 
 
 def holds_counts(column: pd.Series) -> bool:
@@ -133,6 +172,8 @@ def read_axis(
     """Return each row's tick, whether ticks are dates, and whether they only count the rows."""
     if column is None:
         return np.arange(len(table), dtype=float), False, True
+    if holds_months(table.columns[column]):
+        return _read_months(table, column, style, request), True, False
     if holds_dates(table.columns[column]):
         return read_days(table, column, style, request), True, False
     (ticks,) = read_columns(table, [column], request)
@@ -142,6 +183,19 @@ def read_axis(
     counts = len(times) > 1 and times[0] in (0, 1) and (np.diff(times) == 1).all()
     named = meaning(table.header[column]).role == "date"
     return ticks, False, bool(counts and (not named or isinstance(request.dt, Real)))
+
+
+def _read_months(table: Table, column: int, style: DateStyle, request: Request) -> np.ndarray:
+    days = read_days(table, column, replace(style, monthly=True), request)
+    if request.dt is None:
+        gaps = np.diff(np.unique(clock.to_months(days[~np.isnan(days)])))
+        raise Refusal(
+            f"{shown(first_values(table.columns[column])[0])} in {table.where(column, 0)} is a "
+            "month, not a date with a day. Pass dt= to take each row at the end of its month.",
+            [{"dt": int(gaps[0]) / 12 if len(set(gaps)) == 1 else "calendar"}],
+        )
+    request.note(MONTHLY)
+    return days
 
 
 def refuse_undated(table: Table, column: int | None, ticks: np.ndarray, prices: np.ndarray) -> None:

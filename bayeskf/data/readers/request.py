@@ -1,6 +1,7 @@
 """What the caller asked for, and what the reader has to tell them."""
 
 import codecs
+import json
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -98,8 +99,8 @@ class Request:
             self.notes.append(text)
 
 
-def from_options(dt: StepRule, maturities: Any, options: dict[str, Any]) -> Request:
-    """Return the request for a DataFrame, to which the arguments about files do not apply."""
+def frame_options(dt: StepRule, maturities: Any, options: dict[str, Any]) -> dict[str, Any]:
+    """Return the arguments for a DataFrame, to which those about files do not apply."""
     valid: tuple[str, ...] = (
         "maturities",
         "unit",
@@ -113,7 +114,7 @@ def from_options(dt: StepRule, maturities: Any, options: dict[str, Any]) -> Requ
     for name in options:
         if name not in valid:
             raise TypeError(f"Unexpected argument {name!r}. {suggest(name, valid)}")
-    return Request(dt, **{"maturities": maturities, **options})
+    return {"dt": dt, "maturities": maturities, **options}
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:
@@ -121,6 +122,12 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     words = [shown(item) for item in items]
     more = f" and {len(words) - most:,} more" if len(words) > most else ""
     return ", ".join(words[:most]) + more
+
+
+def price_columns(headers: list[str]) -> str:
+    """Spell the argument that picks these columns, cut short if there are many."""
+    names = [json.dumps(header, ensure_ascii=False) for header in headers[:6]]
+    return f'columns={{"price": [{", ".join(names + ["..."] * (len(headers) > 6))}]}}'
 
 
 def shown(item: object) -> str:

@@ -4,12 +4,12 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
-from bayeskf.data.calendars.contract_codes import product_symbol
+from bayeskf.data.calendars.contract_codes import Code, product_symbol
 from bayeskf.data.calendars.labels import parse_codes
-from bayeskf.data.readers import files, long, wide
+from bayeskf.data.readers import diagnosis, files, long, pairs, wide
 from bayeskf.data.readers.cells import Sheet
 from bayeskf.data.readers.records import Records, spells_dates
 from bayeskf.data.readers.request import Request, listing, shown
@@ -22,6 +22,7 @@ from bayeskf.data.readers.table import (
     without_asides,
 )
 from bayeskf.data.readers.workbooks import Xls, Xlsx
+from bayeskf.data.refusal import Refusal, each
 from bayeskf.exceptions import DataError, suggest
 
 
@@ -33,22 +34,70 @@ def naming(source: Any, argument: str = "") -> Iterator[None]:
     except DataError as error:
         name = os.fspath(source) if isinstance(source, str | os.PathLike) else ""
         if prefix := (f"{argument}={name}".rstrip("=") if argument else name):
-            error.args = (f"{prefix}: {error}",)
+            error.args = (f"{prefix}: {error.args[0]}",)
         raise
 
 
 def read_records(table: Table, request: Request, *, must_be_long: bool = False) -> Records:
     dates = date_columns(table, request)
     table = without_asides(table, dates, request)
+    if len(dates) == 1 and (found := pairs.find_pairs(table, request)):
+        return pairs.read_pairs(table, dates[0], found, request)
     if must_be_long or long.is_long(table, request):
         return long.read_long(table, dates, request)
-    return wide.read_wide(table, wide.find_series(table, dates, request), request)
+    undated = not dates and not isinstance(request.dt, Real)
+    if undated and (refusal := diagnosis.no_dates(table)).remedies:
+        raise refusal
+    series = wide.find_series(table, dates, request)
+    if dates and _is_undescribed(series, request):
+        single = table.find("price", request) and not request.has_expiry_table
+        if single or diagnosis.repeats_dates(table, dates):
+            raise diagnosis.no_contracts(table, dates, request)
+    return wide.read_wide(table, series, request)
+
+
+def _is_undescribed(series: list[wide.Series], request: Request) -> bool:
+    """Return whether nothing says what the maturity of any column is."""
+    described = any(one.maturity is not None or one.expiry is not None for one in series)
+    return request.maturities is None and not described and not _names_contracts(series)
+
+
+def _names_contracts(series: list[wide.Series]) -> bool:
+    labels = [one.label for one in series]
+    numeric = any(label[:1].isdigit() for label in labels)
+    return numeric or set(parse_codes(labels)) != {Code()}
+
+
+def lacks_contracts(table: Table, request: Request) -> bool:
+    """Return whether a table is one series of prices that does not say of which contract."""
+    if "contract" in (request.columns or {}) or pairs.find_pairs(table, request):
+        return False
+    table = long.named_by_contents(table, request)
+    if long.contract_columns(table, request):
+        return False
+    if long.is_long(table, request):
+        return True
+    dates = date_columns(table, request)
+    return len(dates) == 1 and not _names_contracts(
+        wide.find_series(table, dates, replace(request, notes=[]))
+    )
+
+
+def of_one_product(parts: list[Records], products: list[str], request: Request) -> list[Records]:
+    """Keep the files whose product column holds the product asked for."""
+    wanted = product_symbol(request.product or "")
+    if wanted not in products:
+        raise long.several_products(wanted, products)
+    request.note(f"{wanted} only; not used: {listing(p for p in products if p != wanted)}")
+    return [part for part in parts if part.product in ("", wanted)]
 
 
 def main_table(contents: files.Contents, request: Request) -> Table:
     if not isinstance(contents, Xlsx | Xls):
         if request.sheet is not None:
-            raise DataError("sheet= was given, but this is not a workbook. Leave it out.")
+            raise Refusal(
+                "sheet= was given, but this is not a workbook. Leave it out.", [{"sheet": None}]
+            )
         if isinstance(contents, Sheet):
             return from_sheet(contents, request)
         return from_frame(contents)
@@ -78,9 +127,10 @@ def main_table(contents: files.Contents, request: Request) -> Table:
     if len(candidates) != 1:
         problem = "Several sheets hold" if candidates else "No sheet holds"
         reasons = "" if candidates else f" {' '.join(failures[:3])}"
-        raise DataError(
+        raise Refusal(
             f"{problem} dated rows. Choose one with sheet=, from "
-            f"{listing(candidates or names, 30)}.{reasons}"
+            f"{listing(candidates or names, 30)}.{reasons}",
+            each("sheet", candidates),
         )
     table, notes = tables[candidates[0]]
     for note in (f"sheet {shown(candidates[0])} of {len(contents.names)}", *notes):

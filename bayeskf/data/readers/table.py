@@ -10,10 +10,11 @@ import pandas as pd
 
 from bayeskf.data.limits import check_table
 from bayeskf.data.readers.cells import Sheet, as_text, clean, distinct, is_missing
-from bayeskf.data.readers.dates import looks_like_date
+from bayeskf.data.readers.dates import looks_like_date, looks_like_month
 from bayeskf.data.readers.headers import meaning, same_header
 from bayeskf.data.readers.numbers import looks_like_number
 from bayeskf.data.readers.request import Request, listing, shown
+from bayeskf.data.refusal import Refusal
 from bayeskf.exceptions import DataError, suggest
 
 _TOP_ROWS = 100
@@ -32,12 +33,16 @@ class Table:
     widths: np.ndarray | None = None  # fields in each row of a text file
     delimiter: str = ""
     from_1904: bool = False
+    header_width: int = 0  # fields in the header of a text file
+    files: np.ndarray | None = None  # the file of each row, if there are several
+    added: int = 0  # columns at the end that are not in the file
 
     def __len__(self) -> int:
         return len(self.columns[0])
 
     def row_name(self, row: int) -> str:
-        return f"row {row + 1 if self.rows is None else self.rows[row]}"
+        name = f"row {row + 1 if self.rows is None else self.rows[row]}"
+        return name if self.files is None else f"{name} of {self.files[row]}"
 
     def where(self, column: int, row: int) -> str:
         name = shown(self.header[column]) if self.header[column] else column + 1
@@ -48,7 +53,14 @@ class Table:
             return self
         rows = np.flatnonzero(keep) + 1 if self.rows is None else self.rows[keep]
         widths = None if self.widths is None else self.widths[keep]
-        return replace(self, columns=[c[keep] for c in self.columns], rows=rows, widths=widths)
+        files = None if self.files is None else self.files[keep]
+        return replace(
+            self, columns=[c[keep] for c in self.columns], rows=rows, widths=widths, files=files
+        )
+
+    def with_column(self, name: str, values: pd.Series) -> "Table":
+        header, columns = [*self.header, name], [*self.columns, values]
+        return replace(self, header=header, columns=columns, context=(), added=self.added + 1)
 
     def is_blank(self, column: int) -> bool:
         return all(is_missing(value) for value in distinct(self.columns[column])[1])
@@ -87,11 +99,28 @@ class Table:
     def one(self, role: str, request: Request) -> int | None:
         found = self.find(role, request)
         if len(found) > 1:
-            raise DataError(
+            raise Refusal(
                 f"The columns {listing(self.header[k] for k in found)} could each be the {role}. "
-                f'Choose with columns={{"{role}": ...}}, after renaming any that share a name.'
+                f'Choose with columns={{"{role}": ...}}.',
+                [{"columns": {role: self.name(column)}} for column in found],
             )
         return found[0] if found else None
+
+
+def stack(tables: list[Table], files: list[str]) -> Table:
+    """Return tables with one header as one, whose rows remember their files."""
+    if len(tables) == 1:
+        return tables[0]
+    columns = zip(*(table.columns for table in tables), strict=True)
+    rows = [np.arange(1, len(t) + 1) if t.rows is None else t.rows for t in tables]
+    widths = [table.widths for table in tables if table.widths is not None]
+    return replace(
+        tables[0],
+        columns=[pd.concat(pieces, ignore_index=True) for pieces in columns],
+        rows=np.concatenate(rows),
+        widths=np.concatenate(widths) if widths else None,
+        files=np.repeat(np.array(files, dtype=object), list(map(len, tables))),
+    )
 
 
 def from_frame(frame: pd.DataFrame, *, index: bool | None = None) -> Table:
@@ -131,7 +160,9 @@ def from_sheet(sheet: Sheet, request: Request) -> Table:
     if start > 1:
         request.note(f"header found in row {rows[at] + 1}, data from row {rows[start] + 1}")
     widths = None if sheet.widths is None else sheet.widths[rows[start:]]
+    header_width = 0
     if sheet.widths is not None and widths is not None:
+        header_width = int(np.searchsorted(used, sheet.widths[rows[at]]))
         # R leaves out the header of its row names, which may be dates or row numbers.
         one_short = (widths == sheet.widths[rows[at]] + 1).all() and header[0] and not header[-1]
         if one_short and (meaning(header[0]).role != "date" or looks_like_date(top[start][1])):
@@ -145,7 +176,14 @@ def from_sheet(sheet: Sheet, request: Request) -> Table:
         widths = np.searchsorted(used, widths)
     columns = [pd.Series(sheet.cells[rows[start:], k], dtype=object, copy=False) for k in used]
     return Table(
-        header, columns, tuple(context), rows[start:] + 1, widths, sheet.delimiter, sheet.from_1904
+        header,
+        columns,
+        tuple(context),
+        rows[start:] + 1,
+        widths,
+        sheet.delimiter,
+        sheet.from_1904,
+        header_width,
     )
 
 
@@ -209,6 +247,15 @@ def date_columns(table: Table, request: Request) -> list[int]:
     first = [value for value in distinct(table.columns[0].iloc[:50])[1] if not is_missing(value)]
     if any(map(looks_like_date, first)) and meaning(table.header[0]).role != "expiry":
         return [0]
+    # Months may be those of delivery, unless they stand beside several columns of prices.
+    role = meaning(table.header[0]).role
+    if (
+        first
+        and looks_like_month(first[0])
+        and role in ("", "month")
+        and not table.find("price", request)
+    ):
+        return [0]
     return [0] if not table.header[0] and any(map(looks_like_number, first)) else []
 
 
@@ -217,7 +264,7 @@ def without_asides(table: Table, dates: Sequence[int], request: Request) -> Tabl
     if not dates or table.columns[dates[0]].dtype.kind in "iufM":
         return table
     codes, values = distinct(table.columns[dates[0]])
-    is_data = np.array([_is_value(value) for value in values])[codes]
+    is_data = np.array([_is_value(value) or looks_like_month(value) for value in values])[codes]
     last = np.flatnonzero(is_data).max(initial=-1)
     odd = np.flatnonzero(~is_data)
     keep = np.ones(len(table), dtype=bool)
@@ -257,6 +304,10 @@ def side_sheet(sheet: Sheet) -> Table:
     first = list(sheet.cells[rows[0], used])
     named = first[0] == "" or meaning(as_text(first[0])).role or not any(map(_is_value, first))
     header = [as_text(cell) if named else "" for cell in first]
+    if named and sheet.widths is not None and len(rows) > 1 and header[0] and not header[-1]:
+        # R leaves out the header of its row names.
+        one_short = (sheet.widths[rows[1:]] == sheet.widths[rows[0]] + 1).all()
+        header = ["", *header[:-1]] if one_short else header
     rows = rows[1:] if named else rows
     if not len(rows):
         raise DataError("It has a header and nothing else.")

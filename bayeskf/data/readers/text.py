@@ -23,6 +23,10 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp932", "gb18030", "cp949"]
+# A few characters do not tell these apart, so all that fit are offered.
+_TWO_BYTE_PAGES = ["gbk", "big5", "cp932", "cp949"]
+# Date, contract, settlement, close, and a date's year and month: no other code page spells these.
+_CHINESE = re.compile("\u65e5\u671f|\u5408\u7ea6|\u7ed3\u7b97|\u6536\u76d8|[0-9]\u5e74[0-9]+\u6708")
 # In a tie the earlier wins: a comma may be a decimal mark, a tab may not.
 _DELIMITERS = "\t;|,"
 _SAMPLE_LINES = 150
@@ -80,6 +84,9 @@ def _encoding(data: bytes, request: Request) -> str:
             raise DataError(
                 f"It is UTF-8 but for a stray byte in row {row}. Retype it, or pass encoding=."
             ) from None
+        if _decodes(data, "gb18030") and _CHINESE.search(data[:20_000].decode("gb18030", "ignore")):
+            request.note("text taken to be GBK; encoding= overrides that")
+            return "gb18030"
         # Digits are the same in every code page, so a wrong guess can only misspell a label.
         start = data.rfind(b"\n", 0, error.start) + 1
         sample = data[start : data.find(b"\n", error.start + 20_000) + 1 or None]
@@ -90,10 +97,20 @@ def _encoding(data: bytes, request: Request) -> str:
         ]
         guess = fitting[0] if fitting and "cp1252" not in fitting else "cp1252"
         if guess != "cp1252":
-            request.doubtful_encodings.append(guess)
+            pages = [page for page in _TWO_BYTE_PAGES if _decodes(data, page)]
+            likeliest = [] if guess in (*pages, "gb18030") and pages else [guess]
+            request.doubtful_encodings[:] = [*likeliest, *pages]
         request.note(f"text taken to be {guess}; encoding= overrides that")
         return guess
     return "utf-8"
+
+
+def _decodes(data: bytes, encoding: str) -> bool:
+    try:
+        data.decode(encoding)
+    except UnicodeDecodeError:
+        return False
+    return True
 
 
 def _refuse_other_formats(sample: str, stray_nul: bool) -> None:
@@ -112,16 +129,18 @@ def _delimiter(sample: list[str]) -> str:
     def is_value(field: str) -> bool:
         return looks_like_number(field) or looks_like_date(field)
 
-    def score(delimiter: str) -> int:
+    def votes(delimiter: str) -> Iterator[bool]:
         rows = (next(csv.reader([line.strip("\r\n")], delimiter=delimiter)) for line in sample)
-        return sum(len(row) > 1 and any(is_value(clean(f)) for f in row[:20]) for row in rows)
+        return (len(row) > 1 and any(is_value(clean(f)) for f in row[:20]) for row in rows)
 
-    scores = {delimiter: score(delimiter) for delimiter in _DELIMITERS}
-    best = max(scores, key=scores.__getitem__)
-    if scores[best]:
-        return best
+    text = "".join(sample)
+    fitting = [
+        delimiter for delimiter in _DELIMITERS if delimiter in text and any(votes(delimiter))
+    ]
+    if fitting:
+        return max(fitting, key=lambda d: sum(votes(d))) if len(fitting) > 1 else fitting[0]
     # A single column may have spaces inside its values.
-    spaced = score(" ") and not any(is_value(clean(line)) for line in sample)
+    spaced = any(votes(" ")) and not any(is_value(clean(line)) for line in sample)
     return " " if spaced else ","
 
 

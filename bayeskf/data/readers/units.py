@@ -4,7 +4,7 @@ import numpy as np
 
 from bayeskf.data.readers.records import Records
 from bayeskf.data.readers.request import UNITS_A_YEAR, Request
-from bayeskf.exceptions import DataError
+from bayeskf.data.refusal import Refusal, each
 
 # How far a maturity in each unit falls in one year.
 _FALLS = {"years": (0.4, 2), "months": (9, 17), "business days": (200, 320), "days": (360, 370)}
@@ -25,9 +25,10 @@ def _unit(records: Records, values: np.ndarray, default: str | None) -> str:
     choices = 'Pass unit="years", "months", "days" or "business days".'
     proved = _unit_by_ageing(records, values)
     if records.unit and proved not in (None, records.unit):
-        raise DataError(
+        raise Refusal(
             f"The maturities are said to be in {records.unit}, but from date to date they fall "
-            f"like {proved}. {choices}"
+            f"like {proved}. {choices}",
+            each("unit", [proved, records.unit]),
         )
     if unit := records.unit or proved:
         return unit
@@ -37,9 +38,10 @@ def _unit(records: Records, values: np.ndarray, default: str | None) -> str:
     if default and not (whole and longest > _LONGEST_BY_DEFAULT):
         return default
     if whole or longest > _LONGEST_UNSTATED:
-        raise DataError(
+        raise Refusal(
             f"The maturities run from {known.min():.6g} to {longest:.6g}, and nothing says in what "
-            f"unit. {choices}"
+            f"unit. {choices}",
+            each("unit", UNITS_A_YEAR),
         )
     return "years"
 

@@ -12,11 +12,12 @@ from bayeskf.data.readers import records
 from bayeskf.data.readers.cells import distinct
 from bayeskf.data.readers.dates import looks_like_date
 from bayeskf.data.readers.headers import meaning, split_field
-from bayeskf.data.readers.long import refuse_unnamed
+from bayeskf.data.readers.long import skip_unnamed
 from bayeskf.data.readers.numbers import looks_like_number
 from bayeskf.data.readers.records import Records
-from bayeskf.data.readers.request import Request, listing
+from bayeskf.data.readers.request import Request, listing, price_columns, shown
 from bayeskf.data.readers.table import Table
+from bayeskf.data.refusal import Refusal
 from bayeskf.exceptions import DataError
 
 _FIELDS = ("price", "maturity", "expiry", "other")
@@ -47,11 +48,12 @@ def find_series(table: Table, dates: list[int], request: Request) -> list[Series
         date = max((k for k in dates if k < column), default=dates[0] if dates else None)
         label, field = _label_and_field(table, column)
         if not label and not field:
-            refuse_unnamed(table, column)
+            beyond = not any(table.header[column:])
+            skip_unnamed(table, column, request, aside=beyond or listed is not None)
         elif (
             (listed is not None and column not in listed)
             or (not label and meaning(field).role != "price")
-            or (not field and _is_remarks(table, column, label))
+            or (not field and _is_remarks(table, column, label, request))
         ):
             unused.append(header)
         else:
@@ -85,10 +87,16 @@ def find_series(table: Table, dates: list[int], request: Request) -> list[Series
     return series
 
 
-def _is_remarks(table: Table, column: int, label: str) -> bool:
-    """Return whether a column is not named like a contract and holds words, with no number."""
-    if parse_codes([label]) != [Code()] or table.is_blank(column):
+def _is_remarks(table: Table, column: int, label: str, request: Request) -> bool:
+    """Return whether a column is not named like a contract and holds no number."""
+    if parse_codes([label]) != [Code()]:
         return False
+    if table.is_blank(column):
+        # It may be a contract that is never quoted, if its maturity can come from elsewhere.
+        given = request.maturities is not None or any(
+            split_field(h)[0] == label != h for h in table.header
+        )
+        return not given and not label[:1].isdigit()
     return not any(map(looks_like_number, distinct(table.columns[column])[1]))
 
 
@@ -144,6 +152,7 @@ def read_wide(table: Table, series: list[Series], request: Request) -> Records:
     values = dict(zip(numeric, records.read_columns(table, numeric, request), strict=True))
     for one in series:
         records.refuse_undated(table, one.date, axes[one.date][0], values[one.price])
+    _refuse_two_blocks(table, series, values)
     blank = np.full(len(table), np.nan)
     maturities = expiries = None
     if expiry_columns and dated:
@@ -169,6 +178,27 @@ def read_wide(table: Table, series: list[Series], request: Request) -> Records:
         counted=counted,
         headers=_headers(table, series),
     )
+
+
+def _refuse_two_blocks(table: Table, series: list[Series], values: dict[int, np.ndarray]) -> None:
+    """Refuse a header that comes twice over different numbers, such as levels and their logs."""
+    by_label: dict[tuple[str, int | None], list[int]] = defaultdict(list)
+    for one in series:
+        by_label[one.label, one.date].append(one.price)
+    pairs = ((first, other) for first, *others in by_label.values() for other in others)
+    for first, other in pairs:
+        differ = (abs(values[other] - values[first]) > 0).any()
+        if differ and table.header[other] == table.header[first]:
+            blocks = [
+                [table.name(columns[min(k, len(columns) - 1)]) for columns in by_label.values()]
+                for k in range(max(map(len, by_label.values())))
+            ]
+            raise Refusal(
+                f"The header {shown(table.header[first])} occurs twice, over different numbers. "
+                f"Choose the first block with {price_columns(blocks[0])}; the later column is "
+                f"called {shown(table.name(other))}.",
+                [{"columns": {"price": block}} for block in blocks],
+            )
 
 
 def _headers(table: Table, series: list[Series]) -> dict[str, str]:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from bayeskf.data.limits import check_bytes
+from bayeskf.data.limits import Tally, check_bytes
 from bayeskf.data.readers.cells import Sheet, gather
 from bayeskf.exceptions import DataError
 
@@ -30,10 +30,12 @@ def reading_as(kind: str) -> Iterator[None]:
 
 
 class Xlsx:
-    def __init__(self, data: bytes) -> None:
+    def __init__(self, data: bytes, tally: Tally) -> None:
         self._data = data
         with reading_as("a workbook"), zipfile.ZipFile(io.BytesIO(data)) as archive:
-            check_bytes(sum(member.file_size for member in archive.infolist()))
+            size = sum(member.file_size for member in archive.infolist())
+            check_bytes(size)
+            tally.add(unpacked=size)
             if "xl/workbook.xml" not in archive.namelist():
                 raise DataError("It is a zip archive but no xlsx workbook. Unpack or convert it.")
             sheets = (name for name in archive.namelist() if name.startswith("xl/worksheets/"))
