@@ -1,10 +1,15 @@
 """From parsed options to a panel and the sampler's settings."""
 
+import os
+import re
+import shlex
 from argparse import Namespace
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import bayeskf as bk
 from bayeskf.cli.output import UsageError
+from bayeskf.exceptions import DataError
 from bayeskf.serialization.ready import locate
 
 if TYPE_CHECKING:
@@ -21,14 +26,17 @@ _READER = (
     "dayfirst",
     "decimal",
     "encoding",
+    "delivery_months",
 )
 _SAMPLER = "draws", "tune", "chains", "target_accept"
 
 
 def input_files(arguments: Namespace) -> list[Any]:
     """Return what may name a file that the command reads."""
+    from bayeskf.data.readers.paths import local_files
+
     model = locate(arguments.model) if arguments.model is not None else None
-    return [arguments.data, model, arguments.maturities, arguments.expiries]
+    return [*local_files(_paths(arguments)), model, arguments.maturities, arguments.expiries]
 
 
 def chosen_panel(arguments: Namespace, default: "Panel | None" = None) -> "Panel":
@@ -40,10 +48,54 @@ def chosen_panel(arguments: Namespace, default: "Panel | None" = None) -> "Panel
     else:
         if "columns" in options:
             options["columns"] = _roles(options["columns"])
-        panel = bk.read_panel(arguments.data, **options)
+        if "expiries" in options:
+            options["expiries"] = _dates_or_name(options["expiries"])
+        panel = _read(_paths(arguments), options)
     start, end = (date_in(panel, text) for text in (arguments.start, arguments.end))
     panel = panel.sel(start=start, end=end, contracts=arguments.contracts)
     return panel.drop_nonpositive() if arguments.drop_nonpositive else panel
+
+
+def _paths(arguments: Namespace) -> list[str]:
+    return [arguments.data] if isinstance(arguments.data, str) else arguments.data or []
+
+
+def _read(paths: list[str], options: dict[str, Any]) -> "Panel":
+    """Read the files. A refusal shows commands, where the library's shows Python calls."""
+    from bayeskf.data.readers.advice import merged
+    from bayeskf.data.refusal import Refusal
+
+    try:
+        return bk.read_panel(paths[0] if len(paths) == 1 else paths, **options)
+    except Refusal as refusal:
+        data = paths if len(paths) <= 5 else ["DATA"]
+        flags = (_flags(merged(options, remedy)) for remedy in refusal.remedies)
+        commands = " or ".join(f"`{shlex.join(['bayeskf', 'inspect', *data, *f])}`" for f in flags)
+        advice = f" {refusal.heading} {commands}." if commands else ""
+        raise DataError(refusal.cause + advice) from None
+
+
+def _flags(options: dict[str, Any]) -> Iterator[str]:
+    """Spell the arguments of ``read_panel`` as options."""
+    for name, value in options.items():
+        flag = f"--{name.replace('_', '-')}"
+        if isinstance(value, bool):
+            yield flag if value else f"--no-{name}"
+        elif name == "columns":
+            for role, headers in value.items():
+                for header in [headers] if isinstance(headers, str) else headers:
+                    yield from (flag, f"{role}={header}")
+        elif isinstance(value, dict):
+            yield from (flag, ",".join(f"{label}={day}" for label, day in value.items()))
+        elif value is not None:
+            yield from (flag, ",".join(map(str, value)) if isinstance(value, list) else str(value))
+
+
+def _dates_or_name(text: str) -> dict[str, str] | str:
+    """Read CLZ01=2001-11-19,CLZ02=2002-11-20, or else the name of a file or a sheet."""
+    pairs = [re.fullmatch(r" *([^=]+)=([0-9]{4}-[0-9-]{3,5}) *", part) for part in text.split(",")]
+    dates = {pair[1]: pair[2] for pair in pairs if pair}
+    return dates if len(dates) == len(pairs) and not os.path.exists(text) else text
 
 
 def date_in(panel: "Panel", text: str | None) -> str | float | None:

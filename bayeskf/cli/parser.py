@@ -7,9 +7,12 @@ from typing import NoReturn
 from bayeskf import __version__
 from bayeskf.cli import commands, values
 from bayeskf.cli.demo import demo
+from bayeskf.cli.inspection import inspect
 
 _MODEL = "a name from 'bayeskf models', or a TOML file"
-_DATA = "futures prices: CSV, TSV, gzip, xlsx, xls or Parquet"
+_DATA = (
+    "futures prices: CSV, TSV, gzip, xlsx, xls or Parquet; a file, several, a folder or a pattern"
+)
 
 
 class _Parser(ArgumentParser):
@@ -26,6 +29,7 @@ def build_parser() -> ArgumentParser:
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     table: list[tuple[Callable, Callable, str]] = [
         (demo, _demo, "fit a simulated panel by NUTS and MLE, and draw a forecast"),
+        (inspect, _inspect, "print what would be read from files of prices"),
         (commands.fit, _fit, "fit a model to a file of prices"),
         (commands.forecast, _forecast, "forecast from a saved fit"),
         (commands.compare, _compare, "rank saved fits of the same data"),
@@ -49,6 +53,11 @@ def _demo(parser: ArgumentParser) -> None:
     )
     _sampler(parser)
     _seed(parser, 1)
+
+
+def _inspect(parser: ArgumentParser) -> None:
+    parser.add_argument("data", nargs="+", metavar="DATA", help=_DATA)
+    _reading(parser)
 
 
 def _fit(parser: ArgumentParser) -> None:
@@ -133,7 +142,12 @@ def _simulate(parser: ArgumentParser) -> None:
         metavar="NAME=VALUE",
         help="may be repeated; with --model, the others are drawn from the prior",
     )
-    add("--like", dest="data", metavar="DATA", help="take the dates and maturities of this file")
+    add(
+        "--like",
+        dest="data",
+        metavar="DATA",
+        help="take the dates and maturities of this file, folder or quoted pattern",
+    )
     add("-o", "--output", default="-", metavar="CSV", help="default: stdout")
     _seed(parser)
     _reading(parser)
@@ -145,7 +159,7 @@ def _models(parser: ArgumentParser) -> None:
 
 def _fitting(parser: ArgumentParser, method: str) -> None:
     add = parser.add_argument
-    add("data", metavar="DATA", help=_DATA)
+    add("data", nargs="+", metavar="DATA", help=_DATA)
     add("--model", required=True, metavar="NAME_OR_FILE", help=_MODEL)
     add("--method", choices=("nuts", "mle", "map"), default=method, help="default: %(default)s")
     _seed(parser)
@@ -173,7 +187,12 @@ def _reading(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("reading the file, where it is ambiguous").add_argument
     add("--maturities", type=values.numbers_or_name, metavar="X,...|FILE", help="if not in DATA")
     add("--unit", choices=("years", "months", "days", "business days"), help="of the maturities")
-    add("--expiries", metavar="FILE|approximate", help="last trading days by contract")
+    add(
+        "--expiries",
+        metavar="FILE|approximate|CONTRACT=DATE,...",
+        help="last trading days by contract",
+    )
+    add("--delivery-months", metavar="LETTERS", help="the months that ranks count, such as HKNUZ")
     add("--product", metavar="SYMBOL", help="the one to keep, such as CL")
     add(
         "--columns",
