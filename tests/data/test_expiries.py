@@ -126,6 +126,22 @@ def test_a_table_of_a_vendors_own_months_is_counted_along():
     assert expiries_of(read("date,HG1,HG2\n2024-02-01,4,5\n", expiries=days)) == days[:2]
 
 
+def test_a_plain_list_that_covers_the_ranks_is_their_listing_and_the_doubt_is_said():
+    text, days = "date,ZC1,ZC2\n2024-02-08,4,5\n", ["2024-12-13", "2025-12-12"]
+    assert expiries_of(read(text, expiries=days)) == days
+    assert "taken for the whole listing" in repr(read(text, expiries=days))
+    corrected = read(text, expiries=days, delivery_months="HKNUZ")
+    assert expiries_of(corrected) == ["2024-03-14", "2024-05-14"]
+    with pytest.raises(DataError, match="lists only HKNUZ"):
+        read(text, delivery_months="FG")
+
+
+def test_a_products_name_leads_to_its_symbol():
+    frame = pd.DataFrame({"Mar-24": 80.0}, pd.to_datetime(["2024-01-08"]))
+    exact, _ = suggested(lambda: read_panel(frame, product="Brent"), data=frame)
+    assert expiries_of(exact) == ["2024-01-31"]
+
+
 def test_a_correction_in_the_wrong_year_is_noticed():
     with pytest.raises(DataError, match="out of order"):
         read_panel(wide(), expiries={"CLH24": "2025-02-20"})

@@ -93,6 +93,11 @@ def test_one_file_settles_the_order_of_day_and_month_for_all(price, tmp_path):
     assert read_panel(tmp_path).prices.loc["2024-02-01"].tolist() == [5, 7]
 
 
+def test_the_trade_dates_month_does_not_override_the_files_name(tmp_path):
+    (tmp_path / "CLK24.csv").write_text("Date,Close,Year,Month\n2024-03-14,5,2024,3\n")
+    assert read_panel(tmp_path / "CLK24.csv").expiries.iloc[0, 0] == pd.Timestamp("2024-04-22")
+
+
 def test_what_is_not_read_is_said(tmp_path):
     write(tmp_path)
     (tmp_path / "README.txt").write_text("Made-up prices.")

@@ -27,6 +27,7 @@ SPELLINGS = {
     "YYMM with the exchange": lambda root, m: f"{root}{m.strftime('%y%m')}.DCE",
     "YMM": lambda root, m: f"TA{m.strftime('%y%m')[1:]}",
     "bracket": lambda root, m: f"{LETTERS[m.month - 1]} ({m.strftime('%b %y')})",
+    "no day, as a float": lambda root, m: m.strftime("%Y%m00.0"),
     "no day": lambda root, m: m.strftime("%Y%m00"),
 }
 
@@ -98,6 +99,12 @@ def test_a_blank_column_is_written_like_its_neighbours():
         (["m2101", "m2105"], "quoted on 2024-03-14, but its expiry"),
         (["CLK24 (Jun '24)"], "cannot be read|names the contract"),
         (["m2405", "y2405"], "several products"),
+        (["M24", "M36"], "June 2024 or rank 24"),
+        (["CLM1"], "June 2031 or rank 1"),
+        (["Cal25", "Cal26"], "contract of 2025 or rank 25"),
+        (["EUA24"], "contract of 2024 or rank 24"),
+        (["Q125", "Q225"], "contract of 2025 or rank 125"),
+        (["M1", "M2", "Q1"], "'M1' and 'Q1' are both rank 1"),
     ],
 )
 def test_labels_that_do_not_fit_are_refused(labels, message):
@@ -135,3 +142,29 @@ def test_chinese_headers_in_gbk():
     text = "日期,合约,收盘价,结算价\n20201014,m2101,3111,3110\n20201014,m2105,2951,2950\n"
     panel = read(text.encode("gbk"), expiries="approximate")
     assert panel.prices.iloc[0].tolist() == [3110, 2950]
+
+
+def test_delivery_months_declares_ranks():
+    frame = one_day("2012-03-01", "F13", "F17")
+    (panel,) = suggested(lambda: read_panel(frame, product="CL"), data=frame)
+    assert panel == read_panel(frame.set_axis(["CL13", "CL17"], axis=1))
+    assert months_of(one_day("1992-03-02", "F13", "F17")) == ["1993-03", "1993-07"]
+
+
+def test_months_ahead_are_not_junes_of_the_next_decade():
+    frame = one_day("2024-03-01", "TTFM1", "TTFM2", "TTFQ1")
+    with pytest.raises(DataError, match="or rank 1"):
+        months_of(frame)
+    assert months_of(frame.iloc[:, :2]) == ["2024-03", "2024-04"]
+    with pytest.raises(DataError, match="no product 'CL', only 'CLM'"):
+        read_panel(one_day("2024-03-01", "CLM1", "CLM2"), product="CL")
+
+
+def test_a_month_column_with_short_years_holds_no_ranks():
+    panel = read("date,contract month,contract year,price\n2024-03-01,6,24,5\n", product="CL")
+    assert expiries_of(panel) == ["2024-05-21"]
+
+
+def test_a_garbled_label_is_not_dropped_as_another_product_in_silence():
+    panel = read("date,contract,price\n2024-03-01,CLK?4,5\n2024-03-01,CLM24,6\n", product="CL")
+    assert "odd         left out as naming no contract: 'CLK?4'" in repr(panel)

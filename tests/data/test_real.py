@@ -54,6 +54,7 @@ def test_grain_and_metal_rules_give_the_real_expiries(real_data, name, product, 
     )
     np.testing.assert_array_equal(by_rule.expiries, panel.expiries)
     assert len(np.unique(panel.expiries)) == contracts
+    assert "calendar" in repr(panel)
 
 
 @pytest.mark.parametrize("name", ["wti.csv.gz", "natural_gas.csv.gz"])

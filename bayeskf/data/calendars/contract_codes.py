@@ -104,7 +104,8 @@ def readings_of(label: str) -> Readings:
     capitals = " ".join(label.upper().split())
     if spelled := _SPELLED_OUT.fullmatch(capitals):
         return Readings(Code(), _spelled_out(spelled))
-    text = _VENDOR.sub("", capitals)
+    # A column of 20241200 is written with a decimal point once it has a blank.
+    text = re.sub(r"(?<=^[0-9]{8})\.0+$|(?<=^[0-9]{6})\.0+$", "", _VENDOR.sub("", capitals))
     if certain := _one_way(label, text):
         return Readings(certain)
 
@@ -158,9 +159,13 @@ def month_number(text: str) -> int | None:
     return MONTH_LETTERS.find(text) + 1 or None if len(text) == 1 else MONTH_NAMES.get(text)
 
 
+def month_name(number: int) -> str:
+    return _ENGLISH.split()[number - 1].title()
+
+
 def month_label(month: int) -> str:
     """Spell a month since 1970 for a message: "December 2024"."""
-    return f"{_ENGLISH.split()[month % 12].title()} {1970 + month // 12}"
+    return f"{month_name(month % 12 + 1)} {1970 + month // 12}"
 
 
 def rank_label(root: str, rank: int) -> str:

@@ -17,6 +17,7 @@ from bayeskf.data.calendars.contract_codes import (
     month_label,
     readings_of,
 )
+from bayeskf.data.calendars.products import MONTH_LETTERS, find_product
 from bayeskf.data.refusal import Refusal, each
 
 # Prefixes that number columns without naming a product: F1, M1, Q1, and R's V1 and X1.
@@ -44,16 +45,30 @@ class _Label:
         return self.readings.other.rank or 0
 
 
+@dataclass(frozen=True)
+class _Table:
+    """What is known beyond one family of labels."""
+
+    product: str
+    months: dict[str, set[int | None]]  # by product, were every label a delivery month
+    nearest: dict[str, int]  # the fewest months from a last quote to delivery, likewise
+    end: int  # the last month with a quote
+    strict: bool
+    ranked: bool
+
+
 def parse_codes(
     labels: Iterable[str],
     spans: Sequence[Span] | None = None,
     product: str = "",
     *,
     strict: bool = False,
+    ranked: bool = False,
 ) -> list[Code]:
     """Read labels together, since ``SM1`` is a rank beside ``SM2`` and June beside ``SN1``.
 
     Where both readings remain, the labels are refused if ``strict``, and else taken for ranks.
+    ``ranked`` is the caller's word that such labels are ranks.
     """
     texts = list(labels)
     items = [
@@ -62,17 +77,21 @@ def parse_codes(
     ]
     families: dict[str, list[_Label]] = defaultdict(list)
     months: dict[str, set[int | None]] = defaultdict(set)
+    nearest: dict[str, int] = {}
     for item in items:
         other, delivery = item.readings.other, item.readings.delivery
         if other.rank is not None:
             families[other.root].append(item)
         if delivery and not is_symbol(other.root):
             months[delivery.root].add(delivery.month)
+            left = _months_left(delivery, item.span)[1] if item.span else 0
+            nearest[delivery.root] = min(left, nearest.get(delivery.root, left))
     end = max((item.span[1] for item in items if item.span), default=0)
+    table = _Table(product, months, nearest, end, strict and not ranked, ranked)
 
     settled: dict[str, Code] = {}
     for family in families.values():
-        codes = _read_family(family, months, product, end, strict)
+        codes = _read_family(family, table)
         settled.update(zip((item.text for item in family), codes, strict=True))
     codes = [settled.get(item.text) or _read_month(item, product) for item in items]
     # A label that is never quoted is written like those that are.
@@ -125,45 +144,69 @@ def _read_month(item: _Label, product: str) -> Code:
     return numbered if numbered.root and -12 <= last <= _LONGEST_MONTHS else readings.other
 
 
-def _read_family(
-    family: list[_Label], months: dict[str, set[int | None]], product: str, end: int, strict: bool
-) -> list[Code]:
+def _read_family(family: list[_Label], table: _Table) -> list[Code]:
     """Read labels with the same letters before their numbers: all ranks, or all months."""
     ranks = [item.readings.other for item in family]
     if len(numbered := [c for item in family if (c := item.readings.numbered)]) == len(family):
-        return numbered if _are_numbered_months(family, numbered, strict) else ranks
-    lettered = [code for item in family if (code := item.readings.delivery)]
-    if len(lettered) < len(family):
-        return ranks
-    prefix, root = ranks[0].root, lettered[0].root
-    if product and product in (prefix, root):
-        return ranks if product == prefix else lettered
-    lowest = min(item.rank for item in family)
-    dated = [(code, item.span) for item, code in zip(family, lettered, strict=True) if item.span]
-    left = [_months_left(code, span) for code, span in dated]
-    longest = _LONGEST_MONTHS if len(lettered[0].year) > 1 else 120
-    possible = all(last >= -_MONTHS_LATE and first <= longest for first, last in left)
-
-    if months[root] - {lettered[0].month}:  # the product has other months too
-        return lettered if possible or lowest != 1 or (len(root) > 1 and is_symbol(root)) else ranks
-    if is_symbol(prefix) or (prefix in GENERIC_ROOTS and lowest == 1):
-        return ranks
-    counts_from_one = {1, 2} <= {item.rank for item in family}
-    as_months = possible and min((last for _, last in left), default=0) <= _NEAREST_MONTHS
-    # One letter is weak evidence: CM12 is more often a constant maturity than June corn.
-    if is_symbol(root) and not counts_from_one and (as_months or len(root) > 1):
-        return lettered
-    if not dated:
-        return ranks
-
-    as_ranks = 0 < lowest <= _NEAREST_RANK
-    # A rank goes on after a roll. A contract's quotes end near its month, while the table goes on.
-    expired = any(span[1] < end and _months_left(code, span)[1] <= 2 for code, span in dated)
-    if as_months and (expired or not as_ranks or not (root or prefix in GENERIC_ROOTS)):
-        return lettered
-    if strict and as_months == as_ranks:
-        raise _two_readings(family, lettered)
+        return numbered if _are_numbered_months(family, numbered, table.strict) else ranks
+    if len(lettered := [c for item in family if (c := item.readings.delivery)]) == len(family):
+        return lettered if _are_lettered_months(family, lettered, table) else ranks
+    if table.strict:
+        _refuse_years(family)
     return ranks
+
+
+def _are_lettered_months(family: list[_Label], codes: list[Code], table: _Table) -> bool:
+    prefix, root, month = family[0].readings.other.root, codes[0].root, codes[0].month
+    if table.product == prefix:
+        return False
+    numbers = {item.rank for item in family}
+    from_one, counting = min(numbers) == 1, {1, 2} <= numbers
+    dated = [(code, item.span) for item, code in zip(family, codes, strict=True) if item.span]
+    left = [_months_left(code, span) for code, span in dated]
+    longest = _LONGEST_MONTHS if len(codes[0].year) > 1 else 120
+    possible = all(last >= -_MONTHS_LATE and first <= longest for first, last in left)
+    likely = possible and min((last for _, last in left), default=0) <= _NEAREST_MONTHS
+    # TTFM1, TTFM2 and TTFQ1 are the months and the quarter ahead, as often as June and August.
+    periods = from_one and len(codes[0].year) == 1 and table.months[root] <= {6, 8}
+    known = is_symbol(root) and len(root) > 1
+
+    if table.months[root] - {month} and not periods:  # the product has other months too
+        return not from_one or (table.nearest[root] <= _NEAREST_MONTHS and (possible or known))
+    if root and table.product == root:
+        return likely or not counting
+    if is_symbol(prefix) or (prefix in GENERIC_ROOTS and from_one):
+        return False
+    # One letter is weak evidence: CM12 is more often a constant maturity than June corn.
+    if is_symbol(root) and not counting and (likely or (known and not periods)):
+        return True
+    if not dated:
+        return False
+
+    # A rank goes on after a roll. A contract's quotes end near its month, while the table goes on.
+    expired = any(span[1] < table.end and _months_left(c, span)[1] <= 2 for c, span in dated)
+    # Nobody numbers columns Z1, Z2, but F13 and M24 are common.
+    may_be_ranks = 0 < min(numbers) <= _NEAREST_RANK if root else prefix in GENERIC_ROOTS
+    if likely and (expired or not (may_be_ranks or table.ranked)):
+        return True
+    if table.strict and (likely == may_be_ranks or (known and not counting)):
+        raise _two_readings(family, codes, table.product)
+    return False
+
+
+def _refuse_years(family: list[_Label]) -> None:
+    """Refuse numbers that are more likely years than far ranks: Cal25, EUA24, Q125."""
+    item = min(family, key=lambda item: item.rank)
+    root = item.readings.other.root
+    if not item.span or not root or is_symbol(root) or item.rank <= _NEAREST_RANK:
+        return
+    years_on = (item.rank - (1970 + item.span[1] // 12)) % 100
+    if years_on <= _NEAREST_MONTHS // 12:
+        raise Refusal(
+            f"{item.text!r} may be a contract of {1970 + item.span[1] // 12 + years_on} or rank "
+            f"{item.rank}. For contracts pass expiries={{label: date}}; for ranks, say which "
+            "months they count with delivery_months=."
+        )
 
 
 def _are_numbered_months(family: list[_Label], codes: list[Code], strict: bool) -> bool:
@@ -183,16 +226,17 @@ def _are_numbered_months(family: list[_Label], codes: list[Code], strict: bool) 
     return near
 
 
-def _two_readings(family: list[_Label], lettered: list[Code]) -> Refusal:
+def _two_readings(family: list[_Label], lettered: list[Code], product: str) -> Refusal:
     item, code = next((i, c) for i, c in zip(family, lettered, strict=True) if i.span)
     prefix = item.readings.other.root
     month = month_label(_delivery(code, item.span[1] if item.span else 0))
     if not code.root:
+        known = find_product(product)
         return Refusal(
             f"{item.text!r} may be the contract for {month} or rank {item.rank}, and neither the "
-            "other labels nor the dates settle which. For months write the years with four digits; "
-            f'for ranks pass product="{prefix}", or write "Contract {item.rank}".',
-            each("product", [prefix]),
+            "other labels nor the dates settle which. For contracts write the years with four "
+            "digits; for ranks, say which months they count with delivery_months=.",
+            each("delivery_months", [known.months if known else MONTH_LETTERS]),
         )
     return Refusal(
         f"{item.text!r} may be the {code.root} contract for {month} or rank {item.rank} of "

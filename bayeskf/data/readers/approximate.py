@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 
 from bayeskf.data.calendars import clock
+from bayeskf.data.calendars.products import MONTH_LETTERS, Product
+from bayeskf.data.readers.expiry_rules import each_entry, is_named, refuse_late
 from bayeskf.data.readers.records import Records
 from bayeskf.data.readers.request import Request
 
@@ -14,12 +16,33 @@ _SURE_DATES, _SURE_DAYS = 3, 7
 _ALIKE_DAYS = 10
 
 
-def mid_month(delivery: np.ndarray) -> np.ndarray:
+def approximated(found: Records, product: Product | None, request: Request) -> np.ndarray:
+    """Return the expiry of each entry in days since 1970."""
+    letters = request.month_letters or (product.months if product else MONTH_LETTERS)
+    named = is_named(found)
+    counted = "every month" if letters == MONTH_LETTERS else f"the months {letters}"
+    counted = "" if named.all() else f", {counted} listed"
+    request.note(f"expiries approximated as the 15th of the delivery month{counted}")
+    if product:
+        request.doubt(f"the rule for {product.name} is known: leave expiries= out for exact dates")
+    elif not named.all():
+        request.doubt(
+            "ranks with approximate expiries can be a month or more off: give expiries= a table, "
+            "or delivery_months= if not every month is listed"
+        )
+    days = each_entry(found, _mid_month, letters)
+    if named.any():
+        days[named] = _by_last_quotes(found.take(named), days[named], request)
+    refuse_late(found, days, "pass a table as expiries=")
+    return days
+
+
+def _mid_month(delivery: np.ndarray) -> np.ndarray:
     """Return the 15th of each month since 1970, in days since 1970."""
     return delivery.astype("M8[M]").astype("M8[D]").astype(float) + 14
 
 
-def by_last_quotes(found: Records, guesses: np.ndarray, request: Request) -> np.ndarray:
+def _by_last_quotes(found: Records, guesses: np.ndarray, request: Request) -> np.ndarray:
     """Correct the guessed expiry of each entry's named contract by where its quotes stop."""
     quoted = ~np.isnan(found.prices)
     if not quoted.any():

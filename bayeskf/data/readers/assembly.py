@@ -9,7 +9,7 @@ from bayeskf.data.calendars import clock
 from bayeskf.data.calendars.contract_codes import Code, is_plain, rank_label
 from bayeskf.data.calendars.labels import named_root
 from bayeskf.data.calendars.listing import follows_rule, listed_expiries
-from bayeskf.data.calendars.products import Product
+from bayeskf.data.calendars.products import find_product
 from bayeskf.data.calendars.schedule import Schedule, track
 from bayeskf.data.grid import date_label
 from bayeskf.data.layout import Quotes, lay_out
@@ -18,7 +18,7 @@ from bayeskf.data.parts import Parts
 from bayeskf.data.readers import expiry_tables, sources
 from bayeskf.data.readers.expiries import find_expiries
 from bayeskf.data.readers.expiry_tables import ExpiryTable
-from bayeskf.data.readers.identity import exchange_product, identify, refuse_mixed
+from bayeskf.data.readers.identity import exchange_product, identify, is_chinese, refuse_mixed
 from bayeskf.data.readers.maturities import attach_maturities, attach_table
 from bayeskf.data.readers.records import Records, index_of
 from bayeskf.data.readers.request import Request, listing
@@ -85,24 +85,26 @@ def assemble(found: Records, request: Request, default_unit: str | None = None) 
     if schedule.named:
         count = len(quotes.labels)
         request.note(f"{count:,} named contract{'s' * (count > 1)} laid out by rank")
-    symbol = (
-        product.symbol if product and _is_borne_out(product, schedule, worked_out, request) else ""
-    )
+    symbol = _calendar_symbol(found, schedule, worked_out, request)
     dt = clock.check_rule(request.dt, dates)
     return Parts(*layout, dt, spot, symbol, tuple(request.notes), tuple(request.doubts))
 
 
-def _is_borne_out(product: Product, schedule: Schedule, worked_out: bool, request: Request) -> bool:
-    """Return whether the caller or the expiries confirm the exchange, which a label does not."""
+def _calendar_symbol(found: Records, schedule: Schedule, worked_out: bool, request: Request) -> str:
+    """Return the product if the caller or the expiries confirm it, which a label does not."""
+    product = find_product(found.product)
+    if product is None or not found.dated or is_chinese(found):
+        return ""
     if request.product or (worked_out and request.expiries is None):
-        return True
+        return product.symbol
     known = np.unique(schedule.expiries[~np.isnan(schedule.expiries)])
     if not len(known) or schedule.constant.all():
-        return False
-    corrected = worked_out and request.has_expiry_table
-    return (
+        return ""
+    corrected = worked_out and request.has_expiry_table and exchange_product(found, request)
+    agrees = (
         listed_expiries(product, known) is not None if corrected else follows_rule(product, known)
     )
+    return product.symbol if agrees else ""
 
 
 def _refuse_doubtful_text(found: Records, request: Request) -> None:

@@ -111,7 +111,8 @@ def with_contract(table: Table, member: Member, request: Request, *, several: bo
     """Return the table with a column for the contract in its file's name, if it needs one."""
     if not member.contract:
         return table
-    if not sources.lacks_contracts(table, request):
+    coded = member.stated or _is_lettered(member.contract)
+    if not sources.lacks_contracts(table, request, coded=coded):
         if member.stated:
             raise DataError(
                 "It names its own contracts, or has no one column of prices. Give such files as a "
@@ -123,6 +124,8 @@ def with_contract(table: Table, member: Member, request: Request, *, several: bo
         return table
     if not several:
         request.note(f"contract {shown(member.contract)} from the file's name")
+        if not coded and readings_of(member.contract).delivery:
+            request.doubt("the month in the file's name was taken for that of delivery: check it")
         table = without_asides(table, date_columns(table, request), request)
     labels = pd.Series(np.full(len(table), member.contract, dtype=object), dtype=object)
     return table.with_column(_CONTRACT, labels)

@@ -54,9 +54,10 @@ def no_dates(table: Table) -> Refusal:
 
 
 def no_prices(table: Table, dates: list[int]) -> Refusal:
+    own = table.header[: len(table.header) - table.added]
     numeric = [k for k in _free_columns(table, dates) if _holds_numbers(table, k)]
     return Refusal(
-        f"No price column was found among {listing(table.header, 30)}. Name it with "
+        f"No price column was found among {listing(own, 30)}. Name it with "
         'columns={"price": ...}.',
         _as_role(table, "price", numeric),
     )

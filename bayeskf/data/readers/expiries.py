@@ -1,14 +1,10 @@
 """Expiries for labels that come without maturities: from a table, by rule, or approximate."""
 
-from collections.abc import Callable
-
 import numpy as np
 import pandas as pd
 
 from bayeskf.data.calendars import clock
 from bayeskf.data.calendars.clock import day_label
-from bayeskf.data.calendars.contract_codes import month_label
-from bayeskf.data.calendars.labels import delivery_months
 from bayeskf.data.calendars.products import (
     MONTH_LETTERS,
     PRODUCTS,
@@ -16,19 +12,15 @@ from bayeskf.data.calendars.products import (
     find_product,
     listed_months,
 )
-from bayeskf.data.readers import approximate, expiry_tables
-from bayeskf.data.readers.expiry_tables import CORRECTION_DAYS, ExpiryTable
+from bayeskf.data.readers import expiry_tables
+from bayeskf.data.readers.approximate import approximated
+from bayeskf.data.readers.expiry_rules import by_rule, delivery_of, is_named
+from bayeskf.data.readers.expiry_tables import ExpiryTable
 from bayeskf.data.readers.identity import is_chinese
 from bayeskf.data.readers.records import MONTHLY, Records
-from bayeskf.data.readers.request import APPROXIMATE, Request, listing, price_columns, shown
+from bayeskf.data.readers.request import APPROXIMATE, Request, listing, price_columns
 from bayeskf.data.refusal import Refusal, Remedy, each
 from bayeskf.exceptions import DataError
-
-# Old rules differed from today's by up to this many weekdays.
-_LATE_WEEKDAYS = 5
-_FARTHEST_YEARS = 30
-
-Expiry = Callable[[np.ndarray], np.ndarray]  # from months since 1970 to days since 1970
 
 
 def find_expiries(
@@ -45,10 +37,10 @@ def find_expiries(
     if table is not None:
         return _from_table(found, table, product, request)
     if request.approximate:
-        return _approximated(found, product, request)
+        return approximated(found, product, request)
     if product is None:
         raise _no_rule(found)
-    return _by_rule(found, product, {}, request)
+    return by_rule(found, product, {}, request)
 
 
 def _refuse_unreadable(found: Records, table: ExpiryTable | None) -> None:
@@ -72,7 +64,7 @@ def _refuse_unreadable(found: Records, table: ExpiryTable | None) -> None:
         return
     cause = f"{listing(others, 4)} cannot be read as a rank or a delivery month"
     cause += ", and the table has no expiry under that name" if table else ""
-    wanted = [found.headers.get(t) for t, ok in zip(found.labels, usable, strict=True) if ok]
+    wanted = [found.headers.get(t, "") for t, ok in zip(found.labels, usable, strict=True) if ok]
     if wanted and all(wanted):
         raise Refusal(
             f"{cause}. List the columns to read with {price_columns(wanted)}.",
@@ -92,7 +84,12 @@ def _no_rule(found: Records) -> Refusal:
             f'{maybe.name}. If it does, pass product="{found.product}". Otherwise: {ways}',
             [{"product": found.product}, *remedies],
         )
-    if found.product:
+    alike = [p for p in PRODUCTS if len(found.product) > 3 and found.product in p.name.upper()]
+    if alike:
+        hints = ", ".join(f'product="{p.symbol}" for {p.name}' for p in alike)
+        cause = f"no expiry rule under the name {found.product!r}. Pass {hints}. Otherwise: {ways}"
+        remedies = [*each("product", [p.symbol for p in alike]), *remedies]
+    elif found.product:
         place = " on a Chinese exchange" if is_chinese(found) else ""
         cause = f"no expiry rule for {found.product!r}{place}. {ways}"
     else:
@@ -110,168 +107,16 @@ def _note_weekends(found: Records, request: Request) -> None:
         )
 
 
-def _is_named(found: Records) -> np.ndarray:
-    return np.array([bool(code.month) for code in found.codes])[found.columns]
-
-
-def _delivery(found: Records) -> np.ndarray:
-    return delivery_months(found.codes, found.columns, clock.to_months(found.ticks))
-
-
-def _each_entry(found: Records, expiry: Expiry, letters: str) -> np.ndarray:
-    """Return the expiry of each entry. Ranks count the delivery months with these letters."""
-    days, named = np.empty(len(found.ticks)), _is_named(found)
-    if named.any():
-        where, delivery = pd.factorize(_delivery(found)[named])
-        days[named] = expiry(delivery)[where]
-        far = named & (days - found.ticks > 365 * _FARTHEST_YEARS) & ~np.isnan(found.prices)
-        for cell in np.flatnonzero(far)[:1]:
-            raise DataError(
-                f"{shown(found.labels[found.columns[cell]])} reads as "
-                f"{month_label(_delivery(found)[cell])}, over {_FARTHEST_YEARS} years after its "
-                f"quote of {day_label(found.ticks[cell])}. Correct the label, or pass maturities=."
-            )
-    if not named.all():
-        ranks = np.array([code.rank or 1 for code in found.codes])[found.columns]
-        first, last = clock.to_months(np.array([found.ticks.min(), found.ticks.max()]))
-        years = ranks.max() // len(letters) + 2
-        listed = expiry(listed_months(first - 1, last + 12 * years, letters))
-        if not (np.diff(listed) > 0).all():
-            raise DataError(
-                "The given expiries contradict each other, or put the contracts out of order. "
-                "Give each contract one, and check its year."
-            )
-        days[~named] = listed[np.searchsorted(listed, found.ticks) + ranks - 1][~named]
-    return days
-
-
-def _approximated(found: Records, product: Product | None, request: Request) -> np.ndarray:
-    letters = request.month_letters or (product.months if product else MONTH_LETTERS)
-    named = _is_named(found)
-    counted = "every month" if letters == MONTH_LETTERS else f"the months {letters}"
-    counted = "" if named.all() else f", {counted} listed"
-    request.note(f"expiries approximated as the 15th of the delivery month{counted}")
-    if product:
-        request.doubt(f"the rule for {product.name} is known: leave expiries= out for exact dates")
-    elif not named.all():
-        request.doubt(
-            "ranks with approximate expiries can be a month or more off: give expiries= a table, "
-            "or delivery_months= if not every month is listed"
-        )
-    days = _each_entry(found, approximate.mid_month, letters)
-    if named.any():
-        days[named] = approximate.by_last_quotes(found.take(named), days[named], request)
-    _refuse_late(found, days, "pass a table as expiries=")
-    return days
-
-
-def _by_rule(
-    found: Records, product: Product, given: dict[int, float], request: Request
-) -> np.ndarray:
-    """Return the rule's expiries, but for those given by delivery month."""
-
-    def expiry(months: np.ndarray) -> np.ndarray:
-        pairs = zip(months.tolist(), product.expiries(months), strict=True)
-        return np.array([given.get(month, day) for month, day in pairs])
-
-    request.note(f"expiries by the exchange's rule for {product.name}")
-    first = clock.to_months(found.ticks).min() // 12 + 1970
-    if product.exact_from and first < product.exact_from:
-        request.note(f"before {product.exact_from} that rule may be some days off")
-    named = _is_named(found)
-    days = _each_entry(found, expiry, product.months if named.all() else _counted(product, request))
-    if given:
-        request.note(f"the table takes the rule's place for {len(given):,} of the contracts")
-        for month, day in given.items():
-            if abs(off := day - product.expiries(np.array([month]))[0]) > 2 * CORRECTION_DAYS:
-                request.doubt(
-                    f"the expiry given for {month_label(month)}, {day_label(day)}, is "
-                    f"{abs(off):.0f} days from the rule's"
-                )
-                break
-    movable = named & ~np.isin(_delivery(found), list(given))
-    days = _moved_by_late_quotes(found, days, movable, product, request)
-    _refuse_late(found, days, "give its expiry in expiries= if the rule is what is off", movable)
-    return days
-
-
-def _counted(product: Product, request: Request) -> str:
-    """Return the delivery months that ranks count."""
-    if product.sparse and not request.month_letters:
-        raise Refusal(
-            f"Some vendors' ranks of {product.name} count only the months {product.main_months}, "
-            "and others also those between, which are listed near the front. Say which with "
-            "delivery_months=, or pass a table as expiries=.",
-            each("delivery_months", [product.main_months]),
-        )
-    if product.main_months and not request.month_letters:
-        request.doubt(
-            f"ranks were counted along every month, but some vendors count {product.main_months} "
-            "alone: delivery_months= says which"
-        )
-    letters = request.month_letters or product.months
-    if letters != MONTH_LETTERS:
-        request.note(f"ranks count the months {letters}")
-    return letters
-
-
-def _moved_by_late_quotes(
-    found: Records, days: np.ndarray, movable: np.ndarray, product: Product, request: Request
-) -> np.ndarray:
-    """Before the years in which a rule is exact, believe a quote that is a few days late."""
-    late = movable & (days < found.ticks) & ~np.isnan(found.prices)
-    if product.exact_from:
-        late &= clock.to_months(days) < 12 * (product.exact_from - 1970)
-    last = pd.Series(found.ticks[late]).groupby(days[late]).max()
-    ruled = clock.to_days(last.index.to_numpy())
-    last = last[np.busday_count(ruled, clock.to_days(last.to_numpy())) <= _LATE_WEEKDAYS]
-    if last.empty:
-        return days
-    label = found.labels[found.columns[late & (days == last.index[0])][0]]
-    more = f", and {len(last) - 1:,} more likewise" if len(last) > 1 else ""
-    request.note(
-        f"the expiry of {label} moved from {day_label(last.index[0])} to its last quote, "
-        f"{day_label(last.iloc[0])}{more}"
-    )
-    moved = last.reindex(days).to_numpy()
-    return np.where(movable & ~np.isnan(moved), moved, days)
-
-
-def _refuse_late(
-    found: Records, days: np.ndarray, remedy: str, by_rule: np.ndarray | None = None
-) -> None:
-    late = (days < found.ticks) & ~np.isnan(found.prices)
-    if not late.any():
-        return
-    cell, remedies = late.argmax(), []
-    if by_rule is not None and by_rule[late].all():
-        last = pd.Series(found.ticks[late]).groupby(found.columns[late]).max()
-        # Only a few near misses are worth offering as corrections.
-        if len(last) <= 5 and (found.ticks - days)[late].max() <= CORRECTION_DAYS:
-            remedies = [{"expiries": {found.labels[k]: day_label(day) for k, day in last.items()}}]
-    raise Refusal(
-        f"{found.labels[found.columns[cell]]} is quoted on {day_label(found.ticks[cell])}, but its "
-        f"expiry works out as {day_label(days[cell])}. Remove quotes that were carried on after "
-        f"expiry, or {remedy}.",
-        remedies,
-    )
-
-
 def _from_table(
     found: Records, table: ExpiryTable, product: Product | None, request: Request
 ) -> np.ndarray:
     by_label, by_month = table.by_label(), table.by_month(product)
     labelled = all(label.casefold() in by_label for label in found.labels)
     if all(code.rank for code in found.codes) and not labelled:
-        if product and by_month and _corrects_ranks(by_month, product, request):
-            return _by_rule(found, product, by_month, request)
-        if request.month_letters:
-            raise DataError("Ranks are counted along this table. Leave delivery_months= out.")
-        request.note("ranks counted along the table of expiries")
-        return expiry_tables.count_along(found, np.unique(table.days))
+        return _ranks_from_table(found, table, product, request)
 
-    named, quoted = _is_named(found), ~np.isnan(found.prices)
-    delivery = np.where(named, _delivery(found), 0)
+    named, quoted = is_named(found), ~np.isnan(found.prices)
+    delivery = np.where(named, delivery_of(found), 0)
     if not table.labels and not by_month and named.all() and quoted.any():
         by_month = expiry_tables.pair_with_months(table.days, np.unique(delivery[quoted]))
     # One-digit years come round again, so a label's expiry depends on the date too.
@@ -291,19 +136,53 @@ def _from_table(
             days[cells] = day
     if lacking and product:
         given = {month: day for month, day in by_month.items() if not np.isnan(day)}
-        return _by_rule(found, product, given, request)
+        return by_rule(found, product, given, request)
     request.note("expiries from the table")
     return days
 
 
-def _corrects_ranks(by_month: dict[int, float], product: Product, request: Request) -> bool:
-    """Return whether a table corrects the rule, and is not a listing of its own."""
+def _ranks_from_table(
+    found: Records, table: ExpiryTable, product: Product | None, request: Request
+) -> np.ndarray:
+    """Count ranks along a table that is the whole listing; let any other correct the rule."""
+    listed, by_month = np.unique(table.days), table.by_month(product)
+    if not (product and by_month):
+        if request.month_letters:
+            raise DataError("Ranks are counted along this table. Leave delivery_months= out.")
+        request.note("ranks counted along the table of expiries")
+        return expiry_tables.count_along(found, listed)
     if request.month_letters:
-        return True
+        return by_rule(found, product, by_month, request)
+    try:
+        counted = expiry_tables.count_along(found, listed)
+    except DataError:
+        if _own_months(by_month, product, least=4):
+            raise
+        return by_rule(found, product, by_month, request)
+
+    months = np.array(sorted(by_month))
+    skips = len(listed_months(months[0], months[-1], product.months)) > len(months)
+    first_listed = listed_months(months[0] - 12, months[0] - 1, product.months)[-1:]
+    skips |= bool(product.expiries(first_listed)[0] >= found.ticks.min())
+    # Months with labels are more often corrections, unless the product's vendors skip some.
+    least = 4 if table.labels and not product.main_months else 1
+    whole = not skips or product.sparse or _own_months(by_month, product, least=least)
+    if skips and not product.sparse:
+        taken = "the whole listing" if whole else "corrections of the rule"
+        request.doubt(
+            f"the expiries skip months that {product.name} lists, and were taken for {taken}: "
+            "delivery_months= says which months the ranks count"
+        )
+    if not whole:
+        return by_rule(found, product, by_month, request)
+    request.note("ranks counted along the table of expiries")
+    return counted
+
+
+def _own_months(by_month: dict[int, float], product: Product, least: int) -> bool:
+    """Return whether a table keeps to at least so many months of the year, and skips the rest."""
     months = np.array(sorted(by_month))
     letters = "".join(MONTH_LETTERS[k] for k in np.unique(months % 12))
     unbroken = len(listed_months(months[0], months[-1], letters)) == len(months)
-    # Months that come round every year, such as the quarterlies, are what the vendor counts.
-    own_cycle = unbroken and 4 <= len(letters) < len(months) and letters != product.months
-    whole = bool(product.main_months) and unbroken and len(months) > 3
-    return not (own_cycle or whole or (product.sparse and len(months) > 3))
+    skips = len(listed_months(months[0], months[-1], product.months)) > len(months)
+    return unbroken and skips and len(letters) >= least

@@ -24,8 +24,12 @@ def identify(found: Records, request: Request) -> Records:
     # Where maturities are given, they show whether a label rolls, and nothing hangs on its code.
     strict = found.maturities is None and found.expiries is None and not request.has_expiry_table
     product = product_symbol(request.product or "") or found.product
-    codes = parse_codes(found.labels, _spans(found), product, strict=strict)
-    return _one_product(replace(found, codes=codes), request)
+    ranked = bool(request.month_letters)
+    codes = parse_codes(found.labels, _spans(found), product, strict=strict, ranked=ranked)
+    found = _one_product(replace(found, codes=codes), request)
+    if strict:
+        _refuse_rival_ranks(found)
+    return found
 
 
 def _spans(found: Records) -> list[Span] | None:
@@ -52,6 +56,9 @@ def _one_product(found: Records, request: Request) -> Records:
         keep = np.array([code.root == wanted or (code.spot and len(roots) < 2) for code in codes])
         if others := [label for label, kept in zip(found.labels, keep, strict=True) if not kept]:
             request.note(f"{wanted} only; not used: {listing(others, 5)}")
+        unread = [label for label, code in zip(found.labels, codes, strict=True) if code == Code()]
+        if unread and any(code.month for code in codes):
+            request.doubt(f"left out as naming no contract: {listing(unread, 3)}")
         return replace(found.take(keep[found.columns]), product=wanted)
     synonyms = known.symbols if (known := find_product(wanted)) else ()
     absent = sorted(((roots - _loose(found)) | {found.product}) - {"", wanted, *synonyms})
@@ -68,6 +75,19 @@ def _one_product(found: Records, request: Request) -> Records:
             each("product", sorted(roots)),
         )
     return replace(found, product=wanted or (roots.pop() if len(roots) == 1 else found.product))
+
+
+def _refuse_rival_ranks(found: Records) -> None:
+    """M1 and Q1 are both first, of different things."""
+    first: dict[int, tuple[str, str]] = {}
+    for label, code in zip(found.labels, found.codes, strict=True):
+        if code.rank and first.setdefault(code.rank, (label, code.root))[1] != code.root:
+            roots = sorted({code.root for code in found.codes if code.rank} - {""})
+            raise Refusal(
+                f"{shown(first[code.rank][0])} and {shown(label)} are both rank {code.rank}. Keep "
+                f"one kind with product=, from {listing(roots)}, or pass maturities=.",
+                each("product", roots),
+            )
 
 
 def _loose(found: Records) -> set[str]:

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from bayeskf.data.calendars.contract_codes import (
-    MONTH_LETTERS,
     Code,
     is_symbol,
+    month_name,
     month_number,
     product_symbol,
 )
@@ -162,7 +162,8 @@ def read_labels(table: Table, columns: list[int]) -> tuple[np.ndarray, list[str]
             if month and not (number and re.fullmatch("(19|20|21)?[0-9]{2}", year)):
                 where = table.where(columns[0], int((codes == position).argmax()))
                 raise DataError(f"{listing([month, year])} in {where} is not a month and a year.")
-            texts.append(f"{MONTH_LETTERS[number - 1]}{year}" if number else "")
+            # By name, since M24 could be a rank.
+            texts.append(f"{month_name(number)[:3]} {year}" if number else "")
     merged, labels = pd.factorize(np.array(texts, dtype=object))
     return merged[codes], list(labels)
 

@@ -11,6 +11,7 @@ from bayeskf.data.calendars.contract_codes import Code, product_symbol
 from bayeskf.data.calendars.labels import parse_codes
 from bayeskf.data.readers import diagnosis, files, long, pairs, wide
 from bayeskf.data.readers.cells import Sheet
+from bayeskf.data.readers.headers import meaning
 from bayeskf.data.readers.records import Records, spells_dates
 from bayeskf.data.readers.request import Request, listing, shown
 from bayeskf.data.readers.table import (
@@ -68,13 +69,23 @@ def _names_contracts(series: list[wide.Series]) -> bool:
     return numeric or set(parse_codes(labels)) != {Code()}
 
 
-def lacks_contracts(table: Table, request: Request) -> bool:
-    """Return whether a table is one series of prices that does not say of which contract."""
+def lacks_contracts(table: Table, request: Request, *, coded: bool) -> bool:
+    """Return whether a table is one series of prices that does not say of which contract.
+
+    If the file's name is surely a code, a plain "month" and "year" are those of the trade date.
+    """
     if "contract" in (request.columns or {}) or pairs.find_pairs(table, request):
         return False
     table = long.named_by_contents(table, request)
-    if long.contract_columns(table, request):
-        return False
+    if columns := long.contract_columns(table, request):
+        said = meaning(table.header[columns[0]])
+        plain = said.role == "month" and said.tier > 0
+        return (
+            coded
+            and plain
+            and "month" not in (request.columns or {})
+            and not table.find("contract", request)
+        )
     if long.is_long(table, request):
         return True
     dates = date_columns(table, request)

@@ -1,0 +1,156 @@
+"""Expiries from delivery months: by the exchange's rule, as far as the quotes bear it out."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from bayeskf.data.calendars import clock
+from bayeskf.data.calendars.clock import day_label
+from bayeskf.data.calendars.contract_codes import month_label
+from bayeskf.data.calendars.labels import delivery_months
+from bayeskf.data.calendars.products import (
+    MONTH_LETTERS,
+    Product,
+    listed_months,
+)
+from bayeskf.data.readers.expiry_tables import CORRECTION_DAYS
+from bayeskf.data.readers.records import Records
+from bayeskf.data.readers.request import Request, shown
+from bayeskf.data.refusal import Refusal, each
+from bayeskf.exceptions import DataError
+
+# Old rules differed from today's by up to this many weekdays.
+_LATE_WEEKDAYS = 5
+_FARTHEST_YEARS = 30
+
+Expiry = Callable[[np.ndarray], np.ndarray]  # from months since 1970 to days since 1970
+
+
+def by_rule(
+    found: Records, product: Product, given: dict[int, float], request: Request
+) -> np.ndarray:
+    """Return the rule's expiries, but for those given by delivery month."""
+
+    def expiry(months: np.ndarray) -> np.ndarray:
+        pairs = zip(months.tolist(), product.expiries(months), strict=True)
+        return np.array([given.get(month, day) for month, day in pairs])
+
+    request.note(f"expiries by the exchange's rule for {product.name}")
+    first = clock.to_months(found.ticks).min() // 12 + 1970
+    if product.exact_from and first < product.exact_from:
+        request.note(f"before {product.exact_from} that rule may be some days off")
+    named = is_named(found)
+    days = each_entry(found, expiry, product.months if named.all() else _counted(product, request))
+    if given:
+        request.note(f"the table takes the rule's place for {len(given):,} of the contracts")
+        for month, day in given.items():
+            if abs(off := day - product.expiries(np.array([month]))[0]) > 2 * CORRECTION_DAYS:
+                request.doubt(
+                    f"the expiry given for {month_label(month)}, {day_label(day)}, is "
+                    f"{abs(off):.0f} days from the rule's"
+                )
+                break
+    movable = named & ~np.isin(delivery_of(found), list(given))
+    days = _moved_by_late_quotes(found, days, movable, product, request)
+    refuse_late(found, days, "give its expiry in expiries= if the rule is what is off", movable)
+    return days
+
+
+def _counted(product: Product, request: Request) -> str:
+    """Return the delivery months that ranks count."""
+    if product.sparse and not request.month_letters:
+        raise Refusal(
+            f"Some vendors' ranks of {product.name} count only the months {product.main_months}, "
+            "and others also those between, which are listed near the front. Say which with "
+            "delivery_months=, or pass a table as expiries=.",
+            each("delivery_months", [product.main_months]),
+        )
+    if product.main_months and not request.month_letters:
+        request.doubt(
+            f"ranks were counted along every month, but some vendors count {product.main_months} "
+            "alone: delivery_months= says which"
+        )
+    letters = request.month_letters or product.months
+    if not set(letters) <= set(product.months):
+        raise DataError(f"{product.name} lists only {product.months}. Correct delivery_months=.")
+    if letters != MONTH_LETTERS:
+        request.note(f"ranks count the months {letters}")
+    return letters
+
+
+def _moved_by_late_quotes(
+    found: Records, days: np.ndarray, movable: np.ndarray, product: Product, request: Request
+) -> np.ndarray:
+    """Before the years in which a rule is exact, believe a quote that is a few days late."""
+    late = movable & (days < found.ticks) & ~np.isnan(found.prices)
+    if product.exact_from:
+        late &= clock.to_months(days) < 12 * (product.exact_from - 1970)
+    last = pd.Series(found.ticks[late]).groupby(days[late]).max()
+    ruled = clock.to_days(last.index.to_numpy())
+    last = last[np.busday_count(ruled, clock.to_days(last.to_numpy())) <= _LATE_WEEKDAYS]
+    if last.empty:
+        return days
+    label = found.labels[found.columns[late & (days == last.index[0])][0]]
+    more = f", and {len(last) - 1:,} more likewise" if len(last) > 1 else ""
+    request.note(
+        f"the expiry of {label} moved from {day_label(last.index[0])} to its last quote, "
+        f"{day_label(last.iloc[0])}{more}"
+    )
+    moved = last.reindex(days).to_numpy()
+    return np.where(movable & ~np.isnan(moved), moved, days)
+
+
+def is_named(found: Records) -> np.ndarray:
+    return np.array([bool(code.month) for code in found.codes])[found.columns]
+
+
+def delivery_of(found: Records) -> np.ndarray:
+    return delivery_months(found.codes, found.columns, clock.to_months(found.ticks))
+
+
+def each_entry(found: Records, expiry: Expiry, letters: str) -> np.ndarray:
+    """Return the expiry of each entry. Ranks count the delivery months with these letters."""
+    days, named = np.empty(len(found.ticks)), is_named(found)
+    if named.any():
+        where, delivery = pd.factorize(delivery_of(found)[named])
+        days[named] = expiry(delivery)[where]
+        far = named & (days - found.ticks > 365 * _FARTHEST_YEARS) & ~np.isnan(found.prices)
+        for cell in np.flatnonzero(far)[:1]:
+            raise DataError(
+                f"{shown(found.labels[found.columns[cell]])} reads as "
+                f"{month_label(delivery_of(found)[cell])}, over {_FARTHEST_YEARS} years after its "
+                f"quote of {day_label(found.ticks[cell])}. Correct the label, or pass maturities=."
+            )
+    if not named.all():
+        ranks = np.array([code.rank or 1 for code in found.codes])[found.columns]
+        first, last = clock.to_months(np.array([found.ticks.min(), found.ticks.max()]))
+        years = ranks.max() // len(letters) + 2
+        listed = expiry(listed_months(first - 1, last + 12 * years, letters))
+        if not (np.diff(listed) > 0).all():
+            raise DataError(
+                "The given expiries contradict each other, or put the contracts out of order. "
+                "Give each contract one, and check its year."
+            )
+        days[~named] = listed[np.searchsorted(listed, found.ticks) + ranks - 1][~named]
+    return days
+
+
+def refuse_late(
+    found: Records, days: np.ndarray, remedy: str, ruled: np.ndarray | None = None
+) -> None:
+    late = (days < found.ticks) & ~np.isnan(found.prices)
+    if not late.any():
+        return
+    cell, remedies = late.argmax(), []
+    if ruled is not None and ruled[late].all():
+        last = pd.Series(found.ticks[late]).groupby(found.columns[late]).max()
+        # Only a few near misses are worth offering as corrections.
+        if len(last) <= 5 and (found.ticks - days)[late].max() <= CORRECTION_DAYS:
+            remedies = [{"expiries": {found.labels[k]: day_label(day) for k, day in last.items()}}]
+    raise Refusal(
+        f"{found.labels[found.columns[cell]]} is quoted on {day_label(found.ticks[cell])}, but its "
+        f"expiry works out as {day_label(days[cell])}. Remove quotes that were carried on after "
+        f"expiry, or {remedy}.",
+        remedies,
+    )
