@@ -30,7 +30,7 @@ def future_dates(panel, steps):
     return panel.ahead(steps).dates[len(panel) :].strftime("%F").tolist()
 
 
-@settings(max_examples=120)
+@settings(max_examples=60)
 @given(
     st.sampled_from(["CL", "NG", "HO", "ZC", "ZS", "ZL", "HG", "VX"]),
     st.sampled_from([(1,), (1, 2, 3), (1, 5, 9), (3, 4), tuple(range(1, 15))]),

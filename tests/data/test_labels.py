@@ -168,3 +168,19 @@ def test_a_month_column_with_short_years_holds_no_ranks():
 def test_a_garbled_label_is_not_dropped_as_another_product_in_silence():
     panel = read("date,contract,price\n2024-03-01,CLK?4,5\n2024-03-01,CLM24,6\n", product="CL")
     assert "odd         left out as naming no contract: 'CLK?4'" in repr(panel)
+
+
+@pytest.mark.parametrize(
+    ("given", "ranks"),
+    [
+        ({"MWK4": "2024-05-14"}, ["MW01"]),
+        ({"Cal25": "2024-12-27", "Cal26": "2025-12-29"}, ["CAL01", "CAL02"]),
+    ],
+)
+def test_a_label_that_spells_its_given_expiry_is_a_contract_in_forecasts_too(given, ranks):
+    frame = one_day("2024-03-14", *given)
+    years = (pd.to_datetime(list(given.values())) - frame.index[0]).days / 365
+    for options in ({"expiries": given}, {"maturities": years.to_numpy()[None]}):
+        panel = read_panel(frame, **options)
+        assert list(panel.contracts) == ranks
+        assert expiries_of(panel.ahead(40), -1) == list(given.values())

@@ -18,7 +18,13 @@ from bayeskf.data.parts import Parts
 from bayeskf.data.readers import expiry_tables, sources
 from bayeskf.data.readers.expiries import find_expiries
 from bayeskf.data.readers.expiry_tables import ExpiryTable
-from bayeskf.data.readers.identity import exchange_product, identify, is_chinese, refuse_mixed
+from bayeskf.data.readers.identity import (
+    exchange_product,
+    identify,
+    is_chinese,
+    refuse_mixed,
+    root_by_expiries,
+)
 from bayeskf.data.readers.maturities import attach_maturities, attach_table
 from bayeskf.data.readers.records import Records, index_of
 from bayeskf.data.readers.request import Request, listing
@@ -64,11 +70,13 @@ def assemble(found: Records, request: Request, default_unit: str | None = None) 
         maturities = (days - found.ticks) / clock.DAYS_A_YEAR
 
     root = named_root(found.codes)
+    if root is None and not constant and (root := root_by_expiries(found, maturities)):
+        found = replace(found, codes=[Code()] * len(found.codes), product=root)
     if found.labels:
         spelled = _labels(found, found.codes, worked_out)
         merged, labels = pd.factorize(np.array(spelled, dtype=object))
         quotes = Quotes(dates, list(labels), rows, merged[found.columns], found.prices, maturities)
-        named = worked_out and root is not None
+        named = worked_out and named_root(found.codes) is not None
     else:
         quotes, named = _unlabelled(dates, rows, found.prices, maturities)
     layout = lay_out(

@@ -7,9 +7,22 @@ import numpy as np
 import pandas as pd
 
 from bayeskf.data.calendars import clock
-from bayeskf.data.calendars.contract_codes import Code, is_plain, product_symbol
-from bayeskf.data.calendars.labels import GENERIC_ROOTS, Span, parse_codes
+from bayeskf.data.calendars.contract_codes import (
+    Code,
+    is_plain,
+    is_symbol,
+    product_symbol,
+    readings_of,
+)
+from bayeskf.data.calendars.labels import (
+    GENERIC_ROOTS,
+    Span,
+    delivery_months,
+    named_root,
+    parse_codes,
+)
 from bayeskf.data.calendars.products import Product, find_product
+from bayeskf.data.limits import MAX_YEARS
 from bayeskf.data.readers.records import Records
 from bayeskf.data.readers.request import Request, listing, shown
 from bayeskf.data.refusal import Refusal, each
@@ -93,6 +106,28 @@ def _refuse_rival_ranks(found: Records) -> None:
 def _loose(found: Records) -> set[str]:
     """C1, C2 is as often "contract" as corn."""
     return {"C"} if all(map(is_plain, found.labels)) else set()
+
+
+def root_by_expiries(found: Records, maturities: np.ndarray) -> str | None:
+    """Return the product, if labels that were taken for ranks spell their own expiries.
+
+    MWK4 that expires in May 2024 is a contract, and so is Cal25 that expires at the end of 2024.
+    """
+    prefixes = {code.root for code in found.codes}
+    if not found.dated or not found.codes or not all(code.rank for code in found.codes):
+        return None
+    known = np.isfinite(maturities) & ~np.isnan(found.prices) & (abs(maturities) <= MAX_YEARS)
+    if any(map(is_symbol, prefixes)) or prefixes <= GENERIC_ROOTS - {"CAL"} or not known.any():
+        return None
+    columns = found.columns[known]
+    expiry = clock.to_months(found.ticks[known] + clock.DAYS_A_YEAR * maturities[known])
+    months = [code for label in found.labels if (code := readings_of(label).delivery)]
+    if len(months) == len(found.labels):
+        ahead = delivery_months(months, columns, expiry) - expiry
+        return named_root(months) if ((ahead >= -1) & (ahead <= 3)).all() else None
+    years = np.array([code.rank for code in found.codes])[columns]
+    spell_years = years.min() > 12 and ((years - (1970 + expiry // 12)) % 100 <= 1).all()
+    return prefixes.pop() if spell_years and len(prefixes) == 1 else None
 
 
 def exchange_product(found: Records, request: Request) -> Product | None:
