@@ -56,6 +56,8 @@ def _describe(value: Any, seen: set[int]) -> Iterator[str]:
         if id(value) not in seen and not value.__module__.startswith(("numba", "numpy")):
             seen.add(id(value))
             yield from _describe([value.__code__, value.__defaults__, _reached(value)], seen)
+    elif isinstance(value, ModuleType):  # Numba's have two names, by the order of imports
+        yield value.__name__.partition(".")[0]
     elif hasattr(value, "_defn"):  # a Numba intrinsic
         yield from _describe(value._defn, seen)
     else:
