@@ -67,6 +67,14 @@ def ess_and_r_hat(draws: np.ndarray) -> np.ndarray:
     return np.array([statistics(x) for x in draws], float)
 
 
+def pareto_tail(draws: int, efficiency: float) -> int:
+    """Return how many of the largest importance ratios this ArviZ smooths."""
+    usual = 3 * np.sqrt(draws / efficiency)
+    if NEW_ARVIZ:
+        return int(usual if draws * efficiency > 225 else draws / 5)
+    return int(np.ceil(min(draws / 5, usual)))
+
+
 def good_k(samples: int) -> float:
     """Return the Pareto k above which ArviZ distrusts this many draws."""
     return float(min(1 - 1 / np.log10(samples), GOOD_K))

@@ -1,6 +1,7 @@
 """Leave-one-out cross-validation and WAIC."""
 
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,14 @@ from scipy.special import logsumexp
 from bayeskf import compat
 from bayeskf.core import batches
 from bayeskf.core.checks import one_of
+from bayeskf.evaluation.psis import psis_loo
 from bayeskf.evaluation.refit import require
 from bayeskf.exceptions import FitWarning
 from bayeskf.inference.quantities import as_dataset, quantities, varying
 from bayeskf.inference.results.posterior import Posterior
 
 _MOST_BYTES = 1.4e9  # of leave-one-out densities held at once
-_POINTS = 2000  # given to ArviZ at once, because it copies them several times
+_POINTS = 128  # smoothed at once, so that they stay in the processor's cache
 _WAIC_LIMIT = 0.4  # Vehtari, Gelman and Gabry (2017)
 
 
@@ -101,11 +103,13 @@ def loo_from(post: Posterior, kind: str, first: int) -> Any:
                 post.fitted_panel, post.values, dates, by_date=kind == "date", dtype=dtype
             )
         columns, block = np.flatnonzero(wanted[dates]), block.reshape(samples, -1)
-        for k in range(0, len(columns), _POINTS):
-            densities = block[:, columns[k : k + _POINTS]].astype(float)
-            parts.append(
-                _smoothed(densities.reshape(post.chains, -1, densities.shape[1]), efficiency)
+        if kind == "quote":
+            parts += _smoothed_in_bulk(block, columns, efficiency)
+        else:
+            densities = (
+                block[:, columns].astype(float).reshape(post.chains, samples // post.chains, -1)
             )
+            parts += [_smoothed_by_arviz(densities, efficiency)] if len(columns) else []
         del block
     elpd, p, k = zip(*parts, strict=True)
     rows, columns = np.nonzero(wanted)
@@ -123,7 +127,19 @@ def loo_from(post: Posterior, kind: str, first: int) -> Any:
     return compat.elpd_data("loo", pointwise, sum(p), samples, doubt, shape)
 
 
-def _smoothed(densities: np.ndarray, efficiency: float) -> tuple[np.ndarray, float, np.ndarray]:
+def _smoothed_in_bulk(block: np.ndarray, columns: np.ndarray, efficiency: float) -> list[tuple]:
+    def part(first: int) -> tuple:
+        return psis_loo(
+            block[:, columns[first : first + _POINTS]].T.astype(float, order="C"), efficiency
+        )
+
+    with ThreadPoolExecutor(batches.cores()) as pool:
+        return list(pool.map(part, range(0, len(columns), _POINTS)))
+
+
+def _smoothed_by_arviz(
+    densities: np.ndarray, efficiency: float
+) -> tuple[np.ndarray, float, np.ndarray]:
     import arviz as az
 
     dims = "chain", "draw", "point"

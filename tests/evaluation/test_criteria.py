@@ -6,6 +6,7 @@ from scipy.special import logsumexp
 import bayeskf as bk
 from bayeskf import compat
 from bayeskf.evaluation import criteria, leave_future_out
+from bayeskf.evaluation.psis import psis_loo
 from tests.cases import TRUTH
 
 QUIET = {"seed": 0, "progressbar": False}
@@ -40,6 +41,19 @@ def test_true_loo_is_the_harmonic_mean_in_blocks_or_not(kind, post, panel, monke
     np.testing.assert_allclose(pointwise(bk.loo(post, kind)), found, atol=1e-4)
 
 
+@pytest.mark.parametrize("efficiency", [1.0, 0.3])
+def test_smoothing_in_bulk_is_arvizs(efficiency):
+    # From points that hardly move the posterior to ones whose weights have no variance.
+    z = np.random.default_rng(0).standard_normal((2, 1000, 12))
+    densities = -0.5 * (np.linspace(0.05, 1.1, 12) * z + 1) ** 2
+    elpd, p, k = criteria._smoothed_by_arviz(densities, efficiency)
+    ours = psis_loo(densities.reshape(2000, 12).T, efficiency)
+    assert k.min() < 0.1 < 0.7 < k.max()
+    np.testing.assert_allclose(ours[0], elpd, atol=1e-8)
+    np.testing.assert_allclose(ours[2], k, atol=1e-8)
+    assert ours[1] == pytest.approx(p, rel=1e-8)
+
+
 def test_waic(post):
     terms = post.idata.log_likelihood["y"].to_numpy().reshape(4000, -1)
     expected = np.log(np.exp(terms).mean(axis=0)) - terms.var(axis=0)
@@ -56,6 +70,7 @@ def test_importance_weights_point_the_right_way():
     assert k < 0.5
 
 
+@pytest.mark.slow
 def test_leave_future_out_agrees_with_exact_refits(panel):
     post = bk.sample(bk.SchwartzSmith(), panel.rows(0, 40), draws=500, tune=300, **QUIET)
     exact = pointwise(bk.lfo(post, start=25, k_threshold=-np.inf, **QUIET))
@@ -95,6 +110,7 @@ def posteriors(persistent):
     return {name: bk.sample(model, persistent, **SHORT) for name, model in models.items()}
 
 
+@pytest.mark.xdist_group("posteriors")
 @pytest.mark.parametrize("ic", ["loo", "waic", "lfo"])
 def test_the_true_model_wins(ic, posteriors):
     table = bk.compare(
@@ -106,6 +122,7 @@ def test_the_true_model_wins(ic, posteriors):
     assert az.plot_compare(table) is not None
 
 
+@pytest.mark.xdist_group("posteriors")
 def test_stacking_weights_are_arvizs(posteriors):
     fits = {name: posteriors[name] for name in ("plain", "true")}
     later = {
@@ -130,6 +147,7 @@ def test_log_prices_and_prices_meet_on_one_scale(persistent):
     assert bk.compare(fits, "bic").loc["surface", "bic"] == pytest.approx(fits["surface"].bic)
 
 
+@pytest.mark.xdist_group("posteriors")
 def test_what_cannot_be_compared(posteriors, persistent, post, best):
     with pytest.raises(bk.DataError, match="different data"):
         bk.compare({"a": post, "b": posteriors["true"]})
