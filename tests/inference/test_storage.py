@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -8,6 +9,7 @@ import h5py
 import numpy as np
 import pytest
 import xarray as xr
+from scipy import stats
 
 import bayeskf as bk
 from bayeskf.serialization.spec import from_spec, to_spec
@@ -41,16 +43,44 @@ def test_a_new_process_forecasts_identically(best, tmp_path):
     assert float(done.stdout) == float(best.forecast(5, seed=2)["price"].sum())
 
 
-@pytest.mark.parametrize("name", ["posterior", "estimate"])
-def test_format_1_opens_and_forecasts_as_it_did(name):
+@pytest.mark.parametrize("name", ["posterior-1", "estimate-1", "posterior-2", "estimate-2"])
+def test_every_format_opens_and_forecasts_as_it_did(name):
     """The files hold fits of simulated data, one written by each generation. Never rewrite them."""
-    fit = bk.load(STORED / f"{name}-1.nc")
+    fit = bk.load(STORED / f"{name}.nc")
     assert fit.model.errors == bk.Errors(ar=1)
     assert fit.summary().index[0] == "kappa"
-    expected = np.loadtxt(STORED / f"{name}-1-forecast.txt")
+    expected = np.loadtxt(STORED / f"{name}-forecast.txt")
     np.testing.assert_allclose(
         fit.forecast(25, seed=0, draws=2)["price"][0, 0], expected, rtol=1e-9
     )
+
+
+def test_an_earlier_posterior_gains_the_groups_that_pymc_needs():
+    idata = bk.load(STORED / "posterior-1.nc").idata
+    kappa = idata["posterior"]["kappa"]
+    np.testing.assert_allclose(
+        idata["log_prior"]["kappa"], stats.gamma.logpdf(kappa, 9, scale=1 / 6)
+    )
+    np.testing.assert_array_equal(
+        idata["posterior"]["error_ar_partial"], idata["posterior"]["error_ar"]
+    )
+
+
+@pytest.mark.parametrize("name", ["posterior-1", "posterior-2", "estimate-2"])
+def test_a_moved_date_is_noticed(name, tmp_path):
+    path = shutil.copy(STORED / f"{name}.nc", tmp_path)
+    with h5py.File(path, "r+") as file:
+        file["bayeskf_panel/date"][0] -= 7
+    with pytest.raises(bk.DataError, match="damaged or was edited"):
+        bk.load(path)
+
+
+def test_an_edited_step_is_noticed(tmp_path):
+    path = shutil.copy(STORED / "estimate-2.nc", tmp_path)
+    with h5py.File(path, "r+") as file:
+        file["bayeskf_panel"].attrs["dt"] = "calendar"
+    with pytest.raises(bk.DataError, match="damaged or was edited"):
+        bk.load(path)
 
 
 MODELS = [
