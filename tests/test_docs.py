@@ -13,6 +13,7 @@ def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayeskf.FitWarning")
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda x: x.name)
 def test_examples_run(page, tmp_path, monkeypatch):

@@ -137,9 +137,15 @@ class TestNaturalGas:
     "file", ["wti.csv.gz", "heating_oil.csv.gz", "copper.csv", "corn.csv", "soybean.csv"]
 )
 @pytest.mark.parametrize("model", [bk.SchwartzSmith(), bk.NelsonSiegel()], ids=repr)
-def test_real_curves_fit_and_forecast_or_say_why_not(real_data, file, model):
+def test_real_curves_fit_and_forecast(real_data, file, model):
     fit = bk.mle(model, bk.read_panel(real_data / file).drop_nonpositive(), starts=2)
-    assert fit.converged or fit.warnings
+    assert fit.converged
+    # No step of a tenth of a standard error in any one parameter fits better.
+    for name in (x for x in fit.cov.index if x in fit.params):
+        for step in 0.1 * np.sqrt(fit.cov.loc[name, name]) * np.array([-1, 1]):
+            assert (
+                model.loglik(fit.panel, fit.params | {name: fit.params[name] + step}) < fit.loglik
+            )
     median = fit.forecast(5, seed=0, draws=200)["price"].median(["chain", "draw"])
     np.testing.assert_allclose(median[0, 1:], fit.panel.prices.iloc[-1, 1:], rtol=0.12)
 
@@ -160,6 +166,7 @@ class TestWti:
         assert any("spot path" in x for x in fit.warnings)
 
     @pytest.mark.parametrize(("start", "end"), [("2008-12-01", "2009-11-25"), ("2020", "2020")])
+    @pytest.mark.slow
     def test_the_surface_posterior(self, wti, start, end):
         assert_converged(
             bk.sample(bk.Surface(), wti.sel(start=start, end=end, contracts=35), **QUIET)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
@@ -67,7 +68,8 @@ def add_priors(engine: Engine, panel: Panel) -> dict[str, Tensor]:
 
 def prior_draws(engine: Engine, panel: Panel, count: int, rng: np.random.Generator) -> Values:
     """Return draws of every parameter from the prior."""
-    with GRAPH_LOCK, pm.Model():
+    # Truncated and ordered priors have inner graphs, which PyTensor would compile to C.
+    with GRAPH_LOCK, pytensor.config.change_flags(cxx=""), pm.Model():
         p = add_priors(engine, panel)
         drawn = pm.draw(list(p.values()), max(count, 2), random_seed=rng, mode=INTERPRETED)
     return {name: x[:count] for name, x in zip(p, drawn, strict=True)}
@@ -91,6 +93,14 @@ def log_prior(engine: Engine, panel: Panel, values: Values) -> Values:
     return dict(zip(bases, function(values | bases), strict=True))
 
 
+def check_user_model(engine: Engine, panel: Panel, prepared: Prepared) -> None:
+    """Raise if a user's model gives unusable tables at typical values of its parameters."""
+    if not engine.built_in:
+        parameters = engine.parameter_set(panel).with_default_priors()
+        typical = Coordinates(parameters).typical_values(prepared.inputs["level"])
+        engine.table_function(typical, prepared)(batches.take(typical, slice(1)))
+
+
 def _law(parameter: Parameter, prior: Any, p: Params, level: Tensor) -> Tensor:
     dist = parameter.distribution(prior, p, level)[0]
     return ordered_distribution(dist) if isinstance(parameter.domain, Increasing) else dist
@@ -100,10 +110,7 @@ def _add_panel(
     engine: Engine, name: str, prefix: str, panel: Panel, prepared: Prepared, p: Params
 ) -> Tensor:
     require_double_precision()
-    if not engine.built_in:  # PyMC will run the kernel on these tables without a further check
-        parameters = engine.parameter_set(panel).with_default_priors()
-        typical = Coordinates(parameters).typical_values(prepared.inputs["level"])
-        engine.table_function(typical, prepared)(batches.take(typical, slice(1)))
+    check_user_model(engine, panel, prepared)  # PyMC will run the kernel with no further check
     dims = f"{prefix}date", f"{prefix}{prepared.columns.name}"
     pm.modelcontext(None).add_coords({dims[0]: panel.dates, dims[1]: list(prepared.columns)})
     inputs = {key: pt.constant(value) for key, value in prepared.inputs.items()}

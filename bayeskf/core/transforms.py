@@ -137,7 +137,7 @@ class Coordinates:
     def typical_values(self, level: np.ndarray) -> Values:
         """Return a few draws near the origin, at which to try a user's model."""
         nudges = 0.3 * np.random.default_rng(0).standard_normal((5, self.size))
-        return self.values(self.origin + nudges, level)
+        return self.values(self.origin + nudges[: 5 if self.size else 1], level)
 
     def point(self, values: Mapping[str, np.ndarray], level: np.ndarray) -> np.ndarray:
         """Return the optimiser's z of one value of every parameter."""

@@ -37,9 +37,6 @@ def check_statement(system: System, values: Values, inputs: Mapping[str, np.ndar
         for name, a, b in zip(transition, now, then, strict=True):
             if not np.array_equal(a, b, equal_nan=True):
                 raise ModelError(f"{name} of {owner} reads time, so set time_varying = True.")
-    for name, entry in start.items():
-        if entry.ndim:
-            raise ModelError(f"{name} of {owner} must be one number, not an array.")
     given = [draw | steps | {level: inputs["level"]} for draw in draws]
     for name, entries in {"W": transition, "The start's covariance": start}.items():
         if matrix := list(entries.values())[-m * m :]:

@@ -84,7 +84,12 @@ class System:
         mean, cov, wide = self._returned("start", what, 3, p, level)
         self._entries("The start's list of wide factors", wide, m)
         entries = self._entries("The start's mean", mean, m)
-        return entries | self._entries("The start's covariance", cov, m, m), wide
+        entries |= self._entries("The start's covariance", cov, m, m)
+        for name in (name for name, entry in entries.items() if entry.ndim):
+            raise ModelError(
+                f"{name} of {type(self.model).__name__} must be one number, not an array."
+            )
+        return entries, wide
 
     def tables(self, p: Params, inputs: Mapping[str, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
         """Return the curve, season and transition tables."""

@@ -1,13 +1,10 @@
 """Sample the posterior with NUTS."""
 
-import threading
 import warnings
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from bayeskf.core.checks import whole_number
 from bayeskf.core.model import Model
@@ -15,7 +12,7 @@ from bayeskf.data import Panel
 from bayeskf.exceptions import FitWarning, ModelError
 from bayeskf.inference.diagnostics.fit_warnings import announced, model_warnings
 from bayeskf.inference.objective import Objective
-from bayeskf.inference.optimizer import Peak, search, several_maxima_warning
+from bayeskf.inference.optimizer import Peak, one_blas_thread, search, several_maxima_warning
 from bayeskf.inference.results.posterior import Posterior
 from bayeskf.inference.samplers import check_sampler, run_chains
 from bayeskf.inference.whitening import Whitened
@@ -130,7 +127,7 @@ def draw_posterior(
 ) -> Posterior:
     """Return a posterior whose warnings are kept but not raised."""
     rng, objective = np.random.default_rng(seed), Objective(model, panel, "nuts")
-    with _one_blas_thread():
+    with one_blas_thread():
         peaks = search(objective, _STARTS, rng, None)
         several = several_maxima_warning(peaks, _IF_SEVERAL)
         for message in several if warn_early else ():  # now, as such a posterior can take very long
@@ -144,13 +141,6 @@ def draw_posterior(
                 break
     found = fit.sampler_warnings + _second_mode_warning(objective, peaks) + several
     return fit.with_warnings(found + model_warnings(fit))
-
-
-def _one_blas_thread() -> AbstractContextManager:
-    """The matrices are small, and the cores belong to the chains."""
-    # The limit is the whole process's, so workers that overlap would leave it on.
-    main = threading.current_thread() is threading.main_thread()
-    return threadpool_limits(1, "blas") if main else nullcontext()
 
 
 def _sampled(

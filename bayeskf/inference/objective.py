@@ -12,11 +12,11 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import graph_replace, rewrite_graph
 
-from bayeskf.core import batches
 from bayeskf.core.batches import Values
 from bayeskf.core.graphs import GRAPH_LOCK, Tensor, as_float, record, symbols
 from bayeskf.core.likelihood import compile_graph
 from bayeskf.core.model import Model
+from bayeskf.core.pymc_model import check_user_model
 from bayeskf.core.tracing import NotRecordableError
 from bayeskf.core.transforms import Coordinates
 from bayeskf.data import Panel
@@ -55,13 +55,11 @@ class Objective:
         )
         self._check_estimable()
         key = "objective", method, tuple(panel.contracts), *self.prepared.inputs
+        check_user_model(self.engine, panel, self.prepared)
         self._graph = self.engine.graph(key, self._build)
         self.space, self.level = self._graph.space, self.prepared.inputs["level"]
         self._given = self.space.given(self.level, widths)
         self._given |= {x: self.prepared.inputs[name] for name, x in self._graph.inputs.items()}
-        if not self.engine.built_in:
-            typical = self.space.typical_values(self.level)
-            self.engine.table_function(typical, self.prepared)(batches.take(typical, slice(1)))
 
     def __reduce__(self) -> tuple:
         return Objective, (self.model, self.panel, self.method, self.widths)

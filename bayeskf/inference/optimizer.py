@@ -1,11 +1,15 @@
 """Find the highest point of an objective, from several starts."""
 
+import threading
 from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
+from threadpoolctl import ThreadpoolController
 
 from bayeskf.exceptions import ModelError
 from bayeskf.inference.objective import Density, Objective
@@ -27,6 +31,18 @@ class Peak:
     z: np.ndarray
     value: float
     settled: bool
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def one_blas_thread() -> AbstractContextManager:
+    """Return a context with BLAS on one thread, which is far quicker for small matrices."""
+    # The limit is the whole process's, so workers that overlap would leave it on.
+    main = threading.current_thread() is threading.main_thread()
+    return _thread_pools().limit(limits=1, user_api="blas") if main else nullcontext()
 
 
 def curvature(f: Density, z: np.ndarray, gradient: np.ndarray | None = None) -> np.ndarray:
@@ -118,7 +134,8 @@ def climb(f: Density, z: np.ndarray, tolerance: float = _ROUGH) -> Peak:
         options = {"maxiter": 20 + 2 * len(z), "maxcor": 30, "ftol": 0, "gtol": tolerance**0.5 / 30}
         box = np.outer(_REACH / np.linalg.norm(scale, axis=1), [-1, 1])
         arguments = np.zeros(len(z)), (f, z, scale, value), "L-BFGS-B"
-        found = minimize(_loss, *arguments, jac=True, bounds=box, options=options)
+        with one_blas_thread():
+            found = minimize(_loss, *arguments, jac=True, bounds=box, options=options)
         trial = z + scale @ found.x
         reached, slope = f(trial)
         gain = reached - value

@@ -1,6 +1,5 @@
 import io
 import os
-import signal
 import subprocess
 import sys
 
@@ -51,7 +50,7 @@ def table(captured):
 def test_demo_prints_both_fits_and_draws(run, folder):
     out, err = run(f"demo {FEW_DRAWS}")
     assert all(word in out for word in ("true", "posterior mean", "MLE", "kappa", "1.5000"))
-    assert "compiles" in err
+    assert "Sampling the posterior" in err
     assert (folder / "forecast.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -187,12 +186,25 @@ def test_a_closed_pipe_is_quiet():
     assert (done.returncode, done.stderr) == (141, b"")
 
 
-def test_an_interrupt_is_quiet_and_keeps_the_old_fit(run, folder, monkeypatch):
+@pytest.mark.skipif(os.name != "posix", reason="it sends a signal")
+def test_an_interrupt_is_quiet_and_keeps_the_old_fit(folder):
     before = (folder / "gbm.nc").read_bytes()
-    monkeypatch.setattr(
-        bk, "sample", lambda *_, **__: signal.default_int_handler(signal.SIGINT, None)
+    arguments = ["fit", "oil.csv", "--model", "gbm", "--tune", "100000000", "-o", "gbm.nc"]
+    # The real sampler runs, and gets the signal once it has asked for a starting point.
+    program = f"""
+import os, signal, sys, threading
+from bayeskf.cli import main
+from bayeskf.inference.whitening import Whitened
+
+timer, start = threading.Timer(1, os.kill, [os.getpid(), signal.SIGINT]), Whitened.start
+first = threading.Lock()
+Whitened.start = lambda *x: (first.acquire(False) and timer.start(), start(*x))[1]
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sys.exit(main({arguments}))
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", program], cwd=folder, capture_output=True, timeout=300
     )
-    out, err = run("fit oil.csv --model gbm -o gbm.nc", 130)
-    assert not out
-    assert "Traceback" not in err
+    assert (done.returncode, done.stdout) == (130, b"")
+    assert b"Traceback" not in done.stderr
     assert (folder / "gbm.nc").read_bytes() == before

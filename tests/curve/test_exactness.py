@@ -11,6 +11,8 @@ from tests.gradients import assert_gradient_equals_differences, assert_kernel_eq
 from tests.reference.dense import Dense
 
 PANEL = ragged_panel()
+# By factors and lags. The other tests compile these anyway.
+QUICK_KERNELS = {"1-0", "2-0", "2-1", "2-2"}
 
 
 def every_case():
@@ -21,7 +23,8 @@ def every_case():
                 each = bool((number + lags + kind) % 2)
                 errors = bk.Errors(per_contract=each, ar=lags, correlation=correlation)
                 kernel = f"{len(curve_case(name)[0].states)}-{lags}"
-                mark = pytest.mark.xdist_group(kernel)  # one worker compiles each kernel
+                mark = [pytest.mark.xdist_group(kernel)]  # one worker compiles each kernel
+                mark += [] if kernel in QUICK_KERNELS or errors.independent else [pytest.mark.slow]
                 yield pytest.param(name, errors, id=f"{name}-{errors}", marks=mark)
 
 

@@ -48,6 +48,7 @@ def test_any_number_of_contracts(errors, contracts):
         assert_kernel_equals_scan(model, panel, params)
 
 
+@pytest.mark.slow
 def test_more_factors_than_fit_in_one_row_of_a_table():
     model, panel = bk.NFactor(factors=4), panel_of(7, holes=True)
     params = {"kappa": np.array([0.7, 3.0, 9.0]), "mu": 0.05, "mu_star": 0.03, "error_sd": 0.01}

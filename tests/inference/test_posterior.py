@@ -11,7 +11,9 @@ QUICK = {"draws": 50, "tune": 100, "chains": 2, "progressbar": False}
 quietly = pytest.mark.filterwarnings("ignore::bayeskf.FitWarning")
 
 
-@pytest.mark.parametrize("sampler", ["nutpie", "pymc", "numpyro"])
+@pytest.mark.parametrize(
+    "sampler", ["nutpie", "pymc", pytest.param("numpyro", marks=pytest.mark.slow)]
+)
 def test_the_posterior_equals_quadrature(sampler):
     model = bk.GBM(priors={"mu": 0.1, "rate": 0.04})
     panel = bk.example_panel(dates=8, contracts=2)
@@ -23,12 +25,15 @@ def test_the_posterior_equals_quadrature(sampler):
     density *= (
         stats.lognorm.pdf(sigma, 0.6, scale=0.3).ravel() * stats.norm.pdf(noise, 0, 0.05).ravel()
     )
-    table = bk.sample(model, panel, seed=0, sampler=sampler, cores=1, progressbar=False).summary()
+    post = bk.sample(model, panel, seed=0, sampler=sampler, cores=1, progressbar=False)
+    table = post.summary()
     for name, x in values.items():
         mean = np.average(x, weights=density)
         sd, row = np.sqrt(np.average((x - mean) ** 2, weights=density)), table.loc[name]
         assert row["mean"] == pytest.approx(mean, abs=4 * sd / np.sqrt(row["ess_bulk"]))
-        assert row["sd"] == pytest.approx(sd, rel=0.1)
+        # Of the logarithm: error_sd has an excess kurtosis of 6, so its own sd is too noisy.
+        spread = np.sqrt(np.cov(np.log(x), aweights=density, ddof=0))
+        assert np.log(post.idata["posterior"][name]).std() == pytest.approx(spread, rel=0.1)
 
 
 def test_arviz_reads_the_posterior_as_it_comes(post, panel):
