@@ -5,14 +5,18 @@ VENV ?= .venv
 BENCH_PYTHON ?= $(shell sh .ci/newest-python)
 BENCH_VENV ?= .venv-bench
 PIP = -m pip install --quiet --disable-pip-version-check
+PYTEST = $(VENV)/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: demo test lint notebooks validate bench clean
+.PHONY: demo test test-slow lint notebooks validate bench clean
 
 demo: $(VENV)/.base
 	$(VENV)/bin/bayeskf demo
 
 test: $(VENV)/.test
-	$(VENV)/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadgroup $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-slow: $(VENV)/.test
+	$(PYTEST) -m slow $(ARGS)
 
 lint: $(VENV)/.lint
 	$(VENV)/bin/ruff check .
