@@ -154,6 +154,26 @@ def load(typing: Any, array: Any, t: Any, i: Any, mask: Any) -> Any:
     return _lanes(array, types.intp, types.intp, _mask), generate
 
 
+@intrinsic
+def read(typing: Any, array: Any, t: Any, i: Any) -> Any:
+    """Return ``array[t, i : i + 4]``, all of which must exist."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, signature, values, _FLOATS), align=8)
+
+    return _lanes(array, types.intp, types.intp), generate
+
+
+@intrinsic
+def write(typing: Any, array: Any, t: Any, i: Any, x: Any) -> Any:
+    """Set ``array[t, i : i + 4]``, all of which must exist."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.store(values[3], _address(context, builder, signature, values, _FLOATS), align=8)
+
+    return types.none(array, types.intp, types.intp, _lanes), generate
+
+
 def _add_at(builder: Any, address: Any, x: Any) -> None:
     builder.store(builder.fadd(builder.load(address, align=8), x), address, align=8)
 
