@@ -10,6 +10,8 @@ from .curve.catalog.nelson_siegel import NelsonSiegel as NelsonSiegel
 from .curve.catalog.one_factor import OneFactor as OneFactor
 from .curve.catalog.schwartz_smith import SchwartzSmith as SchwartzSmith
 from .curve.errors import Errors as Errors
+from .curve.field.errors import ErrorField as ErrorField
+from .curve.field.shocks import Student as Student
 from .curve.model import CurveModel as CurveModel
 from .curve.seasonal import Seasonal as Seasonal
 from .data import Panel as Panel
@@ -39,6 +41,7 @@ from .inference.results.loading import load as load
 from .inference.results.posterior import Posterior as Posterior
 from .serialization.model_files import read_model as read_model
 from .spread.model import Spread as Spread
+from .surface.joint import JointSurface as JointSurface
 from .surface.model import Surface as Surface
 
 __version__: str

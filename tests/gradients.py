@@ -20,7 +20,8 @@ def _scan(op, kinds):
         return pytensor.function(inputs, outputs, Mode("py", None), on_unused_input="ignore")
 
 
-def assert_kernel_equals_scan(model, panel, params):
+def assert_kernel_equals_scan(model, panel, params, tied=None):
+    """``tied`` gives, for a table whose entries cannot move apart, how to project its gradient."""
     prepared, tables = model.engine.tables_at(panel, params)
     arrays = [*tables, *prepared.data]
     kinds = tuple((str(x.dtype), tuple(None if n else 0 for n in x.shape)) for x in arrays)
@@ -28,6 +29,8 @@ def assert_kernel_equals_scan(model, panel, params):
     terms, grads, _ = model.engine.likelihood().run(tables, prepared.data, True)
     np.testing.assert_allclose(terms, scanned[0], rtol=1e-8, atol=1e-8)
     for name, ours, theirs in zip(tables._fields, grads, scanned[1:], strict=True):
+        if name in (tied or {}):
+            ours, theirs = (tied[name](getattr(tables, name), x) for x in (ours, theirs))
         size = np.abs(theirs).max(initial=1)
         np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-7 * size, err_msg=name)
 

@@ -81,7 +81,10 @@ class Engine:
     log_scale = False  # whether the likelihood is a density of log prices
     scores_first_date = True  # from the start's law alone; False if that date is taken as given
     uses_spot = False  # whether a panel's spot prices enter the likelihood
+    proportional_shocks = False  # whether the first factor's shocks scale with its own level
+    singular_hint = "Are more error_sd zero than there are factors?"
     state_names: tuple[str, ...] = ()
+    volatility_names: tuple[str, ...] = ()  # of the moving volatilities among the states
     curve: Any = None  # the `bayeskf.curve.system.System` of its factors, if it has one
 
     def __init__(self, model: Any) -> None:
@@ -358,7 +361,7 @@ class Engine:
         for row in np.flatnonzero(np.isinf(result[0]))[:1]:
             raise ModelError(
                 f"The likelihood is undefined on {date_label(panel.dates[row])}: its quotes have a "
-                "singular or overflowing covariance. Are more error_sd zero than there are factors?"
+                f"singular or overflowing covariance. {self.singular_hint}"
             )
         return result
 

@@ -22,8 +22,8 @@ class Rules:
     """A model names a subclass as its ``rules``. This one has nothing to add."""
 
     nonpositive_advice = (
-        "Use panel.drop_nonpositive() to treat such prices as missing, or bk.Surface, which takes "
-        "them as they are."
+        "Use panel.drop_nonpositive() to treat such prices as missing, or bk.JointSurface or "
+        "bk.Surface, which take them as they are."
     )
     # Whether the factors are meant to be told apart by their loadings across contracts.
     needs_a_contract_for_each_factor = False

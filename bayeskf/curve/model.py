@@ -13,6 +13,9 @@ from bayeskf.core.model import Model
 from bayeskf.core.parameter import Parameter, Params
 from bayeskf.core.priors import frozen_numbers
 from bayeskf.curve.errors import Errors
+from bayeskf.curve.field.engine import FieldEngine
+from bayeskf.curve.field.errors import ErrorField
+from bayeskf.curve.field.shocks import Student
 from bayeskf.curve.linear_engine import LinearEngine
 from bayeskf.curve.seasonal import Seasonal
 from bayeskf.data import Panel
@@ -28,8 +31,10 @@ class CurveModel(Model):
 
     Parameters
     ----------
-    errors : Errors
+    errors : Errors or ErrorField
         The law of v.
+    shocks : Student, optional
+        Fat tails and moving variances, in place of normal shocks. They need an `ErrorField`.
     seasonal : Seasonal, optional
     initial : (mean, cov), optional
         The law of x on the first date, before its quotes. By default a mean-reverting factor
@@ -51,7 +56,8 @@ class CurveModel(Model):
     log_prices: ClassVar[bool] = True
     time_varying: ClassVar[bool] = False
 
-    errors: Errors = Errors()  # noqa: RUF009  # it is frozen
+    errors: Errors | ErrorField = Errors()  # noqa: RUF009  # it is frozen
+    shocks: Student | None = None
     seasonal: Seasonal | None = None
     initial: Any = None
 
@@ -81,8 +87,16 @@ class CurveModel(Model):
         return {}
 
     def __post_init__(self) -> None:
-        if not isinstance(self.errors, Errors):
-            raise ModelError(f"errors must be a bk.Errors(...), not {self.errors!r}.")
+        if not isinstance(self.errors, Errors | ErrorField):
+            raise ModelError(
+                f"errors must be a bk.Errors(...) or a bk.ErrorField(), not {self.errors!r}."
+            )
+        if not isinstance(self.shocks, Student | None):
+            raise ModelError(f"shocks must be a bk.Student(...) or None, not {self.shocks!r}.")
+        if self.shocks and not isinstance(self.errors, ErrorField):
+            raise ModelError(
+                f"Student shocks need the error field, errors=bk.ErrorField(), not {self.errors!r}."
+            )
         if not isinstance(self.seasonal, Seasonal | None):
             raise ModelError(f"seasonal must be a bk.Seasonal(...) or None, not {self.seasonal!r}.")
         if not self.states:
@@ -109,7 +123,7 @@ class CurveModel(Model):
     @property
     def engine(self) -> Engine:
         """What does this model's work for the rest of bayeskf. It is not a public interface."""
-        return LinearEngine(self)
+        return FieldEngine(self) if isinstance(self.errors, ErrorField) else LinearEngine(self)
 
 
 def _checked_initial(initial: Any, states: tuple[str, ...]) -> tuple:

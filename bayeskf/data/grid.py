@@ -21,6 +21,7 @@ class Grid:
     expiries: np.ndarray  # (T, N) calendar years; NaN exactly where maturities is
     times: np.ndarray  # (T,) calendar years
     steps: np.ndarray  # (T - 1,) years from each date to the next, all positive
+    ids: np.ndarray  # (T, N) equal in the cells that hold one contract, -1 where it is unknown
     previous: np.ndarray  # (T, N) column of the same contract one date earlier, or -1
     spot: np.ndarray  # (T,) observed spot price, NaN where there is none
 

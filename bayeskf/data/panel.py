@@ -218,6 +218,7 @@ class Panel:
             "expiries": clock.calendar_years(self._parts.schedule.expiries, dated),
             "times": clock.calendar_years(clock.to_ticks(self._parts.dates), dated),
             "steps": self.steps,
+            "ids": self._parts.schedule.ids,
             "previous": self._parts.schedule.previous(),
             "spot": self._parts.spot,
         }

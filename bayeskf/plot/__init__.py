@@ -6,7 +6,7 @@ and the chains, give ``Posterior.idata`` to ArviZ.
 
 from bayeskf.plot.checks import backtest, residuals
 from bayeskf.plot.forecasts import forecast, spread
-from bayeskf.plot.history import curves, states, surface
+from bayeskf.plot.history import curves, states, surface, volatility_paths
 from bayeskf.plot.structure import loadings, season, volatility
 
 __all__ = [
@@ -20,4 +20,5 @@ __all__ = [
     "states",
     "surface",
     "volatility",
+    "volatility_paths",
 ]

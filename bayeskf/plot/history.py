@@ -8,7 +8,7 @@ from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 
 from bayeskf.data import Panel
-from bayeskf.exceptions import DataError
+from bayeskf.exceptions import DataError, ModelError
 from bayeskf.inference.results.fit import Fit
 from bayeskf.plot.canvas import MATURITY, OBSERVED, PRICE, day, fan, new_figure, plain, time_axis
 from bayeskf.plot.fits import (
@@ -133,6 +133,44 @@ def states(fit: Fit) -> Figure:
     column[0].plot(panel.dates, quoted.to_numpy(), ".", color=OBSERVED, ms=1.5, label=label)
     figure.legend(*column[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
     time_axis(column[-1], panel.dates)
+    return figure
+
+
+def volatility_paths(fit: Fit) -> Figure:
+    """Draw the yearly volatility of each factor and of the errors over time, with bands.
+
+    Each date's is that of the step into it, given the quotes before it. So the bands show only
+    what is not known about the parameters.
+
+    Parameters
+    ----------
+    fit : Posterior or Estimate
+        Of a model with ``shocks=bk.Student()``. An estimate has no bands.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    require_fit(fit, "volatility_paths")
+    engine, dates = fit.model.engine, fit.panel.dates
+    if not (names := engine.volatility_names):
+        raise ModelError(
+            f"The volatilities of {fit.model!r} do not move. Fit a curve model with "
+            "errors=bk.ErrorField() and shocks=bk.Student(), or try plot.volatility."
+        )
+    draws = affordable_draws(len(dates) * engine.state_width(fit.panel))
+    drawn = fit.states(draws=draws, seed=SEED)
+    figure = new_figure(8, 1.2 + 1.7 * len(names))
+    column = figure.subplots(len(names), sharex=True)
+    for axes, name in zip(column, names, strict=True):
+        relative = engine.log_scale or (engine.proportional_shocks and name == names[0])
+        fan(axes, dates, (100 if relative else 1) * pooled(drawn[name]))
+        unit = "% a year" if relative else "price units a year"
+        axes.set_ylabel(f"{plain(name.removesuffix('_volatility'))}\n({unit})")
+        axes.set_ylim(bottom=0)
+    column[0].set_title("Volatility over time")
+    figure.legend(*column[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
+    time_axis(column[-1], dates)
     return figure
 
 

@@ -127,7 +127,7 @@ def volatility(fit: Fit) -> Figure:
     axes = figure.subplots()
     if simulated is not None:
         fan(axes, tau, scale * np.array(simulated))
-    if curve is not None:
+    if curve is not None and not model.engine.proportional_shocks:
         years = _maturities(fit)
         Z, _, _, W = system(fit, curve, years, _YEAR)
         factors = scale * np.sqrt(np.maximum(np.einsum("dit,dij,djt->dt", Z, W, Z), 0))

@@ -12,6 +12,7 @@ from bayeskf.core.parameter import Params
 from bayeskf.core.registry import register_model
 from bayeskf.core.weights import frozen_weights
 from bayeskf.curve.catalog.one_factor import OneFactor
+from bayeskf.curve.errors import Errors
 from bayeskf.curve.model import CurveModel
 from bayeskf.data import Panel
 from bayeskf.exceptions import ModelError
@@ -51,7 +52,7 @@ class Spread(Model):
         curve = self.curve
         if not isinstance(curve, CurveModel) or not curve.log_prices:
             raise ModelError(f"curve must be a model of log prices, not {curve!r}.")
-        if not curve.errors.independent:
+        if not (isinstance(curve.errors, Errors) and curve.errors.independent):
             raise ModelError(f"Spread needs a curve with independent errors, not {curve.errors}.")
         if "error_sd" in curve.priors:
             raise ModelError(

@@ -18,7 +18,7 @@ from bayeskf.core.graphs import Tensor
 from bayeskf.core.parameter import Parameter, Params
 from bayeskf.core.priors import Prior
 from bayeskf.core.rules import Derived
-from bayeskf.curve.catalog.factors import half_life, integral, volatility
+from bayeskf.curve.catalog.factors import integral
 from bayeskf.curve.errors import error_sd
 from bayeskf.data import Panel
 from bayeskf.exceptions import DataError, ModelError
@@ -27,6 +27,7 @@ from bayeskf.surface import kernel as cell
 from bayeskf.surface.grid import conditional_grid, neighbour_correlation, paper_grid
 from bayeskf.surface.kernel import SurfaceData, SurfaceTables
 from bayeskf.surface.likelihood import SurfaceLikelihood
+from bayeskf.surface.spot import spot_derived, spot_parameters
 
 _SPOT_GAP = 0.2
 
@@ -37,27 +38,9 @@ class SurfaceEngine(Engine):
     scores_first_date = False
     state_names = ("spot", "trend")
 
-    def __init__(self, model: Any) -> None:
-        super().__init__(model)
-        self.reverts = bool(model.priors.get("kappa") != 0)
-
     def parameters(self, contracts: Sequence) -> list[Parameter]:
-        # The data pin down h and kappa s_m, so those are the coordinates.
         return [
-            Parameter("kappa", Prior("LogNormal", mu=np.log(0.5), sigma=1), NONNEGATIVE, 0.5),
-            Parameter(
-                "lambda_s",
-                Prior("Normal", mu=0, sigma=1),
-                scale=0.25,
-                centre=lambda p, _: 0.5 - p["kappa"],
-            ),
-            Parameter(
-                "s_m",
-                (lambda _, level: Prior("Normal", mu=level, sigma=level)) if self.reverts else 0.0,
-                scale=lambda p, level: 0.25 * level / p["kappa"],
-                centre=lambda p, level: 0.5 * level / p["kappa"],
-            ),
-            volatility("sigma_eta", 0.4, 0.75),
+            *spot_parameters(self.model),
             Parameter(
                 "sigma_zeta",
                 lambda _, level: Prior("HalfNormal", sigma=0.2 * level),
@@ -105,15 +88,7 @@ class SurfaceEngine(Engine):
         )
 
     def derived(self, values: Values) -> dict[str, Derived]:
-        kappa = values["kappa"]
-        h = kappa + values["lambda_s"]
-        if not self.reverts:
-            return {}
-        return {
-            "half_life": half_life(kappa),
-            "pricing_speed": Derived(h),
-            "equilibrium_price": Derived(kappa * values["s_m"] / h),
-        }
+        return spot_derived(self.model, values)
 
     def fit_warnings(self, panel: Panel, values: Values, robust: bool = False) -> list[str]:
         params, warnings = {name: value[0] for name, value in values.items()}, []
@@ -122,8 +97,8 @@ class SurfaceEngine(Engine):
             warnings.append(
                 "Innovations of neighbouring contracts on one date correlate at "
                 f"{correlation:.2f}, but Surface takes them to be independent, so its intervals "
-                "are too narrow and cannot be trusted. Use bk.mle(..., "
-                "standard_errors='clustered'), or a curve model."
+                "are too narrow and cannot be trusted. Use bk.JointSurface(), which has one shock "
+                "for the whole curve, or bk.mle(..., standard_errors='clustered')."
             )
         # The recursion follows the spot price's changes, and nothing ties it to the curve's level.
         grid, h = panel.grid, params["kappa"] + params["lambda_s"]
@@ -137,7 +112,7 @@ class SurfaceEngine(Engine):
             warnings.append(
                 f"On a tenth of the dates the spot path is {gap:.0%} of the price level or more "
                 "away from what the nearest contract implies, so it and its forecasts cannot be "
-                "read as the spot price. Take the spot from a curve model."
+                "read as the spot price. Take the spot from bk.JointSurface() or a curve model."
             )
         return warnings
 
@@ -155,7 +130,7 @@ class SurfaceEngine(Engine):
         if smoothed:
             raise ModelError(
                 "Surface has no smoother, because its recursion keeps no covariance between cells. "
-                "Use filter()."
+                "Use filter(), or bk.JointSurface()."
             )
         prepared, terms, cells = self._filtered(panel, params)
         return self._dataset(panel, prepared.data, cells).assign(loglik=("date", terms))

@@ -8,11 +8,10 @@ from bayeskf.core.checks import one_of
 from bayeskf.core.engine import Engine
 from bayeskf.core.model import Model
 from bayeskf.core.parameter import Params
-from bayeskf.core.priors import Prior
 from bayeskf.core.registry import register_model
 from bayeskf.data import Panel
-from bayeskf.exceptions import ModelError
 from bayeskf.surface.engine import SurfaceEngine
+from bayeskf.surface.spot import check_reversion
 
 
 @register_model
@@ -42,8 +41,7 @@ class Surface(Model):
     def __post_init__(self) -> None:
         one_of("boundary", self.boundary, "conditional", "paper")
         super().__post_init__()
-        if self.priors.get("kappa") == 0 and isinstance(self.priors.get("s_m"), Prior):
-            raise ModelError("With 'kappa' fixed at 0, 's_m' has no effect: give it no prior.")
+        check_reversion(self)
 
     def filter(self, panel: Panel, params: Params) -> xr.Dataset:
         """Return the ``spot`` path, the ``trend`` surface, their sds and each date's ``loglik``."""

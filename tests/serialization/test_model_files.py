@@ -17,6 +17,10 @@ READY = {
     "nelson-siegel": bk.NelsonSiegel(),
     "nelson-siegel-seasonal-drift": bk.NelsonSiegel(seasonal_drift=True),
     "surface": bk.Surface(),
+    "joint-surface": bk.JointSurface(),
+    "market": bk.SchwartzSmith(
+        errors=bk.ErrorField(), shocks=bk.Student(), seasonal=bk.Seasonal(harmonics=2)
+    ),
     "spread": bk.Spread(),
 }
 

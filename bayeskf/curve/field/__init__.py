@@ -1,0 +1,1 @@
+"""Errors that follow the contract, with Student shocks whose variances move."""

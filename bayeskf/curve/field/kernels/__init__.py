@@ -1,0 +1,1 @@
+"""The compiled filter of an error field, its gradient, and its simulation."""

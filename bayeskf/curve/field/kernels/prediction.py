@@ -1,0 +1,169 @@
+"""The law of a date's state and the last date's before its quotes, and the reverse of that.
+
+The vector is (x[t], the carried u[t], x[t-1], the carried u[t-1]). The links are the whole law of
+the carried u[t], which therefore get a standard normal here that the filter divides out again.
+"""
+
+import math
+
+import numpy as np
+
+from bayeskf.curve.field.kernels.chain import Noise
+from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL, FieldTables
+from bayeskf.curve.field.kernels.update import Moments
+from bayeskf.jit.blocks import clear
+from bayeskf.jit.compiler import inlined
+from bayeskf.jit.matrices import Array, Size, fma, matrix, vector
+
+
+@inlined
+def field_noise(M: Size, tables: FieldTables, step: int, logs: Array) -> Noise:
+    """Return the field's law over a step, given the log variances."""
+    if step < 0:
+        return Noise(0.0, 1.0, 1.0, 0.0)
+    m, s = len(M), np.uintp(step)
+    phi, shock = tables.decay[0, s], tables.decay[1, s] * math.exp(logs[m + FIELD])
+    front = math.expm1(0.5 * logs[m + FRONT]) if len(tables.front) else 0.0
+    return Noise(phi, shock, fma(phi * phi, logs[m + LEVEL], shock), front)
+
+
+@inlined
+def field_noise_reverse(
+    M: Size,
+    tables: FieldTables,
+    step: int,
+    logs: Array,
+    noise: Noise,
+    d_noise: Noise,
+    d_logs: Array,
+    grads: FieldTables,
+) -> None:
+    """Carry back the gradients of phi, the log of the shock, the log of the level and the front."""
+    m, s = len(M), np.uintp(step)
+    d_level = d_logs[m + LEVEL] + d_noise.level / noise.level
+    d_log_shock = fma(d_level, noise.shock, d_noise.shock)
+    grads.decay[0, s] += fma(2 * noise.phi * d_level, logs[m + LEVEL], d_noise.phi)
+    grads.decay[1, s] += d_log_shock / tables.decay[1, s]
+    d_logs[m + FIELD] += d_log_shock
+    d_logs[m + FRONT] += 0.5 * (1 + noise.front) * d_noise.front
+    d_logs[m + LEVEL] = d_level * noise.phi**2
+
+
+@inlined
+def _size(tables: FieldTables, now: Moments, kept: int) -> float:
+    """Return what multiplies W: 1, or a multiple of the first factor's last mean square."""
+    square = fma(now.mean[0, kept], now.mean[0, kept], now.prior[kept, kept])
+    return tables.proportional[0] * square if len(tables.proportional) else 1.0
+
+
+@inlined
+def predict(
+    M: Size,
+    tables: FieldTables,
+    step: int,
+    logs: Array,
+    last: Moments,
+    kept: int,
+    now: Moments,
+) -> None:
+    """Write the mean and prior covariance. ``kept`` is the length of this date's own state."""
+    m, a, Q = len(M), now.mean, now.prior
+    clear(a)
+    clear(Q)
+    for i in range(m, kept):
+        Q[i, i] = 1.0
+    if step < 0:
+        for i in range(m):
+            a[0, i] = tables.start[0, i]
+            for j in range(i + 1):
+                Q[i, j] = Q[j, i] = tables.start[1 + i, j]
+        return
+    s, transition, sd = np.uintp(step), tables.transition, vector(M)
+    for i in range(len(Q) - kept):
+        a[0, kept + i] = last.mean[0, i] + last.shift[0, i]
+        for j in range(len(Q) - kept):
+            Q[kept + i, kept + j] = last.posterior[i, j]
+    size = _size(tables, now, kept)
+    for i in range(m):
+        sd[i], mean = math.exp(0.5 * logs[i]), transition[i, s]
+        for k in range(m):
+            mean = fma(transition[m + i * m + k, s], a[0, kept + k], mean)
+        a[0, i] = mean
+        for j in range(kept, len(Q)):
+            entry = 0.0
+            for k in range(m):
+                entry = fma(transition[m + i * m + k, s], Q[kept + k, j], entry)
+            Q[i, j] = Q[j, i] = entry
+        for j in range(i + 1):
+            entry = size * sd[i] * sd[j] * transition[m + m * m + i * m + j, s]
+            for k in range(m):
+                entry = fma(transition[m + j * m + k, s], Q[i, kept + k], entry)
+            Q[i, j] = Q[j, i] = entry
+
+
+@inlined
+def predict_reverse(
+    M: Size,
+    tables: FieldTables,
+    step: int,
+    logs: Array,
+    kept: int,
+    now: Moments,
+    d_a: Array,
+    d_Q: Array,
+    d_state: Array,
+    d_logs: Array,
+    grads: FieldTables,
+) -> None:
+    """Write the gradient of the last date's mean above that of its covariance in ``d_state``."""
+    m, a, Q = len(M), now.mean, now.prior
+    # An asymmetric rounding error would grow from date to date.
+    for i in range(len(Q)):
+        for j in range(i):
+            d_Q[i, j] = d_Q[j, i] = 0.5 * (d_Q[i, j] + d_Q[j, i])
+    if step < 0:
+        for i in range(m):
+            grads.start[0, i] = d_a[0, i]
+            for j in range(m):
+                grads.start[1 + i, j] = d_Q[i, j]
+        return
+    s, n, transition, d_transition = (
+        np.uintp(step),
+        len(Q) - kept,
+        tables.transition,
+        grads.transition,
+    )
+    G, sd, d_size = matrix(M), vector(M), 0.0
+    size = _size(tables, now, kept)
+    for i in range(m):
+        sd[i] = math.exp(0.5 * logs[i])
+        for j in range(m):
+            G[i, j] = transition[m + i * m + j, s]
+    for i in range(m):
+        d_transition[i, s] += d_a[0, i]
+        for j in range(m):
+            d_W = sd[i] * sd[j] * d_Q[i, j]
+            share = d_W * transition[m + m * m + i * m + j, s]
+            d_transition[m + m * m + i * m + j, s] += size * d_W
+            d_size, d_logs[i] = d_size + share, fma(size, share, d_logs[i])
+            entry = 0.0
+            for k in range(len(Q)):
+                entry = fma(d_Q[i, k], Q[k, kept + j], entry)
+            d_transition[m + i * m + j, s] += fma(d_a[0, i], a[0, kept + j], 2 * entry)
+    # The vector is (G, 0, I) times the last state, so fold its first rows and columns into those.
+    for j in range(m):
+        for k in range(m):
+            d_a[0, kept + j] = fma(G[k, j], d_a[0, k], d_a[0, kept + j])
+            for i in range(len(Q)):
+                d_Q[kept + j, i] = fma(G[k, j], d_Q[k, i], d_Q[kept + j, i])
+    for i in range(n):
+        d_state[0, i] = d_a[0, kept + i]
+        for j in range(n):
+            d_state[1 + i, j] = d_Q[kept + i, kept + j]
+        for j in range(m):
+            for k in range(m):
+                d_state[1 + i, j] = fma(d_Q[kept + i, k], G[k, j], d_state[1 + i, j])
+    if len(tables.proportional):
+        grads.proportional[0] += d_size * size / tables.proportional[0]
+        d_state[0, 0] += 2 * a[0, kept] * d_size * tables.proportional[0]
+        d_state[1, 0] += d_size * tables.proportional[0]

@@ -1,0 +1,104 @@
+"""The states given all the quotes and the variances that those imply, from the last date back.
+
+Given a date's state and the quotes up to it, the last date's state is independent of later quotes,
+and the filter has kept the joint law of the two.
+"""
+
+import numpy as np
+
+from bayeskf.curve.field.kernels.chain import field_value, read_quotes
+from bayeskf.curve.field.kernels.filter import Filter, lengths, moments_of
+from bayeskf.curve.field.kernels.tables import FieldData, FieldTables
+from bayeskf.jit.arrays import zeros
+from bayeskf.jit.blocks import block, clear, factorize, padded
+from bayeskf.jit.compiler import allocating, helper
+from bayeskf.jit.matrices import Array, Size, fma
+
+
+@helper
+def report(
+    M: Size,
+    tables: FieldTables,
+    data: FieldData,
+    y: Array,
+    work: Filter,
+    t: int,
+    state: Array,
+    places: Array,
+    out: Array,
+) -> None:
+    """Write the factors, and then the field at some places, which is 0 where a place is -1."""
+    m = len(M)
+    read_quotes(M, tables.season, data, y, t, work.lookup)
+    for j in range(m):
+        out[j] = state[0, j]
+    for k in range(len(places)):
+        cells = work.lookup.cells[t & 1]
+        out[m + k] = (
+            field_value(M, cells, places[k], state, np.intp(0), 1.0) if places[k] >= 0 else 0.0
+        )
+
+
+@allocating
+def go_back(
+    M: Size,
+    tables: FieldTables,
+    data: FieldData,
+    y: Array,
+    work: Filter,
+    places: Array,
+    rng: np.random.Generator,
+    out: Array,
+    covariances: Array,
+) -> None:
+    """Write a draw of `report` for the last dates, or its mean if covariances are wanted."""
+    m, dates, most, drawn = len(M), len(y), work.longest, not len(covariances)
+    state, z = zeros((1, most)), zeros(most)
+    # The smoothed covariance, and the same for the whitened state, of which it is R' spread R.
+    P, spread, half = zeros((most, most)), zeros((most, most)), zeros((most, most))
+    for t in range(dates - 1, dates - 1 - len(out), -1):
+        (kept, n), now = lengths(M, data, t), moments_of(M, data, work, t)
+        width, known = padded(n), kept if t < dates - 1 else 0
+        R, X = block(work.scratch, 0, n, width), block(work.scratch, n * width, n, width)
+        clear(X)
+        for i in range(n):
+            X[i, i] = 1.0
+        factorize(now.posterior, R, X)
+        for i in range(n):
+            z[i] = rng.standard_normal() if drawn and i >= known else 0.0
+            for j in range(i + 1 if i < known else 0):
+                z[i] = fma(X[i, j], state[0, j] - now.mean[0, j] - now.shift[0, j], z[i])
+        for j in range(known, n):
+            state[0, j] = now.mean[0, j] + now.shift[0, j]
+            for i in range(j + 1):
+                state[0, j] = fma(z[i], R[i, j], state[0, j])
+        row = t - dates + len(out)
+        report(M, tables, data, y, work, t, state, places[row], out[row])
+        if not drawn:
+            _sandwich(X, P, known, half, spread)
+            for i in range(known, n):
+                for j in range(n):
+                    spread[i, j] = spread[j, i] = i == j
+            _sandwich(R.T, spread, n, half, P)
+            for i in range(m):
+                for j in range(m):
+                    covariances[row, i, j] = P[max(i, j), min(i, j)]
+        for i in range(n - kept):
+            state[0, i] = state[0, kept + i]
+            for j in range(0 if drawn else n - kept):
+                P[i, j] = P[kept + i, kept + j]
+
+
+@helper
+def _sandwich(A: Array, B: Array, n: int, half: Array, out: Array) -> None:
+    """Write A B A' for the leading n rows and columns of each, A being lower triangular."""
+    for i in range(n):
+        for j in range(n):
+            half[i, j] = 0.0
+            for k in range(i + 1):
+                half[i, j] = fma(A[i, k], B[k, j], half[i, j])
+    for i in range(n):
+        for j in range(n):
+            out[i, j] = 0.0
+            for k in range(j + 1):
+                out[i, j] = fma(half[i, k], A[j, k], out[i, j])

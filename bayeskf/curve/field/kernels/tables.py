@@ -1,0 +1,63 @@
+"""The arrays that describe a model with an error field to its kernels.
+
+    y[t, i] = d + Z x[t] + season + s u(t, T)        x[t] = c + G x[t-1] + w
+    u(t, .) = phi u(t-1, .) + eps                    Corr(eps(T), eps(T')) = r(|T - T'|)
+
+The field is Markov along expiry, so its density on a date is a product of links. A link says that
+a value, less r times the value of the link before it, is normal with variance (1 - r^2) times
+that of the field's shock (for a change since the last date) or of the field (for a level).
+
+A contract that matters later but has no quote is carried in the state beside the factors.
+"""
+
+from typing import Any, NamedTuple
+
+from bayeskf.jit.compiler import floats, indices
+
+
+class FieldTables(NamedTuple):
+    """What depends on the parameters. A part that the model lacks is empty."""
+
+    curve: Any  # (1 + m, maturities): d, then Z
+    season: Any  # (expiries,)
+    transition: Any  # (m + 2 m m, steps): c, G, W
+    start: Any  # (1 + m, m): mean and covariance of x on the first date, before its quotes
+    scale: Any  # (maturities,): s
+    decay: Any  # (2, steps): phi, and the variance of eps when its log variance is 0
+    correlation: Any  # (2, gaps): r and 1 - r^2
+    dof: Any  # (2,): of the factors' shocks and of the errors'; empty for normal shocks
+    constants: Any  # (2, 1 + N): each one's log density at zero, by its dimension
+    feedback: Any  # (2, variances): reaction and persistence of each moving log variance
+    front: Any  # (maturities,): the share of s that moves with the front's own variance
+    proportional: Any  # (1,): W is multiplied by this times the first factor's last mean square
+
+
+class FieldData(NamedTuple):
+    """What does not."""
+
+    y: Any  # (T, N); never read at a hole
+    maturity: Any  # (T, N): column of curve, -1 at a hole
+    expiry: Any  # (T, N): entry of season
+    step: Any  # (T,): column of transition that leads to this date; -1 on the first
+    links: Any  # (links, 5): PLACE, BEFORE, GAP, ROLE and MATURITY
+    first_link: Any  # (T + 1,): where each date's links begin
+    carried: Any  # (T,): how many contracts are in the state
+
+
+TABLE_TYPES = FieldTables(*floats(2, 1, 2, 2, 1, 2, 2, 1, 2, 2, 1, 1))
+DATA_TYPES = FieldData(*floats(2), *indices(2, 2, 1, 2, 1, 1))
+
+# A link's contract is at a PLACE on this date and at BEFORE on the last: its column if it is
+# quoted, or else N plus its rank among those carried. GAP is a column of `correlation`, or -1 for
+# no neighbour. MATURITY is an entry of `front`.
+PLACE, BEFORE, GAP, ROLE, MATURITY, LINK_FIELDS = range(6)
+
+# A CHANGE is that of a contract already listed; these come first, in order of expiry. A NEW
+# contract's level follows its left neighbour's, which an ANCHOR names and does not score. If it has
+# a right neighbour, that one's density given it (BEYOND) replaces its density given the left one
+# (REMOVED). So min(role, 1) is the power to which a link's density is raised.
+REMOVED, ANCHOR, NEW, BEYOND, CHANGE = range(-1, 4)
+
+# After the m factors' log variances come the field's, the front's relative to the field's, and
+# the variance of the field itself.
+FIELD, FRONT, LEVEL = range(3)

@@ -1,0 +1,64 @@
+"""A quote's one-step law under Student shocks: the sum of two independent Student variables.
+
+Each is a normal divided by the root of a chi-squared variable. Given the first one's share B of
+those two variables' total, their sum is a single Student variable with all the degrees of freedom.
+So its law is an integral over B alone, which the trapezoid rule in logit B gives to about 1e-7.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special, stats
+
+from bayeskf.curve.field.kernels import student
+
+_NODES = np.linspace(-4, 4, 97)
+
+
+def _components(variances: np.ndarray, dof: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
+    """Yield the weights and scales of the Student laws that make up a sum of two parts."""
+    odds = np.log(dof[0] / dof[1]) + np.sqrt(np.sum(2 / dof)) * np.sinh(_NODES)
+    shares = special.expit([odds, -odds])
+    weights = special.softmax(dof / 2 @ np.log(shares) + np.log(np.cosh(_NODES)))
+    for weight, factors in zip(weights, (dof - 2) / dof.sum() / shares.T, strict=True):
+        yield weight, np.sqrt(factors[0] * variances[0] + factors[1] * variances[1])
+
+
+def probability_below(deviation: np.ndarray, variances: np.ndarray, dof: np.ndarray) -> np.ndarray:
+    """Return the distribution function, ``variances`` being those of the two parts."""
+    parts = _components(variances, dof)
+    return np.clip(sum(w * special.stdtr(dof.sum(), deviation / scale) for w, scale in parts), 0, 1)
+
+
+def log_density(deviation: np.ndarray, variances: np.ndarray, dof: np.ndarray) -> np.ndarray:
+    """Return the log density, ``variances`` being those of the two parts."""
+    nu, parts = dof.sum(), _components(variances, dof)
+    total = sum(w / s * (1 + (deviation / s) ** 2 / nu) ** (-(nu + 1) / 2) for w, s in parts)
+    return np.log(total) - special.betaln(nu / 2, 0.5) - np.log(nu) / 2
+
+
+def mixing_variances(dof: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Return (count, 2) multipliers of the two parts' variances, stratified to cover the tails."""
+    ranks = rng.permuted(np.tile(np.arange(count), (2, 1)), axis=1).T
+    return (dof - 2) / special.chdtri(dof, (ranks + rng.uniform(size=ranks.shape)) / count)
+
+
+def as_normal(
+    whitened: np.ndarray, moved: np.ndarray, sums: np.ndarray, dof: np.ndarray
+) -> np.ndarray:
+    """Return whitened innovations (T, N) as independent standard normals.
+
+    Each of a date's two parts is spherical, so it needs only the length that a normal vector has
+    at the same quantile. ``moved`` is the factors' part, and ``sums`` the filter's record.
+    """
+    distances, dimensions = (sums[:, k : k + 2] for k in (student.DISTANCE, student.DIMENSION))
+    scored = (dimensions > 0) & (distances > 0)
+    q, n, nu = distances[scored], dimensions[scored], np.broadcast_to(dof, scored.shape)[scored]
+    ratio = q / n * nu / (nu - 2)
+    below, above = stats.f.cdf(ratio, n, nu), stats.f.sf(ratio, n, nu)
+    stretch = np.ones(scored.shape)
+    stretch[scored] = np.sqrt(
+        np.where(below < 0.5, stats.chi2.ppf(below, n), stats.chi2.isf(above, n)) / q
+    )
+    moved = np.where(sums[:, student.SPLIT, None], moved, whitened)
+    return stretch[:, :1] * moved + stretch[:, 1:] * (whitened - moved)

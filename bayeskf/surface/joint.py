@@ -1,0 +1,84 @@
+"""The price surface's economics, with one shock for the whole curve."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pytensor.tensor as pt
+
+from bayeskf.core.batches import Values
+from bayeskf.core.engine import Engine
+from bayeskf.core.graphs import Tensor
+from bayeskf.core.parameter import Parameter, Params
+from bayeskf.core.registry import register_model
+from bayeskf.core.rules import Derived, Rules
+from bayeskf.curve.catalog.factors import integral
+from bayeskf.curve.field.engine import FieldEngine
+from bayeskf.curve.field.errors import ErrorField
+from bayeskf.curve.field.shocks import Student
+from bayeskf.curve.model import CurveModel
+from bayeskf.exceptions import ModelError
+from bayeskf.surface.spot import check_reversion, spot_derived, spot_parameters
+
+
+class _JointRules(Rules):
+    def derived(self, values: Values) -> dict[str, Derived]:
+        return spot_derived(self.model, values)
+
+
+class _JointEngine(FieldEngine):
+    proportional_shocks = True
+
+    def error_unit(self, p: Params, level: Tensor) -> Any:
+        return 0.01 * (1 + abs(level))
+
+
+@register_model
+@dataclass(frozen=True, kw_only=True, repr=False)
+class JointSurface(CurveModel):
+    """dS = kappa (s_m - S) dt + sigma_eta S dW, and F(tau) = F_inf + (S - F_inf) exp(-h tau) + v.
+
+    The economics of `Surface`, as a one-factor curve model in prices, which may be negative. Here
+    h = kappa + ``lambda_s`` and F_inf = kappa s_m / h. A shock to S moves the whole curve at once,
+    with a variance proportional to the last filtered mean of S^2, and v is an error field. It
+    reports ``half_life``, ``pricing_speed`` (h) and ``equilibrium_price`` (F_inf). Fixing kappa at
+    0 removes the mean reversion, and ``s_m`` with it.
+
+    Parameters
+    ----------
+    errors : ErrorField
+    shocks : Student
+    seasonal, initial, priors
+        As for `CurveModel`. A season is in price units.
+    """
+
+    states = ("spot_factor",)
+    log_prices = False
+    rules = _JointRules
+
+    errors: ErrorField = ErrorField()  # noqa: RUF009  # it is frozen
+    shocks: Student = Student()  # noqa: RUF009
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.errors, ErrorField) or self.shocks is None:
+            raise ModelError(
+                "JointSurface needs errors=bk.ErrorField() and shocks=bk.Student(), not "
+                f"{self.errors!r} and {self.shocks!r}."
+            )
+        super().__post_init__()
+        check_reversion(self)
+
+    def parameters(self) -> list[Parameter]:
+        return spot_parameters(self)
+
+    def measurement(self, p: Params, tau: Tensor) -> tuple[Any, list]:
+        h = p["kappa"] + p["lambda_s"]
+        return p["kappa"] * p["s_m"] * integral(h, tau), [pt.exp(-h * tau)]
+
+    def transition(self, p: Params, dt: Tensor, time: Tensor) -> tuple[list, list, list]:
+        c = p["kappa"] * p["s_m"] * integral(p["kappa"], dt)
+        return [c], [[pt.exp(-p["kappa"] * dt)]], [[p["sigma_eta"] ** 2 * dt]]
+
+    @property
+    def engine(self) -> Engine:
+        """What does this model's work for the rest of bayeskf. It is not a public interface."""
+        return _JointEngine(self)

@@ -1,0 +1,46 @@
+"""The kernel's gradient against the scan's and against finite differences."""
+
+import numpy as np
+import pytest
+
+import bayeskf as bk
+from tests.curve.field.cases import JOINT, SHOCKS, case, ragged
+from tests.gradients import assert_gradient_equals_differences, assert_kernel_equals_scan
+from tests.reference.field import BruteForce
+
+CASES = {
+    **{shocks: case("mean-reverting", shocks, harmonics=2) for shocks in SHOCKS},
+    "joint": (bk.JointSurface(initial=(60, 400)), JOINT),
+    "three": case("three-factor", "front"),
+}
+
+
+def along_span(table, gradient):
+    """Correlations must multiply along the field, and still do if every distance is stretched."""
+    r = table[0]
+    return np.sum(np.log(r) * (r * gradient[0] - 2 * r**2 * gradient[1]))
+
+
+def slow(*names):
+    return [pytest.param(name, marks=pytest.mark.slow) for name in names]
+
+
+@pytest.mark.parametrize("name", ["front", *slow("joint", "normal")])
+def test_kernel_equals_scan(name):
+    model, p = CASES[name]
+    assert_kernel_equals_scan(model, ragged(), p, {"correlation": along_span})
+
+
+@pytest.mark.parametrize("name", ["normal", "front", "joint", *slow("three")])
+def test_gradient_equals_differences_of_the_reference(name):
+    (model, p), panel = CASES[name], ragged().rows(0, 14)
+    assert_gradient_equals_differences(
+        model, panel, p, lambda x: BruteForce(model, panel, x).terms.sum()
+    )
+
+
+def test_gradient_stays_exact_over_a_long_panel():
+    """Rounding errors in the reverse pass could grow from date to date."""
+    model, p = case(shocks="front")
+    panel = model.simulate(bk.example_panel(dates=3000, contracts=9), p, seed=1)
+    assert_gradient_equals_differences(model, panel, p, lambda x: model.loglik(panel, x))
