@@ -16,7 +16,7 @@ def kernel(work: workloads.Workload, gradient: bool = True) -> Callable:
     prepared, tables = work.model.engine.tables_at(work.panel, work.params)
     run, arguments = (
         work.model.engine.likelihood().kernel().run,
-        (tuple(tables), tuple(prepared.data), gradient),
+        (tables, prepared.data, gradient),
     )
     return lambda: run(*arguments)
 

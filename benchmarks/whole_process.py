@@ -25,13 +25,14 @@ def extras(kind: str, backend: str) -> tuple[float, ...]:
     import pymc as pm
     import pytensor.tensor as pt
 
+    from bayeskf.core.pymc_model import add_priors
     from benchmarks.peers import extras_loglik
     from benchmarks.systems import Problem
     from benchmarks.workloads import small
 
     work = small()
     with pm.Model():
-        priors = work.model._add_priors(work.panel, work.model.engine.prepare(work.panel))
+        priors = add_priors(work.model.engine, work.panel)
         theta = pt.concatenate([x.ravel() for x in priors.values()])
         pm.Potential("y", extras_loglik(Problem(work), theta, kind))
         idata = pm.sample(

@@ -17,6 +17,8 @@ from bayeskf.compat import NEW_ARVIZ, group_of, inference_data
 from bayeskf.core.graphs import INTERPRETED
 from bayeskf.core.pymc_model import prior_draws
 from tests.cases import SPREAD, SURFACE, curve_case, without
+from tests.curve.field.cases import JOINT
+from tests.curve.field.cases import case as field_case
 
 TEMPLATE = without(bk.example_panel(dates=60, contracts=4), np.s_[20], np.s_[30, 1])
 CASES = {
@@ -28,6 +30,9 @@ CASES = {
     ),
     "three factors": curve_case("three-factor"),
     "nelson-siegel": curve_case("nelson-siegel"),
+    "error field": field_case(shocks="normal"),
+    "student": field_case(),
+    "joint surface": (bk.JointSurface(), JOINT),
     "surface": (bk.Surface(), SURFACE),
     "spread": (bk.Spread(), SPREAD),
 }

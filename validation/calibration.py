@@ -54,18 +54,18 @@ def template() -> bk.Panel:
 
 
 def ranks(model: bk.Model) -> tuple[pd.DataFrame, int]:
-    """Return the ranks from each fit, and how many fits the sampler had doubts of."""
+    """Return the ranks from each fit, and how many fits the sampler warned of."""
     shape, rng = template(), np.random.default_rng(0)
     prior, free = (
         prior_draws(model.engine, shape, FITS, rng),
         list(model.engine.parameter_set(shape).priors),
     )
-    rows, doubted = [], 0
+    rows, warned = [], 0
     for k in range(FITS):
         truth = {name: x[k] for name, x in prior.items()}
         panel = model.simulate(shape, truth, seed=rng)
-        post = bk.sample(model, panel, chains=2, tune=500, seed=rng, cores=1, progressbar=False)
-        doubted += not post.converged
+        post = bk.sample(model, panel, seed=rng, cores=1, progressbar=False)
+        warned += not post.converged
         kept = np.linspace(0, len(post.pointwise) - 1, KEPT).astype(int)
         # The truth goes first, and is turned to the draws' side of any symmetry.
         values = {x: np.concatenate([truth[x][None], post.values[x][kept]]) for x in truth}
@@ -73,7 +73,7 @@ def ranks(model: bk.Model) -> tuple[pd.DataFrame, int]:
         labels, table = as_columns([x for x in listed if not x.derived])
         table = np.column_stack([table, model.engine.pointwise(panel, values).sum(axis=1)])
         rows.append(pd.Series((table[1:] < table[0]).sum(axis=0), [*labels, "log-likelihood"]))
-    return pd.DataFrame(rows), doubted
+    return pd.DataFrame(rows), warned
 
 
 def histograms(found: pd.DataFrame) -> pd.DataFrame:
@@ -81,9 +81,9 @@ def histograms(found: pd.DataFrame) -> pd.DataFrame:
     return found.apply(lambda x: np.bincount(x * BINS // (KEPT + 1), minlength=BINS))
 
 
-def summary(name: str, found: pd.DataFrame, doubted: int) -> dict:
+def summary(name: str, found: pd.DataFrame, warned: int) -> dict:
     """Return a family's row."""
-    row, away = {"model": name, "warned": doubted}, (found - KEPT / 2).abs()
+    row, away = {"model": name, "warned": warned}, (found - KEPT / 2).abs()
     for level in (50, 90):
         covered = 100 * (away < level / 2).mean()
         row[f"{level}% covers"] = f"{covered.mean():.1f} ({covered.min():.0f}-{covered.max():.0f})"

@@ -85,8 +85,12 @@ def log_prior(engine: Engine, panel: Panel, values: Values) -> Values:
     parameters = engine.parameter_set(panel)
 
     def log_densities(p: Params, inputs: Mapping[str, Tensor]) -> list[Tensor]:
-        laws = [_law(x, parameters.priors[x.name], p, inputs["level"]) for x in parameters.free]
-        return [pm.logp(law, p[x.base_name]) for law, x in zip(laws, parameters.free, strict=True)]
+        earlier, densities = {name: p[name] for name in parameters.fixed}, []
+        for x in parameters.free:  # a rule must see no later parameter, as in `add_priors`
+            law = _law(x, parameters.priors[x.name], earlier, inputs["level"])
+            densities.append(pm.logp(law, p[x.base_name]))
+            earlier[x.name] = p[x.name]
+        return densities
 
     bases, level = free_variables(engine, panel, values), engine.prepare(panel).inputs["level"]
     function = engine.function(log_densities, values | bases, {"level": level})
