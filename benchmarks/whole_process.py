@@ -6,7 +6,7 @@ import sys
 import tempfile
 import time
 
-PEERS = ["StandardFilter numba", "UnivariateFilter jax"]  # its default, and its fastest
+PEERS = ["UnivariateFilter jax"]  # the fastest of pymc-extras' filters and back ends
 
 
 def ours() -> tuple[float, ...]:

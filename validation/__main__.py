@@ -5,7 +5,16 @@ import sys
 
 from validation.common import NoRealData
 
-STUDIES = ["published", "calibration", "han", "thesis", "comparisons", "backtests", "spreads"]
+STUDIES = [
+    "published",
+    "calibration",
+    "sampler_warnings",
+    "han",
+    "thesis",
+    "comparisons",
+    "backtests",
+    "spreads",
+]
 
 if __name__ == "__main__":
     if unknown := [name for name in sys.argv[1:] if name not in STUDIES]:

@@ -18,6 +18,7 @@ from bayeskf.inference.quantities import as_columns, quantities
 from validation.common import in_parallel, show
 
 FITS, KEPT, BINS = 200, 99, 10
+ONE_RUN = {"chains": 2, "tune": 500, "target_accept": 0.9}
 PICTURE = Path(__file__).parents[1] / "docs" / "calibration.png"
 
 # The default prior of alpha is centred by the data, and so cannot be drawn from before them.
@@ -53,7 +54,7 @@ def template() -> bk.Panel:
     return bk.Panel.from_wide(prices, years, dt=1 / 52)
 
 
-def ranks(model: bk.Model) -> tuple[pd.DataFrame, int]:
+def ranks(model: bk.Model, fits: int = FITS, options: dict = ONE_RUN) -> tuple[pd.DataFrame, int]:
     """Return the ranks from each fit, and how many fits the sampler warned of."""
     shape, rng = template(), np.random.default_rng(0)
     prior, free = (
@@ -61,10 +62,10 @@ def ranks(model: bk.Model) -> tuple[pd.DataFrame, int]:
         list(model.engine.parameter_set(shape).priors),
     )
     rows, warned = [], 0
-    for k in range(FITS):
+    for k in range(fits):
         truth = {name: x[k] for name, x in prior.items()}
         panel = model.simulate(shape, truth, seed=rng)
-        post = bk.sample(model, panel, seed=rng, cores=1, progressbar=False)
+        post = bk.sample(model, panel, seed=rng, cores=1, progressbar=False, **options)
         warned += not post.converged
         kept = np.linspace(0, len(post.pointwise) - 1, KEPT).astype(int)
         # The truth goes first, and is turned to the draws' side of any symmetry.
@@ -81,9 +82,9 @@ def histograms(found: pd.DataFrame) -> pd.DataFrame:
     return found.apply(lambda x: np.bincount(x * BINS // (KEPT + 1), minlength=BINS))
 
 
-def summary(name: str, found: pd.DataFrame, warned: int) -> dict:
+def summary(name: str, found: pd.DataFrame) -> dict:
     """Return a family's row."""
-    row, away = {"model": name, "warned": warned}, (found - KEPT / 2).abs()
+    row, away = {"model": name}, (found - KEPT / 2).abs()
     for level in (50, 90):
         covered = 100 * (away < level / 2).mean()
         row[f"{level}% covers"] = f"{covered.mean():.1f} ({covered.min():.0f}-{covered.max():.0f})"
@@ -111,5 +112,5 @@ def draw(results: dict[str, pd.DataFrame]) -> None:
 def main() -> None:
     """Print the table and save the histograms."""
     done = dict(zip(FAMILIES, in_parallel(ranks, zip(FAMILIES.values())), strict=True))
-    show([summary(name, *result) for name, result in reversed(done.items())])
+    show([summary(name, found) for name, (found, _) in reversed(done.items())])
     draw({name: found for name, (found, _) in reversed(done.items())})

@@ -28,8 +28,8 @@ class _Run(NamedTuple):
 
 
 # Whitened coordinates leave nutpie little to tune but the step size. A run whose draws are in doubt
-# is followed by the next, if it was cheap.
-_RUNS = _Run(0.9, 250, 1), _Run(0.98, 1000, 1), _Run(0.998, 1000, 2)
+# is followed by the next, if it was cheap, in coordinates that are learnt from the draws so far.
+_RUNS = _Run(0.9, 250, 1), _Run(0.98, 400, 1), _Run(0.995, 600, 3)
 _FULL_TUNING = 1000
 # Gradients times quotes, a date counting for ten more: about five seconds of one core. It is a
 # count and not a time, so that a seed gives the same draws on any machine.
@@ -97,7 +97,8 @@ def sample(
     draws, chains : int
         The draws that are kept in each chain, and the number of chains.
     tune : int, optional
-        Tuning draws in each chain. By default nutpie's first run takes 250, and any other 1,000.
+        Tuning draws in each chain. By default nutpie's first run takes 250, and a run with a
+        ``target_accept`` or a ``sampler`` of your own takes 1,000.
     seed : int or Generator, optional
         The same seed gives the same draws, on any number of cores.
     sampler : "nutpie", "pymc" or "numpyro"
@@ -105,7 +106,7 @@ def sample(
     progressbar : bool
     target_accept : float, optional
         Nearer 1 takes smaller steps. By default it is 0.9, and if that gives nutpie divergences or
-        poor mixing on a small problem, it samples again with 0.98 and then 0.998.
+        poor mixing on a small problem, it samples again with 0.98 and then 0.995.
     cores : int, optional
         How many chains run at once; by default, as many as there are cores.
     **options
@@ -130,12 +131,14 @@ def draw_posterior(
     with one_blas_thread():
         peaks = search(objective, _STARTS, rng, None)
         several = several_maxima_warning(peaks, _IF_SEVERAL)
-        for message in several if warn_early else ():  # now, as such a posterior can take very long
+        for message in several if warn_early else ():  # now, as such a posterior can take long
             warnings.warn(message, FitWarning, stacklevel=3)
         target = Whitened.at_mode(objective, peaks[0].z)
+        earlier = np.empty((0, len(target.centre)))
         for run in settings.runs():
-            fit, gradients = _sampled(target, run, settings, rng)
-            enough = settings.draws * settings.chains >= _FEWEST_DRAWS
+            target = target.straightened(earlier) if len(earlier) else target
+            fit, z, gradients = _sampled(target, run, settings, rng)
+            earlier, enough = np.vstack([earlier, z]), len(z) >= _FEWEST_DRAWS
             in_doubt = not fit.converged if enough else fit.sample_stats["diverging"].any()
             if not in_doubt or gradients * len(panel) * (panel.shape[1] + 10) > _CHEAP:
                 break
@@ -145,8 +148,8 @@ def draw_posterior(
 
 def _sampled(
     target: Whitened, run: _Run, settings: Settings, rng: np.random.Generator
-) -> tuple[Posterior, float]:
-    """Return the posterior of one run, and how many gradients its kept part took."""
+) -> tuple[Posterior, np.ndarray, float]:
+    """Return the posterior of one run, its draws of z, and how many gradients its kept part took."""
     options: dict[str, Any] = {"draws": settings.draws * run.thinning, "chains": settings.chains}
     options |= {"tune": run.tune, "target_accept": run.target_accept, "cores": settings.cores}
     u, every = run_chains(
@@ -163,16 +166,16 @@ def _sampled(
     )
     stats.attrs = {"inference_library": settings.sampler, "tuning_steps": run.tune}
     stats.attrs |= {"target_accept": run.target_accept, "thinning": run.thinning}
-    objective = target.objective
+    objective, z = target.objective, target.coordinates(u[:, :: run.thinning])
     fit = Posterior(
         model=objective.model,
         panel=objective.panel,
         warnings=(),
         fitted_dates=len(objective.panel),
-        values=objective.values(target.coordinates(u[:, :: run.thinning])),
+        values=objective.values(z),
         sample_stats=stats.assign_coords({dim: np.arange(n) for dim, n in stats.sizes.items()}),
     )
-    return fit, float(every["n_steps"].sum())
+    return fit, z, float(every["n_steps"].sum())
 
 
 def _second_mode_warning(objective: Objective, peaks: list[Peak]) -> list[str]:

@@ -21,6 +21,7 @@ from bayeskf.core.tracing import NotRecordableError
 from bayeskf.core.transforms import Coordinates
 from bayeskf.data import Panel
 from bayeskf.exceptions import DataError, ModelError
+from bayeskf.inference.transport import Transport
 from bayeskf.jit.callback import NativeDensity
 from bayeskf.jit.compiler import announce
 
@@ -39,16 +40,22 @@ class _Graph(NamedTuple):
 class Objective:
     """What "nuts", "map" or "mle" samples or climbs, as a function of the coordinates z.
 
-    ``widths`` are those of the sampler's softplus transforms: see `bayeskf.core.transforms`.
+    ``widths`` are those of the sampler's softplus transforms: see `bayeskf.core.transforms`. With a
+    ``transport``, the density is of that map's input in place of z.
     """
 
     def __init__(
-        self, model: Model, panel: Panel, method: str, widths: np.ndarray | None = None
+        self,
+        model: Model,
+        panel: Panel,
+        method: str,
+        widths: np.ndarray | None = None,
+        transport: Transport | None = None,
     ) -> None:
         if not isinstance(model, Model):
             raise ModelError(f"Expected a model such as bk.SchwartzSmith(), not {model!r}.")
         self.model, self.panel, self.method, self.widths = model, panel, method, widths
-        self.engine = model.engine
+        self.engine, self.transport = model.engine, transport
         self.prepared, self.parameters = (
             self.engine.prepare(panel),
             self.engine.parameter_set(panel),
@@ -58,11 +65,14 @@ class Objective:
         check_user_model(self.engine, panel, self.prepared)
         self._graph = self.engine.graph(key, self._build)
         self.space, self.level = self._graph.space, self.prepared.inputs["level"]
+        self._input = self.space.z
+        if transport:
+            self._input, self._graph = self._transported(transport)
         self._given = self.space.given(self.level, widths)
         self._given |= {x: self.prepared.inputs[name] for name, x in self._graph.inputs.items()}
 
     def __reduce__(self) -> tuple:
-        return Objective, (self.model, self.panel, self.method, self.widths)
+        return Objective, (self.model, self.panel, self.method, self.widths, self.transport)
 
     def _check_estimable(self) -> None:
         if not self.parameters.priors:
@@ -89,6 +99,14 @@ class Objective:
         }
         return _Graph(space, inputs, tables, sum(counted[self.method], as_float(0)))
 
+    def _transported(self, transport: Transport) -> tuple[Tensor, _Graph]:
+        with GRAPH_LOCK:
+            graph, u = self._graph, self.space.z.type()
+            z, log_jacobian = transport.forward(pt, u)
+            replaced = {self.space.z: pt.specify_shape(z, u.type.shape)}
+            prior, *tables = graph_replace([graph.log_prior, *graph.tables], replaced, strict=False)
+            return u, graph._replace(tables=tables, log_prior=prior + log_jacobian)
+
     def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the value and the gradient; -inf and zeros where either is undefined."""
         return self._density(z)
@@ -101,7 +119,7 @@ class Objective:
     def _recorded(self) -> tuple | None:
         op, graph = self.engine.likelihood(), self._graph
         try:
-            tape, shapes = record([graph.log_prior, *graph.tables], [self.space.z], self._given)
+            tape, shapes = record([graph.log_prior, *graph.tables], [self._input], self._given)
         except NotRecordableError:
             return None
         op.check(tables := op.Tables(*map(np.empty, shapes[1:])), self.prepared.data)
@@ -118,7 +136,7 @@ class Objective:
         op, graph = self.engine.likelihood(), self._graph
         with GRAPH_LOCK:
             # Every z is within the priors' bounds, so PyMC's checks of them can go.
-            given = {x: hold(np.asarray(a)) for x, a in self._given.items()} | {self.space.z: z}
+            given = {x: hold(np.asarray(a)) for x, a in self._given.items()} | {self._input: z}
             given = {x: x.type.filter_variable(value) for x, value in given.items()}
             prior, *tables = graph_replace([graph.log_prior, *graph.tables], given, strict=False)
             prior = rewrite_graph(prior, include=["local_remove_check_parameter"], clone=False)

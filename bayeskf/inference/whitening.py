@@ -7,15 +7,17 @@ import numpy as np
 
 from bayeskf.inference.objective import Objective
 from bayeskf.inference.optimizer import climb, curvature, whitening
+from bayeskf.inference.transport import Transport
 
 _LEAST_CURVATURE = 0.25  # no prior leaves a coordinate with an sd much above 2
 # Chains begin this many posterior sds apart, so that R-hat can see a failure to mix.
 _DISPERSION = 2.0
+_DRAWS_PER_SQUARE = 4  # a transport of n coordinates has up to n^2 / 2 coefficients for one
 
 
 @dataclass(frozen=True, eq=False)
 class Whitened:
-    """The posterior density of u, where the objective's coordinates are z = centre + scale u."""
+    """The posterior density of u, where the objective's argument is centre + scale u."""
 
     objective: Objective
     centre: np.ndarray
@@ -30,6 +32,16 @@ class Whitened:
         mode = climb(objective, np.where(folded, mode / sd, mode)).z
         return cls(objective, mode, whitening(curvature(objective, mode), _LEAST_CURVATURE))
 
+    def straightened(self, z: np.ndarray) -> "Whitened":
+        """Return coordinates that are learnt from draws of z, if there are enough for that."""
+        old, n = self.objective, z.shape[1]
+        if len(np.unique(z[:, 0])) < _DRAWS_PER_SQUARE * n * n:
+            return self
+        # Drifts come last, because it is their ridge that the speeds and volatilities bend.
+        transport = Transport.fitted(z, np.argsort(old.space.kinds == "real", kind="stable"))
+        objective = Objective(old.model, old.panel, old.method, old.widths, transport)
+        return Whitened(objective, np.zeros(n), np.eye(n))
+
     def __call__(self, u: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the log density and its gradient."""
         value, gradient = self.objective(self.centre + self.scale @ u)
@@ -37,7 +49,11 @@ class Whitened:
 
     def coordinates(self, u: np.ndarray) -> np.ndarray:
         """Return draws of u, of any leading shape, as rows of z."""
-        return self.centre + u.reshape(-1, len(self.centre)) @ self.scale.T
+        rows, transport = (
+            self.centre + u.reshape(-1, len(self.centre)) @ self.scale.T,
+            self.objective.transport,
+        )
+        return transport.forward(np, rows)[0] if transport else rows
 
     def start(self, seed: Any) -> np.ndarray:
         """Return a dispersed point, drawn in until it is no worse than under a normal posterior."""
