@@ -7,9 +7,7 @@ from hypothesis import settings
 import bayeskf as bk
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-# Each worker has a core, and PyMC's own small graphs run sooner than they compile to C.
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-os.environ.setdefault("PYTENSOR_FLAGS", "cxx=")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # each worker has one core
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

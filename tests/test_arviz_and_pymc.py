@@ -36,8 +36,6 @@ CASES = {
     "surface": (bk.Surface(), SURFACE),
     "spread": (bk.Spread(), SPREAD),
 }
-# PyMC's graphs are interpreted here, because compiling each would take a minute.
-QUIETLY = {"progressbar": False, "compile_kwargs": {"mode": INTERPRETED}}
 pytestmark = pytest.mark.filterwarnings("ignore::bayeskf.FitWarning")
 
 
@@ -50,6 +48,11 @@ def post(request):
     return bk.sample(
         model, panel, draws=200, chains=2, target_accept=0.9, tune=300, seed=0, progressbar=False
     )
+
+
+def interpreted():
+    """Return PyMC's options for a graph that is run a few times, and so is not worth compiling."""
+    return {"progressbar": False, "compile_kwargs": {"mode": INTERPRETED}}
 
 
 def first_draws(post, count=4):
@@ -72,7 +75,7 @@ def test_tables_and_files(post, tmp_path):
     if NEW_ARVIZ:
         assert np.isfinite(az.psense_summary(idata, var_names=[name])["prior"]).all()
     else:
-        assert np.isfinite(az.psens(idata, component="prior", var_names=[name])[name]).all()
+        assert np.isfinite(az.psens(idata, component="prior", var_names=[name])).all()
     post.predictive(draws=10, seed=0).to_netcdf(tmp_path / "all.nc", engine="h5netcdf")
     opened = az.from_netcdf(tmp_path / "all.nc")
     for group in ("posterior", "log_prior", "log_likelihood"):
@@ -123,7 +126,7 @@ def test_pymc_scores_the_draws_as_we_do(post):
         (pm.compute_log_likelihood, "log_likelihood"),
         (pm.stats.compute_log_prior, "log_prior"),
     ]:
-        theirs = compute(draws, model=built, extend_inferencedata=False, **QUIETLY)
+        theirs = compute(draws, model=built, extend_inferencedata=False, **interpreted())
         ours = group_of(post.idata, group).isel(draw=slice(4))
         assert set(theirs.data_vars) == set(ours.data_vars)
         for name, x in ours.items():
@@ -136,11 +139,11 @@ def test_pymc_draws_from_the_model_and_changes_it(post, caplog):
     built, draws = post.model.build(post.panel), first_draws(post)
     holes = np.isnan(post.idata["observed_data"]["y"].values)
     with caplog.at_level("INFO", "pymc"):
-        replicates = pm.sample_posterior_predictive(draws, built, random_seed=0, **QUIETLY)
+        replicates = pm.sample_posterior_predictive(draws, built, random_seed=0, **interpreted())
     assert "Sampling: [y]" in caplog.text  # and no parameter is drawn afresh
     assert (np.isnan(replicates["posterior_predictive"]["y"].values) == holes).all()
     prior = pm.sample_prior_predictive(
-        3, built, random_seed=0, compile_kwargs=QUIETLY["compile_kwargs"]
+        3, built, random_seed=0, compile_kwargs={"mode": INTERPRETED}
     )
     assert (np.isnan(prior["prior_predictive"]["y"].values) == holes).all()
 
@@ -192,7 +195,9 @@ def test_smc_finds_the_ordered_speeds():
     model, params = curve_case("three-factor")
     panel = model.simulate(TEMPLATE, params, seed=0)
     model = bk.NFactor(priors={name: x for name, x in params.items() if name != "kappa"})
-    smc = pm.sample_smc(400, model=model.build(panel), chains=1, cores=1, random_seed=0, **QUIETLY)
+    smc = pm.sample_smc(
+        400, model=model.build(panel), chains=1, cores=1, random_seed=0, **interpreted()
+    )
     kappa, table = (
         smc["posterior"]["kappa"].values[0],
         bk.sample(model, panel, seed=0, progressbar=False).summary()[:2],

@@ -149,7 +149,7 @@ def draw_posterior(
 def _sampled(
     target: Whitened, run: _Run, settings: Settings, rng: np.random.Generator
 ) -> tuple[Posterior, np.ndarray, float]:
-    """Return the posterior of one run, its draws of z, and how many gradients its kept part took."""
+    """Return the posterior of one run, its draws of z, and the gradients taken after tuning."""
     options: dict[str, Any] = {"draws": settings.draws * run.thinning, "chains": settings.chains}
     options |= {"tune": run.tune, "target_accept": run.target_accept, "cores": settings.cores}
     u, every = run_chains(
