@@ -1,7 +1,7 @@
-"""Matrices whose size is known only at run time, cut from one buffer and worked in lanes.
+"""Matrices whose size is known only at run time, cut from one buffer and worked in vectors.
 
-A block's rows are padded to a whole number of lanes. The padding may hold anything, because no sum
-runs over it. Where a caller's sizes are constants, these loops unroll once they are inlined.
+A block's rows are padded to a multiple of four numbers. The padding may hold anything, because no
+sum runs over it. Where a caller's sizes are constants, these loops unroll once they are inlined.
 """
 
 import math
@@ -13,12 +13,14 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from bayeskf.jit.compiler import inlined
-from bayeskf.jit.lanes import WIDTH, fused, read, write, zero_lanes
 from bayeskf.jit.matrices import Array
 
 # A Cholesky pivot this far below its diagonal entry is rounding error.
 _ROUNDING = 1e-14
 _CACHE_LINE = 64  # bytes
+# Most of these matrices have four columns, whatever the processor's vectors could hold.
+_FOUR = 4
+_VECTOR = ir.VectorType(ir.DoubleType(), _FOUR)
 
 # A helper that counts no references cannot return a view, so these are pasted into their callers.
 viewing = njit(inline="always")
@@ -27,7 +29,7 @@ viewing = njit(inline="always")
 @inlined
 def padded(n: int) -> int:
     """Return the width of a block with n columns."""
-    return (n + WIDTH - 1) & -WIDTH
+    return (n + _FOUR - 1) & -_FOUR
 
 
 @intrinsic
@@ -70,26 +72,124 @@ def prefetch(buffer: Array, start: int, stop: int) -> None:
         _prefetch(buffer, offset)
 
 
+@intrinsic
+def loops_are_short(typing: Any) -> Any:
+    """Tell LLVM to leave the calling function's loops of unknown length as they are.
+
+    It would give each a vector copy and unrolled ones, which a handful of turns never reach. They
+    take most of the time to compile, and crowd the rest out of the processor's cache.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.function.attributes.add("noimplicitfloat")
+        if builder.module.triple.startswith("x86_64"):  # llvmlite knows no attribute with a value
+            set.add(builder.function.attributes, '"tune-cpu"="generic"')
+
+    return types.none(), generate
+
+
 @viewing
 def top(A: Array, rows: int) -> Array:
     """Return the first rows of a block."""
     return block(A, 0, rows, A.shape[1])
 
 
+class _Rows:
+    """Emits the arithmetic of four neighbouring entries of a row."""
+
+    def __init__(self, context: Any, builder: Any, signature: Any, values: Any) -> None:
+        self.context, self.builder, self.kinds, self.values = (
+            context,
+            builder,
+            signature.args,
+            values,
+        )
+
+    def array(self, position: int) -> Any:
+        kind = self.kinds[position]
+        return self.context.make_array(kind)(self.context, self.builder, self.values[position])
+
+    def address(self, position: int, *index: Any) -> Any:
+        arguments = self.kinds[position], self.array(position), index
+        return cgutils.get_item_pointer(self.context, self.builder, *arguments, wraparound=False)
+
+    def four(self, position: int, *index: Any) -> Any:
+        return self.builder.bitcast(self.address(position, *index), _VECTOR.as_pointer())
+
+    def add(self, total: Any, scale: Any, x: Any) -> Any:
+        """Return total + scale x, where None stands for a total of zero."""
+        builder, scales = self.builder, _VECTOR(None)
+        for k in range(_FOUR):
+            scales = builder.insert_element(scales, scale, cgutils.int32_t(k))
+        if total is None:
+            return builder.fmul(scales, x)
+        kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
+        fused = cgutils.get_or_insert_function(builder.module, kind, "llvm.fmuladd.v4f64")
+        return builder.call(fused, [scales, x, total])
+
+    def columns(self, position: int) -> Any:
+        """Return a loop over the first of each four columns."""
+        width = self.builder.extract_value(self.array(position).shape, 1)
+        return cgutils.for_range_slice(
+            self.builder, cgutils.intp_t(0), width, cgutils.intp_t(_FOUR)
+        )
+
+
+def _row_operations(adds: bool) -> tuple[Any, Any]:
+    """Return the two operations on a row of ``out``, which either add to it or replace it."""
+
+    @intrinsic
+    def multiple(typing: Any, out: Any, i: Any, scale: Any, A: Any, k: Any) -> Any:
+        """Give row i scale times row k of A."""
+
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+            rows, (_, i, scale, _, k) = _Rows(context, builder, signature, values), values
+            with rows.columns(0) as (j, _):
+                target, x = rows.four(0, i, j), builder.load(rows.four(3, k, j), align=8)
+                before = builder.load(target, align=8) if adds else None
+                builder.store(rows.add(before, scale, x), target, align=8)
+
+        return types.none(out, types.intp, types.float64, A, types.intp), generate
+
+    @intrinsic
+    def product(typing: Any, out: Any, i: Any, scale: Any, A: Any, B: Any) -> Any:
+        """Give row i scale times that of A B."""
+
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+            rows, (_, i, scale, _, _) = _Rows(context, builder, signature, values), values
+            total = cgutils.alloca_once(builder, _VECTOR)
+            with rows.columns(0) as (j, _):
+                builder.store(_VECTOR([-0.0] * _FOUR), total)
+                with cgutils.for_range(builder, builder.extract_value(rows.array(4).shape, 0)) as k:
+                    a, x = rows.address(3, i, k.index), rows.four(4, k.index, j)
+                    terms = builder.load(total), builder.load(a), builder.load(x, align=8)
+                    builder.store(rows.add(*terms), total)
+                target = rows.four(0, i, j)
+                before = builder.load(target, align=8) if adds else None
+                builder.store(rows.add(before, scale, builder.load(total)), target, align=8)
+
+        return types.none(out, types.intp, types.float64, A, B), generate
+
+    return multiple, product
+
+
+_set_row, _set_product = _row_operations(adds=False)
+_add_row, _add_product = _row_operations(adds=True)
+
+
 @inlined
 def clear(A: Array) -> None:
     """Set a block to zero."""
     for i in range(len(A)):
-        for j in range(0, A.shape[1], WIDTH):
-            write(A, i, j, zero_lanes())
+        for j in range(A.shape[1]):
+            A[i, j] = 0.0
 
 
 @inlined
 def assign(A: Array, scale: float, out: Array) -> None:
     """Write scale A."""
     for i in range(len(out)):
-        for j in range(0, out.shape[1], WIDTH):
-            write(out, i, j, scale * read(A, i, j))
+        _set_row(out, i, scale, A, i)
 
 
 @inlined
@@ -103,39 +203,15 @@ def transpose(A: Array, out: Array) -> None:
 @inlined
 def multiply(A: Array, B: Array, out: Array) -> None:
     """Write A B. A may be any array that is large enough, such as a transpose."""
-    for j in range(0, out.shape[1], WIDTH):
-        for i in range(len(out)):
-            total = zero_lanes()
-            for k in range(len(B)):
-                total = fused(A[i, k], read(B, k, j), total)
-            write(out, i, j, total)
+    for i in range(len(out)):
+        _set_product(out, i, 1.0, A, B)
 
 
 @inlined
 def add_multiple(A: Array, B: Array, scale: float, out: Array) -> None:
     """Add scale A B."""
-    for j in range(0, out.shape[1], WIDTH):
-        for i in range(len(out)):
-            total = zero_lanes()
-            for k in range(len(B)):
-                total = fused(A[i, k], read(B, k, j), total)
-            write(out, i, j, fused(scale, total, read(out, i, j)))
-
-
-@inlined
-def cross_product(A: Array, B: Array, out: Array) -> None:
-    """Write A' B for two tall blocks. The buffer of ``out`` must have room for padded rows."""
-    for j in range(0, B.shape[1], WIDTH):
-        for i in range(0, A.shape[1], WIDTH):
-            a = b = c = d = zero_lanes()
-            for k in range(len(B)):
-                row = read(B, k, j)
-                a, b = fused(A[k, i], row, a), fused(A[k, i + 1], row, b)
-                c, d = fused(A[k, i + 2], row, c), fused(A[k, i + 3], row, d)
-            write(out, i, j, a)
-            write(out, i + 1, j, b)
-            write(out, i + 2, j, c)
-            write(out, i + 3, j, d)
+    for i in range(len(out)):
+        _add_product(out, i, scale, A, B)
 
 
 @inlined
@@ -150,21 +226,13 @@ def factorize(A: Array, R: Array, X: Array) -> float:
         pivot = R[k, k]
         inverse = 0.0 if pivot <= _ROUNDING * A[k, k] else 1.0 / pivot  # NaN must spread
         for i in range(k + 1, len(R)):
-            _add_row(R, k, -R[k, i] * inverse, i)
+            _add_row(R, i, -R[k, i] * inverse, R, k)
             if len(X):
-                _add_row(X, k, -R[k, i] * inverse, i)
-        scale = math.sqrt(inverse)
-        for j in range(0, R.shape[1], WIDTH):
-            write(R, k, j, scale * read(R, k, j))
-            if len(X):
-                write(X, k, j, scale * read(X, k, j))
+                _add_row(X, i, -R[k, i] * inverse, X, k)
+        _set_row(R, k, math.sqrt(inverse), R, k)
+        if len(X):
+            _set_row(X, k, math.sqrt(inverse), X, k)
         determinant *= pivot
         if len(X) and not 1e-100 < determinant < 1e100:
             logarithm, determinant = logarithm + math.log(determinant), 1.0
     return logarithm + math.log(determinant) if len(X) else 0.0
-
-
-@inlined
-def _add_row(A: Array, source: int, scale: float, target: int) -> None:
-    for j in range(0, A.shape[1], WIDTH):
-        write(A, target, j, fused(scale, read(A, source, j), read(A, target, j)))

@@ -97,8 +97,8 @@ class FieldEngine(WholeCurveEngine):
         of_links, links = link_table(grid, axis, layout, seasonal=seasonal, front=front)
         inputs |= of_links | {"level": np.array(np.nanmean(y[first_quoted(y)]))}
         inputs["dimensions"] = np.arange(1.0 + y.shape[1])
-        first_link, carried = (x.astype(np.int32) for x in (layout.first_link, layout.carried))
-        data = FieldData._make([y, *indices, links, first_link, carried])
+        counts = (x.astype(np.int32) for x in (layout.first_link, layout.changes, layout.carried))
+        data = FieldData._make([y, *indices, links, *counts])
         return Followed(Prepared(inputs, data, panel.contracts, more), axis, layout)
 
     def tables(self, p: Params, inputs: Mapping[str, Tensor]) -> FieldTables:

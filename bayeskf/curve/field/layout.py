@@ -25,6 +25,7 @@ class Layout(NamedTuple):
     left: np.ndarray  # (links,) its neighbour's entry of positions, or -1
     roles: np.ndarray  # (links,)
     first_link: np.ndarray  # (T + 1,)
+    changes: np.ndarray  # (T,)
 
 
 def lay_out(positions: np.ndarray, quoted: np.ndarray) -> Layout:
@@ -74,7 +75,13 @@ def lay_out(positions: np.ndarray, quoted: np.ndarray) -> Layout:
         np.argsort(rows[nodes], kind="stable"),
     )
     first_link = np.searchsorted(rows[nodes[order]], np.arange(dates + 1))
-    links = nodes[order], left[order], roles[order], first_link
+    links = (
+        nodes[order],
+        left[order],
+        roles[order],
+        first_link,
+        np.bincount(rows[changes], None, dates),
+    )
     return Layout(distinct, rows, contracts, places, cells, carried, *links)
 
 

@@ -44,8 +44,9 @@ class FieldLikelihood(Likelihood):
             "constants": [(2, 1 + n if student else None)],
             "feedback": [(2, count) for count in variances],
             "proportional": [(0,), (1,)],
-            "links": [(data.first_link[-1], LINK_FIELDS)],
+            "links": [(LINK_FIELDS, data.first_link[-1])],
             "first_link": [(dates + 1,)],
+            "changes": [(dates,)],
             "carried": [(dates,)],
         }
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayeskf.core.indexing import distinct
+from bayeskf.curve.field.kernels.tables import CHANGE, ROLES
 from bayeskf.curve.field.layout import Layout
 from bayeskf.data.calendars.clock import DAYS_A_YEAR
 from bayeskf.data.grid import Grid, date_label
@@ -99,8 +100,9 @@ def link_table(
             places < columns, grid.maturities[rows, places.clip(max=columns - 1)], years
         )
         maturity, inputs["front_tau"] = pd.factorize(np.round(years, 11))
-    links = places, layout.places[nodes - 1], gap[which], layout.roles, maturity
-    return inputs, np.stack(links, axis=1, dtype=np.int32, casting="unsafe")
+    before = np.where(layout.roles == CHANGE, layout.places[nodes - 1], -1)
+    links = places, before, layout.roles + ROLES * (gap[which] + 1), maturity
+    return inputs, np.stack(links, dtype=np.int32, casting="unsafe")
 
 
 def gap_inputs(axis: Axis, gaps: np.ndarray, ends: np.ndarray, seasonal: bool) -> dict:

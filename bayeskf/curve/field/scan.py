@@ -14,10 +14,11 @@ from bayeskf.core.graphs import Tensor
 from bayeskf.curve.field.kernels.tables import (
     BEFORE,
     CHANGE,
-    GAP,
+    KIND,
     MATURITY,
     PLACE,
-    ROLE,
+    POWERS,
+    ROLES,
     FieldData,
     FieldTables,
 )
@@ -116,10 +117,9 @@ def _dates(tables: FieldTables, data: FieldData, m: int) -> _Date:
     seen, counts = data.maturity >= 0, data.first_link[1:] - data.first_link[:-1]
     ranks = pt.arange(counts.max())
     real = ranks < counts[:, None]
-    links = data.links[pt.switch(real, data.first_link[:-1, None] + ranks, 0)]
-    place, before, gap, role, maturity = (
-        links[:, :, k] for k in (PLACE, BEFORE, GAP, ROLE, MATURITY)
-    )
+    links = data.links[:, pt.switch(real, data.first_link[:-1, None] + ranks, 0)]
+    place, before, kind, maturity = (links[k] for k in (PLACE, BEFORE, KIND, MATURITY))
+    gap, role = kind // ROLES - 1, kind % ROLES
     r, rest = (pt.switch(gap < 0, k, tables.correlation[k][pt.maximum(gap, 0)]) for k in range(2))
     front = pt.zeros_like(r) if is_empty(tables.front) else tables.front[maturity]
     decay = pt.switch(data.step[:, None] < 0, [0.0, 1.0], tables.decay.T[pt.maximum(data.step, 0)])
@@ -136,7 +136,7 @@ def _dates(tables: FieldTables, data: FieldData, m: int) -> _Date:
         pt.switch(real, place, -1),
         before,
         r,
-        real * pt.minimum(role, 1) / rest,
+        real * pt.constant(np.array(POWERS))[role] / rest,
         (real & pt.eq(role, CHANGE)).astype("float64"),
         front,
     )

@@ -3,7 +3,7 @@
 The variances depend on past innovations, so the smoother's formula for the gradient does not apply.
 A date costs O(contracts), and the cube of the number of contracts that it or the last one carries.
 
-The record is each date's log variances (T + 1, m + 3), and an empty matrix.
+The record is each date's log variances, laid out as `tables` says, and an empty matrix.
 """
 
 import math
@@ -13,23 +13,26 @@ from typing import NamedTuple
 import numpy as np
 
 from bayeskf.curve.field.kernels import student
-from bayeskf.curve.field.kernels.chain import (
-    Chain,
+from bayeskf.curve.field.kernels.cells import (
+    SPARE,
     Lookup,
-    Noise,
     cells_of,
-    chain_buffer,
-    chain_in,
-    difference,
     fill_lookup,
     fill_lookup_reverse,
-    front_sd,
-    link_values,
-    link_values_reverse,
-    links_of,
     lookup_zeros,
     read_quotes,
     read_quotes_reverse,
+)
+from bayeskf.curve.field.kernels.chain import (
+    Chain,
+    Noise,
+    chain_buffer,
+    chain_in,
+    difference,
+    difference_reverse,
+    front_sd,
+    link_values,
+    link_values_reverse,
     standardize,
     standardize_reverse,
     sum_squares,
@@ -38,16 +41,16 @@ from bayeskf.curve.field.kernels.chain import (
 from bayeskf.curve.field.kernels.prediction import (
     field_noise,
     field_noise_reverse,
+    keep_sds,
     predict,
     predict_reverse,
 )
 from bayeskf.curve.field.kernels.tables import (
-    CHANGE,
     DATA_TYPES,
     LEVEL,
-    LINK_FIELDS,
+    MATURITY,
     PLACE,
-    ROLE,
+    SDS,
     TABLE_TYPES,
     FieldData,
     FieldTables,
@@ -63,7 +66,7 @@ from bayeskf.curve.field.kernels.update import (
 )
 from bayeskf.jit import compiler
 from bayeskf.jit.arrays import empty, zero_integers, zeros, zeros_like_each
-from bayeskf.jit.blocks import block, padded, prefetch
+from bayeskf.jit.blocks import block, loops_are_short, padded, prefetch
 from bayeskf.jit.compiler import allocating, helper, inlined
 from bayeskf.jit.matrices import LOG_2PI, Array, Size, extent, fma, size
 
@@ -76,7 +79,7 @@ class Filter(NamedTuple):
 
     tape: Array  # each date's `Moments`
     offsets: Array  # (T + 1,): where they begin
-    logs: Array  # (T + 1, m + 3): the log variances of the step into each date
+    logs: Array  # (T + 1, ...): the log variances of the step into each date
     moves: Array  # (T, 1 + m, m): delta and Omega
     sums: Array  # (T, student.SUMS)
     lookup: Lookup
@@ -91,11 +94,12 @@ def field_kernel(factors: int) -> compiler.Kernel:
     M = size(factors)
 
     def field(tables: FieldTables, data: FieldData, gradient: bool) -> tuple:
+        loops_are_short()
         terms, grads = zeros(len(data.y)), zeros_like_each(tables)
         work = new_filter(M, tables, data)
         fill_lookup(M, tables, work.lookup)
         if _forward(M, tables, data, work, terms) and gradient:
-            d_lookup = lookup_zeros(tables, data.y.shape[1])
+            d_lookup = lookup_zeros(tables, data.y.shape[1] + work.longest)
             d_state, small = zeros((1 + work.longest, work.longest)), zeros((2, 1 + len(M), len(M)))
             adjoint = Adjoint(d_state, zeros(len(M) + 3), small, zeros(student.SUMS), d_lookup)
             _reverse(M, tables, data, work, adjoint, grads)
@@ -140,11 +144,11 @@ def new_filter(M: Size, tables: FieldTables, data: FieldData) -> Filter:
     return Filter(
         empty(offsets[dates]),
         offsets,
-        zeros((dates + 1, m + 3)),
+        zeros((dates + 1, 2 * m + SDS + LEVEL)),
         zeros((dates, 1 + m, m)),
         zeros((dates, student.SUMS)),
-        lookup_zeros(tables, contracts),
-        chain_buffer(data, width),
+        lookup_zeros(tables, contracts + longest),
+        chain_buffer(data, longest),
         zeros(SCRATCH_BLOCKS * width * width),
         longest,
     )
@@ -157,17 +161,18 @@ def is_student(tables: FieldTables, data: FieldData, t: int) -> bool:
 
 
 @inlined
-def _nearest_change(tables: FieldTables, links: Array, contracts: int, sums: Array) -> int:
+def _nearest_change(tables: FieldTables, data: FieldData, t: int, sums: Array) -> int:
     """Return the link whose error drives the front's variance, or -1 if there is none."""
     if len(tables.front) and sums[student.DIMENSION + 1]:
-        for k in range(len(links)):
-            if links[k, ROLE] == CHANGE and links[k, PLACE] < contracts:
+        for k in range(data.changes[t]):
+            if data.links[PLACE, data.first_link[t] + k] < data.y.shape[1]:
                 return k
     return -1
 
 
 @helper
 def _forward(M: Size, tables: FieldTables, data: FieldData, work: Filter, terms: Array) -> bool:
+    loops_are_short()
     for t in range(len(terms)):
         terms[t] = advance(M, tables, data, data.y, work, t)
         if terms[t] == -np.inf:
@@ -199,14 +204,14 @@ def advance(
     if is_student(tables, data, t):
         now, (move, sums) = moments_of(M, data, work, t), _split_of(M, work, t)
         student.split(M, now, quadratic_in(work.scratch, n).square, distance, count, move, sums)
-        k = _nearest_change(tables, links_of(data, t), y.shape[1], sums)
+        k = _nearest_change(tables, data, t, sums)
         if k >= 0:
-            chain = chain_in(work.links, data, t, padded(n))
-            row, residual = chain.values[1 + k], chain.residuals[1 + k, 0]
-            student.nearest_error(M, now.prior, row, residual, noise.shock, move, sums)
+            change = chain_in(M, work.links, data, t, n).values[:, k]
+            student.nearest_error(M, now.prior, change, noise.shock, move, sums)
         term += student.score(M, tables, move, sums, logs, work.logs[t + 1])
     else:
         term -= 0.5 * (count * LOG_2PI + distance)
+    keep_sds(M, tables, work.logs[t + 1])
     return term if math.isfinite(term) else -np.inf
 
 
@@ -227,13 +232,14 @@ def _links(
     noise: Noise,
     now: Moments,
     kept: int,
-) -> tuple[Chain, float, float, int]:
-    """Return a date's chain, and what `difference` returns of it."""
-    links, chain = links_of(data, t), chain_in(work.links, data, t, now.prior.shape[1])
-    link_values(M, links, t, work.lookup, now, kept, noise.phi, chain)
-    log_fronts = standardize(tables.front, links, noise, chain) if len(tables.front) else 0.0
-    distance, logs, levels = difference(links, work.lookup, noise, chain)
-    return chain, distance, logs + log_fronts, levels
+) -> tuple[Chain, float]:
+    """Return a date's chain, and the part of its log variances that differs between links."""
+    chain = chain_in(M, work.links, data, t, len(now.prior))
+    logs = link_values(M, data, t, work.lookup, now.mean, kept, noise, chain)
+    if len(tables.front):
+        logs += standardize(tables.front, data, t, noise, chain)
+    difference(chain)
+    return chain, logs
 
 
 @inlined
@@ -252,9 +258,9 @@ def _update(
     now, form = moments_at(work.tape, work.offsets[t], n), quadratic_in(work.scratch, n)
     last = moments_of(M, data, work, max(t - 1, 0))
     predict(M, tables, data.step[t], work.logs[t], last, kept, now)
-    chain, distance, logs, levels = _links(M, tables, data, work, t, noise, now, kept)
-    sum_squares(chain, form)
-    logs += (count + kept - len(M) - levels) * math.log(noise.shock)
+    chain, logs = _links(M, tables, data, work, t, noise, now, kept)
+    distance, levels = sum_squares(chain, form), count + data.carried[t] - data.changes[t]
+    logs += data.changes[t] * math.log(noise.shock)
     if levels:
         logs += levels * math.log(noise.level)
     stiffness = 0.0
@@ -275,24 +281,27 @@ def _reverse(
     adjoint: Adjoint,
     grads: FieldTables,
 ) -> None:
+    loops_are_short()
     dates, count = len(data.y), extent(0)
     for t in range(dates, -1, -1):
-        _fetch_ahead(data, work, max(t - 3, 0))
+        _fetch_ahead(tables, data, work, max(t - 3, 0))
         earlier = read_quotes(M, tables.season, data, data.y, t - 1, work.lookup)[0] if t else 0
         if t < dates:
             _advance_reverse(M, tables, data, work, t, count, adjoint, grads)
             read_quotes_reverse(M, data, t, work.lookup, adjoint.lookup, grads.season)
         count = earlier
-    fill_lookup_reverse(M, work.lookup, adjoint.lookup, grads)
+    fill_lookup_reverse(M, tables, work.lookup, adjoint.lookup, grads)
 
 
 @inlined
-def _fetch_ahead(data: FieldData, work: Filter, t: int) -> None:
+def _fetch_ahead(tables: FieldTables, data: FieldData, work: Filter, t: int) -> None:
     first, last = t * data.y.shape[1], (t + 1) * data.y.shape[1]
     prefetch(data.y, first, last)
     prefetch(data.maturity, first, last)
-    prefetch(data.expiry, first, last)
-    prefetch(data.links, LINK_FIELDS * data.first_link[t], LINK_FIELDS * data.first_link[t + 1])
+    prefetch(data.expiry, first, last if len(tables.season) else first)
+    for field in range(MATURITY):
+        row = field * data.links.shape[1]
+        prefetch(data.links, row + data.first_link[t], row + data.first_link[t + 1])
     prefetch(work.tape, work.offsets[t], work.offsets[t + 1])
 
 
@@ -316,14 +325,14 @@ def _advance_reverse(
         student.score_reverse(
             M, tables, move, sums, logs, adjoint.logs, d_move, adjoint.sums, grads
         )
-        nearest = _nearest_change(tables, links_of(data, t), data.y.shape[1], sums)
+        nearest = _nearest_change(tables, data, t, sums)
         if nearest >= 0:
-            links = links_of(data, t)
-            z = cells_of(M, work.lookup, t)[links[nearest, PLACE], 1:]
-            sd = front_sd(tables.front, links, nearest, noise)
+            link = data.first_link[t] + nearest
+            z = cells_of(M, work.lookup, t, SPARE)[data.links[PLACE, link], 1:]
+            sd = front_sd(tables.front, data, link, noise)
             student.nearest_error_reverse(M, z, sd, adjoint.sums, d_move)
         d_distance = student.split_reverse(M, move, sums, d_move, adjoint.sums, d_split)
-    given = noise, nearest, d_split, d_distance, d_log_determinant
+    given = noise, count, nearest, d_split, d_distance, d_log_determinant
     if n == 2 * m:
         d_noise = _update_reverse(M, tables, data, work, t, m, 2 * m, given, adjoint, grads)
     else:
@@ -346,29 +355,31 @@ def _update_reverse(
     grads: FieldTables,
 ) -> Noise:
     """Carry the state's gradient back a date; return that of the field's law."""
-    noise, nearest, d_split, d_distance, d_log_determinant = given
+    noise, count, nearest, d_split, d_distance, d_log_determinant = given
     d_state, d_logs, _, d_sums, d_lookup = adjoint
-    now, links = moments_at(work.tape, work.offsets[t], n), links_of(data, t)
+    now = moments_at(work.tape, work.offsets[t], n)
     chain = _links(M, tables, data, work, t, noise, now, kept)[0]
     d_form, d_mean, d_prior = condition_reverse(
         now, kept, d_state, d_split, d_distance, d_log_determinant, work.scratch
     )
-    d_shock, d_level = sum_squares_reverse(
-        links, work.lookup, chain, d_form, d_distance, d_log_determinant, d_lookup
+    of_changes, of_levels = sum_squares_reverse(
+        data, t, noise, chain, d_form, d_distance, d_log_determinant, d_lookup
     )
+    d_shock = data.changes[t] * d_log_determinant - of_changes
+    d_level = (count + data.carried[t] - data.changes[t]) * d_log_determinant - of_levels
+    difference_reverse(chain)
     if nearest >= 0:
-        row, d_row = chain.values[1 + nearest], chain.weighted[nearest]
-        student.nearest_loadings_reverse(
-            M, now.prior, row, work.moves[t], d_sums, d_row, d_mean, d_prior
+        change, d_change = chain.values[:, nearest], chain.pulled[:, nearest]
+        student.nearest_change_reverse(
+            M, now.prior, change, work.moves[t], d_sums, d_change, d_mean, d_prior
         )
-        chain.residuals[1 + nearest, 3] += d_sums[student.NEAREST]
         d_shock += d_sums[student.NEAREST_VARIANCE] * noise.shock
     d_front = 0.0
     if len(tables.front):
         d_front = standardize_reverse(
-            tables.front, links, noise, chain, d_log_determinant, grads.front
+            tables.front, data, t, noise, chain, d_log_determinant, grads.front
         )
-    d_phi = link_values_reverse(M, links, t, work.lookup, now, kept, noise.phi, chain, d_lookup)
+    d_phi = link_values_reverse(M, data, t, now.mean, kept, noise.phi, chain, d_lookup)
     step, logs = data.step[t], work.logs[t]
     predict_reverse(M, tables, step, logs, kept, now, d_mean, d_prior, d_state, d_logs, grads)
     return Noise(d_phi, d_shock, d_level, d_front)

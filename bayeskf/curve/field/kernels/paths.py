@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayeskf.curve.field.kernels import predictive
-from bayeskf.curve.field.kernels.chain import fill_lookup, read_quotes
+from bayeskf.curve.field.kernels.cells import fill_lookup, read_quotes
 from bayeskf.curve.field.kernels.filter import (
     Filter,
     advance,
@@ -25,6 +25,7 @@ from bayeskf.curve.field.kernels.predictive import Prediction
 from bayeskf.curve.field.kernels.smoother import go_back, report
 from bayeskf.curve.field.kernels.tables import FieldData, FieldTables
 from bayeskf.jit.arrays import empty
+from bayeskf.jit.blocks import loops_are_short
 from bayeskf.jit.compiler import allocating, helper
 from bayeskf.jit.matrices import Array, Size, size, vector
 
@@ -63,6 +64,7 @@ def field_paths(factors: int) -> Callable:
         rng: np.random.Generator,
         outputs: tuple,
     ) -> bool:
+        loops_are_short()
         out, (dates, contracts) = Outputs(*outputs), data.y.shape
         work, y = new_filter(M, tables, data), empty((dates, contracts))
         law, state = predictive.new_prediction(M, data, work), empty((1, work.longest))
@@ -93,6 +95,7 @@ def field_paths(factors: int) -> Callable:
 
 @helper
 def _advance(M: Size, tables: FieldTables, data: FieldData, y: Array, work: Filter, t: int) -> bool:
+    loops_are_short()
     return advance(M, tables, data, y, work, t) > -np.inf
 
 
@@ -120,6 +123,7 @@ def _predict(
     out: Outputs,
 ) -> bool:
     """Write what is wanted of a date's predictive law, and take in a draw or the data."""
+    loops_are_short()
     noise, left = predictive.prepare(M, tables, data, work, t, law), len(y) - t
     has_law, whitens = left <= out.laws.shape[1], left <= len(out.whitened)
     if has_law or whitens:

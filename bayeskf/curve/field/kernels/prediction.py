@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from bayeskf.curve.field.kernels.chain import Noise
-from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL, FieldTables
+from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL, SDS, FieldTables
 from bayeskf.curve.field.kernels.update import Moments
 from bayeskf.jit.blocks import clear
 from bayeskf.jit.compiler import inlined
@@ -17,13 +17,26 @@ from bayeskf.jit.matrices import Array, Size, fma, matrix, vector
 
 
 @inlined
+def keep_sds(M: Size, tables: FieldTables, logs: Array) -> None:
+    """Write the sd that each log variance stands for, after the field's level."""
+    for j in range(len(M) + LEVEL):
+        moves = j < tables.feedback.shape[1]
+        logs[len(M) + SDS + j] = math.exp(0.5 * logs[j]) if moves else 1.0
+
+
+@inlined
+def _sd(M: Size, logs: Array, j: int) -> float:
+    return logs[len(M) + SDS + j]
+
+
+@inlined
 def field_noise(M: Size, tables: FieldTables, step: int, logs: Array) -> Noise:
-    """Return the field's law over a step, given the log variances."""
+    """Return the field's law over a step, given its row of `Filter.logs`."""
     if step < 0:
         return Noise(0.0, 1.0, 1.0, 0.0)
     m, s = len(M), np.uintp(step)
-    phi, shock = tables.decay[0, s], tables.decay[1, s] * math.exp(logs[m + FIELD])
-    front = math.expm1(0.5 * logs[m + FRONT]) if len(tables.front) else 0.0
+    phi, shock = tables.decay[0, s], tables.decay[1, s] * _sd(M, logs, m + FIELD) ** 2
+    front = _sd(M, logs, m + FRONT) - 1
     return Noise(phi, shock, fma(phi * phi, logs[m + LEVEL], shock), front)
 
 
@@ -85,7 +98,7 @@ def predict(
             Q[kept + i, kept + j] = last.posterior[i, j]
     size = _size(tables, now, kept)
     for i in range(m):
-        sd[i], mean = math.exp(0.5 * logs[i]), transition[i, s]
+        sd[i], mean = _sd(M, logs, i), transition[i, s]
         for k in range(m):
             mean = fma(transition[m + i * m + k, s], a[0, kept + k], mean)
         a[0, i] = mean
@@ -136,7 +149,7 @@ def predict_reverse(
     G, sd, d_size = matrix(M), vector(M), 0.0
     size = _size(tables, now, kept)
     for i in range(m):
-        sd[i] = math.exp(0.5 * logs[i])
+        sd[i] = _sd(M, logs, i)
         for j in range(m):
             G[i, j] = transition[m + i * m + j, s]
     for i in range(m):

@@ -6,22 +6,23 @@ from typing import NamedTuple
 import numpy as np
 
 from bayeskf.curve.field.kernels import student
-from bayeskf.curve.field.kernels.chain import Noise, field_value, front_sd, links_of
+from bayeskf.curve.field.kernels.cells import CORRELATION, OF_CHANGE, OF_LEVEL, SPARE, field_value
+from bayeskf.curve.field.kernels.chain import Noise, front_sd
 from bayeskf.curve.field.kernels.filter import Filter, is_student, lengths, moments_of
 from bayeskf.curve.field.kernels.prediction import field_noise, predict
 from bayeskf.curve.field.kernels.tables import (
     BEFORE,
     BEYOND,
     CHANGE,
-    GAP,
+    KIND,
     NEW,
     PLACE,
-    ROLE,
+    ROLES,
     FieldData,
     FieldTables,
 )
 from bayeskf.jit.arrays import zeros
-from bayeskf.jit.blocks import block, factorize, padded
+from bayeskf.jit.blocks import block, factorize, loops_are_short, padded
 from bayeskf.jit.compiler import allocating, helper
 from bayeskf.jit.matrices import Array, Size, cholesky, dot, fma, vector
 
@@ -45,7 +46,7 @@ def new_prediction(M: Size, data: FieldData, work: Filter) -> Prediction:
     n, contracts = work.longest, data.y.shape[1]
     return Prediction(
         zeros(n * padded(n)),
-        zeros(len(work.links)),
+        zeros(n + work.links.shape[1]),
         zeros((1, n)),
         zeros(contracts + n),
         zeros(contracts),
@@ -65,6 +66,7 @@ def prepare(
     law: Prediction,
 ) -> Noise:
     """Write the root, the mean and the loadings; return the field's law over the step."""
+    loops_are_short()
     (kept, n), now = lengths(M, data, t), moments_of(M, data, work, t)
     last, step = moments_of(M, data, work, max(t - 1, 0)), data.step[t]
     predict(M, tables, step, work.logs[t], last, kept, now)
@@ -99,6 +101,7 @@ def respond(
     law: Prediction,
 ) -> None:
     """Write the deviation that the normals cause, under normal shocks."""
+    loops_are_short()
     n = lengths(M, data, t)[1]
     root = block(law.root, 0, n, padded(n))
     for j in range(n):
@@ -122,24 +125,28 @@ def _quotes(
     out: Array,
 ) -> None:
     """Write the quotes at this state and these normals, with or without all that is constant."""
-    (kept, n), links, u = lengths(M, data, t), links_of(data, t), law.field
-    correlation, yesterday, shock = work.lookup.correlation, work.lookup.cells[~t & 1], 0.0
-    for k in range(len(links)):
-        r, precision = correlation[links[k, GAP] + 1, 0], correlation[links[k, GAP] + 1, 2]
-        if links[k, ROLE] == CHANGE:
-            shock = fma(r, shock, law.normals[n + k] * math.sqrt(noise.shock / precision))
-            before = field_value(M, yesterday, links[k, BEFORE], law.state, kept, intercepts)
-            u[links[k, PLACE]] = (
-                noise.phi * before + front_sd(tables.front, links, k, noise) * shock
-            )
-        elif links[k, ROLE] == NEW:
-            pull = precision * r * u[links[k - 1, PLACE]] if links[k, GAP] >= 0 else 0.0
-            if k + 1 < len(links) and links[k + 1, ROLE] == BEYOND:
-                beyond = correlation[links[k + 1, GAP] + 1]
-                pull += beyond[2] * beyond[0] * u[links[k + 1, PLACE]]
-                precision += beyond[2] * beyond[0] ** 2
-            own = law.normals[n + k] * math.sqrt(noise.level / precision)
-            u[links[k, PLACE]] = pull / precision + own
+    loops_are_short()
+    (kept, n), links, u, kinds = lengths(M, data, t), data.links, law.field, work.lookup.kinds
+    first, last, earlier, shock = (
+        data.first_link[t],
+        data.first_link[t + 1],
+        law.state[0, kept:],
+        0.0,
+    )
+    for k in range(first, last):
+        kind, place, normal = links[KIND, k], links[PLACE, k], law.normals[n + k - first]
+        r, precision = kinds[SPARE + kind, CORRELATION], kinds[SPARE + kind, OF_LEVEL]
+        if kind % ROLES == CHANGE:
+            shock = fma(r, shock, normal * math.sqrt(noise.shock / kinds[SPARE + kind, OF_CHANGE]))
+            before = field_value(M, data, work.lookup, t - 1, links[BEFORE, k], earlier, intercepts)
+            u[place] = noise.phi * before + front_sd(tables.front, data, k, noise) * shock
+        elif kind % ROLES == NEW:
+            pull = precision * r * u[links[PLACE, k - 1]] if kind >= ROLES else 0.0
+            if k + 1 < last and links[KIND, k + 1] % ROLES == BEYOND:
+                beyond = kinds[SPARE + links[KIND, k + 1]]
+                pull += beyond[OF_LEVEL] * beyond[CORRELATION] * u[links[PLACE, k + 1]]
+                precision += beyond[OF_LEVEL] * beyond[CORRELATION] ** 2
+            u[place] = pull / precision + normal * math.sqrt(noise.level / precision)
     for i in range(len(out)):
         column, out[i] = data.maturity[t, i], 0.0
         if column >= 0:
@@ -198,6 +205,7 @@ def marginals(
 
     The filter must have seen the date. A sum that includes a hole leaves it out.
     """
+    loops_are_short()
     contracts, parted = len(law.mean), is_student(tables, data, t) and work.sums[t, student.SPLIT]
     for k in range(len(weights)):
         z, variance, moved = vector(M), 0.0, 0.0
@@ -220,6 +228,7 @@ def marginals(
 @helper
 def whiten(M: Size, data: FieldData, work: Filter, t: int, law: Prediction, out: Array) -> None:
     """Write C^-1 e, its part C^-1 Z delta, and the diagonal of C, where C C' is the covariance."""
+    loops_are_short()
     C = law.covariance
     cholesky(C, C, len(C))
     for i in range(len(C)):

@@ -6,11 +6,11 @@ and the filter has kept the joint law of the two.
 
 import numpy as np
 
-from bayeskf.curve.field.kernels.chain import field_value, read_quotes
+from bayeskf.curve.field.kernels.cells import field_value, read_quotes
 from bayeskf.curve.field.kernels.filter import Filter, lengths, moments_of
 from bayeskf.curve.field.kernels.tables import FieldData, FieldTables
 from bayeskf.jit.arrays import zeros
-from bayeskf.jit.blocks import block, clear, factorize, padded
+from bayeskf.jit.blocks import block, clear, factorize, loops_are_short, padded
 from bayeskf.jit.compiler import allocating, helper
 from bayeskf.jit.matrices import Array, Size, fma
 
@@ -33,10 +33,8 @@ def report(
     for j in range(m):
         out[j] = state[0, j]
     for k in range(len(places)):
-        cells = work.lookup.cells[t & 1]
-        out[m + k] = (
-            field_value(M, cells, places[k], state, np.intp(0), 1.0) if places[k] >= 0 else 0.0
-        )
+        held = places[k] >= 0
+        out[m + k] = field_value(M, data, work.lookup, t, places[k], state[0], 1.0) if held else 0.0
 
 
 @allocating
@@ -52,6 +50,7 @@ def go_back(
     covariances: Array,
 ) -> None:
     """Write a draw of `report` for the last dates, or its mean if covariances are wanted."""
+    loops_are_short()
     m, dates, most, drawn = len(M), len(y), work.longest, not len(covariances)
     state, z = zeros((1, most)), zeros(most)
     # The smoothed covariance, and the same for the whitened state, of which it is R' spread R.
@@ -92,6 +91,7 @@ def go_back(
 @helper
 def _sandwich(A: Array, B: Array, n: int, half: Array, out: Array) -> None:
     """Write A B A' for the leading n rows and columns of each, A being lower triangular."""
+    loops_are_short()
     for i in range(n):
         for j in range(n):
             half[i, j] = 0.0

@@ -11,9 +11,9 @@ from bayeskf.curve.field.kernels.update import Moments
 from bayeskf.jit.compiler import helper, inlined
 from bayeskf.jit.matrices import Array, Size, add_product, dot, fma, matrix, vector
 
-# A date's row of sums: each part's squared distance and dimension, whether the two were told
-# apart, and the residual and variance of the nearest quote in the errors' part.
-DISTANCE, DIMENSION, SPLIT, NEAREST, NEAREST_VARIANCE, SUMS = 0, 2, 4, 5, 6, 7
+# A date's row of sums: each part's squared distance q, dimension and log(1 + q / (dof - 2));
+# whether the two were told apart; and the nearest quote's residual and variance in the second.
+DISTANCE, DIMENSION, TAIL, SPLIT, NEAREST, NEAREST_VARIANCE, SUMS = 0, 2, 4, 6, 7, 8, 9
 
 # A factor's move cannot be told from the others' if this little of its information is its own, or
 # if that much is the rounding error of the quadratic form that it was subtracted from.
@@ -82,15 +82,18 @@ def split_reverse(
 
 @helper
 def nearest_error(
-    M: Size, prior: Array, row: Array, residual: float, shock: float, move: Array, sums: Array
+    M: Size, prior: Array, row: Array, shock: float, move: Array, sums: Array
 ) -> None:
-    """Write what the factors' move leaves of a change with these loadings, and its variance."""
+    """Write what the factors' move leaves of a change, and its variance.
+
+    ``row`` is the change's loadings and then its residual.
+    """
     variance = shock
     for i in range(len(prior)):
         variance = fma(row[i], dot(prior[i], row, len(prior)), variance)
     for i in range(len(M)):
         variance = fma(-row[i], dot(move[1 + i], row, M), variance)
-    sums[NEAREST], sums[NEAREST_VARIANCE] = residual - dot(row, move[0], M), variance
+    sums[NEAREST], sums[NEAREST_VARIANCE] = row[len(prior)] - dot(row, move[0], M), variance
 
 
 @helper
@@ -103,7 +106,7 @@ def nearest_error_reverse(M: Size, z: Array, sd: float, d_sums: Array, d_move: A
 
 
 @helper
-def nearest_loadings_reverse(
+def nearest_change_reverse(
     M: Size,
     prior: Array,
     row: Array,
@@ -113,8 +116,9 @@ def nearest_loadings_reverse(
     d_mean: Array,
     d_prior: Array,
 ) -> None:
-    """Add to the gradients of the loadings, and of the prior mean and covariance."""
+    """Add to the gradients of the change, and of the prior mean and covariance."""
     d_variance, n = d_sums[NEAREST_VARIANCE], len(prior)
+    d_row[n] += d_sums[NEAREST]
     for i in range(n):
         d_row[i] += 2 * d_variance * dot(prior[i], row, n)
         d_mean[0, i] -= d_sums[NEAREST] * row[i]
@@ -156,7 +160,8 @@ def score(
         dof, n = tables.dof[part], sums[DIMENSION + part]
         weights[part] = _weight(tables, sums, part)
         term += tables.constants[part, int(n)]
-        term -= 0.5 * (dof + n) * math.log1p(sums[DISTANCE + part] / (dof - 2))
+        sums[TAIL + part] = math.log1p(sums[DISTANCE + part] / (dof - 2))
+        term -= 0.5 * (dof + n) * sums[TAIL + part]
     for j in range(tables.feedback.shape[1]):
         surprise, expected = _surprise(M, move, sums, j)
         drive = weights[int(j >= len(M))] * surprise - expected
@@ -204,5 +209,5 @@ def score_reverse(
             pulled = d_weights[part] / (excess + q)
             d_sums[DISTANCE + part] -= weights[part] * (0.5 + pulled)
             grads.dof[part] += pulled * (1 - weights[part])
-            grads.dof[part] += 0.5 * (weights[part] * q / excess - math.log1p(q / excess))
+            grads.dof[part] += 0.5 * (weights[part] * q / excess - sums[TAIL + part])
         grads.constants[part, int(n)] += 1.0

@@ -39,25 +39,28 @@ class FieldData(NamedTuple):
     maturity: Any  # (T, N): column of curve, -1 at a hole
     expiry: Any  # (T, N): entry of season
     step: Any  # (T,): column of transition that leads to this date; -1 on the first
-    links: Any  # (links, 5): PLACE, BEFORE, GAP, ROLE and MATURITY
+    links: Any  # (4, links): PLACE, BEFORE, KIND and MATURITY
     first_link: Any  # (T + 1,): where each date's links begin
+    changes: Any  # (T,): how many of them are changes
     carried: Any  # (T,): how many contracts are in the state
 
 
 TABLE_TYPES = FieldTables(*floats(2, 1, 2, 2, 1, 2, 2, 1, 2, 2, 1, 1))
-DATA_TYPES = FieldData(*floats(2), *indices(2, 2, 1, 2, 1, 1))
+DATA_TYPES = FieldData(*floats(2), *indices(2, 2, 1, 2, 1, 1, 1))
 
-# A link's contract is at a PLACE on this date and at BEFORE on the last: its column if it is
-# quoted, or else N plus its rank among those carried. GAP is a column of `correlation`, or -1 for
-# no neighbour. MATURITY is an entry of `front`.
-PLACE, BEFORE, GAP, ROLE, MATURITY, LINK_FIELDS = range(6)
+# A link's contract is at a PLACE on this date: its column if it is quoted, or else N plus its rank
+# among those carried. A change has one BEFORE too, and a level has -1. The KIND is its role plus
+# ROLES times its gap, which is 0 for no neighbour and otherwise one more than its column of
+# `correlation`. MATURITY is an entry of `front`.
+PLACE, BEFORE, KIND, MATURITY, LINK_FIELDS = range(5)
 
 # A CHANGE is that of a contract already listed; these come first, in order of expiry. A NEW
 # contract's level follows its left neighbour's, which an ANCHOR names and does not score. If it has
 # a right neighbour, that one's density given it (BEYOND) replaces its density given the left one
-# (REMOVED). So min(role, 1) is the power to which a link's density is raised.
-REMOVED, ANCHOR, NEW, BEYOND, CHANGE = range(-1, 4)
+# (REMOVED).
+REMOVED, ANCHOR, NEW, BEYOND, CHANGE, ROLES = range(6)
+POWERS = -1, 0, 1, 1, 1  # to which each role's density is raised
 
 # After the m factors' log variances come the field's, the front's relative to the field's, and
-# the variance of the field itself.
-FIELD, FRONT, LEVEL = range(3)
+# the variance of the field itself. The filter keeps the sds of the first m + 2 after those.
+FIELD, FRONT, LEVEL, SDS = range(4)
