@@ -56,7 +56,8 @@ class WholeCurveEngine(FactorEngine):
         prepared = self.prepare(panel)
         tables = batches.first(self.batch(values, prepared))
         warnings = self._too_few_contracts(prepared.data.y)
-        warnings += self._too_volatile(panel, tables, prepared.data)
+        if not self.volatility_names:  # where volatilities move, the tables hold typical ones
+            warnings += self._too_volatile(panel, tables, prepared.data)
         return warnings + self.rules.loading_warnings(values, tables.curve[1:])
 
     def _too_few_contracts(self, y: np.ndarray) -> list[str]:

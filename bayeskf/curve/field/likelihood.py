@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from bayeskf.core import batches
 from bayeskf.core.graphs import Tensor
 from bayeskf.core.likelihood import Likelihood
 from bayeskf.curve.field.kernels.filter import field_kernel
@@ -106,3 +107,11 @@ class FieldLikelihood(Likelihood):
         for array in () if defined else out:
             array.fill(np.nan)
         return bool(defined)
+
+    def batch_paths(
+        self, batch: FieldTables, data: FieldData, out: Outputs, **options: Any
+    ) -> None:
+        """Fill `paths`: one for each draw in the batch, or all of them from its only draw."""
+        for row, tables in enumerate(batches.each(batch)):
+            rows = slice(row, row + 1) if len(batch.start) > 1 else slice(None)
+            self.paths(tables, data, Outputs(*(x[rows] for x in out)), **options)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayeskf.core.engine import Prepared
 from bayeskf.core.indexing import distinct
 from bayeskf.curve.field.kernels.tables import CHANGE, ROLES
 from bayeskf.curve.field.layout import Layout
@@ -36,6 +37,14 @@ class Axis(NamedTuple):
         """Return the years from some dates to some positions, negative after an expiry."""
         constant = positions < self.origin + _APART / 2 if self.rolls else True
         return positions - np.where(constant, self.origin, self.today[rows])
+
+
+class Followed(NamedTuple):
+    """A prepared panel, and where the filter holds its contracts."""
+
+    prepared: Prepared
+    axis: Axis
+    layout: Layout
 
 
 def axis_of(grid: Grid, known: int | None = None) -> Axis:

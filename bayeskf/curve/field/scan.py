@@ -48,74 +48,86 @@ class _Date(NamedTuple):
     front: Tensor
 
 
+class _Shared(NamedTuple):
+    """What every date reads. JAX needs their shapes before the scan begins."""
+
+    x: Tensor  # picks the factors from the state
+    u: Tensor  # picks the field, by place
+    quoted: Tensor  # picks the places that are columns from the field
+    places: Tensor  # 0, 1, ...
+    links: Tensor  # the same
+    dof: Tensor
+    constants: Tensor
+    feedback: Tensor
+
+
 def field_scan(tables: FieldTables, data: FieldData, m: int) -> Tensor:
     """Return each date's log density given the earlier dates."""
-    places = data.y.shape[1] + data.carried.max()
-    student, moving = not is_empty(tables.dof), not is_empty(tables.feedback)
-    has_front = not is_empty(tables.front)
+    variances = 0 if is_empty(tables.feedback) else m + 1 + (not is_empty(tables.front))
 
     def advance(*arguments: Tensor) -> tuple[Tensor, ...]:
-        date, (a, P, logs, level), (dof, constants, feedback) = (
-            _Date(*arguments[:-7]),
-            arguments[-7:-3],
-            arguments[-3:],
+        count = len(_Date._fields)
+        date, shared = _Date(*arguments[:count]), _Shared(*arguments[count + 4 :])
+        a, P, logs, level = carry = arguments[count : count + 4]
+        x, u, shock = shared.x, shared.u, date.decay[1] * pt.exp(logs[m])
+        level, W = (
+            date.decay[0] ** 2 * level + shock,
+            date.W * pt.exp((logs[:m, None] + logs[:m]) / 2),
         )
-        kinds, shock = (a.type, P.type, logs.type), date.decay[1] * pt.exp(logs[m])
-        level = date.decay[0] ** 2 * level + shock
-        sd = pt.exp(logs[:m] / 2)
         if not is_empty(tables.proportional):
-            sd *= pt.sqrt(a[0] ** 2 + P[0, 0])
-        Phi, Q = _field_step(date, a.shape[0] - m, shock, level, logs[m + 1])
-        x, u = pt.eye(m, a.shape[0]), pt.eye(a.shape[0] - m, a.shape[0], k=m)
+            W *= a[0] ** 2 + P[0, 0]
+        Phi, Q = _field_step(date, shared, shock, level, logs[m + 1])
         G = x.T @ date.G @ x + u.T @ Phi @ u
-        a = date.c @ x + G @ a
-        P = G @ P @ G.T + x.T @ (date.W * pt.outer(sd, sd)) @ x + u.T @ Q @ u
+        a, P = date.c @ x + G @ a, G @ P @ G.T + x.T @ W @ x + u.T @ Q @ u
 
-        Z, count = date.Z * date.seen[:, None], date.seen.sum()
-        H = Z @ x + (date.scale * date.seen)[:, None] * u[: date.seen.shape[0]]
-        e, F = date.target * date.seen - H @ a, H @ P @ H.T + pt.diag(1 - date.seen)
+        Z = date.Z * date.seen[:, None]
+        H = Z @ x + (date.scale * date.seen)[:, None] * (shared.quoted @ u)
+        e, F = (
+            date.target * date.seen - H @ a,
+            H @ P @ H.T + _diagonal(1 - date.seen, shared.quoted),
+        )
         root = pt.linalg.cholesky(F)
         z, gain, whitened = (pt.linalg.solve_triangular(root, b, lower=True) for b in (e, H @ P, Z))
-        term = -0.5 * (count * LOG_2PI + z @ z)
-        if student:
-            delta, Omega, q, n = _split(whitened, z, count, m)
-            fat = sum(
-                constants[k, n[k].astype("int64")]
-                - (dof[k] + n[k]) / 2 * pt.log1p(q[k] / (dof[k] - 2))
-                for k in range(2)
-            )
-            term = pt.switch(date.later, fat, term)
-        if moving:
-            weights = [(dof[k] + n[k]) / (dof[k] - 2 + q[k]) for k in range(2)]
-            drives = [_drive(weights[0] * delta[j] ** 2, Omega[j, j], 1) for j in range(m)]
-            drives.append(_drive(weights[1] * q[1], n[1], 1))
-            if has_front:
-                nearest = _nearest(date) * pt.sign(n[1])
-                z_near, usual = nearest @ Z, q[1] / pt.maximum(n[1], 1)
-                left, rest = (
-                    nearest @ e - z_near @ delta,
-                    nearest @ F @ nearest - z_near @ Omega @ z_near,
-                )
-                drives.append(weights[1] * _drive(left**2, rest, usual))
-            moved = feedback[0] * date.later * pt.stack(drives) + feedback[1] * logs[: len(drives)]
-            logs = pt.concatenate([moved, logs[len(drives) :]])
-        updated = a + gain.T @ z, symmetric(P - gain.T @ gain), logs
-        carry = [kind.filter_variable(value) for kind, value in zip(kinds, updated, strict=True)]
-        return *carry, level, term - pt.log(pt.diagonal(root)).sum()
+        term = -0.5 * (date.seen.sum() * LOG_2PI + z @ z)
+        if not is_empty(tables.dof):
+            parts = _split(whitened, z, date.seen.sum(), m)
+            term = pt.switch(date.later, _student(shared, parts), term)
+        if variances:
+            drives = _drives(date, shared, parts, m, Z, e, F)[:variances]
+            moved = shared.feedback[0] * date.later * pt.stack(drives)
+            logs = pt.concatenate([moved + shared.feedback[1] * logs[:variances], logs[variances:]])
+        updated = a + gain.T @ z, symmetric(P - gain.T @ gain), logs, level
+        kept = (old.type.filter_variable(new) for old, new in zip(carry, updated, strict=True))
+        return *kept, term - pt.log(pt.diagonal(root)).sum()
 
-    x = pt.eye(m, m + places)
+    contracts, dates = data.y.shape[1], _dates(tables, data, m)
+    places = contracts + data.carried.max()
+    x, u = pt.eye(m, m + places), pt.eye(places, m + places, k=m)
     first = [tables.start[0] @ x, x.T @ symmetric(tables.start[1:]) @ x]
     first += [pt.zeros(m + 2, "float64"), pt.constant(np.float64(1))]
-    sequences, shared = _dates(tables, data, m), [tables.dof, tables.constants, tables.feedback]
-    # A scan cannot take the gradient of an empty table.
-    shared = [pt.zeros((1,) * table.ndim) if is_empty(table) else table for table in shared]
-    return pytensor.scan(advance, list(sequences), [*first, None], shared, return_updates=False)[-1]
+    shared = [x, u, pt.eye(contracts, places), pt.arange(places), _link_ranks(data)]
+    for table in (tables.dof, tables.constants, tables.feedback):
+        # A scan cannot take the gradient of an empty table.
+        shared.append(pt.zeros((1,) * table.ndim) if is_empty(table) else table)
+    return pytensor.scan(advance, list(dates), [*first, None], shared, return_updates=False)[-1]
+
+
+def _link_ranks(data: FieldData) -> Tensor:
+    return pt.arange((data.first_link[1:] - data.first_link[:-1]).max())
+
+
+def _diagonal(entries: Tensor, orthonormal: Tensor) -> Tensor:
+    return entries[:, None] * (orthonormal @ orthonormal.T)
+
+
+def _selector(entries: Tensor, ranks: Tensor) -> Tensor:
+    return pt.eq(entries[:, None], ranks).astype("float64")
 
 
 def _dates(tables: FieldTables, data: FieldData, m: int) -> _Date:
     (d, Z), (c, G, W) = measurement(tables, data), transition(tables, data, m)
     seen, counts = data.maturity >= 0, data.first_link[1:] - data.first_link[:-1]
-    ranks = pt.arange(counts.max())
+    ranks = _link_ranks(data)
     real = ranks < counts[:, None]
     links = data.links[:, pt.switch(real, data.first_link[:-1, None] + ranks, 0)]
     place, before, kind, maturity = (links[k] for k in (PLACE, BEFORE, KIND, MATURITY))
@@ -134,7 +146,7 @@ def _dates(tables: FieldTables, data: FieldData, m: int) -> _Date:
         decay,
         (data.first_link[:-1] > 0).astype("float64"),
         pt.switch(real, place, -1),
-        before,
+        pt.switch(real, before, -1),
         r,
         real * pt.constant(np.array(POWERS))[role] / rest,
         (real & pt.eq(role, CHANGE)).astype("float64"),
@@ -143,18 +155,16 @@ def _dates(tables: FieldTables, data: FieldData, m: int) -> _Date:
 
 
 def _field_step(
-    date: _Date, places: Tensor, shock: Tensor, level: Tensor, front: Tensor
+    date: _Date, shared: _Shared, shock: Tensor, level: Tensor, front: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Return Phi and Q such that the links say u[t] ~ N(Phi u[t-1], Q), by place."""
-    now, before = (
-        pt.eq(x[:, None], pt.arange(places)) * np.float64(1) for x in (date.place, date.before)
-    )
-    count = date.r.shape[0]
+    now, before = (_selector(x, shared.places) for x in (date.place, date.before))
+    own, last = (_selector(shared.links - lag, shared.links) for lag in range(2))
     sd = 1 + date.changes * date.front * pt.expm1(front / 2)
-    differences = (pt.eye(count) - date.r[:, None] * pt.eye(count, k=-1)) / sd
-    rows, lagged = differences @ now, differences @ (date.changes[:, None] * before)
+    differences = (own - date.r[:, None] * last) / sd
+    rows, lagged = differences @ now, differences @ before
     weighted = rows.T * date.precision / pt.switch(date.changes, shock, level)
-    Q = pt.linalg.inv(weighted @ rows + pt.diag(1 - pt.minimum(now.sum(axis=0), 1)))
+    Q = pt.linalg.inv(weighted @ rows + _diagonal(1 - now.max(axis=0), shared.u))
     return date.decay[0] * Q @ weighted @ lagged, symmetric(Q)
 
 
@@ -172,13 +182,29 @@ def _split(Z: Tensor, e: Tensor, count: Tensor, m: int) -> tuple[Tensor, Tensor,
     return delta, Omega, [explained, e @ e - explained], [rank, count - rank]
 
 
-def _drive(square: Tensor, variance: Tensor, expected: Tensor) -> Tensor:
+def _student(shared: _Shared, parts: tuple) -> Tensor:
+    """Return the sum of the two parts' log densities."""
+    (_, _, q, n), dof = parts, shared.dof
+    constants = [shared.constants[k, n[k].astype("int64")] for k in range(2)]
+    return sum(constants[k] - (dof[k] + n[k]) / 2 * pt.log1p(q[k] / (dof[k] - 2)) for k in range(2))
+
+
+def _drives(
+    date: _Date, shared: _Shared, parts: tuple, m: int, Z: Tensor, e: Tensor, F: Tensor
+) -> list:
+    """Return what moves the log variance of each factor, of the field and of its front."""
+    (delta, Omega, q, n), dof = parts, shared.dof
+    weights = [(dof[k] + n[k]) / (dof[k] - 2 + q[k]) for k in range(2)]
+    drives = [_surprise(weights[0] * delta[j] ** 2, Omega[j, j], 1) for j in range(m)]
+    # The nearest quote that is not newly listed, if there is one and the errors have a part.
+    columns = _selector(date.place, shared.places) @ shared.quoted.T
+    candidates = date.changes * columns.sum(axis=1)
+    nearest = (candidates * pt.eq(candidates.cumsum(), 1) * (n[1] > 0)) @ columns
+    z = nearest @ Z
+    left, variance = nearest @ e - z @ delta, nearest @ F @ nearest - z @ Omega @ z
+    front = weights[1] * _surprise(left**2, variance, q[1] / pt.maximum(n[1], 1))
+    return [*drives, _surprise(weights[1] * q[1], n[1], 1), front]
+
+
+def _surprise(square: Tensor, variance: Tensor, expected: Tensor) -> Tensor:
     return pt.switch(variance > 0, square / pt.switch(variance > 0, variance, 1) - expected, 0)
-
-
-def _nearest(date: _Date) -> Tensor:
-    """Return a one in the column of the nearest quote that is not newly listed, if there is one."""
-    columns = date.seen.shape[0]
-    candidates = date.changes * (date.place < columns)
-    first = candidates * pt.eq(candidates.cumsum(), 1)
-    return first @ (pt.eq(date.place[:, None], pt.arange(columns)) * np.float64(1))

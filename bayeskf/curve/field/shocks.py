@@ -62,7 +62,7 @@ class Student:
 
     def parameters(self) -> list[Parameter]:
         """Return the parameters."""
-        # Juárez and Steel's (2010) prior reaches far enough for tails that are all but normal.
+        # This prior reaches far enough for tails that are all but normal.
         tails = Prior("Gamma", alpha=2, beta=0.1)
         parameters = [Parameter(f"{x}_dof", tails, Interval(2), 5.0) for x in ("factor", "error")]
         for part in self.moving:

@@ -1,0 +1,159 @@
+"""The factors, the spot price and the volatilities of a model with an error field."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from bayeskf.core import batches
+from bayeskf.core.batches import Values
+from bayeskf.core.graphs import Tensor
+from bayeskf.core.parameter import Params
+from bayeskf.curve.field.kernels.paths import Outputs
+from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL
+from bayeskf.curve.field.likelihood import UNSTABLE
+from bayeskf.curve.field.positions import Followed, gap_inputs, nearest_to_expiry
+from bayeskf.curve.system import signal, spot_and_curve_cells, with_simulated
+from bayeskf.data import Panel
+from bayeskf.exceptions import ModelError
+
+
+class Chunk(NamedTuple):
+    """Some paths, and the parameters and tables that they came from."""
+
+    rows: slice
+    values: Values
+    batch: Any
+    out: Outputs
+    rng: np.random.Generator
+
+
+class Reader:
+    """Reads what a fit reports off the filter's states, on a panel's dates from ``first`` on.
+
+    The panel must have been prepared with the spot as its first extra cell. The filter must give
+    the field at ``places``.
+    """
+
+    def __init__(self, engine: Any, followed: Followed, values: Values, first: int = 0) -> None:
+        self.engine, self.followed, self.values, self.first = engine, followed, values, first
+        self.factors, (prepared, axis, layout) = len(engine.state_names), followed
+        nearest, spot, own = (x[first:] for x in nearest_to_expiry(axis, layout))
+        self.places = np.column_stack([nearest, layout.cells[first:, len(prepared.columns) :]])
+        self._to_spot = self.distances(spot, own)
+
+    def distances(self, start: Any, end: np.ndarray) -> Callable[[Values], np.ndarray]:
+        """Return a function of draws: minus the log of the correlation between two positions."""
+        errors = self.engine.errors
+
+        def distance(p: Params, inputs: Mapping[str, Tensor]) -> list[Tensor]:
+            return [errors.distance(p, inputs)]
+
+        gaps, ends = abs(end - start), np.maximum(start, end)
+        inputs = gap_inputs(self.followed.axis, gaps, ends, errors.harmonics > 0)
+        function = self.engine.function(distance, self.values, inputs)
+        return lambda draws: function(draws)[0]
+
+    def room(self, paths: int, drawn: int) -> Outputs:
+        """Return room for paths of the states, and of the quotes on the last ``drawn`` dates."""
+        dates, places = self.places.shape
+        return Outputs(
+            quotes=np.empty((paths, drawn, len(self.followed.prepared.columns))),
+            states=np.empty((paths, dates, self.factors + places)),
+            logs=np.empty((paths, dates, self.factors + LEVEL + 1)),
+        )
+
+    def spot(self, draws: Values, batch: Any, states: np.ndarray) -> np.ndarray:
+        """Return the spot price, whose error is the nearest contract's carried to expiry."""
+        m, (maturity, expiry) = (
+            self.factors,
+            (x[self.first :, :1] for x in self.followed.prepared.extra),
+        )
+        error = batch.scale[:, maturity[:, 0]] * np.exp(-self._to_spot(draws)) * states[:, :, m]
+        return self.engine.curve.prices(
+            signal(batch, states[:, :, :m], maturity, expiry)[:, :, 0] + error
+        )
+
+    def volatilities(self, draws: Values, batch: Any, logs: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the yearly volatilities of the step into each date.
+
+        The errors' is the root mean square over the panel's maturities, and the front's is at a
+        maturity of zero. The first date, which has no step, takes the length of the second's.
+        """
+        m, (inputs, data, _, _) = self.factors, self.followed.prepared
+        steps = np.r_[data.step[1:2].tolist() or [0], data.step[1:]][self.first :]
+        years, sds = inputs["dt"][steps], np.exp(logs[:, :, : m + LEVEL] / 2)
+        variances = batch.transition[:, m + m * m :: m + 1][:, :, steps] / years
+        paths = [np.sqrt(variances[:, j]) * sds[:, :, j] for j in range(m)]
+        field = np.sqrt(batch.decay[:, 1, steps] / years) * sds[:, :, m + FIELD]
+        counts = np.bincount(data.maturity[~np.isnan(data.y)], minlength=batch.scale.shape[1])
+        paths.append(field * np.sqrt(batch.scale**2 @ counts / counts.sum())[:, None])
+        front = draws["error_front_sd"][:, None] * sds[:, :, m + FRONT]
+        paths.append(field * (draws["error_sd"][:, None] + front))
+        return dict(zip(self.engine.volatility_names, paths, strict=False))
+
+    def dataset(
+        self, panel: Panel, batch: Any, states: np.ndarray, logs: np.ndarray, cov: Any
+    ) -> xr.Dataset:
+        """Return one path, or the means and their covariances, labelled."""
+        extra, factors = self.followed.prepared.extra, states[:, : self.factors]
+        paths = {"spot": self.spot(self.values, batch, states[None])}
+        paths |= self.volatilities(self.values, batch, logs[None])
+        dataset = self.engine.curve.dataset(panel, batch, extra, factors, cov)
+        return dataset.assign({name: ("date", x[0]) for name, x in paths.items()})
+
+    def draw(
+        self, count: int, seed: Any, drawn: int = 0, finish: Callable[[Chunk], None] | None = None
+    ) -> dict[str, np.ndarray]:
+        """Return paths of the states. The quotes of the last ``drawn`` dates are drawn first."""
+        engine, prepared, values = self.engine, self.followed.prepared, self.values
+        names = *engine.state_names, "spot", *engine.volatility_names
+        result = {name: np.empty((count, len(self.places))) for name in names}
+        options = {"known": len(prepared.data.y) - drawn, "places": self.places}
+
+        def work(batch: Any, rows: slice, rng: np.random.Generator) -> None:
+            draws = values if batches.count(values) == 1 else batches.take(values, rows)
+            out = self.room(rows.stop - rows.start, drawn)
+            engine.likelihood().batch_paths(batch, prepared.data, out, rng=rng, **options)
+            paths = engine.curve.by_name(out.states) | {"spot": self.spot(draws, batch, out.states)}
+            for name, x in (paths | self.volatilities(draws, batch, out.logs)).items():
+                result[name][rows] = x
+            if finish:
+                finish(Chunk(rows, draws, batch, out, rng))
+
+        engine.over_draws(values, prepared, count, seed, work)
+        return result
+
+
+def _tabulated(engine: Any, panel: Panel, params: Params) -> tuple[Reader, Any]:
+    """Return a reader of the spot and of every known contract, and a batch of one."""
+    values = engine.values(panel, params)
+    followed = engine.follow(panel, extra=spot_and_curve_cells(panel))
+    return Reader(engine, followed, values), engine.batch(values, followed.prepared)
+
+
+def estimates(engine: Any, panel: Panel, params: Params, smoothed: bool) -> xr.Dataset:
+    """Return the filtered or the smoothed states."""
+    reader, batch = _tabulated(engine, panel, params)
+    m, data, tables = reader.factors, reader.followed.prepared.data, batches.first(batch)
+    terms, _, (logs, _) = engine.run_defined(panel, tables, data)
+    out = Outputs(
+        means=np.empty((2, len(panel), m + 1)), covariances=np.empty((2, len(panel), m, m))
+    )
+    engine.likelihood().paths(tables, data, out, known=len(panel), places=reader.places)
+    mean, cov = out.means[int(smoothed)], out.covariances[int(smoothed)]
+    return reader.dataset(panel, batch, mean, logs[:-1], cov).assign(loglik=("date", terms))
+
+
+def simulate(
+    engine: Any, panel: Panel, params: Params, rng: np.random.Generator
+) -> tuple[Panel, xr.Dataset]:
+    """Return simulated quotes, and states that are drawn given them."""
+    reader, batch = _tabulated(engine, panel, params)
+    (inputs, data, _, _), out = reader.followed.prepared, reader.room(1, len(panel))
+    tables = batches.first(engine.for_simulation(batch, reader.values, inputs))
+    if not engine.likelihood().paths(tables, data, out, known=0, places=reader.places, rng=rng):
+        raise ModelError(UNSTABLE)
+    truth = reader.dataset(panel, batch, out.states[0], out.logs[0], None)
+    return with_simulated(panel, engine.curve.prices(out.quotes[0]), truth), truth
