@@ -3,7 +3,16 @@
 import subprocess
 import sys
 
-PARTS = ["gradients", "kernels", "maximum", "start_up", "whole_process", "large", "reading"]
+PARTS = [
+    "gradients",
+    "kernels",
+    "field",
+    "maximum",
+    "start_up",
+    "whole_process",
+    "large",
+    "reading",
+]
 
 for part in sys.argv[1:] or PARTS:
     if part not in PARTS:

@@ -1,0 +1,104 @@
+"""The error field with Student shocks: against independent errors and its scan, and whole fits."""
+
+import multiprocessing
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+
+import pytensor
+import pytensor.tensor as pt
+
+import bayeskf as bk
+from bayeskf.data.example import EXAMPLE_PARAMS
+from bayeskf.jit.compiler import contiguous
+from benchmarks import workloads
+from benchmarks.kernels import peak_bytes
+from benchmarks.large import peak
+from benchmarks.timing import best_times, ms, row
+
+MODEL = bk.SchwartzSmith(errors=bk.ErrorField(), shocks=bk.Student())
+PARAMS = EXAMPLE_PARAMS | {"error_sd": 0.01, "error_front_sd": 0.05, "error_front_span": 0.15}
+PARAMS |= {"error_speed": 3, "error_span": 2, "factor_dof": 8, "error_dof": 4}
+PARAMS |= {"factor_reaction": 0.1, "factor_persistence": 0.98}
+PARAMS |= {"error_reaction": 0.3, "error_persistence": 0.97}
+
+
+def simulated(dates: int, contracts: int, *, holes: bool) -> bk.Panel:
+    """Return rolling monthly contracts, of whose cells 0.3% may be holes."""
+    template = bk.example_panel(dates=dates, contracts=contracts)
+    template = template if holes else template.with_prices(template.prices.ffill())
+    return MODEL.simulate(template, PARAMS, seed=0)
+
+
+def kernel(model: bk.Model, panel: bk.Panel, params: dict) -> Callable:
+    """Return one call of the kernel, with its gradient."""
+    prepared, tables = model.engine.tables_at(panel, params)
+    run, arrays = (
+        model.engine.likelihood().runner(),
+        (contiguous(tables), contiguous(prepared.data)),
+    )
+    return lambda: run(*arrays, True)
+
+
+def scan_on_jax(panel: bk.Panel) -> Callable:
+    """Return one call of the scan and its gradient."""
+    prepared, arrays = MODEL.engine.tables_at(panel, PARAMS)
+    tables = type(arrays)(*(pt.tensor(shape=x.shape) for x in arrays))
+    total = MODEL.engine.likelihood().terms(tables, prepared.data).sum()
+    function = pytensor.function(list(tables), [total, *pt.grad(total, list(tables))], "JAX")
+    return lambda: [x.sum().item() for x in function(*arrays)]
+
+
+def gradients() -> None:
+    """Print the kernel's cost at 5,000 x 24."""
+    row("5,000 x 24", "field", "independent errors", "ratio")
+    for holes in (False, True):
+        panel = simulated(5000, 24, holes=holes)
+        calls = {"field": kernel(MODEL, panel, PARAMS)}
+        t = best_times(calls | {"plain": kernel(bk.SchwartzSmith(), panel, EXAMPLE_PARAMS)})
+        name = "0.3% holes" if holes else "complete"
+        row(name, ms(t["field"]), ms(t["plain"]), f"{t['field'] / t['plain']:.1f}x")
+    t = best_times(calls | {"scan": scan_on_jax(panel)}, rounds=2)
+    print(f"\nIts scan on JAX: {ms(t['scan'])}, {t['scan'] / t['field']:.0f} times as long.\n")
+
+
+def growth() -> None:
+    """Print how time and memory grow from a complete 5,000 x 24."""
+    row("ten times larger", "time", "memory")
+    usual = kernel(MODEL, simulated(5000, 24, holes=False), PARAMS)
+    for shape in (50_000, 24), (5000, 240):
+        larger = kernel(MODEL, simulated(*shape, holes=False), PARAMS)
+        t, memory = (
+            best_times({"usual": usual, "larger": larger}),
+            peak_bytes(larger) / peak_bytes(usual),
+        )
+        row("{:,} x {}".format(*shape), f"{t['larger'] / t['usual']:.1f}x", f"{memory:.1f}x")
+
+
+def fit(dates: int, contracts: int) -> None:
+    """Print the row of one default fit of the ready model "market", to WTI if it is there."""
+    model, panel = bk.read_model("market"), workloads.real("wti.csv.gz")
+    panel = (panel or simulated(dates, contracts, holes=True)).drop_nonpositive()
+    panel = panel.rows(-dates, None).sel(contracts=contracts)
+    bk.find_map(model, panel.rows(0, 100), starts=1)  # compile first
+    start = time.perf_counter()
+    post = bk.sample(model, panel, seed=0, progressbar=False)
+    elapsed, table = time.perf_counter() - start, post.summary()
+    health = f"{table['ess_bulk'].min():.0f}", f"{table['r_hat'].max():.3f}"
+    divergences = int(post.sample_stats["diverging"].sum())
+    row("{:,} x {}".format(*panel.shape), f"{elapsed:.0f} s", *health, divergences, peak())
+
+
+def main() -> None:
+    """Print the tables, each fit from a process of its own."""
+    gradients()
+    growth()
+    print()
+    row("panel", "default NUTS", "lowest ESS", "highest R-hat", "divergences", "peak memory")
+    for shape in (1000, 12), (4570, 36):
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            pool.submit(fit, *shape).result()
+
+
+if __name__ == "__main__":
+    main()
