@@ -62,7 +62,7 @@ def pack_tables_reverse(M: Size, d_packed: Packed, grads: LinearTables) -> None:
 
 
 @inlined
-def _rows_at(index: Array, t: int, i: int) -> tuple:
+def rows_at(index: Array, t: int, i: int) -> tuple:
     """Return ``index[t, i : i + 4]``, with spare rows past the end of the date."""
     cells, left = index[np.uintp(t)], index.shape[1] - i
     first = np.intp(cells[np.uintp(i)])
@@ -82,9 +82,9 @@ def read_quotes(M: Size, packed: Packed, data: LinearData, t: int, i: int, z: Ar
     At a hole the loadings are zero, and the result is finite but means nothing.
     """
     y = load(data.y, t, i, quoted(data.maturity, t, i))
-    target = y - gather(M, packed.curve, _rows_at(data.maturity, t, i), z)
+    target = y - gather(M, packed.curve, rows_at(data.maturity, t, i), z)
     if len(packed.season):
-        target = target - gather((), packed.season, _rows_at(data.expiry, t, i), z)
+        target = target - gather((), packed.season, rows_at(data.expiry, t, i), z)
     return target
 
 
@@ -93,6 +93,6 @@ def quotes_reverse(
     M: Size, d_packed: Packed, data: LinearData, t: int, i: int, u: Lanes, slope: Array
 ) -> None:
     """Add dl/dd = u, which must be zero at a hole, and dl/dZ = slope."""
-    scatter(M, d_packed.curve, _rows_at(data.maturity, t, i), u, slope)
+    scatter(M, d_packed.curve, rows_at(data.maturity, t, i), u, slope)
     if len(d_packed.season):
-        scatter((), d_packed.season, _rows_at(data.expiry, t, i), u, slope)
+        scatter((), d_packed.season, rows_at(data.expiry, t, i), u, slope)
