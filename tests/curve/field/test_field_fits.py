@@ -71,12 +71,13 @@ def test_a_spread_forecast_is_centred_near_todays_spread(post):
     assert 0.3 < spread["p_rise"] < 0.7
 
 
-def test_the_true_model_wins_every_comparison(post, fit):
+def test_the_true_model_wins_out_of_sample(post, whole):
+    normal = case(shocks="normal")[0]
     with pytest.warns(bk.FitWarning):
-        plain = bk.sample(
-            bk.SchwartzSmith(), post.panel, chains=2, draws=150, seed=0, progressbar=False
+        rival = bk.sample(
+            normal, post.panel, chains=2, draws=100, seed=0, cores=1, progressbar=False
         )
-    assert bk.compare({"field": post, "plain": plain}).index[0] == "field"
+    assert bk.compare({"student": post, "normal": rival}).index[0] == "student"
     assert_allclose(
         post.pointwise[0].sum(), MODEL.loglik(post.panel, {k: x[0] for k, x in post.values.items()})
     )

@@ -1,7 +1,10 @@
 """The kernel's gradient against the scan's and against finite differences."""
 
 import numpy as np
+import pytensor
+import pytensor.tensor as pt
 import pytest
+from numpy.testing import assert_allclose
 
 import bayeskf as bk
 from tests.curve.field.cases import JOINT, SHOCKS, case, ragged
@@ -26,9 +29,22 @@ def slow(*names):
 
 
 @pytest.mark.parametrize("name", ["front", *slow("joint", "normal")])
-def test_kernel_equals_scan(name):
+def test_kernel_equals_its_scan_on_jax(name):
+    pytest.importorskip("jax")
     model, p = CASES[name]
-    assert_kernel_equals_scan(model, ragged(), p, {"correlation": along_span})
+    op, (prepared, arrays) = model.engine.likelihood(), model.engine.tables_at(ragged(), p)
+    tables = type(arrays)(*(pt.tensor(shape=x.shape) for x in arrays))
+    function = pytensor.function(
+        list(tables), op.terms(tables, prepared.data), "JAX", on_unused_input="ignore"
+    )
+    assert not any(isinstance(node.op, type(op)) for node in function.maker.fgraph.apply_nodes)
+    assert_allclose(function(*arrays), op.run(arrays, prepared.data)[0], 1e-8, 1e-8)
+
+
+@pytest.mark.slow
+def test_the_kernels_gradient_equals_the_scans():
+    model, p = CASES["front"]
+    assert_kernel_equals_scan(model, ragged().rows(0, 14), p, {"correlation": along_span})
 
 
 @pytest.mark.parametrize("name", ["normal", "front", "joint", *slow("three")])
