@@ -8,8 +8,8 @@ import numpy as np
 from bayeskf.curve.field.kernels.tables import ANCHOR, BEYOND, CHANGE, NEW, REMOVED
 from bayeskf.exceptions import DataError
 
-# A date costs the cube of the contracts that it carries.
-_MOST_CARRIED = 150
+# The filter keeps about 32 bytes times the square of what a date and the one before it carry.
+_MOST_BYTES = 1e9
 
 
 class Layout(NamedTuple):
@@ -44,11 +44,12 @@ def lay_out(positions: np.ndarray, quoted: np.ndarray) -> Layout:
         np.bincount(first, minlength=dates + 1) - np.bincount(last + 1, None, dates + 1)
     )
     carried = held[:-1] - quoted.sum(axis=1)
-    if carried.max() > _MOST_CARRIED + columns:
+    if 32 * np.sum(np.convolve(carried, [1.0, 1.0]) ** 2) > _MOST_BYTES:
         raise DataError(
-            f"An error field follows each contract from its first quote to its last, and here "
-            f"{carried.max()} contracts at once would be without a quote. Do the maturities count "
-            "down to fixed expiries, or else stay constant?"
+            "An error field follows each contract from its first quote to its last, and here up to "
+            f"{carried.max()} at once would be without a quote, too many for so long a panel. "
+            "Check that the maturities count down to fixed expiries or else stay constant, and "
+            "leave out contracts that are seldom quoted."
         )
 
     # A contract's nodes are consecutive, so that the one before is its last date's.

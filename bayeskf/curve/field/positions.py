@@ -60,8 +60,11 @@ def axis_of(grid: Grid, known: int | None = None) -> Axis:
     first = np.full(ids.max() + 1, len(ids) - 1)
     np.minimum.at(first, ids, np.arange(len(ids)))
     ages = np.bincount(ids, abs(maturities - maturities[first][ids]) > 1e-9) > 0
+    # A rank's new contract can repeat a maturity, as over a holiday. It does not stay.
+    past, history = ids[: listed[:known].sum()], grid.ids[:known]
+    ranks = ((history >= 0) & (history != history.max(axis=0))).any(axis=0)
     stays = ~ages & (np.bincount(ids) > 1)
-    past = ids[: listed[:known].sum()]
+    stays[history[:, ranks][listed[:known, ranks]]] = False
     rolls = bool(ages[past].any() or not stays[past].any())
     today = grid.times * stretch
     origin = today[0] - _APART if rolls else 0.0

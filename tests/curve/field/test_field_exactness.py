@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -105,6 +106,16 @@ def test_constant_maturities_and_contracts_have_unrelated_errors():
     mixed = bk.Panel.from_wide(prices, contracts.maturities.assign(cash=0.0), dt="calendar")
     model = narrow(model)
     assert_allclose(model.loglik(mixed, p), DenseField(model, mixed, p).loglik(), atol=1e-7)
+
+
+def test_a_new_contract_that_repeats_its_maturity_is_not_a_constant_one():
+    """A count of business days stands still over a holiday, here at the shorter panel's end."""
+    times = pd.bdate_range("2024-01-17", periods=5)
+    days = [[1, 32, 61], [0, 31, 60], [30, 59, 88], [30, 59, 88], [29, 58, 87]]
+    prices = 60 + np.random.default_rng(0).normal(0, 0.1, (5, 3))
+    frames = (pd.DataFrame(x, times, list("ABC")) for x in (prices, np.divide(days, 365)))
+    panel, (model, p) = bk.Panel.from_wide(*frames, dt=1 / 252), case()
+    assert_allclose(terms(model, panel.rows(0, 4), p), terms(model, panel, p)[:4])
 
 
 @pytest.fixture(scope="module")

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayeskf as bk
+from bayeskf.compat import elpd_fields
 from bayeskf.core.graphs import INTERPRETED
 from bayeskf.serialization.spec import from_spec, to_spec
 from tests.curve.field.cases import FIELD, case, ragged
@@ -85,6 +86,23 @@ def test_the_true_model_wins_out_of_sample(post, whole):
         bk.loo(post, kind="quote")
 
 
+@pytest.mark.filterwarnings("ignore::bayeskf.FitWarning")
+def test_leave_future_out_is_near_the_true_models_score(post):
+    found = bk.lfo(post, start=240, stretches=1, seed=0, progressbar=False)
+    exact = MODEL.filter(post.panel, TRUTH)["loglik"][240:].sum()
+    assert_allclose(elpd_fields(found)[0].sum(), exact, atol=3)
+
+
+@pytest.mark.filterwarnings("ignore::bayeskf.FitWarning")
+def test_a_backtest_covers_as_the_exact_one_step_law_does(whole):
+    options = {"start": 160, "refit_every": 100, "method": "map", "starts": 1, "paths": 200}
+    result = bk.backtest(MODEL, whole, horizons=1, seed=0, progressbar=False, **options)
+    fit = bk.find_map(MODEL, whole.rows(0, 160), starts=1).extend(whole)
+    distance = abs(fit.residuals()["pit"][160:] - 0.5)
+    covered = (distance < 0.45).sum() / distance.count()
+    assert_allclose(result.forecasts["covered"].mean(), covered, atol=0.03)
+
+
 def test_a_fit_is_saved_and_loaded(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     loaded = bk.load(tmp_path / "fit.nc")
@@ -148,3 +166,10 @@ def test_two_columns_of_one_contract_are_refused():
     prices = pd.DataFrame(60.0, pd.bdate_range("2024-01-02", periods=9), ["A", "B", "C"])
     with pytest.raises(bk.DataError, match="B and C have the same expiry on 2024-01-02"):
         MODEL.loglik(bk.Panel.from_wide(prices, [0.1, 0.5, 0.5]), TRUTH)
+
+
+def test_maturities_that_follow_no_contracts_are_refused():
+    dates, rng = pd.bdate_range("2020-01-02", periods=1500), np.random.default_rng(0)
+    years = pd.DataFrame(rng.uniform([0, 11], [10, 20], (1500, 2)), dates, ["A", "B"])
+    with pytest.raises(bk.DataError, match="count down to fixed expiries"):
+        MODEL.loglik(bk.Panel.from_wide(0 * years + 60, years), TRUTH)
