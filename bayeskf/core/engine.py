@@ -82,6 +82,7 @@ class Engine:
     scores_first_date = True  # from the start's law alone; False if that date is taken as given
     uses_spot = False  # whether a panel's spot prices enter the likelihood
     proportional_shocks = False  # whether the first factor's shocks scale with its own level
+    rerun_allowance = 1  # multiplies the work up to which a doubtful NUTS run is repeated
     singular_hint = "Are more error_sd zero than there are factors?"
     state_names: tuple[str, ...] = ()
     volatility_names: tuple[str, ...] = ()  # of the moving volatilities among the states

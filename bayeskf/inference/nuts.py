@@ -140,7 +140,8 @@ def draw_posterior(
             fit, z, gradients = _sampled(target, run, settings, rng)
             earlier, enough = np.vstack([earlier, z]), len(z) >= _FEWEST_DRAWS
             in_doubt = not fit.converged if enough else fit.sample_stats["diverging"].any()
-            if not in_doubt or gradients * len(panel) * (panel.shape[1] + 10) > _CHEAP:
+            cost = gradients * len(panel) * (panel.shape[1] + 10)
+            if not in_doubt or cost > _CHEAP * objective.engine.rerun_allowance:
                 break
     found = fit.sampler_warnings + _second_mode_warning(objective, peaks) + several
     return fit.with_warnings(found + model_warnings(fit))

@@ -32,6 +32,7 @@ from bayeskf.exceptions import ModelError
 class FieldEngine(WholeCurveEngine):
     """The filter is the model: each date's law follows from the quotes before it."""
 
+    rerun_allowance = 2  # enough for four years of a dozen contracts
     singular_hint = "Are error_sd and error_front_sd both zero, or the reactions very large?"
 
     def __init__(self, model: Any) -> None:
