@@ -66,6 +66,7 @@ class Posterior(Fit):
             ones. "one_step" draws each quote given the real earlier dates and nearer contracts,
             which is what ``az.loo_pit`` needs. Then ``y`` and its ``log_likelihood`` run along one
             dimension, ``quote``; every group has the same draws; and there are no prior groups.
+            Under Student shocks a quote is given the earlier dates alone.
         """
         one_of("kind", kind, None, "free", "one_step")
         engine, panel, rng = self.model.engine, self.fitted_panel, np.random.default_rng(seed)
