@@ -54,11 +54,13 @@ def template() -> bk.Panel:
     return bk.Panel.from_wide(prices, years, dt=1 / 52)
 
 
-def ranks(model: bk.Model, fits: int = FITS, options: dict = ONE_RUN) -> tuple[pd.DataFrame, int]:
+def ranks(
+    model: bk.Model, fits: int = FITS, options: dict = ONE_RUN, shape: bk.Panel | None = None
+) -> tuple[pd.DataFrame, int]:
     """Return the ranks from each fit, and how many fits the sampler warned of."""
-    shape, rng = template(), np.random.default_rng(0)
+    shape, rng = shape or template(), np.random.default_rng(0)
     prior, free = (
-        prior_draws(model.engine, shape, FITS, rng),
+        prior_draws(model.engine, shape, fits, rng),
         list(model.engine.parameter_set(shape).priors),
     )
     rows, warned = [], 0
