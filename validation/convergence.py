@@ -13,8 +13,8 @@ def posterior(name: str) -> bk.Posterior:
     if name in FIRST_DATES:
         panel = window(name).rows(0, FITTED)
     else:
-        panel = real("wti")
-        panel = panel.drop_nonpositive() if model.log_prices else panel.sel(contracts=12)
+        panel = real("wti").sel(contracts=12)
+        panel = panel.drop_nonpositive() if model.log_prices else panel
     return bk.sample(model, panel, seed=1, cores=1, progressbar=False)
 
 
