@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayeskf.core.engine import Prepared
 from bayeskf.core.indexing import distinct
+from bayeskf.curve.field.kernels.tables import CHANGE, ROLES
 from bayeskf.curve.field.layout import Layout
 from bayeskf.data.calendars.clock import DAYS_A_YEAR
 from bayeskf.data.grid import Grid, date_label
@@ -37,6 +39,14 @@ class Axis(NamedTuple):
         return positions - np.where(constant, self.origin, self.today[rows])
 
 
+class Followed(NamedTuple):
+    """A prepared panel, and where the filter holds its contracts."""
+
+    prepared: Prepared
+    axis: Axis
+    layout: Layout
+
+
 def axis_of(grid: Grid, known: int | None = None) -> Axis:
     """Return a panel's axis, whose kind the first ``known`` dates decide.
 
@@ -50,8 +60,11 @@ def axis_of(grid: Grid, known: int | None = None) -> Axis:
     first = np.full(ids.max() + 1, len(ids) - 1)
     np.minimum.at(first, ids, np.arange(len(ids)))
     ages = np.bincount(ids, abs(maturities - maturities[first][ids]) > 1e-9) > 0
+    # A rank's new contract can repeat a maturity, as over a holiday. It does not stay.
+    past, history = ids[: listed[:known].sum()], grid.ids[:known]
+    ranks = ((history >= 0) & (history != history.max(axis=0))).any(axis=0)
     stays = ~ages & (np.bincount(ids) > 1)
-    past = ids[: listed[:known].sum()]
+    stays[history[:, ranks][listed[:known, ranks]]] = False
     rolls = bool(ages[past].any() or not stays[past].any())
     today = grid.times * stretch
     origin = today[0] - _APART if rolls else 0.0
@@ -99,8 +112,9 @@ def link_table(
             places < columns, grid.maturities[rows, places.clip(max=columns - 1)], years
         )
         maturity, inputs["front_tau"] = pd.factorize(np.round(years, 11))
-    links = places, layout.places[nodes - 1], gap[which], layout.roles, maturity
-    return inputs, np.stack(links, axis=1, dtype=np.int32, casting="unsafe")
+    before = np.where(layout.roles == CHANGE, layout.places[nodes - 1], -1)
+    links = places, before, layout.roles + ROLES * (gap[which] + 1), maturity
+    return inputs, np.stack(links, dtype=np.int32, casting="unsafe")
 
 
 def gap_inputs(axis: Axis, gaps: np.ndarray, ends: np.ndarray, seasonal: bool) -> dict:
