@@ -10,8 +10,8 @@ NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 ABSOLUTE_PATH = re.compile(r"(?<![\w.<:/])(/[\w.-]+){2,}|\b[A-Z]:\\")
 
 
-def test_all_seven_are_here():
-    assert [path.name[0] for path in NOTEBOOKS] == list("1234567")
+def test_all_are_here():
+    assert [path.name[0] for path in NOTEBOOKS] == list("12345678")
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)

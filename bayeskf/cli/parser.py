@@ -61,7 +61,7 @@ def _inspect(parser: ArgumentParser) -> None:
 
 
 def _fit(parser: ArgumentParser) -> None:
-    _fitting(parser, "nuts")
+    _fitting(parser, "nuts", "market")
     parser.add_argument("-o", "--output", metavar="FIT.nc", help="save the fit here")
     parser.add_argument("--diagnose", action="store_true", help="check the model's assumptions too")
 
@@ -157,10 +157,11 @@ def _models(parser: ArgumentParser) -> None:
     parser.add_argument("name", nargs="?", metavar="NAME", help="print this file, to copy and edit")
 
 
-def _fitting(parser: ArgumentParser, method: str) -> None:
+def _fitting(parser: ArgumentParser, method: str, model: str | None = None) -> None:
     add = parser.add_argument
     add("data", nargs="+", metavar="DATA", help=_DATA)
-    add("--model", required=True, metavar="NAME_OR_FILE", help=_MODEL)
+    usual = f" (default: {model})" if model else ""
+    add("--model", required=not model, default=model, metavar="NAME_OR_FILE", help=_MODEL + usual)
     add("--method", choices=("nuts", "mle", "map"), default=method, help="default: %(default)s")
     _seed(parser)
     _reading(parser)

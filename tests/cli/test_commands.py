@@ -54,6 +54,12 @@ def test_demo_prints_both_fits_and_draws(run, folder):
     assert (folder / "forecast.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.xdist_group("student")
+def test_fit_uses_the_market_model_unless_told_otherwise(run):
+    run("fit oil.csv --end 2023-03 --method map -o usual.nc")
+    assert bk.load("usual.nc").model == bk.read_model("market")
+
+
 def test_fit_passes_on_its_options_and_warns_plainly(run):
     part = "--start 2023-02 --end 2023-03 --contracts CL01,CL03,CL04 --dt 1/250"
     out, err = run(f"fit oil.csv --model two-factor {part} {FEW_DRAWS} --diagnose -o post.nc")
