@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph import Variable
 
 from bayeskf.core.domains import REAL, Correlation, Interval
 from bayeskf.core.graphs import Tensor
@@ -47,7 +48,7 @@ class Parameter:
     limits: Rule | None = None  # tighter (lower, upper), set by other parameters
 
     def __post_init__(self) -> None:
-        if isinstance(self.prior, type) or not callable(self.prior):
+        if isinstance(self.prior, type | Variable):  # PyMC's own distributions
             prior_or_value(self.name, self.prior)
 
     @property
