@@ -1,15 +1,19 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from scipy import stats
 from statsmodels.stats.diagnostic import acorr_ljungbox
 
 import bayeskf as bk
-from tests.cases import TRUTH
+from bayeskf.inference.estimation import maximise
+from tests.cases import SPREAD, SURFACE, TRUTH
 
 TEMPLATE = bk.example_panel(dates=500, contracts=8)
 
 
 def findings(panel):
-    return " ".join(bk.mle(bk.SchwartzSmith(), panel).diagnose().findings)
+    return " ".join(maximise(bk.SchwartzSmith(), panel).diagnose().findings)
 
 
 def simulated(params, **options):
@@ -39,7 +43,6 @@ def test_missing_ar_errors_are_named():
     assert "Seasonal" not in text
 
 
-@pytest.mark.filterwarnings("ignore::bayeskf.FitWarning")
 def test_a_missing_season_is_named():
     panel = simulated({"season_cos": 0.03, "season_sin": 0.01}, seasonal=bk.Seasonal())
     assert "bk.Seasonal" in findings(panel)
@@ -76,3 +79,20 @@ def test_factors_far_more_volatile_than_the_prices_are_named():
         bk.mle(bk.GBM(priors={"sigma": 0.6}), panel)
     assert float(str(caught[0].message).split()[4]) == pytest.approx(3, abs=0.3)
     assert not bk.mle(bk.GBM(priors={"sigma": 0.3}), panel).warnings
+
+
+def test_the_pit_is_each_quote_s_place_in_its_forecast(best, panel):
+    pit = best.residuals()["pit"]
+    assert (pit.isnull().to_numpy() == panel.prices.isna().to_numpy()).all()
+    earlier = replace(best, panel=panel.rows(0, -1))
+    drawn = earlier.forecast(1, seed=0, draws=20_000, parameter_uncertainty=False)["price"]
+    below = (drawn.isel(date=0) < panel.prices.iloc[-1].to_numpy()).mean(["chain", "draw"])
+    np.testing.assert_allclose(pit[-1], below, atol=0.015)
+
+
+@pytest.mark.filterwarnings("ignore::bayeskf.FitWarning")
+@pytest.mark.parametrize(("model", "params"), [(bk.Surface(), SURFACE), (bk.Spread(), SPREAD)])
+def test_the_pit_of_other_families_is_uniform(model, params):
+    fit = bk.mle(model, model.simulate(TEMPLATE, params, seed=0), starts=1, start=params)
+    pit = fit.residuals()["pit"].to_numpy()[1:]
+    assert stats.kstest(pit[~np.isnan(pit)], "uniform").pvalue > 0.001

@@ -1,7 +1,8 @@
 """Check a fit against its own assumptions, and say what to try.
 
-Under the model the standardised innovations are independent standard normals. A finding needs
-both a small p-value and an effect large enough to matter, because long panels reject everything.
+Under the model the standardised innovations are independent standard normals, whatever its own
+predictive law. A finding needs both a small p-value and an effect large enough to matter, because
+long panels reject everything.
 """
 
 import html
@@ -33,8 +34,9 @@ class Diagnosis:
         By contract: ``bias`` and ``rmse`` of the one-step innovations, in the units of
         `Fit.residuals`; then, of the standardised ones, the ``mean``, ``sd``, lag-one
         ``autocorrelation``, ``skew``, excess ``kurtosis``, ``variance_ratio`` (last third over
-        first) and ``clustering`` (autocorrelation of their squares). The ``p_`` columns test them,
-        ``p_serial`` being Ljung and Box's test and ``p_normal`` Jarque and Bera's.
+        first) and ``clustering`` (autocorrelation of their squares). The ``p_`` columns test them.
+        Serial correlation is a finding only if Ljung and Box's test, ``p_serial``, which rejects
+        too often on short panels, is confirmed by the F test ``p_autoregression``.
     correlation : DataFrame
         Of the standardised innovations, across contracts.
     prior_ratio : Series or None
@@ -94,8 +96,7 @@ def _season(fit: Any, z: np.ndarray, first: int) -> list[str]:
     if not (found := fit.model.engine.season_effects(fit.panel, fit.params)):
         return []
     harmonics, effects = found
-    share, p = tests.explained(z[first:], effects[first:])
-    if not (share > 0.05 and p < tests.FALSE_ALARMS):
+    if not (share := tests.missing_season(z[first:], effects[first:])):
         return []
     return [
         f"A season by delivery month would explain {share:.0%} of the innovations' variance. Try "
@@ -105,40 +106,36 @@ def _season(fit: Any, z: np.ndarray, first: int) -> list[str]:
 
 
 def _by_contract(remedies: Remedies, table: pd.DataFrame) -> list[str]:
-    def failing(p: str, large: pd.Series) -> pd.DataFrame:
-        return table[(table[p] < tests.FALSE_ALARMS / len(table)) & large]
+    failing = tests.failures(table, len(table))
 
     def worst(rows: pd.DataFrame, column: str, scale: Any = np.positive) -> str:
         return f"{rows[column].iloc[np.abs(scale(rows[column])).argmax()]:.2f}"
 
     findings = []
-    if len(rows := failing("p_serial", table["autocorrelation"].abs() > 0.1)):
+    if len(rows := table[failing["serial"]]):
         findings.append(
             f"Innovations of {listing(rows.index)} are serially correlated (up to "
             f"{worst(rows, 'autocorrelation')} at lag one), so the parameters' intervals are too "
             f"narrow. {remedies.serial_correlation}"
         )
-    if len(rows := failing("p_mean", table["mean"].abs() > 0.2)):
+    if len(rows := table[failing["mean"]]):
         findings.append(
             f"Innovations of {listing(rows.index)} are biased (up to {worst(rows, 'mean')} sds): "
             "the model cannot take the curve's shape. Try another factor, or fewer contracts."
         )
-    if len(rows := failing("p_sd", np.abs(np.log(table["sd"])) > np.log(1.25))):
+    if len(rows := table[failing["sd"]]):
         findings.append(
             f"Innovations of {listing(rows.index)} are not of the predicted size (at worst "
             f"{worst(rows, 'sd', np.log)} times it), so forecast intervals have the wrong width. "
             + remedies.wrong_size
         )
-    if len(rows := failing("p_normal", (table["kurtosis"] > 2) | (table["skew"].abs() > 1))):
+    if len(rows := table[failing["normal"]]):
         findings.append(
             f"Innovations of {listing(rows.index)} are not normal (excess kurtosis up to "
             f"{worst(rows, 'kurtosis')}), so extreme moves are likelier than forecast. "
             + remedies.fat_tails
         )
-    drifting = failing("p_variance", np.abs(np.log(table["variance_ratio"])) > np.log(1.5))
-    if len(
-        names := drifting.index.union(failing("p_clustering", table["clustering"] > 0.15).index)
-    ):
+    if len(names := table.index[failing["variance"]]):
         findings.append(
             f"The variance of {listing(names)} changes over time, so intervals are too wide in "
             f"calm spells and too narrow in wild ones. {remedies.changing_variance}"
@@ -150,11 +147,12 @@ def _across_contracts(fit: Any, z: pd.DataFrame) -> list[str]:
     engine = fit.model.engine
     if (correlation := engine.ignored_correlation(z.to_numpy())) is not None:
         # With ordinary standard errors the fit's own warnings have said it.
-        if not correlation or getattr(fit, "standard_errors", "hessian") == "hessian":
+        if not correlation or (kind := getattr(fit, "standard_errors", "hessian")) == "hessian":
             return []
         return [
             f"Innovations of neighbouring contracts on one date correlate at {correlation:.2f}. "
-            "Only the clustered standard errors can be trusted, and not the overall F test."
+            f"The {kind} standard errors allow for that, but forecasts and the overall F test do "
+            f"not. {engine.remedies.cross_correlation}"
         ]
     if not (found := tests.correlated_pair(z)):
         return []

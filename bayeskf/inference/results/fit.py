@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import special
 
 from bayeskf.core import batches
 from bayeskf.core.batches import Values
@@ -82,7 +83,7 @@ class Fit:
         row = self._central_draw()
         return {k: x[row].copy() if x.ndim > 1 else float(x[row]) for k, x in self.values.items()}
 
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
+    def summary(self, level: float = 0.95, *, robust: bool = False) -> pd.DataFrame:
         """Return a row for each free parameter and each derived quantity."""
         raise NotImplementedError
 
@@ -163,10 +164,14 @@ class Fit:
         xarray.Dataset
             ``innovation``, each quote less its prediction from earlier dates, and
             ``innovation_sd``; ``standardized``, given the same date's nearer contracts too, which
-            under the model are independent standard normals; ``error``, the quote less its fit.
+            under the model are independent standard normals; ``pit``, the probability of a lower
+            quote under the law that ``innovation`` is from, which under the model is uniform; and
+            ``error``, the quote less its fit, from smoothed states where the model has them.
         """
         columns = self.model.engine.prepare(self.panel).columns
         arrays = self.model.engine.residuals(self.panel, self.params)
+        if "pit" not in arrays:
+            arrays["pit"] = special.ndtr(arrays["innovation"] / arrays["innovation_sd"])
         coords = {"date": self.panel.dates, str(columns.name): columns.to_numpy(str)}
         return xr.Dataset({name: (tuple(coords), x) for name, x in arrays.items()}, coords)
 
