@@ -17,6 +17,9 @@ STUDIES = [
     "comparisons",
     "backtests",
     "spreads",
+    "false_alarms",
+    "robust",
+    "market",
 ]
 
 if __name__ == "__main__":

@@ -4,14 +4,16 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayeskf.core.checks import one_of, whole_number
 from bayeskf.core.model import Model
 from bayeskf.data import Panel
 from bayeskf.exceptions import listing
-from bayeskf.inference.diagnostics.fit_warnings import announced, model_warnings
+from bayeskf.inference.diagnostics.fit_warnings import announced, model_warnings, narrow_warning
 from bayeskf.inference.objective import Objective
 from bayeskf.inference.optimizer import Peak, search, several_maxima_warning
+from bayeskf.inference.quantities import bounds_of, quantities
 from bayeskf.inference.results.estimate import Estimate
 from bayeskf.inference.standard_errors import BOUNDARY, RIDGE, Uncertainty, assess
 
@@ -36,15 +38,16 @@ def mle(
     start : dict, optional
         Values of some or all parameters for the first search.
     seed : int or Generator
-    standard_errors : "hessian" or "clustered"
+    standard_errors : "hessian", "clustered" or "hac"
         "clustered" is the sandwich estimator with one cluster a date. It holds when the model
-        misses correlation between a date's quotes.
+        misses correlation between a date's quotes. "hac" is Newey and West's, which holds when it
+        misses correlation between dates too; it is never less than "hessian".
 
     Warns
     -----
     FitWarning
-        If the estimate lies on a boundary or a ridge, the search did not converge, or the searches
-        scatter over several maxima.
+        If the estimate lies on a boundary or a ridge, the search did not converge, the searches
+        scatter over several maxima, or intervals are more than twice too narrow.
     """
     return announced(maximise(model, panel, "mle", starts, start, seed, standard_errors))
 
@@ -56,9 +59,10 @@ def find_map(
     starts: int = 4,
     start: Mapping[str, Any] | None = None,
     seed: Any = 0,
+    standard_errors: str = "hessian",
 ) -> Estimate:
     """Maximise likelihood times prior, with no Jacobian. The arguments are those of `mle`."""
-    return announced(maximise(model, panel, "map", starts, start, seed))
+    return announced(maximise(model, panel, "map", starts, start, seed, standard_errors))
 
 
 def maximise(
@@ -74,13 +78,13 @@ def maximise(
 ) -> Estimate:
     """Return an estimate whose warnings are kept but not raised.
 
-    A refit that is ``point_only`` skips the normal draws and the model's own warnings.
+    A refit that is ``point_only`` skips the normal draws, robust sds and the model's warnings.
     """
-    one_of("standard_errors", standard_errors, "hessian", "clustered")
+    one_of("standard_errors", standard_errors, "hessian", "clustered", "hac")
     objective, robust = Objective(model, panel, method), standard_errors != "hessian"
     peaks = search(objective, whole_number("starts", starts, 1), np.random.default_rng(seed), start)
     peak = peaks[0]
-    found = assess(objective, peak, robust, draws=not point_only)
+    found = assess(objective, peak, standard_errors, draws=not point_only, robust=not point_only)
     values = objective.values(found.z[None])
     fit = Estimate(
         model=model,
@@ -101,11 +105,24 @@ def maximise(
         values=values,
         approximation=found.approximation,
     )
-    return fit if point_only else fit.with_warnings(model_warnings(fit, robust))
+    if point_only:
+        return fit
+    return fit.with_warnings(model_warnings(fit, robust) + narrow_warning(_widening(fit)))
+
+
+def _widening(fit: Estimate) -> pd.Series:
+    """Return robust sds over standard errors, for numbers that are two of those from any bound.
+
+    Nearer than that the likelihood is far from quadratic, and the two differ under a true model.
+    """
+    table = fit.summary(robust=True)
+    low, high = bounds_of(quantities(fit.model, fit.panel, fit.values), list(table.index))
+    room = np.minimum(table["estimate"] - low, high - table["estimate"])
+    return (table["robust_sd"] / table["se"])[room > 2 * table["se"]]
 
 
 def _search_warnings(peak: Peak, found: Uncertainty) -> list[str]:
-    estimates, _, flags, _ = found.approximation
+    estimates, flags = found.approximation.estimates, found.approximation.flags
 
     def flagged(flag: str) -> str:
         return listing(f"{k} = {x:.3g}" for k, x in estimates[flags == flag].items())

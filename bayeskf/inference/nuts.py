@@ -5,15 +5,17 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from bayeskf.core.checks import whole_number
 from bayeskf.core.model import Model
 from bayeskf.data import Panel
 from bayeskf.exceptions import FitWarning, ModelError
-from bayeskf.inference.diagnostics.fit_warnings import announced, model_warnings
+from bayeskf.inference.diagnostics.fit_warnings import announced, model_warnings, narrow_warning
 from bayeskf.inference.objective import Objective
 from bayeskf.inference.optimizer import Peak, one_blas_thread, search, several_maxima_warning
 from bayeskf.inference.results.posterior import Posterior
+from bayeskf.inference.robust import posterior_widening
 from bayeskf.inference.samplers import check_sampler, run_chains
 from bayeskf.inference.whitening import Whitened
 
@@ -115,7 +117,8 @@ def sample(
     Warns
     -----
     FitWarning
-        On divergences, an R-hat above 1.01, an ESS under 400, a second mode, or a gross misfit.
+        On divergences, an R-hat above 1.01, an ESS under 400, a second mode, a gross misfit, or
+        intervals that are more than twice too narrow.
         Before sampling too, if the searches for the mode scatter.
     """
     options |= {"sampler": sampler, "progressbar": progressbar, "target_accept": target_accept}
@@ -134,21 +137,22 @@ def draw_posterior(
         for message in several if warn_early else ():  # now, as such a posterior can take long
             warnings.warn(message, FitWarning, stacklevel=3)
         target = Whitened.at_mode(objective, peaks[0].z)
+        widening = posterior_widening(target)
         earlier = np.empty((0, len(target.centre)))
         for run in settings.runs():
             target = target.straightened(earlier) if len(earlier) else target
-            fit, z, gradients = _sampled(target, run, settings, rng)
+            fit, z, gradients = _sampled(target, widening, run, settings, rng)
             earlier, enough = np.vstack([earlier, z]), len(z) >= _FEWEST_DRAWS
             in_doubt = not fit.converged if enough else fit.sample_stats["diverging"].any()
             cost = gradients * len(panel) * (panel.shape[1] + 10)
             if not in_doubt or cost > _CHEAP * objective.engine.rerun_allowance:
                 break
     found = fit.sampler_warnings + _second_mode_warning(objective, peaks) + several
-    return fit.with_warnings(found + model_warnings(fit))
+    return fit.with_warnings(found + model_warnings(fit) + narrow_warning(widening))
 
 
 def _sampled(
-    target: Whitened, run: _Run, settings: Settings, rng: np.random.Generator
+    target: Whitened, widening: pd.Series, run: _Run, settings: Settings, rng: np.random.Generator
 ) -> tuple[Posterior, np.ndarray, float]:
     """Return the posterior of one run, its draws of z, and the gradients taken after tuning."""
     options: dict[str, Any] = {"draws": settings.draws * run.thinning, "chains": settings.chains}
@@ -175,6 +179,7 @@ def _sampled(
         fitted_dates=len(objective.panel),
         values=objective.values(z),
         sample_stats=stats.assign_coords({dim: np.arange(n) for dim, n in stats.sizes.items()}),
+        widening=widening,
     )
     return fit, z, float(every["n_steps"].sum())
 

@@ -13,7 +13,7 @@ import pytensor.tensor as pt
 from pytensor.graph import graph_replace, rewrite_graph
 
 from bayeskf.core.batches import Values
-from bayeskf.core.graphs import GRAPH_LOCK, Tensor, as_float, record, symbols
+from bayeskf.core.graphs import GRAPH_LOCK, DrawFunction, Tensor, as_float, record, symbols
 from bayeskf.core.likelihood import compile_graph
 from bayeskf.core.model import Model
 from bayeskf.core.pymc_model import check_user_model
@@ -168,6 +168,11 @@ class Objective:
             return (float(result[0]), result[1:]) if defined else (-np.inf, np.zeros(len(z)))
 
         return value_and_gradient
+
+    def log_prior_function(self) -> Callable[[np.ndarray], np.ndarray]:
+        """Return what the objective adds to the likelihood, as a function of rows of z."""
+        function = DrawFunction([self._graph.log_prior], [self.space.z], self._given)
+        return lambda z: function([z])[0]
 
     def with_softplus(self, widths: np.ndarray) -> "Objective":
         """Return the same density in the sampler's coordinates."""

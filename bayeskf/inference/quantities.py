@@ -3,9 +3,11 @@
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy import special
 
 from bayeskf.core.batches import Values
 from bayeskf.core.domains import POSITIVE, REAL, Correlation, Interval, Stationary
@@ -72,6 +74,28 @@ def as_dataset(listed: list[Quantity], chains: int) -> xr.Dataset:
             x.draws.reshape(chains, draws, *x.draws.shape[1:]).copy(),
         )
     return xr.Dataset(variables, coords)
+
+
+def bounds_of(listed: list[Quantity], labels: Sequence[str]) -> np.ndarray:
+    """Return the lower bounds of these entries, over their upper bounds."""
+    limits = {label: x.bounds for x in listed for label, _ in x.entries()}
+    return np.array([limits[label] for label in labels], float).T
+
+
+def stretched(ends: np.ndarray, centre: np.ndarray, factor: np.ndarray, bounds: Any) -> np.ndarray:
+    """Return interval ends moved away from a centre, on the log or logit scale within bounds."""
+    low, high = bounds
+    with np.errstate(all="ignore"):
+        logits = [special.logit((x - low) / (high - low)) for x in (centre, ends)]
+        moved = np.select(
+            [np.isfinite(low) & np.isfinite(high), np.isfinite(low)],
+            [
+                low + (high - low) * special.expit(logits[0] + factor * (logits[1] - logits[0])),
+                low + (centre - low) * ((ends - low) / (centre - low)) ** factor,
+            ],
+            centre + factor * (ends - centre),
+        )
+    return np.where(factor == 1, ends, moved)
 
 
 def as_columns(listed: list[Quantity]) -> tuple[list[str], np.ndarray]:

@@ -1,14 +1,16 @@
 """Standard errors at a maximum, by the delta method; and where none can honestly be given."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from bayeskf.core.batches import Values
 from bayeskf.inference.objective import Objective
 from bayeskf.inference.optimizer import Peak, curvature
 from bayeskf.inference.quantities import as_columns, quantities, varying
-from bayeskf.inference.results.estimate import NormalApproximation
+from bayeskf.inference.robust import Sandwich
 
 BOUNDARY, RIDGE = "boundary", "ridge"
 
@@ -20,6 +22,16 @@ _DRAWS, _PROBES = 1000, 40
 _MARGIN = 10.0  # nats
 
 
+class NormalApproximation(NamedTuple):
+    """What the curvature at a maximum says of each reported number."""
+
+    estimates: pd.Series
+    cov: pd.DataFrame  # NaN in the rows and columns that are flagged
+    flags: pd.Series
+    draws: Values | None  # of the parameters, less those that the data rule out
+    robust_sd: pd.Series | None = None  # not in a refit, nor in a file of format 1
+
+
 @dataclass(frozen=True)
 class Uncertainty:
     """What the curvature at a peak says of each reported number."""
@@ -29,8 +41,15 @@ class Uncertainty:
     approximation: NormalApproximation
 
 
-def assess(objective: Objective, peak: Peak, clustered: bool, draws: bool = True) -> Uncertainty:
-    """Return the uncertainty at a peak, with draws from the normal approximation if asked."""
+def assess(
+    objective: Objective,
+    peak: Peak,
+    standard_errors: str = "hessian",
+    *,
+    draws: bool = True,
+    robust: bool = True,
+) -> Uncertainty:
+    """Return the uncertainty at a peak; if asked, with normal draws and with robust sds."""
     z, pinned = _pin_boundaries(objective, peak)
     information = curvature(objective, z)[np.ix_(~pinned, ~pinned)]
     bounded = np.isin(objective.space.kinds[~pinned], ("half", "interval"))
@@ -52,11 +71,19 @@ def assess(objective: Objective, peak: Peak, clustered: bool, draws: bool = True
     labels, table = as_columns(listed)
     with np.errstate(invalid="ignore", over="ignore"):
         slopes = (table[1 : 1 + len(z)] - table[1 + len(z) :]).T / (2 * _STEP)
-        if clustered:
-            terms = objective.engine.pointwise(panel, nearby)
-            scores = (terms[1 : 1 + len(z)] - terms[1 + len(z) :]) / (2 * _STEP)
-            root = root @ np.linalg.qr((root.T @ scores).T).R.T  # the sandwich
-        cov = (slopes @ root) @ (slopes @ root).T
+        loadings, robust_sd = slopes @ root, None
+        cov = loadings @ loadings.T
+        if robust or standard_errors != "hessian":
+            sandwich = Sandwich(objective, z, root)
+            middle = sandwich.hac()
+            hac = loadings @ middle @ loadings.T
+            hac += np.diag(np.maximum(np.diag(cov - hac), 0))  # never less than the Hessian's
+            if standard_errors == "hac":
+                cov, root = hac, root @ _root(middle, least=1)
+            elif standard_errors == "clustered":
+                middle = sandwich.clustered()
+                cov, root = loadings @ middle @ loadings.T, root @ _root(middle, least=0)
+            robust_sd = np.sqrt(np.maximum(np.diag(hac), np.diag(cov)))
         variance = np.diag(cov)
         on_ridge = np.sum((slopes @ directions[:, ~firm]) ** 2, axis=1) / _FLAT > variance
         on_boundary = np.sum(slopes[:, pinned] ** 2, axis=1) >= variance
@@ -72,7 +99,7 @@ def assess(objective: Objective, peak: Peak, clustered: bool, draws: bool = True
     cov[flags != ""] = cov[:, flags != ""] = np.nan
 
     drawn = None
-    if draws and firm.all():
+    if draws and firm.all() and np.isfinite(root).all():
         noise = np.random.default_rng(0).standard_normal((_DRAWS // 2, root.shape[1]))
         moves = np.stack([noise, -noise], axis=1).reshape(_DRAWS, -1) @ root.T
         drops = np.sum(moves[:, ~pinned] @ information * moves[:, ~pinned], axis=1) / 2
@@ -83,8 +110,17 @@ def assess(objective: Objective, peak: Peak, clustered: bool, draws: bool = True
         pd.DataFrame(cov, labels, labels),
         pd.Series(flags.tolist(), labels, dtype=object),
         drawn,
+        None if robust_sd is None else pd.Series(robust_sd, labels).where(flags == ""),
     )
     return Uncertainty(z, bool(np.all(eigenvalues > -_FLAT)), approximation)
+
+
+def _root(cov: np.ndarray, least: float) -> np.ndarray:
+    """Return a square root of a covariance, with no variance in any direction under the least."""
+    if not np.isfinite(cov).all():
+        return cov
+    variances, vectors = np.linalg.eigh(cov)
+    return vectors * np.sqrt(np.maximum(variances, least))
 
 
 def _plausible(objective: Objective, points: np.ndarray, floors: np.ndarray) -> np.ndarray:

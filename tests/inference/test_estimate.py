@@ -91,7 +91,7 @@ def test_an_indefinite_hessian_is_reported(panel):
 
     objective = Objective(bk.SchwartzSmith(), panel, "mle")
     z = objective.space.origin * 5  # where the likelihood is convex in error_sd
-    found = assess(objective, Peak(z, objective(z)[0], True), clustered=False)
+    found = assess(objective, Peak(z, objective(z)[0], True))
     assert not found.maximum
     assert np.isnan(found.approximation.cov.loc["error_sd", "error_sd"])
 

@@ -3,8 +3,12 @@
 import warnings
 from typing import Any
 
+import pandas as pd
+
 from bayeskf.core import batches
-from bayeskf.exceptions import FitWarning
+from bayeskf.exceptions import FitWarning, listing
+
+_TOO_NARROW = 2.0
 
 
 def model_warnings(fit: Any, robust: bool = False) -> list[str]:
@@ -18,6 +22,18 @@ def model_warnings(fit: Any, robust: bool = False) -> list[str]:
             "To fit a curve model to the spot price too, give it as a contract of maturity 0."
         )
     return found
+
+
+def narrow_warning(widening: pd.Series) -> list[str]:
+    """Warn of the numbers whose robust sd is more than twice their reported one."""
+    narrow = widening[widening > _TOO_NARROW].sort_values(ascending=False, kind="stable")
+    if narrow.empty:
+        return []
+    return [
+        "The data depart from the model, so some intervals are too narrow: those of "
+        f"{listing(f'{name} ({factor:.1f} times)' for name, factor in narrow.items())}. Quote "
+        "summary(robust=True), and see diagnose() for a model that fits better."
+    ]
 
 
 def announced(result: Any) -> Any:

@@ -1,7 +1,8 @@
 """A maximum-likelihood or maximum a posteriori estimate."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,23 +10,16 @@ import xarray as xr
 from scipy import special
 
 from bayeskf.core import batches
-from bayeskf.core.batches import Values
-from bayeskf.core.checks import tail_probability
-from bayeskf.inference.quantities import quantities
+from bayeskf.core.checks import one_of, tail_probability
+from bayeskf.inference.objective import Objective
+from bayeskf.inference.optimizer import Peak
+from bayeskf.inference.quantities import bounds_of, quantities
 from bayeskf.inference.results.fit import Fit, Selection, wanted_draws
 from bayeskf.inference.results.storage import values_dataset
+from bayeskf.inference.standard_errors import NormalApproximation, assess
 
 _DRAWS = 1000
 STORED_FIELDS = "method", "loglik", "converged", "standard_errors", "n_params", "n_quotes"
-
-
-class NormalApproximation(NamedTuple):
-    """What the curvature at a maximum says of each reported number."""
-
-    estimates: pd.Series
-    cov: pd.DataFrame  # NaN in the rows and columns that are flagged
-    flags: pd.Series
-    draws: Values | None  # of the parameters, less those that the data rule out
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -39,7 +33,7 @@ class Estimate(Fit):
         The log-likelihood at the estimate.
     converged : bool
         Whether the search ended at a maximum. One on a boundary counts; one on a ridge does not.
-    standard_errors : "hessian" or "clustered"
+    standard_errors : "hessian", "clustered" or "hac"
     n_params, n_quotes : int
         The numbers of free parameters and of scored observations.
     """
@@ -67,19 +61,22 @@ class Estimate(Fit):
         """The covariance of the free parameters; NaN for one on a boundary or a ridge."""
         return self.approximation.cov.iloc[: self.n_params, : self.n_params].copy()
 
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
+    def summary(self, level: float = 0.95, *, robust: bool = False) -> pd.DataFrame:
         """Return the estimate, standard error and interval of each parameter and derived quantity.
 
         Intervals are by the delta method, on the log or logit scale where there are bounds. A
         number on a "boundary" or a "ridge" has that ``flag``, and no standard error.
+
+        With ``robust=True`` the intervals use ``robust_sd``, which allows for a model that is
+        wrong: it is the error of ``standard_errors="hac"``, and never less than ``se``.
         """
+        one_of("robust", robust, False, True)
         listed = quantities(self.model, self.panel, self.values)
-        limits = {label: x.bounds for x in listed for label, _ in x.entries()}
-        low, high = np.array(
-            [limits[label] for label in self.approximation.estimates.index], float
-        ).T
+        low, high = bounds_of(listed, list(self.approximation.estimates.index))
         x, se = self.approximation.estimates.to_numpy(), np.sqrt(np.diag(self.approximation.cov))
-        reach = np.array([[1], [-1]]) * special.ndtri(tail_probability(level)) * se
+        spreads = {"se": se} | ({"robust_sd": self._robust_sd.to_numpy()} if robust else {})
+        reach = np.array([[1], [-1]]) * special.ndtri(tail_probability(level))
+        reach = reach * spreads["robust_sd" if robust else "se"]
         with np.errstate(all="ignore"):
             share = (x - low) / (high - low)
             logit = special.logit(share) + reach / ((high - low) * share * (1 - share))
@@ -91,10 +88,22 @@ class Estimate(Fit):
                 ],
                 x + reach,
             )
-        columns = {"estimate": x, "se": se, "lower": ends[0], "upper": ends[1]}
+        columns = {"estimate": x, **spreads, "lower": ends[0], "upper": ends[1]}
         return pd.DataFrame(columns, self.approximation.estimates.index).assign(
             flag=self.approximation.flags
         )
+
+    @cached_property
+    def _robust_sd(self) -> pd.Series:
+        if self.approximation.robust_sd is not None:
+            return self.approximation.robust_sd
+        objective = Objective(self.model, self.fitted_panel, self.method)
+        z = objective.coordinates(self.params)
+        found = assess(objective, Peak(z, objective(z)[0], True), "hac", draws=False)
+        robust = found.approximation.robust_sd
+        assert robust is not None
+        se = np.sqrt(np.diag(self.approximation.cov))
+        return robust.reindex(self.approximation.estimates.index).clip(se).where(~np.isnan(se))
 
     def _central_draw(self) -> int:
         return 0
@@ -118,12 +127,14 @@ class Estimate(Fit):
         )
 
     def _stored(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
-        estimates, cov, flags, draws = self.approximation
+        estimates, cov, flags, draws, robust_sd = self.approximation
         record = {name: getattr(self, name) for name in STORED_FIELDS}
         record |= {"labels": list(estimates.index), "flags": list(flags)}
         table = {
             "estimate": ("row", estimates.to_numpy()),
             "cov": (("row", "column"), cov.to_numpy()),
         }
+        if robust_sd is not None:
+            table["robust_sd"] = "row", robust_sd.to_numpy()
         groups = {"bayeskf_table": xr.Dataset(table)}
         return record, groups | ({"bayeskf_draws": values_dataset(draws)} if draws else {})

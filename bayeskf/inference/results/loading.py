@@ -13,8 +13,9 @@ from bayeskf.core.pymc_model import OBSERVED
 from bayeskf.data import panel_from_dataset
 from bayeskf.exceptions import DataError, FitWarning
 from bayeskf.inference.results import storage
-from bayeskf.inference.results.estimate import STORED_FIELDS, Estimate, NormalApproximation
+from bayeskf.inference.results.estimate import STORED_FIELDS, Estimate
 from bayeskf.inference.results.posterior import Posterior
+from bayeskf.inference.standard_errors import NormalApproximation
 from bayeskf.serialization.spec import from_spec
 
 
@@ -50,7 +51,9 @@ def load(
     }
     fit: Posterior | Estimate
     if record["method"] == "nuts":
-        fit = Posterior(**common, sample_stats=groups["sample_stats"].drop_encoding())
+        stats = groups["sample_stats"].drop_encoding()
+        widening = pd.Series(record["widening"], dtype=float) if "widening" in record else None
+        fit = Posterior(**common, sample_stats=stats, widening=widening)
         saved = float(groups["log_likelihood"][OBSERVED][0, 0].sum())
         if not np.array_equal(groups["observed_data"]["date"], fit.fitted_panel.dates):
             raise DataError(f"{path} is damaged or was edited: its groups have different dates.")
@@ -73,6 +76,7 @@ def _approximation(record: dict, groups: dict[str, xr.Dataset]) -> NormalApproxi
         pd.DataFrame(table["cov"].to_numpy(), labels, labels),
         pd.Series(record["flags"], labels, dtype=object),
         storage.values_from(groups["bayeskf_draws"]) if "bayeskf_draws" in groups else None,
+        pd.Series(table["robust_sd"].to_numpy(), labels) if "robust_sd" in table else None,
     )
 
 

@@ -18,8 +18,20 @@ from bayeskf.core.engine import first_quoted
 from bayeskf.core.pymc_model import OBSERVED, free_variables, log_prior, prior_draws
 from bayeskf.exceptions import FitWarning
 from bayeskf.inference.diagnostics.convergence import convergence, sampler_warnings
-from bayeskf.inference.quantities import Quantity, as_columns, as_dataset, quantities, varying
+from bayeskf.inference.objective import Objective
+from bayeskf.inference.optimizer import climb
+from bayeskf.inference.quantities import (
+    Quantity,
+    as_columns,
+    as_dataset,
+    bounds_of,
+    quantities,
+    stretched,
+    varying,
+)
 from bayeskf.inference.results.fit import Fit, Selection, wanted_draws
+from bayeskf.inference.robust import posterior_widening
+from bayeskf.inference.whitening import Whitened
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -27,6 +39,7 @@ class Posterior(Fit):
     """The result of `sample`. Immutable."""
 
     sample_stats: xr.Dataset
+    widening: pd.Series | None = None  # robust sds over sds; not in a file of format 1
 
     @cached_property
     def idata(self) -> Any:
@@ -39,16 +52,35 @@ class Posterior(Fit):
         """
         return inference_data(self._groups())
 
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Return the mean, sd, equal-tailed interval, ESS and R-hat of each reported number."""
+    def summary(self, level: float = 0.95, *, robust: bool = False) -> pd.DataFrame:
+        """Return the mean, sd, equal-tailed interval, ESS and R-hat of each reported number.
+
+        ``robust=True`` adds ``robust_sd``, which allows for a model that is wrong and is never less
+        than ``sd``. Each interval is stretched about the median by their ratio, on the log or logit
+        scale where there are bounds.
+        """
+        one_of("robust", robust, False, True)
         labels, draws = as_columns(self._quantities)
         tail = tail_probability(level)
         with np.errstate(all="ignore"):
             lower, upper = np.quantile(draws, [tail, 1 - tail], axis=0)
             table = {"mean": draws.mean(axis=0), "sd": draws.std(axis=0, ddof=1)}
+        if robust:
+            factor, bounds = self._widening[labels].to_numpy(), bounds_of(self._quantities, labels)
+            table["robust_sd"] = factor * table["sd"]
+            lower, upper = stretched(np.array([lower, upper]), np.median(draws, 0), factor, bounds)
         return pd.DataFrame({**table, "lower": lower, "upper": upper}, labels).join(
             self._convergence
         )
+
+    @cached_property
+    def _widening(self) -> pd.Series:
+        if self.widening is not None:
+            return self.widening
+        objective = Objective(self.model, self.fitted_panel, "nuts")
+        mode = climb(objective, objective.coordinates(self.params)).z
+        folded = objective.space.kinds == "folded"
+        return posterior_widening(Whitened.at_mode(objective, np.where(folded, abs(mode), mode)))
 
     def predictive(
         self, *, draws: int | None = None, seed: Any = None, kind: str | None = None
@@ -216,7 +248,10 @@ class Posterior(Fit):
         return Selection(batches.take(self.values, rows), chains, labels)
 
     def _stored(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
-        return {"method": "nuts"}, self._groups()
+        record: dict[str, Any] = {"method": "nuts"}
+        if self.widening is not None:  # JSON has no NaN
+            record["widening"] = {k: None if np.isnan(x) else x for k, x in self.widening.items()}
+        return record, self._groups()
 
     @property
     def headline(self) -> str:
