@@ -17,7 +17,7 @@ from .curve.seasonal import Seasonal as Seasonal
 from .data import Panel as Panel
 from .data import example_panel as example_panel
 from .data import read_panel as read_panel
-from .evaluation.backtesting import Backtest as Backtest
+from .evaluation.backtest_result import Backtest as Backtest
 from .evaluation.backtesting import backtest as backtest
 from .evaluation.comparison import compare as compare
 from .evaluation.criteria import loo as loo

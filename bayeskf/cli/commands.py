@@ -86,7 +86,7 @@ def compare(arguments: Namespace) -> None:
 
 
 def backtest(arguments: Namespace) -> None:
-    """Tabulate a backtest's scores by horizon."""
+    """Tabulate a backtest's scores by horizon, and by period or contract if asked."""
     options, files = sampler_options(arguments), input_files(arguments)
     check_writable(arguments.output, *files)
     prepare_figure(arguments.plot, arguments.output, *files)
@@ -96,11 +96,18 @@ def backtest(arguments: Namespace) -> None:
     names = "horizons", "refit_every", "every", "window", "method", "level", "seed"
     options |= {name: getattr(arguments, name) for name in names}
     start = date_in(panel, arguments.test_start)
+    options |= {"spreads": arguments.spreads, "garch": not arguments.no_garch}
     result = bk.backtest(model, panel, start=start, progressbar=sys.stderr.isatty(), **options)
-    say(repr(result).splitlines()[0])
+    result, by = result.spreads or result, arguments.by
     if arguments.plot:
-        write_figure(bk.plot.backtest(result), arguments.plot)
-    write_table(result.summary().reset_index(), arguments.output)
+        figure = bk.plot.backtest(result, by="horizon" if by in (None, "contract") else by)
+        write_figure(figure, arguments.plot)
+    if arguments.output is None and not by and sys.stdout.isatty():
+        print(result)  # the whole table is too wide for a terminal
+        return
+    say("\n".join([repr(result).splitlines()[0], *(f"Note: {x}" for x in result.notes)]))
+    table = result.summary(["horizon", by] if by else "horizon")
+    write_table(table.reset_index(), arguments.output)
 
 
 def simulate(arguments: Namespace) -> None:

@@ -33,7 +33,7 @@ def build_parser() -> ArgumentParser:
         (commands.fit, _fit, "fit a model to a file of prices"),
         (commands.forecast, _forecast, "forecast from a saved fit"),
         (commands.compare, _compare, "rank saved fits of the same data"),
-        (commands.backtest, _backtest, "score rolling forecasts against the no-change forecast"),
+        (commands.backtest, _backtest, "score rolling forecasts against no-change forecasts"),
         (commands.simulate, _simulate, "write a simulated panel as CSV"),
         (commands.models, _models, "list the ready models, or print one's file"),
     ]
@@ -125,6 +125,9 @@ def _backtest(parser: ArgumentParser) -> None:
     )
     add("--every", type=count, default=1, metavar="N", help="dates between origins (default: 1)")
     add("--window", type=count, metavar="N", help="fit only the latest N dates (default: all)")
+    add("--by", choices=("year", "quarter", "month", "contract"), help="split each horizon's row")
+    add("--spreads", action="store_true", help="score each contract less the next, not the prices")
+    add("--no-garch", action="store_true", help="leave out the GARCH-t rival")
     _level(parser)
     _table(parser)
     add("--plot", metavar="IMAGE", help="draw the scores and coverage too")

@@ -80,6 +80,7 @@ class Engine:
 
     log_scale = False  # whether the likelihood is a density of log prices
     scores_first_date = True  # from the start's law alone; False if that date is taken as given
+    price_has_mean = True  # False where log prices have Student tails
     uses_spot = False  # whether a panel's spot prices enter the likelihood
     proportional_shocks = False  # whether the first factor's shocks scale with its own level
     rerun_allowance = 1  # multiplies the work up to which a doubtful NUTS run is repeated

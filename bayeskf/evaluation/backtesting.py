@@ -1,4 +1,4 @@
-"""Rolling-origin forecasts, scored beside the no-change forecast of the same contract."""
+"""Rolling-origin forecasts, scored beside two no-change forecasts of the same contract."""
 
 from collections.abc import Iterable
 from concurrent.futures import Executor
@@ -10,62 +10,17 @@ import pandas as pd
 
 from bayeskf.core.checks import one_of, tail_probability, whole_number
 from bayeskf.core.model import Model
-from bayeskf.core.weights import weighted_sums
 from bayeskf.data import Panel
-from bayeskf.data.grid import Grid, date_label
+from bayeskf.data.grid import date_label
+from bayeskf.evaluation import garch as garch_t
 from bayeskf.evaluation import jobs, scoring
-from bayeskf.evaluation.refit import first_held_out, observed_weights, refit
-from bayeskf.exceptions import DataError, ModelError
+from bayeskf.evaluation.backtest_result import GARCH, NO_CHANGE, Backtest
+from bayeskf.evaluation.refit import first_held_out, refit
+from bayeskf.evaluation.targets import Prediction, Targets
+from bayeskf.exceptions import DataError, ModelError, listing
 
-_MEANS = {"squared_error": "mse", "crps": "crps", "log_score": "log_score", "covered": "coverage"}
-_RIVAL = "no_change_"
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Backtest:
-    """The result of `backtest`.
-
-    Attributes
-    ----------
-    forecasts : DataFrame
-        A row for each ``origin``, ``horizon`` and ``contract``: the ``date`` and what was
-        ``observed``; the ``forecast`` mean with its ``lower`` and ``upper`` limits, and its
-        ``squared_error``, ``crps``, ``log_score`` and ``covered``; the same again with the prefix
-        ``no_change_``.
-    scale : "log" or "price"
-    level : float
-        The nominal coverage of the intervals.
-    failures : dict
-        By first origin, why a refit failed. Its origins are missing from ``forecasts``.
-    """
-
-    forecasts: pd.DataFrame
-    scale: str
-    level: float
-    failures: dict[str, str]
-
-    def summary(self, by: str | list[str] = "horizon") -> pd.DataFrame:
-        """Return the mean scores, each beside the no-change forecast's.
-
-        Lower is better for ``mse`` and ``crps``, and higher for ``log_score``. ``mse_ratio`` is
-        under 1 where the model wins. ``by`` names columns of `forecasts`, such as "contract".
-        """
-        names = {k + a: k + b for a, b in _MEANS.items() for k in ("", _RIVAL)}
-        groups = self.forecasts.groupby(by)
-        table = groups[list(names)].mean().rename(columns=names)
-        table.insert(0, "n", groups.size())
-        table.insert(3, "mse_ratio", table["mse"] / table[_RIVAL + "mse"])
-        return table
-
-    def __repr__(self) -> str:
-        title = (
-            f"Backtest from {self.forecasts['origin'].nunique()} origins, on the {self.scale} "
-            f"scale, with {self.level:.0%} intervals; {len(self.failures)} refits failed"
-        )
-        return f"{title}\n{self.summary().to_string(float_format='{:.4g}'.format)}"
-
-    def _repr_html_(self) -> str:
-        return self.summary().to_html(float_format="{:.4g}".format)
+# Columns that `_spell` adds for the result's notes, and for telling spreads apart.
+_MARKS = ["is_spread", "from_draws", "without_garch"]
 
 
 @dataclass(frozen=True)
@@ -73,8 +28,7 @@ class _Plan:
     model: Model
     method: str
     horizons: tuple[int, ...]
-    window: int | None
-    scale: str
+    targets: Targets
     tail: float
     paths: int
     options: dict[str, Any]
@@ -92,6 +46,8 @@ def backtest(
     method: str = "mle",
     level: float = 0.9,
     scale: str | None = None,
+    spreads: Any = None,
+    garch: bool = True,
     paths: int = 2000,
     seed: Any = None,
     executor: Executor | None = None,
@@ -100,8 +56,9 @@ def backtest(
 ) -> Backtest:
     """Forecast from each of many origins, knowing no later price, and score the forecasts.
 
-    The rival forecast is that each contract keeps its price, with the variance of a random walk
-    fitted to the same past. A contract with no quote at the origin is scored for neither.
+    The model is scored by its own predictive law. Both rivals forecast that each contract keeps its
+    price: one with the normal law of a random walk fitted to the same past, and the other with a
+    GARCH-t variance. A contract with no quote at the origin is scored for none of them.
 
     Parameters
     ----------
@@ -120,11 +77,16 @@ def backtest(
     method : "mle", "map" or "nuts"
         The first two forecast at the estimate, without its uncertainty.
     level : float
-        The intervals' nominal coverage.
+        The intervals' nominal coverage. `Backtest.summary` gives the coverage at any others too.
     scale : "log" or "price", optional
         By default, the model's own. A `Spread` model is scored on its spreads.
+    spreads : True, a pair of contract labels or a list of pairs, optional
+        Score these calendar spreads too, in `Backtest.spreads`; True takes each contract less the
+        next. On the log scale a spread is the difference of the two log prices.
+    garch : bool
+        Whether to run the GARCH-t rival, which needs the extra ``garch``.
     paths : int
-        Draws in each forecast.
+        Draws in each forecast whose law is simulated.
     seed : int or Generator, optional
     executor : concurrent.futures.Executor or Dask client, optional
     progressbar : bool
@@ -133,6 +95,7 @@ def backtest(
     """
     one_of("method", method, "mle", "map", "nuts")
     one_of("scale", scale, None, "log", "price")
+    one_of("garch", garch, True, False)
     observed = model.engine.prepare(panel).data.y
     scale = scale or ("log" if model.engine.log_scale else "price")
     if scale == "log" and not model.engine.log_scale and np.nanmin(observed) <= 0:
@@ -146,68 +109,119 @@ def backtest(
         )
     window = None if window is None else whole_number("window", window, 1)
     paths = whole_number("paths", paths, 10)
-    plan = _Plan(model, method, steps, window, scale, tail_probability(level), paths, options)
+    targets = Targets.of(model, panel, scale, spreads)
+    plan = _Plan(model, method, steps, targets, tail_probability(level), paths, options)
     # An origin is counted by the dates known at it.
     origins = np.arange(first, len(panel) - steps[0] + 1, whole_number("every", every, 1))
     spell, seed_of = (
         (origins - first) // whole_number("refit_every", refit_every, 1),
         jobs.seeds(seed),
     )
-    work = {}
+    spells = {}
     for known in (origins[spell == k] for k in np.unique(spell)):
-        needed = panel.rows(0, known[-1] + steps[-1])
-        work[date_label(panel.dates[known[0] - 1])] = plan, needed, known, seed_of(int(known[0]))
+        skipped = max(known[0] - window, 0) if window else 0
+        needed = panel.rows(skipped, known[-1] + steps[-1])
+        spells[date_label(panel.dates[known[0] - 1])] = (
+            needed,
+            known - skipped,
+            seed_of(int(known[0])),
+        )
+    rivals = {}
+    if garch and garch_t.available():  # on this thread, for the sake of the warning filters
+        pasts = {k: (targets, part.rows(0, known[0])) for k, (part, known, _) in spells.items()}
+        rivals = jobs.run(_fit_garch, pasts, None, progressbar, "GARCH-t rival")[0]
+    unfitted = garch_t.Garch(*np.full((5, len(targets.weights)), np.nan)) if rivals else None
+    work = {key: (plan, rivals.get(key, unfitted), *x) for key, x in spells.items()}
     done, failures = jobs.run(_spell, work, executor, progressbar, "backtest")
     jobs.report(failures, sum(not ok for _, ok in done.values()), len(work), "backtest")
-    return Backtest(
-        pd.concat([x for x, _ in done.values()], ignore_index=True), scale, level, failures
-    )
+    if not (parts := [part for found, _ in done.values() for part in found]):
+        raise DataError("Nothing can be scored: no contract is quoted at an origin and after it.")
+    rows = pd.DataFrame({name: np.concatenate([x[name] for x in parts]) for name in parts[0]})
+
+    def result(kept: pd.DataFrame, described: pd.DataFrame, of_spreads: Any = None) -> Backtest:
+        forecasts, notes = kept.drop(columns=_MARKS), _notes(plan, described, garch)
+        return Backtest(forecasts.reset_index(drop=True), scale, level, failures, notes, of_spreads)
+
+    calendar = rows[rows["is_spread"]]
+    of_spreads = result(calendar, calendar) if len(targets.weights) > targets.observed else None
+    return result(rows[~rows["is_spread"]], rows, of_spreads)
 
 
-def _spell(plan: _Plan, panel: Panel, origins: np.ndarray, seed: Any) -> tuple[pd.DataFrame, bool]:
-    """Fit at the first origin, and forecast from each."""
-    skipped = max(origins[0] - plan.window, 0) if plan.window else 0
-    panel, origins = panel.rows(skipped, None), origins - skipped
-    streams = np.random.default_rng(seed).spawn(1 + len(origins))
+def _notes(plan: _Plan, rows: pd.DataFrame, garch: bool) -> tuple[str, ...]:
+    notes, engine = [], plan.model.engine
+    if (drawn := rows["from_draws"]).any():
+        which = "" if drawn.all() else f" of {listing(rows['contract'][drawn].unique())}"
+        notes.append(
+            f"The model's log scores{which} are approximate: they are of a kernel density of "
+            f"{plan.paths:,} draws, with normal tails."
+        )
+    if engine.log_scale and plan.targets.scale == "price" and not engine.price_has_mean:
+        notes.append("A price has no mean under this model, so the point forecast is the median.")
+    if garch and GARCH + "crps" not in rows:
+        notes.append(
+            "For a second rival, no change with a GARCH-t variance, install the extra 'garch': "
+            "pip install 'bayeskf[garch]'."
+        )
+    if count := rows["without_garch"].sum():
+        notes.append(
+            f"GARCH-t could not be fitted for {count:,} of {len(rows):,} forecasts, as on too "
+            "short a past. There it is the plain no-change forecast."
+        )
+    return tuple(notes)
+
+
+def _fit_garch(targets: Targets, past: Panel) -> garch_t.Garch:
+    return garch_t.estimate(targets.changes(past.grid))
+
+
+def _spell(
+    plan: _Plan, rival: garch_t.Garch | None, panel: Panel, origins: np.ndarray, seed: Any
+) -> tuple[list[dict[str, np.ndarray]], bool]:
+    """Fit at the first origin, and return the columns of each origin and horizon."""
+    rng = np.random.default_rng(seed)
+    streams = rng.spawn(1 + len(origins))
     fit = refit(plan.model, panel.rows(0, origins[0]), plan.method, streams[0], plan.options)
-    chosen = fit.select_draws(plan.paths, 0, uncertain=False)
-    grid, weights = panel.grid, observed_weights(plan.model, panel)
-
-    def observe(prices: np.ndarray) -> np.ndarray:
-        y = weighted_sums(weights.to_numpy(), prices)
-        if plan.scale == "log" and np.any(y <= 0):
-            raise ModelError(
-                "A forecast reaches prices <= 0, which have no log. Use scale='price'."
-            )
-        return np.log(y) if plan.scale == "log" else y
-
-    changes = observe(grid.prices[1:]) - observe(_same_contract(grid, np.arange(1, len(panel)), 1))
-    rows = []
-    for known, rng in zip(origins, streams[1:], strict=True):
+    chosen, targets, grid = (
+        fit.select_draws(plan.paths, 0, uncertain=False),
+        plan.targets,
+        panel.grid,
+    )
+    changes, rows = targets.changes(grid), []
+    simulator = rival and garch_t.Paths(rival, plan.horizons[-1], rng)
+    for known, stream in zip(origins, streams[1:], strict=True):
         past, ahead = panel.rows(0, known), panel.rows(0, known + plan.horizons[-1])
         ahead = ahead.with_prices(
             np.where(np.arange(len(ahead))[:, None] < known, ahead.grid.prices, np.nan)
         )
-        prices = plan.model.engine.forecast(past, ahead, chosen.values, chosen.count, rng)["price"]
+        prediction = Prediction(plan.model.engine, past, ahead, chosen, targets, stream)
         variance = pd.DataFrame(changes[: known - 1] ** 2).mean().to_numpy()
+        if rival and simulator:
+            paths = simulator.ahead(garch_t.updated(rival, changes[origins[0] - 1 : known - 1]))
         for h in (h for h in plan.horizons if known + h <= len(panel)):
             row = known + h - 1
-            y, rival = (
-                observe(grid.prices[row]),
-                observe(_same_contract(grid, np.array([row]), h)[0]),
+            y, current = (
+                targets.values(grid.prices[row]),
+                targets.earlier(grid, np.array([row]), h)[0],
             )
-            kept = ~np.isnan(y + rival + variance)
-            ours = scoring.of_draws(observe(prices[:, h - 1])[:, kept], y[kept], plan.tail)
-            theirs = scoring.of_normal(rival[kept], np.sqrt(h * variance[kept]), y[kept], plan.tail)
-            where = {"origin": grid.dates[known - 1], "horizon": h, "date": grid.dates[row]}
-            columns = {**where, "contract": weights.index[kept], "observed": y[kept], **ours}
-            rows.append(pd.DataFrame(columns | {_RIVAL + k: x for k, x in theirs.items()}))
-    return pd.concat(rows, ignore_index=True), fit.converged
-
-
-def _same_contract(grid: Grid, rows: np.ndarray, back: int) -> np.ndarray:
-    """Return the prices, ``back`` dates earlier, of the contracts in these rows."""
-    columns = np.tile(np.arange(grid.prices.shape[1]), (len(rows), 1))
-    for k in range(back):
-        columns = np.where(columns < 0, -1, grid.previous[rows[:, None] - k, columns])
-    return np.where(columns < 0, np.nan, grid.prices[rows[:, None] - back, columns])
+            if not len(cells := np.flatnonzero(~np.isnan(y + current + variance))):
+                continue
+            ours, from_draws = prediction.scores(h, cells, y[cells], plan.tail)
+            plain = scoring.of_normal(current, np.sqrt(h * variance), y, plan.tail)
+            columns = {
+                "origin": grid.dates.to_numpy()[known - 1].repeat(len(cells)),
+                "horizon": np.full(len(cells), h),
+                "date": grid.dates.to_numpy()[row].repeat(len(cells)),
+                "contract": targets.weights.index.to_numpy(object)[cells],
+                "observed": y[cells],
+                **ours,
+                **{NO_CHANGE + name: x[cells] for name, x in plain.items()},
+            }
+            unfitted = np.isnan(rival.dof) if rival else np.zeros(len(y), bool)
+            if rival:
+                theirs = garch_t.scores(paths, rival.dof, h, current, y, plan.tail)
+                columns |= {
+                    GARCH + k: np.where(unfitted, plain[k], x)[cells] for k, x in theirs.items()
+                }
+            marks = cells >= targets.observed, from_draws, unfitted[cells]
+            rows.append(columns | dict(zip(_MARKS, marks, strict=True)))
+    return rows, fit.converged

@@ -1,42 +1,152 @@
-"""Scores of a forecast against what happened."""
+"""Scores of a forecast against what happened (Gneiting and Raftery, 2007).
+
+Each function returns a number for each cell under the names of `Backtest.forecasts`. ``tail`` is
+the mass outside each end of the interval.
+"""
 
 import numpy as np
-from scipy import stats
+from scipy import special
+
+Scores = dict[str, np.ndarray]
+
+_LOG_ROOT_2PI = np.log(2 * np.pi) / 2
+_DRAWS_IN_TAIL = 10  # beyond these, a kernel density says more of its kernel than of the draws
 
 
-def of_draws(draws: np.ndarray, observed: np.ndarray, tail: float) -> dict[str, np.ndarray]:
-    """Score draws (n, cells). The log score is that of a normal law with their moments."""
-    n, ordered = len(draws), np.sort(draws, axis=0)
-    spread = (2 * np.arange(1, n + 1) - n - 1) @ ordered / (n * (n - 1))  # half of E|X - X'|
-    scores = of_normal(draws.mean(axis=0), draws.std(axis=0, ddof=1), observed, tail)
-    lower, upper = np.quantile(ordered, [tail, 1 - tail], axis=0)
-    crps = np.abs(draws - observed).mean(axis=0) - spread
-    return scores | {
-        "lower": lower,
-        "upper": upper,
-        "crps": crps,
-        "covered": _within(observed, lower, upper),
-    }
-
-
-def of_normal(
-    mean: np.ndarray, sd: np.ndarray, observed: np.ndarray, tail: float
-) -> dict[str, np.ndarray]:
-    """Score normal forecasts (Gneiting and Raftery, 2007)."""
+def of_normal(mean: np.ndarray, sd: np.ndarray, observed: np.ndarray, tail: float) -> Scores:
+    """Score normal forecasts."""
     with np.errstate(all="ignore"):
-        z, reach = (observed - mean) / sd, -stats.norm.ppf(tail) * sd
-        crps = sd * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - 1 / np.sqrt(np.pi))
-        log_score = stats.norm.logpdf(z) - np.log(sd)
+        z, reach = (observed - mean) / sd, -special.ndtri(tail) * sd
+        crps = _mean_distance(observed - mean, sd) - sd / np.sqrt(np.pi)
+        ends, log_score = (mean - reach, mean + reach), _log_normal(observed - mean, sd)
+    return _named(observed, mean, ends, crps, log_score, special.ndtr(z))
+
+
+def of_mixture(mean: np.ndarray, sd: np.ndarray, observed: np.ndarray, tail: float) -> Scores:
+    """Score equal mixtures of normal laws (components, cells).
+
+    All is exact but the CRPS, whose E|X - X'| pairs each component with one other and not with all.
+    """
+    if (n := len(mean)) == 1:
+        return of_normal(mean[0], sd[0], observed, tail)
+    other_mean, other_sd = (np.roll(x, n // 2, axis=0) for x in (mean, sd))
+    between = _mean_distance(mean - other_mean, np.hypot(sd, other_sd)).mean(axis=0)
+    within = 2 * sd.mean(axis=0) / np.sqrt(np.pi)
+    crps = _mean_distance(observed - mean, sd).mean(axis=0) - (between + (within - between) / n) / 2
+    ends = _lower_quantile(mean, sd, tail), -_lower_quantile(-mean, sd, tail)
+    log_score = special.logsumexp(_log_normal(observed - mean, sd), axis=0) - np.log(n)
+    pit = special.ndtr((observed - mean) / sd).mean(axis=0)
+    return _named(observed, mean.mean(axis=0), ends, crps, log_score, pit)
+
+
+def of_log_mixture(
+    mean: np.ndarray,
+    sd: np.ndarray,
+    observed: np.ndarray,
+    tail: float,
+    normals: np.ndarray,
+    *,
+    median: bool = False,
+) -> Scores:
+    """Score prices whose logs follow such mixtures; the point forecast is the mean or the median.
+
+    The CRPS is that of draws, which are made from ``normals`` (a multiple of the components).
+    """
+    logs = of_mixture(mean, sd, np.log(observed), tail)
+    drawn = np.exp(mean + sd * normals.reshape(-1, len(mean), 1)).reshape(len(normals), -1)
+    if median:
+        point = np.exp(_lower_quantile(mean, sd, 0.5))
+    else:
+        point = np.exp(mean + sd**2 / 2).mean(axis=0)
+    ends, crps = (np.exp(logs["lower"]), np.exp(logs["upper"])), _crps(np.sort(drawn, 0), observed)
+    return _named(observed, point, ends, crps, logs["log_score"] - np.log(observed), logs["pit"])
+
+
+def of_draws(
+    draws: np.ndarray,
+    observed: np.ndarray,
+    tail: float,
+    *,
+    point: np.ndarray | None = None,
+    log_score: np.ndarray | None = None,
+) -> Scores:
+    """Score draws (n, cells); by default the point is their mean and the density a kernel's."""
+    n, ordered = len(draws), np.sort(draws, axis=0)
+    # A new draw falls below the i-th of n with this probability.
+    places = np.arange(1, n + 1) / (n + 1)
+    ends = np.quantile(ordered, [tail, 1 - tail], axis=0, method="weibull")
+    pit = [np.interp(y, x, places, 0, 1) for y, x in zip(observed, ordered.T, strict=True)]
+    point = draws.mean(axis=0) if point is None else point
+    log_score = _log_kernel_density(ordered, observed) if log_score is None else log_score
+    return _named(observed, point, ends, _crps(ordered, observed), log_score, np.array(pit))
+
+
+def _named(
+    observed: np.ndarray,
+    point: np.ndarray,
+    ends: tuple[np.ndarray, np.ndarray] | np.ndarray,
+    crps: np.ndarray,
+    log_score: np.ndarray,
+    pit: np.ndarray,
+) -> Scores:
     return {
-        "forecast": mean,
-        "lower": mean - reach,
-        "upper": mean + reach,
-        "squared_error": (observed - mean) ** 2,
+        "forecast": point,
+        "lower": ends[0],
+        "upper": ends[1],
+        "squared_error": (observed - point) ** 2,
         "crps": crps,
         "log_score": log_score,
-        "covered": _within(observed, mean - reach, mean + reach),
+        "covered": (ends[0] <= observed) & (observed <= ends[1]),
+        "pit": pit,
     }
 
 
-def _within(x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    return (lower <= x) & (x <= upper)
+def _log_normal(deviation: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    return -((deviation / sd) ** 2) / 2 - np.log(sd) - _LOG_ROOT_2PI
+
+
+def _mean_distance(mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """Return E|X| of a normal variable."""
+    z = mean / sd
+    return mean * (2 * special.ndtr(z) - 1) + 2 * sd * np.exp(-(z**2) / 2 - _LOG_ROOT_2PI)
+
+
+def _crps(ordered: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """Return E|X - y| - E|X - X'| / 2, as a sum of quantile losses in which nothing cancels."""
+    levels, errors = np.linspace(0, 1, len(ordered))[:, None], observed - ordered
+    return 2 * np.mean(errors * (levels - (errors < 0)), axis=0)
+
+
+def _lower_quantile(mean: np.ndarray, sd: np.ndarray, p: float) -> np.ndarray:
+    """Return the mixtures' p-quantiles by Newton's method, which bisects where it would stray."""
+    own, size = mean + sd * special.ndtri(p), sd.mean(axis=0)
+    low, high = own.min(axis=0), own.max(axis=0)
+    x = np.clip(mean.mean(axis=0) + special.ndtri(p) * np.hypot(size, mean.std(axis=0)), low, high)
+    for _ in range(100):
+        z = (x - mean) / sd
+        excess = special.ndtr(z).mean(axis=0) - p
+        low, high = np.where(excess < 0, x, low), np.where(excess > 0, x, high)
+        with np.errstate(all="ignore"):
+            step = excess / np.mean(np.exp(-(z**2) / 2 - _LOG_ROOT_2PI) / sd, axis=0)
+        x = np.where((low <= x - step) & (x - step <= high), x - step, (low + high) / 2)
+        if not np.any((abs(excess) > 1e-4 * p) & (high - low > 1e-9 * size)):
+            break  # the step just taken has squared that error
+    return x
+
+
+def _log_kernel_density(ordered: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """Return the log of a normal-kernel density, with normal tails beyond the outermost draws.
+
+    The bandwidth is Silverman's, and the draws are drawn in so that smoothing adds no variance.
+    Each tail is of the normal law that has the draws' median and their quantile where it begins.
+    """
+    n, outer = len(ordered), min(_DRAWS_IN_TAIL / len(ordered), 0.25)
+    shares = [outer, 0.25, 0.5, 0.75, 1 - outer]
+    low, first, middle, third, high = np.quantile(ordered, shares, axis=0, method="weibull")
+    with np.errstate(all="ignore"):
+        scale, share = np.minimum(ordered.std(axis=0), (third - first) / 1.34), 0.9 * n**-0.2
+        deviations = observed - middle - (ordered - middle) * np.sqrt(1 - share**2)
+        body = special.logsumexp(_log_normal(deviations, share * scale), axis=0) - np.log(n)
+        reach = np.where(observed < middle, middle - low, high - middle)
+        tails = _log_normal(observed - middle, -reach / special.ndtri(outer))
+    return np.where((low <= observed) & (observed <= high), body, tails)

@@ -8,7 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import special
 
-from bayeskf.evaluation.backtesting import Backtest
+from bayeskf.core.checks import one_of
+from bayeskf.evaluation.backtest_result import Backtest
 from bayeskf.exceptions import DataError, ModelError
 from bayeskf.inference.diagnostics.diagnosis import after_first_date
 from bayeskf.inference.results.fit import Fit
@@ -17,6 +18,12 @@ from bayeskf.plot.fits import require_fit
 
 _LAGS = 20
 _FEWEST_DATES = 5
+_LEVELS = 50, 90, 99
+_STYLES: dict[str, dict] = {
+    "model": {"color": "C0", "marker": "o"},
+    "no change": {"color": OBSERVED, "marker": "s", "ls": "--", "mfc": "none", "lw": 1},
+    "GARCH-t": {"color": "C2", "marker": "^", "ls": ":", "mfc": "none", "lw": 1.2},
+}
 
 
 def residuals(fit: Fit) -> Figure:
@@ -63,12 +70,16 @@ def residuals(fit: Fit) -> Figure:
     return figure
 
 
-def backtest(result: Backtest) -> Figure:
-    """Draw a backtest's scores and coverage by horizon, beside those of the no-change forecast.
+def backtest(result: Backtest, *, by: str = "horizon") -> Figure:
+    """Draw a backtest's scores and coverage, beside those of its rivals.
 
     Parameters
     ----------
     result : Backtest
+        Or its ``spreads``.
+    by : "horizon", "year", "quarter" or "month"
+        A period gives a column for each horizon, with the log score and the coverage of 50, 90 and
+        99% intervals over time.
 
     Returns
     -------
@@ -78,6 +89,9 @@ def backtest(result: Backtest) -> Figure:
         raise ModelError(
             f"plot.backtest needs a result of bk.backtest, not a {type(result).__name__}."
         )
+    one_of("by", by, "horizon", "year", "quarter", "month")
+    if by != "horizon":
+        return _by_period(result, by)
     table, unit = result.summary(), "log price" if result.scale == "log" else "price"
     scores: dict[str, tuple[str, str, Callable]] = {
         "mse": ("Error (lower is better)", f"RMSE ({unit})", np.sqrt),
@@ -88,15 +102,41 @@ def backtest(result: Backtest) -> Figure:
     figure = new_figure(8, 5.5)
     grid = figure.subplots(2, 2, sharex=True)
     for axes, (name, (title, label, shown)) in zip(grid.flat, scores.items(), strict=True):
-        axes.plot(table.index, shown(table[name]), "o-", label="model")
-        rival = shown(table[f"no_change_{name}"])
-        axes.plot(table.index, rival, "s--", color=OBSERVED, mfc="none", lw=1, label="no change")
+        for who, prefix in result.forecasters.items():
+            if prefix + name in table:  # the rivals share one point forecast
+                axes.plot(table.index, shown(table[prefix + name]), label=who, **_STYLES[who])
         axes.set(title=title, ylabel=label)
     axes.axhline(100 * result.level, color="C1", lw=1, label="nominal coverage")
     axes.locator_params(axis="x", integer=True, min_n_ticks=1)
     for lower in grid[1]:
         lower.set_xlabel("Horizon (dates ahead)")
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    return figure
+
+
+def _by_period(result: Backtest, period: str) -> Figure:
+    horizons = result.summary(["horizon", period]).groupby("horizon")
+    figure = new_figure(max(3.2 * len(horizons), 6), 8)
+    grid = figure.subplots(4, len(horizons), sharex=True, sharey="row", squeeze=False)
+    for column, (horizon, table) in zip(grid.T, horizons, strict=True):
+        x = table.index.get_level_values(period)
+        if isinstance(x, pd.PeriodIndex):
+            time_axis(column[-1], x := x.to_timestamp())
+        else:
+            column[-1].set_xlabel("Year")
+            column[-1].locator_params(axis="x", integer=period == "year", min_n_ticks=1, nbins=5)
+        for who, prefix in result.forecasters.items():
+            style = {"label": who, "markersize": 4, **_STYLES[who]}
+            column[0].plot(x, table[prefix + "log_score"], **style)
+            for axes, level in zip(column[1:], _LEVELS, strict=True):
+                axes.plot(x, 100 * table[f"{prefix}coverage_{level}"], **style)
+        for axes, level in zip(column[1:], _LEVELS, strict=True):
+            axes.axhline(level, color="C1", lw=1, label="nominal coverage")
+        column[0].set_title(f"{horizon} date{'' if horizon == 1 else 's'} ahead")
+    labels = ["Mean log density (nats)", *(f"{level}% intervals cover (%)" for level in _LEVELS)]
+    for axes, label in zip(grid[:, 0], labels, strict=True):
+        axes.set_ylabel(label)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4)
     return figure
 
 

@@ -115,6 +115,14 @@ def test_backtest_writes_scores(run, folder):
     assert (folder / "s.png").exists()
 
 
+def test_backtest_scores_spreads_by_period(run):
+    command = "backtest oil.csv --model gbm --horizons 1 --test-start 2023-04-17 -o -"
+    got = table(run(f"{command} --spreads --by month --no-garch"))
+    assert got[["month", "n"]].to_numpy().tolist() == [["2023-04", 5 * 3 - 1]]
+    assert "coverage_99" in got
+    assert "garch_crps" not in got
+
+
 def test_simulated_panels_read_back(run):
     run("simulate gbm.nc --seed 3 --param sigma=0.1 -o again.csv")
     fit = bk.load("gbm.nc")

@@ -1,0 +1,128 @@
+"""A backtest's forecasts, and their mean scores."""
+
+import html
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayeskf.core.checks import tail_probability
+from bayeskf.exceptions import ModelError, suggest
+
+NO_CHANGE, GARCH = "no_change_", "garch_"
+
+_MEANS = {"squared_error": "mse", "crps": "crps", "log_score": "log_score", "covered": "coverage"}
+_PERIODS = {"year": "Y", "quarter": "Q", "month": "M"}
+_LEVELS = 0.5, 0.9, 0.99
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Backtest:
+    """The result of `backtest`.
+
+    Attributes
+    ----------
+    forecasts : DataFrame
+        A row for each ``origin``, ``horizon`` and ``contract``: the ``date`` and what was
+        ``observed``; the point ``forecast`` with its ``lower`` and ``upper`` limits; its
+        ``squared_error``, ``crps``, ``log_score`` and ``covered``; and ``pit``, the probability
+        that it gave to a lower outcome. The rivals' columns have the prefixes ``no_change_`` and
+        ``garch_``.
+    scale : "log" or "price"
+    level : float
+        The nominal coverage of the intervals.
+    failures : dict
+        By first origin, why a refit failed. Its origins are missing from ``forecasts``.
+    notes : tuple of str
+        Where a score is approximate, or a rival is missing.
+    spreads : Backtest or None
+        The same for calendar spreads, if they were asked for.
+    """
+
+    forecasts: pd.DataFrame
+    scale: str
+    level: float
+    failures: dict[str, str]
+    notes: tuple[str, ...] = ()
+    spreads: "Backtest | None" = None
+
+    @property
+    def forecasters(self) -> dict[str, str]:
+        """The names of the model and its rivals, each with the prefix of its columns."""
+        rivals = {"no change": NO_CHANGE, "GARCH-t": GARCH}
+        return {"model": ""} | {k: x for k, x in rivals.items() if x + "crps" in self.forecasts}
+
+    def summary(
+        self, by: str | list[str] = "horizon", *, levels: float | Iterable[float] = _LEVELS
+    ) -> pd.DataFrame:
+        """Return the mean scores, each beside the rivals'.
+
+        Lower is better for ``mse`` and ``crps``, and higher for ``log_score``. ``mse_ratio`` is
+        under 1 where the model beats no change, whose point forecast GARCH-t shares.
+
+        Parameters
+        ----------
+        by : str or list of str
+            Columns of `forecasts`, such as "contract"; or the "year", "quarter" or "month" of the
+            date that is predicted.
+        levels : float or list of float
+            Of central intervals. Each gives columns such as ``coverage_99``.
+        """
+        rows, prefixes = self.forecasts, self.forecasters.values()
+        means = {k + b: rows[k + a] for a, b in _MEANS.items() for k in ("", NO_CHANGE)}
+        if GARCH in prefixes:
+            means |= {GARCH + b: rows[GARCH + a] for a, b in _MEANS.items() if b != "mse"}
+        for level in levels if isinstance(levels, Iterable) else [levels]:
+            tail, name = tail_probability(level), f"coverage_{100 * level:g}"
+            means |= {k + name: rows[k + "pit"].between(tail, 1 - tail) for k in prefixes}
+        keys = [self._key(name) for name in (by if isinstance(by, list) else [by])]
+        groups = pd.DataFrame(means).groupby(keys)
+        table = groups.mean()
+        table.insert(0, "n", groups.size())
+        table.insert(3, "mse_ratio", table["mse"] / table[NO_CHANGE + "mse"])
+        return table
+
+    def _key(self, name: object) -> object:
+        if not isinstance(name, str):
+            return name
+        if name in self.forecasts:
+            return self.forecasts[name]
+        if name not in _PERIODS:
+            known = suggest(name, ["horizon", "contract", "origin", "date", *_PERIODS])
+            raise ModelError(f"A backtest cannot be summarised by {name!r}. {known}")
+        dates = self.forecasts["date"].rename(name)
+        if pd.api.types.is_datetime64_dtype(dates):
+            return dates.dt.year if name == "year" else dates.dt.to_period(_PERIODS[name])
+        parts = {"year": 1, "quarter": 4, "month": 12}[name]
+        return np.floor(dates * parts) / parts  # numeric time is in years
+
+    def _overview(self) -> pd.DataFrame:
+        """Return the summary with a row for each forecaster, which fits on a page."""
+        table = self.summary(levels=sorted({*_LEVELS, self.level}))
+        table[GARCH + "mse"] = table[NO_CHANGE + "mse"]
+        names = ["mse", "crps", "log_score", *table.filter(regex="^coverage_")]
+        parts = {
+            who: table[["n", *(prefix + x for x in names)]].set_axis(["n", *names], axis=1)
+            for who, prefix in self.forecasters.items()
+        }
+        stacked = pd.concat(parts, names=["forecast"]).swaplevel()
+        return stacked.iloc[np.argsort(stacked.index.get_level_values(0), kind="stable")]
+
+    def __repr__(self) -> str:
+        title = (
+            f"Backtest from {self.forecasts['origin'].nunique()} origins, on the {self.scale} "
+            f"scale, with {self.level:.0%} intervals; {len(self.failures)} refits failed"
+        )
+        lines = [title, self._overview().to_string(float_format="{:.4g}".format)]
+        if self.spreads is not None:
+            lines += ["Spreads", self.spreads._overview().to_string(float_format="{:.4g}".format)]
+        return "\n".join([*lines, *(f"Note: {x}" for x in self.notes)])
+
+    def _repr_html_(self) -> str:
+        parts = [self._overview().to_html(float_format="{:.4g}".format)]
+        if self.spreads is not None:
+            table = self.spreads._overview().to_html(float_format="{:.4g}".format)
+            parts += ["<p><b>Spreads</b></p>", table]
+        parts += [f"<p>Note: {html.escape(x)}</p>" for x in self.notes]
+        return f"<div>{''.join(parts)}</div>"
