@@ -64,7 +64,7 @@ class Normals(NamedTuple):
 class Remedies(NamedTuple):
     """The sentence that ends each finding of ``diagnose()``."""
 
-    serial_correlation: str = "Try errors=bk.Errors(ar=1) in a curve model."
+    serial_correlation: str = "Try a curve model with errors=bk.ErrorField()."
     wrong_size: str = "Try another factor."
     cross_correlation: str = "Try a curve with another factor."
     fat_tails: str = "Look in residuals() for bad quotes and expiry-day spikes."

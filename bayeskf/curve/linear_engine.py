@@ -71,14 +71,19 @@ class LinearEngine(WholeCurveEngine):
 
     @property
     def remedies(self) -> Remedies:
-        errors, remedies = self.errors, Remedies(f"Try errors=bk.Errors(ar={self.errors.ar + 1}).")
-        if not errors.per_contract:
-            remedies = remedies._replace(wrong_size="Try errors=bk.Errors(per_contract=True).")
-        if errors.correlation == "full":
-            return remedies
-        richer = f"per_contract=True, correlation={'full' if errors.correlation else 'factor'!r}"
-        return remedies._replace(
-            cross_correlation=f"Try another factor, or errors=bk.Errors({richer})."
+        errors, field = self.errors, "Try errors=bk.ErrorField()"
+        student = f"{field} with shocks=bk.Student()"
+        sizes = "another factor" if errors.per_contract else "errors=bk.Errors(per_contract=True)"
+        shared = "another factor"
+        if errors.correlation != "full":
+            richer = "full" if errors.correlation else "factor"
+            shared += f", or errors=bk.Errors(per_contract=True, correlation={richer!r})"
+        return Remedies(
+            f"{field}, which follows each contract, or errors=bk.Errors(ar={errors.ar + 1}).",
+            f"{field}, which is larger near expiry, or {sizes}.",
+            f"{field}, which neighbours share, or {shared}.",
+            f"{student}, and look in residuals() for bad quotes.",
+            f"{student}, whose variances move.",
         )
 
     def law_shape(self, batch: Any) -> tuple[int, ...]:

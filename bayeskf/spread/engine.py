@@ -11,7 +11,7 @@ import xarray as xr
 from bayeskf.core import batches
 from bayeskf.core.batches import Values
 from bayeskf.core.checks import require_panel
-from bayeskf.core.engine import Cells, Normals, Prepared, first_quoted
+from bayeskf.core.engine import Cells, Normals, Prepared, Remedies, first_quoted
 from bayeskf.core.graphs import Tensor
 from bayeskf.core.parameter import Parameter, Params
 from bayeskf.core.weights import weight_matrix, weighted_sums
@@ -155,6 +155,11 @@ class SpreadEngine(FactorEngine):
 
     def state_estimates(self, panel: Panel, params: Params, *, smoothed: bool) -> xr.Dataset:
         return self._filtered(panel, params, smoothed)[0]
+
+    @property
+    def remedies(self) -> Remedies:
+        market = "Try the whole curve, with errors=bk.ErrorField() and shocks=bk.Student()."
+        return Remedies(fat_tails=market, changing_variance=market)
 
     def residuals(self, panel: Panel, params: Params) -> dict[str, np.ndarray]:
         states, data, record = self._filtered(panel, params, smoothed=True)

@@ -13,7 +13,7 @@ from bayeskf.core import batches
 from bayeskf.core.batches import Values
 from bayeskf.core.checks import require_panel
 from bayeskf.core.domains import NONNEGATIVE, Interval
-from bayeskf.core.engine import Engine, Normals, Prepared, nearest_columns
+from bayeskf.core.engine import Engine, Normals, Prepared, Remedies, nearest_columns
 from bayeskf.core.graphs import Tensor
 from bayeskf.core.parameter import Parameter, Params
 from bayeskf.core.priors import Prior
@@ -89,6 +89,10 @@ class SurfaceEngine(Engine):
 
     def derived(self, values: Values) -> dict[str, Derived]:
         return spot_derived(self.model, values)
+
+    @property
+    def remedies(self) -> Remedies:
+        return Remedies(*["Try bk.JointSurface()."] * len(Remedies._fields))
 
     def fit_warnings(self, panel: Panel, values: Values, robust: bool = False) -> list[str]:
         params, warnings = {name: value[0] for name, value in values.items()}, []

@@ -38,6 +38,7 @@ class FieldEngine(WholeCurveEngine):
     def __init__(self, model: Any) -> None:
         super().__init__(model)
         self.shocks = model.shocks
+        self.price_has_mean = not (self.shocks and self.log_scale)
         self.moving = self.shocks.moving if self.shocks else ()
         parts = (*self.state_names, *self.moving[1:]) if self.moving else ()
         self.volatility_names = tuple(f"{name}_volatility" for name in parts)
