@@ -13,11 +13,17 @@ from bayeskf.inference.robust import posterior_widening
 from bayeskf.inference.whitening import Whitened
 from validation.common import show
 
-FITS = 150
+FITS, SEEDS = 150, range(1000, 1100)
 AR = bk.SchwartzSmith(errors=bk.Errors(ar=1))
+STUDENT = bk.SchwartzSmith(errors=bk.ErrorField(), shocks=bk.Student())
+FIELD = {"error_sd": 0.01, "error_front_sd": 0.04, "error_front_span": 0.15}
+FIELD |= {"error_speed": 3.0, "error_span": 1.5}
+SHOCKS = {"factor_dof": 7.0, "factor_reaction": 0.1, "factor_persistence": 0.98}
+SHOCKS |= {"error_dof": 4.0, "error_reaction": 0.3, "error_persistence": 0.96}
 TRUE_MODELS = {
     "SchwartzSmith": (bk.SchwartzSmith(), EXAMPLE_PARAMS, [(20, 4), (60, 6), (250, 6)]),
     "SchwartzSmith, AR(1)": (AR, EXAMPLE_PARAMS | {"error_ar": 0.9}, [(60, 6)]),
+    "error field, Student": (STUDENT, EXAMPLE_PARAMS | FIELD | SHOCKS, [(60, 6)]),
 }
 
 
@@ -36,9 +42,9 @@ def false_alarms() -> list[dict]:
     for name, (model, params, shapes) in TRUE_MODELS.items():
         for dates, contracts in shapes:
             like = bk.example_panel(dates=dates, contracts=contracts)
-            panels = (model.simulate(like, params, seed=seed) for seed in range(FITS))
+            panels = (model.simulate(like, params, seed=seed) for seed in SEEDS)
             mle, nuts = np.sum([warned(model, params, panel) for panel in panels], axis=0)
-            row = {"model": name, "panel": f"{dates} x {contracts}", "fits": FITS}
+            row = {"model": name, "panel": f"{dates} x {contracts}", "fits": len(SEEDS)}
             rows.append(row | {"`mle` warns": mle, "`sample` warns": nuts})
     return rows
 

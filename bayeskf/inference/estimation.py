@@ -17,6 +17,9 @@ from bayeskf.inference.quantities import bounds_of, quantities
 from bayeskf.inference.results.estimate import Estimate
 from bayeskf.inference.standard_errors import BOUNDARY, RIDGE, Uncertainty, assess
 
+# With fewer, the Hessian at a maximum is noisy, and a true model's sandwich can be far from it.
+_DATES_A_PARAMETER = 15
+
 
 def mle(
     model: Model,
@@ -107,7 +110,8 @@ def maximise(
     )
     if point_only:
         return fit
-    return fit.with_warnings(model_warnings(fit, robust) + narrow_warning(_widening(fit)))
+    margin = np.sqrt(max(_DATES_A_PARAMETER * fit.n_params / len(panel), 1))
+    return fit.with_warnings(model_warnings(fit, robust) + narrow_warning(_widening(fit), margin))
 
 
 def _widening(fit: Estimate) -> pd.Series:

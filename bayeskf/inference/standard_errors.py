@@ -29,7 +29,7 @@ class NormalApproximation(NamedTuple):
     cov: pd.DataFrame  # NaN in the rows and columns that are flagged
     flags: pd.Series
     draws: Values | None  # of the parameters, less those that the data rule out
-    robust_sd: pd.Series | None = None  # not in a refit, nor in a file of format 1
+    robust_sd: pd.Series | None = None  # not in a refit, nor in an older file
 
 
 @dataclass(frozen=True)

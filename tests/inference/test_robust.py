@@ -123,8 +123,8 @@ def test_saved_fits_keep_their_robust_sds_or_find_them_again(method, fits, tmp_p
     np.testing.assert_allclose(found["robust_sd"], expected["robust_sd"], rtol=0.02)
 
 
-@pytest.mark.parametrize("name", ["estimate-1.nc", "posterior-1.nc"])
-def test_fits_of_format_1_have_robust_sds(name):
+@pytest.mark.parametrize("name", ["estimate-1.nc", "posterior-1.nc", "posterior-2.nc"])
+def test_fits_saved_without_them_have_robust_sds(name):
     table = bk.load(Path(__file__).parent / "stored" / name).summary(robust=True)
     factor = table["robust_sd"] / table.iloc[:, 1]
     assert factor.isna().equals(table.iloc[:, 1].isna())
@@ -132,7 +132,7 @@ def test_fits_of_format_1_have_robust_sds(name):
     assert factor.max() > 1
 
 
-def test_an_estimate_that_could_lie_on_its_bound_raises_no_alarm():
+def test_a_short_panel_with_an_estimate_near_its_bound_raises_no_alarm():
     fit = bk.mle(MODEL, MODEL.simulate(bk.example_panel(dates=60, contracts=6), TRUTH, seed=83))
     rho = fit.summary(robust=True).loc["rho"]
     assert rho["robust_sd"] > 2 * rho["se"] > 1 - rho["estimate"]

@@ -24,9 +24,9 @@ def model_warnings(fit: Any, robust: bool = False) -> list[str]:
     return found
 
 
-def narrow_warning(widening: pd.Series) -> list[str]:
-    """Warn of the numbers whose robust sd is more than twice their reported one."""
-    narrow = widening[widening > _TOO_NARROW].sort_values(ascending=False, kind="stable")
+def narrow_warning(widening: pd.Series, margin: float = 1.0) -> list[str]:
+    """Warn of the numbers whose robust sd is more than twice the reported one, times a margin."""
+    narrow = widening[widening > margin * _TOO_NARROW].sort_values(ascending=False, kind="stable")
     if narrow.empty:
         return []
     return [

@@ -39,7 +39,7 @@ class Posterior(Fit):
     """The result of `sample`. Immutable."""
 
     sample_stats: xr.Dataset
-    widening: pd.Series | None = None  # robust sds over sds; not in a file of format 1
+    widening: pd.Series | None = None  # robust sds over sds; not in an older file
 
     @cached_property
     def idata(self) -> Any:
