@@ -15,7 +15,6 @@ STUDIES = [
     "han",
     "thesis",
     "comparisons",
-    "backtests",
     "spreads",
     "false_alarms",
     "robust",
