@@ -201,7 +201,7 @@ def call_kernel(typing: Any, target: Any, tables: Any, data: Any, gradient: Any)
 
 def contiguous(arrays: Any) -> Any:
     """Return a named tuple's arrays as kernels take them; in compiled code, a plain tuple's."""
-    return type(arrays)(*(np.require(array, requirements="CW") for array in arrays))
+    return type(arrays)(*(np.require(array, requirements=["C", "W"]) for array in arrays))
 
 
 @overload(contiguous)

@@ -13,7 +13,8 @@ def wti(real_data):
 def test_a_bent_ridge_does_not_widen_the_forecast(wti):
     fit = bk.mle(bk.SchwartzSmith(), wti.sel(start="2020-07", end="2020-12", contracts=4))
     tomorrow = fit.forecast(1, seed=0)["price"].isel(contract=0)
-    moves = fit.panel.prices.iloc[:, 0].pct_change().std()
+    weekdays = 261 * fit.panel.ahead(1).steps[-1]  # two, because the next date skips New Year
+    moves = fit.panel.prices.iloc[:, 0].pct_change().std() * weekdays**0.5
     assert float(tomorrow.std() / tomorrow.mean()) == pytest.approx(moves, rel=0.2)
 
 
