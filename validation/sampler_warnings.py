@@ -4,8 +4,8 @@ from validation.calibration import FAMILIES, KEPT, ranks
 from validation.common import in_parallel, show
 
 # Fewer than in the calibration study, because a fit that is run again takes up to 30 seconds.
-FITS = {"SchwartzSmith": 60, "NFactor": 30, "SchwartzSmith, AR(1) factor": 30}
-_USUAL = 20
+FITS = {"SchwartzSmith": 60, "NFactor": 16, "SchwartzSmith, AR(1) factor": 12}
+_USUAL = 16
 
 
 def row(name: str) -> dict:

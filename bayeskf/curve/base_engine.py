@@ -58,7 +58,12 @@ class WholeCurveEngine(FactorEngine):
         warnings = self._too_few_contracts(prepared.data.y)
         if not self.volatility_names:  # where volatilities move, the tables hold typical ones
             warnings += self._too_volatile(panel, tables, prepared.data)
+        warnings += self.shock_warnings(tables)
         return warnings + self.rules.loading_warnings(values, tables.curve[1:])
+
+    def shock_warnings(self, tables: Any) -> list[str]:
+        """Return the reasons to doubt the law of the shocks at these tables."""
+        return []
 
     def _too_few_contracts(self, y: np.ndarray) -> list[str]:
         m, widest = len(self.state_names), int((~np.isnan(y)).sum(axis=1).max())

@@ -28,6 +28,8 @@ from bayeskf.curve.system import (
 from bayeskf.data import Panel
 from bayeskf.exceptions import ModelError
 
+_CANCELLING = 0.25
+
 
 class FieldEngine(WholeCurveEngine):
     """The filter is the model: each date's law follows from the quotes before it."""
@@ -104,6 +106,20 @@ class FieldEngine(WholeCurveEngine):
             if f"{part}_reaction" in added and not null.get(f"{part}_reaction", 0):
                 reasons += [f"'{part}_persistence' vanishes when '{part}_reaction' is zero"]
         return reasons
+
+    def shock_warnings(self, tables: FieldTables) -> list[str]:
+        m, Z = len(self.state_names), tables.curve[1:]
+        W = tables.transition[m + m * m :].mean(axis=1).reshape(m, m)
+        apart, together = np.sum(np.diag(W) @ Z**2), np.sum(W @ Z * Z)
+        if not (self.moving and together < _CANCELLING * apart):
+            return []
+        return [
+            f"The factors nearly cancel: together they give prices {together / apart:.0%} of the "
+            "variance that they would give apart. Their volatilities then follow the curve's slope "
+            "and not its level, so forecasts can stay narrow while prices grow wild. Add longer "
+            "contracts, keep the factors' correlation from -1 with a prior, or use "
+            "bk.Student(volatility='constant')."
+        ]
 
     @property
     def remedies(self) -> Remedies:
