@@ -10,9 +10,7 @@ import pytensor.tensor as pt
 
 import bayeskf as bk
 from bayeskf.data.example import EXAMPLE_PARAMS
-from bayeskf.jit.compiler import contiguous
-from benchmarks import workloads
-from benchmarks.kernels import peak_bytes
+from benchmarks import kernels, workloads
 from benchmarks.large import peak
 from benchmarks.timing import best_times, ms, row
 
@@ -32,12 +30,7 @@ def simulated(dates: int, contracts: int, *, holes: bool) -> bk.Panel:
 
 def kernel(model: bk.Model, panel: bk.Panel, params: dict) -> Callable:
     """Return one call of the kernel, with its gradient."""
-    prepared, tables = model.engine.tables_at(panel, params)
-    run, arrays = (
-        model.engine.likelihood().runner(),
-        (contiguous(tables), contiguous(prepared.data)),
-    )
-    return lambda: run(*arrays, True)
+    return kernels.kernel(workloads.Workload("", model, panel, params))
 
 
 def scan_on_jax(panel: bk.Panel) -> Callable:
@@ -70,7 +63,7 @@ def growth() -> None:
         larger = kernel(MODEL, simulated(*shape, holes=False), PARAMS)
         t, memory = (
             best_times({"usual": usual, "larger": larger}),
-            peak_bytes(larger) / peak_bytes(usual),
+            kernels.peak_bytes(larger) / kernels.peak_bytes(usual),
         )
         row("{:,} x {}".format(*shape), f"{t['larger'] / t['usual']:.1f}x", f"{memory:.1f}x")
 
