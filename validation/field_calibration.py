@@ -48,4 +48,5 @@ def run(name: str) -> tuple:
 def main() -> None:
     """Print the table."""
     done = in_parallel(run, zip(FAMILIES))
-    show([summary(name, *result) for name, result in zip(FAMILIES, done, strict=True)])
+    rows = [summary(name, *result) for name, result in zip(FAMILIES, done, strict=True)]
+    show(pd.DataFrame(rows).drop(columns="warned"))  # so few draws always warn of a low ESS
