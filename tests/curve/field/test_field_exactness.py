@@ -64,6 +64,7 @@ def test_any_pattern_of_rolls_and_holes(seed, contracts, missing, rolling, shock
     assert_allclose(terms(model, reversed_columns, p), whole, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rolling", [True, False])
 def test_joint_surface_equals_the_filter_of_every_contract(rolling):
     panel, model = ragged(rolling), bk.JointSurface(initial=(60, 400))

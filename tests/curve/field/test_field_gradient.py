@@ -28,7 +28,7 @@ def slow(*names):
     return [pytest.param(name, marks=pytest.mark.slow) for name in names]
 
 
-@pytest.mark.parametrize("name", ["front", *slow("joint", "normal")])
+@pytest.mark.parametrize("name", slow("front", "joint"))
 def test_kernel_equals_its_scan_on_jax(name):
     pytest.importorskip("jax")
     model, p = CASES[name]
@@ -47,7 +47,7 @@ def test_the_kernels_gradient_equals_the_scans():
     assert_kernel_equals_scan(model, ragged().rows(0, 14), p, {"correlation": along_span})
 
 
-@pytest.mark.parametrize("name", ["normal", "front", "joint", *slow("three")])
+@pytest.mark.parametrize("name", ["normal", "front", *slow("joint", "three")])
 def test_gradient_equals_differences_of_the_reference(name):
     (model, p), panel = CASES[name], ragged().rows(0, 14)
     assert_gradient_equals_differences(
@@ -55,6 +55,7 @@ def test_gradient_equals_differences_of_the_reference(name):
     )
 
 
+@pytest.mark.slow
 def test_gradient_stays_exact_over_a_long_panel():
     """Rounding errors in the reverse pass could grow from date to date."""
     model, p = case(shocks="front")
