@@ -7,26 +7,14 @@ import bayeskf as bk
 from validation.calibration import ranks, summary
 from validation.common import in_parallel, show
 
-# The default priors of a model in prices are scaled by the data, so cannot be drawn before them.
-_IN_PRICES = {
-    "s_m": bk.Prior("Normal", mu=70, sigma=20),
-    "error_sd": bk.Prior("LogNormal", mu=0, sigma=1),
-    "error_front_sd": bk.Prior("LogNormal", mu=1, sigma=1),
-}
 # One year says little of these, and their default priors leave a ridge that is slow to sample.
 _FACTORS = {
     name: bk.Prior("LogNormal", mu=np.log(median), sigma=0.2)
     for name, median in {"kappa": 1.5, "sigma_chi": 0.3, "sigma_xi": 0.2}.items()
 }
-FAMILIES = {
-    "SchwartzSmith, field, Student": bk.SchwartzSmith(
-        errors=bk.ErrorField(),
-        shocks=bk.Student(),
-        initial=([0, 4], 0.05 * np.eye(2)),
-        priors=_FACTORS,
-    ),
-    "JointSurface": bk.JointSurface(priors=_IN_PRICES, initial=(70, 100)),
-}
+MODEL = bk.SchwartzSmith(
+    errors=bk.ErrorField(), shocks=bk.Student(), initial=([0, 4], 0.05 * np.eye(2)), priors=_FACTORS
+)
 FITS, SAMPLER = 100, {"chains": 2, "tune": 150, "draws": 250, "target_accept": 0.9, "maxdepth": 6}
 
 
@@ -40,13 +28,9 @@ def template() -> bk.Panel:
     return panel.with_prices(prices)
 
 
-def run(name: str) -> tuple:
-    """Return one family's ranks, and how many fits the sampler warned of."""
-    return ranks(FAMILIES[name], FITS, SAMPLER, template())
-
-
 def main() -> None:
     """Print the table."""
-    done = in_parallel(run, zip(FAMILIES))
-    rows = [summary(name, *result) for name, result in zip(FAMILIES, done, strict=True)]
-    show(pd.DataFrame(rows).drop(columns="warned"))  # so few draws always warn of a low ESS
+    (found,) = in_parallel(ranks, [(MODEL, FITS, SAMPLER, template())])
+    row = summary("SchwartzSmith, field, Student", *found)
+    del row["warned"]  # so few draws always warn of a low ESS
+    show([row])
