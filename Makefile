@@ -4,7 +4,7 @@ VENV ?= .venv
 # The peers need Python 3.12 or later, and pin their own PyMC.
 BENCH_PYTHON ?= $(shell sh .ci/newest-python)
 BENCH_VENV ?= .venv-bench
-PIP = -m pip install --quiet --disable-pip-version-check
+PIP = -m pip install --quiet --disable-pip-version-check --no-compile
 PYTEST = $(VENV)/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
 
 .PHONY: demo test test-slow lint notebooks validate bench clean

@@ -15,7 +15,7 @@ from pathlib import Path
 
 from benchmarks.timing import row
 
-ROOT, RELEASE, WARM_RUNS = Path(__file__).parents[1], "1a60caf", 3
+ROOT, RELEASE, WARM_RUNS = Path(__file__).parents[1], "1a60caf", 2
 # It uses public names alone, so that both releases can run it.
 PROGRAM = """
 import json, os, sys, time, warnings

@@ -5,6 +5,8 @@ import os
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import nbformat
@@ -37,25 +39,32 @@ def execute(path: Path, *, quick: bool) -> nbformat.NotebookNode:
         return client.execute(cwd=str(path.parent), env=environment, cleanup_kc=True)
 
 
+def run(path: Path, *, quick: bool, store: bool) -> bool:
+    """Run one notebook; return whether it succeeded."""
+    began = time.monotonic()
+    try:
+        notebook = execute(path, quick=quick)
+    except CellExecutionError as error:
+        print(f"{path.name} failed:\n{error}", file=sys.stderr, flush=True)
+        return False
+    if store:
+        nbformat.write(notebook, path)
+    print(f"{path.name}: {time.monotonic() - began:.0f} s", flush=True)
+    return True
+
+
 def main() -> int:
-    """Run the notebooks in turn; return 1 if any failed."""
+    """Run the notebooks, two at a time; return 1 if any failed."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("notebooks", nargs="*", type=Path, help="default: all")
     parser.add_argument("--quick", action="store_true", help="use few draws and replicates")
     parser.add_argument("--check", action="store_true", help="write nothing")
-    arguments, failed = parser.parse_args(), False
-    for path in arguments.notebooks or sorted(FOLDER.glob("*.ipynb")):
-        began = time.monotonic()
-        try:
-            notebook = execute(path, quick=arguments.quick)
-        except CellExecutionError as error:
-            print(f"{path.name} failed:\n{error}", file=sys.stderr, flush=True)
-            failed = True
-            continue
-        if not arguments.check:
-            nbformat.write(notebook, path)
-        print(f"{path.name}: {time.monotonic() - began:.0f} s", flush=True)
-    return int(failed)
+    arguments = parser.parse_args()
+    each = partial(run, quick=arguments.quick, store=not arguments.check)
+    with ProcessPoolExecutor(2) as pool:
+        return int(
+            not all([*pool.map(each, arguments.notebooks or sorted(FOLDER.glob("*.ipynb")))])
+        )
 
 
 if __name__ == "__main__":

@@ -39,9 +39,13 @@ CASES = {
 pytestmark = pytest.mark.filterwarnings("ignore::bayeskf.FitWarning")
 
 
-@pytest.fixture(
-    scope="module", params=[pytest.param(x, marks=pytest.mark.xdist_group(x)) for x in CASES]
-)
+def marks(name):
+    # The others need a kernel of their own, or add little that differs between generations.
+    quick = name in ("schwartz-smith, AR(1)", "three factors", "student", "surface", "spread")
+    return [pytest.mark.xdist_group(name), *([] if quick else [pytest.mark.slow])]
+
+
+@pytest.fixture(scope="module", params=[pytest.param(x, marks=marks(x)) for x in CASES])
 def post(request):
     model, params = CASES[request.param]
     panel = model.simulate(TEMPLATE, params, seed=0)

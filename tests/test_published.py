@@ -133,6 +133,7 @@ class TestNaturalGas:
         np.testing.assert_allclose(self.figures(fit), [-0.948, 1.0e-3], rtol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "file", ["wti.csv.gz", "heating_oil.csv.gz", "copper.csv", "corn.csv", "soybean.csv"]
 )

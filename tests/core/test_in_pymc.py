@@ -31,7 +31,7 @@ def symbolic(name):
     return model.engine.likelihood(), tables, arrays, prepared.data
 
 
-@pytest.mark.parametrize("mode", ["NUMBA", "JAX"])
+@pytest.mark.parametrize("mode", ["NUMBA", pytest.param("JAX", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", CASES)
 def test_back_ends_agree_with_the_kernel(name, mode):
     op, tables, arrays, data = symbolic(name)

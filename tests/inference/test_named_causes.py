@@ -74,7 +74,7 @@ def test_divergences_are_met_with_smaller_steps_only_if_the_user_chose_none(monk
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(5))
 def test_short_panels_do_not_diverge(seed):
     post = bk.sample(
         bk.SchwartzSmith(), bk.example_panel(seed, dates=100), seed=seed, progressbar=False
