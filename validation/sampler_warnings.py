@@ -4,17 +4,17 @@ from validation.calibration import FAMILIES, KEPT, ranks
 from validation.common import in_parallel, show
 
 # Fewer than in the calibration study, because a fit that is run again takes up to 30 seconds.
-FITS = {"SchwartzSmith": 60, "NFactor": 16, "SchwartzSmith, AR(1) factor": 12}
-_USUAL = 16
+FITS = dict.fromkeys(["GBM", "OneFactor", "NelsonSiegel, season", "NFactor"], 16)
+FITS |= {"SchwartzSmith": 60, "SchwartzSmith, AR(1) factor": 12}
 
 
 def row(name: str) -> dict:
     """Return one model's row."""
-    found, warned = ranks(FAMILIES[name], FITS.get(name, _USUAL), {})
+    found, warned = ranks(FAMILIES[name], FITS[name], {})
     covered = 100 * ((found - KEPT / 2).abs() < 45).mean(axis=None)
     return {"model": name, "fits": len(found), "warned": warned, "90% covers": f"{covered:.0f}"}
 
 
 def main() -> None:
     """Print the table."""
-    show(in_parallel(row, zip(FAMILIES))[::-1])
+    show(in_parallel(row, zip(FITS)))

@@ -145,7 +145,9 @@ def draw_posterior(
             earlier, enough = np.vstack([earlier, z]), len(z) >= _FEWEST_DRAWS
             in_doubt = not fit.converged if enough else fit.sample_stats["diverging"].any()
             cost = gradients * len(panel) * (panel.shape[1] + 10)
-            if not in_doubt or cost > _CHEAP * objective.engine.rerun_allowance:
+            # The last run is about six times the one before, so that must have been cheaper still.
+            allowance = objective.engine.rerun_allowance if run == settings.runs()[0] else 1 / 4
+            if not in_doubt or cost > _CHEAP * allowance:
                 break
     found = fit.sampler_warnings + _second_mode_warning(objective, peaks) + several
     return fit.with_warnings(found + model_warnings(fit) + narrow_warning(widening))
