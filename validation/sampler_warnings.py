@@ -4,7 +4,9 @@ from validation.calibration import FAMILIES, KEPT, ranks
 from validation.common import in_parallel, show
 
 # Fewer than in the calibration study, because a fit that is run again takes up to 30 seconds.
-FITS = dict.fromkeys(["GBM", "OneFactor", "NelsonSiegel, season", "NFactor"], 16)
+FITS = dict.fromkeys(
+    ["GBM", "OneFactor", "NelsonSiegel, season", "NelsonSiegel, drift, wide start", "NFactor"], 16
+)
 FITS |= {"SchwartzSmith": 60, "SchwartzSmith, AR(1) factor": 12}
 
 

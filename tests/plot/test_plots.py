@@ -26,6 +26,10 @@ def test_every_plot_of_every_model_draws_or_refuses(fits, kind, name):
         with pytest.raises(bk.ModelError, match="has no"):
             plot(fit)
         return
+    if name == "volatility_paths":  # the tests of Student shocks draw it
+        with pytest.raises(bk.ModelError, match="do not move"):
+            plot(fit)
+        return
     style, already_open = dict(mpl.rcParams), plt.get_fignums()
     figure = plot(fit)
     figure.set_layout_engine("none")  # it is most of the time that drawing takes
