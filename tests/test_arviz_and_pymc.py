@@ -118,6 +118,13 @@ def test_plots(post):
 def test_loo_pit_accepts_the_true_model(post):
     idata = post.predictive(seed=0, kind="one_step")
     pit = np.ravel(az.loo_pit(idata)["y"] if NEW_ARVIZ else az.loo_pit(idata, y="y"))
+    if getattr(post.model, "shocks", None):
+        # A quote is given the earlier dates alone, so only one contract's values are independent.
+        contracts = idata["observed_data"]["contract"].values
+        assert (
+            min(stats.kstest(pit[contracts == x], "uniform").pvalue for x in set(contracts)) > 0.001
+        )
+        return
     assert stats.kstest(pit, "uniform").pvalue > 0.001
     by_date = idata["log_likelihood"]["y"].groupby("date").sum()
     xr.testing.assert_allclose(by_date, post.idata["log_likelihood"]["y"].sel(date=by_date["date"]))

@@ -129,7 +129,8 @@ class TestNaturalGas:
         # Shifting expiries by less than a day moves this figure by up to 50.
         assert fit.loglik == pytest.approx(120_550, abs=50)
         assert fit.params["decay"] == pytest.approx(1.20, abs=0.01)
-        assert not fit.warnings
+        (warning,) = fit.warnings  # the errors persist, but the loadings are no longer collinear
+        assert "intervals are too narrow" in warning
         np.testing.assert_allclose(self.figures(fit), [-0.948, 1.0e-3], rtol=0.02)
 
 

@@ -67,7 +67,13 @@ def assert_same_quotes(panel, expected):
 
 def assert_same_grid(panel, expected):
     for name, value in vars(expected.grid).items():
-        np.testing.assert_array_equal(getattr(panel.grid, name), value, err_msg=name)
+        found = getattr(panel.grid, name)
+        if name == "ids":  # their numbers are arbitrary: only which cells share one matters
+            found, value = (
+                np.where(x < 0, -1, pd.factorize(x.ravel())[0].reshape(x.shape))
+                for x in (found, value)
+            )
+        np.testing.assert_array_equal(found, value, err_msg=name)
 
 
 def days_left(panel):

@@ -9,6 +9,7 @@ from tests.curve.field.cases import JOINT, case
 
 LIKE = bk.example_panel(dates=400, contracts=4)
 CASES = {"student": case(), "joint": (bk.JointSurface(), JOINT)}
+NAMES = ["student", pytest.param("joint", marks=pytest.mark.slow)]  # it has a kernel of its own
 QUIET = {"starts": 1, "seed": 0, "garch": False, "progressbar": False}
 
 
@@ -20,7 +21,7 @@ def nearly_known(name):
     return known, model.simulate(LIKE, params, seed=0)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", NAMES)
 def test_fat_tails_are_no_finding_where_the_model_has_them(name):
     model, params = CASES[name]
     fit = maximise(model, model.simulate(LIKE, params, seed=0), "map", 1, params)
@@ -42,7 +43,7 @@ def test_simpler_models_are_told_what_they_lack(model, advice):
     assert [x for x in advice if x not in text] == []
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", NAMES)
 def test_a_backtest_scores_the_student_law(name):
     model, panel = nearly_known(name)
     panel = panel.sel(contracts=1)  # so that a date's term is one quote's density
