@@ -154,7 +154,9 @@ def compile_graph(inputs: list[Tensor], outputs: Any) -> Any:
     # With fast-math, code that is fresh and code from the cache round differently, and so a seed
     # would give other draws on the second run.
     with GRAPH_LOCK, pytensor.config.change_flags(numba__fastmath=False):
-        return pytensor.function(inputs, outputs, mode=NUMBA, on_unused_input="ignore")
+        # A user's scan may call pm.logp, whose checks of its parameters must give -inf.
+        mode = NUMBA.including("local_check_parameter_to_ninf_switch")
+        return pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
 
 
 def _matches(shape: tuple, allowed: tuple) -> bool:

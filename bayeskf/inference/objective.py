@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
+from pymc.logprob.utils import ParameterValueError
 from pytensor.graph import graph_replace, rewrite_graph
 
 from bayeskf.core.batches import Values
@@ -162,7 +163,7 @@ class Objective:
         def value_and_gradient(z: np.ndarray) -> tuple[float, np.ndarray]:
             try:
                 result = np.asarray(function(np.array(z), *arrays.values())[0])
-            except (ZeroDivisionError, np.linalg.LinAlgError):
+            except (ZeroDivisionError, np.linalg.LinAlgError, ParameterValueError):
                 return -np.inf, np.zeros(len(z))
             defined = np.isfinite(result).all()
             return (float(result[0]), result[1:]) if defined else (-np.inf, np.zeros(len(z)))
