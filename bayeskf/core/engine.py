@@ -32,7 +32,7 @@ from bayeskf.core.registry import is_built_in
 from bayeskf.core.rules import Derived, Rules
 from bayeskf.data import Panel
 from bayeskf.data.grid import date_label
-from bayeskf.exceptions import ModelError
+from bayeskf.exceptions import DataError, ModelError, listing
 
 _GRAPHS: OrderedDict[Hashable, Any] = OrderedDict()
 _MOST_GRAPHS = 256
@@ -261,8 +261,28 @@ class Engine:
     def require_density(self, purpose: str) -> None:
         """Raise if the likelihood is not a density of the observations."""
 
+    def check_transfer(self, source: Panel, target: Panel, params: Params) -> None:
+        """Raise unless parameters that belong to one panel mean the same on another."""
+        theirs = self.parameter_set(target).by_name
+        for name, x in self.parameter_set(source).by_name.items():
+            if any(list(own) != list(theirs[name].labels[k]) for k, own in x.labels.items()):
+                raise DataError(
+                    f"{name!r} has a value for each of the contracts {listing(source.contracts)}, "
+                    f"but the other panel has {listing(target.contracts)}. Give it the same ones."
+                )
+        prepared, tables = self.tables_at(target, params)
+        self.run_defined(target, tables, prepared.data)
+
     def check_statement(self, values: Values, inputs: Mapping[str, np.ndarray]) -> None:
         """Raise if a user's matrices are unusable at these few draws."""
+
+    def parameters_on(self, panel: Panel) -> list[Parameter]:
+        """Return the parameters on a panel, whose data may size their default priors.
+
+        A prior that is sized so must come with a ``scale`` that is a number or an array, and that
+        changes whenever the prior does: graphs are kept by those scales.
+        """
+        return self.parameters(panel.contracts)
 
     def derived(self, values: Values) -> dict[str, Derived]:
         """Return the quantities that are reported beside the parameters."""
@@ -292,10 +312,8 @@ class Engine:
 
     def parameter_set(self, panel: Panel | None = None) -> ParameterSet:
         """Return the parameters on a panel, or as far as they are known without one."""
-        contracts = () if panel is None else require_panel(panel).contracts
-        return ParameterSet(
-            type(self.model).__name__, self.parameters(contracts), self.given_priors
-        )
+        listed = self.parameters(()) if panel is None else self.parameters_on(require_panel(panel))
+        return ParameterSet(type(self.model).__name__, listed, self.given_priors)
 
     def values(self, panel: Panel, params: Params) -> Values:
         """Return a user's parameters, checked, as a single draw."""
@@ -322,16 +340,24 @@ class Engine:
             return _GRAPHS[key]
 
     def function(
-        self, statement: Callable, values: Values, inputs: Mapping[str, np.ndarray]
+        self,
+        statement: Callable,
+        values: Values,
+        inputs: Mapping[str, np.ndarray],
+        key: Hashable = None,
     ) -> Callable[[Values], list[np.ndarray]]:
-        """Return ``statement(p, inputs)`` as a function of draws that are shaped like these."""
+        """Return ``statement(p, inputs)`` as a function of draws that are shaped like these.
+
+        ``key`` stands for whatever else the statement reads, beside the model.
+        """
         shapes = tuple((name, values[name].shape[1:]) for name in sorted(values))
 
         def build() -> tuple:
             p, shared = {k: pt.tensor(k, shape=shape) for k, shape in shapes}, symbols(inputs)
             return [as_float(x) for x in statement(p, shared)], list(p.values()), shared
 
-        outputs, varying, shared = self.graph((statement.__qualname__, shapes, *inputs), build)
+        name = statement.__qualname__, key, shapes, *inputs
+        outputs, varying, shared = self.graph(name, build)
         function = DrawFunction(outputs, varying, {shared[k]: x for k, x in inputs.items()})
         return lambda draws: function([draws[name] for name, _ in shapes])
 

@@ -13,6 +13,11 @@ def distinct(values: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.nda
     return table if len(table) else np.ones(1), index
 
 
+def season_origin(grid: Grid) -> float:
+    """Return 1 January of the first year, from which a season's phase counts."""
+    return float(np.floor(grid.times[0] + 1 / 365))
+
+
 def index_curves(
     grid: Grid,
     maturities: np.ndarray,
@@ -25,7 +30,7 @@ def index_curves(
 
     A cell is left out where ``maturities`` is NaN. ``by_time`` tells steps apart by their date too.
     """
-    wanted, origin = ~np.isnan(maturities), np.floor(grid.times[0] + 1 / 365)  # 1 January
+    wanted, origin = ~np.isnan(maturities), season_origin(grid)
     tau, maturity = distinct(maturities, wanted)
     inputs, expiry = {"tau": tau}, np.zeros(maturity.shape, np.int32)
     if seasonal:

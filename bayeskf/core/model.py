@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+import bayeskf
 from bayeskf.core import pymc_model
 from bayeskf.core.engine import Engine
 from bayeskf.core.graphs import Tensor
@@ -96,6 +97,35 @@ class Model:
         """
         simulated, truth = self.engine.simulate(panel, params, np.random.default_rng(seed))
         return (simulated, truth) if states else simulated
+
+    # These two return results, which are built on models. So they are found by their public names.
+
+    def at(self, panel: Panel, params: Params) -> "bayeskf.Estimate":
+        """Return a fit at given parameters: forecasts, states and prices with no estimation.
+
+        Its ``method`` is "given", and it has no standard errors.
+
+        Parameters
+        ----------
+        panel : Panel
+        params : dict
+            Values by name. Fixed parameters may be left out.
+        """
+        return bayeskf.Estimate.given(self, panel, params)
+
+    def prior_predictive(self, panel: Panel, *, draws: int = 500, seed: Any = None) -> Any:
+        """Return ArviZ's groups prior, prior_predictive and observed_data, before any fit.
+
+        Each replicate ``y`` keeps the first date's quotes and simulates the later ones, at one draw
+        from the prior. It is on the model's scale: log prices for a curve model.
+
+        Parameters
+        ----------
+        panel : Panel
+        draws : int
+        seed : int or Generator, optional
+        """
+        return bayeskf.Posterior.before_fitting(self, panel, draws, seed)
 
     def build(self, panel: Panel) -> pm.Model:
         """Return the PyMC model: a variable for each free parameter, and the observed ``y``."""

@@ -41,7 +41,7 @@ class Parameter:
     name: str
     prior: Prior | float | Rule
     domain: Interval = REAL
-    scale: float | Rule = 1.0
+    scale: float | np.ndarray | Rule = 1.0
     labels: Mapping[str, Sequence] = field(default_factory=dict)
     # These two are for the built-in models.
     centre: Rule | None = None  # where the search begins if there is no bound

@@ -45,6 +45,12 @@ class ParameterSet:
         """The parameters that have priors."""
         return [self.by_name[name] for name in self.priors]
 
+    @property
+    def scales(self) -> tuple[bytes, ...]:
+        """The scales that are plain numbers, which the data may have set, as a cache's key."""
+        plain = (x.scale for x in self.by_name.values() if not callable(x.scale))
+        return tuple(np.asarray(scale, float).tobytes() for scale in plain)
+
     def require_known(self, names: Iterable[str]) -> None:
         """Raise if any of these is not a parameter."""
         for name in names:

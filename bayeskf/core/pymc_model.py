@@ -93,7 +93,7 @@ def log_prior(engine: Engine, panel: Panel, values: Values) -> Values:
         return densities
 
     bases, level = free_variables(engine, panel, values), engine.prepare(panel).inputs["level"]
-    function = engine.function(log_densities, values | bases, {"level": level})
+    function = engine.function(log_densities, values | bases, {"level": level}, parameters.scales)
     return dict(zip(bases, function(values | bases), strict=True))
 
 

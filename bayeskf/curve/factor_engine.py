@@ -9,12 +9,14 @@ from bayeskf.core import batches
 from bayeskf.core.batches import Values
 from bayeskf.core.checks import require_panel
 from bayeskf.core.engine import Cells, Engine, Prepared
+from bayeskf.core.indexing import season_origin
 from bayeskf.core.parameter import Params
 from bayeskf.core.registry import is_built_in
 from bayeskf.core.rules import Derived, Rules
 from bayeskf.curve.statement_checks import check_statement
 from bayeskf.curve.system import System, signal, spot_and_curve_cells, spot_cells
 from bayeskf.data import Panel
+from bayeskf.exceptions import ModelError
 
 
 class FactorEngine(Engine):
@@ -45,6 +47,15 @@ class FactorEngine(Engine):
 
     def check_statement(self, values: Values, inputs: Mapping[str, np.ndarray]) -> None:
         check_statement(self.curve, values, inputs)
+
+    def check_transfer(self, source: Panel, target: Panel, params: Params) -> None:
+        years = season_origin(target.grid) - season_origin(source.grid)
+        if abs((turns := years / params.get("season_period", 1.0)) - round(turns)) > 1e-9:
+            raise ModelError(
+                "The season's phase counts from the panel's first year, and its period is not a "
+                "year, so it would shift on this panel. Begin both panels in the same year."
+            )
+        super().check_transfer(source, target, params)
 
     def derived(self, values: Values) -> dict[str, Derived]:
         return self.curve.derived(values)

@@ -11,7 +11,7 @@ from bayeskf.data import Panel
 from bayeskf.exceptions import DataError, ModelError
 from bayeskf.inference.estimation import maximise
 from bayeskf.inference.nuts import Settings, draw_posterior
-from bayeskf.inference.results.estimate import Estimate
+from bayeskf.inference.results.estimate import GIVEN, Estimate
 from bayeskf.inference.results.posterior import Posterior
 
 
@@ -26,10 +26,20 @@ def refit(
 
 def require(fit: Any, kind: type, purpose: str) -> None:
     """Raise unless this is a posterior, or a maximum-likelihood estimate, as asked."""
+    require_fitted(fit, purpose)
     if not isinstance(fit, kind) or getattr(fit, "method", "mle") != "mle":
         maker = "bk.sample" if kind is Posterior else "bk.mle"
         got = "bk.find_map" if getattr(fit, "method", "") == "map" else f"a {type(fit).__name__}"
         raise ModelError(f"{purpose} needs a result of {maker}, not {got}.")
+
+
+def require_fitted(fit: Any, purpose: str) -> None:
+    """Raise if the parameters were not fitted to the fit's own panel."""
+    if getattr(fit, "method", "") == GIVEN or getattr(fit, "fitted_dates", None) == 0:
+        raise ModelError(
+            f"{purpose} needs parameters that were fitted to the panel, but these came from at() "
+            "or apply(). Use the original fit, or fit this panel."
+        )
 
 
 def first_held_out(panel: Panel, start: Any, share: float) -> int:

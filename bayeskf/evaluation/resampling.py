@@ -12,6 +12,7 @@ from bayeskf.core.checks import tail_probability, whole_number
 from bayeskf.core.model import Model
 from bayeskf.data import Panel
 from bayeskf.evaluation import jobs
+from bayeskf.evaluation.refit import require_fitted
 from bayeskf.exceptions import ModelError
 from bayeskf.inference.estimation import maximise
 from bayeskf.inference.quantities import as_columns, quantities
@@ -73,6 +74,7 @@ def bootstrap(
     """
     if not isinstance(estimate, Estimate):
         raise ModelError(f"bootstrap needs a result of bk.mle, not a {type(estimate).__name__}.")
+    require_fitted(estimate, "bootstrap")
     model, panel, seed_of = estimate.model, estimate.fitted_panel, jobs.seeds(seed)
     model.simulate(panel, estimate.params, seed=0)  # a model that cannot says so once
     work = {

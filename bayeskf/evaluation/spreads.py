@@ -13,7 +13,8 @@ from bayeskf.core.weights import frozen_weights, weight_matrix
 from bayeskf.data import Panel
 from bayeskf.data.grid import date_label
 from bayeskf.exceptions import DataError, ModelError
-from bayeskf.inference.results.fit import Fit, Selection
+from bayeskf.inference.results.fit import Fit
+from bayeskf.inference.results.selection import Selection
 
 _POINTS = 2**18  # quasi-random points, shared out among the parameter draws
 

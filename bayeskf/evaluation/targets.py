@@ -18,7 +18,7 @@ from bayeskf.data.grid import Grid
 from bayeskf.evaluation import scoring
 from bayeskf.evaluation.refit import observed_weights
 from bayeskf.exceptions import DataError, ModelError
-from bayeskf.inference.results.fit import Selection
+from bayeskf.inference.results.selection import Selection
 
 
 @dataclass(frozen=True, eq=False)

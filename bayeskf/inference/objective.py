@@ -62,7 +62,7 @@ class Objective:
             self.engine.parameter_set(panel),
         )
         self._check_estimable()
-        key = "objective", method, tuple(panel.contracts), *self.prepared.inputs
+        key = method, tuple(panel.contracts), self.parameters.scales, *self.prepared.inputs
         check_user_model(self.engine, panel, self.prepared)
         self._graph = self.engine.graph(key, self._build)
         self.space, self.level = self._graph.space, self.prepared.inputs["level"]

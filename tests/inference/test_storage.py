@@ -137,6 +137,6 @@ def test_bad_files_are_refused(best, tmp_path):
             bk.load(path)
     path.write_bytes(whole)
     with h5py.File(path, "r+") as file:
-        file.attrs["bayeskf_format"] = 3
-    with pytest.raises(bk.DataError, match="format version 3, from a newer"):
+        file.attrs["bayeskf_format"] = 99
+    with pytest.raises(bk.DataError, match="format version 99, from a newer"):
         bk.load(path)

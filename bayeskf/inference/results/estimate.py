@@ -1,8 +1,8 @@
 """A maximum-likelihood or maximum a posteriori estimate."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -11,29 +11,35 @@ from scipy import special
 
 from bayeskf.core import batches
 from bayeskf.core.checks import one_of, tail_probability
+from bayeskf.core.model import Model
+from bayeskf.core.parameter import Params
+from bayeskf.data import Panel
 from bayeskf.inference.objective import Objective
 from bayeskf.inference.optimizer import Peak
 from bayeskf.inference.quantities import bounds_of, quantities
-from bayeskf.inference.results.fit import Fit, Selection, wanted_draws
+from bayeskf.inference.results.fit import Fit
+from bayeskf.inference.results.selection import Selection, wanted_draws
 from bayeskf.inference.results.storage import values_dataset
 from bayeskf.inference.standard_errors import NormalApproximation, assess
 
+GIVEN = "given"
 _DRAWS = 1000
 STORED_FIELDS = "method", "loglik", "converged", "standard_errors", "n_params", "n_quotes"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Estimate(Fit):
-    """The result of `mle` or `find_map`. Immutable.
+    """The result of `mle`, `find_map` or `Model.at`. Immutable.
 
     Attributes
     ----------
-    method : "mle" or "map"
+    method : "mle", "map" or "given"
+        The last is for parameters that were not fitted to this panel: see `Model.at` and `apply`.
     loglik : float
         The log-likelihood at the estimate.
     converged : bool
         Whether the search ended at a maximum. One on a boundary counts; one on a ridge does not.
-    standard_errors : "hessian", "clustered" or "hac"
+    standard_errors : "hessian", "clustered", "hac" or "none"
     n_params, n_quotes : int
         The numbers of free parameters and of scored observations.
     """
@@ -45,6 +51,29 @@ class Estimate(Fit):
     n_params: int
     n_quotes: int
     approximation: NormalApproximation
+
+    @classmethod
+    def given(cls, model: Model, panel: Panel, params: Params) -> Self:
+        """Implement `Model.at`."""
+        scored, values = _scored(model, panel, params), model.engine.values(panel, params)
+        listed = quantities(model, panel, values)
+        estimates = pd.Series({k: x[0] for one in listed for k, x in one.entries()}, dtype=float)
+        labels = estimates.index
+        unknown = pd.DataFrame(np.nan, labels, labels), pd.Series("", labels, dtype=object)
+        return cls(
+            model=model,
+            warnings=(),
+            values=values,
+            converged=True,
+            standard_errors="none",
+            n_params=sum(x.size for x in model.engine.parameter_set(panel).free),
+            approximation=NormalApproximation(estimates, *unknown, None, estimates * np.nan),
+            **scored,
+        )
+
+    def _applied(self, panel: Panel) -> Self:
+        kept = self.approximation._replace(robust_sd=self._robust_sd)
+        return replace(self, approximation=kept, **_scored(self.model, panel, self.params))
 
     @property
     def aic(self) -> float:
@@ -120,6 +149,8 @@ class Estimate(Fit):
 
     @property
     def headline(self) -> str:
+        if self.method == GIVEN:
+            return f"at given parameters: log-likelihood {self.loglik:,.2f}"
         method = "maximum likelihood" if self.method == "mle" else "posterior mode"
         return (
             f"{method}, {'converged' if self.converged else 'NOT converged'}: log-likelihood "
@@ -138,3 +169,16 @@ class Estimate(Fit):
             table["robust_sd"] = "row", robust_sd.to_numpy()
         groups = {"bayeskf_table": xr.Dataset(table)}
         return record, groups | ({"bayeskf_draws": values_dataset(draws)} if draws else {})
+
+
+def _scored(model: Model, panel: Panel, params: Params) -> dict[str, Any]:
+    """Return the fields of an `Estimate` that follow from given parameters on a panel."""
+    engine = model.engine
+    prepared, tables = engine.tables_at(panel, params)
+    return {
+        "method": GIVEN,
+        "panel": panel,
+        "fitted_dates": len(panel),
+        "loglik": float(engine.run_defined(panel, tables, prepared.data)[0].sum()),
+        "n_quotes": int(engine.scored(prepared).sum()),
+    }

@@ -6,52 +6,21 @@ from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any, Self
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import special
 
 from bayeskf.core import batches
 from bayeskf.core.batches import Values
-from bayeskf.core.checks import whole_number
+from bayeskf.core.checks import require_panel
 from bayeskf.core.model import Model
 from bayeskf.data import Panel, panel_to_dataset
 from bayeskf.data.grid import date_label
 from bayeskf.inference.diagnostics.diagnosis import Diagnosis, diagnose
 from bayeskf.inference.results import storage
 from bayeskf.inference.results.schedule import schedule
+from bayeskf.inference.results.selection import Selection
 from bayeskf.serialization.spec import to_spec
-
-# Draws are thinned by default to keep a result within this many numbers (1 GB).
-MOST_NUMBERS = 2**27
-
-
-@dataclass(frozen=True)
-class Selection:
-    """The parameter draws behind a result; a single one stands for them all."""
-
-    values: Values
-    chains: int
-    draws: np.ndarray  # the labels within each chain
-
-    @property
-    def count(self) -> int:
-        """The number of draws in the result."""
-        return self.chains * len(self.draws)
-
-    def dataset(
-        self, arrays: dict[str, np.ndarray], dates: pd.Index, columns: pd.Index
-    ) -> xr.Dataset:
-        """Return arrays of (draws, dates) or (draws, dates, columns), labelled."""
-        dims = "chain", "draw", "date", str(columns.name)
-        variables = {
-            name: (dims[: x.ndim + 1], x.reshape(self.chains, -1, *x.shape[1:]))
-            for name, x in arrays.items()
-        }
-        coords = {"chain": np.arange(self.chains), "draw": self.draws, "date": dates}
-        if any(x.ndim == 3 for x in arrays.values()):
-            coords[dims[3]] = columns.to_numpy(str)
-        return xr.Dataset(variables, coords)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -194,6 +163,23 @@ class Fit:
         self.model.engine.prepare(longer)
         return replace(self, panel=longer)
 
+    def apply(self, panel: Panel) -> Self:
+        """Return the same parameters on another panel, with no estimation.
+
+        States, residuals, forecasts and prices are then those of that panel alone, and the
+        parameters keep their uncertainty. An estimate's ``loglik`` becomes that panel's, and a
+        posterior's ``idata`` stays as it is. Neither can enter a comparison of fits.
+
+        Parameters
+        ----------
+        panel : Panel
+        """
+        self.model.engine.check_transfer(self.panel, require_panel(panel), self.params)
+        return self._applied(panel)
+
+    def _applied(self, panel: Panel) -> Self:
+        raise NotImplementedError
+
     def save(self, path: str | PathLike) -> None:
         """Write the model, priors, panel and results to one netCDF file, for `load`."""
         record, groups = self._stored()
@@ -240,7 +226,10 @@ class Fit:
         fitted = self.fitted_panel
         span = f"{date_label(fitted.dates[0])} to {date_label(fitted.dates[-1])}"
         lines = [f"{len(fitted):,} dates x {fitted.shape[1]} contracts, {span}"]
-        if len(self.panel) > len(fitted):
+        if not self.fitted_dates:
+            ends = map(date_label, self.panel.dates[[0, -1]])
+            lines[0] += f"; applied to another panel, {' to '.join(ends)}"
+        elif len(self.panel) > len(fitted):
             lines[0] += f"; extended to {date_label(self.panel.dates[-1])}"
         return [f"{type(self).__name__} of {self.model!r}", *lines, self.headline]
 
@@ -257,10 +246,3 @@ class Fit:
 
 def _rounded(x: float) -> str:
     return f"{x:.0f}" if 1000 <= abs(x) < 1e7 else f"{x:.4g}"
-
-
-def wanted_draws(draws: int | None, usual: int, numbers: int) -> int:
-    """Return how many draws a result gets."""
-    if draws is None:
-        return max(min(usual, MOST_NUMBERS // max(numbers, 1)), 1)
-    return whole_number("draws", draws, 1)

@@ -53,7 +53,8 @@ def load(
     if record["method"] == "nuts":
         stats = groups["sample_stats"].drop_encoding()
         widening = pd.Series(record["widening"], dtype=float) if "widening" in record else None
-        fit = Posterior(**common, sample_stats=stats, widening=widening)
+        source = panel_from_dataset(x) if (x := groups.get("bayeskf_source")) else None
+        fit = Posterior(**common, sample_stats=stats, widening=widening, source=source)
         saved = float(groups["log_likelihood"][OBSERVED][0, 0].sum())
         if not np.array_equal(groups["observed_data"]["date"], fit.fitted_panel.dates):
             raise DataError(f"{path} is damaged or was edited: its groups have different dates.")

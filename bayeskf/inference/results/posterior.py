@@ -1,9 +1,9 @@
 """A posterior sample."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -12,10 +12,12 @@ import xarray as xr
 from bayeskf.compat import inference_data
 from bayeskf.core import batches
 from bayeskf.core.batches import Values
-from bayeskf.core.checks import one_of, tail_probability
+from bayeskf.core.checks import one_of, tail_probability, whole_number
 from bayeskf.core.domains import REAL
 from bayeskf.core.engine import first_quoted
-from bayeskf.core.pymc_model import OBSERVED, free_variables, log_prior, prior_draws
+from bayeskf.core.model import Model
+from bayeskf.core.pymc_model import OBSERVED, log_prior
+from bayeskf.data import Panel, panel_to_dataset
 from bayeskf.exceptions import FitWarning
 from bayeskf.inference.diagnostics.convergence import convergence, sampler_warnings
 from bayeskf.inference.objective import Objective
@@ -29,7 +31,9 @@ from bayeskf.inference.quantities import (
     stretched,
     varying,
 )
-from bayeskf.inference.results.fit import Fit, Selection, wanted_draws
+from bayeskf.inference.results import groups
+from bayeskf.inference.results.fit import Fit
+from bayeskf.inference.results.selection import Selection, wanted_draws
 from bayeskf.inference.robust import posterior_widening
 from bayeskf.inference.whitening import Whitened
 
@@ -40,6 +44,14 @@ class Posterior(Fit):
 
     sample_stats: xr.Dataset
     widening: pd.Series | None = None  # robust sds over sds; not in an older file
+    source: Panel | None = None  # what it was fitted to, if `apply` has put another in its place
+
+    @property
+    def fitted_panel(self) -> Panel:
+        return super().fitted_panel if self.source is None else self.source
+
+    def _applied(self, panel: Panel) -> Self:
+        return replace(self, panel=panel, source=self.fitted_panel, fitted_dates=0)
 
     @cached_property
     def idata(self) -> Any:
@@ -112,13 +124,17 @@ class Posterior(Fit):
                 "the true model with them. For that pass kind='one_step', or else kind='free'."
             )
             warnings.warn(message, FitWarning, stacklevel=2)
-        prior = self._prior_values(chosen.count if draws else min(chosen.count, 1000), rng)
-        groups = {"prior": self._variables(prior, 1)}
-        before = Selection(prior, 1, np.arange(batches.count(prior)))
-        for name, source in [("prior_predictive", before), ("posterior_predictive", chosen)]:
-            replicates = engine.replicate(panel, source.values, rng)
-            groups[name] = source.dataset({OBSERVED: replicates}, panel.dates, columns)
-        return inference_data(self._groups() | groups)
+        count = chosen.count if draws else min(chosen.count, 1000)
+        added = groups.prior_groups(self.model, panel, count, rng)
+        added["posterior_predictive"] = groups.replicates(self.model, panel, chosen, rng)
+        return inference_data(self._groups() | added)
+
+    @staticmethod
+    def before_fitting(model: Model, panel: Panel, draws: int, seed: Any) -> Any:
+        """Implement `Model.prior_predictive`."""
+        count, rng = whole_number("draws", draws, 1), np.random.default_rng(seed)
+        observed = {"observed_data": groups.observed_data(model, panel)}
+        return inference_data(groups.prior_groups(model, panel, count, rng) | observed)
 
     def _one_step_groups(
         self, chosen: Selection, rng: np.random.Generator
@@ -163,29 +179,15 @@ class Posterior(Fit):
         return not self.sampler_warnings
 
     def prior_ratio(self) -> pd.Series:
-        spreads = []
-        for values in (self.values, self._prior_values(1000, np.random.default_rng(0))):
+        spreads, rng = [], np.random.default_rng(0)
+        for values in (self.values, groups.prior_values(self.model, self.fitted_panel, 1000, rng)):
             listed = [x for x in quantities(self.model, self.panel, values) if not x.derived]
             labels, draws = as_columns(listed)
             spreads.append(np.subtract(*np.quantile(draws, [0.75, 0.25], axis=0)))
         return pd.Series(spreads[0] / spreads[1], labels)
 
-    def _prior_values(self, count: int, rng: np.random.Generator) -> Values:
-        engine, panel = self.model.engine, self.fitted_panel
-        return engine.identify(
-            prior_draws(engine, panel, count, rng), engine.parameter_set(panel).priors
-        )
-
     def _variables(self, values: Values, chains: int) -> xr.Dataset:
-        """Return the reported quantities, and the free variables that stand behind some."""
-        listed = varying(quantities(self.model, self.panel, values))
-        bases = free_variables(self.model.engine, self.panel, values)
-        free = self.model.engine.parameter_set(self.panel).free
-        hidden = [x for x in free if x.base_name != x.name]
-        listed += [
-            Quantity(x.base_name, bases[x.base_name], x.base_labels, x.domain) for x in hidden
-        ]
-        return as_dataset(listed, chains)
+        return groups.variables(self.model, self.fitted_panel, values, chains)
 
     def _log_prior(self) -> xr.Dataset:
         engine, panel = self.model.engine, self.fitted_panel
@@ -212,7 +214,6 @@ class Posterior(Fit):
         panel = self.fitted_panel
         prepared = self.model.engine.prepare(panel)
         everything = Selection(self.values, self.chains, self.sample_stats["draw"].to_numpy())
-        coords = {"date": panel.dates, str(prepared.columns.name): prepared.columns.to_numpy(str)}
         # ArviZ cannot weight a term that is zero in every draw.
         rows = self.model.engine.scored(prepared).any(axis=1)
         terms, dates = self.pointwise[:, rows], panel.dates[rows]
@@ -221,7 +222,7 @@ class Posterior(Fit):
             "log_prior": self._log_prior(),
             "sample_stats": self.sample_stats.copy(deep=True),
             "log_likelihood": everything.dataset({OBSERVED: terms}, dates, prepared.columns),
-            "observed_data": xr.Dataset({OBSERVED: (tuple(coords), prepared.data.y)}, coords),
+            "observed_data": groups.observed_data(self.model, panel),
         }
 
     def _central_draw(self) -> int:
@@ -251,7 +252,8 @@ class Posterior(Fit):
         record: dict[str, Any] = {"method": "nuts"}
         if self.widening is not None:  # JSON has no NaN
             record["widening"] = {k: None if np.isnan(x) else x for k, x in self.widening.items()}
-        return record, self._groups()
+        moved = {} if self.source is None else {"bayeskf_source": panel_to_dataset(self.source)}
+        return record, self._groups() | moved
 
     @property
     def headline(self) -> str:

@@ -16,7 +16,7 @@ import bayeskf
 from bayeskf.core.batches import Values
 from bayeskf.exceptions import DataError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def write(path: str | PathLike, record: dict[str, Any], groups: dict[str, xr.Dataset]) -> None:

@@ -1,0 +1,55 @@
+"""Draws of a model's parameters and replicates, as the groups that ArviZ reads."""
+
+import numpy as np
+import xarray as xr
+
+from bayeskf.core import batches
+from bayeskf.core.batches import Values
+from bayeskf.core.model import Model
+from bayeskf.core.pymc_model import OBSERVED, free_variables, prior_draws
+from bayeskf.data import Panel
+from bayeskf.inference.quantities import Quantity, as_dataset, quantities, varying
+from bayeskf.inference.results.selection import Selection
+
+
+def variables(model: Model, panel: Panel, values: Values, chains: int) -> xr.Dataset:
+    """Return the reported quantities, and the free variables that stand behind some."""
+    listed = varying(quantities(model, panel, values))
+    bases = free_variables(model.engine, panel, values)
+    hidden = [x for x in model.engine.parameter_set(panel).free if x.base_name != x.name]
+    listed += [Quantity(x.base_name, bases[x.base_name], x.base_labels, x.domain) for x in hidden]
+    return as_dataset(listed, chains) if listed else xr.Dataset()
+
+
+def observed_data(model: Model, panel: Panel) -> xr.Dataset:
+    """Return the observations on the model's scale."""
+    prepared = model.engine.prepare(panel)
+    coords = {"date": panel.dates, str(prepared.columns.name): prepared.columns.to_numpy(str)}
+    return xr.Dataset({OBSERVED: (tuple(coords), prepared.data.y)}, coords)
+
+
+def replicates(
+    model: Model, panel: Panel, chosen: Selection, rng: np.random.Generator
+) -> xr.Dataset:
+    """Return new observations that run on freely from the first date's, one for each draw."""
+    drawn = model.engine.replicate(panel, chosen.values, rng)
+    return chosen.dataset({OBSERVED: drawn}, panel.dates, model.engine.prepare(panel).columns)
+
+
+def prior_values(model: Model, panel: Panel, count: int, rng: np.random.Generator) -> Values:
+    """Return draws from the prior, equivalent values made one as they are in a posterior."""
+    engine = model.engine
+    drawn = prior_draws(engine, panel, count, rng)
+    return engine.identify(drawn, engine.parameter_set(panel).priors)
+
+
+def prior_groups(
+    model: Model, panel: Panel, count: int, rng: np.random.Generator
+) -> dict[str, xr.Dataset]:
+    """Return the groups prior and prior_predictive."""
+    values = prior_values(model, panel, count, rng)
+    chosen = Selection(values, 1, np.arange(batches.count(values)))
+    return {
+        "prior": variables(model, panel, values, 1),
+        "prior_predictive": replicates(model, panel, chosen, rng),
+    }
