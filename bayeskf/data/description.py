@@ -58,6 +58,8 @@ def _facts(panel: Parts) -> list[tuple[str, str]]:
     facts.append(("holes", holes))
     if spots := int((~np.isnan(panel.spot)).sum()):
         facts.append(("spot", f"on {_count(spots, 'date')}"))
+    if panel.covariates:
+        facts.append(("covariates", ", ".join(panel.covariates)))
     facts += [("read", note) for note in panel.notes]
     return facts + [("odd", oddity) for oddity in (*panel.doubts, *_oddities(panel))]
 

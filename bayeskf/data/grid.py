@@ -1,5 +1,6 @@
 """A panel as plain arrays: what the models read."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +25,7 @@ class Grid:
     ids: np.ndarray  # (T, N) equal in the cells that hold one contract, -1 where it is unknown
     previous: np.ndarray  # (T, N) column of the same contract one date earlier, or -1
     spot: np.ndarray  # (T,) observed spot price, NaN where there is none
+    covariates: Mapping[str, np.ndarray]  # (T,) each: its last known value, or NaN
 
     def changes(self, y: np.ndarray) -> np.ndarray:
         """Return how y (T, N) changes within each contract (T - 1, N), so that a roll adds none."""

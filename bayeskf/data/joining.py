@@ -1,6 +1,7 @@
 """A panel made longer: by another panel, or by dates still to come."""
 
 import numpy as np
+import pandas as pd
 
 from bayeskf.data.calendars import clock, continuation
 from bayeskf.data.calendars.schedule import UNKNOWN, Schedule, infer_schedule, rejoin_named
@@ -53,7 +54,28 @@ def join(panel: Parts, later: Parts) -> Parts:
                 "Give the same maturities."
             )
     prices, spot = np.vstack([panel.prices, prices[new]]), np.r_[panel.spot, later.spot[new]]
-    return panel.changed(dates=dates, prices=prices, schedule=schedule, spot=spot)
+    covariates = _joined_covariates(panel, later, dates)
+    return panel.changed(
+        dates=dates, prices=prices, schedule=schedule, spot=spot, covariates=covariates
+    )
+
+
+def _joined_covariates(panel: Parts, later: Parts, dates: pd.Index) -> dict[str, np.ndarray]:
+    """Return the covariates of both panels, NaN on the dates of one that lacks them."""
+    joined = {}
+    for name in panel.covariates | later.covariates:
+        old, new = (
+            pd.Series(x.covariates.get(name, np.nan), x.dates).reindex(dates).to_numpy()
+            for x in (panel, later)
+        )
+        for row in np.flatnonzero(abs(old - new) > 1e-12 * abs(old))[:1]:
+            raise DataError(
+                f"The two panels disagree about the covariate {name!r} on "
+                f"{date_label(dates[row])}: {old[row]:.12g} against {new[row]:.12g}. Keep only the "
+                f"dates after {date_label(panel.dates[-1])}, with sel(start=...)."
+            )
+        joined[name] = np.where(np.isnan(old), new, old)
+    return joined
 
 
 def run_on(panel: Parts, steps: int, maturities: object) -> Parts:
@@ -71,6 +93,7 @@ def run_on(panel: Parts, steps: int, maturities: object) -> Parts:
         prices=np.vstack([panel.prices, np.full(cells[0].shape, np.nan)]),
         schedule=Schedule(years, expiries, ids, constant, past.named),
         spot=np.r_[panel.spot, np.full(steps, np.nan)],
+        covariates={k: np.pad(x, (0, steps), "edge") for k, x in panel.covariates.items()},
     )
 
 

@@ -1,6 +1,6 @@
 """The panel: futures prices by date and contract."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayeskf.data import description, joining, selection, storage
+from bayeskf.data import covariates, description, joining, selection, storage
 from bayeskf.data.calendars import clock
 from bayeskf.data.calendars.clock import StepRule
 from bayeskf.data.grid import Grid, date_label
@@ -28,8 +28,8 @@ class Panel:
     """Futures prices by date and contract, nearest contract first. Immutable.
 
     Columns are nearby ranks or constant maturities. Make one with `read_panel`, `Panel.from_long`
-    or `Panel.from_wide`. Two panels are equal when their dates, labels, quotes, ``dt`` and spot
-    prices are.
+    or `Panel.from_wide`. Two panels are equal when their dates, labels, quotes, ``dt``, spot
+    prices and covariates are.
     """
 
     _parts: Parts
@@ -114,6 +114,13 @@ class Panel:
             return None
         return pd.Series(self._parts.spot.copy(), index=self.dates, name="spot")
 
+    @property
+    def covariates(self) -> pd.DataFrame | None:
+        """The covariates attached by `with_covariates`, on each date, or None if there are none."""
+        if not self._parts.covariates:
+            return None
+        return pd.DataFrame(self._parts.covariates, self.dates, copy=True)
+
     def sel(
         self, *, start: Any = None, end: Any = None, contracts: int | Iterable[str] | None = None
     ) -> "Panel":
@@ -150,11 +157,46 @@ class Panel:
         series = spot.prices if isinstance(spot, Panel) else spot
         return Panel(replace(self._parts, spot=frames.spot_on(self._parts.dates, series)))
 
+    def with_covariates(
+        self,
+        frame: Any,
+        *,
+        sheet: str | int | None = None,
+        dayfirst: bool | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+    ) -> "Panel":
+        """Return the panel with covariates, each date taking the last value dated on or before it.
+
+        So date each value by the day on which it was published. A month with no day counts as its
+        last day. The panel keeps those of its covariates that have other names.
+
+        Parameters
+        ----------
+        frame : DataFrame, Series or path
+            A named column for each covariate, by date and at any frequency. Blanks are skipped.
+        sheet, dayfirst, decimal, encoding : optional
+            For a file, as in `read_panel`.
+
+        Raises
+        ------
+        DataError
+            If a covariate starts after the panel does.
+
+        Warns
+        -----
+        FitWarning
+            If a regular series ends long before the panel does.
+        """
+        options = {"sheet": sheet, "dayfirst": dayfirst, "decimal": decimal, "encoding": encoding}
+        added = covariates.joined(self._parts.dates, frame, **options)
+        return with_covariate_values(self, added)
+
     def to_long(self) -> pd.DataFrame:
         """Return a table of date, contract, maturity and price that `from_long` reads back.
 
         It has a row for each quote, and one with no price for each blank date or column. With
-        numeric time the first column is ``time``. Spot prices and ``dt`` are not in it.
+        numeric time the first column is ``time``. It has no spot prices, covariates or ``dt``.
         """
         keep = ~np.isnan(self._parts.prices)
         keep[~keep.any(axis=1), 0] = True
@@ -185,6 +227,11 @@ class Panel:
             and self._parts.contracts.equals(other._parts.contracts)
             and np.array_equal(self._parts.prices, other._parts.prices, equal_nan=True)
             and np.array_equal(self._parts.spot, other._parts.spot, equal_nan=True)
+            and self._parts.covariates.keys() == other._parts.covariates.keys()
+            and all(
+                np.array_equal(x, other._parts.covariates[name], equal_nan=True)
+                for name, x in self._parts.covariates.items()
+            )
             and np.array_equal(
                 self._parts.schedule.maturities[quoted], other._parts.schedule.maturities[quoted]
             )
@@ -224,7 +271,7 @@ class Panel:
         }
         for array in arrays.values():
             array.setflags(write=False)
-        return Grid(self.dates, self.contracts, **arrays)
+        return Grid(self.dates, self.contracts, **arrays, covariates=dict(self._parts.covariates))
 
     def rows(self, start: int | None, stop: int | None) -> "Panel":
         """Return the rows at these positions, as in a slice."""
@@ -233,7 +280,7 @@ class Panel:
         return Panel(self._parts.take(slice(start, stop), slice(None)))
 
     def with_prices(self, prices: ArrayLike) -> "Panel":
-        """Return the same dates, schedule and spot series with other prices."""
+        """Return the same dates, schedule, spot series and covariates with other prices."""
         values = np.array(prices, dtype=float, order="C")
         if values.shape != self.shape:
             raise DataError(f"The prices have shape {values.shape}, but the panel {self.shape}.")
@@ -254,10 +301,18 @@ class Panel:
         return Panel(joining.join(self._parts, later._parts))
 
     def ahead(self, steps: int, maturities: Any = None) -> "Panel":
-        """Return this panel followed by ``steps`` unquoted dates whose contracts are all known."""
+        """Return this panel followed by ``steps`` unquoted dates whose contracts are all known.
+
+        Covariates stay at their last values.
+        """
         if isinstance(steps, bool) or not isinstance(steps, Integral) or not 0 < steps <= MAX_DATES:
             raise DataError(f"steps must be a whole number from 1 to {MAX_DATES:,}, not {steps!r}.")
         return Panel(joining.run_on(self._parts, steps, maturities))
+
+
+def with_covariate_values(panel: Panel, columns: Mapping[str, np.ndarray]) -> Panel:
+    """Return the panel with these values of some covariates, one for each of its dates."""
+    return Panel(replace(panel._parts, covariates=panel._parts.covariates | dict(columns)))
 
 
 def panel_to_dataset(panel: Panel) -> "xr.Dataset":

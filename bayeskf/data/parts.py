@@ -1,6 +1,6 @@
 """What a panel is made of: the readers make it, and `Panel` wraps it."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -24,14 +24,15 @@ class Parts:
     symbol: str = ""  # of the product, if its exchange's calendar applies
     notes: tuple[str, ...] = ()  # what the reader did, for the repr
     doubts: tuple[str, ...] = ()  # what the reader found odd
+    covariates: dict[str, np.ndarray] = field(default_factory=dict)  # (T,) each; NaN if unknown
 
     def __post_init__(self) -> None:
-        self.prices.setflags(write=False)
-        self.spot.setflags(write=False)
+        for array in (self.prices, self.spot, *self.covariates.values()):
+            array.setflags(write=False)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Through the constructor, so that arrays are read-only again.
-        return Parts, tuple(getattr(self, field.name) for field in fields(self))
+        return Parts, tuple(getattr(self, x.name) for x in fields(self))
 
     @property
     def product(self) -> Product | None:
@@ -45,6 +46,7 @@ class Parts:
             prices=np.ascontiguousarray(self.prices[rows, columns]),
             schedule=self.schedule.take(rows, columns),
             spot=self.spot[rows],
+            covariates={name: x[rows] for name, x in self.covariates.items()},
         )
 
     def changed(self, **changes: Any) -> "Parts":

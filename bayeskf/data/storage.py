@@ -1,6 +1,6 @@
 """A panel as an xarray Dataset. Saved fits hold this format, so it may only ever be added to.
 
-Dimensions are ``date`` and ``contract``.
+Dimensions are ``date``, ``contract`` and, if there are covariates, ``covariate``.
 
 ================  ================  =========================================================
 variable          dimensions        meaning
@@ -14,12 +14,15 @@ variable          dimensions        meaning
 ``constant``      contract          int8, 1 for a constant-maturity column
 ``spot``          date              NaN where there is none
 ``product``       none              the symbol whose exchange calendar applies, or empty text
+``covariate``     covariate         their names, as text
+``covariates``    date, covariate   each one's last known value; NaN where there is none
 ================  ================  =========================================================
 
-Attributes: ``panel_format`` (2); ``dt`` (``"default"``, ``"calendar"`` or a number of years);
+Attributes: ``panel_format`` (3); ``dt`` (``"default"``, ``"calendar"`` or a number of years);
 ``named`` (1 if the columns were laid out from named contracts).
 
-Format 1 has no ``product``. Such a panel continues its own pattern, as it did when it was stored.
+Formats 1 and 2 have no covariates. Format 1 has no ``product`` either: such a panel continues its
+own pattern, as it did when it was stored.
 """
 
 from typing import TYPE_CHECKING
@@ -36,7 +39,7 @@ from bayeskf.exceptions import DataError
 if TYPE_CHECKING:
     import xarray as xr
 
-_FORMAT = 2
+_FORMAT = 3
 _CELLS = ("date", "contract")
 
 
@@ -44,7 +47,7 @@ def to_dataset(panel: Parts) -> "xr.Dataset":
     import xarray as xr
 
     schedule = panel.schedule
-    return xr.Dataset(
+    dataset = xr.Dataset(
         {
             "price": (_CELLS, panel.prices),
             "maturity": (_CELLS, schedule.maturities),
@@ -56,7 +59,12 @@ def to_dataset(panel: Parts) -> "xr.Dataset":
         },
         coords={"date": panel.dates.to_numpy(), "contract": np.array(list(panel.contracts))},
         attrs={"panel_format": _FORMAT, "dt": panel.dt or "default", "named": int(schedule.named)},
-    ).copy(deep=True)
+    )
+    if panel.covariates:
+        values = ("date", "covariate"), np.column_stack(list(panel.covariates.values()))
+        names = np.array(list(panel.covariates))
+        dataset = dataset.assign(covariates=values).assign_coords(covariate=names)
+    return dataset.copy(deep=True)
 
 
 def from_dataset(dataset: "xr.Dataset") -> Parts:
@@ -85,7 +93,11 @@ def from_dataset(dataset: "xr.Dataset") -> Parts:
         symbol = str(dataset["product"].item()) if version > 1 else ""
         if symbol and not find_product(symbol):
             raise DataError(f"This release has no calendar for {symbol!r}. Upgrade bayeskf.")
-        return Parts(dates, contracts, prices, schedule, dt, spot, symbol)
+        covariates = {
+            str(name): np.array(dataset["covariates"].sel(covariate=name), dtype=float)
+            for name in (dataset["covariate"].to_numpy() if "covariates" in dataset else ())
+        }
+        return Parts(dates, contracts, prices, schedule, dt, spot, symbol, covariates=covariates)
     except DataError:
         raise
     except (KeyError, TypeError, ValueError) as error:

@@ -242,7 +242,7 @@ def test_the_first_stored_format_still_opens():
     assert (panel.expiries["CL01"] == "2024-01-22").all()
     assert panel.steps == pytest.approx([8 / 365])
     with pytest.raises(DataError, match="newer"):
-        panel_from_dataset(stored.assign_attrs(panel_format=3))
+        panel_from_dataset(stored.assign_attrs(panel_format=99))
     with pytest.raises(DataError, match="damaged"):
         panel_from_dataset(stored.drop_vars("expiry"))
 
