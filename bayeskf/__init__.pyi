@@ -9,6 +9,7 @@ from .curve.catalog.n_factor import NFactor as NFactor
 from .curve.catalog.nelson_siegel import NelsonSiegel as NelsonSiegel
 from .curve.catalog.one_factor import OneFactor as OneFactor
 from .curve.catalog.schwartz_smith import SchwartzSmith as SchwartzSmith
+from .curve.covariates import Covariates as Covariates
 from .curve.errors import Errors as Errors
 from .curve.field.errors import ErrorField as ErrorField
 from .curve.field.shocks import Student as Student

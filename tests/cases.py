@@ -1,5 +1,7 @@
 """Simulated panels and parameter values that the tests share."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -88,3 +90,23 @@ def without(panel, *cells):
     for cell in cells:
         prices[cell] = np.nan
     return panel.with_prices(prices)
+
+
+def with_series(panel, seed=0):
+    """Return the panel with three simulated covariates, none centred."""
+    values = np.random.default_rng(seed).normal([1, -2, 0.5], [1, 3, 0.2], (len(panel), 3))
+    return panel.with_covariates(pd.DataFrame(values, panel.dates, ["stocks", "rate", "storm"]))
+
+
+def with_effects(model, params, seed=0, **options):
+    """Return a curve model that takes those covariates, and its parameters."""
+    covariates = bk.Covariates(
+        **{"shift": ["stocks", "rate"], "drift": ["storm", "rate"]} | options
+    )
+    rng, rows = np.random.default_rng(seed), len(covariates.factors or model.states)
+    sizes = {"shift": 0.01, "drift": 0.5} if model.log_prices else {"shift": 0.5, "drift": 20}
+    effects = {
+        f"covariate_{role}": rng.normal(0, sizes[role], (rows, len(names)))
+        for role, names in covariates.roles.items()
+    }
+    return replace(model, covariates=covariates), params | effects

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import bayeskf as bk
-from bayeskf.cli.inputs import chosen_panel, date_in, input_files, sampler_options
+from bayeskf.cli.inputs import chosen_model, chosen_panel, date_in, input_files, sampler_options
 from bayeskf.cli.output import (
     STDOUT,
     UsageError,
@@ -31,7 +31,7 @@ def fit(arguments: Namespace) -> None:
     check_writable(output, *input_files(arguments))
     if output == STDOUT or (output and Path(output).exists() and not Path(output).is_file()):
         raise UsageError(f"A fit is saved as a netCDF file, which {output} is not. Name a file.")
-    panel, model = chosen_panel(arguments), bk.read_model(arguments.model)
+    panel, model = chosen_panel(arguments), chosen_model(arguments)
     model.engine.prepare(panel)  # refuses unusable prices before anything is announced
     say(f"{panel!r}\nFitting {model!r} by {arguments.method.upper()}.")
     if arguments.seed is not None:
@@ -56,10 +56,11 @@ def forecast(arguments: Namespace) -> None:
     """Tabulate the forecast of each contract, of the spot price and of any spread."""
     import pandas as pd
 
-    check_writable(arguments.output, arguments.fit)
-    prepare_figure(arguments.plot, arguments.fit, arguments.output)
+    check_writable(arguments.output, arguments.fit, arguments.covariates)
+    prepare_figure(arguments.plot, arguments.fit, arguments.covariates, arguments.output)
     saved = bk.load(arguments.fit)
-    drawn = saved.forecast(arguments.steps, seed=arguments.seed, maturities=arguments.maturities)
+    options = {name: getattr(arguments, name) for name in ("seed", "maturities", "covariates")}
+    drawn = saved.forecast(arguments.steps, **options)
     series = [
         drawn["spot"].expand_dims(contract=["spot"]).assign_coords(maturity=0.0),
         drawn["price"],
@@ -90,7 +91,7 @@ def backtest(arguments: Namespace) -> None:
     options, files = sampler_options(arguments), input_files(arguments)
     check_writable(arguments.output, *files)
     prepare_figure(arguments.plot, arguments.output, *files)
-    panel, model = chosen_panel(arguments), bk.read_model(arguments.model)
+    panel, model = chosen_panel(arguments), chosen_model(arguments)
     model.engine.prepare(panel)
     say(f"{panel!r}\nBacktesting {model!r}.")
     names = "horizons", "refit_every", "every", "window", "method", "level", "seed"

@@ -5,6 +5,7 @@ import re
 import shlex
 from argparse import Namespace
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import bayeskf as bk
@@ -36,7 +37,8 @@ def input_files(arguments: Namespace) -> list[Any]:
     from bayeskf.data.readers.paths import local_files
 
     model = locate(arguments.model) if arguments.model is not None else None
-    return [*local_files(_paths(arguments)), model, arguments.maturities, arguments.expiries]
+    sides = arguments.maturities, arguments.expiries, *(arguments.covariates or ())
+    return [*local_files(_paths(arguments)), model, *sides]
 
 
 def chosen_panel(arguments: Namespace, default: "Panel | None" = None) -> "Panel":
@@ -53,7 +55,41 @@ def chosen_panel(arguments: Namespace, default: "Panel | None" = None) -> "Panel
         panel = _read(_paths(arguments), options)
     start, end = (date_in(panel, text) for text in (arguments.start, arguments.end))
     panel = panel.sel(start=start, end=end, contracts=arguments.contracts)
+    for path in arguments.covariates or ():
+        panel = _with_covariates(
+            panel, path, _given(arguments, ("dayfirst", "decimal", "encoding"))
+        )
     return panel.drop_nonpositive() if arguments.drop_nonpositive else panel
+
+
+def _with_covariates(panel: "Panel", path: str, options: dict[str, Any]) -> "Panel":
+    """Attach a file of covariates. The prices' options apply to it only if it is ambiguous."""
+    from bayeskf.data.refusal import Refusal
+
+    try:
+        return panel.with_covariates(path)
+    except Refusal:
+        return panel.with_covariates(path, **options)
+
+
+def chosen_model(arguments: Namespace) -> "bk.Model":
+    """Return the model of ``--model``, with the covariates of ``--shift`` and ``--drift``."""
+    model, roles = bk.read_model(arguments.model), _given(arguments, ("shift", "drift"))
+    if roles and not arguments.covariates:
+        raise UsageError(f"--{next(iter(roles))} needs a file of --covariates.")
+    if roles and getattr(model, "covariates", True):
+        raise UsageError(
+            "--shift and --drift are for a curve model that has no covariates yet. Name them in "
+            "the model's file, under [covariates], or [curve.covariates] for a spread."
+        )
+    if roles:
+        return replace(model, covariates=bk.Covariates(**roles))  # type: ignore[call-arg]
+    if arguments.covariates and not model.engine.covariate_names:
+        raise UsageError(
+            "The model would not use --covariates. Name them with --shift or --drift, or under "
+            "[covariates] in a model file."
+        )
+    return model
 
 
 def _paths(arguments: Namespace) -> list[str]:

@@ -82,6 +82,11 @@ def _forecast(parser: ArgumentParser) -> None:
         metavar="YEARS,...",
         help="default: the panel's columns",
     )
+    add(
+        "--covariates",
+        metavar="FILE|last",
+        help="their future values by date, or 'last' to hold them; if the model has any",
+    )
     _level(parser)
     _seed(parser)
     _table(parser)
@@ -165,6 +170,8 @@ def _fitting(parser: ArgumentParser, method: str, model: str | None = None) -> N
     add("data", nargs="+", metavar="DATA", help=_DATA)
     usual = f" (default: {model})" if model else ""
     add("--model", required=not model, default=model, metavar="NAME_OR_FILE", help=_MODEL + usual)
+    for role, effect in ("shift", "shift the factors"), ("drift", "add to the factors' drift"):
+        add(f"--{role}", type=values.names, metavar="NAME,...", help=f"covariates that {effect}")
     add("--method", choices=("nuts", "mle", "map"), default=method, help="default: %(default)s")
     _seed(parser)
     _reading(parser)
@@ -180,6 +187,12 @@ def _reading(parser: ArgumentParser) -> None:
         type=values.count_or_labels,
         metavar="N|LABEL,...",
         help="the N nearest, or these",
+    )
+    add(
+        "--covariates",
+        action="append",
+        metavar="FILE",
+        help="dates, and a column for each covariate; may be repeated",
     )
     add("--drop-nonpositive", action="store_true", help="treat prices <= 0 as missing")
     add(

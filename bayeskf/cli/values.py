@@ -81,3 +81,8 @@ def parameter(text: str) -> tuple[str, Any]:
         return name, json.loads(value) if value.startswith("[") else number(value)
     except json.JSONDecodeError:
         raise ArgumentTypeError(f"expected a list such as [0.1,0.2], not {value!r}") from None
+
+
+def names(text: str) -> list[str]:
+    """Read names with commas between them."""
+    return [name.strip() for name in text.split(",")]

@@ -6,7 +6,7 @@ engine, and never test a model's class.
 """
 
 from collections import OrderedDict
-from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -61,6 +61,21 @@ class Normals(NamedTuple):
     sd: np.ndarray
 
 
+class Step(NamedTuple):
+    """One date of a linear Gaussian model: the state steps to c + G state + N(0, W), and is seen.
+
+    The factors come first in the state, whose length may change. Before the first date it is empty.
+    """
+
+    c: np.ndarray
+    G: np.ndarray
+    W: np.ndarray
+    columns: np.ndarray  # those that are quoted
+    target: np.ndarray  # their quotes, less the intercepts
+    Z: np.ndarray
+    variance: np.ndarray  # of the errors that are not in the state
+
+
 class Remedies(NamedTuple):
     """The sentence that ends each finding of ``diagnose()``."""
 
@@ -87,6 +102,7 @@ class Engine:
     singular_hint = "Are more error_sd zero than there are factors?"
     state_names: tuple[str, ...] = ()
     volatility_names: tuple[str, ...] = ()  # of the moving volatilities among the states
+    covariate_names: tuple[str, ...] = ()  # those of the panel's that it reads
     curve: Any = None  # the `bayeskf.curve.system.System` of its factors, if it has one
 
     def __init__(self, model: Any) -> None:
@@ -136,9 +152,24 @@ class Engine:
         """Return the table that takes the place of ``start`` when PyMC draws from the op."""
         return np.zeros((0, 0))
 
-    def state_draws(self, panel: Panel, values: Values, count: int, seed: Any) -> dict:
-        """Return draws of each state and of the spot price: (count, T) or (count, T, N)."""
+    def state_draws(
+        self, panel: Panel, values: Values, count: int, seed: Any, smoothed: bool = True
+    ) -> dict:
+        """Return draws of each state and of the spot price: (count, T) or (count, T, N).
+
+        They are given all the quotes, or else those up to each date.
+        """
         self.refuse("draw states")
+
+    def curve_draws(
+        self, panel: Panel, values: Values, count: int, seed: Any, rows: np.ndarray, cells: Cells
+    ) -> np.ndarray:
+        """Return draws (count, rows, L) of the prices of some dates' cells, without errors."""
+        self.refuse("draw its curve")
+
+    def state_space(self, panel: Panel, params: Params) -> Iterator[Step] | None:
+        """Return the model as a linear Gaussian one, given any variance paths, if it is one."""
+        return None
 
     def state_width(self, panel: Panel) -> int:
         """Return how many numbers `state_draws` gives for one draw and date."""
@@ -153,6 +184,18 @@ class Engine:
         to be priced in place of the panel's columns.
         """
         self.refuse("forecast")
+
+    def forecast_moments(
+        self, panel: Panel, ahead: Panel, values: Values, other: Any = None
+    ) -> dict[str, Normals]:
+        """Return the exact means and sds (draws, steps, columns) of `forecast`, on its scale.
+
+        They are those of "price", and of "spread_price" if it has that.
+        """
+        raise ModelError(
+            f"{type(self.model).__name__} has no exact forecast moments, because it is not linear "
+            "in its shocks. Take them from the draws of forecast()."
+        )
 
     def predictive_mixture(
         self, panel: Panel, ahead: Panel, values: Values, count: int, seed: Any, weights: np.ndarray
@@ -260,6 +303,22 @@ class Engine:
 
     def require_density(self, purpose: str) -> None:
         """Raise if the likelihood is not a density of the observations."""
+
+    def check_estimable(self, panel: Panel, free: Collection[str]) -> None:
+        """Raise if this panel cannot tell the free parameters apart."""
+        self.rules.check_estimable(panel, free)
+
+    def degrees_of_freedom(self, params: Params) -> tuple[float, float]:
+        """Return those of the factors' shocks and of the errors', infinite for normal ones."""
+        return np.inf, np.inf
+
+    def covariates_needed(self, steps: int) -> dict[str, int]:
+        """Return on how many of a forecast's dates each covariate matters, if on any."""
+        return {}
+
+    def covariate_warnings(self, panel: Panel) -> list[str]:
+        """Return the reasons to doubt the estimates of the covariates' effects."""
+        return []
 
     def check_transfer(self, source: Panel, target: Panel, params: Params) -> None:
         """Raise unless parameters that belong to one panel mean the same on another."""

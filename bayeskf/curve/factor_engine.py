@@ -1,6 +1,6 @@
 """What the engines of all models with a curve's factors share, whatever their errors."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,10 @@ from bayeskf.core.batches import Values
 from bayeskf.core.checks import require_panel
 from bayeskf.core.engine import Cells, Engine, Prepared
 from bayeskf.core.indexing import season_origin
-from bayeskf.core.parameter import Params
+from bayeskf.core.parameter import Parameter, Params
 from bayeskf.core.registry import is_built_in
 from bayeskf.core.rules import Derived, Rules
+from bayeskf.curve.covariate_checks import require_identified, uncentred_warnings
 from bayeskf.curve.statement_checks import check_statement
 from bayeskf.curve.system import System, signal, spot_and_curve_cells, spot_cells
 from bayeskf.data import Panel
@@ -28,6 +29,7 @@ class FactorEngine(Engine):
         super().__init__(model)
         self.curve = System(curve)
         self.state_names = self.curve.states
+        self.covariate_names = curve.covariates.names if curve.covariates else ()
 
     def prepare(self, panel: Panel, future: int = 0, extra: Cells | None = None) -> Prepared:
         """Index the quoted cells, all those of the last ``future`` rows, and any ``extra`` ones."""
@@ -47,6 +49,28 @@ class FactorEngine(Engine):
 
     def check_statement(self, values: Values, inputs: Mapping[str, np.ndarray]) -> None:
         check_statement(self.curve, values, inputs)
+
+    def parameters_on(self, panel: Panel) -> list[Parameter]:
+        listed, covariates = super().parameters_on(panel), self.curve.covariates
+        if not covariates:
+            return listed
+        y = panel.grid.prices
+        # What stands for a change of 1 in a log price, also where quotes hover at zero.
+        unit = 1.0 if self.curve.log_prices else max(np.nanmean(abs(y)), 5 * np.nanstd(y))
+        sized = {x.name: x for x in covariates.parameters(self.state_names, panel.grid, unit)}
+        return [sized.get(x.name, x) for x in listed]
+
+    def check_estimable(self, panel: Panel, free: Collection[str]) -> None:
+        super().check_estimable(panel, free)
+        if self.curve.covariates:
+            require_identified(self.curve.covariates, panel.grid, free)
+
+    def covariates_needed(self, steps: int) -> dict[str, int]:
+        return self.curve.covariates.steps_needed(steps) if self.curve.covariates else {}
+
+    def covariate_warnings(self, panel: Panel) -> list[str]:
+        covariates = self.curve.covariates
+        return uncentred_warnings(covariates, panel.grid) if covariates else []
 
     def check_transfer(self, source: Panel, target: Panel, params: Params) -> None:
         years = season_origin(target.grid) - season_origin(source.grid)
@@ -68,22 +92,42 @@ class FactorEngine(Engine):
         prepared = self.prepare(panel, extra=spot_and_curve_cells(require_panel(panel)))
         return prepared, self.batch(self.values(panel, params), prepared)
 
-    def factor_draws(
-        self, panel: Panel, values: Values, count: int, seed: Any, draw: Callable
+    def draw_factors(
+        self, batch: Any, data: Any, rng: np.random.Generator, x: np.ndarray, smoothed: bool
+    ) -> None:
+        """Write draws (draws, T, m) of the factors that prices load on, any shift included."""
+        raise NotImplementedError
+
+    def state_draws(
+        self, panel: Panel, values: Values, count: int, seed: Any, smoothed: bool = True
     ) -> dict:
-        """Return the factors that ``draw(batch, data, rng, x)`` writes, and their spot price."""
         prepared = self.prepare(panel, extra=spot_cells(panel))
-        x, spot = (
-            np.empty((count, len(panel), len(self.state_names))),
-            np.empty((count, len(panel))),
-        )
+        x = np.empty((count, len(panel), len(self.state_names)))
+        spot = np.empty((count, len(panel)))
 
         def work(batch: Any, rows: slice, rng: np.random.Generator) -> None:
-            draw(batch, prepared.data, rng, x[rows])
+            self.draw_factors(batch, prepared.data, rng, x[rows], smoothed)
             spot[rows] = self.curve.prices(signal(batch, x[rows], *prepared.extra)[:, :, 0])
+            x[rows] = self.curve.unshifted(x[rows], batch, prepared.data.covariates)
 
         self.over_draws(values, prepared, count, seed, work)
         return {**self.curve.by_name(x), "spot": spot}
+
+    def curve_draws(
+        self, panel: Panel, values: Values, count: int, seed: Any, rows: np.ndarray, cells: Cells
+    ) -> np.ndarray:
+        placed = np.full((2, len(panel), cells.maturities.shape[1]), np.nan)
+        placed[:, rows] = cells
+        prepared = self.prepare(panel, extra=Cells(*placed))
+        indices, prices = [x[rows] for x in prepared.extra], np.empty((count, *cells[0].shape))
+
+        def work(batch: Any, draws: slice, rng: np.random.Generator) -> None:
+            x = np.empty((draws.stop - draws.start, len(panel), len(self.state_names)))
+            self.draw_factors(batch, prepared.data, rng, x, True)
+            prices[draws] = self.curve.prices(signal(batch, x[:, rows], *indices))
+
+        self.over_draws(values, prepared, count, seed, work)
+        return prices
 
     def last_laws(self, batch: Any, data: Any, dates: int) -> np.ndarray:
         """Return the filtered mean over the covariance of the whole state after the first dates.

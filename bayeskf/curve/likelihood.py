@@ -33,7 +33,7 @@ class LinearLikelihood(Likelihood):
         n, p = data.y.shape[1], getattr(self, "lags", 0)
         errors: dict[str, list[tuple]] = {"variance": [(n,)], "common": [(n,), (0,)]}
         errors |= {"dense": [(n, n), (0, 0)], "ar": [(n, p)], "stationary": [(n * p, n * p)]}
-        return factor_shapes(self.factors, data.y.shape, data) | errors
+        return factor_shapes(self.factors, data.y.shape, tables, data) | errors
 
     def indices(self, tables: LinearTables, data: LinearData) -> dict[str, range]:
         return factor_indices(tables)
@@ -131,9 +131,14 @@ def measurement(tables: Tensor, data: Tensor) -> tuple[Tensor, Tensor]:
 def transition(tables: Tensor, data: Tensor, m: int) -> tuple[Tensor, Tensor, Tensor]:
     """Return c (T, m), G and W (T, m, m) of the step into each date; the first stands still."""
     still = np.r_[np.zeros(m), np.eye(m).ravel(), np.zeros(m * m)]
-    rows = pt.switch(data.step[:, None] < 0, still, tables.transition.T[pt.maximum(data.step, 0)])
+    first, step = data.step[:, None] < 0, pt.maximum(data.step, 0)
+    rows = pt.switch(first, still, tables.transition.T[step])
     G, W = (rows[:, m + k * m * m : m + (k + 1) * m * m].reshape((-1, m, m)) for k in range(2))
-    return rows[:, :m], G, symmetric(W)
+    c = rows[:, :m]
+    if not is_empty(tables.forcing):
+        U = tables.forcing.T[step].reshape((-1, m, data.covariates.shape[1]))
+        c += pt.switch(first, 0.0, (U * data.covariates[:, None]).sum(axis=-1))
+    return c, G, symmetric(W)
 
 
 def symmetric(A: Tensor) -> Tensor:
@@ -152,11 +157,14 @@ def sized_like(G: Tensor, a: Tensor, P: Tensor) -> tuple[Tensor, Tensor]:
     return pt.specify_shape(a, (n,)), pt.specify_shape(P, (n, n))
 
 
-def factor_shapes(m: int, cells: tuple, data: Any) -> dict[str, list[tuple]]:
+def factor_shapes(m: int, cells: tuple, tables: Any, data: Any) -> dict[str, list[tuple]]:
     """Return `Likelihood.shapes` of the tables and indices that describe m factors."""
-    tables: dict[str, tuple] = {"curve": (1 + m, None), "season": (None,), "start": (1 + m, m)}
-    tables |= {"transition": (m + 2 * m * m, None), "step": data.y.shape[:1]}
-    return {name: [x] for name, x in (tables | {"maturity": cells, "expiry": cells}).items()}
+    shapes: dict[str, tuple] = {"curve": (1 + m, None), "season": (None,), "start": (1 + m, m)}
+    shapes |= {"transition": (m + 2 * m * m, None), "step": cells[:1]}
+    shapes |= {"maturity": cells, "expiry": cells, "covariates": (cells[0], None)}
+    count = data.covariates.shape[1]
+    shapes["forcing"] = (m * count, tables.transition.shape[1] if count else 0)
+    return {name: [x] for name, x in shapes.items()}
 
 
 def factor_indices(tables: Any) -> dict[str, range]:

@@ -1,7 +1,6 @@
 """The engine of a curve model with normal shocks and `Errors`."""
 
-from collections.abc import Collection, Mapping, Sequence
-from functools import partial
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,15 @@ import xarray as xr
 
 from bayeskf.core import batches
 from bayeskf.core.batches import Values
-from bayeskf.core.engine import Cells, Normals, Prepared, Remedies, first_quoted, nearest_columns
+from bayeskf.core.engine import (
+    Cells,
+    Normals,
+    Prepared,
+    Remedies,
+    Step,
+    first_quoted,
+    nearest_columns,
+)
 from bayeskf.core.graphs import Tensor
 from bayeskf.core.parameter import Parameter, Params
 from bayeskf.core.rules import Derived
@@ -19,8 +26,9 @@ from bayeskf.curve.kernels.leave_one_out import leave_one_out
 from bayeskf.curve.kernels.smoother import FILTERED, SMOOTHED, Smoothed, smooth
 from bayeskf.curve.kernels.tables import LinearData, LinearTables
 from bayeskf.curve.likelihood import AutoregressiveLikelihood, LinearLikelihood
-from bayeskf.curve.moments import normal_law_ahead, predicted_moments
+from bayeskf.curve.moments import normal_law_ahead, predicted_moments, visit_laws_ahead
 from bayeskf.curve.paths import simulate_panel, simulate_paths, simulation_smoother
+from bayeskf.curve.state_space import linear_steps
 from bayeskf.curve.system import side_by_side, signal, spot_cells, with_simulated
 from bayeskf.data import Panel
 from bayeskf.exceptions import ModelError
@@ -46,11 +54,13 @@ class LinearEngine(WholeCurveEngine):
         wanted[len(y) - future :] = True
         inputs, indices, more = self.curve.index(panel, wanted, extra)
         inputs |= {"level": np.array(np.nanmean(y[first_quoted(y)])), "ones": np.ones(y.shape[1])}
-        return Prepared(inputs, LinearData(y, *indices), panel.contracts, more)
+        data = LinearData._make([y, *indices, self.curve.regressors(panel)])
+        return Prepared(inputs, data, panel.contracts, more)
 
     def tables(self, p: Params, inputs: Mapping[str, Tensor]) -> LinearTables:
+        factors = *self.curve.tables(p, inputs), self.start_table(p, inputs)
         errors = self.errors.tables(p, inputs["ones"])
-        return LinearTables(*self.curve.tables(p, inputs), self.start_table(p, inputs), *errors)
+        return LinearTables._make([*factors, *errors, self.curve.forcing_table(p, inputs)])
 
     def derived(self, values: Values) -> dict[str, Derived]:
         return super().derived(values) | self.errors.derived(values)
@@ -133,9 +143,14 @@ class LinearEngine(WholeCurveEngine):
         truth = self.curve.dataset(panel, batch, prepared.extra, x, None)
         return with_simulated(panel, self.curve.prices(y), truth), truth
 
-    def state_draws(self, panel: Panel, values: Values, count: int, seed: Any) -> dict:
-        draw = partial(simulation_smoother, self.likelihood().kernel())
-        return self.factor_draws(panel, values, count, seed, draw)
+    def draw_factors(
+        self, batch: Any, data: Any, rng: np.random.Generator, x: np.ndarray, smoothed: bool
+    ) -> None:
+        simulation_smoother(self.likelihood().kernel(), batch, data, rng, x, smoothed)
+
+    def state_space(self, panel: Panel, params: Params) -> Iterator[Step]:
+        prepared, tables = self.tables_at(panel, params)
+        return linear_steps(tables, prepared.data)
 
     def forecast(
         self, panel: Panel, ahead: Panel, values: Values, count: int, seed: Any, other: Any = None
@@ -162,10 +177,24 @@ class LinearEngine(WholeCurveEngine):
                 nearest = nearest_columns(ahead, other)[None]
                 y = exact[:, :, 1:] + np.take_along_axis(errors, nearest, axis=2)
             price[rows], spot[rows] = self.curve.prices(y), self.curve.prices(exact[:, :, 0])
-            factors[rows] = x
+            factors[rows] = self.curve.unshifted(x, batch, future.covariates)
 
         self.over_draws(values, prepared, count, seed, work)
         return {"price": price, "spot": spot, **self.curve.by_name(factors)}
+
+    def forecast_moments(
+        self, panel: Panel, ahead: Panel, values: Values, other: Any = None
+    ) -> dict[str, Normals]:
+        known, steps = len(panel), len(ahead) - len(panel)
+        cells = other or Cells(ahead.grid.maturities[known:], ahead.grid.expiries[known:])
+        columns = nearest_columns(ahead, other) if other else np.arange(panel.shape[1])
+        out = Normals(*np.empty((2, batches.count(values), steps, cells.maturities.shape[1])))
+
+        def keep(rows: slice, step: int, mean: np.ndarray, cov: np.ndarray) -> None:
+            out.mean[rows, step], out.sd[rows, step] = mean, np.sqrt(np.einsum("dii->di", cov))
+
+        visit_laws_ahead(self, panel, ahead, values, cells, columns, lambda batch: batch, keep)
+        return {"price": out}
 
     def replicate(self, panel: Panel, values: Values, seed: Any) -> np.ndarray:
         prepared = self.prepare(panel)

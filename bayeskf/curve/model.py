@@ -12,6 +12,7 @@ from bayeskf.core.graphs import Tensor
 from bayeskf.core.model import Model
 from bayeskf.core.parameter import Parameter, Params
 from bayeskf.core.priors import frozen_numbers
+from bayeskf.curve.covariates import Covariates
 from bayeskf.curve.errors import Errors
 from bayeskf.curve.field.engine import FieldEngine
 from bayeskf.curve.field.errors import ErrorField
@@ -36,6 +37,8 @@ class CurveModel(Model):
     shocks : Student, optional
         Fat tails and moving variances, in place of normal shocks. They need an `ErrorField`.
     seasonal : Seasonal, optional
+    covariates : Covariates, optional
+        Which of the panel's covariates shift the factors, or add to their drift.
     initial : (mean, cov), optional
         The law of x on the first date, before its quotes. By default a mean-reverting factor
         starts from its stationary law and a random walk from a wide one.
@@ -59,6 +62,7 @@ class CurveModel(Model):
     errors: Errors | ErrorField = Errors()  # noqa: RUF009  # it is frozen
     shocks: Student | None = None
     seasonal: Seasonal | None = None
+    covariates: Covariates | None = None
     initial: Any = None
 
     def parameters(self) -> list[Parameter]:
@@ -99,6 +103,11 @@ class CurveModel(Model):
             )
         if not isinstance(self.seasonal, Seasonal | None):
             raise ModelError(f"seasonal must be a bk.Seasonal(...) or None, not {self.seasonal!r}.")
+        if not isinstance(self.covariates, Covariates | None):
+            raise ModelError(
+                f"covariates must be a bk.Covariates(...) or None, not {self.covariates!r}. Their "
+                "values go in the panel, with panel.with_covariates(frame)."
+            )
         if not self.states:
             raise ModelError(f"{type(self).__name__} must name its factors in `states`.")
         if self.initial is not None:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from bayeskf.core import batches
-from bayeskf.curve.kernels.simulation import add_smoothed_means, paths
+from bayeskf.curve.kernels.simulation import add_conditional_means, paths
 from bayeskf.curve.kernels.tables import LinearData, LinearTables
 from bayeskf.jit import compiler
 
@@ -32,19 +32,26 @@ def simulate_panel(
 
 
 def simulation_smoother(
-    kernel: Any, batch: LinearTables, data: LinearData, rng: np.random.Generator, x: np.ndarray
+    kernel: Any,
+    batch: LinearTables,
+    data: LinearData,
+    rng: np.random.Generator,
+    x: np.ndarray,
+    smoothed: bool,
 ) -> None:
-    """Draw the factors x (draws, T, m) given the data (Durbin and Koopman, 2002)."""
+    """Draw the factors x (draws, T, m) given all the data, or given that up to each date.
+
+    A free path is corrected by the mean that its gap from the data implies (Durbin and Koopman,
+    2002).
+    """
     curve, transition, start = batch.curve.copy(), batch.transition.copy(), batch.start.copy()
     curve[:, 0] = transition[:, : x.shape[2]] = start[:, 0] = 0
-    centred = batch._replace(
-        curve=curve, season=batch.season[:, :0], transition=transition, start=start
-    )
+    centred = batch._replace(curve=curve, transition=transition, start=start)
+    centred = centred._replace(season=batch.season[:, :0], forcing=batch.forcing[:, :0])
     span = max(_MOST_QUOTES // data.y.size, 1)
     for rows in (slice(row, row + span) for row in range(0, len(x), span)):
         whole, bare = (batches.rows_or_only(tables, rows) for tables in (batch, centred))
         x[rows], y = simulate_paths(whole, data, whole.start, len(x[rows]), rng)
         gaps = np.subtract(data.y, y, out=y)
-        compiler.run(
-            add_smoothed_means, kernel.address, compiler.contiguous(bare), data, gaps, x[rows]
-        )
+        arguments = compiler.contiguous(bare), data, gaps, smoothed, x[rows]
+        compiler.run(add_conditional_means, kernel.address, *arguments)

@@ -21,17 +21,25 @@ _ROUNDING = 1e-9
 
 
 class System:
-    """The factors and the season of a `CurveModel`, without its errors."""
+    """The factors, the season and the covariates of a `CurveModel`, without its errors."""
 
     def __init__(self, model: Any) -> None:
         self.model, self.rules = model, model.rules(model)
         self.states: tuple[str, ...] = tuple(model.states)
         self.log_prices, self.time_varying = model.log_prices, model.time_varying
         self.seasonal, self.initial = model.seasonal, model.initial
+        self.covariates = model.covariates
 
     def parameters(self) -> list[Parameter]:
-        """Return the model's own parameters and the season's."""
-        return self.model.parameters() + (self.seasonal.parameters() if self.seasonal else [])
+        """Return the model's own parameters, the season's and the covariates'."""
+        season = self.seasonal.parameters() if self.seasonal else []
+        effects = self.covariates.parameters(self.states) if self.covariates else []
+        return self.model.parameters() + season + effects
+
+    def regressors(self, panel: Panel) -> np.ndarray:
+        """Return the kernels' ``covariates``, which have no columns if the model takes none."""
+        covariates = self.covariates
+        return covariates.regressors(panel.grid) if covariates else np.zeros((len(panel), 0))
 
     def derived(self, values: Values) -> dict[str, Derived]:
         """Return the quantities that the model and the season report."""
@@ -65,6 +73,8 @@ class System:
         )
         if self.initial is not None:
             inputs["initial"] = np.vstack(self.initial)
+        if self.covariates and self.covariates.shift:
+            inputs["first_regressors"] = self.regressors(panel)[0]
         own = maturity[:, :n].copy(), expiry[:, :n].copy(), step
         return inputs, own, (maturity[:, n:], expiry[:, n:])
 
@@ -100,8 +110,23 @@ class System:
         season = self.seasonal.table(p, inputs["expiry"]) if self.seasonal else np.zeros(0)
         return _rows(self.measurement_entries(p, tau).values(), tau), season, _rows(transition, dt)
 
+    def forcing_table(self, p: Params, inputs: Mapping[str, Tensor]) -> Tensor:
+        """Return what multiplies the `regressors` in each step."""
+        if not self.covariates:
+            return np.zeros((0, 0))
+        m, dt = len(self.states), inputs["dt"]
+        G = list(self.transition_entries(p, dt, inputs["time"]).values())[m : m + m * m]
+        return _rows(self.covariates.table(p, self.states, G, dt), dt)
+
     def start_table(self, p: Params, inputs: Mapping[str, Tensor], wide_variance: Any) -> Tensor:
-        """Return the mean over the covariance of the factors on the first date."""
+        """Return the mean over the covariance of the shifted factors on the first date."""
+        start = self._unshifted_start(p, inputs, wide_variance)
+        if "first_regressors" not in inputs:
+            return start
+        shift = self.covariates.first_shift(p, self.states, inputs["first_regressors"])
+        return start + np.eye(1 + len(self.states), 1) * shift
+
+    def _unshifted_start(self, p: Params, inputs: Mapping[str, Tensor], wide_variance: Any) -> Any:
         if "initial" in inputs:
             return inputs["initial"]
         m, (named, wide) = len(self.states), self.start_entries(p, inputs["level"])
@@ -115,7 +140,8 @@ class System:
     ) -> xr.Dataset:
         """Return the factors, and their prices at `spot_and_curve_cells`, labelled."""
         prices, states = self.prices(signal(batch, mean[None], *extra)[0]), self.states
-        variables: dict[str, Any] = {name: ("date", mean[:, j]) for j, name in enumerate(states)}
+        factors = self.by_name(self.unshifted(mean[None], batch, self.regressors(panel)))
+        variables: dict[str, Any] = {name: ("date", x[0]) for name, x in factors.items()}
         coords: dict[str, Any] = {"date": panel.dates, "contract": panel.contracts.to_numpy(str)}
         if cov is not None:
             sd = np.sqrt(np.maximum(np.einsum("tjj->jt", cov), 0))
@@ -127,6 +153,13 @@ class System:
             "fitted": (("date", "contract"), prices[:, 1:]),
         }
         return xr.Dataset(variables, coords)
+
+    def unshifted(self, x: np.ndarray, batch: Any, regressors: np.ndarray) -> np.ndarray:
+        """Return the kernels' factors (draws, last dates, m) less the covariates' shift."""
+        if not (self.covariates and self.covariates.shift):
+            return x
+        rows = regressors[len(regressors) - x.shape[1] :]
+        return x - self.covariates.shifts(batch.forcing, rows, len(self.states))
 
     def by_name(self, x: np.ndarray) -> dict[str, np.ndarray]:
         """Return draws of the factors (draws, T, m) by their names."""
@@ -185,6 +218,16 @@ def signal(batch: Any, x: np.ndarray, maturity: np.ndarray, expiry: np.ndarray) 
     return total
 
 
+def step_matrices(batch: Any, data: Any, t: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each draw's c, G and W of the step into date t, with the covariates' part in c."""
+    m, step = batch.start.shape[2], data.step[t]
+    entries, draws = batch.transition[:, :, step], len(batch.start)
+    c, (G, W) = entries[:, :m], entries[:, m:].reshape(draws, 2, m, m).swapaxes(0, 1)
+    if batch.forcing.size:
+        c = c + batch.forcing[:, :, step].reshape(draws, m, -1) @ data.covariates[t]
+    return c, G, W
+
+
 def spot_cells(panel: Panel) -> Cells:
     """Return a contract that delivers on each date, as (T, 1)."""
     return Cells(np.zeros((len(panel), 1)), panel.grid.times[:, None])
@@ -202,6 +245,12 @@ def side_by_side(cells: Cells, other: Cells | None) -> Cells:
     past = np.full((len(cells[0]) - len(other[0]), other[0].shape[1]), np.nan)
     pairs = zip(cells, other, strict=True)
     return Cells(*(np.hstack([own, np.vstack([past, later])]) for own, later in pairs))
+
+
+def on_last_dates(panel: Panel, cells: Cells) -> Cells:
+    """Return cells that have rows for a panel's last dates, with blank rows for the others."""
+    nothing = np.empty((len(panel), 0))
+    return side_by_side(Cells(nothing, nothing), cells)
 
 
 def with_simulated(panel: Panel, prices: np.ndarray, truth: xr.Dataset) -> Panel:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayeskf.core.checks import one_of, tail_probability, whole_number
 from bayeskf.core.model import Model
-from bayeskf.data import Panel
+from bayeskf.data import Panel, with_covariate_values
 from bayeskf.data.grid import date_label
 from bayeskf.evaluation import garch as garch_t
 from bayeskf.evaluation import jobs, scoring
@@ -58,7 +58,8 @@ def backtest(
 
     The model is scored by its own predictive law. Both rivals forecast that each contract keeps its
     price: one with the normal law of a random walk fitted to the same past, and the other with a
-    GARCH-t variance. A contract with no quote at the origin is scored for none of them.
+    GARCH-t variance. A contract with no quote at the origin is scored for none of them. Covariates
+    are held at the values known at the origin.
 
     Parameters
     ----------
@@ -157,6 +158,10 @@ def _notes(plan: _Plan, rows: pd.DataFrame, garch: bool) -> tuple[str, ...]:
         )
     if engine.log_scale and plan.targets.scale == "price" and not engine.price_has_mean:
         notes.append("A price has no mean under this model, so the point forecast is the median.")
+    if needed := engine.covariates_needed(plan.horizons[-1]):
+        notes.append(
+            f"Each forecast holds {listing(map(repr, needed))} at the value known at its origin."
+        )
     if garch and GARCH + "crps" not in rows:
         notes.append(
             "For a second rival, no change with a GARCH-t variance, install the extra 'garch': "
@@ -174,6 +179,15 @@ def _fit_garch(targets: Targets, past: Panel) -> garch_t.Garch:
     return garch_t.estimate(targets.changes(past.grid))
 
 
+def _as_known(panel: Panel, known: int, steps: int) -> Panel:
+    """Return the dates up to a horizon, with no price or covariate from after the origin."""
+    ahead = panel.rows(0, known + steps)
+    rows = np.arange(len(ahead))
+    held = {name: x[rows.clip(max=known - 1)] for name, x in ahead.grid.covariates.items()}
+    blanked = ahead.with_prices(np.where(rows[:, None] < known, ahead.grid.prices, np.nan))
+    return with_covariate_values(blanked, held)
+
+
 def _spell(
     plan: _Plan, rival: garch_t.Garch | None, panel: Panel, origins: np.ndarray, seed: Any
 ) -> tuple[list[dict[str, np.ndarray]], bool]:
@@ -189,10 +203,7 @@ def _spell(
     changes, rows = targets.changes(grid), []
     simulator = rival and garch_t.Paths(rival, plan.horizons[-1], rng)
     for known, stream in zip(origins, streams[1:], strict=True):
-        past, ahead = panel.rows(0, known), panel.rows(0, known + plan.horizons[-1])
-        ahead = ahead.with_prices(
-            np.where(np.arange(len(ahead))[:, None] < known, ahead.grid.prices, np.nan)
-        )
+        past, ahead = panel.rows(0, known), _as_known(panel, known, plan.horizons[-1])
         prediction = Prediction(plan.model.engine, past, ahead, chosen, targets, stream)
         variance = pd.DataFrame(changes[: known - 1] ** 2).mean().to_numpy()
         if rival and simulator:

@@ -14,6 +14,7 @@ from bayeskf.data import Panel
 from bayeskf.data.grid import date_label
 from bayeskf.exceptions import DataError, ModelError
 from bayeskf.inference.results.fit import Fit
+from bayeskf.inference.results.schedule import with_future_covariates
 from bayeskf.inference.results.selection import Selection
 
 _POINTS = 2**18  # quasi-random points, shared out among the parameter draws
@@ -28,6 +29,7 @@ def spread_forecast(
     seed: Any = None,
     draws: int | None = None,
     parameter_uncertainty: bool = True,
+    covariates: Any = None,
 ) -> xr.Dataset:
     """Return the predictive distribution of a spread, and the chances that it rises and grows.
 
@@ -44,7 +46,7 @@ def spread_forecast(
         How many dates ahead.
     weights : dict, optional
         In place of ``legs``, a weight for each contract label.
-    seed, draws, parameter_uncertainty
+    seed, draws, parameter_uncertainty, covariates
         As for ``forecast``.
 
     Returns
@@ -65,7 +67,10 @@ def spread_forecast(
     if len(table) > 1:
         raise ModelError(f"Name one spread with legs= or weights=; this is {len(table)} of them.")
     row, ahead = table.to_numpy()[0], panel.ahead(steps)
-    held = np.flatnonzero(row)
+    ahead, held = (
+        with_future_covariates(model.engine, panel, ahead, covariates),
+        np.flatnonzero(row),
+    )
     for column in held[np.isnan(panel.grid.prices[-1, held])]:
         raise DataError(
             f"{panel.contracts[column]} has no quote on the last date, "

@@ -1,6 +1,7 @@
 """What a spread model can do."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,9 +17,9 @@ from bayeskf.core.graphs import Tensor
 from bayeskf.core.parameter import Parameter, Params
 from bayeskf.core.weights import weight_matrix, weighted_sums
 from bayeskf.curve.errors import error_sd
-from bayeskf.curve.factor_engine import FactorEngine
+from bayeskf.curve.factor_engine import FactorEngine, rows_of
 from bayeskf.curve.kernels.tables import LinearData
-from bayeskf.curve.moments import normal_law_ahead
+from bayeskf.curve.moments import normal_law_ahead, visit_laws_ahead
 from bayeskf.curve.paths import simulate_panel, simulate_paths
 from bayeskf.curve.system import (
     side_by_side,
@@ -97,11 +98,9 @@ class SpreadEngine(FactorEngine):
             inputs["log_spot"] = np.log(np.where(resets, grid.spot, 1.0))
             inputs["spot_expiry"] = more[1][:, 0].copy()
         indices = seen, maturity[:, legs], expiry[:, legs], step, resets
-        data = SpreadData(
-            y,
-            weights.to_numpy()[:, legs].copy(),
-            *(np.array(x, np.int32, order="C") for x in indices),
-        )
+        integers = (np.array(x, np.int32, order="C") for x in indices)
+        of_legs = weights.to_numpy()[:, legs].copy()
+        data = SpreadData._make([y, of_legs, *integers, self.curve.regressors(panel)])
         return Prepared(inputs, data, weights.index, tuple(x[:, 1:] for x in more))
 
     def _reset_dates(self, panel: Panel) -> np.ndarray:
@@ -130,9 +129,8 @@ class SpreadEngine(FactorEngine):
             reset = inputs["log_spot"] - curve[0, 0]
             reset -= season[inputs["spot_expiry"]] if self.curve.seasonal else 0
             reset /= curve[1, 0]
-        return SpreadTables(
-            curve, season, transition, start, p["error_sd"] ** 2 * inputs["ones"], reset
-        )
+        variance, forcing = p["error_sd"] ** 2 * inputs["ones"], self.curve.forcing_table(p, inputs)
+        return SpreadTables(curve, season, transition, start, variance, reset, forcing)
 
     def simulation_start(self, p: Params, inputs: Mapping[str, Tensor]) -> Tensor:
         return self.tables(p, inputs).start
@@ -189,19 +187,17 @@ class SpreadEngine(FactorEngine):
     ) -> tuple[Panel, xr.Dataset]:
         prepared, batch = self.tabulated(panel, params)
         tables = batches.first(batch)
-        x = simulate_panel(without_errors(tables, 0), _factors_only(prepared.data.step), rng)[0]
+        x = simulate_panel(without_errors(tables, 0), _factors_only(prepared.data), rng)[0]
         truth = self.curve.dataset(panel, batch, prepared.extra, x, None)
         weights = self.observed_spreads(panel.contracts).to_numpy()
         prices = _noisy(weights, truth["fitted"].to_numpy(), tables.variance, rng)
         return with_simulated(panel, np.where(panel.prices.isna(), np.nan, prices), truth), truth
 
-    def state_draws(self, panel: Panel, values: Values, count: int, seed: Any) -> dict:
-        kernel = self.likelihood().kernel().address
-
-        def draw(batch: Any, data: Any, rng: np.random.Generator, x: np.ndarray) -> None:
-            compiler.run(backward_draws, kernel, batch, data, rng, x, what="the spread's smoother")
-
-        return self.factor_draws(panel, values, count, seed, draw)
+    def draw_factors(
+        self, batch: Any, data: Any, rng: np.random.Generator, x: np.ndarray, smoothed: bool
+    ) -> None:
+        arguments = self.likelihood().kernel().address, batch, data, rng, x, smoothed
+        compiler.run(backward_draws, *arguments, what="the spread's smoother")
 
     def _continue(
         self, panel: Panel, known: int, cells: Cells, values: Values, count: int, seed: Any
@@ -211,7 +207,7 @@ class SpreadEngine(FactorEngine):
         weights, columns = self.observed_spreads(panel.contracts).to_numpy(), panel.shape[1]
         x, later = (
             np.empty((count, steps, len(self.state_names))),
-            _factors_only(prepared.data.step[known:]),
+            rows_of(_factors_only(prepared.data), slice(known, None)),
         )
         prices = np.empty((count, steps, cells.maturities.shape[1]))
 
@@ -223,6 +219,7 @@ class SpreadEngine(FactorEngine):
             )
             own = prices[rows, :, 1 : 1 + columns]
             own[:] = _noisy(weights, own, batch.variance[:, None], rng)
+            x[rows] = self.curve.unshifted(x[rows], batch, later.covariates)
 
         self.over_draws(values, prepared, count, seed, work)
         own, others = prices[:, :, 1 : 1 + columns], prices[:, :, 1 + columns :]
@@ -238,6 +235,29 @@ class SpreadEngine(FactorEngine):
     ) -> dict[str, np.ndarray]:
         cells = side_by_side(spot_and_curve_cells(ahead), other)
         return self._continue(ahead, len(panel), cells, values, count, seed)
+
+    def forecast_moments(
+        self, panel: Panel, ahead: Panel, values: Values, other: Any = None
+    ) -> dict[str, Normals]:
+        known, count, n = len(panel), batches.count(values), panel.shape[1]
+        cells = side_by_side(Cells(ahead.grid.maturities, ahead.grid.expiries), other)
+        weights, width = self.observed_spreads(panel.contracts).to_numpy(), cells[0].shape[1]
+        # What is reported, as sums of the cells' exact prices and of the spreads' errors.
+        prices = np.eye(width)[n if other else 0 :]
+        sums = np.vstack([prices, weights @ np.eye(n, width)])
+        errors = sums[:, :n] @ np.linalg.pinv(weights)
+        noise = values["error_sd"].reshape(count, -1) ** 2 * np.ones(len(weights)) @ errors.T**2
+        means, sds = np.empty((2, count, len(ahead) - known, len(sums)))
+
+        def keep(rows: slice, step: int, mean: np.ndarray, cov: np.ndarray) -> None:
+            terms = sums * np.exp(mean + np.einsum("dii->di", cov) / 2)[:, None]
+            means[rows, step] = terms.sum(axis=2)
+            sds[rows, step] = np.sqrt(np.sum(terms @ np.expm1(cov) * terms, axis=2) + noise[rows])
+
+        exact = partial(without_errors, contracts=0)
+        visit_laws_ahead(self, panel, ahead, values, cells, np.arange(width), exact, keep)
+        parts = (np.split(x, [len(prices)], axis=2) for x in (means, sds))
+        return dict(zip(("price", "spread_price"), map(Normals, *parts), strict=True))
 
     def replicate(self, panel: Panel, values: Values, seed: Any) -> np.ndarray:
         y, count = self.prepare(panel).data.y, batches.count(values)
@@ -271,9 +291,9 @@ class SpreadEngine(FactorEngine):
         return np.linalg.norm(sd.reshape(len(sd), -1) * shares, axis=1)
 
 
-def _factors_only(step: np.ndarray) -> LinearData:
-    nothing = np.zeros((len(step), 0), np.int32)
-    return LinearData(np.zeros(nothing.shape), nothing, nothing, step)
+def _factors_only(data: SpreadData) -> LinearData:
+    nothing = np.zeros((len(data.step), 0), np.int32)
+    return LinearData(np.zeros(nothing.shape), nothing, nothing, data.step, data.covariates)
 
 
 def _noisy(weights: np.ndarray, prices: np.ndarray, variance: np.ndarray, rng: Any) -> np.ndarray:

@@ -14,7 +14,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayeskf.curve.kernels.kalman_steps import predict, predict_reverse, start_reverse
+from bayeskf.curve.kernels.kalman_steps import (
+    add_forcing,
+    add_forcing_reverse,
+    predict,
+    predict_reverse,
+    start_reverse,
+)
 from bayeskf.jit import compiler
 from bayeskf.jit.arrays import zeros, zeros_like_each
 from bayeskf.jit.compiler import call_kernel, draw_of, floats, helper, indices
@@ -34,7 +40,7 @@ from bayeskf.jit.matrices import (
 
 
 class SpreadTables(NamedTuple):
-    """What depends on the parameters. The first four are as in `LinearTables`."""
+    """What depends on the parameters. The first four and the last are as in `LinearTables`."""
 
     curve: Any
     season: Any
@@ -42,6 +48,7 @@ class SpreadTables(NamedTuple):
     start: Any
     variance: Any  # (spreads,)
     reset: Any  # (T,): the one factor's value after a date that resets it; or empty
+    forcing: Any
 
 
 class SpreadData(NamedTuple):
@@ -54,6 +61,7 @@ class SpreadData(NamedTuple):
     expiry: Any  # (T, legs): entry of season
     step: Any  # (T,): column of transition that leads to this date
     resets: Any  # (T,): 1 where the factor is reset
+    covariates: Any  # as in `LinearData`
 
 
 @cache
@@ -74,8 +82,8 @@ def spread_kernel(factors: int) -> compiler.Kernel:
             _reverse(M, tables, data, tape, work, record, grads)
         return terms, grads, (record, last)
 
-    tables = SpreadTables(*floats(2, 1, 2, 2, 1, 1))
-    data = SpreadData(*floats(2, 2), *indices(2, 2, 2, 1, 1))
+    tables = SpreadTables(*floats(2, 1, 2, 2, 1, 1, 2))
+    data = SpreadData(*floats(2, 2), *indices(2, 2, 2, 1, 1), *floats(2))
     return compiler.kernel(spread, f"the spread filter for {factors} factors", tables, data)
 
 
@@ -90,14 +98,15 @@ def _forward(
     terms: Array,
     last: Array,
 ) -> bool:
-    curve, season, transition, start, variance, reset = tables
-    y, weights, seen, maturity, expiry, step, resets = data
+    curve, season, transition, start, variance, reset, forcing = tables
+    y, weights, seen, maturity, expiry, step, resets, covariates = data
     m, (k, legs), (S, white, mixed) = len(M), weights.shape, work
     a, P = vector(M), matrix(M)
     copy_moments(start[0], start[1:], a, P, M)
     for t in range(len(y)):
         if t:
             predict(M, transition, step[t], a, P, M)
+            add_forcing(m, forcing, covariates, t, step[t], a)
         store_moments(a, P, record[t], m)
         by_leg, by_spread = tape[0][t % len(tape[0])], tape[1][t % len(tape[1])]
         shown = record[t, 2 * m * (1 + m) :]
@@ -166,8 +175,8 @@ def _reverse(
 ) -> None:
     """Walk the dates backwards. dX is the log-likelihood's derivative in X."""
     curve, transition = tables.curve, tables.transition
-    _, weights, seen, maturity, expiry, step, resets = data
-    d_curve, d_season, d_transition, d_start, d_variance, d_reset = grads
+    _, weights, seen, maturity, expiry, step, resets, covariates = data
+    d_curve, d_season, d_transition, d_start, d_variance, d_reset, d_forcing = grads
     m, (k, legs), (dS, d_white, dS_weights) = len(M), weights.shape, work
     a, P, da, dP, N = vector(M), matrix(M), vector(M), matrix(M), matrix(M)
     for t in range(len(record) - 1, -1, -1):
@@ -231,6 +240,7 @@ def _reverse(
                 N[i, j] = da[i] * da[j] - 2.0 * dP[i, j]
         if t:
             fetch_moments(record[t - 1, m * (1 + m) :], a, P, m)
+            add_forcing_reverse(m, covariates, t, step[t], da, d_forcing)
             predict_reverse(M, transition, step[t], a, P, da, N, M, d_transition)
         for i in range(m):
             for j in range(m):
@@ -239,9 +249,17 @@ def _reverse(
 
 
 def backward_draws(
-    kernel: int, batch: SpreadTables, data: SpreadData, rng: np.random.Generator, x: Array
+    kernel: int,
+    batch: SpreadTables,
+    data: SpreadData,
+    rng: np.random.Generator,
+    x: Array,
+    smoothed: bool,
 ) -> None:
-    """Draw the factors x (draws, T, m) backwards from the filter's normal approximations."""
+    """Draw the factors x (draws, T, m) backwards from the filter's normal approximations.
+
+    Unless ``smoothed``, each date is drawn from its filtered law alone.
+    """
     m, step = x.shape[2], data.step
     a, gap, noise, C = zeros(m), zeros(m), zeros(m), zeros((m, m))
     P, W = zeros((m, m)), zeros((m, m))
@@ -254,7 +272,7 @@ def backward_draws(
             for i in range(m):
                 noise[i] = rng.standard_normal()
                 x[draw, t, i] = a[i] + dot(C[i], noise, i + 1)
-            if t + 1 == len(record):
+            if t + 1 == len(record) or not smoothed:
                 continue
             # Step that draw forwards, and move it by the regression on how far it lands off.
             s = step[t + 1]
@@ -262,8 +280,11 @@ def backward_draws(
                 W[n // m, n % m] = transition[m + m * m + n, s]
             cholesky(W, C, m)
             for i in range(m):
+                a[i] = transition[i, s]
+            add_forcing(m, tables.forcing, data.covariates, t + 1, s, a)
+            for i in range(m):
                 noise[i] = rng.standard_normal()
-                landed = transition[i, s] + dot(transition[m + i * m :, s], x[draw, t], m)
+                landed = a[i] + dot(transition[m + i * m :, s], x[draw, t], m)
                 gap[i] = x[draw, t + 1, i] - landed - dot(C[i], noise, i + 1)
             fetch_moments(record[t + 1], a, W, m)
             cholesky(W, C, m)

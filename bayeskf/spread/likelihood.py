@@ -41,7 +41,7 @@ class SpreadLikelihood(Likelihood):
         own: dict[str, list[tuple]] = {"variance": [(spreads,)], "weights": [(spreads, legs)]}
         own |= {"seen": [data.y.shape], "resets": [(dates,)]}
         own["reset"] = [(dates,)] if data.resets.any() else [(dates,), (0,)]
-        return factor_shapes(self.factors, (dates, legs), data) | own
+        return factor_shapes(self.factors, (dates, legs), tables, data) | own
 
     def indices(self, tables: SpreadTables, data: SpreadData) -> dict[str, range]:
         return factor_indices(tables)
@@ -72,7 +72,8 @@ class SpreadLikelihood(Likelihood):
     def simulate(
         self, tables: SpreadTables, data: SpreadData, rng: np.random.Generator
     ) -> np.ndarray:
-        legs = LinearData(np.zeros(data.maturity.shape), data.maturity, data.expiry, data.step)
+        indices = data.maturity, data.expiry, data.step
+        legs = LinearData(np.zeros(data.maturity.shape), *indices, data.covariates)
         log_prices = simulate_panel(without_errors(tables, data.weights.shape[1]), legs, rng)[1]
         spreads = np.nan_to_num(np.exp(log_prices)) @ data.weights.T
         noise = np.sqrt(tables.variance) * rng.standard_normal(spreads.shape)
@@ -82,4 +83,5 @@ class SpreadLikelihood(Likelihood):
 def without_errors(tables: SpreadTables, contracts: int) -> LinearTables:
     """Return the linear model of the legs' exact log prices; a leading axis of draws is kept."""
     shapes = (contracts,), (0,), (0, 0), (contracts, 0), (0, 0)
-    return LinearTables(*tables[:4], *(np.zeros(tables.start.shape[:-2] + s) for s in shapes))
+    errors = (np.zeros(tables.start.shape[:-2] + shape) for shape in shapes)
+    return LinearTables._make([*tables[:4], *errors, tables.forcing])

@@ -13,7 +13,7 @@ from bayeskf.core import batches
 from bayeskf.core.batches import Values
 from bayeskf.core.checks import require_panel
 from bayeskf.core.domains import NONNEGATIVE, Interval
-from bayeskf.core.engine import Engine, Normals, Prepared, Remedies, nearest_columns
+from bayeskf.core.engine import Cells, Engine, Normals, Prepared, Remedies, nearest_columns
 from bayeskf.core.graphs import Tensor
 from bayeskf.core.parameter import Parameter, Params
 from bayeskf.core.priors import Prior
@@ -199,10 +199,25 @@ class SurfaceEngine(Engine):
         return {"price": price, "spot": spot, "trend": trend}
 
     def state_draws(
-        self, panel: Panel, values: Values, count: int, seed: Any
+        self, panel: Panel, values: Values, count: int, seed: Any, smoothed: bool = True
     ) -> dict[str, np.ndarray]:
         drawn = self._drawn(self.prepare(panel), len(panel), values, count, seed)
         return {"spot": drawn["spot"], "trend": drawn["trend"]}
+
+    def curve_draws(
+        self, panel: Panel, values: Values, count: int, seed: Any, rows: np.ndarray, cells: Cells
+    ) -> np.ndarray:
+        """Each cell is the nearest column's filtered trend, carried along the model's curve."""
+        first = rows.min()
+        prepared = self.prepare(panel if rows.max() < 1 else panel.rows(0, rows.max() + 1))
+        own = np.where(
+            prepared.data.maturity >= 0, panel.grid.maturities[: len(prepared.data.y)], np.nan
+        )
+        trend = self._drawn(prepared, len(own) - first, values, count, seed)["trend"]
+        gaps = cells.maturities[:, :, None] - own[rows, None]
+        nearest = np.nan_to_num(abs(gaps), nan=np.inf).argmin(axis=2)
+        prices = np.take_along_axis(trend[:, rows - first], nearest[None], 2)
+        return _carried(prices, np.take_along_axis(gaps, nearest[:, :, None], 2)[:, :, 0], values)
 
     def forecast(
         self, panel: Panel, ahead: Panel, values: Values, count: int, seed: Any, other: Any = None
@@ -218,9 +233,7 @@ class SurfaceEngine(Engine):
             gap = other.maturities - np.take_along_axis(
                 ahead.grid.maturities[len(panel) :], nearest, 1
             )
-            kappa, premium, mean = (values[x][:, None, None] for x in ("kappa", "lambda_s", "s_m"))
-            decay, price = -(kappa + premium) * gap, np.take_along_axis(price, nearest[None], 2)
-            price = price * np.exp(decay) + kappa * mean * gap * exprel(decay)
+            price = _carried(np.take_along_axis(price, nearest[None], 2), gap, values)
         return {"price": price, "spot": drawn["spot"]}
 
     def replicate(self, panel: Panel, values: Values, seed: Any) -> np.ndarray:
@@ -255,3 +268,10 @@ class SurfaceEngine(Engine):
 
         self.over_draws(values, prepared, len(out.mean), 0, work)
         return out
+
+
+def _carried(prices: np.ndarray, gap: np.ndarray, values: Values) -> np.ndarray:
+    """Return prices (draws, dates, cells) moved this many years along the model's curve."""
+    kappa, premium, mean = (values[x][:, None, None] for x in ("kappa", "lambda_s", "s_m"))
+    decay = -(kappa + premium) * gap
+    return prices * np.exp(decay) + kappa * mean * gap * exprel(decay)

@@ -47,8 +47,8 @@ class JointSurface(CurveModel):
     ----------
     errors : ErrorField
     shocks : Student
-    seasonal, initial, priors
-        As for `CurveModel`. A season is in price units.
+    seasonal, covariates, initial, priors
+        As for `CurveModel`. A season and a shift are in price units, and S includes the shift.
     """
 
     states = ("spot_factor",)

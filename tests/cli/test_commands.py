@@ -222,3 +222,24 @@ sys.exit(main({arguments}))
     assert (done.returncode, done.stdout) == (130, b"")
     assert b"Traceback" not in done.stderr
     assert (folder / "gbm.nc").read_bytes() == before
+
+
+def test_covariates_go_from_a_file_to_a_forecast(run, folder):
+    weeks = pd.date_range("2022-12-30", periods=24, freq="7D", name="date")
+    stocks = pd.DataFrame({"stocks": np.sin(np.arange(24.0))}, weeks)
+    stocks.to_csv(folder / "stocks.csv")
+    fit = "fit oil.csv --model two-factor --method mle --covariates stocks.csv"
+    assert "covariate_shift[xi, stocks]" in run(f"{fit} --shift stocks -o stocks.nc").out
+    saved = bk.load("stocks.nc")
+    assert saved.panel.covariates.equals(PANEL.with_covariates(stocks).covariates)
+    ours = table(run("forecast stocks.nc --steps 9 --covariates stocks.csv --seed 0 -o -"))
+    expected = saved.forecast(9, covariates=stocks, seed=0)["spot"].mean(["chain", "draw"])
+    np.testing.assert_allclose(ours.loc[ours["contract"] == "spot", "mean"], expected)
+    assert "On the command line: --covariates" in run("forecast stocks.nc", 1).err
+    assert "would not use --covariates" in run(fit, 2).err
+    assert "needs a file of --covariates" in run("fit oil.csv --drift stocks", 2).err
+    assert "no covariate 'stock'" in run(f"{fit} --shift stock", 1).err
+    assert "would overwrite" in run(f"{fit} --shift stocks -o stocks.csv", 2).err
+    (folder / "own.toml").write_text('model = "GBM"\n[covariates]\ndrift = ["stocks"]')
+    line = "backtest oil.csv --model own.toml --covariates stocks.csv --horizons 3 --no-garch"
+    assert "holds 'stocks' at the value known at its origin" in run(line).err

@@ -100,6 +100,17 @@ def season(p, expiry, origin):
     return sum(a * np.cos(k * angle) + b * np.sin(k * angle) for k, (a, b) in pairs)
 
 
+def covariate_effects(model, panel, p):
+    """Return each date's shift B z[t] of the factors, and their yearly drift A z[t] out of it."""
+    effects = np.zeros((2, len(panel), len(model.states)))
+    for effect, role in zip(effects, ("shift", "drift"), strict=True):
+        if f"covariate_{role}" in p:
+            rows = [model.states.index(x) for x in model.covariates.factors or model.states]
+            z = panel.covariates[list(getattr(model.covariates, role))].to_numpy()
+            effect[:, rows] = z @ np.transpose(p[f"covariate_{role}"])
+    return effects
+
+
 class Dense:
     """The mean and covariance of (every x, every log price), holes included."""
 
@@ -110,12 +121,12 @@ class Dense:
         measurement, transition, start = system(model, p, level)
         a, P = map(np.array, model.initial or start)
         self.m = m = len(a)
-        times = calendar_years(panel.dates)
+        times, (shift, drift) = calendar_years(panel.dates), covariate_effects(model, panel, p)
         # x = mean + response @ (the start's deviation, and the shocks)
         mean, response, shocks = [a], [np.eye(m, m * dates)], [P]
         for t, dt in enumerate(panel.steps, 1):
             c, G, W = transition(dt, times[t])
-            mean.append(c + G @ mean[-1])
+            mean.append(c + dt * drift[t - 1] + G @ mean[-1])
             response.append(G @ response[-1] + np.eye(m, m * dates, k=m * t))
             shocks.append(W)
         d, Z = np.zeros((dates, n)), np.zeros((dates, n, m))
@@ -123,9 +134,11 @@ class Dense:
         for t, i in np.argwhere(~np.isnan(tau)):
             d[t, i], Z[t, i] = measurement(tau[t, i])
             d[t, i] += season(p, calendar_years([expiries.iloc[t, i]])[0], panel.dates[0].year)
+        d, self.Z = d + np.einsum("tnm,tm->tn", Z, shift), Z
+        self.response = np.vstack(response)
         L = np.vstack([np.eye(m * dates), linalg.block_diag(*Z)])
         self.mean = L @ np.concatenate(mean) + np.r_[np.zeros(m * dates), d.ravel()]
-        L = L @ np.vstack(response)
+        L = L @ self.response
         self.cov = L @ linalg.block_diag(*shocks) @ L.T
         self.cov[m * dates :, m * dates :] += error_covariance(model.errors, p, dates, n)
         self.values = np.r_[np.full(m * dates, np.nan), self.y.ravel()]

@@ -101,12 +101,14 @@ class BruteForce:
         self.terms, self.logs, self.laws = np.zeros(len(y)), np.zeros((len(y), m + 2)), {}
         self.means, self.covs = np.zeros((len(y), m)), np.zeros((len(y), m, m))
         ages = (panel.dates - panel.dates[0]).days.to_numpy() / 365
+        shift, drift = dense.covariate_effects(model, panel, p)
         for t in range(len(y)):
             self.logs[t], columns = [*g, h, f], np.flatnonzero(quoted[t])
             held = np.searchsorted(T, where[t, columns])
             if t:
                 c, G, W = transition(panel.steps[t - 1], times[t])
-                W = W * np.exp((g[:, None] + g) / 2) * (a[0] ** 2 + P[0, 0] if surface else 1)
+                c, W = c + panel.steps[t - 1] * drift[t - 1], W * np.exp((g[:, None] + g) / 2)
+                W *= (a[0] + shift[t - 1, 0]) ** 2 + P[0, 0] if surface else 1
                 phi = np.exp(-p["error_speed"] * panel.steps[t - 1])
                 shock, years = (
                     np.exp(h) * (1 - phi**2),
@@ -127,7 +129,7 @@ class BruteForce:
                 expiries = dense.calendar_years(panel.expiries.iloc[t, columns])
                 H = np.hstack([Z, scale(p, tau[t, columns])[:, None] * np.eye(len(T))[held]])
                 e = y[t, columns] - d - dense.season(p, expiries, panel.dates[0].year) - H @ a
-                F = H @ P @ H.T
+                e, F = e - Z @ shift[t], H @ P @ H.T
                 self.terms[t], moved = stats.multivariate_normal.logpdf(e, cov=F), F
                 if "factor_dof" in p and t > first:
                     old = np.flatnonzero(listed[held])

@@ -1,18 +1,19 @@
 """The engine of a curve model with an `ErrorField`, with normal shocks or Student ones."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from bayeskf.core.batches import Values
-from bayeskf.core.engine import Cells, Normals, Prepared, Remedies, first_quoted
+from bayeskf.core.engine import Cells, Normals, Prepared, Remedies, Step, first_quoted
 from bayeskf.core.graphs import Tensor
 from bayeskf.core.parameter import Parameter, Params
 from bayeskf.core.rules import Derived
 from bayeskf.curve.base_engine import WholeCurveEngine
-from bayeskf.curve.field import forecasts, one_step, states
+from bayeskf.curve.field import forecasts, moments, one_step, states
+from bayeskf.curve.field.kernels.paths import Outputs
 from bayeskf.curve.field.kernels.tables import FieldData, FieldTables
 from bayeskf.curve.field.layout import lay_out
 from bayeskf.curve.field.likelihood import FieldLikelihood
@@ -22,6 +23,7 @@ from bayeskf.curve.field.positions import (
     link_table,
     require_distinct,
 )
+from bayeskf.curve.field.state_space import field_steps
 from bayeskf.curve.system import (
     spot_cells,
 )
@@ -79,7 +81,7 @@ class FieldEngine(WholeCurveEngine):
         inputs |= of_links | {"level": np.array(np.nanmean(y[first_quoted(y)]))}
         inputs["dimensions"] = np.arange(1.0 + y.shape[1])
         counts = (x.astype(np.int32) for x in (layout.first_link, layout.changes, layout.carried))
-        data = FieldData._make([y, *indices, links, *counts])
+        data = FieldData._make([y, *indices, links, *counts, self.curve.regressors(panel)])
         return Followed(Prepared(inputs, data, panel.contracts, more), axis, layout)
 
     def tables(self, p: Params, inputs: Mapping[str, Tensor]) -> FieldTables:
@@ -90,10 +92,8 @@ class FieldEngine(WholeCurveEngine):
             front = self.errors.front(p, inputs["front_tau"])
             share = front / (p["error_sd"] + front)
         factors = *self.curve.tables(p, inputs), self.start_table(p, inputs)
-        proportional = np.ones(int(self.proportional_shocks))
-        return FieldTables._make(
-            [*factors, *self.errors.tables(p, inputs), *shocks, share, proportional]
-        )
+        last = np.ones(int(self.proportional_shocks)), self.curve.forcing_table(p, inputs)
+        return FieldTables._make([*factors, *self.errors.tables(p, inputs), *shocks, share, *last])
 
     def derived(self, values: Values) -> dict[str, Derived]:
         return super().derived(values) | self.errors.derived(values)
@@ -142,10 +142,28 @@ class FieldEngine(WholeCurveEngine):
     def state_width(self, panel: Panel) -> int:
         return super().state_width(panel) + len(self.volatility_names)
 
-    def state_draws(self, panel: Panel, values: Values, count: int, seed: Any) -> dict:
-        return states.Reader(self, self.follow(panel, extra=spot_cells(panel)), values).draw(
-            count, seed
-        )
+    def state_draws(
+        self, panel: Panel, values: Values, count: int, seed: Any, smoothed: bool = True
+    ) -> dict:
+        reader = states.Reader(self, self.follow(panel, extra=spot_cells(panel)), values)
+        return reader.draw(count, seed, smoothed=smoothed)
+
+    def draw_factors(
+        self, batch: Any, data: Any, rng: np.random.Generator, x: np.ndarray, smoothed: bool
+    ) -> None:
+        options = {"known": len(data.y), "places": np.zeros((len(data.y), 0)), "rng": rng}
+        self.likelihood().batch_paths(batch, data, Outputs(states=x), smoothed=smoothed, **options)
+
+    def state_space(self, panel: Panel, params: Params) -> Iterator[Step]:
+        return field_steps(self, panel, params)
+
+    def degrees_of_freedom(self, params: Params) -> tuple[float, float]:
+        return (params["factor_dof"], params["error_dof"]) if self.shocks else (np.inf, np.inf)
+
+    def forecast_moments(
+        self, panel: Panel, ahead: Panel, values: Values, other: Any = None
+    ) -> dict[str, Normals]:
+        return {"price": moments.forecast_moments(self, panel, ahead, values, other)}
 
     def forecast(
         self, panel: Panel, ahead: Panel, values: Values, count: int, seed: Any, other: Any = None

@@ -74,6 +74,11 @@ class ErrorField:
         """Return the part of s that dies away with maturity."""
         return p["error_front_sd"] * pt.exp(-tau / p["error_front_span"])
 
+    def front_share(self, values: Values, tau: np.ndarray) -> np.ndarray:
+        """Return the share of s that dies away with maturity, as (draws, maturities)."""
+        front = values["error_front_sd"] * np.exp(-tau[:, None] / values["error_front_span"])
+        return (front / (values["error_sd"] + front)).T
+
     def distance(self, p: Params, inputs: Mapping[str, Tensor]) -> Tensor:
         """Return minus the log of the correlation across each gap."""
         if not self.harmonics:

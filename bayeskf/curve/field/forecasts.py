@@ -14,7 +14,7 @@ from bayeskf.curve.field.mixtures import mixing_variances
 from bayeskf.curve.field.positions import axis_of, neighbours_of
 from bayeskf.curve.field.states import Chunk, Reader
 from bayeskf.curve.system import side_by_side, signal, spot_cells
-from bayeskf.data import Panel
+from bayeskf.data import Panel, with_covariate_values
 from bayeskf.jit import compiler
 
 
@@ -25,7 +25,8 @@ def forecast(
     known, steps = len(panel), len(ahead) - len(panel)
     if other is None and axis_of(ahead.grid, known).slides:
         other = Cells(ahead.grid.maturities[known:], ahead.grid.expiries[known:])
-        ahead = own if (own := panel.ahead(steps)).dates.equals(ahead.dates) else ahead
+        if (own := panel.ahead(steps)).dates.equals(ahead.dates):
+            ahead = with_covariate_values(own, ahead.grid.covariates)
     if other is not None:
         return _forecast_others(engine, ahead, values, count, seed, other)
     reader = Reader(engine, engine.follow(ahead, steps, spot_cells(ahead)), values, known)

@@ -37,7 +37,7 @@ class FieldLikelihood(Likelihood):
     def shapes(self, tables: FieldTables, data: FieldData) -> dict[str, list[tuple]]:
         (dates, n), m, student = data.y.shape, self.factors, len(tables.dof) > 0
         variances = [m + 2] if len(tables.front) else [0, m + 1]
-        return factor_shapes(m, data.y.shape, data) | {
+        return factor_shapes(m, data.y.shape, tables, data) | {
             "scale": [tables.curve.shape[1:]],
             "decay": [(2, tables.transition.shape[1])],
             "correlation": [(2, None)],
@@ -73,6 +73,7 @@ class FieldLikelihood(Likelihood):
         *,
         known: int,
         free: bool = True,
+        smoothed: bool = True,
         weights: Any = ((),),
         places: Any = ((),),
         rng: np.random.Generator | None = None,
@@ -85,10 +86,12 @@ class FieldLikelihood(Likelihood):
             How many dates are given. The rest are predicted.
         free : bool
             Whether each of those follows from the draws before it, or from the data.
+        smoothed : bool
+            Whether ``out.states`` are given all the quotes, or those up to each date.
         weights : array (sums, N)
             The sums whose laws ``out.laws`` holds.
         places : array (dates, places)
-            Where ``out.states`` and ``out.means`` give the field.
+            Where ``out.states``, ``out.means`` and ``out.last`` give the field.
         """
         count = max(1, *(len(x) for x in (out.quotes, out.laws, out.states, out.logs)))
         arguments = np.array(weights, float, order="C"), np.array(places, np.int32, order="C")
@@ -99,6 +102,7 @@ class FieldLikelihood(Likelihood):
             count,
             int(known),
             free,
+            smoothed,
             *arguments,
             rng or np.random.default_rng(0),
             tuple(out),

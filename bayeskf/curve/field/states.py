@@ -104,19 +104,30 @@ class Reader:
         return dataset.assign({name: ("date", x[0]) for name, x in paths.items()})
 
     def draw(
-        self, count: int, seed: Any, drawn: int = 0, finish: Callable[[Chunk], None] | None = None
+        self,
+        count: int,
+        seed: Any,
+        drawn: int = 0,
+        finish: Callable[[Chunk], None] | None = None,
+        smoothed: bool = True,
     ) -> dict[str, np.ndarray]:
         """Return paths of the states. The quotes of the last ``drawn`` dates are drawn first."""
         engine, prepared, values = self.engine, self.followed.prepared, self.values
         names = *engine.state_names, "spot", *engine.volatility_names
         result = {name: np.empty((count, len(self.places))) for name in names}
-        options = {"known": len(prepared.data.y) - drawn, "places": self.places}
+        options = {
+            "known": len(prepared.data.y) - drawn,
+            "places": self.places,
+            "smoothed": smoothed,
+        }
 
         def work(batch: Any, rows: slice, rng: np.random.Generator) -> None:
             draws = values if batches.count(values) == 1 else batches.take(values, rows)
             out = self.room(rows.stop - rows.start, drawn)
             engine.likelihood().batch_paths(batch, prepared.data, out, rng=rng, **options)
-            paths = engine.curve.by_name(out.states) | {"spot": self.spot(draws, batch, out.states)}
+            x = out.states[:, :, : self.factors]
+            x = engine.curve.unshifted(x, batch, prepared.data.covariates)
+            paths = engine.curve.by_name(x) | {"spot": self.spot(draws, batch, out.states)}
             for name, x in (paths | self.volatilities(draws, batch, out.logs)).items():
                 result[name][rows] = x
             if finish:

@@ -17,6 +17,7 @@ from bayeskf.curve.kernels.kalman_steps import (
     absorb,
     absorb_reverse,
     absorbed_covariance,
+    add_forcing,
     predict,
     predict_reverse,
     stiffness,
@@ -187,6 +188,7 @@ def run_forward(
     work: tuple[Array, Array],
     tape: Array,
     terms: Array,
+    means: Array,
 ) -> int:
     """Filter from a predicted date while ``fast`` holds; return the next date, predicted.
 
@@ -237,10 +239,13 @@ def run_forward(
         copy_moments(a, U, saved[2 * n + 2], saved[n:], K)
         for j in range(n + 1):
             saved[2 * n + 3, j] = shared[j]
+        for j in range(len(M)):
+            means[t, j] = a[j]
         t += 1
         if t < len(terms):
             shift(M, K, a, P, K)
             predict(M, tables.transition, data.step[t], a, P, K)
+            add_forcing(len(M), tables.forcing, data.covariates, t, data.step[t], a)
     copy_moments(a, P, state[0], state[1], K)
     return t
 

@@ -6,6 +6,7 @@ state, and correlated errors without lags are in it once.
 
 from typing import NamedTuple
 
+from bayeskf.curve.kernels.kalman_steps import add_forcing
 from bayeskf.curve.kernels.tables import LinearData, LinearTables, error_covariance, target_at
 from bayeskf.jit.arrays import zeros
 from bayeskf.jit.compiler import allocating, helper
@@ -45,13 +46,16 @@ def companion_form(tables: LinearTables) -> Companion:
 
 
 @helper
-def set_transition(tables: LinearTables, s: int, c: Array, G: Array, W: Array) -> None:
-    """Write the factors' blocks of (c, G, W) for step s."""
-    transition, m = tables.transition, tables.start.shape[1]
+def set_transition(
+    tables: LinearTables, data: LinearData, t: int, c: Array, G: Array, W: Array
+) -> None:
+    """Write the factors' blocks of (c, G, W) for the step into date t."""
+    transition, m, s = tables.transition, tables.start.shape[1], data.step[t]
     for i in range(m):
         c[i] = transition[i, s]
         for j in range(m):
             G[i, j], W[i, j] = transition[m + i * m + j, s], transition[m + m * m + i * m + j, s]
+    add_forcing(m, tables.forcing, data.covariates, t, s, c)
 
 
 @helper

@@ -3,8 +3,8 @@
 Differencing removes the autoregression (see `differences`), so that away from holes the state is
 m (p + 1) long however many contracts there are. ``common`` and ``dense`` are never both given.
 
-The record is r = dl/dx for every date (T, m) and, when no gradient is asked for, the last
-filtered mean and covariance of (x[T], v[T], ..., v[T-p+1]).
+The record is r = dl/dx for every date (T, m). When no gradient is asked for, it is the filtered
+means, and the last filtered mean and covariance of (x[T], v[T], ..., v[T-p+1]).
 """
 
 import math
@@ -29,7 +29,13 @@ from bayeskf.curve.kernels.differences import (
     shift_reverse,
 )
 from bayeskf.curve.kernels.general_update import condition, condition_reverse, joint_workspace
-from bayeskf.curve.kernels.kalman_steps import predict, predict_reverse, start_reverse
+from bayeskf.curve.kernels.kalman_steps import (
+    add_forcing,
+    forcing_gradient,
+    predict,
+    predict_reverse,
+    start_reverse,
+)
 from bayeskf.curve.kernels.quotes import pack_tables, pack_tables_reverse, packed_zeros
 from bayeskf.curve.kernels.tables import (
     DATA_TYPES,
@@ -75,9 +81,8 @@ def correlated_kernel(factors: int, lags: int) -> compiler.Kernel:
         t, position = np.intp(0), 0  # a literal would have every callee compiled twice
         while t < dates:
             if fast[t]:
-                t = run_forward(
-                    sizes, tables, packed, data, precision, t, fast, state, (B, X), run_tape, terms
-                )
+                room = (B, X), run_tape, terms, scores
+                t = run_forward(sizes, tables, packed, data, precision, t, fast, state, *room)
                 continue
             n = lagged + carried[t]
             if gradient:
@@ -87,9 +92,12 @@ def correlated_kernel(factors: int, lags: int) -> compiler.Kernel:
             if not math.isfinite(terms[t]):
                 terms[t] = -np.inf
                 return terms, grads, (scores, zeros((0, 0)))
+            for j in range(factors):
+                scores[t, j] = a[j]
             t += 1
             if t < dates:
                 predict(M, tables.transition, data.step[t], a, P, lagged + carried[t])
+                add_forcing(len(M), tables.forcing, data.covariates, t, data.step[t], a)
         if not gradient:
             last = last_errors(factors, tables, data, a, P, lagged + carried[dates])
             return terms, grads, (scores, last)
@@ -133,6 +141,7 @@ def correlated_kernel(factors: int, lags: int) -> compiler.Kernel:
                 scores[t, j] = r[j]
             t -= 1
         start_reverse(r, N, grads.start)
+        forcing_gradient(data.covariates, data.step, scores, grads.forcing)
         pack_tables_reverse(M, sums.tables, grads)
         precision_reverse(precision, sums.profile, grads)
         _errors_reverse(r[lagged:], N[lagged:, lagged:], dV, tables.common, grads)

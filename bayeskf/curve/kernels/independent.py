@@ -3,7 +3,8 @@
 A date is absorbed whole, in information form. Where that would lose digits (a wide start, a tiny
 or zero error variance) its quotes enter one at a time, by Potter's square-root update.
 
-The record is r = dl/da for every date (T, m), and the last filtered mean and covariance (1 + m, m).
+The record is r = dl/da for every date (T, m), or the filtered means when no gradient is asked for;
+and the last filtered mean and covariance (1 + m, m).
 """
 
 import math
@@ -14,6 +15,8 @@ import numpy as np
 from bayeskf.curve.kernels.kalman_steps import (
     absorb,
     absorb_reverse,
+    add_forcing,
+    forcing_gradient,
     predict,
     predict_reverse,
     start_reverse,
@@ -87,14 +90,18 @@ def independent_kernel(factors: int) -> compiler.Kernel:
         packed, determinants = pack_tables(M, tables), empty(dates)
         for t in range(dates):
             determinants[t] = 1.0
-        defined = _forward(M, tables, packed, data, gradient, tape, work, terms, determinants, last)
+        record = scores, last
+        defined = _forward(
+            M, tables, packed, data, gradient, tape, work, terms, determinants, record
+        )
         for t in range(dates):  # a call inside the filter would empty its registers
             terms[t] -= 0.5 * math.log(determinants[t])
         if defined and gradient:
             d_packed = packed_zeros(tables)
             _reverse(M, tables, packed, data, tape, work, grads, d_packed, scores)
             pack_tables_reverse(M, d_packed, grads)
-        return terms, grads, (scores, last)
+            forcing_gradient(data.covariates, data.step, scores, grads.forcing)
+        return terms, grads, record
 
     what = f"the Kalman filter for {factors} factors"
     return compiler.kernel(independent, what, TABLE_TYPES, DATA_TYPES)
@@ -130,9 +137,9 @@ def _forward(
     work: tuple,
     terms: Array,
     determinants: Array,
-    last: Array,
+    record: tuple,
 ) -> bool:
-    m = len(M)
+    m, (means, last) = len(M), record
     transition, start, variance = tables.transition, tables.start, tables.variance
     vectors, matrices, sequential = tape
     noise = work[0]
@@ -143,6 +150,7 @@ def _forward(
     for t in range(len(terms)):
         if t:
             predict(M, transition, data.step[t], a, P, M)
+            add_forcing(m, tables.forcing, data.covariates, t, data.step[t], a)
         S, g = matrix(M), vector(M)
         deviance = _information(M, packed, data, noise, t, a, S, g)
         row = t if keep else 0
@@ -165,6 +173,8 @@ def _forward(
             terms[t], determinants[t] = -np.inf, 1.0
             return False
         terms[t] = -0.5 * deviance
+        for j in range(m):
+            means[t, j] = a[j]
     copy_moments(a, P, last[0], last[1:], M)
     return True
 

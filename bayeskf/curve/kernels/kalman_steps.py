@@ -6,7 +6,7 @@ A reverse step carries (r, N), where dl/da = r and dl/dP = (r r' - N) / 2 (Durbi
 
 import numpy as np
 
-from bayeskf.jit.compiler import inlined
+from bayeskf.jit.compiler import helper, inlined
 from bayeskf.jit.matrices import (
     Array,
     Size,
@@ -75,6 +75,37 @@ def predict_reverse(
                 entry = fma(-N[i, k], P[j, k], entry)
             d_transition[m + i * m + j, s] += entry
     _times_transition(M, transition, s, N.T, n, False)
+
+
+@inlined
+def add_forcing(m: int, forcing: Array, covariates: Array, t: int, step: int, a: Array) -> None:
+    """Add U u[t] to the first m entries of a predicted mean, unless there is no table U."""
+    if len(forcing):
+        count, s = covariates.shape[1], np.uintp(step)
+        for i in range(m):
+            total = 0.0
+            for k in range(count):
+                total = fma(forcing[np.uintp(i * count + k), s], covariates[t, k], total)
+            a[i] += total
+
+
+@inlined
+def add_forcing_reverse(
+    m: int, covariates: Array, t: int, step: int, r: Array, d_forcing: Array
+) -> None:
+    """Add to the gradient of U, given that of the predicted mean."""
+    if len(d_forcing):
+        count, s = covariates.shape[1], np.uintp(step)
+        for i in range(m):
+            for k in range(count):
+                d_forcing[np.uintp(i * count + k), s] += r[i] * covariates[t, k]
+
+
+@helper
+def forcing_gradient(covariates: Array, step: Array, scores: Array, d_forcing: Array) -> None:
+    """Add up the gradient of U, given that of every date's predicted mean."""
+    for t in range(1, len(scores) if len(d_forcing) else 0):
+        add_forcing_reverse(scores.shape[1], covariates, t, step[t], scores[t], d_forcing)
 
 
 @inlined

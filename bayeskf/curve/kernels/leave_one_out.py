@@ -72,7 +72,7 @@ def _forward(
     n, z, Pz = len(a), vectors[0], vectors[1]
     for t in range(len(data.y)):
         if t:
-            set_transition(tables, data.step[t], c, G, W)
+            set_transition(tables, data, t, c, G, W)
             _congruence(G, a, P, Pz, scratch)
             for i in range(n):
                 a[i] += c[i]
@@ -150,7 +150,7 @@ def _backward(
         if wanted and by_date:
             out[t - first, 0] = _block_density(D, u, seen)
         if t:
-            set_transition(tables, data.step[t], c, G, W)
+            set_transition(tables, data, t, c, G, W)
             _congruence(G.T, r, N, Nk, scratch)
 
 

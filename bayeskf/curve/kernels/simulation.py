@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from bayeskf.curve.kernels.companion import companion_form
+from bayeskf.curve.kernels.kalman_steps import add_forcing
 from bayeskf.curve.kernels.tables import LinearData, LinearTables, error_covariance
 from bayeskf.jit.arrays import zeros
 from bayeskf.jit.compiler import allocating, call_kernel, draw_of
@@ -25,25 +26,25 @@ def paths(
         _simulate(draw_of(batch, source), data, laws[source], rng, x[draw], y[draw])
 
 
-def add_smoothed_means(
-    kernel: int, batch: LinearTables, data: LinearData, quotes: Array, x: Array
+def add_conditional_means(
+    kernel: int, batch: LinearTables, data: LinearData, quotes: Array, smoothed: bool, x: Array
 ) -> None:
-    """Add to x (draws, T, m) the smoothed means of the factors given quotes (draws, T, N).
+    """Add to x (draws, T, m) the factors' smoothed or filtered means given quotes (draws, T, N).
 
-    The tables must have no intercepts. The means are P r on the first date, and afterwards
+    The tables must have no intercepts. The smoothed means are P r on the first date, and afterwards
     G (the last mean) + W r, where r is the kernel's record.
     """
     m, means = x.shape[2], zeros((2, x.shape[2]))
     for draw in range(len(x)):
         tables = draw_of(batch, draw if len(batch.start) > 1 else 0)
-        given = LinearData(quotes[draw], data.maturity, data.expiry, data.step)
-        r = call_kernel(kernel, tables, given, True)[2][0]
+        given = LinearData(quotes[draw], data.maturity, data.expiry, data.step, data.covariates)
+        r = call_kernel(kernel, tables, given, smoothed)[2][0]
         start, transition = tables.start, tables.transition
         for t in range(len(r)):
             now, s = t % 2, data.step[t]
             for i in range(m):
-                mean = 0.0
-                for j in range(m):
+                mean = 0.0 if smoothed else r[t, i]
+                for j in range(m if smoothed else 0):
                     if t:
                         mean += transition[m + i * m + j, s] * means[1 - now, j]
                         mean += transition[m + m * m + i * m + j, s] * r[t, j]
@@ -57,8 +58,8 @@ def add_smoothed_means(
 def _simulate(
     tables: LinearTables, data: LinearData, law: Array, rng: np.random.Generator, x: Array, y: Array
 ) -> None:
-    curve, season, transition, start, variance, common, dense, ar, _ = tables
-    _, maturity, expiry, step = data
+    curve, season, transition, start, variance, common, dense, ar, _, forcing = tables
+    _, maturity, expiry, step, covariates = data
     m, (contracts, lags) = start.shape[1], ar.shape
     n, given = m + contracts * lags, law.shape[1]
     P = companion_form(tables).P
@@ -91,6 +92,8 @@ def _simulate(
                     x[t, i] += transition[m + i * m + j, s] * state[j]
                 for j in range(i + 1):
                     x[t, i] += roots[s, i, j] * noise[j]
+        if s >= 0:
+            add_forcing(m, forcing, covariates, t, s, x[t])
         for i in range(m):
             state[i] = x[t, i]
         shared = rng.standard_normal() if len(common) else 0.0

@@ -41,7 +41,7 @@ def smooth(tables: LinearTables, data: LinearData) -> Smoothed:
     filtered = zeros((dates, m, n))
     for t in range(dates):
         if t:
-            set_transition(tables, data.step[t], c, G, W)
+            set_transition(tables, data, t, c, G, W)
             cholesky(W, root, n)
             a = _predict(c, G, root, a, C, back[t])
         _report(a, C, means[PREDICTED, t], covs[PREDICTED, t])

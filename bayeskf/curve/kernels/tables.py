@@ -1,6 +1,6 @@
 """The arrays that describe a linear Gaussian model to its kernels.
 
-    y[t, i] = d + Z x[t] + season + v[t, i]        x[t] = c + G x[t-1] + w,  Var w = W
+    y[t, i] = d + Z x[t] + season + v[t, i]        x[t] = c + U u[t] + G x[t-1] + w,  Var w = W
     v[t] = sum_k ar[:, k] v[t-1-k] + eps           Var eps = diag(variance) + common common' + dense
 
 Maturities, expiries and steps repeat, so each has a table of its distinct values and an index.
@@ -27,6 +27,7 @@ class LinearTables(NamedTuple):
     dense: Any  # (N, N)
     ar: Any  # (N, p)
     stationary: Any  # (N p, N p): covariance of (v[t], ..., v[t-p+1])
+    forcing: Any  # (m K, steps): U
 
 
 class LinearData(NamedTuple):
@@ -36,10 +37,11 @@ class LinearData(NamedTuple):
     maturity: Any  # (T, N): column of curve, -1 at a hole
     expiry: Any  # (T, N): entry of season
     step: Any  # (T,): column of transition that leads to this date; -1 on the first
+    covariates: Any  # (T, K): u, as `bayeskf.curve.covariates` lays it out
 
 
-TABLE_TYPES = LinearTables(*floats(2, 1, 2, 2, 1, 1, 2, 2, 2))
-DATA_TYPES = LinearData(*floats(2), *indices(2, 2, 1))
+TABLE_TYPES = LinearTables(*floats(2, 1, 2, 2, 1, 1, 2, 2, 2, 2))
+DATA_TYPES = LinearData(*floats(2), *indices(2, 2, 1), *floats(2))
 
 
 @inlined

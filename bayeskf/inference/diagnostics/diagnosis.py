@@ -16,6 +16,7 @@ import pandas as pd
 from bayeskf.core.engine import Engine, Remedies, first_quoted
 from bayeskf.exceptions import listing
 from bayeskf.inference.diagnostics import residual_tests as tests
+from bayeskf.inference.diagnostics.outliers import outlier_findings
 
 _UNMOVED = 0.7  # the posterior's interquartile range, as a share of the prior's
 
@@ -78,6 +79,7 @@ def diagnose(fit: Any) -> Diagnosis:
     correlation = z.iloc[first:].corr(min_periods=10)
     findings = [*fit.warnings, *_season(fit, z.to_numpy(), first)]
     findings += _by_contract(engine.remedies, table) + _across_contracts(fit, z.iloc[first:])
+    findings += outlier_findings(fit)
     ratio, notes = fit.prior_ratio(), []
     if ratio is not None and (ratio > _UNMOVED).any():
         notes.append(

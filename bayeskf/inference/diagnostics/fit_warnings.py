@@ -15,6 +15,7 @@ def model_warnings(fit: Any, robust: bool = False) -> list[str]:
     """Return the reasons to doubt a fit that do not depend on how it was found."""
     engine = fit.model.engine
     found = engine.fit_warnings(fit.panel, batches.single(fit.params), robust)
+    found += engine.covariate_warnings(fit.panel)
     if fit.panel.spot is not None and not engine.uses_spot:
         found.append(
             f"The panel's spot prices do not enter this fit: {type(fit.model).__name__} reads the "

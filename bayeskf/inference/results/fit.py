@@ -6,19 +6,22 @@ from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import special
 
 from bayeskf.core import batches
 from bayeskf.core.batches import Values
-from bayeskf.core.checks import require_panel
+from bayeskf.core.checks import one_of, require_panel, whole_number
 from bayeskf.core.model import Model
 from bayeskf.data import Panel, panel_to_dataset
 from bayeskf.data.grid import date_label
+from bayeskf.exceptions import ModelError
 from bayeskf.inference.diagnostics.diagnosis import Diagnosis, diagnose
+from bayeskf.inference.diagnostics.outliers import outlier_table
 from bayeskf.inference.results import storage
-from bayeskf.inference.results.schedule import schedule
+from bayeskf.inference.results.schedule import curve_cells, schedule, with_future_covariates
 from bayeskf.inference.results.selection import Selection
 from bayeskf.serialization.spec import to_spec
 
@@ -56,7 +59,9 @@ class Fit:
         """Return a row for each free parameter and each derived quantity."""
         raise NotImplementedError
 
-    def states(self, *, draws: int | None = None, seed: Any = None) -> xr.Dataset:
+    def states(
+        self, *, draws: int | None = None, seed: Any = None, filtered: bool = False
+    ) -> xr.Dataset:
         """Return draws of each factor and of the ``spot`` price, given all the quotes.
 
         A posterior gives one path for each of its draws, and an estimate 1,000 at its parameters.
@@ -67,11 +72,48 @@ class Fit:
         draws : int, optional
             How many in all. By default, fewer only if the result would pass 1 GB.
         seed : int or Generator, optional
+        filtered : bool
+            Draw each date's states given the quotes up to that date alone. The draws are then not
+            paths, so take no changes from them. The parameters are still those of the whole fit.
         """
-        width = self.model.engine.state_width(self.panel)
+        one_of("filtered", filtered, False, True)
+        engine = self.model.engine
+        width = engine.state_width(self.panel)
         chosen = self.select_draws(draws, len(self.panel) * width, uncertain=False)
-        arrays = self.model.engine.state_draws(self.panel, chosen.values, chosen.count, seed)
+        arrays = engine.state_draws(self.panel, chosen.values, chosen.count, seed, not filtered)
         return chosen.dataset(arrays, self.panel.dates, self.panel.contracts)
+
+    def curve(
+        self, maturities: Any, dates: Any = None, *, draws: int | None = None, seed: Any = None
+    ) -> xr.DataArray:
+        """Return draws of the fitted curve at any maturities, given all the quotes.
+
+        These are prices without their errors, an error field's included. They come from the draws
+        of the parameters and states that `states` takes.
+
+        Parameters
+        ----------
+        maturities : float or list of float
+            In years.
+        dates : date or list of dates, optional
+            Some of the panel's, where "2021-03" stands for all in that month. By default, the last.
+        draws : int, optional
+            How many in all. By default, fewer than the fit has only if the result would pass 1 GB.
+        seed : int or Generator, optional
+
+        Returns
+        -------
+        xarray.DataArray
+            Prices by chain, draw, date and maturity.
+        """
+        rows, cells = curve_cells(self.panel, maturities, dates)
+        chosen = self.select_draws(draws, cells.maturities.size, uncertain=False)
+        arguments = self.panel, chosen.values, chosen.count, seed, rows, cells
+        prices = {"price": self.model.engine.curve_draws(*arguments)}
+        years = pd.Index(cells.maturities[0], name="maturity")
+        return chosen.dataset(prices, self.panel.dates[rows], years)["price"].assign_coords(
+            maturity=years
+        )
 
     def forecast(
         self,
@@ -81,6 +123,7 @@ class Fit:
         maturities: Any = None,
         draws: int | None = None,
         parameter_uncertainty: bool = True,
+        covariates: Any = None,
     ) -> xr.Dataset:
         """Return draws of future curves, with parameter, state and measurement uncertainty.
 
@@ -100,6 +143,10 @@ class Fit:
         parameter_uncertainty : bool
             False holds the parameters at the estimate, or at the posterior's central draw. An
             estimate draws them from its normal approximation, unless it lies on a ridge.
+        covariates : DataFrame, dict, path or "last", optional
+            The future values of the model's covariates, which it cannot do without: a frame by
+            date, of which each date takes the last known value; a number, or one for each step,
+            by name; or "last" to hold each at its last value. The forecast takes them as certain.
 
         Returns
         -------
@@ -108,6 +155,7 @@ class Fit:
             and the coordinate ``maturity``. A `Spread` model adds ``spread_price``.
         """
         ahead, other, contracts = schedule(self.panel, steps, maturities)
+        ahead = with_future_covariates(self.model.engine, self.panel, ahead, covariates)
         chosen = self.select_draws(
             draws, steps * (len(contracts) + 5), uncertain=parameter_uncertainty, central=True
         )
@@ -122,6 +170,45 @@ class Fit:
         years = other[0] if other else ahead.grid.maturities[len(self.panel) :].copy()
         result.attrs["parameter_uncertainty"] = int(batches.count(chosen.values) > 1)
         return result.assign_coords(maturity=(("date", "contract"), years))
+
+    def forecast_moments(
+        self,
+        steps: int,
+        *,
+        maturities: Any = None,
+        parameter_uncertainty: bool = True,
+        covariates: Any = None,
+    ) -> xr.Dataset:
+        """Return the exact mean and sd of `forecast`, on the model's scale, with no simulation.
+
+        That scale is the log price for a curve model. The moments are exact at each draw of the
+        parameters, and are those of the mixture over the draws. Under moving variances they exist
+        for one step only, and `Surface` has none. The arguments are those of `forecast`.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``mean`` and ``sd`` (date, contract), and the coordinate ``maturity``. For a `Spread`
+            model they are of prices, and it adds ``spread_mean`` and ``spread_sd``.
+        """
+        engine, known = self.model.engine, len(self.panel)
+        ahead, other, contracts = schedule(self.panel, steps, maturities)
+        ahead = with_future_covariates(engine, self.panel, ahead, covariates)
+        values = self.select_draws(
+            None, steps * (len(contracts) + 5), uncertain=parameter_uncertainty, central=True
+        ).values
+        years = other[0] if other else ahead.grid.maturities[known:].copy()
+        result = xr.Dataset(
+            coords={"date": ahead.dates[known:], "maturity": (("date", "contract"), years)},
+            attrs={"scale": "log" if engine.log_scale else "price"},
+        )
+        for name, (mean, sd) in engine.forecast_moments(self.panel, ahead, values, other).items():
+            columns = contracts if name == "price" else engine.prepare(self.panel).columns
+            dims, prefix = ("date", str(columns.name)), name.removesuffix("price")
+            result[f"{prefix}mean"] = dims, mean.mean(axis=0)
+            result[f"{prefix}sd"] = dims, np.sqrt(np.mean(sd**2, axis=0) + mean.var(axis=0))
+            result.coords[dims[1]] = columns.to_numpy(str)
+        return result
 
     def residuals(self) -> xr.Dataset:
         """Return residuals at the estimate, or at the posterior's central draw.
@@ -143,6 +230,34 @@ class Fit:
             arrays["pit"] = special.ndtr(arrays["innovation"] / arrays["innovation_sd"])
         coords = {"date": self.panel.dates, str(columns.name): columns.to_numpy(str)}
         return xr.Dataset({name: (tuple(coords), x) for name, x in arrays.items()}, coords)
+
+    def outliers(self, count: int | None = 20) -> pd.DataFrame:
+        """Return the largest auxiliary residuals, which tell a bad quote from a jump in a factor.
+
+        Each is the t statistic of an error in that one quote, or of a jump in that one factor into
+        that date, given all the data (Harvey and Koopman, 1992). They are taken at the estimate, or
+        at the posterior's central draw. One fault raises its neighbours' residuals too, so each row
+        allows for the other rows whose ``p_value`` is below 0.05.
+
+        Parameters
+        ----------
+        count : int or None
+            How many rows at most. None gives every quote and factor, allowing for no other.
+
+        Returns
+        -------
+        DataFrame
+            Worst first: the ``date``; ``what``, a contract or a factor; the ``residual``; its
+            ``p_value``, with Bonferroni's adjustment for all that were tested; its ``kind``,
+            "quote" or "jump"; and its estimated ``size`` on the model's scale.
+        """
+        table = outlier_table(self, None if count is None else whole_number("count", count, 1))
+        if table is None:
+            raise ModelError(
+                f"{type(self.model).__name__} has no auxiliary residuals, which need a model that "
+                "is linear in its factors. Use residuals(), or fit a curve model."
+            )
+        return table
 
     def diagnose(self) -> Diagnosis:
         """Check the fit and the model's assumptions; say what is wrong and what to try."""

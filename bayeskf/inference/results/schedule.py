@@ -1,13 +1,15 @@
-"""The dates and the contracts of a forecast."""
+"""The dates, contracts and covariates of a forecast, and those of a fitted curve."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayeskf.core.engine import Cells
-from bayeskf.data import Panel
-from bayeskf.exceptions import DataError
+from bayeskf.core.engine import Cells, Engine
+from bayeskf.data import Panel, with_covariate_values
+from bayeskf.data.covariates import HELD, future_values
+from bayeskf.data.selection import select_rows
+from bayeskf.exceptions import DataError, ModelError, listing
 
 
 def schedule(panel: Panel, steps: int, maturities: Any) -> tuple[Panel, Cells | None, pd.Index]:
@@ -47,3 +49,47 @@ def _continued(panel: Panel, dates: pd.Index) -> Panel:
         return usual
     held = np.tile(usual.grid.maturities[len(panel)], (len(dates), 1))
     return panel.ahead(len(dates), pd.DataFrame(held, dates, panel.contracts))
+
+
+def with_future_covariates(engine: Engine, panel: Panel, ahead: Panel, source: Any) -> Panel:
+    """Return a continued panel with the covariates that a forecast was given, or refuse."""
+    dates, past = ahead.dates[len(panel) :], panel.grid.covariates
+    needed = engine.covariates_needed(len(dates))
+    if source is None and needed:
+        raise ModelError(
+            f"This forecast depends on future values of {listing(map(repr, needed))}. Pass "
+            f"covariates=, as a frame by date or a dict of numbers, or {HELD!r} to hold each at "
+            "its last value."
+        )
+    held = isinstance(source, str) and source == HELD
+    if not (source is None or held or engine.covariate_names):
+        raise ModelError(
+            f"covariates= was given, but {engine.model!r} has none, so the values would be ignored."
+        )
+    if held or not needed:
+        return ahead
+    future = future_values(dates, {name: past[name][-1] for name in needed}, needed, source)
+    return with_covariate_values(ahead, {k: np.r_[past[k], x] for k, x in future.items()})
+
+
+def curve_cells(panel: Panel, maturities: Any, dates: Any) -> tuple[np.ndarray, Cells]:
+    """Return the rows of some of a panel's dates, and contracts of these maturities on each."""
+    try:
+        years = np.atleast_1d(np.asarray(maturities, float))
+    except (TypeError, ValueError) as error:
+        raise DataError(f"maturities must be numbers, in years: {error}") from error
+    if years.ndim > 1 or not len(years) or not np.all((years >= 0) & (years < np.inf)):
+        raise DataError(f"maturities must be a list of years, none negative; got {maturities!r}.")
+    rows = np.array([len(panel) - 1]) if dates is None else _rows_of(panel.dates, dates)
+    # A maturity's year has 365 days, and that of a season 365.25.
+    stretch = 365 / 365.25 if isinstance(panel.dates, pd.DatetimeIndex) else 1
+    expiries = panel.grid.times[rows, None] + stretch * years
+    return rows, Cells(np.tile(years, (len(rows), 1)), expiries)
+
+
+def _rows_of(index: pd.Index, dates: Any) -> np.ndarray:
+    """Return the rows of some dates. "2021" stands for all those of that year."""
+    listed = list(dates) if pd.api.types.is_list_like(dates) else [dates]
+    if not listed:
+        raise DataError("dates is empty. Leave it out for the last date.")
+    return np.concatenate([np.arange(len(index))[select_rows(index, x, x)] for x in listed])

@@ -257,7 +257,7 @@ def _update(
     """Write a date's moments; return e' F^-1 e, and log |F| less that of the scales."""
     now, form = moments_at(work.tape, work.offsets[t], n), quadratic_in(work.scratch, n)
     last = moments_of(M, data, work, max(t - 1, 0))
-    predict(M, tables, data.step[t], work.logs[t], last, kept, now)
+    predict(M, tables, data, t, work.logs[t], last, kept, now)
     chain, logs = _links(M, tables, data, work, t, noise, now, kept)
     distance, levels = sum_squares(chain, form), count + data.carried[t] - data.changes[t]
     logs += data.changes[t] * math.log(noise.shock)
@@ -380,8 +380,8 @@ def _update_reverse(
             tables.front, data, t, noise, chain, d_log_determinant, grads.front
         )
     d_phi = link_values_reverse(M, data, t, now.mean, kept, noise.phi, chain, d_lookup)
-    step, logs = data.step[t], work.logs[t]
-    predict_reverse(M, tables, step, logs, kept, now, d_mean, d_prior, d_state, d_logs, grads)
+    logs = work.logs[t]
+    predict_reverse(M, tables, data, t, logs, kept, now, d_mean, d_prior, d_state, d_logs, grads)
     return Noise(d_phi, d_shock, d_level, d_front)
 
 

@@ -22,7 +22,7 @@ from bayeskf.curve.field.kernels.filter import (
     new_filter,
 )
 from bayeskf.curve.field.kernels.predictive import Prediction
-from bayeskf.curve.field.kernels.smoother import go_back, report
+from bayeskf.curve.field.kernels.smoother import go_back, last_law, report
 from bayeskf.curve.field.kernels.tables import FieldData, FieldTables
 from bayeskf.jit.arrays import empty
 from bayeskf.jit.blocks import loops_are_short
@@ -41,6 +41,7 @@ class Outputs(NamedTuple):
     parts: Any = np.zeros((0, 0))  # (dates, student.SUMS)
     means: Any = np.zeros((0, 0, 0))  # (2, T, m + places): filtered and smoothed
     covariances: Any = np.zeros((0, 0, 0, 0))  # (2, T, m, m)
+    last: Any = np.zeros((0, 0))  # (1 + m + places, m + places): see `smoother.last_law`
 
 
 @cache
@@ -48,8 +49,9 @@ def field_paths(factors: int) -> Callable:
     """Return the pass for this many factors. It returns whether the likelihood is defined.
 
     Its arguments after the data are the number of paths, how many dates are known, whether the
-    paths run on from their own draws or from the data, the weights of the sums whose laws are
-    wanted, the places where the field is wanted, a generator, and the `Outputs` as a plain tuple.
+    paths run on from their own draws or from the data, whether drawn states are smoothed or
+    filtered, the weights of the sums whose laws are wanted, the places where the field is wanted,
+    a generator, and the `Outputs` as a plain tuple.
     """
     M = size(factors)
 
@@ -59,6 +61,7 @@ def field_paths(factors: int) -> Callable:
         count: int,
         known: int,
         free: bool,
+        smoothed: bool,
         weights: Array,
         places: Array,
         rng: np.random.Generator,
@@ -69,6 +72,7 @@ def field_paths(factors: int) -> Callable:
         work, y = new_filter(M, tables, data), empty((dates, contracts))
         law, state = predictive.new_prediction(M, data, work), empty((1, work.longest))
         fill_lookup(M, tables, work.lookup)
+        filtered = M, tables, data, y, work
         for path in range(count):
             if path and known:
                 read_quotes(M, tables.season, data, y, known - 1, work.lookup)
@@ -83,11 +87,13 @@ def field_paths(factors: int) -> Callable:
             if len(out.logs):
                 _copy_last(work.logs[:dates], out.logs[path])
             if len(out.states):
-                go_back(M, tables, data, y, work, places, rng, out.states[path], empty((0, 0, 0)))
+                go_back(*filtered, places, rng, smoothed, out.states[path], empty((0, 0, 0)))
         _copy_last(work.sums, out.parts)
         if len(out.means):
-            _report_filtered(M, tables, data, y, work, places, state, out)
-            go_back(M, tables, data, y, work, places, rng, out.means[1], out.covariances[1])
+            _report_filtered(*filtered, places, state, out)
+            go_back(*filtered, places, rng, smoothed, out.means[1], out.covariances[1])
+        if len(out.last):
+            last_law(*filtered, places[len(places) - 1], out.last)
         return True
 
     return paths

@@ -9,8 +9,9 @@ import math
 import numpy as np
 
 from bayeskf.curve.field.kernels.chain import Noise
-from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL, SDS, FieldTables
+from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL, SDS, FieldData, FieldTables
 from bayeskf.curve.field.kernels.update import Moments
+from bayeskf.curve.kernels.kalman_steps import add_forcing, add_forcing_reverse
 from bayeskf.jit.blocks import clear
 from bayeskf.jit.compiler import inlined
 from bayeskf.jit.matrices import Array, Size, fma, matrix, vector
@@ -73,14 +74,15 @@ def _size(tables: FieldTables, now: Moments, kept: int) -> float:
 def predict(
     M: Size,
     tables: FieldTables,
-    step: int,
+    data: FieldData,
+    t: int,
     logs: Array,
     last: Moments,
     kept: int,
     now: Moments,
 ) -> None:
     """Write the mean and prior covariance. ``kept`` is the length of this date's own state."""
-    m, a, Q = len(M), now.mean, now.prior
+    m, a, Q, step = len(M), now.mean, now.prior, data.step[t]
     clear(a)
     clear(Q)
     for i in range(m, kept):
@@ -112,13 +114,15 @@ def predict(
             for k in range(m):
                 entry = fma(transition[m + j * m + k, s], Q[i, kept + k], entry)
             Q[i, j] = Q[j, i] = entry
+    add_forcing(m, tables.forcing, data.covariates, t, step, a[0])
 
 
 @inlined
 def predict_reverse(
     M: Size,
     tables: FieldTables,
-    step: int,
+    data: FieldData,
+    t: int,
     logs: Array,
     kept: int,
     now: Moments,
@@ -129,7 +133,7 @@ def predict_reverse(
     grads: FieldTables,
 ) -> None:
     """Write the gradient of the last date's mean above that of its covariance in ``d_state``."""
-    m, a, Q = len(M), now.mean, now.prior
+    m, a, Q, step = len(M), now.mean, now.prior, data.step[t]
     # An asymmetric rounding error would grow from date to date.
     for i in range(len(Q)):
         for j in range(i):
@@ -146,6 +150,7 @@ def predict_reverse(
         tables.transition,
         grads.transition,
     )
+    add_forcing_reverse(m, data.covariates, t, step, d_a[0], grads.forcing)
     G, sd, d_size = matrix(M), vector(M), 0.0
     size = _size(tables, now, kept)
     for i in range(m):

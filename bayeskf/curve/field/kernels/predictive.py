@@ -69,7 +69,7 @@ def prepare(
     loops_are_short()
     (kept, n), now = lengths(M, data, t), moments_of(M, data, work, t)
     last, step = moments_of(M, data, work, max(t - 1, 0)), data.step[t]
-    predict(M, tables, step, work.logs[t], last, kept, now)
+    predict(M, tables, data, t, work.logs[t], last, kept, now)
     factorize(now.prior, block(law.root, 0, n, padded(n)), block(law.root, 0, 0, padded(n)))
     noise = field_noise(M, tables, step, work.logs[t])
     for i in range(n):

@@ -46,10 +46,14 @@ def go_back(
     work: Filter,
     places: Array,
     rng: np.random.Generator,
+    smoothed: bool,
     out: Array,
     covariances: Array,
 ) -> None:
-    """Write a draw of `report` for the last dates, or its mean if covariances are wanted."""
+    """Write a draw of `report` for the last dates, or its mean if covariances are wanted.
+
+    Unless ``smoothed``, each date is drawn from its filtered law alone.
+    """
     loops_are_short()
     m, dates, most, drawn = len(M), len(y), work.longest, not len(covariances)
     state, z = zeros((1, most)), zeros(most)
@@ -57,7 +61,7 @@ def go_back(
     P, spread, half = zeros((most, most)), zeros((most, most)), zeros((most, most))
     for t in range(dates - 1, dates - 1 - len(out), -1):
         (kept, n), now = lengths(M, data, t), moments_of(M, data, work, t)
-        width, known = padded(n), kept if t < dates - 1 else 0
+        width, known = padded(n), kept if smoothed and t < dates - 1 else 0
         R, X = block(work.scratch, 0, n, width), block(work.scratch, n * width, n, width)
         clear(X)
         for i in range(n):
@@ -86,6 +90,29 @@ def go_back(
             state[0, i] = state[0, kept + i]
             for j in range(0 if drawn else n - kept):
                 P[i, j] = P[kept + i, kept + j]
+
+
+@allocating
+def last_law(
+    M: Size, tables: FieldTables, data: FieldData, y: Array, work: Filter, places: Array, out: Array
+) -> None:
+    """Write the mean of the last date's `report` above its covariance."""
+    t, count = len(y) - 1, out.shape[1]
+    kept, now = lengths(M, data, t)[0], moments_of(M, data, work, t)
+    # The report is linear in the state, so a unit step in each entry gives its coefficients.
+    state, moved = zeros((1, work.longest)), zeros((kept + 1, count))
+    for i in range(kept + 1):
+        for j in range(kept):
+            state[0, j] = now.mean[0, j] + now.shift[0, j] + (i == j)
+        report(M, tables, data, y, work, t, state, places, moved[i])
+    for a in range(count):
+        out[0, a] = mean = moved[kept, a]
+        for b in range(count):
+            out[1 + a, b] = 0.0
+            for i in range(kept):
+                for j in range(kept):
+                    weight = (moved[i, a] - mean) * (moved[j, b] - moved[kept, b])
+                    out[1 + a, b] += weight * now.posterior[i, j]
 
 
 @helper

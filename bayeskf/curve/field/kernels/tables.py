@@ -30,6 +30,7 @@ class FieldTables(NamedTuple):
     feedback: Any  # (2, variances): reaction and persistence of each moving log variance
     front: Any  # (maturities,): the share of s that moves with the front's own variance
     proportional: Any  # (1,): W is multiplied by this times the first factor's last mean square
+    forcing: Any  # as in `LinearTables`
 
 
 class FieldData(NamedTuple):
@@ -43,10 +44,11 @@ class FieldData(NamedTuple):
     first_link: Any  # (T + 1,): where each date's links begin
     changes: Any  # (T,): how many of them are changes
     carried: Any  # (T,): how many contracts are in the state
+    covariates: Any  # as in `LinearData`
 
 
-TABLE_TYPES = FieldTables(*floats(2, 1, 2, 2, 1, 2, 2, 1, 2, 2, 1, 1))
-DATA_TYPES = FieldData(*floats(2), *indices(2, 2, 1, 2, 1, 1, 1))
+TABLE_TYPES = FieldTables(*floats(2, 1, 2, 2, 1, 2, 2, 1, 2, 2, 1, 1, 2))
+DATA_TYPES = FieldData(*floats(2), *indices(2, 2, 1, 2, 1, 1, 1), *floats(2))
 
 # A link's contract is at a PLACE on this date: its column if it is quoted, or else N plus its rank
 # among those carried. A change has one BEFORE too, and a level has -1. The KIND is its role plus

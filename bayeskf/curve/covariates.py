@@ -1,0 +1,157 @@
+"""Observed series that shift the factors, or add to their drift.
+
+The kernels filter the shifted factors x[t] + B z[t], on which the prices load. For those, both
+effects are a term of the step into each date, which costs nothing for each quote:
+
+    B z[t] - G B z[t-1] + dt A z[t-1]
+
+So the table ``forcing`` holds (B, -G B, dt A) for each distinct step, and the data's ``covariates``
+hold (z[t], z[t-1], z[t-1]) for each date: the shift covariates twice, and then the drift ones.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayeskf.core.graphs import Tensor
+from bayeskf.core.parameter import Parameter, Params
+from bayeskf.core.priors import Prior
+from bayeskf.core.registry import register_part
+from bayeskf.data.grid import Grid, date_label
+from bayeskf.exceptions import DataError, ModelError, suggest
+
+# Prior sds of what one sd of a covariate does to a log price: at once, and in a year.
+_PRIOR_SD = {"shift": 0.2, "drift": 0.5}
+
+
+@register_part("covariates")
+@dataclass(frozen=True, kw_only=True)
+class Covariates:
+    """log F = d + Z (x[t] + B z[t]) + ..., and x[t] = c + dt A z[t-1] + G x[t-1] + w.
+
+    B is ``covariate_shift`` and A is ``covariate_drift``. Each has a row for each factor and a
+    column for each covariate, in the covariate's own units. The values z come from
+    `Panel.with_covariates`. A fit's states are x, without the shift.
+
+    Parameters
+    ----------
+    shift : list of str
+        The covariates whose level moves the factors on the same date.
+    drift : list of str
+        The covariates whose last value adds to the factors' yearly drift.
+    factors : list of str, optional
+        The factors that they act on. By default, all.
+    """
+
+    shift: tuple[str, ...] = ()
+    drift: tuple[str, ...] = ()
+    factors: tuple[str, ...] | None = None
+
+    def __post_init__(self) -> None:
+        for option in ("shift", "drift", "factors"):
+            if option != "factors" or self.factors is not None:
+                object.__setattr__(self, option, _names(option, getattr(self, option)))
+        if not self.names or self.factors == ():
+            raise ModelError(
+                "Covariates needs a name in shift= or drift=, as in bk.Covariates(shift=['stocks'])"
+                ", and at least one factor to act on."
+            )
+
+    def __repr__(self) -> str:
+        return f"Covariates({', '.join(f'{k}={list(x)}' for k, x in vars(self).items() if x)})"
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Every covariate that is used, once."""
+        return tuple(dict.fromkeys((*self.shift, *self.drift)))
+
+    @property
+    def roles(self) -> dict[str, tuple[str, ...]]:
+        """The covariates under "shift" and under "drift", where there are any."""
+        return {role: names for role in ("shift", "drift") if (names := getattr(self, role))}
+
+    def parameters(
+        self, states: tuple[str, ...], grid: Grid | None = None, unit: float = 1.0
+    ) -> list[Parameter]:
+        """Return the coefficients. Given a panel, their priors are in ``unit`` for each sd of z."""
+        for name in (name for name in self.factors or () if name not in states):
+            raise ModelError(f"The model has no factor {name!r}. {suggest(name, states)}")
+        parameters = []
+        rows = {"moved_factor": self.factors} if self.factors else {"factor": states}
+        for role, names in self.roles.items():
+            z = columns_of(grid, names) if grid else np.zeros((1, len(names)))
+            sd = z.std(axis=0)
+            size = _PRIOR_SD[role] * unit / np.where(sd > 1e-12 * abs(z).max(axis=0), sd, 1)
+            prior, labels = Prior("Normal", mu=0, sigma=size), {**rows, f"{role}_covariate": names}
+            parameters.append(Parameter(f"covariate_{role}", prior, scale=size / 4, labels=labels))
+        return parameters
+
+    def regressors(self, grid: Grid) -> np.ndarray:
+        """Return (z[t], z[t-1], z[t-1]) for each date. The first date's lags are zero."""
+        now, drift = columns_of(grid, self.shift), columns_of(grid, self.drift)
+        return np.hstack([now, np.pad(np.hstack([now, drift])[:-1], ((1, 0), (0, 0)))])
+
+    def _matrix(self, p: Params, role: str, states: tuple[str, ...]) -> Tensor:
+        """Return B or A, with a row of zeros for each factor that is left alone."""
+        if not self.factors:
+            return p[f"covariate_{role}"]
+        given = {name: p[f"covariate_{role}"][k] for k, name in enumerate(self.factors)}
+        return pt.stack([given.get(x, np.zeros(len(getattr(self, role)))) for x in states])
+
+    def table(
+        self, p: Params, states: tuple[str, ...], G: list[Tensor], dt: Tensor
+    ) -> list[Tensor]:
+        """Return the entries of (B, -G B, dt A), row by row, given those of G."""
+        m, entries = len(states), []
+        B, A = (self._matrix(p, x, states) if getattr(self, x) else () for x in ("shift", "drift"))
+        shifts, drifts = range(len(self.shift)), range(len(self.drift))
+        for i in range(m):
+            entries += [B[i][k] for k in shifts]
+            entries += [-sum(G[i * m + j] * B[j][k] for j in range(m)) for k in shifts]
+            entries += [dt * A[i][k] for k in drifts]
+        return entries
+
+    def first_shift(self, p: Params, states: tuple[str, ...], regressors: Tensor) -> Tensor:
+        """Return B z on the first date, given its row of `regressors`."""
+        B = self._matrix(p, "shift", states)
+        return sum(B[:, k] * regressors[k] for k in range(len(self.shift)))
+
+    def shifts(self, forcing: np.ndarray, regressors: np.ndarray, factors: int) -> np.ndarray:
+        """Return B z[t] as (draws, dates, factors), given the draws' tables."""
+        B = forcing[:, :, 0].reshape(len(forcing), factors, -1)[:, :, : len(self.shift)]
+        return regressors[:, : len(self.shift)] @ B.mT
+
+    def steps_needed(self, steps: int) -> dict[str, int]:
+        """Return on how many of a forecast's dates each covariate matters, if on any."""
+        counts = {name: steps - (name not in self.shift) for name in self.names}
+        return {name: count for name, count in counts.items() if count}
+
+
+def columns_of(grid: Grid, names: Sequence[str]) -> np.ndarray:
+    """Return some of a panel's covariates as (T, names), or raise if a value is unknown."""
+    columns = np.empty((len(grid.dates), len(names)))
+    for k, name in enumerate(names):
+        if name not in grid.covariates:
+            have = suggest(name, grid.covariates) + " " if grid.covariates else ""
+            raise DataError(
+                f"The panel has no covariate {name!r}. {have}Attach it with "
+                "panel.with_covariates(frame)."
+            )
+        columns[:, k] = grid.covariates[name]
+        for row in np.flatnonzero(np.isnan(columns[:, k]))[:1]:
+            raise DataError(
+                f"The covariate {name!r} has no value on {date_label(grid.dates[row])}. Attach "
+                "it to the panel that holds that date, with panel.with_covariates(frame)."
+            )
+    return columns
+
+
+def _names(option: str, given: Any) -> tuple[str, ...]:
+    listed = isinstance(given, Collection) and not isinstance(given, str | Mapping | set)
+    names = tuple(given) if listed else (given,)
+    if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
+        raise ModelError(f"{option} must be a list of different names, not {given!r}.")
+    return tuple(map(str, names))

@@ -1,0 +1,108 @@
+"""Find bad quotes and jumps in the factors, and tell them apart."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from bayeskf.core.engine import first_quoted
+from bayeskf.data.grid import date_label
+from bayeskf.inference.diagnostics.auxiliary import Interventions
+from bayeskf.inference.optimizer import one_blas_thread
+
+_LEVEL = 0.05
+# With less of its information left, an intervention is one of those already chosen over again.
+_DISTINCT = 1e-6
+_AT_ONCE = 16  # interventions in one pass over the dates
+_FINDING_LEVEL, _NAMED = 1e-3, 3
+
+
+def outlier_table(fit: Any, count: int | None) -> pd.DataFrame | None:
+    """Implement `Fit.outliers`; None if the model has no auxiliary residuals."""
+    engine, panel, params = fit.model.engine, fit.panel, fit.params
+    if (steps := engine.state_space(panel, params)) is None:
+        return None
+    n, m = panel.shape[1], len(engine.state_names)
+    factor_dof, error_dof = engine.degrees_of_freedom(params)
+    dof = np.r_[np.full(n, error_dof), np.full(m, factor_dof)]
+    with one_blas_thread():
+        found = Interventions(steps, n, m)
+        tested = found.information > 0
+        tested[: first_quoted(panel.grid.prices) + 1, n:] = False  # there is no step to jump in
+        score, information = found.score, found.information * tested
+        if count is not None:
+            critical = stats.t.isf(_LEVEL / 2 / tested.sum(), dof) * np.sqrt(1 - 2 / dof)
+            score, information = _given_the_worst(found, information, critical, count)
+    residuals = _standardized(score, information)
+    order = np.argsort(-abs(residuals), axis=None, kind="stable")
+    cells = rows, which = np.unravel_index(order[information.flat[order] > 0][:count], score.shape)
+    z, nu = residuals[cells], dof[which]
+    table = {
+        "date": panel.dates[rows],
+        "what": np.array([*panel.contracts, *engine.state_names], object)[which],
+        "residual": z,
+        "p_value": np.minimum(2 * tested.sum() * stats.t.sf(abs(z) / np.sqrt(1 - 2 / nu), nu), 1),
+        "kind": np.where(which < n, "quote", "jump"),
+        "size": score[cells] / information[cells],
+    }
+    return pd.DataFrame(table)
+
+
+def _standardized(score: np.ndarray, information: np.ndarray) -> np.ndarray:
+    return score / np.sqrt(np.where(information > 0, information, np.inf))
+
+
+def _given_the_worst(
+    found: Interventions, information: np.ndarray, critical: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the scores and informations, each given the other significant outliers.
+
+    The worst is taken first and then the worst of what it leaves, at most ``count`` times, and
+    those are estimated jointly (Chen and Liu, 1993).
+    """
+    score, least = found.score.copy(), _DISTINCT * information
+    chosen, columns, covariances = list[Any](), list[np.ndarray](), dict[Any, np.ndarray]()
+    while len(chosen) < count:
+        size = abs(_standardized(score, information))
+        size[size < critical] = 0
+        if not size.any():
+            break
+        if (cell := np.unravel_index(size.argmax(), size.shape)) not in covariances:
+            rows = np.argsort(-size.max(axis=1), kind="stable")[
+                : min(_AT_ONCE, count - len(chosen))
+            ]
+            which = size[rows].argmax(axis=1)
+            each = np.moveaxis(found.covariances(rows, which), 2, 0)
+            covariances |= zip(zip(rows, which, strict=True), each, strict=True)
+        # One more column of the Cholesky factor of the scores' covariance.
+        own = np.sqrt(information[cell])
+        column = (covariances.pop(cell) - sum(x * x[cell] for x in columns)) / own
+        score, information = score - column * score[cell] / own, information - column**2
+        information[information < least] = information[cell] = 0
+        chosen.append(cell)
+        columns.append(column)
+    if chosen:
+        cells = tuple(np.transpose(chosen))
+        inverse_root = np.linalg.inv([column[cells] for column in columns])
+        cov = inverse_root @ inverse_root.T
+        information[cells] = 1 / np.diag(cov)
+        score[cells] = cov @ found.score[cells] * information[cells]
+    return score, information
+
+
+def outlier_findings(fit: Any) -> list[str]:
+    """Name the worst outliers, if chance would hardly give them."""
+    table = outlier_table(fit, _AT_ONCE)
+    if table is None or (worst := table[table["p_value"] < _FINDING_LEVEL][:_NAMED]).empty:
+        return []
+    named = [
+        f"{'a jump in' if kind == 'jump' else 'the quote of'} {what} on {date_label(date)} "
+        f"({abs(residual):.1f} sds)"
+        for date, what, residual, kind in worst[["date", "what", "residual", "kind"]].to_numpy()
+    ]
+    return [
+        f"The worst outlier{'s are' if len(named) > 1 else ' is'} {', '.join(named)}. See "
+        "outliers(). Correct or blank a bad quote. A jump is real: give it a dummy covariate, or "
+        "allow for fat tails with Student shocks."
+    ]

@@ -1,0 +1,200 @@
+"""Covariates from the estimate to forecasts, backtests and files."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import bayeskf as bk
+from tests.cases import TRUTH, with_series
+from tests.curve.field.cases import case
+
+COVARIATES = bk.Covariates(shift=["stocks"], drift=["carry"])
+MODEL = bk.SchwartzSmith(covariates=COVARIATES)
+EFFECTS = {"covariate_shift": [[-2e-6], [5e-7]], "covariate_drift": [[0.8], [-0.6]]}
+QUIET = pytest.mark.filterwarnings("ignore::bayeskf.FitWarning")
+
+
+def series():
+    """Weekly stocks in thousands of barrels about their mean, and a signal of size one."""
+    rng, weeks = np.random.default_rng(0), pd.date_range("2022-12-30", periods=140, freq="7D")
+    columns = {"stocks": 2e4 * rng.standard_normal(140), "carry": rng.standard_normal(140)}
+    return pd.DataFrame(columns, weeks)
+
+
+TEMPLATE = bk.example_panel(dates=600, contracts=8).with_covariates(series())
+
+
+@pytest.fixture(scope="module")
+def panel():
+    return MODEL.simulate(TEMPLATE, TRUTH | EFFECTS, seed=0)
+
+
+@pytest.fixture(scope="module")
+def best(panel):
+    return bk.mle(MODEL, panel.rows(0, 580))
+
+
+def assert_recovered(table, centre, spread):
+    rows = table.filter(like="covariate_", axis=0)
+    assert np.all(abs(rows[centre] - np.ravel(list(EFFECTS.values()))) < 3.3 * rows[spread])
+    assert np.all(abs(rows[centre][:2]) > 5 * rows[spread][:2])  # the shifts are sharp
+
+
+def test_the_maximum_and_the_posterior_recover_the_effects(best, panel):
+    assert_recovered(best.summary(), "estimate", "se")
+    post = bk.sample(MODEL, panel, seed=0, progressbar=False)
+    assert not post.warnings
+    assert_recovered(post.summary(), "mean", "sd")
+    dims = post.idata["posterior"]["covariate_shift"].dims
+    assert dims == ("chain", "draw", "factor", "shift_covariate")
+
+
+@pytest.mark.slow
+@QUIET
+def test_the_effects_are_recovered_under_student_shocks():
+    model, params = case(covariates=COVARIATES)
+    simulated = model.simulate(TEMPLATE, params | EFFECTS | {"error_front_sd": 0.02}, seed=0)
+    assert_recovered(bk.find_map(model, simulated, starts=1).summary(), "estimate", "se")
+
+
+@pytest.mark.slow
+@QUIET
+def test_intervals_cover_over_many_simulations():
+    short, z = TEMPLATE.rows(0, 250), []
+    for seed in range(60):
+        fit = bk.mle(MODEL, MODEL.simulate(short, TRUTH | EFFECTS, seed=seed), starts=1)
+        rows = fit.summary().filter(like="covariate_", axis=0)
+        z.append((rows["estimate"] - np.ravel(list(EFFECTS.values()))) / rows["se"])
+    assert np.all(abs(np.mean(z, axis=0)) < 3.5 / np.sqrt(60))
+    assert np.all(abs(np.std(z, axis=0) - 1) < 3.5 / np.sqrt(120))
+
+
+def test_a_covariate_s_unit_changes_nothing_but_its_coefficient(panel):
+    rescaled = panel.with_covariates(series()[["stocks"]] / 1000)
+    one, other = (bk.find_map(MODEL, x, starts=1) for x in (panel, rescaled))
+    assert one.loglik == pytest.approx(other.loglik, abs=1e-4)
+    assert_allclose(1000 * one.params["covariate_shift"], other.params["covariate_shift"], 1e-3)
+    priors = [MODEL.prior_predictive(x, draws=5, seed=0)["prior"] for x in (panel, rescaled)]
+    assert_allclose(1000 * priors[0]["covariate_shift"], priors[1]["covariate_shift"])
+
+
+def test_covariates_are_tested_against_the_model_without_them(best):
+    test = bk.lr_test(bk.mle(bk.SchwartzSmith(), best.panel), best)
+    assert (test.df, test.p_value < 1e-6) == (4, True)
+
+
+@pytest.mark.parametrize(
+    ("extra", "message"),
+    [
+        (lambda z: 7.0, "'extra' is constant \\(7\\)"),
+        (lambda z: 3 + z["stocks"] / 50, "'extra' is collinear with 'stocks':"),
+        (lambda z: z["stocks"] - 1e4 * z["carry"], "'extra' is collinear with 'stocks', 'carry'"),
+    ],
+)
+@pytest.mark.parametrize("role", ["shift", "drift"])
+def test_a_constant_or_collinear_covariate_is_named(extra, message, role, panel):
+    model = bk.SchwartzSmith(covariates=bk.Covariates(**{role: ["stocks", "carry", "extra"]}))
+    with pytest.raises(bk.DataError, match=message):
+        bk.mle(model, panel.with_covariates(series().assign(extra=extra)))
+
+
+def test_a_covariate_far_from_zero_is_named(panel):
+    with pytest.warns(bk.FitWarning, match="'stocks' has a mean of 4.*Subtract a typical value"):
+        bk.find_map(MODEL, panel.with_covariates(series()[["stocks"]] + 4.2e5), starts=1)
+
+
+def test_bad_options_and_missing_covariates_are_named(panel):
+    for options in ({}, {"shift": ["a", "a"]}, {"drift": [1]}, {"shift": "a", "factors": []}):
+        with pytest.raises(bk.ModelError, match="name"):
+            bk.Covariates(**options)
+    with pytest.raises(bk.ModelError, match="no factor 'x'"):
+        bk.SchwartzSmith(covariates=bk.Covariates(shift="a", factors="x"))
+    with pytest.raises(bk.ModelError, match="Their values go in the panel"):
+        bk.SchwartzSmith(covariates=series())
+    with pytest.raises(bk.DataError, match=r"no covariate 'stocks'.*with_covariates"):
+        bk.mle(MODEL, bk.example_panel())
+
+
+def test_a_forecast_takes_future_values_in_each_form(best):
+    dates = best.forecast_moments(12, covariates="last").indexes["date"]
+    by_step = series().asof(dates)
+    expected = best.forecast(12, covariates=series(), seed=0)
+    for given in (by_step, by_step.reset_index(drop=True), by_step.to_dict("list")):
+        assert best.forecast(12, covariates=given, seed=0).identical(expected)
+    last = best.panel.covariates.iloc[-1].to_dict()
+    held = best.forecast(12, covariates="last", seed=0)
+    assert best.forecast(12, covariates=last, seed=0).identical(held)
+    assert not held.identical(expected)
+
+
+def test_a_shift_moves_the_prices_and_not_the_states(best):
+    last, options = best.panel.covariates.iloc[-1], {"seed": 0, "parameter_uncertainty": False}
+    held, raised = (
+        best.forecast(3, covariates={"stocks": last["stocks"] + x, "carry": 0}, **options)
+        for x in (0, 1e4)
+    )
+    assert_allclose(raised["chi"], held["chi"], atol=1e-12)
+    expected = 1e4 * best.params["covariate_shift"].sum()
+    assert_allclose(np.log(raised["spot"] / held["spot"]), expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        (None, "depends on future values of 'stocks', 'carry'"),
+        (series()[["stocks"]], "lacks future values of 'carry'"),
+        (series()[:"2025-03-31"], "'stocks' ends on 2025-03-28, but the forecast needs it until"),
+        (series()[:"2025-03-01"], "'stocks' ends on 2025-02-28"),
+        ({"stocks": [1, 2], "carry": 0}, "one for each of the 12 steps"),
+        ({"stocks": np.nan, "carry": 0}, "'stocks' must be one finite number"),
+    ],
+)
+def test_a_forecast_refuses_to_guess(given, message, best):
+    for predict in (best.forecast, best.forecast_moments):
+        with pytest.raises((bk.ModelError, bk.DataError), match=message):
+            predict(12, covariates=given)
+
+
+def test_which_forecasts_need_future_values(best, panel):
+    drifting = bk.SchwartzSmith(covariates=bk.Covariates(drift="carry"))
+    fit = drifting.at(panel, TRUTH | {"covariate_drift": EFFECTS["covariate_drift"]})
+    assert fit.forecast(1, seed=0).identical(fit.forecast(1, seed=0, covariates={"carry": 99}))
+    with pytest.raises(bk.ModelError, match="future values of 'carry'"):
+        bk.spread_forecast(fit, ("CL03", "CL04"), steps=2)
+    with pytest.raises(bk.ModelError, match="would be ignored"):
+        bk.SchwartzSmith().at(panel, TRUTH).forecast(2, covariates=series())
+
+
+def test_extending_needs_the_later_covariates(best, panel):
+    later = panel.rows(580, None)
+    assert best.extend(later).residuals().identical(best.apply(panel).residuals())
+    bare = bk.Panel.from_wide(later.prices, later.maturities)
+    with pytest.raises(bk.DataError, match=f"'stocks' has no value on {later.dates[0].date()}"):
+        best.extend(bare)
+
+
+def test_a_fit_and_a_model_file_keep_them(best, tmp_path):
+    best.save(tmp_path / "fit.nc")
+    back = bk.load(tmp_path / "fit.nc")
+    assert (back.model, back.panel) == (MODEL, best.panel)
+    text = 'model = "SchwartzSmith"\n[covariates]\nshift = ["stocks"]\ndrift = "carry"'
+    (tmp_path / "model.toml").write_text(text)
+    assert bk.read_model(tmp_path / "model.toml") == MODEL
+
+
+@QUIET
+def test_a_covariate_after_the_origin_cannot_change_a_backtest_s_forecast():
+    model = bk.SchwartzSmith(covariates=bk.Covariates(shift="stocks", drift="storm"))
+    panel = with_series(bk.example_panel(dates=130, contracts=4))
+    origin, changed = panel.dates[114], panel.covariates
+    changed[changed.index > origin] += 5
+    options = {"horizons": [1, 5], "start": 100, "refit_every": 10, "garch": False, "seed": 0}
+    ours, theirs = (
+        bk.backtest(model, x, progressbar=False, **options).forecasts
+        for x in (panel, panel.with_covariates(changed))
+    )
+    known = ours["origin"] <= origin
+    assert (ours.loc[known, "date"] > origin).any()
+    assert ours[known].equals(theirs[known])
+    assert not ours[~known].equals(theirs[~known])
