@@ -43,16 +43,25 @@ def test_a_new_process_forecasts_identically(best, tmp_path):
     assert float(done.stdout) == float(best.forecast(5, seed=2)["price"].sum())
 
 
-@pytest.mark.parametrize("name", ["posterior-1", "estimate-1", "posterior-2", "estimate-2"])
+@pytest.mark.parametrize(
+    "name", [f"{kind}-{k}" for kind in ("posterior", "estimate") for k in "123"]
+)
 def test_every_format_opens_and_forecasts_as_it_did(name):
-    """The files hold fits of simulated data, one written by each generation. Never rewrite them."""
+    """The files hold fits of simulated data. Never rewrite them."""
     fit = bk.load(STORED / f"{name}.nc")
     assert fit.model.errors == bk.Errors(ar=1)
     assert fit.summary().index[0] == "kappa"
     expected = np.loadtxt(STORED / f"{name}-forecast.txt")
-    np.testing.assert_allclose(
-        fit.forecast(25, seed=0, draws=2)["price"][0, 0], expected, rtol=1e-9
-    )
+    drawn = fit.forecast(25, seed=0, draws=2, covariates="last")
+    np.testing.assert_allclose(drawn["price"][0, 0], expected, rtol=1e-9)
+
+
+def test_format_3_holds_covariates_given_parameters_and_an_applied_posterior():
+    applied, given = (bk.load(STORED / f"{kind}-3.nc") for kind in ("posterior", "estimate"))
+    assert (len(applied.fitted_panel), len(applied.panel), given.method) == (30, 20, "given")
+    assert applied.panel == given.panel
+    assert list(given.panel.covariates) == ["stocks", "rate", "storm"]
+    assert given.model.covariates == bk.Covariates(shift="stocks", drift="storm", factors="xi")
 
 
 def test_an_earlier_posterior_gains_the_groups_that_pymc_needs():
