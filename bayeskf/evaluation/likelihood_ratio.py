@@ -9,7 +9,7 @@ from scipy import stats
 
 from bayeskf.core.checks import whole_number
 from bayeskf.core.model import Model
-from bayeskf.data import Panel
+from bayeskf.data import Panel, with_covariate_values
 from bayeskf.evaluation import jobs
 from bayeskf.evaluation.comparison import require_same_data
 from bayeskf.evaluation.refit import require
@@ -78,10 +78,7 @@ def lr_test(
     for fit in (small, large):
         require(fit, Estimate, "lr_test")
     require_same_data({"small": small, "large": large})
-    if small.fitted_panel != large.fitted_panel:
-        raise DataError(
-            "The fits are of different data: their maturities, dt or spot prices differ."
-        )
+    panel = _common_panel(small, large)
     if small.model.engine.log_scale != large.model.engine.log_scale:
         raise ModelError("A model of prices and one of log prices are not nested. Use bk.compare.")
     if (df := large.n_params - small.n_params) <= 0:
@@ -97,7 +94,7 @@ def lr_test(
             if bootstrap
             else "Pass bootstrap=999 for a p-value that does."
         )
-        for reason in _irregularities(small, large)[:1]
+        for reason in _irregularities(small, large, panel)[:1]
     ]
     if statistic < -_ROUNDING:
         messages.append(
@@ -107,15 +104,26 @@ def lr_test(
     drawn, p = np.zeros(0), None
     if whole_number("bootstrap", bootstrap, 0):
         seed_of, models = jobs.seeds(seed), (small.model, large.model)
-        work = {
-            k: (*models, small.fitted_panel, small.params, seed_of(k)) for k in range(bootstrap)
-        }
+        work = {k: (*models, panel, small.params, seed_of(k)) for k in range(bootstrap)}
         done, failures = jobs.run(_null_statistic, work, executor, progressbar, "bootstrap")
         jobs.report(failures, 0, bootstrap, "bootstrap")
         drawn = np.array(list(done.values()))
         p = float((1 + np.sum(drawn >= statistic - _ROUNDING)) / (1 + len(drawn)))
     p_value = float(stats.chi2.sf(statistic, df))
     return announced(LikelihoodRatio(statistic, df, p_value, p, tuple(messages), drawn, failures))
+
+
+def _common_panel(small: Estimate, large: Estimate) -> Panel:
+    """Return the panel of both fits, with the covariates that either uses."""
+    ours, theirs = (fit.fitted_panel.grid.covariates for fit in (small, large))
+    used = {name: ours[name] for name in small.model.engine.covariate_names}
+    panel = with_covariate_values(small.fitted_panel, {**theirs, **used})
+    if panel != with_covariate_values(large.fitted_panel, {**ours, **theirs}):
+        raise DataError(
+            "The fits are of different data: their maturities, dt, spot prices or covariates "
+            "differ."
+        )
+    return panel
 
 
 def _null_statistic(small: Model, large: Model, panel: Panel, params: dict, seed: Any) -> float:
@@ -129,8 +137,8 @@ def _null_statistic(small: Model, large: Model, panel: Panel, params: dict, seed
     )
 
 
-def _irregularities(small: Estimate, large: Estimate) -> list[str]:
-    engines, panel = [fit.model.engine for fit in (small, large)], small.fitted_panel
+def _irregularities(small: Estimate, large: Estimate, panel: Panel) -> list[str]:
+    engines = [fit.model.engine for fit in (small, large)]
     ours, theirs = (engine.parameter_set(panel) for engine in engines)
     (family, start), (other_family, other_start) = (engine.lineage for engine in engines)
     added, reasons = set(theirs.priors) - set(ours.priors), []
@@ -164,5 +172,7 @@ def _outside(parameter: Any, theirs: dict, held: dict, fixed: dict) -> bool:
         return not (name == "error_loading" and "error_corr" in theirs)
     if name in fixed:
         return name not in held or not np.array_equal(held[name], fixed[name])
-    sizes = {dim: len(labels) for dim, labels in theirs[name].labels.items()}
-    return any(len(labels) > sizes.get(dim, 0) for dim, labels in parameter.labels.items())
+    allowed = theirs[name].labels
+    if len(allowed) == len(parameter.labels):  # a dimension of some factors has another name
+        allowed = dict(zip(parameter.labels, allowed.values(), strict=True))
+    return any(not set(x) <= set(allowed.get(dim, ())) for dim, x in parameter.labels.items())

@@ -80,8 +80,21 @@ def test_a_covariate_s_unit_changes_nothing_but_its_coefficient(panel):
 
 
 def test_covariates_are_tested_against_the_model_without_them(best):
-    test = bk.lr_test(bk.mle(bk.SchwartzSmith(), best.panel), best)
-    assert (test.df, test.p_value < 1e-6) == (4, True)
+    bare = bk.Panel.from_wide(best.panel.prices, best.panel.maturities)
+    test = bk.lr_test(bk.mle(bk.SchwartzSmith(), bare), best, bootstrap=2, progressbar=False)
+    assert (test.df, test.p_value < 1e-6, test.warnings, test.failures) == (4, True, (), {})
+
+
+@QUIET
+def test_only_the_same_covariates_are_nested(best):
+    def fitted(panel=best.panel, **options):
+        return bk.mle(bk.SchwartzSmith(covariates=bk.Covariates(**options)), panel, starts=1)
+
+    assert not bk.lr_test(fitted(shift="stocks", factors="chi"), best).warnings
+    assert "not nested" in bk.lr_test(fitted(shift="carry"), best).warnings[0]
+    revised = best.panel.with_covariates(series()[["stocks"]] + 1)
+    with pytest.raises(bk.DataError, match="covariates differ"):
+        bk.lr_test(fitted(revised, shift="stocks"), best)
 
 
 @pytest.mark.parametrize(
