@@ -5,6 +5,7 @@ from .core.parameter import Parameter as Parameter
 from .core.priors import Prior as Prior
 from .core.scan_model import ScanModel as ScanModel
 from .curve.catalog.gbm import GBM as GBM
+from .curve.catalog.gibson_schwartz import GibsonSchwartz as GibsonSchwartz
 from .curve.catalog.n_factor import NFactor as NFactor
 from .curve.catalog.nelson_siegel import NelsonSiegel as NelsonSiegel
 from .curve.catalog.one_factor import OneFactor as OneFactor
@@ -40,6 +41,8 @@ from .inference.nuts import sample as sample
 from .inference.results.estimate import Estimate as Estimate
 from .inference.results.loading import load as load
 from .inference.results.posterior import Posterior as Posterior
+from .pricing.options import price_option as price_option
+from .pricing.spread_options import price_spread_option as price_spread_option
 from .serialization.model_files import read_model as read_model
 from .spread.model import Spread as Spread
 from .surface.joint import JointSurface as JointSurface

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NoReturn
 
 from bayeskf import __version__
-from bayeskf.cli import commands, values
+from bayeskf.cli import commands, pricing, values
 from bayeskf.cli.demo import demo
 from bayeskf.cli.inspection import inspect
 
@@ -32,6 +32,7 @@ def build_parser() -> ArgumentParser:
         (inspect, _inspect, "print what would be read from files of prices"),
         (commands.fit, _fit, "fit a model to a file of prices"),
         (commands.forecast, _forecast, "forecast from a saved fit"),
+        (pricing.price, pricing.add_options, "price options from a saved fit"),
         (commands.compare, _compare, "rank saved fits of the same data"),
         (commands.backtest, _backtest, "score rolling forecasts against no-change forecasts"),
         (commands.simulate, _simulate, "write a simulated panel as CSV"),

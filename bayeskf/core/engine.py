@@ -28,6 +28,7 @@ from bayeskf.core.graphs import (
 from bayeskf.core.likelihood import Likelihood
 from bayeskf.core.parameter import Parameter, Params
 from bayeskf.core.parameter_set import ParameterSet
+from bayeskf.core.pricing_law import PricingLaw
 from bayeskf.core.registry import is_built_in
 from bayeskf.core.rules import Derived, Rules
 from bayeskf.data import Panel
@@ -255,6 +256,14 @@ class Engine:
         law is not normal adds "pit", each quote's place in its law given the earlier dates.
         """
         self.refuse("give residuals")
+
+    def pricing_law(self) -> PricingLaw:
+        """Return the law of futures prices under the pricing measure."""
+        raise ModelError(
+            f"{type(self.model).__name__} has no pricing measure here: its prices are not "
+            "lognormal, so Black's formula does not hold for them. Fit a model of log prices, "
+            "such as bk.SchwartzSmith()."
+        )
 
     def leave_one_out(
         self, panel: Panel, values: Values, dates: slice, *, by_date: bool, dtype: Any = float

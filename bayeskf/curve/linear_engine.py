@@ -28,6 +28,7 @@ from bayeskf.curve.kernels.tables import LinearData, LinearTables
 from bayeskf.curve.likelihood import AutoregressiveLikelihood, LinearLikelihood
 from bayeskf.curve.moments import normal_law_ahead, predicted_moments, visit_laws_ahead
 from bayeskf.curve.paths import simulate_panel, simulate_paths, simulation_smoother
+from bayeskf.curve.risk_neutral import RiskNeutral
 from bayeskf.curve.state_space import linear_steps
 from bayeskf.curve.system import side_by_side, signal, spot_cells, with_simulated
 from bayeskf.data import Panel
@@ -210,6 +211,9 @@ class LinearEngine(WholeCurveEngine):
 
         self.over_draws(values, prepared, len(out), seed, work)
         return out
+
+    def pricing_law(self) -> RiskNeutral:
+        return RiskNeutral(self)
 
     def leave_one_out(
         self, panel: Panel, values: Values, dates: slice, *, by_date: bool, dtype: Any = float

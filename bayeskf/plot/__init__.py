@@ -7,15 +7,19 @@ and the chains, give ``Posterior.idata`` to ArviZ.
 from bayeskf.plot.checks import backtest, residuals
 from bayeskf.plot.forecasts import forecast, spread
 from bayeskf.plot.history import curves, states, surface, volatility_paths
+from bayeskf.plot.prices import convenience_yield, implied_volatility, smile
 from bayeskf.plot.structure import loadings, season, volatility
 
 __all__ = [
     "backtest",
+    "convenience_yield",
     "curves",
     "forecast",
+    "implied_volatility",
     "loadings",
     "residuals",
     "season",
+    "smile",
     "spread",
     "states",
     "surface",

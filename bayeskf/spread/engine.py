@@ -21,6 +21,7 @@ from bayeskf.curve.factor_engine import FactorEngine, rows_of
 from bayeskf.curve.kernels.tables import LinearData
 from bayeskf.curve.moments import normal_law_ahead, visit_laws_ahead
 from bayeskf.curve.paths import simulate_panel, simulate_paths
+from bayeskf.curve.risk_neutral import RiskNeutral
 from bayeskf.curve.system import (
     side_by_side,
     signal,
@@ -279,6 +280,9 @@ class SpreadEngine(FactorEngine):
         return normal_law_ahead(
             self, panel, ahead, values, cells, columns, lambda x: without_errors(x, 0)
         )
+
+    def pricing_law(self) -> RiskNeutral:
+        return RiskNeutral(self)
 
     def spread_error_sd(self, panel: Panel, values: Values, weights: np.ndarray) -> np.ndarray:
         sd, observed = values["error_sd"], self.observed_spreads(panel.contracts)

@@ -23,6 +23,7 @@ from bayeskf.curve.field.positions import (
     link_table,
     require_distinct,
 )
+from bayeskf.curve.field.risk_neutral import FieldRiskNeutral
 from bayeskf.curve.field.state_space import field_steps
 from bayeskf.curve.system import (
     spot_cells,
@@ -185,6 +186,9 @@ class FieldEngine(WholeCurveEngine):
         self, panel: Panel, values: Values, seed: Any
     ) -> tuple[np.ndarray, np.ndarray]:
         return one_step.replicates(self, panel, values, seed)
+
+    def pricing_law(self) -> FieldRiskNeutral:
+        return FieldRiskNeutral(self)
 
     def leave_one_out(
         self, panel: Panel, values: Values, dates: slice, *, by_date: bool, dtype: Any = float

@@ -124,6 +124,7 @@ class Fit:
         draws: int | None = None,
         parameter_uncertainty: bool = True,
         covariates: Any = None,
+        measure: str = "real_world",
     ) -> xr.Dataset:
         """Return draws of future curves, with parameter, state and measurement uncertainty.
 
@@ -147,6 +148,10 @@ class Fit:
             The future values of the model's covariates, which it cannot do without: a frame by
             date, of which each date takes the last known value; a number, or one for each step,
             by name; or "last" to hold each at its last value. The forecast takes them as certain.
+        measure : "real_world" or "pricing"
+            The default is the real-world measure, for prediction. Its paths earn risk premia, so
+            their mean payoff is not an option's price. Under the pricing measure each contract
+            starts from its last quote and has no drift; see `price_option`.
 
         Returns
         -------
@@ -154,14 +159,14 @@ class Fit:
             ``price`` (chain, draw, date, contract), ``spot`` and the factors (chain, draw, date),
             and the coordinate ``maturity``. A `Spread` model adds ``spread_price``.
         """
+        one_of("measure", measure, "real_world", "pricing")
+        source = self.model.engine.pricing_law() if measure == "pricing" else self.model.engine
         ahead, other, contracts = schedule(self.panel, steps, maturities)
         ahead = with_future_covariates(self.model.engine, self.panel, ahead, covariates)
         chosen = self.select_draws(
             draws, steps * (len(contracts) + 5), uncertain=parameter_uncertainty, central=True
         )
-        arrays = self.model.engine.forecast(
-            self.panel, ahead, chosen.values, chosen.count, seed, other
-        )
+        arrays = source.forecast(self.panel, ahead, chosen.values, chosen.count, seed, other)
         dates, spreads = ahead.dates[len(self.panel) :], arrays.pop("spread_price", None)
         result = chosen.dataset(arrays, dates, contracts)
         if spreads is not None:
@@ -169,6 +174,7 @@ class Fit:
             result = result.merge(chosen.dataset({"spread_price": spreads}, dates, columns))
         years = other[0] if other else ahead.grid.maturities[len(self.panel) :].copy()
         result.attrs["parameter_uncertainty"] = int(batches.count(chosen.values) > 1)
+        result.attrs["measure"] = measure
         return result.assign_coords(maturity=(("date", "contract"), years))
 
     def forecast_moments(
@@ -209,6 +215,26 @@ class Fit:
             result[f"{prefix}sd"] = dims, np.sqrt(np.mean(sd**2, axis=0) + mean.var(axis=0))
             result.coords[dims[1]] = columns.to_numpy(str)
         return result
+
+    def convenience_yield(
+        self, rate: Any, *, draws: int | None = None, seed: Any = None
+    ) -> xr.DataArray:
+        """Return draws of rate - d log F / d tau at tau = 0, on each date, given all the quotes.
+
+        Parameters
+        ----------
+        rate : float or Series
+            The interest rate, yearly and continuously compounded: 0.03 for 3%. A Series by date
+            joins the panel by its last known value.
+        draws : int, optional
+            How many in all. By default, fewer than the fit has only if the result would pass 1 GB.
+        seed : int or Generator, optional
+        """
+        law = self.model.engine.pricing_law()
+        chosen = self.select_draws(draws, 4 * len(self.panel), uncertain=True)
+        drawn = law.convenience_yield(self.panel, chosen.values, chosen.count, seed, rate)
+        name = "convenience_yield"
+        return chosen.dataset({name: drawn}, self.panel.dates, self.panel.contracts)[name]
 
     def residuals(self) -> xr.Dataset:
         """Return residuals at the estimate, or at the posterior's central draw.

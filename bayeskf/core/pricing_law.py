@@ -1,0 +1,67 @@
+"""The protocol through which prices, fits and plots reach a model's pricing measure."""
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from bayeskf.core.batches import Values
+from bayeskf.data import Panel
+
+
+class Mixture(NamedTuple):
+    """The law of some contracts' log returns: normal given the path of the variances.
+
+    The paths come in independent replicates of equal length, each of which estimates the whole
+    law. Normal shocks have one replicate of one path.
+    """
+
+    covariances: np.ndarray  # (draws, replicates, paths, L, L)
+    weights: np.ndarray  # (paths,), which sum to one
+
+
+class VarianceCurve(NamedTuple):
+    """How the variance of one contract's log return builds up."""
+
+    years: np.ndarray  # (knots,) from zero to the option's expiry
+    variances: np.ndarray  # (draws, knots)
+
+
+class PricingLaw(Protocol):
+    """d log F = sigma(t, T) dW - sigma(t, T)^2 dt / 2, so that no futures price has a drift.
+
+    All times are years after the panel's last date, on the clock of its maturities. ``values`` is
+    as in `Engine`, and every result has one row for each of its draws unless ``count`` is given.
+    """
+
+    @property
+    def lognormal(self) -> bool:
+        """Whether sigma is known in advance, so that nothing has to be simulated."""
+
+    def forwards(self, panel: Panel, values: Values, columns: np.ndarray) -> np.ndarray:
+        """Return the last date's prices (draws, L) of some columns, quoted or not."""
+
+    def mixture(
+        self,
+        panel: Panel,
+        values: Values,
+        maturities: np.ndarray,
+        expiry: float,
+        paths: int,
+        seed: Any,
+    ) -> Mixture:
+        """Return the law at ``expiry`` of the contracts that have these maturities now."""
+
+    def variance_curve(
+        self, panel: Panel, values: Values, maturity: float, expiry: float
+    ) -> VarianceCurve:
+        """Return a contract's variance up to ``expiry``; if that is random, on a typical path."""
+
+    def forecast(
+        self, panel: Panel, ahead: Panel, values: Values, count: int, seed: Any, other: Any = None
+    ) -> dict[str, np.ndarray]:
+        """Return paths under this measure, laid out as by `Engine.forecast`."""
+
+    def convenience_yield(
+        self, panel: Panel, values: Values, count: int, seed: Any, rate: Any
+    ) -> np.ndarray:
+        """Return draws (count, T) of rate - d log F / d tau at tau = 0."""

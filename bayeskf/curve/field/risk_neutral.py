@@ -1,0 +1,207 @@
+"""The pricing measure of a model with an error field, with normal shocks or Student ones.
+
+The field adds s(T - t) sqrt(2 error_speed) dB(t, T) to a log price. Its pull towards zero is a
+drift, which the measure removes, so its shocks persist. It is two sources of risk with one shock:
+the part of s that is constant, and the part near expiry.
+
+Under Student shocks the variances keep their real-world law, and start from the filter's. Given
+their path and the mixing variables, returns are normal and prices have no drift.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayeskf.core import batches
+from bayeskf.core.batches import Values
+from bayeskf.core.graphs import Tensor
+from bayeskf.core.parameter import Params
+from bayeskf.core.pricing_law import Mixture
+from bayeskf.curve.field.kernels.paths import Outputs
+from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL
+from bayeskf.curve.field.kernels.variances import Recursion, multiplier_paths, path_integrals
+from bayeskf.curve.field.positions import axis_of, gap_inputs
+from bayeskf.curve.field.variance_paths import draw_noise, mixing_table, strata
+from bayeskf.curve.quadrature import gauss_legendre, graded_edges
+from bayeskf.curve.risk_neutral import RiskNeutral, check_clocks
+from bayeskf.curve.volatility import square_root
+from bayeskf.data import Panel
+from bayeskf.jit import compiler
+
+_REPLICATES = 16
+_REFERENCE_DRAWS = 16
+_MOST_NUMBERS = 2**22  # in the steps' integrals of the draws that are worked on at once
+
+
+class FieldRiskNeutral(RiskNeutral):
+    """The `PricingLaw` of a `FieldEngine`."""
+
+    @property
+    def lognormal(self) -> bool:
+        return not self.engine.shocks
+
+    def source_loadings(self, p: Params, tau: Tensor) -> list[Tensor]:
+        parts = p["error_sd"] + 0 * tau, self.engine.errors.front(p, tau)
+        return super().source_loadings(p, tau) + [x * pt.sqrt(2 * p["error_speed"]) for x in parts]
+
+    def field_distances(self, panel: Panel, values: Values, maturities: np.ndarray) -> Callable:
+        errors, axis = self.engine.errors, axis_of(panel.grid)
+
+        def distance(p: Params, inputs: Mapping[str, Tensor]) -> list[Tensor]:
+            return [errors.distance(p, inputs)]
+
+        gaps, ends = maturities - maturities[0], axis.today[-1] + maturities
+        inputs = gap_inputs(axis, gaps, ends, errors.harmonics > 0)
+        function = self.engine.function(distance, values, inputs)
+        return lambda draws: np.maximum.accumulate(function(draws)[0].clip(min=0), axis=1)
+
+    def filtered_factors(self, batch: Any, data: Any) -> np.ndarray:
+        m, dates, x = self.factors, len(data.y), np.empty((len(batch.start), self.factors))
+        out = Outputs(means=np.empty((2, dates, m)), covariances=np.empty((2, dates, m, m)))
+        for row, tables in zip(x, batches.each(batch), strict=True):
+            self.engine.likelihood().paths(tables, data, out, known=dates, places=[()] * dates)
+            row[:] = out.means[0, -1]
+        return x
+
+    def step_ends(self, panel: Panel, years: float) -> np.ndarray:
+        """The variances move once in each of the panel's usual steps, all of one length."""
+        if self.lognormal:
+            return super().step_ends(panel, years)
+        step = _usual_step(panel)
+        return step * np.arange(1, np.ceil(years / step - 1e-6))
+
+    def recursion(self, panel: Panel, values: Values) -> Recursion:
+        """Return each draw's law of the variances, which starts where its filter ended."""
+        engine, m, count = self.engine, self.factors, batches.count(values)
+        prepared, run = engine.prepare(panel), engine.likelihood().runner()
+        start, dof = np.empty((count, m + LEVEL)), np.empty((count, 2))
+        feedback = np.empty((count, 2, m - 1 + len(engine.moving) if engine.moving else 0))
+
+        def work(batch: Any, rows: slice, _: Any) -> None:
+            dof[rows], feedback[rows] = batch.dof, batch.feedback
+            for row, tables in zip(start[rows], batches.each(batch), strict=True):
+                terms, _, (logs, _) = run(tables, prepared.data, False)
+                row[:] = logs[-1, : m + LEVEL] if np.isfinite(terms.sum()) else np.nan
+
+        engine.over_draws(values, prepared, count, 0, work)
+        roots = square_root(self.sources(panel, values, np.ones(1), np.zeros(1))(values)[1][:, 0])
+        roots = np.where(roots.any(axis=2, keepdims=True), roots, np.eye(m))
+        directions = roots / np.linalg.norm(roots, axis=2, keepdims=True)
+        return compiler.contiguous(Recursion(start, feedback, dof, mixing_table(dof), directions))
+
+    def random_multipliers(self, panel: Panel, values: Values, steps: int) -> Callable:
+        if self.lognormal:
+            return super().random_multipliers(panel, values, steps)
+        laws, quotes = self.recursion(panel, values), panel.shape[1]
+
+        def draw(rows: slice, rng: np.random.Generator) -> np.ndarray:
+            noise = draw_noise(rng, rows.stop - rows.start, steps, self.factors, quotes)
+            out = np.empty((len(noise), steps, self.factors + LEVEL))
+            arguments = batches.rows_or_only(laws, rows), quotes, noise, out
+            compiler.run(multiplier_paths, *arguments, what="the simulator of variances")
+            return out
+
+        return draw
+
+    def typical_multipliers(self, panel: Panel, values: Values, years: np.ndarray) -> Callable:
+        """Each log variance is at its mean, which decays from the filter's."""
+        if not self.engine.moving:
+            return super().typical_multipliers(panel, values, years)
+        m, laws, steps = self.factors, self.recursion(panel, values), years // _usual_step(panel)
+        persistence = np.zeros(laws.start.shape)
+        persistence[:, : laws.feedback.shape[2]] = laws.feedback[:, 1]
+
+        def evaluate(rows: slice) -> np.ndarray:
+            logs = laws.start[rows, None] * persistence[rows, None] ** steps[:, None]
+            logs[:, :, m + FRONT] += logs[:, :, m + FIELD]
+            return np.exp(logs / 2)
+
+        return evaluate
+
+    def mixture(
+        self,
+        panel: Panel,
+        values: Values,
+        maturities: np.ndarray,
+        expiry: float,
+        paths: int,
+        seed: Any,
+    ) -> Mixture:
+        """Every draw has the same paths, so that their noise does not spread the draws.
+
+        Each replicate sorts its paths by their variance under an average draw, and keeps one at
+        random from each stratum. That is unbiased for every draw. A single draw keeps them all.
+        """
+        if self.lognormal:
+            return super().mixture(panel, values, maturities, expiry, paths, seed)
+        check_clocks(panel)
+        count, quotes, legs = batches.count(values), panel.shape[1], len(maturities)
+        laws, ends = self.recursion(panel, values), self.step_ends(panel, expiry)
+        parts = self._step_integrals(panel, values, maturities, expiry, ends)
+
+        def covariances(law: Recursion, noise: np.ndarray, integrals: np.ndarray) -> np.ndarray:
+            out = np.empty((len(integrals), len(noise), integrals.shape[1]))
+            arguments = law, quotes, noise, integrals, out
+            compiler.run(path_integrals, *arguments, what="the integrator of variances")
+            return out[:, :, _entries(legs)]
+
+        few = np.unique(np.linspace(0, count - 1, _REFERENCE_DRAWS).astype(int))
+        few = few[np.isfinite(laws.start[few]).all(axis=1)] if count > 1 else few
+        average = Recursion(*(x[few].mean(axis=0, keepdims=True) for x in laws))
+        reference, size = parts(few).mean(axis=0, keepdims=True), -(-paths // _REPLICATES)
+        edges, contrast, kept = strata(size), np.r_[1.0, -np.ones(legs - 1)], []
+        for rng in np.random.default_rng(seed).spawn(_REPLICATES):
+            noise = draw_noise(rng, size, len(ends) + 1, self.factors, quotes)
+            cov = covariances(average, noise, reference)[0]
+            chosen = np.argsort(cov @ contrast @ contrast)[rng.integers(edges[:-1], edges[1:])]
+            kept.append(cov if count == 1 else noise[chosen])
+        if count == 1:
+            return Mixture(np.stack(kept)[None], np.full(size, 1 / size))
+
+        noise, span = np.concatenate(kept), max(_MOST_NUMBERS // reference.size, 1)
+        out = np.empty((count, len(noise), legs, legs))
+
+        def work(chunk: slice, _: Any) -> None:
+            for first in range(chunk.start, chunk.stop, span):
+                rows = slice(first, min(first + span, chunk.stop))
+                out[rows] = covariances(batches.rows_or_only(laws, rows), noise, parts(rows))
+
+        batches.in_chunks(count, 0, work)
+        return Mixture(out.reshape(count, _REPLICATES, -1, legs, legs), np.diff(edges) / size)
+
+    def _step_integrals(
+        self, panel: Panel, values: Values, maturities: np.ndarray, expiry: float, ends: np.ndarray
+    ) -> Callable:
+        """Return the function from rows to the ``parts`` of `path_integrals`."""
+        m, pairs = self.factors, list(zip(*np.tril_indices(len(maturities)), strict=True))
+        nodes, weights = gauss_legendre(np.r_[graded_edges(expiry), ends], 3, 0.01)
+        firsts = np.searchsorted(nodes, np.r_[0, ends])
+        exposures = self.exposures(panel, values, maturities, nodes)
+        correlations = self.field_correlations(panel, values, maturities)
+
+        def evaluate(rows: Any) -> np.ndarray:
+            draws = batches.take(values, rows)
+            (loadings, sigma), r = exposures(draws), correlations(draws)
+            out = np.zeros((len(r), len(pairs), len(firsts), m + LEVEL, m + LEVEL))
+            for entry, (i, j) in enumerate(pairs):
+                left, right = loadings[:, i] * weights[:, None], loadings[:, j]
+                factors = left[..., :m, None] * sigma * right[..., None, :m]
+                field = left[..., m:, None] * right[..., None, m:] * r[:, i, j, None, None, None]
+                out[:, entry, :, :m, :m] = np.add.reduceat(factors, firsts, axis=1)
+                out[:, entry, :, m:, m:] = np.add.reduceat(field, firsts, axis=1)
+            return out
+
+        return evaluate
+
+
+def _usual_step(panel: Panel) -> float:
+    return float(np.median((panel if len(panel) > 1 else panel.ahead(1)).grid.steps))
+
+
+def _entries(size: int) -> np.ndarray:
+    """Return where each entry of a symmetric matrix lies in its lower triangle."""
+    entries = np.zeros((size, size), int)
+    entries[np.tril_indices(size)] = range(size * (size + 1) // 2)
+    return np.maximum(entries, entries.T)

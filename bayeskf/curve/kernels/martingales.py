@@ -1,0 +1,75 @@
+"""Simulate log returns of futures prices that have no drift.
+
+Each node of a quadrature rule has its own normal shocks. A contract that loads b on them gains
+b'z - b'b / 2, whose exponential has a mean of exactly one.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayeskf.jit.arrays import zeros
+from bayeskf.jit.matrices import Array
+
+
+class Timetable(NamedTuple):
+    """The nodes, and the contracts in order of maturity."""
+
+    weights: Any  # (nodes,)
+    first_node: Any  # (dates + 1,): where the nodes that lead to each date begin
+    step: Any  # (nodes,): row of the multipliers
+    column: Any  # (nodes, contracts): row of the loadings
+    last_date: Any  # (contracts,): after which it is no longer needed
+    cells: Any  # (dates, width): the contract in each
+
+
+class Volatilities(NamedTuple):
+    """An axis of draws, paths or nodes may have a single entry, which serves them all."""
+
+    loadings: Any  # (draws, maturities, sources): the m factors', then any field's two
+    roots: Any  # (draws, nodes, m, m): of the factors' yearly covariance
+    correlations: Any  # (draws, contracts): of the field's shock with the last contract's
+    multipliers: Any  # (paths, steps, sources): of each source's sd
+
+
+def martingales(
+    table: Timetable, given: Volatilities, rng: np.random.Generator, returns: Array, shocks: Array
+) -> None:
+    """Write the log returns (paths, dates, width), and the factors' shocks (paths, nodes, m)."""
+    m, contracts = shocks.shape[2], len(table.last_date)
+    has_field, root, z = given.loadings.shape[2] > m, zeros((m, m)), zeros(m)
+    for path in range(len(returns)):
+        draw, total = min(path, len(given.loadings) - 1), zeros(contracts)
+        loadings, roots = given.loadings[draw], given.roots[draw]
+        multipliers = given.multipliers[min(path, len(given.multipliers) - 1)]
+        for date in range(returns.shape[1]):
+            for node in range(table.first_node[date], table.first_node[date + 1]):
+                length, step = math.sqrt(table.weights[node]), table.step[node]
+                for i in range(m):
+                    z[i] = rng.standard_normal()
+                for i in range(m):
+                    shocks[path, node, i] = 0.0
+                    for j in range(m):
+                        root[i, j] = roots[min(node, len(roots) - 1), i, j]
+                        root[i, j] *= length * multipliers[step, i]
+                        shocks[path, node, i] += root[i, j] * z[j]
+                field, r = 0.0, 0.0
+                for k in range(contracts):
+                    r *= given.correlations[draw, k]
+                    if table.last_date[k] < date:
+                        continue
+                    row, change = table.column[node, k], 0.0
+                    for j in range(m):
+                        b = 0.0
+                        for i in range(m):
+                            b += loadings[row, i] * root[i, j]
+                        change += b * (z[j] - 0.5 * b)
+                    if has_field:
+                        field, r = r * field + math.sqrt(1 - r * r) * rng.standard_normal(), 1.0
+                        b = loadings[row, m] * multipliers[step, m]
+                        b = length * (b + loadings[row, m + 1] * multipliers[step, m + 1])
+                        change += b * (field - 0.5 * b)
+                    total[k] += change
+            for i in range(returns.shape[2]):
+                returns[path, date, i] = total[table.cells[date, i]]

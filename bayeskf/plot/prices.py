@@ -1,0 +1,149 @@
+"""Implied volatilities and the convenience yield."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from bayeskf.core import batches
+from bayeskf.core.rates import rates_on
+from bayeskf.exceptions import DataError, ModelError
+from bayeskf.inference.results.fit import Fit
+from bayeskf.plot.canvas import OBSERVED, day, fan, new_figure, plain, time_axis
+from bayeskf.plot.fits import DRAWS, SEED, affordable_draws, pooled, require_fit
+from bayeskf.pricing.options import price_option
+from bayeskf.pricing.terms import column_of
+
+_NAME, _IMPLIED = "implied_volatility", "Implied volatility (a year)"
+_MOST_EXPIRIES, _STRIKES, _SDS = 12, 25, 2.5
+
+
+def implied_volatility(
+    fit: Fit, contract: str | None = None, *, draws: int = DRAWS, ax: Axes | None = None
+) -> Figure:
+    """Draw the implied volatility of options at the money, by their expiry.
+
+    Parameters
+    ----------
+    fit : Posterior or Estimate
+    contract : str, optional
+        Draw options on this contract alone, from short ones to one that expires with it. By
+        default each of up to twelve quoted contracts has one option, which expires with it.
+    draws : int
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    require_fit(fit, "implied_volatility")
+    panel, grid = fit.panel, fit.panel.grid
+    if contract is None:
+        columns = np.flatnonzero((grid.prices[-1] > 0) & (grid.maturities[-1] > 0))
+        if not len(columns):
+            raise DataError(f"No contract that is quoted on {day(panel.dates[-1])} outlives it.")
+        columns = columns[np.unique(np.linspace(0, len(columns) - 1, _MOST_EXPIRIES).astype(int))]
+        expiries, title = grid.maturities[-1, columns], "Options that expire with their contracts"
+    else:
+        columns = np.full(_MOST_EXPIRIES, column_of(panel, contract))
+        expiries = grid.maturities[-1, columns] * np.arange(1, len(columns) + 1) / len(columns)
+        title = f"Options on {plain(contract)}"
+    found = []
+    for column, expiry in zip(columns, expiries, strict=True):
+        label, strike = panel.contracts[column], _forward(fit, int(column))
+        found.append(pooled(price_option(fit, label, strike, expiry, draws=draws)[_NAME]))
+    figure, axes = _axes(ax)
+    fan(axes, expiries, np.column_stack(found))
+    title = f"{title}, at the money on {day(panel.dates[-1])}"
+    _finish(axes, title=title, xlabel="The option's expiry (years)", ylabel=_IMPLIED)
+    return figure
+
+
+def smile(
+    fit: Fit,
+    contract: str,
+    expiry: Any,
+    *,
+    strikes: Any = None,
+    draws: int = DRAWS,
+    ax: Axes | None = None,
+) -> Figure:
+    """Draw the implied volatility by strike. It is flat unless the shocks are Student.
+
+    Parameters
+    ----------
+    fit : Posterior or Estimate
+    contract, expiry
+        As for `price_option`.
+    strikes : list of float, optional
+        By default they reach 2.5 standard deviations on either side of the futures price.
+    draws : int
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    require_fit(fit, "smile")
+    forward = _forward(fit, column_of(fit.panel, contract))
+    if strikes is None:
+        middle = price_option(fit, contract, forward, expiry, draws=20)
+        sd = float(middle[_NAME].median() * np.sqrt(middle["expiry"]))
+        strikes = forward * np.exp(np.linspace(-_SDS, _SDS, _STRIKES) * (sd if sd > 0 else 0.1))
+    drawn = price_option(fit, contract, np.atleast_1d(strikes), expiry, draws=draws).sortby(
+        "strike"
+    )
+    figure, axes = _axes(ax)
+    fan(axes, drawn["strike"], pooled(drawn[_NAME]))
+    axes.axvline(forward, color=OBSERVED, lw=0.8, linestyle=":", label="futures price")
+    title = f"Options on {plain(contract)} that expire in {float(drawn['expiry']):.3g} years"
+    _finish(axes, title=title, xlabel="Strike (as quoted)", ylabel=_IMPLIED)
+    return figure
+
+
+def convenience_yield(fit: Fit, rate: Any, *, ax: Axes | None = None) -> Figure:
+    """Draw the convenience yield on each date, and the interest rate.
+
+    The curve falls at its short end wherever the yield is above the rate.
+
+    Parameters
+    ----------
+    fit : Posterior or Estimate
+    rate : float or Series
+        As for `Fit.convenience_yield`.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    require_fit(fit, "convenience_yield")
+    dates = fit.panel.dates
+    drawn = fit.convenience_yield(rate, draws=affordable_draws(4 * len(dates)), seed=SEED)
+    figure, axes = _axes(ax, 9)
+    fan(axes, dates, pooled(drawn))
+    axes.plot(dates, rates_on(dates, rate), color=OBSERVED, lw=0.8, ls=":", label="interest rate")
+    time_axis(axes, dates)
+    _finish(axes, title="Convenience yield", ylabel="Yield (a year)")
+    return figure
+
+
+def _forward(fit: Fit, column: int) -> float:
+    """Return a column's last price, which is the central draw's if it has no quote."""
+    law, values = fit.model.engine.pricing_law(), batches.single(fit.params)
+    return float(law.forwards(fit.panel, values, np.array([column]))[0, 0])
+
+
+def _axes(ax: Axes | None, width: float = 7) -> tuple[Figure, Axes]:
+    if not isinstance(ax, Axes | None):
+        raise ModelError(f"ax must be one Matplotlib Axes, not a {type(ax).__name__}.")
+    axes = new_figure(width, 4).add_subplot() if ax is None else ax
+    return axes.figure.figure, axes  # the second step leaves a subfigure
+
+
+def _finish(axes: Axes, **labels: str) -> None:
+    axes.set(**labels)
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.legend()

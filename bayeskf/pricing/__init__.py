@@ -1,0 +1,1 @@
+"""Options on futures and on calendar spreads, for every draw of a fit."""

@@ -1,0 +1,1 @@
+"""Compiled loops over draws and strikes. Prices here are not discounted."""

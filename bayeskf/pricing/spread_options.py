@@ -1,0 +1,85 @@
+"""Calls and puts on the difference between two futures contracts."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayeskf.exceptions import DataError, ModelError
+from bayeskf.inference.results.fit import Fit
+from bayeskf.pricing.black import implied_sd
+from bayeskf.pricing.kernels.spread import spread_time_values
+from bayeskf.pricing.terms import checked_terms
+from bayeskf.pricing.valuation import PATHS, labelled, law_of, market_of, over_paths
+
+# A time value below this share of the first leg is too near the quadrature's error to invert.
+_NEGLIGIBLE = 1e-12
+
+
+def price_spread_option(
+    fit: Fit,
+    legs: tuple[str, str],
+    strike: Any,
+    expiry: Any,
+    *,
+    kind: str = "call",
+    style: str = "european",
+    rate: float = 0.0,
+    draws: int | None = None,
+    paths: int = PATHS,
+    seed: Any = 0,
+) -> xr.Dataset:
+    """Return draws of exp(-rate t) E max(F1(t) - F2(t) - K, 0), or of the put.
+
+    The two prices have the joint law that `price_option` gives each alone. The expectation is
+    found by quadrature, and at a zero strike it is Margrabe's (1978) formula.
+
+    Parameters
+    ----------
+    fit : Posterior or Estimate
+    legs : (str, str)
+        The spread is the first contract less the second, as they are on the last date.
+    strike : float or list of float
+        It may be zero or negative.
+    expiry : float or date
+        No later than that of the nearer leg.
+    style : "european"
+        "american" is refused unless the rate is zero or negative, when it is worth the same.
+    kind, rate, draws, paths, seed
+        As for `price_option`.
+
+    Returns
+    -------
+    xarray.Dataset
+        As from `price_option`, with a ``delta`` and a ``forward`` for each ``leg``. The
+        ``implied_volatility`` is Black's for an option on F1 at the strike F2 + K or, if K is
+        negative, on F1 - K at the strike F2. At K = 0 that is the volatility of F1 / F2.
+    """
+    law = law_of(fit)
+    pair = tuple(legs) if isinstance(legs, Sequence | np.ndarray) or np.ndim(legs) == 1 else ()
+    if isinstance(legs, str) or len(pair) != 2 or pair[0] == pair[1]:
+        raise DataError(f"legs must be the labels of two different contracts, not {legs!r}.")
+    terms = checked_terms(fit.panel, pair, strike, expiry, kind, style, rate)
+    if style == "american" and terms.rate > 0:
+        raise ModelError(
+            "An American spread option is not priced: when to exercise it depends on both legs, "
+            f"and the grid follows one price. It is worth between 1 and {1 / terms.discount:.4f} "
+            "times the European one."
+        )
+    chosen, forwards, (cov, weights) = market_of(fit, law, terms, draws, paths, seed)
+    value, error, deltas = over_paths(spread_time_values, forwards, cov, weights, terms)
+    strikes = np.atleast_1d(terms.strikes)
+    long, short = forwards[:, :1] - strikes.clip(max=0), forwards[:, 1:] + strikes.clip(min=0)
+    sd = np.where(value > _NEGLIGIBLE * long, implied_sd(value, long, short), np.nan)
+    payoff = np.maximum(terms.sign * (long - short), 0)
+    variables = {
+        "price": (("strike",), terms.discount * (value + payoff)),
+        "delta": (("strike", "leg"), terms.discount * np.moveaxis(deltas, 0, -1)),
+        "implied_volatility": (("strike",), sd / np.sqrt(terms.expiry)),
+        "forward": (("leg",), forwards),
+    }
+    if not law.lognormal:
+        variables["price_mcse"] = ("strike",), terms.discount * error
+    method = "quadrature" + ("" if law.lognormal else f" over {paths:,} paths of the variances")
+    return labelled(fit, terms, chosen, variables).assign_attrs(method=method)

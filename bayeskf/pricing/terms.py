@@ -1,0 +1,141 @@
+"""What is to be priced, checked against a fit's panel."""
+
+import datetime
+import warnings
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayeskf.core.checks import one_of
+from bayeskf.core.rates import yearly_rate
+from bayeskf.data import Panel
+from bayeskf.data.calendars import clock
+from bayeskf.data.grid import date_label
+from bayeskf.exceptions import DataError, FitWarning, ModelError, suggest
+
+_ROUNDING = 1e-6  # of maturities that were written to six decimals
+
+
+class Terms(NamedTuple):
+    """Options on one contract or two that differ only in their strikes."""
+
+    contracts: tuple[str, ...]
+    columns: np.ndarray
+    maturities: np.ndarray  # on the last date
+    strikes: np.ndarray  # as they were given: one number, or a vector
+    expiry: float  # years after the last date
+    kind: str
+    style: str
+    rate: float
+
+    @property
+    def sign(self) -> float:
+        """1 for a call and -1 for a put."""
+        return 1.0 if self.kind == "call" else -1.0
+
+    @property
+    def discount(self) -> float:
+        """What one unit at the expiry is worth now."""
+        return float(np.exp(-self.rate * self.expiry))
+
+
+def checked_terms(
+    panel: Panel, contracts: Sequence, strike: Any, expiry: Any, kind: str, style: str, rate: Any
+) -> Terms:
+    """Return the terms, or raise the error that names what is wrong with them."""
+    one_of("kind", kind, "call", "put")
+    one_of("style", style, "european", "american")
+    columns = np.array([column_of(panel, x) for x in contracts])
+    maturities, strikes = panel.grid.maturities[-1, columns], _strikes(strike, len(columns) == 1)
+    years, rate = _years(panel, expiry, columns[maturities.argmin()]), yearly_rate(rate)
+    for column in columns[np.isnan(panel.grid.prices[-1, columns])]:
+        warnings.warn(
+            f"{panel.contracts[column]} has no quote on {date_label(panel.dates[-1])}. Its price "
+            "is taken from the fitted curve and the other quotes, and is given as `forward`. The "
+            "draws leave out the error of that interpolation.",
+            FitWarning,
+            stacklevel=3,
+        )
+    return Terms(tuple(map(str, contracts)), columns, maturities, strikes, years, kind, style, rate)
+
+
+def column_of(panel: Panel, contract: Any) -> int:
+    """Return the column of a contract that is listed on the last date."""
+    if not isinstance(contract, str) or contract not in panel.contracts:
+        raise DataError(
+            f"The panel has no contract {contract!r}. {suggest(contract, panel.contracts)}"
+        )
+    column, day = list(panel.contracts).index(contract), date_label(panel.dates[-1])
+    if np.isnan(panel.grid.maturities[-1, column]):
+        raise DataError(
+            f"{contract} has neither a quote nor a known expiry on {day}, the panel's last date. "
+            "End on an earlier date, with fit.apply(fit.panel.sel(end=...))."
+        )
+    if (price := panel.grid.prices[-1, column]) <= 0:
+        raise DataError(f"{contract} is {price:g} on {day}, and a lognormal price is positive.")
+    return column
+
+
+def _strikes(strike: Any, outright: bool) -> np.ndarray:
+    usage = f"strike must be a finite number or a list of them, not {strike!r}."
+    try:
+        strikes = np.array(strike)
+    except ValueError:
+        raise ModelError(usage) from None
+    if strikes.dtype.kind not in "fiu" or strikes.ndim > 1 or not strikes.size:
+        raise ModelError(usage)
+    if not np.isfinite(strikes).all():
+        raise ModelError(usage)
+    if outright and strikes.min() <= 0:
+        raise ModelError(
+            f"strike must be positive, not {strikes.min():g}: a model of log prices never reaches "
+            "zero. Only bk.price_spread_option takes zero and negative strikes."
+        )
+    return strikes.astype(float)
+
+
+def _years(panel: Panel, expiry: Any, column: int) -> float:
+    """Return the years to the option's expiry, which is no later than this column's."""
+    dates, maturity = panel.grid.dates, float(panel.grid.maturities[-1, column])
+    dated, today = clock.is_dated(dates), date_label(dates[-1])
+    if isinstance(expiry, Real) and not isinstance(expiry, bool) and np.isfinite(float(expiry)):
+        years = float(expiry)
+        shown, late = f"in {years:.6g} years", years > maturity + _ROUNDING
+    else:
+        day = _day(expiry, dated)
+        years, shown = (day - dates[-1]).days / clock.DAYS_A_YEAR, f"on {date_label(day)}"
+        late = day > panel.expiries.iloc[-1, column]  # type: ignore[operator]
+    if years <= 0:
+        raise ModelError(
+            f"The option must expire after the panel's last date, {today}, not {shown}. At its "
+            "expiry it is worth its payoff, and needs no model."
+        )
+    if late or maturity <= 0:
+        when = f", on {date_label(panel.expiries.iloc[-1, column])}" if dated else ""
+        raise DataError(
+            f"An option that expires {shown} outlives {panel.contracts[column]}, which expires "
+            f"{maturity:.6g} years after {today}{when}. Choose a later contract or an earlier "
+            "expiry."
+        )
+    return min(years, maturity)
+
+
+def _day(expiry: Any, dated: bool) -> pd.Timestamp:
+    if not dated:
+        raise ModelError(
+            f"The panel's time is numeric, so expiry must be the years after its last date, such "
+            f"as 0.5, not {expiry!r}."
+        )
+    try:
+        # Only ISO text is read: "0.5", "2025-06" and "01/02/2025" each leave the day in doubt.
+        day = datetime.datetime.fromisoformat(expiry) if isinstance(expiry, str) else expiry
+        if isinstance(day, datetime.date | np.datetime64) and not pd.isna(day):
+            return pd.Timestamp(day).tz_localize(None).normalize()
+    except ValueError:
+        pass
+    raise ModelError(
+        f"expiry must be years, such as 0.5, or one date, such as '2025-06-17', not {expiry!r}."
+    )

@@ -1,0 +1,103 @@
+"""What options on one contract and on two share: the law at the expiry, and the result's labels."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from bayeskf.core import batches
+from bayeskf.core.checks import whole_number
+from bayeskf.core.pricing_law import Mixture, PricingLaw
+from bayeskf.data.grid import date_label
+from bayeskf.exceptions import ModelError
+from bayeskf.inference.results.fit import Fit
+from bayeskf.inference.results.selection import Selection
+from bayeskf.jit import compiler
+from bayeskf.pricing.terms import Terms
+
+PATHS = 2**14
+_FEWEST_PATHS = 256
+_NUMBERS_A_STRIKE = 64  # that a draw holds while it is priced
+
+
+class Market(NamedTuple):
+    """Each draw's prices now, and their law at the options' expiry."""
+
+    chosen: Selection
+    forwards: np.ndarray  # (draws, legs)
+    mixture: Mixture
+
+
+def law_of(fit: Any) -> PricingLaw:
+    """Return a fit's pricing law, or raise the reason that it has none."""
+    if not isinstance(fit, Fit):
+        raise ModelError(
+            "Prices need a result of bk.sample, bk.mle, bk.find_map or model.at(panel, params), "
+            f"not a {type(fit).__name__}."
+        )
+    return fit.model.engine.pricing_law()
+
+
+def market_of(
+    fit: Fit, law: PricingLaw, terms: Terms, draws: int | None, paths: int, seed: Any
+) -> Market:
+    """Return what the fit says of these contracts."""
+    paths, panel = whole_number("paths", paths, _FEWEST_PATHS), fit.panel
+    chosen = fit.select_draws(draws, _NUMBERS_A_STRIKE * terms.strikes.size, uncertain=True)
+    forwards = law.forwards(panel, chosen.values, terms.columns)
+    mixture = law.mixture(panel, chosen.values, terms.maturities, terms.expiry, paths, seed)
+    sound = np.isfinite(mixture.covariances).reshape(len(forwards), -1).all(axis=1)
+    if failed := np.sum(~(sound & np.isfinite(forwards).all(axis=1))):
+        raise ModelError(
+            f"In {failed} of {len(forwards)} draws the filter is undefined on this panel, or the "
+            "variances overflow before the expiry. Fit the model to these dates."
+        )
+    return Market(chosen, forwards, mixture)
+
+
+def over_paths(
+    kernel: Callable, forwards: np.ndarray, law: np.ndarray, weights: np.ndarray, terms: Terms
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return a kernel's time values, their Monte Carlo standard errors, and its deltas by leg."""
+    strikes, replicates, legs = np.atleast_1d(terms.strikes), law.shape[1], len(terms.columns)
+    means = np.empty((1 + legs, len(law), len(strikes)))
+    error = np.zeros(means.shape[1:])
+
+    def work(rows: slice, _: Any) -> None:
+        out = np.empty((*means[:, rows].shape, replicates))
+        prices, laws = (np.ascontiguousarray(x[rows]) for x in (forwards, law))
+        compiler.run(kernel, prices, strikes, laws, weights, terms.sign, out, what="option prices")
+        means[:, rows] = out.mean(axis=-1)
+        if replicates > 1:
+            error[rows] = out[0].std(axis=-1, ddof=1) / np.sqrt(replicates)
+
+    batches.in_chunks(len(law), 0, work)
+    return means[0], error, means[1:]
+
+
+def labelled(
+    fit: Fit, terms: Terms, chosen: Selection, variables: dict[str, tuple[tuple, np.ndarray]]
+) -> xr.Dataset:
+    """Return arrays with a leading axis of draws, and these further dimensions, as a Dataset."""
+    shape, arrays = (chosen.chains, len(chosen.draws)), {}
+    for name, (dims, x) in variables.items():
+        every = x if len(x) == chosen.count else np.repeat(x, chosen.count, axis=0)
+        arrays[name] = ("chain", "draw", *dims), every.reshape(*shape, *x.shape[1:])
+    coords: dict[str, Any] = {"chain": np.arange(shape[0]), "draw": chosen.draws}
+    coords |= {"strike": np.atleast_1d(terms.strikes), "expiry": terms.expiry}
+    if len(terms.contracts) == 1:
+        coords |= {"contract": terms.contracts[0], "maturity": terms.maturities[0]}
+    else:
+        coords |= {"leg": list(terms.contracts), "maturity": ("leg", terms.maturities)}
+    attrs = {
+        "underlying": " - ".join(terms.contracts),
+        "kind": terms.kind,
+        "style": terms.style,
+        "rate": terms.rate,
+        "date": date_label(fit.panel.grid.dates[-1]),
+        "model": repr(fit.model),
+        "parameter_uncertainty": int(batches.count(chosen.values) > 1),
+    }
+    result = xr.Dataset(arrays, coords, attrs)
+    return result if terms.strikes.ndim else result.isel(strike=0)
