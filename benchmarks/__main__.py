@@ -8,6 +8,7 @@ PARTS = [
     "kernels",
     "field",
     "maximum",
+    "options",
     "start_up",
     "whole_process",
     "large",

@@ -26,7 +26,7 @@ from bayeskf.curve import volatility
 from bayeskf.curve.kernels.martingales import Volatilities, martingales
 from bayeskf.curve.pricing_factors import factor_paths
 from bayeskf.curve.quadrature import Rule, gauss_legendre, graded_edges
-from bayeskf.curve.system import signal
+from bayeskf.curve.system import side_by_side, signal, spot_and_curve_cells, spot_cells
 from bayeskf.curve.timetable import plan_paths, years_after
 from bayeskf.data import Panel
 from bayeskf.data.calendars import clock
@@ -134,30 +134,22 @@ class RiskNeutral:
         They are (draws, maturities, sources) and (draws, times, m, m), with a single time unless
         the transition depends on the date.
         """
-        system, m = self.system, self.factors
-        years = years if system.time_varying else years[:1]
 
         def statement(p: Params, inputs: Mapping[str, Tensor]) -> list[Tensor]:
-            loadings = pt.stack(self.source_loadings(p, inputs["tau"])).T
-            return [loadings, *volatility.shock_rates(system, p, inputs)]
+            return [pt.stack(self.source_loadings(p, inputs["tau"])).T]
 
-        inputs = {
-            "tau": tau,
-            "time": (panel.grid.times[-1] + years * calendar_pace(panel)) % 1,
-            "vanishing_step": np.full(len(years), volatility.VANISHING_STEP),
-            "short_step": np.full(len(years), volatility.SHORT_STEP),
-        }
-        function = self.engine.function(statement, values, inputs)
+        function = self.engine.function(statement, values, {"tau": tau})
+        times = (panel.grid.times[-1] + years * calendar_pace(panel)) % 1
+        covariance = volatility.yearly_covariance(self.engine, values, times)
 
         def evaluate(draws: Values) -> tuple[np.ndarray, np.ndarray]:
-            loadings, sigma, ratio = function(draws)
+            (loadings,) = function(draws)
             if not np.isfinite(loadings).all():
                 raise ModelError(
-                    f"The loadings of {type(system.model).__name__} are not finite at every "
-                    f"maturity from {tau.min():.3g} to {tau.max():.3g} years, as prices need."
+                    f"The loadings of {type(self.system.model).__name__} are not finite at "
+                    f"every maturity from {tau.min():.3g} to {tau.max():.3g} years, as prices need."
                 )
-            volatility.require_diffusion(system, sigma, ratio)
-            return loadings, sigma.mT.reshape(len(sigma), -1, m, m)
+            return loadings, covariance(draws)
 
         return evaluate
 
@@ -250,20 +242,22 @@ class RiskNeutral:
         """
         check_clocks(panel)
         spreads, years = self.engine.observed_spreads(panel.contracts), years_after(panel, ahead)
-        cells, ids = _future_cells(ahead, len(panel), other, other is None or spreads is not None)
+        own_columns = other is None or spreads is not None
+        cells, columns = _future_cells(ahead, len(panel), other, own_columns)
         ends = self.step_ends(panel, years[-1])
-        plan = plan_paths(panel, years, cells, ids, ends)
+        plan = plan_paths(panel, years, cells, columns, ends)
         curve, start = self.last_curve(panel, values, plan.contracts)
         sources = self.sources(panel, values, plan.tau, plan.nodes)
         distances = self.field_distances(panel, values, plan.contracts.maturities)
         multipliers = self.random_multipliers(panel, values, len(ends) + 1)
         factors = factor_paths(self.engine, values, plan)
-        prices, x = np.empty((count, *ids.shape)), np.empty((count, len(years), self.factors))
+        prices, x = (np.empty((count, len(years), n)) for n in (len(columns), self.factors))
 
         def work(rows: slice, rng: np.random.Generator) -> None:
             own = rows if batches.count(values) > 1 else slice(1)
             draws, paths = batches.take(values, own), prices[rows]
-            (loadings, sigma), shocks = sources(draws), np.empty((len(paths), *shape))
+            loadings, sigma = sources(draws)
+            shocks = np.empty((len(paths), len(plan.nodes), self.factors))
             links = np.exp(-np.diff(distances(draws), prepend=0))
             given = Volatilities(
                 loadings, volatility.square_root(sigma), links, multipliers(rows, rng)
@@ -274,13 +268,11 @@ class RiskNeutral:
             paths[:] = np.where(np.isnan(plan.quotes), fitted, plan.quotes) * np.exp(paths)
             x[rows] = factors(draws, start[own], shocks)
 
-        shape = len(plan.nodes), self.factors
         batches.in_chunks(count, seed, work)
         width = panel.shape[1] if other is None else other.maturities.shape[1]
         result = {"price": prices[:, :, -width:], "spot": prices[:, :, 0]}
         if spreads is not None:
-            columns = prices[:, :, 1 : 1 + panel.shape[1]]
-            result["spread_price"] = weighted_sums(spreads.to_numpy(), columns)
+            result["spread_price"] = weighted_sums(spreads.to_numpy(), prices[:, :, columns >= 0])
         return result | ({} if np.isnan(x).any() else self.system.by_name(x))
 
     def convenience_yield(
@@ -333,13 +325,9 @@ def _times(Z: np.ndarray, sigma: np.ndarray) -> np.ndarray:
 
 
 def _future_cells(ahead: Panel, known: int, other: Any, own: bool) -> tuple[Cells, np.ndarray]:
-    """Return the spot, the panel's ``own`` columns and any others, with their contracts' ids."""
-    grid, unlisted = ahead.grid, -2
-    times = grid.times[known:, None]
-    parts = [(np.zeros(times.shape), times, np.full(times.shape, unlisted))]
-    if own:
-        parts.append((grid.maturities[known:], grid.expiries[known:], grid.ids[known:]))
-    if other is not None:
-        parts.append((other.maturities, other.expiries, np.full(other[0].shape, unlisted)))
-    maturities, expiries, ids = (np.hstack(x) for x in zip(*parts, strict=True))
-    return Cells(maturities, expiries), ids
+    """Return the spot, the panel's ``own`` columns and any others, and each one's column or -1."""
+    cells = spot_and_curve_cells(ahead) if own else spot_cells(ahead)
+    width = cells.maturities.shape[1]
+    cells = side_by_side(Cells(*(x[known:] for x in cells)), other)
+    places = np.arange(cells.maturities.shape[1])
+    return cells, np.where(places < width, places - 1, -1)

@@ -37,9 +37,9 @@ def years_after(panel: Panel, ahead: Panel) -> np.ndarray:
 
 
 def plan_paths(
-    panel: Panel, years: np.ndarray, cells: Cells, ids: np.ndarray, step_ends: np.ndarray
+    panel: Panel, years: np.ndarray, cells: Cells, columns: np.ndarray, step_ends: np.ndarray
 ) -> Plan:
-    """Return the plan for cells (dates, width), with the panel's ``ids`` where they have any.
+    """Return the plan for cells (dates, width), each in one of the panel's ``columns`` or in -1.
 
     The variances may change at ``step_ends``. A cell of constant maturity holds another contract
     on each date.
@@ -47,7 +47,7 @@ def plan_paths(
     grid = panel.grid
     same = abs(cells.expiries[:, :, None] - grid.expiries[-1]) < _SAME_EXPIRY
     # Of two columns with one expiry, a cell takes its own, or else one with a quote.
-    merit = same * (1 + (grid.prices[-1] > 0) + 2 * (ids[:, :, None] == grid.ids[-1]))
+    merit = same * (1 + (grid.prices[-1] > 0) + 2 * (columns[:, None] == range(panel.shape[1])))
     listed, column = same.any(axis=2), merit.argmax(axis=2)
     quotes = np.where(listed & (grid.prices[-1, column] > 0), grid.prices[-1, column], np.nan)
     now = np.where(listed, grid.maturities[-1, column], years[:, None] + cells.maturities)

@@ -1,17 +1,19 @@
-"""What a curve model's own statement implies in continuous time, as PyTensor graphs."""
+"""What a curve model's own statement implies in continuous time."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 import pytensor.tensor as pt
 
+from bayeskf.core.batches import Values
 from bayeskf.core.graphs import Tensor
 from bayeskf.core.parameter import Params
+from bayeskf.curve.factor_engine import FactorEngine
 from bayeskf.curve.system import System
 from bayeskf.exceptions import ModelError
 
 # W is differentiated at the first step, which keeps sqrt(dt) finite, and checked at the second.
-VANISHING_STEP, SHORT_STEP = 1e-30, 1e-7
+_VANISHING_STEP, _SHORT_STEP = 1e-30, 1e-7
 
 
 def measurement(system: System, p: Params, tau: Tensor) -> list[Tensor]:
@@ -30,30 +32,46 @@ def slopes(entries: Iterable[Tensor], along: Tensor) -> Tensor:
     return pt.stack([pt.grad(entry.sum(), along) for entry in entries])
 
 
-def shock_rates(system: System, p: Params, inputs: Mapping[str, Tensor]) -> list[Tensor]:
-    """Return Sigma = dW / dt at dt = 0, and W / dt over a short step, each (m m, times).
+def yearly_covariance(engine: FactorEngine, values: Values, times: np.ndarray) -> Callable:
+    """Return the function from draws to Sigma = dW / dt at dt = 0, (draws, times, m, m).
 
-    A derivative is exact where a difference of exponentials would lose its digits.
+    A derivative is exact where a difference of exponentials would lose its digits. There is a
+    single time unless the transition depends on the time of year.
     """
-    vanishing, short, time = inputs["vanishing_step"], inputs["short_step"], inputs["time"]
-    sigma = slopes(transition(system, p, vanishing, time)[1], vanishing)
-    return [sigma, pt.stack(transition(system, p, short, time)[1]) / short]
+    system, m = engine.curve, len(engine.state_names)
 
+    def statement(p: Params, inputs: Mapping[str, Tensor]) -> list[Tensor]:
+        vanishing, short, time = inputs["vanishing_step"], inputs["short_step"], inputs["time"]
+        sigma = slopes(transition(system, p, vanishing, time)[1], vanishing)
+        return [sigma.T, (pt.stack(transition(system, p, short, time)[1]) / short).T]
 
-def require_diffusion(system: System, sigma: np.ndarray, ratio: np.ndarray) -> None:
-    """Raise unless the two results of `shock_rates` agree in every draw."""
-    if not (abs(ratio - sigma) <= 0.01 * abs(sigma).max(axis=1, keepdims=True)).all():
-        raise ModelError(
-            f"W of {type(system.model).__name__} is not proportional to dt over short steps, so "
-            "its factors have no volatility in continuous time, which prices need. Write W as a "
-            "function of dt, such as sigma**2 * dt."
-        )
+    def at(time: np.ndarray) -> Callable:
+        steps = {"vanishing_step": _VANISHING_STEP + 0 * time, "short_step": _SHORT_STEP + 0 * time}
+        return engine.function(statement, values, steps | {"time": time})
+
+    if system.time_varying:
+        function = at(times)
+    else:  # it is kept, since recording its tape would be most of the time that a price takes
+        key = "yearly_covariance", *((name, x.shape[1:]) for name, x in sorted(values.items()))
+        function = engine.graph(key, lambda: at(np.zeros(1)))
+
+    def evaluate(draws: Values) -> np.ndarray:
+        sigma, ratio = function(draws)
+        if not (abs(ratio - sigma) <= 0.01 * abs(sigma).max(axis=(1, 2), keepdims=True)).all():
+            raise ModelError(
+                f"W of {type(system.model).__name__} is not proportional to dt over short steps, "
+                "so its factors have no volatility in continuous time, which prices need. Write W "
+                "as a function of dt, such as sigma**2 * dt."
+            )
+        return sigma.reshape(len(sigma), -1, m, m)
+
+    return evaluate
 
 
 def square_root(cov: np.ndarray) -> np.ndarray:
-    """Return R with R R' = cov, for matrices that may be singular."""
+    """Return the symmetric root, which exists for a singular matrix and moves smoothly with it."""
     variances, axes = np.linalg.eigh(cov)
-    return axes * np.sqrt(variances.clip(min=0))[..., None, :]
+    return axes * np.sqrt(variances.clip(min=0))[..., None, :] @ axes.mT
 
 
 def _vectors(entries: Iterable[Tensor], along: Tensor) -> list[Tensor]:

@@ -9,19 +9,22 @@ from matplotlib.ticker import PercentFormatter
 
 from bayeskf.core import batches
 from bayeskf.core.rates import rates_on
+from bayeskf.data import Panel
 from bayeskf.exceptions import DataError, ModelError
 from bayeskf.inference.results.fit import Fit
 from bayeskf.plot.canvas import OBSERVED, day, fan, new_figure, plain, time_axis
-from bayeskf.plot.fits import DRAWS, SEED, affordable_draws, pooled, require_fit
+from bayeskf.plot.fits import SEED, affordable_draws, pooled, require_fit
 from bayeskf.pricing.options import price_option
 from bayeskf.pricing.terms import column_of
 
 _NAME, _IMPLIED = "implied_volatility", "Implied volatility (a year)"
 _MOST_EXPIRIES, _STRIKES, _SDS = 12, 25, 2.5
+# Fewer than a price has, since with Student shocks each expiry needs paths of its own.
+_DRAWS, _PATHS = 200, 4096
 
 
 def implied_volatility(
-    fit: Fit, contract: str | None = None, *, draws: int = DRAWS, ax: Axes | None = None
+    fit: Fit, contract: str | None = None, *, draws: int = _DRAWS, ax: Axes | None = None
 ) -> Figure:
     """Draw the implied volatility of options at the money, by their expiry.
 
@@ -41,9 +44,7 @@ def implied_volatility(
     require_fit(fit, "implied_volatility")
     panel, grid = fit.panel, fit.panel.grid
     if contract is None:
-        columns = np.flatnonzero((grid.prices[-1] > 0) & (grid.maturities[-1] > 0))
-        if not len(columns):
-            raise DataError(f"No contract that is quoted on {day(panel.dates[-1])} outlives it.")
+        columns = _quoted(panel)
         columns = columns[np.unique(np.linspace(0, len(columns) - 1, _MOST_EXPIRIES).astype(int))]
         expiries, title = grid.maturities[-1, columns], "Options that expire with their contracts"
     else:
@@ -53,7 +54,8 @@ def implied_volatility(
     found = []
     for column, expiry in zip(columns, expiries, strict=True):
         label, strike = panel.contracts[column], _forward(fit, int(column))
-        found.append(pooled(price_option(fit, label, strike, expiry, draws=draws)[_NAME]))
+        drawn = price_option(fit, label, strike, expiry, draws=draws, paths=_PATHS)
+        found.append(pooled(drawn[_NAME]))
     figure, axes = _axes(ax)
     fan(axes, expiries, np.column_stack(found))
     title = f"{title}, at the money on {day(panel.dates[-1])}"
@@ -63,11 +65,11 @@ def implied_volatility(
 
 def smile(
     fit: Fit,
-    contract: str,
-    expiry: Any,
+    contract: str | None = None,
+    expiry: Any = None,
     *,
     strikes: Any = None,
-    draws: int = DRAWS,
+    draws: int = _DRAWS,
     ax: Axes | None = None,
 ) -> Figure:
     """Draw the implied volatility by strike. It is flat unless the shocks are Student.
@@ -75,8 +77,10 @@ def smile(
     Parameters
     ----------
     fit : Posterior or Estimate
-    contract, expiry
-        As for `price_option`.
+    contract : str, optional
+        By default, the middle one of those quoted on the last date.
+    expiry : float or date, optional
+        As for `price_option`. By default, the contract's own.
     strikes : list of float, optional
         By default they reach 2.5 standard deviations on either side of the futures price.
     draws : int
@@ -87,9 +91,13 @@ def smile(
     matplotlib.figure.Figure
     """
     require_fit(fit, "smile")
-    forward = _forward(fit, column_of(fit.panel, contract))
+    if contract is None:
+        quoted = _quoted(fit.panel)
+        contract = fit.panel.contracts[quoted[len(quoted) // 2]]
+    forward = _forward(fit, column := column_of(fit.panel, contract))
+    expiry = fit.panel.grid.maturities[-1, column] if expiry is None else expiry
     if strikes is None:
-        middle = price_option(fit, contract, forward, expiry, draws=20)
+        middle = price_option(fit, contract, forward, expiry, draws=20, paths=_PATHS)
         sd = float(middle[_NAME].median() * np.sqrt(middle["expiry"]))
         strikes = forward * np.exp(np.linspace(-_SDS, _SDS, _STRIKES) * (sd if sd > 0 else 0.1))
     drawn = price_option(fit, contract, np.atleast_1d(strikes), expiry, draws=draws).sortby(
@@ -103,7 +111,7 @@ def smile(
     return figure
 
 
-def convenience_yield(fit: Fit, rate: Any, *, ax: Axes | None = None) -> Figure:
+def convenience_yield(fit: Fit, rate: Any = 0.0, *, ax: Axes | None = None) -> Figure:
     """Draw the convenience yield on each date, and the interest rate.
 
     The curve falls at its short end wherever the yield is above the rate.
@@ -112,7 +120,7 @@ def convenience_yield(fit: Fit, rate: Any, *, ax: Axes | None = None) -> Figure:
     ----------
     fit : Posterior or Estimate
     rate : float or Series
-        As for `Fit.convenience_yield`.
+        As for `Fit.convenience_yield`. At 0 the yield is net of interest.
     ax : matplotlib.axes.Axes, optional
 
     Returns
@@ -126,8 +134,17 @@ def convenience_yield(fit: Fit, rate: Any, *, ax: Axes | None = None) -> Figure:
     fan(axes, dates, pooled(drawn))
     axes.plot(dates, rates_on(dates, rate), color=OBSERVED, lw=0.8, ls=":", label="interest rate")
     time_axis(axes, dates)
-    _finish(axes, title="Convenience yield", ylabel="Yield (a year)")
+    net = "" if np.any(rate) else ", net of interest"
+    _finish(axes, title=f"Convenience yield{net}", ylabel="Yield (a year)")
     return figure
+
+
+def _quoted(panel: Panel) -> np.ndarray:
+    """Return the columns that have a quote on the last date, and do not expire on it."""
+    columns = np.flatnonzero((panel.grid.prices[-1] > 0) & (panel.grid.maturities[-1] > 0))
+    if not len(columns):
+        raise DataError(f"No contract that is quoted on {day(panel.dates[-1])} outlives it.")
+    return columns
 
 
 def _forward(fit: Fit, column: int) -> float:

@@ -89,13 +89,13 @@ def price_option(
         arrays["price_mcse"] = terms.discount * error
     variables: dict = {name: (("strike",), x) for name, x in arrays.items()}
     result = labelled(fit, terms, chosen, variables | {"forward": ((), forward[:, 0])})
-    method = "Black's formula" + (
-        "" if law.lognormal else f" over {paths:,} paths of the variances"
+    method, exercise = "Black's formula", "on a grid"
+    if not law.lognormal:
+        method += f" over {paths:,} paths of the variances"
+        exercise = "approximated at the implied volatility"
+    return result.assign_attrs(
+        method=f"{method}, with early exercise {exercise}" if early else method
     )
-    if early:
-        method += ", and early exercise on a grid" if law.lognormal else ", and early exercise "
-        method += "" if law.lognormal else "approximated at the implied volatility"
-    return result.assign_attrs(method=method)
 
 
 def _american(

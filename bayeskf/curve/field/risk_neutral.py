@@ -26,7 +26,7 @@ from bayeskf.curve.field.positions import axis_of, gap_inputs
 from bayeskf.curve.field.variance_paths import draw_noise, mixing_table, strata
 from bayeskf.curve.quadrature import gauss_legendre, graded_edges
 from bayeskf.curve.risk_neutral import RiskNeutral, check_clocks
-from bayeskf.curve.volatility import square_root
+from bayeskf.curve.volatility import square_root, yearly_covariance
 from bayeskf.data import Panel
 from bayeskf.jit import compiler
 
@@ -86,7 +86,8 @@ class FieldRiskNeutral(RiskNeutral):
                 row[:] = logs[-1, : m + LEVEL] if np.isfinite(terms.sum()) else np.nan
 
         engine.over_draws(values, prepared, count, 0, work)
-        roots = square_root(self.sources(panel, values, np.ones(1), np.zeros(1))(values)[1][:, 0])
+        sigma = yearly_covariance(engine, values, panel.grid.times[-1:] % 1)(values)
+        roots = square_root(sigma[:, 0])
         roots = np.where(roots.any(axis=2, keepdims=True), roots, np.eye(m))
         directions = roots / np.linalg.norm(roots, axis=2, keepdims=True)
         return compiler.contiguous(Recursion(start, feedback, dof, mixing_table(dof), directions))
@@ -177,7 +178,7 @@ class FieldRiskNeutral(RiskNeutral):
         """Return the function from rows to the ``parts`` of `path_integrals`."""
         m, pairs = self.factors, list(zip(*np.tril_indices(len(maturities)), strict=True))
         nodes, weights = gauss_legendre(np.r_[graded_edges(expiry), ends], 3, 0.01)
-        firsts = np.searchsorted(nodes, np.r_[0, ends])
+        firsts = np.r_[0, np.searchsorted(nodes, ends)]
         exposures = self.exposures(panel, values, maturities, nodes)
         correlations = self.field_correlations(panel, values, maturities)
 
