@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayeskf.core.checks import one_of
 from bayeskf.core.rates import yearly_rate
@@ -101,12 +102,14 @@ def _years(panel: Panel, expiry: Any, column: int) -> float:
     """Return the years to the option's expiry, which is no later than this column's."""
     dates, maturity = panel.grid.dates, float(panel.grid.maturities[-1, column])
     dated, today = clock.is_dated(dates), date_label(dates[-1])
+    if isinstance(expiry, np.ndarray | xr.DataArray) and not expiry.ndim:
+        expiry = np.asarray(expiry)[()]  # such as one of a forecast's dates
     if isinstance(expiry, Real) and not isinstance(expiry, bool) and np.isfinite(float(expiry)):
         years = float(expiry)
         shown, late = f"in {years:.6g} years", years > maturity + _ROUNDING
     else:
         day = _day(expiry, dated)
-        years, shown = (day - dates[-1]).days / clock.DAYS_A_YEAR, f"on {date_label(day)}"
+        years, shown = (day.date() - dates[-1].date()).days / clock.DAYS_A_YEAR, f"on {day.date()}"
         late = day > panel.expiries.iloc[-1, column]  # type: ignore[operator]
     if years <= 0:
         raise ModelError(

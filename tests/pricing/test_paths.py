@@ -117,7 +117,7 @@ def test_a_spread_model_gives_its_spread():
 def test_a_posteriors_paths_pay_its_mean_price(post):
     drawn = post.forecast(8, measure="pricing", draws=16_000, seed=5).isel(date=-1)
     strike = post.panel.prices["CL03"].iloc[-1]
-    price = bk.price_option(post, "CL03", strike, drawn["date"].to_numpy()[()])["price"]
+    price = bk.price_option(post, "CL03", strike, drawn["date"])["price"]
     payoffs = (drawn["price"].sel(contract="CL03") - strike).clip(min=0)
     assert_mean(payoffs.to_numpy().ravel(), float(price.mean()))
 
@@ -135,4 +135,4 @@ def test_a_long_horizon_whose_maturities_are_rounded():
     fit = field("moving")
     drawn = fit.forecast(130, measure="pricing", draws=20_000, seed=6).isel(chain=0, date=-1)
     paths = drawn["price"].to_numpy()[:, :2]
-    assert_prices(fit, paths, ("CL07", "CL08"), drawn["date"].to_numpy()[()])
+    assert_prices(fit, paths, ("CL07", "CL08"), drawn["date"])

@@ -20,6 +20,7 @@ USUAL = {"contract": "CL03", "strike": 70, "expiry": 0.1}
         ({"contract": ["CL03"]}, bk.DataError, "no contract"),
         ({"expiry": 1.0}, bk.DataError, "outlives CL03.*on 2023-06-20"),
         ({"expiry": "2023-06-21"}, bk.DataError, "outlives CL03"),
+        ({"expiry": "9999-01-01"}, bk.DataError, "outlives CL03"),
         ({"expiry": 0}, bk.ModelError, "must expire after"),
         ({"expiry": "2023-03-24"}, bk.ModelError, "must expire after"),
         ({"expiry": np.nan}, bk.ModelError, "expiry must be years"),
