@@ -94,7 +94,7 @@ class Covariates:
         now, drift = columns_of(grid, self.shift), columns_of(grid, self.drift)
         return np.hstack([now, np.pad(np.hstack([now, drift])[:-1], ((1, 0), (0, 0)))])
 
-    def _matrix(self, p: Params, role: str, states: tuple[str, ...]) -> Tensor:
+    def matrix(self, p: Params, role: str, states: tuple[str, ...]) -> Tensor:
         """Return B or A, with a row of zeros for each factor that is left alone."""
         if not self.factors:
             return p[f"covariate_{role}"]
@@ -106,7 +106,7 @@ class Covariates:
     ) -> list[Tensor]:
         """Return the entries of (B, -G B, dt A), row by row, given those of G."""
         m, entries = len(states), []
-        B, A = (self._matrix(p, x, states) if getattr(self, x) else () for x in ("shift", "drift"))
+        B, A = (self.matrix(p, x, states) if getattr(self, x) else () for x in ("shift", "drift"))
         shifts, drifts = range(len(self.shift)), range(len(self.drift))
         for i in range(m):
             entries += [B[i][k] for k in shifts]
@@ -116,7 +116,7 @@ class Covariates:
 
     def first_shift(self, p: Params, states: tuple[str, ...], regressors: Tensor) -> Tensor:
         """Return B z on the first date, given its row of `regressors`."""
-        B = self._matrix(p, "shift", states)
+        B = self.matrix(p, "shift", states)
         return sum(B[:, k] * regressors[k] for k in range(len(self.shift)))
 
     def shifts(self, forcing: np.ndarray, regressors: np.ndarray, factors: int) -> np.ndarray:

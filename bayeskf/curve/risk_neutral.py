@@ -23,6 +23,7 @@ from bayeskf.core.pricing_law import Mixture, VarianceCurve
 from bayeskf.core.rates import rates_on
 from bayeskf.core.weights import weighted_sums
 from bayeskf.curve import volatility
+from bayeskf.curve.covariates import columns_of
 from bayeskf.curve.kernels.martingales import Volatilities, martingales
 from bayeskf.curve.pricing_factors import factor_paths
 from bayeskf.curve.quadrature import Rule, gauss_legendre, graded_edges
@@ -31,7 +32,7 @@ from bayeskf.curve.timetable import plan_paths, years_after
 from bayeskf.data import Panel
 from bayeskf.data.calendars import clock
 from bayeskf.data.grid import date_label
-from bayeskf.exceptions import DataError, FitWarning, ModelError
+from bayeskf.exceptions import DataError, FitWarning, ModelError, listing
 from bayeskf.jit import compiler
 
 # Of a quadrature's intervals, in years. A volatility that has a season needs the second.
@@ -128,6 +129,26 @@ class RiskNeutral:
 
     # Variances.
 
+    def warn_of_variances(self, panel: Panel) -> None:
+        """Warn if a year of ``dt`` is not one of maturity, or if a covariate moves prices too."""
+        fitted, passed = panel.grid.steps.sum(), np.ptp(panel.grid.times) / calendar_pace(panel)
+        messages = []
+        if abs(fitted - passed) > _CLOCKS_APART * passed + _WEEKEND:
+            messages.append(
+                f"The panel's steps add up to {fitted:.3g} years, but its dates span {passed:.3g}. "
+                "Prices take a year of dt to be a year of maturity, so their variances are about "
+                f"{passed / fitted:.2f} times what the fit implies. Read the panel with the "
+                "default dt, and fit it again."
+            )
+        if self.system.covariates and (shifting := self.system.covariates.shift):
+            messages.append(
+                f"The model has no law for {listing(map(repr, shifting))}, so prices leave out the "
+                "variance that future shifts would add. That is right for a break that is over, "
+                "and otherwise makes options too cheap: price from a fit with no shift."
+            )
+        for message in messages:
+            warnings.warn(message, FitWarning, stacklevel=4)
+
     def sources(self, panel: Panel, values: Values, tau: np.ndarray, years: np.ndarray) -> Callable:
         """Return the function from draws to the loadings at ``tau`` and to Sigma at ``years``.
 
@@ -180,7 +201,7 @@ class RiskNeutral:
         seed: Any,
     ) -> Mixture:
         """Return the integral of Z(T_i - s) Sigma Z(T_j - s)' up to the expiry, and any field's."""
-        check_clocks(panel)
+        self.warn_of_variances(panel)
         m, (nodes, weights) = self.factors, self.rule(expiry)
         exposures = self.exposures(panel, values, maturities, nodes)
         correlations = self.field_correlations(panel, values, maturities)
@@ -240,7 +261,7 @@ class RiskNeutral:
 
         The factors are left out unless the model's own curve is free of arbitrage.
         """
-        check_clocks(panel)
+        self.warn_of_variances(panel)
         spreads, years = self.engine.observed_spreads(panel.contracts), years_after(panel, ahead)
         own_columns = other is None or spreads is not None
         cells, columns = _future_cells(ahead, len(panel), other, own_columns)
@@ -269,6 +290,7 @@ class RiskNeutral:
             x[rows] = factors(draws, start[own], shocks)
 
         batches.in_chunks(count, seed, work)
+        x -= self.shifts(panel.rows(-1, None), values)
         width = panel.shape[1] if other is None else other.maturities.shape[1]
         result = {"price": prices[:, :, -width:], "spot": prices[:, :, 0]}
         if spreads is not None:
@@ -295,28 +317,27 @@ class RiskNeutral:
                 "zero, and so no convenience yield."
             )
         states = self.engine.state_draws(panel, values, count, seed)
-        moving = sum(curve[:, 1 + j] * states[name] for j, name in enumerate(system.states))
+        shifts, names = self.shifts(panel, values), enumerate(system.states)
+        moving = sum(curve[:, 1 + j] * (states[name] + shifts[..., j]) for j, name in names)
         return rates - curve[:, 0] - moving - season[:, 0] * calendar_pace(panel)
+
+    def shifts(self, panel: Panel, values: Values) -> np.ndarray:
+        """Return what covariates add to the factors, in a shape that fits (draws, T, m)."""
+        covariates = self.system.covariates
+        if not (covariates and covariates.shift):
+            return np.zeros(self.factors)
+
+        def statement(p: Params, inputs: Mapping[str, Tensor]) -> list[Tensor]:
+            return [covariates.matrix(p, "shift", self.system.states)]
+
+        (B,) = self.engine.function(statement, values, {})(values)
+        return columns_of(panel.grid, covariates.shift) @ B.mT
 
 
 def calendar_pace(panel: Panel) -> float:
     """Return the calendar years, by which seasons run, in one year of maturity."""
     ticks = np.array([0.0, clock.ticks_a_year(panel.dates)])
     return float(np.ptp(clock.calendar_years(ticks, clock.is_dated(panel.dates))))
-
-
-def check_clocks(panel: Panel) -> None:
-    """Warn if volatilities, which are per year of ``dt``, are not per year of maturity."""
-    fitted, passed = panel.grid.steps.sum(), np.ptp(panel.grid.times) / calendar_pace(panel)
-    if abs(fitted - passed) > _CLOCKS_APART * passed + _WEEKEND:
-        warnings.warn(
-            f"The panel's steps add up to {fitted:.3g} years, but its dates span {passed:.3g}. "
-            "Prices take a year of dt to be a year of maturity, so their variances are about "
-            f"{passed / fitted:.2f} times what the fit implies. Read the panel with the default "
-            "dt, and fit it again.",
-            FitWarning,
-            stacklevel=4,
-        )
 
 
 def _times(Z: np.ndarray, sigma: np.ndarray) -> np.ndarray:

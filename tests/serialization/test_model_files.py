@@ -14,6 +14,7 @@ READY = {
     "two-factor-seasonal": bk.SchwartzSmith(seasonal=bk.Seasonal(2)),
     "schwartz-smith": bk.SchwartzSmith(errors=bk.Errors(per_contract=True)),
     "schwartz-smith-ar": bk.SchwartzSmith(long_term="mean_reverting", errors=HAN_ERRORS),
+    "gibson-schwartz": bk.GibsonSchwartz(errors=bk.Errors(per_contract=True)),
     "nelson-siegel": bk.NelsonSiegel(),
     "nelson-siegel-seasonal-drift": bk.NelsonSiegel(seasonal_drift=True),
     "surface": bk.Surface(),

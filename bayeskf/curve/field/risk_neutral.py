@@ -25,7 +25,7 @@ from bayeskf.curve.field.kernels.variances import Recursion, multiplier_paths, p
 from bayeskf.curve.field.positions import axis_of, gap_inputs
 from bayeskf.curve.field.variance_paths import draw_noise, mixing_table, strata
 from bayeskf.curve.quadrature import gauss_legendre, graded_edges
-from bayeskf.curve.risk_neutral import RiskNeutral, check_clocks
+from bayeskf.curve.risk_neutral import RiskNeutral
 from bayeskf.curve.volatility import square_root, yearly_covariance
 from bayeskf.data import Panel
 from bayeskf.jit import compiler
@@ -137,7 +137,7 @@ class FieldRiskNeutral(RiskNeutral):
         """
         if self.lognormal:
             return super().mixture(panel, values, maturities, expiry, paths, seed)
-        check_clocks(panel)
+        self.warn_of_variances(panel)
         count, quotes, legs = batches.count(values), panel.shape[1], len(maturities)
         laws, ends = self.recursion(panel, values), self.step_ends(panel, expiry)
         parts = self._step_integrals(panel, values, maturities, expiry, ends)

@@ -45,7 +45,7 @@ def read_series(source: Any, like: pd.Index, **options: Any) -> dict[str, Dated]
         ticks, dated, _ = records.read_axis(table, axis, style, request)
         if dated != clock.is_dated(like):
             kind = "date" if clock.is_dated(like) else "time in years"
-            raise DataError(f"The covariates must be indexed by {kind}, as the panel is.")
+            raise DataError(f"The series must be indexed by {kind}, as the panel is.")
         columns = [k for k in range(len(table.header)) if k != axis]
         names = [table.header[k] for k in columns]
         if not all(names) or not names:
@@ -65,7 +65,7 @@ def _table(source: Any, request: Request) -> tuple[Table, int]:
         source = pd.DataFrame(source)
     if isinstance(source, pd.DataFrame):
         if source.index.nlevels > 1:
-            raise DataError("The covariates' index must be their dates alone.")
+            raise DataError("The index must be the dates alone.")
         table = from_frame(source)
         if len(table.header) > source.shape[1]:
             return table, 0
@@ -77,23 +77,23 @@ def _table(source: Any, request: Request) -> tuple[Table, int]:
             f"{type(source).__name__}."
         )
     if len(axes := date_columns(table, request)) != 1:
-        raise DataError("The covariates need one column of dates, or an index of dates.")
+        raise DataError("The series must be indexed by date, or have one column of dates.")
     return without_asides(table, axes, request), axes[0]
 
 
 def _ordered(name: str, ticks: np.ndarray, values: np.ndarray, dated: bool) -> Dated:
     ticks, values = ticks[~np.isnan(values)], values[~np.isnan(values)]
     if not len(values):
-        raise DataError(f"The covariate {name!r} has no values.")
+        raise DataError(f"The series {name!r} has no values.")
     if np.isnan(ticks).any():
-        raise DataError(f"The covariate {name!r} has a value with no date.")
+        raise DataError(f"The series {name!r} has a value with no date.")
     ticks, values = np.unique(np.column_stack([ticks, values]), axis=0).T
     dates = clock.to_index(ticks, dated)
     for row in np.flatnonzero(np.isinf(values))[:1]:
-        raise DataError(f"The covariate {name!r} is infinite on {date_label(dates[row])}.")
+        raise DataError(f"The series {name!r} is infinite on {date_label(dates[row])}.")
     for row in np.flatnonzero(np.diff(ticks) == 0)[:1]:
         raise DataError(
-            f"The covariate {name!r} has two values on {date_label(dates[row])}: "
+            f"The series {name!r} has two values on {date_label(dates[row])}: "
             f"{values[row]:g} and {values[row + 1]:g}. Keep one."
         )
     return Dated(dates, values)

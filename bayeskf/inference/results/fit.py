@@ -6,12 +6,10 @@ from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any, Self
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import special
 
-from bayeskf.core import batches
 from bayeskf.core.batches import Values
 from bayeskf.core.checks import one_of, require_panel, whole_number
 from bayeskf.core.model import Model
@@ -20,8 +18,8 @@ from bayeskf.data.grid import date_label
 from bayeskf.exceptions import ModelError
 from bayeskf.inference.diagnostics.diagnosis import Diagnosis, diagnose
 from bayeskf.inference.diagnostics.outliers import outlier_table
-from bayeskf.inference.results import storage
-from bayeskf.inference.results.schedule import curve_cells, schedule, with_future_covariates
+from bayeskf.inference.results import forecasts, storage
+from bayeskf.inference.results.schedule import curve_cells
 from bayeskf.inference.results.selection import Selection
 from bayeskf.serialization.spec import to_spec
 
@@ -160,22 +158,8 @@ class Fit:
             and the coordinate ``maturity``. A `Spread` model adds ``spread_price``.
         """
         one_of("measure", measure, "real_world", "pricing")
-        source = self.model.engine.pricing_law() if measure == "pricing" else self.model.engine
-        ahead, other, contracts = schedule(self.panel, steps, maturities)
-        ahead = with_future_covariates(self.model.engine, self.panel, ahead, covariates)
-        chosen = self.select_draws(
-            draws, steps * (len(contracts) + 5), uncertain=parameter_uncertainty, central=True
-        )
-        arrays = source.forecast(self.panel, ahead, chosen.values, chosen.count, seed, other)
-        dates, spreads = ahead.dates[len(self.panel) :], arrays.pop("spread_price", None)
-        result = chosen.dataset(arrays, dates, contracts)
-        if spreads is not None:
-            columns = self.model.engine.prepare(self.panel).columns
-            result = result.merge(chosen.dataset({"spread_price": spreads}, dates, columns))
-        years = other[0] if other else ahead.grid.maturities[len(self.panel) :].copy()
-        result.attrs["parameter_uncertainty"] = int(batches.count(chosen.values) > 1)
-        result.attrs["measure"] = measure
-        return result.assign_coords(maturity=(("date", "contract"), years))
+        plan = forecasts.plan(self, steps, maturities, covariates, measure)
+        return forecasts.paths(self, plan, draws, parameter_uncertainty, seed, measure)
 
     def forecast_moments(
         self,
@@ -189,7 +173,7 @@ class Fit:
 
         That scale is the log price for a curve model. The moments are exact at each draw of the
         parameters, and are those of the mixture over the draws. Under moving variances they exist
-        for one step only, and `Surface` has none. The arguments are those of `forecast`.
+        for one step only, and `Surface` has none. The arguments are as for `forecast`.
 
         Returns
         -------
@@ -197,24 +181,8 @@ class Fit:
             ``mean`` and ``sd`` (date, contract), and the coordinate ``maturity``. For a `Spread`
             model they are of prices, and it adds ``spread_mean`` and ``spread_sd``.
         """
-        engine, known = self.model.engine, len(self.panel)
-        ahead, other, contracts = schedule(self.panel, steps, maturities)
-        ahead = with_future_covariates(engine, self.panel, ahead, covariates)
-        values = self.select_draws(
-            None, steps * (len(contracts) + 5), uncertain=parameter_uncertainty, central=True
-        ).values
-        years = other[0] if other else ahead.grid.maturities[known:].copy()
-        result = xr.Dataset(
-            coords={"date": ahead.dates[known:], "maturity": (("date", "contract"), years)},
-            attrs={"scale": "log" if engine.log_scale else "price"},
-        )
-        for name, (mean, sd) in engine.forecast_moments(self.panel, ahead, values, other).items():
-            columns = contracts if name == "price" else engine.prepare(self.panel).columns
-            dims, prefix = ("date", str(columns.name)), name.removesuffix("price")
-            result[f"{prefix}mean"] = dims, mean.mean(axis=0)
-            result[f"{prefix}sd"] = dims, np.sqrt(np.mean(sd**2, axis=0) + mean.var(axis=0))
-            result.coords[dims[1]] = columns.to_numpy(str)
-        return result
+        plan = forecasts.plan(self, steps, maturities, covariates, "real_world")
+        return forecasts.moments(self, plan, parameter_uncertainty)
 
     def convenience_yield(
         self, rate: Any, *, draws: int | None = None, seed: Any = None
