@@ -13,7 +13,7 @@ def add_options(parser: ArgumentParser) -> None:
     add("fit", metavar="FIT.nc", help="written by 'bayeskf fit -o'")
     underlying = parser.add_mutually_exclusive_group(required=True).add_argument
     underlying("--contract", metavar="LABEL", help="as it is on the panel's last date")
-    underlying("--legs", type=_labels, metavar="LABEL,LABEL", help="the first less the second")
+    underlying("--legs", type=values.names, metavar="LABEL,LABEL", help="the first less the second")
     add(
         "--strike",
         type=values.numbers,
@@ -72,7 +72,3 @@ def price(arguments: Namespace) -> None:
         f"{about['rate']:g}. Priced by {about['method']}."
     )
     write_table(pd.DataFrame({k: x.to_numpy() for k, x in columns.items()}), arguments.output)
-
-
-def _labels(text: str) -> list[str]:
-    return [label.strip() for label in text.split(",")]

@@ -143,6 +143,6 @@ def test_a_series_of_rates_joins_by_its_last_value():
     with pytest.raises(bk.DataError, match="indexed by date"):
         fit.convenience_yield(rates.reset_index(drop=True))
     with pytest.raises(bk.DataError, match="two values for"):
-        fit.convenience_yield(pd.concat([rates, rates]))
+        fit.convenience_yield(pd.concat([rates, rates / 2]))
     with pytest.raises(bk.ModelError, match="is a fraction"):
         fit.convenience_yield(100 * rates)
