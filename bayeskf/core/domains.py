@@ -40,6 +40,10 @@ class Interval:
             return (value >= self.lower) & (value <= self.upper)
         return (value > self.lower) & (value < self.upper)
 
+    def expanded(self, value: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        """Return a user's value in this shape, where it is short for that."""
+        return np.broadcast_to(value, shape)
+
     def base_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         """Return the shape of the base of a value of this shape."""
         return shape
@@ -124,11 +128,7 @@ class Correlation(Interval):
         return None if smallest > 0 else f"is not positive definite (eigenvalue {smallest:.3g})"
 
     def contains(self, value: Tensor) -> Tensor:
-        pivots = []
-        for _ in range(value.type.shape[0]):
-            pivots.append(value[0, 0])
-            value = value[1:, 1:] - value[1:, :1] * value[:1, 1:] / value[0, 0]
-        return pt.stack(pivots) > 0
+        return pivots(value) > 0
 
     def base_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         return (shape[0] * (shape[0] - 1) // 2,)
@@ -153,3 +153,12 @@ class Correlation(Interval):
         left = np.sqrt(np.cumsum(root[..., ::-1] ** 2, axis=-1)[..., ::-1])
         below = ..., *np.tril_indices(value.shape[-1], -1)
         return (1 + root[below] / left[below]) / 2
+
+
+def pivots(matrix: Tensor) -> Tensor:
+    """Return the pivots of a symmetric matrix, which are all positive if it is positive definite."""
+    found = []
+    for _ in range(matrix.type.shape[0]):
+        found.append(matrix[0, 0])
+        matrix = matrix[1:, 1:] - matrix[1:, :1] * matrix[:1, 1:] / matrix[0, 0]
+    return pt.stack(found)

@@ -13,7 +13,8 @@ from pytensor.graph import Variable
 
 from bayeskf.core.domains import REAL, Correlation, Interval
 from bayeskf.core.graphs import Tensor
-from bayeskf.core.priors import LKJ, Prior, frozen_numbers, prior_or_value
+from bayeskf.core.priors import LKJ, STABLE, Prior, frozen_numbers, prior_or_value
+from bayeskf.core.stable import Stable
 from bayeskf.exceptions import ModelError
 
 Params = Mapping[str, Any]
@@ -98,7 +99,7 @@ class Parameter:
         lags = self.labels.get("lag", ())
         spread_over_lags = len(lags) > 1 and array.shape[-1:] != (len(lags),)
         try:
-            shaped = None if spread_over_lags else np.broadcast_to(array, self.shape)
+            shaped = None if spread_over_lags else self.domain.expanded(array, self.shape)
         except ValueError:
             shaped = None
         if shaped is None:
@@ -113,7 +114,12 @@ class Parameter:
         fault = prior.fault()
         if isinstance(self.domain, Correlation) != (prior.distribution == LKJ):
             fault = f"a correlation matrix, and nothing else, takes Prior({LKJ!r}, eta=...)"
-        if not fault and prior.distribution != LKJ:
+        if isinstance(self.domain, Stable) != (prior.distribution == STABLE):
+            fault = (
+                "a matrix of mean reversion, and nothing else, takes "
+                f"Prior({STABLE!r}, mu=..., sigma=..., coupling=...)"
+            )
+        if not fault and prior.distribution not in (LKJ, STABLE):
             lower, upper = prior.support()
             if np.any(lower >= self.domain.upper) or np.any(upper <= self.domain.lower):
                 fault = f"it has no mass between {self.domain.lower:g} and {self.domain.upper:g}"
@@ -134,6 +140,9 @@ class Parameter:
         elif isinstance(self.domain, Correlation):
             shapes = self.domain.beta_shapes(self.shape[0], prior.arguments["eta"])
             prior = Prior("Beta", alpha=shapes, beta=shapes)
+        elif isinstance(self.domain, Stable):
+            mean, sd = self.domain.normal_moments(self.shape[0], **prior.arguments)
+            prior = Prior("Normal", mu=mean, sigma=sd)
         else:
             least, most = prior.support()
             truncated = bool(np.any(least < lower) or np.any(most > upper))

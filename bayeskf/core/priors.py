@@ -15,7 +15,7 @@ from pytensor.graph import Variable
 from bayeskf.core.graphs import GRAPH_LOCK, INTERPRETED, Tensor
 from bayeskf.exceptions import ModelError, suggest
 
-LKJ = "LKJCorr"
+LKJ, STABLE = "LKJCorr", "StableMatrix"
 
 
 def frozen_numbers(value: Any, what: str) -> Any:
@@ -57,7 +57,9 @@ class Prior:
 
     It is truncated to the parameter's range, and applies to each entry of a vector. A correlation
     matrix takes ``Prior("LKJCorr", eta=...)``. A prior on ``error_ar`` is on its partial
-    autocorrelations.
+    autocorrelations. A matrix of mean reversion takes
+    ``Prior("StableMatrix", mu=..., sigma=..., coupling=...)``: as ``coupling`` falls to zero, the
+    matrix becomes diagonal, and each speed log-normal with that ``mu`` and ``sigma``.
 
     Examples
     --------
@@ -69,7 +71,7 @@ class Prior:
     arguments: Mapping[str, Any]
 
     def __init__(self, distribution: str, **arguments: Any) -> None:
-        known = [*pm.distributions.continuous.__all__, LKJ]
+        known = [*pm.distributions.continuous.__all__, LKJ, STABLE]
         if distribution not in known:
             raise ModelError(
                 f"{distribution!r} is not a continuous, univariate PyMC distribution. "
@@ -113,6 +115,12 @@ class Prior:
             eta = self.arguments.get("eta")
             usable = set(self.arguments) <= {"eta", "n"} and isinstance(eta, float) and eta > 0
             return None if usable else "it takes one positive number, eta"
+        if self.distribution == STABLE:
+            given = self.arguments
+            usable = set(given) == {"mu", "sigma", "coupling"}
+            usable = usable and all(isinstance(x, float) and np.isfinite(x) for x in given.values())
+            usable = usable and min(given["sigma"], given["coupling"]) > 0
+            return None if usable else "it takes a number mu, and positive ones sigma and coupling"
         # PyMC drops an argument that it does not know without a word.
         accepted = inspect.signature(getattr(pm, self.distribution).dist).parameters.values()
         known = [x.name for x in accepted if x.kind not in (x.VAR_POSITIONAL, x.VAR_KEYWORD)]

@@ -1,21 +1,24 @@
 """What one model knows of its own parameters, beyond the range of each."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayeskf.core.batches import Values
+from bayeskf.core.domains import Interval
 from bayeskf.core.graphs import Tensor
 from bayeskf.data import Panel
 
 
 class Derived(NamedTuple):
-    """Draws of a function of the parameters, labelled ``like`` one of them if it is an array."""
+    """Draws of a function of the parameters, labelled ``like`` one of them or by ``labels``."""
 
     draws: np.ndarray
     positive: bool = False
     like: str | None = None
+    labels: Mapping[str, Sequence] | None = None
+    domain: Interval | None = None  # if it is narrower than ``positive`` says
 
 
 class Rules:

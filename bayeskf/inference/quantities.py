@@ -50,10 +50,11 @@ def quantities(model: Model, panel: Panel, values: Values) -> list[Quantity]:
     listed = [Quantity(k, values[k], parameters[k].labels, parameters[k].domain) for k in free]
     with np.errstate(all="ignore"):
         derived = model.engine.derived(values)
-    for name, (draws, positive, like) in derived.items():
-        labels = parameters[like].labels if like else {}
+    for name, (draws, positive, like, own, domain) in derived.items():
+        labels = parameters[like].labels if like else own
         labels = labels or {f"{name}_{k}": range(n) for k, n in enumerate(draws.shape[1:])}
-        listed.append(Quantity(name, draws, labels, POSITIVE if positive else REAL, derived=True))
+        domain = domain or (POSITIVE if positive else REAL)
+        listed.append(Quantity(name, draws, labels, domain, derived=True))
     return listed
 
 

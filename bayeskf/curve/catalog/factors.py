@@ -55,6 +55,25 @@ def _covariance(law: Dynamics, t: Tensor) -> list[list]:
     return [[lower[max(i, j)][min(i, j)] for j in range(n)] for i in range(n)]
 
 
+def exact_transition(law: Dynamics, dt: Tensor) -> tuple[list, list, list]:
+    """Return c, G and W for a vector of steps."""
+    n, pairs = len(law.speed), zip(law.drift, law.speed, strict=True)
+    c = [0 if m is None else m * integral(k, dt) for m, k in pairs]
+    G = [[_decay(k, dt) if i == j else 0 for j in range(n)] for i, k in enumerate(law.speed)]
+    return c, G, _covariance(law, dt)
+
+
+def stationary_start(law: Dynamics, level: Tensor) -> tuple[list, list, list[bool]]:
+    """Return the stationary law of the factors that revert; the others are wide about the level."""
+    pairs = zip(law.drift, law.speed, strict=True)
+    mean = [level if k is None else 0 if m is None else m / k for m, k in pairs]
+    cov = [
+        [0 if a is None or b is None else law.cov[i][j] / (a + b) for j, b in enumerate(law.speed)]
+        for i, a in enumerate(law.speed)
+    ]
+    return mean, cov, [k is None for k in law.speed]
+
+
 @dataclass(frozen=True, kw_only=True, repr=False)
 class FactorModel(CurveModel):
     """A curve model whose futures price is the expected spot price under the pricing measure."""
@@ -71,25 +90,10 @@ class FactorModel(CurveModel):
         return d, [_decay(k, tau) for k in law.speed]
 
     def transition(self, p: Params, dt: Tensor, time: Tensor) -> tuple[list, list, list]:
-        law = self.factor_dynamics(p)
-        n = len(law.speed)
-        pairs = zip(law.drift, law.speed, strict=True)
-        c = [0 if m is None else m * integral(k, dt) for m, k in pairs]
-        G = [[_decay(k, dt) if i == j else 0 for j in range(n)] for i, k in enumerate(law.speed)]
-        return c, G, _covariance(law, dt)
+        return exact_transition(self.factor_dynamics(p), dt)
 
     def start(self, p: Params, level: Tensor) -> tuple[list, list, list[bool]]:
-        law = self.factor_dynamics(p)
-        pairs = zip(law.drift, law.speed, strict=True)
-        mean = [level if k is None else 0 if m is None else m / k for m, k in pairs]
-        cov = [
-            [
-                0 if a is None or b is None else law.cov[i][j] / (a + b)
-                for j, b in enumerate(law.speed)
-            ]
-            for i, a in enumerate(law.speed)
-        ]
-        return mean, cov, [k is None for k in law.speed]
+        return stationary_start(self.factor_dynamics(p), level)
 
 
 def speed(name: str, **options: Any) -> Parameter:

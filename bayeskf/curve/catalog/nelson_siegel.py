@@ -1,4 +1,4 @@
-"""Level, slope and curvature as random walks."""
+"""Level, slope and curvature as random walks, or as factors that revert."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
@@ -10,15 +10,20 @@ import pytensor.tensor as pt
 from bayeskf.core.batches import Values
 from bayeskf.core.checks import one_of
 from bayeskf.core.domains import POSITIVE
+from bayeskf.core.engine import Engine
 from bayeskf.core.graphs import Tensor
 from bayeskf.core.parameter import Parameter, Params
 from bayeskf.core.priors import Prior
 from bayeskf.core.registry import register_model
-from bayeskf.core.rules import Rules
+from bayeskf.core.rules import Derived, Rules
+from bayeskf.curve.catalog import reversion
 from bayeskf.curve.catalog.factors import drift, integral, volatility
 from bayeskf.curve.catalog.n_factor import factor_corr, factor_cov
+from bayeskf.curve.data_units import FieldLevelEngine, LinearLevelEngine
+from bayeskf.curve.field.errors import ErrorField
 from bayeskf.curve.model import CurveModel
 from bayeskf.curve.seasonal import unwrap
+from bayeskf.exceptions import ModelError
 
 # Of the loadings, scaled to unit length. A decay of 1.2 on twelve monthly contracts gives about 60.
 _COLLINEAR = 300
@@ -26,6 +31,13 @@ _COLLINEAR = 300
 
 class _Rules(Rules):
     needs_a_contract_for_each_factor = True
+    nonpositive_advice = (
+        'Use bk.NelsonSiegel(scale="level"), which takes yields and prices as they are. Only if '
+        "these are bad quotes, use panel.drop_nonpositive() to treat them as missing."
+    )
+
+    def derived(self, values: Values) -> dict[str, Derived]:
+        return {} if self.model.dynamics == "random_walk" else reversion.derived(values)
 
     def identify(self, values: Values, free: Collection[str]) -> Values:
         """Keep the phase within half a turn: (a, phase) and (-a, phase + pi) are one model."""
@@ -42,7 +54,7 @@ class _Rules(Rules):
             return []
         remedy = (
             "Add longer contracts, or fix decay."
-            if self.model.seasonal
+            if self.model.seasonal or self.model.scale == "level"
             else "A season by delivery month does this: try seasonal=bk.Seasonal(harmonics=2)."
         )
         return [
@@ -51,6 +63,8 @@ class _Rules(Rules):
         ]
 
     def irregular_null(self, added: Collection[str], null: Mapping[str, Any]) -> list[str]:
+        if self.model.dynamics != "random_walk" and "kappa" not in null:
+            return ["random walks have unit roots, a wide start and no 'factor_mean'"]
         if "drift_phase" in added and not np.any(null.get("drift_amplitude", 0)):
             return ["'drift_phase' vanishes under the null, which makes the test too lenient"]
         return []
@@ -59,39 +73,76 @@ class _Rules(Rules):
 @register_model
 @dataclass(frozen=True, kw_only=True, repr=False)
 class NelsonSiegel(CurveModel):
-    """log F = level + slope (1 - e^-u) / u + curvature ((1 - e^-u) / u - e^-u), u = decay tau.
+    """y = level + slope (1 - e^-u) / u + curvature ((1 - e^-u) / u - e^-u), u = decay tau.
 
-    The factors are random walks whose yearly shocks have the sds ``factor_sd`` and correlations
-    ``factor_corr``. It takes the options of `CurveModel` too.
+    Here y is a log price or a yield. The factors x follow dx = -kappa (x - factor_mean) dt + dW,
+    whose yearly shocks have the sds ``factor_sd`` and correlations ``factor_corr``. Factors that
+    revert start from their stationary law. A fit then reports ``half_life``, ``stationary_sd``, and
+    the ``monthly_transition``, ``monthly_shock_sd`` and ``monthly_shock_corr`` of the monthly
+    autoregression (Diebold, Rudebusch and Aruoba, 2006). It takes the options of `CurveModel` too.
 
     Parameters
     ----------
+    scale : "log" or "level"
+        "level" takes the quotes as they are, negative ones too. The default priors then follow
+        their unit, be it percent, decimals or basis points.
+    dynamics : "random_walk", "ar" or "var"
+        ``kappa`` is zero, a speed for each factor, or a matrix whose eigenvalues have positive real
+        parts. Its row is the factor that moves, and its column the factor that moves it.
     seasonal_drift : bool
-        Give the factors the drift ``drift_amplitude`` cos(2 pi t + ``drift_phase``), t being the
+        Give random walks the drift ``drift_amplitude`` cos(2 pi t + ``drift_phase``), t being the
         calendar time. For a season by delivery month, use ``seasonal=`` instead.
     """
 
     rules = _Rules
     states = ("level", "slope", "curvature")
 
+    scale: str = "log"
+    dynamics: str = "random_walk"
     seasonal_drift: bool = False
 
     def __post_init__(self) -> None:
+        one_of("scale", self.scale, "log", "level")
+        one_of("dynamics", self.dynamics, "random_walk", "ar", "var")
         one_of("seasonal_drift", self.seasonal_drift, False, True)
+        if self.seasonal_drift and self.dynamics != "random_walk":
+            raise ModelError(
+                f"dynamics={self.dynamics!r} starts the factors from their stationary law, and with "
+                "a seasonal drift they have none. Use dynamics='random_walk', or a season by "
+                "maturity date, seasonal=bk.Seasonal(...)."
+            )
         super().__post_init__()
+
+    @property
+    def log_prices(self) -> bool:  # type: ignore[override]
+        """Whether the model is of the quotes' logarithms."""
+        return self.scale == "log"
 
     @property
     def time_varying(self) -> bool:  # type: ignore[override]
         """Whether the transition depends on the date."""
         return self.seasonal_drift
 
+    @property
+    def engine(self) -> Engine:
+        """What does this model's work for the rest of bayeskf. It is not a public interface."""
+        if self.scale == "log":
+            return super().engine
+        return (FieldLevelEngine if isinstance(self.errors, ErrorField) else LinearLevelEngine)(
+            self
+        )
+
     def parameters(self) -> list[Parameter]:
         each = {"factor": self.states}
+        # Yields run to longer maturities than futures do, and their size says less of their moves.
+        decay, spread = (2.0, 0.75) if self.scale == "log" else (1.0, 1.0)
         parameters = [
-            Parameter("decay", Prior("LogNormal", mu=np.log(2), sigma=0.75), POSITIVE, 2.0),
-            volatility("factor_sd", 0.35, 0.75, labels=each),
+            Parameter("decay", Prior("LogNormal", mu=np.log(decay), sigma=spread), POSITIVE, decay),
+            volatility("factor_sd", 0.35, spread, labels=each),
             factor_corr(self.states),
         ]
+        if self.dynamics != "random_walk":
+            parameters += reversion.parameters(self.states, coupled=self.dynamics == "var")
         if self.seasonal_drift:
             # Wrapped onto half a turn, this normal law is uniform to within 1e-7.
             phase = Parameter("drift_phase", Prior("Normal", mu=0, sigma=3))
@@ -104,8 +155,13 @@ class NelsonSiegel(CurveModel):
         return 0, [1, slope, slope - pt.exp(-u)]
 
     def transition(self, p: Params, dt: Tensor, time: Tensor) -> tuple[list, list, list]:
+        if self.dynamics != "random_walk":
+            return reversion.transition(p, dt)
         c = [0] * 3
         if self.seasonal_drift:
             wave = dt * pt.cos(2 * np.pi * time + p["drift_phase"])
             c = [p["drift_amplitude"][k] * wave for k in range(3)]
         return c, np.eye(3).tolist(), [[dt * entry for entry in row] for row in factor_cov(p, 3)]
+
+    def start(self, p: Params, level: Tensor) -> tuple[list, list, list[bool]]:
+        return super().start(p, level) if self.dynamics == "random_walk" else reversion.start(p)
