@@ -156,7 +156,7 @@ class Correlation(Interval):
 
 
 def pivots(matrix: Tensor) -> Tensor:
-    """Return the pivots of a symmetric matrix, which are all positive if it is positive definite."""
+    """Return the pivots of a symmetric matrix, all positive if it is positive definite."""
     found = []
     for _ in range(matrix.type.shape[0]):
         found.append(matrix[0, 0])

@@ -17,8 +17,8 @@ class Stable(Interval):
     """K = (I + A) C C': the square matrices whose eigenvalues all have positive real parts.
 
     By Lyapunov's theorem each such K has exactly one skew-symmetric A, and one upper triangular C
-    with a positive diagonal. The base is the log of each C_ii^2, then C and A above their diagonals.
-    With all but the first of those at zero, K is diagonal and they are its log speeds.
+    with a positive diagonal. The base is the log of each C_ii^2, then the entries of C and A above
+    their diagonals. Where those entries are zero, K is diagonal and the rest are its log speeds.
     """
 
     base_suffix = "_base"

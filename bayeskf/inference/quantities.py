@@ -50,8 +50,8 @@ def quantities(model: Model, panel: Panel, values: Values) -> list[Quantity]:
     listed = [Quantity(k, values[k], parameters[k].labels, parameters[k].domain) for k in free]
     with np.errstate(all="ignore"):
         derived = model.engine.derived(values)
-    for name, (draws, positive, like, own, domain) in derived.items():
-        labels = parameters[like].labels if like else own
+    for name, (draws, positive, like, domain) in derived.items():
+        labels = parameters[like].labels if like else {}
         labels = labels or {f"{name}_{k}": range(n) for k, n in enumerate(draws.shape[1:])}
         domain = domain or (POSITIVE if positive else REAL)
         listed.append(Quantity(name, draws, labels, domain, derived=True))

@@ -243,8 +243,11 @@ def test_summary_reports_the_monthly_autoregression():
         rows(like="shock_corr"), (W / np.outer(sd, sd))[np.tril_indices(3, -1)]
     )
     np.testing.assert_allclose(rows(like="stationary_sd"), np.sqrt(np.diag(P)))
-    months = np.log(0.5) / np.log(np.sort(np.abs(np.linalg.eigvals(G)))[::-1])
-    np.testing.assert_allclose(12 * rows(like="half_life"), months)
+    for k, years in enumerate(rows(like="half_life")):
+        path = [(linalg.expm(-VAR["kappa"] * t) @ P)[k, k] for t in np.linspace(0, years, 20)]
+        assert min(path) == path[-1] == pytest.approx(P[k, k] / 2, rel=1e-9)
+    diagonal = MODELS["var"].at(PANEL, AR).summary()["estimate"].filter(like="half_life")
+    np.testing.assert_allclose(diagonal, np.log(2) / AR["kappa"], rtol=1e-9)
     own = MODELS["ar"].at(PANEL, AR).summary()["estimate"]
     assert own["half_life[slope]"] == pytest.approx(np.log(2) / 0.7)
     assert own["monthly_transition[slope]"] == pytest.approx(np.exp(-0.7 / 12))

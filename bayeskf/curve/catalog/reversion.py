@@ -1,4 +1,4 @@
-"""Three factors that revert: dx = -kappa (x - factor_mean) dt + dW, kappa being speeds or a matrix."""
+"""Three factors that revert: dx = -kappa (x - factor_mean) dt + dW."""
 
 import numpy as np
 import pytensor.tensor as pt
@@ -67,9 +67,8 @@ def derived(values: Values) -> dict[str, Derived]:
     stationary_sd, shock_sd = (np.sqrt(np.abs(np.einsum("dii->di", x))) for x in (P, W))
     shock_corr = W / (shock_sd[:, :, None] * shock_sd[:, None])
     shock_corr[:, range(_FACTORS), range(_FACTORS)] = 1
-    if coupled:  # a shock dies away as a mixture of the modes, which belong to no one factor
-        speeds, modes = np.sort(np.linalg.eigvals(K).real), ("slowest", "middle", "fastest")
-        lives = half_life(speeds)._replace(labels={"mode": modes})
+    if coupled:
+        lives = Derived(ornstein_uhlenbeck.half_lives(K, P), True, "factor_sd")
         monthly = Derived(G, like="kappa")
     else:
         lives = half_life(kappa, "kappa")
