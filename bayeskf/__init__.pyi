@@ -27,6 +27,8 @@ from .evaluation.criteria import waic as waic
 from .evaluation.leave_future_out import lfo as lfo
 from .evaluation.likelihood_ratio import LikelihoodRatio as LikelihoodRatio
 from .evaluation.likelihood_ratio import lr_test as lr_test
+from .evaluation.marginal_likelihood import Evidence as Evidence
+from .evaluation.marginal_likelihood import evidence as evidence
 from .evaluation.post_sample import predictive_test as predictive_test
 from .evaluation.resampling import Bootstrap as Bootstrap
 from .evaluation.resampling import bootstrap as bootstrap

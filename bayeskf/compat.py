@@ -53,18 +53,29 @@ def smoothed_log_weights(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:
     return np.asarray(weights), float(k)
 
 
-def ess_and_r_hat(draws: np.ndarray) -> np.ndarray:
-    """Return ArviZ's bulk ESS, tail ESS and R-hat for each entry of (entries, chain, draw)."""
+def _array_statistics() -> Any:
+    """Return the part of ArviZ whose ess and rhat take plain arrays."""
     if NEW_ARVIZ:
         from arviz_stats.base import array_stats as az
     else:
         import arviz as az
+    return az
+
+
+def ess_and_r_hat(draws: np.ndarray) -> np.ndarray:
+    """Return ArviZ's bulk ESS, tail ESS and R-hat for each entry of (entries, chain, draw)."""
+    az = _array_statistics()
 
     def statistics(x: np.ndarray) -> list:
         ess = [az.ess(x, method="bulk"), az.ess(x, method="tail", prob=(0.05, 0.95))]
         return [*ess, az.rhat(x) if len(x) > 1 else np.nan]
 
     return np.array([statistics(x) for x in draws], float)
+
+
+def ess_of_mean(draws: np.ndarray) -> float:
+    """Return ArviZ's effective sample size for the mean of (chain, draw)."""
+    return float(_array_statistics().ess(draws, method="mean"))
 
 
 def pareto_tail(draws: int, efficiency: float) -> int:

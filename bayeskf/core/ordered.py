@@ -20,7 +20,7 @@ def ordered_distribution(entries: Tensor) -> Tensor:
     (n,) = entries.type.shape
     if n == 1:
         return entries
-    probability, alike = _probability_of_order(entries)
+    probability, alike = probability_of_order(entries)
     centre = np.sort(evaluate([support_point(entries)], {})[0]) * 1.2 ** np.linspace(-1, 1, n)
 
     def draw(_: Tensor, size: Tensor) -> Tensor:
@@ -43,7 +43,7 @@ def ordered_distribution(entries: Tensor) -> Tensor:
     )
 
 
-def _probability_of_order(entries: Tensor) -> tuple[float, bool]:
+def probability_of_order(entries: Tensor) -> tuple[float, bool]:
     """Return the chance that the entries increase, and whether all have the same law."""
     (n,), value = entries.type.shape, entries.type()
     grid = pt.constant(np.tile(np.exp(_LOG_GRID)[:, None], n))

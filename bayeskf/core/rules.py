@@ -1,6 +1,6 @@
 """What one model knows of its own parameters, beyond the range of each."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,12 +12,11 @@ from bayeskf.data import Panel
 
 
 class Derived(NamedTuple):
-    """Draws of a function of the parameters, labelled ``like`` one of them or by ``labels``."""
+    """Draws of a function of the parameters, labelled ``like`` one of them if it is an array."""
 
     draws: np.ndarray
     positive: bool = False
     like: str | None = None
-    labels: Mapping[str, Sequence] | None = None
     domain: Interval | None = None  # if it is narrower than ``positive`` says
 
 
@@ -47,6 +46,13 @@ class Rules:
     def identify(self, values: Values, free: Collection[str]) -> Values:
         """Return the draws moved onto one of each set of equivalent parameter values."""
         return values
+
+    def mirror_images(self, values: Values, free: Collection[str], turns: int) -> list[Values]:
+        """Return all the values with the same likelihood as each draw, itself among them.
+
+        The maps to them keep volume. A phase is listed within so many ``turns`` of zero.
+        """
+        return [values]
 
     def derived(self, values: Values) -> dict[str, Derived]:
         """Return further quantities to report."""

@@ -7,15 +7,17 @@ image, so for it the scale is width softplus(z): linear in the bulk, and a logar
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph.basic import clone_get_equiv
 
 from bayeskf.core.batches import Values
 from bayeskf.core.domains import Increasing
-from bayeskf.core.graphs import DrawFunction, Tensor, evaluate
+from bayeskf.core.graphs import GRAPH_LOCK, DrawFunction, Tensor, evaluate
 from bayeskf.core.parameter import Parameter, apply
 from bayeskf.core.parameter_set import ParameterSet
 from bayeskf.core.priors import Prior
@@ -73,6 +75,8 @@ class Coordinates:
         Each coordinate is "real", "folded", "half" (bounded on one side) or "interval".
     owners : array of str
         The parameter that each coordinate belongs to.
+    laws : dict
+        The prior of each parameter's base. That of increasing entries ignores their order.
     """
 
     def __init__(self, parameters: ParameterSet) -> None:
@@ -84,6 +88,7 @@ class Coordinates:
         self.params = dict(self.fixed)
         self.log_prior = self.log_jacobian = pt.constant(np.float64(0))
         self.bases: list[Tensor] = []
+        self.laws: dict[str, Tensor] = {}
         self._inverses: list[Tensor] = []
         self._kinds: list[str] = []
         for parameter in self.free:
@@ -116,6 +121,7 @@ class Coordinates:
             "folded" if folded else ("real", "half", "interval")[bounds]
         ] * parameter.size
         self.bases.append(base)
+        self.laws[parameter.name] = dist
         self._inverses.append(inverse)
 
     @property
@@ -145,6 +151,23 @@ class Coordinates:
         bases = {base: x.domain.to_base(values[x.name]) for base, x in pairs}
         parts = evaluate(self._inverses, self.given(level) | bases)
         return np.concatenate([part.ravel() for part in parts])
+
+    def points(self, values: Values, level: np.ndarray) -> np.ndarray:
+        """Return `point` of each draw, as rows."""
+        inputs, inverses = self._from_bases
+        bases = [x.domain.to_base(values[x.name]) for x in self.free]
+        parts = DrawFunction(inverses, inputs, self.given(level))(bases)
+        return np.hstack([part.reshape(len(part), -1) for part in parts])
+
+    @cached_property
+    def _from_bases(self) -> tuple[list[Tensor], list[Tensor]]:
+        """The bases as inputs of known shapes, and each one's z in terms of them."""
+        with GRAPH_LOCK:
+            inputs = [pt.tensor(shape=x.base_shape) for x in self.free]
+            pairs = zip(self.bases, inputs, strict=True)
+            cut = {base: base.type.filter_variable(x) for base, x in pairs}
+            copies = clone_get_equiv(self.bases, self._inverses, False, False, cut)
+            return inputs, [copies[x] for x in self._inverses]
 
 
 def _increasing(transform: _Transform, z: Tensor, n: int) -> tuple[Tensor, Tensor, Tensor]:

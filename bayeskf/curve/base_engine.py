@@ -1,6 +1,6 @@
 """What the engines of the whole curve share, whether its shocks are normal or not."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from bayeskf.core import batches
 from bayeskf.core.batches import Values
 from bayeskf.core.checks import observations
+from bayeskf.core.engine import Prepared
 from bayeskf.core.graphs import Tensor
 from bayeskf.core.parameter import Params
 from bayeskf.curve.factor_engine import FactorEngine
@@ -15,6 +16,8 @@ from bayeskf.data import Panel
 
 # Of a log price: a factor of 20,000 either way.
 _WIDE_VARIANCE = 100.0
+# A user's own start is wide in a factor if it has the variance of this many years of its shocks.
+_WIDE_YEARS = 10.0
 # Over 20 dates, chance halves a volatility about once in 4,000 times.
 _TOO_VOLATILE, _FEWEST_CHANGES = 2.0, 20
 
@@ -51,6 +54,26 @@ class WholeCurveEngine(FactorEngine):
             return [self.simulation_start(p, inputs)]
 
         return batch._replace(start=self.function(start, values, inputs)(values)[0])
+
+    def wider_start(self, values: Values, prepared: Prepared, times: float) -> Callable | None:
+        """Return what multiplies the start's wide variances in a batch, if one draw has any."""
+        batch, m = self.batch(values, prepared), len(self.state_names)
+        if "initial" in prepared.inputs:
+            shocks = batch.transition[0, m + m * m :: m + 1] / prepared.inputs["dt"]
+            variances = np.diag(batch.start[0, 1:])
+            wide = np.where(variances > _WIDE_YEARS * shocks.mean(axis=1), variances, 0)
+        else:
+            narrow = self.for_simulation(batch, values, prepared.inputs)
+            wide = np.diag((batch.start - narrow.start)[0, 1:])
+        added = (times - 1) * np.vstack([np.zeros(m), np.diag(wide)])
+        return (lambda batch: batch._replace(start=batch.start + added)) if wide.any() else None
+
+    def mirror_images(self, values: Values, free: Collection[str], turns: int) -> list[Values]:
+        """Return `Rules.mirror_images`, with either sign of the errors' common shock."""
+        images = self.rules.mirror_images(values, free, turns)
+        if "error_loading" not in free:
+            return images
+        return images + [{**x, "error_loading": -x["error_loading"]} for x in images]
 
     def fit_warnings(self, panel: Panel, values: Values, robust: bool = False) -> list[str]:
         prepared = self.prepare(panel)

@@ -14,6 +14,7 @@ from bayeskf.core.checks import one_of
 from bayeskf.core.engine import first_quoted
 from bayeskf.evaluation.criteria import by_date, loo_from, scored_cells, waic_from
 from bayeskf.evaluation.leave_future_out import lfo
+from bayeskf.evaluation.marginal_likelihood import evidence_on_same_dates
 from bayeskf.evaluation.refit import observed_weights, require
 from bayeskf.exceptions import DataError, FitWarning, ModelError, listing
 from bayeskf.inference.results.estimate import Estimate
@@ -35,12 +36,13 @@ def compare(
     Parameters
     ----------
     fits : dict by name, or list
-        Posteriors for "loo", "waic" and "lfo"; maximum-likelihood estimates for "aic" and "bic".
-    ic : "loo", "waic", "lfo", "aic" or "bic"
+        Maximum-likelihood estimates for "aic" and "bic", and posteriors for the others.
+    ic : "loo", "waic", "lfo", "evidence", "aic" or "bic"
+        "evidence" is log p(later dates | the first), or given as many as any wide start needs.
     kind : str
         For "loo": see `loo`.
     **options
-        For "lfo": see `lfo`.
+        For "lfo": see `lfo`. For "evidence": ``seed`` and ``given``, as in `evidence`.
 
     Returns
     -------
@@ -48,11 +50,18 @@ def compare(
         ``rank``; ``elpd`` and ``elpd_diff``, that less the best's, or ``aic`` and
         ``aic_diff`` and likewise for BIC; ``p``, the (effective) number of parameters; stacking
         or Akaike ``weight``; the standard errors ``se`` and ``dse`` of the criterion and of the
-        difference; and ``warning``. ``az.plot_compare`` draws it for the Bayesian criteria.
+        difference; and ``warning``. ``az.plot_compare`` draws it for LOO, WAIC and LFO.
+
+        For "evidence" the criterion is ``log_evidence``. Then ``log_evidence_diff`` is the log of
+        the ``bayes_factor`` against the best, ``weight`` the posterior probability if the models
+        are equally likely beforehand, and the standard errors are Monte Carlo errors.
+        ``attrs["given"]`` is the number of first dates.
     """
-    one_of("ic", ic, "loo", "waic", "lfo", "aic", "bic")
-    if (options and ic != "lfo") or (kind != "predictive" and ic != "loo"):
-        raise ModelError(f"ic={ic!r} does not take {listing(options or ['kind'])}.")
+    one_of("ic", ic, "loo", "waic", "lfo", "evidence", "aic", "bic")
+    taken = {"lfo": options, "evidence": ("seed", "given")}.get(ic, ())
+    unknown = [name for name in options if name not in taken]
+    if unknown or (kind != "predictive" and ic != "loo"):
+        raise ModelError(f"ic={ic!r} does not take {listing(unknown or ['kind'])}.")
     if isinstance(fits, Sequence):
         fits = {f"{k}: {getattr(fit, 'model', '')!r}": fit for k, fit in enumerate(fits)}
     if not isinstance(fits, Mapping) or len(fits) < 2:
@@ -60,6 +69,8 @@ def compare(
     for name, fit in fits.items():
         require(fit, Estimate if ic in ("aic", "bic") else Posterior, f"ic={ic!r} for {name!r}")
     first = require_same_data(fits)
+    if ic == "evidence":
+        return _bayes_factors(fits, options)
     scores = {name: _score(fit, ic, kind, first, options) for name, fit in fits.items()}
     # Only a failed refit can leave a date out, and then it is left out for all.
     aligned = xr.align(*(pointwise for pointwise, _, _ in scores.values()), join="inner")
@@ -122,6 +133,29 @@ def _score(
     if kind == "quote":
         return pointwise - logs[cells], p, doubt
     return pointwise - by_date(fit, np.nansum(logs, axis=1), np.arange(len(logs))), p, doubt
+
+
+def _bayes_factors(fits: Mapping[str, Any], options: dict) -> pd.DataFrame:
+    """Return the table of the evidence of the later prices given the first."""
+    found, rows = evidence_on_same_dates(list(fits.values()), **options), []
+    for (name, fit), one in zip(fits.items(), found, strict=True):
+        engine, panel, total = fit.model.engine, fit.fitted_panel, one.conditional_log_evidence
+        for message in one.warnings:
+            warnings.warn(f"{name!r}: {message}", FitWarning, stacklevel=3)
+        if engine.log_scale:
+            total -= np.log(panel.grid.prices[scored_cells(fit, one.given)]).sum()
+        free = sum(x.size for x in engine.parameter_set(panel).free)
+        rows.append((total, free, one.conditional_se, bool(one.warnings)))
+    table = pd.DataFrame(rows, pd.Index(list(fits)), ["log_evidence", "p", "se", "warning"])
+    table = table.sort_values("log_evidence", ascending=False, kind="stable")
+    gap, se = (table["log_evidence"] - table["log_evidence"].iloc[0]).to_numpy(), table["se"]
+    table.insert(0, "rank", range(len(table)))
+    table.insert(3, "log_evidence_diff", gap)
+    table.insert(4, "bayes_factor", np.exp(gap))
+    table.insert(5, "weight", softmax(gap))
+    table.insert(7, "dse", np.where(table["rank"] > 0, np.hypot(se, se.iloc[0]), 0))
+    table.attrs["given"] = found[0].given
+    return table
 
 
 def _ranked(

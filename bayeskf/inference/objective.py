@@ -4,8 +4,11 @@ The graph from the coordinates to the kernel's tables is recorded as a tape, whi
 compiling. A graph that a tape cannot hold, or an op with no kernel, is compiled by PyTensor.
 """
 
+import copy
+import ctypes
 from collections.abc import Callable, Mapping
 from functools import cached_property
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +17,7 @@ from pymc.logprob.utils import ParameterValueError
 from pytensor.graph import graph_replace, rewrite_graph
 
 from bayeskf.core.batches import Values
+from bayeskf.core.engine import Prepared
 from bayeskf.core.graphs import GRAPH_LOCK, DrawFunction, Tensor, as_float, record, symbols
 from bayeskf.core.likelihood import compile_graph
 from bayeskf.core.model import Model
@@ -29,6 +33,7 @@ from bayeskf.jit.compiler import announce
 Density = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 _FEWEST_DATES = 5
+_NATIVE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *[ctypes.c_void_p] * 4)
 
 
 class _Graph(NamedTuple):
@@ -112,6 +117,20 @@ class Objective:
         """Return the value and the gradient; -inf and zeros where either is undefined."""
         return self._density(z)
 
+    def at_rows(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the value and the gradient at each row, with less overhead than a loop has."""
+        z, density = np.array(z, float, order="C"), self._density
+        values, gradients = np.empty(len(z)), np.empty(z.shape)
+        if not isinstance(density, NativeDensity):
+            for row, point in enumerate(z):
+                values[row], gradients[row] = density(point)
+            return values, gradients
+        call, context = _NATIVE(density.function.address), repeat(density.context.ctypes.data)
+        addresses = (_row_addresses(x) for x in (z, gradients, values))
+        undefined = np.fromiter(map(call, repeat(z.shape[1]), *addresses, context), bool)
+        values[undefined], gradients[undefined] = -np.inf, 0
+        return values, gradients
+
     @cached_property
     def _density(self) -> Density:
         return self.native(np.zeros(0), np.zeros((0, 0))) or self._compiled_by_pytensor()
@@ -179,6 +198,15 @@ class Objective:
         """Return the same density in the sampler's coordinates."""
         return Objective(self.model, self.panel, self.method, widths)
 
+    def scoring(self, prepared: Prepared) -> "Objective":
+        """Return the same prior with the likelihood of other data, however few their dates."""
+        other = copy.copy(self)
+        for cached in ("_density", "_recorded"):
+            vars(other).pop(cached, None)
+        inputs = {x: prepared.inputs[name] for name, x in self._graph.inputs.items()}
+        other.prepared, other._given = prepared, self._given | inputs
+        return other
+
     def values(self, z: np.ndarray) -> Values:
         """Return every parameter at the points z (draws, size), equivalent values made one."""
         values = self.space.values(z, self.level, self.widths)
@@ -193,3 +221,7 @@ class Objective:
         for name in self.space.owners[np.isnan(z)][:1]:
             raise ModelError(f"The starting value of {str(name)!r} is outside its prior's support.")
         return np.where(np.isinf(z), np.sign(z) * 20, z)
+
+
+def _row_addresses(array: np.ndarray) -> range:
+    return range(array.ctypes.data, array.ctypes.data + array.nbytes, array[:1].nbytes)

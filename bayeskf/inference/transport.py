@@ -70,3 +70,13 @@ class Transport:
                 log_jacobian + log_scale,
             )
         return (self.mean + self.sd * w)[..., np.argsort(self.order)], log_jacobian
+
+    def inverse(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return u at rows of z, and what `forward` gives as the log Jacobian there."""
+        w = (z[:, self.order] - self.mean) / self.sd
+        u, log_jacobian = w.copy(), np.zeros(len(w))
+        for i, (f, g) in enumerate(zip(self.shifts, self.log_scales, strict=True), 1):
+            F, G = _features(np, w[:, :i])
+            u[:, i] = (w[:, i] - F @ f) * np.exp(-G @ g)
+            log_jacobian += G @ g
+        return u, log_jacobian

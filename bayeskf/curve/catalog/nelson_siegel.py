@@ -47,6 +47,16 @@ class _Rules(Rules):
         sign = np.sign(np.cos(phase - values["drift_phase"]))[:, None]
         return {**values, "drift_phase": phase, "drift_amplitude": values["drift_amplitude"] * sign}
 
+    def mirror_images(self, values: Values, free: Collection[str], turns: int) -> list[Values]:
+        if "drift_phase" not in free:
+            return [values]
+        phase, amplitude = values["drift_phase"] % (2 * np.pi), values["drift_amplitude"]
+        halves = range(-2 * turns - 2, 2 * turns + 2, 1 if "drift_amplitude" in free else 2)
+        return [
+            {**values, "drift_phase": phase + k * np.pi, "drift_amplitude": (-1) ** k * amplitude}
+            for k in halves
+        ]
+
     def loading_warnings(self, values: Values, loadings: np.ndarray) -> list[str]:
         loadings = loadings / np.maximum(np.linalg.norm(loadings, axis=1, keepdims=True), 1e-300)
         extent = np.sqrt(np.abs(np.linalg.eigvalsh(loadings @ loadings.T)))
@@ -107,8 +117,8 @@ class NelsonSiegel(CurveModel):
         one_of("seasonal_drift", self.seasonal_drift, False, True)
         if self.seasonal_drift and self.dynamics != "random_walk":
             raise ModelError(
-                f"dynamics={self.dynamics!r} starts the factors from their stationary law, and with "
-                "a seasonal drift they have none. Use dynamics='random_walk', or a season by "
+                f"dynamics={self.dynamics!r} starts the factors from their stationary law, and "
+                "with a seasonal drift they have none. Use dynamics='random_walk', or a season by "
                 "maturity date, seasonal=bk.Seasonal(...)."
             )
         super().__post_init__()
