@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from bayeskf.data.grid import date_label
+from bayeskf.exceptions import ModelError
 
 MATURITY = "Maturity (years)"
-PRICE = "Price (as quoted)"
 OBSERVED = "0.15"  # the colour of data, as against a model
 _MOST_TICKS = 8
 
@@ -27,6 +27,26 @@ def new_figure(width: float, height: float) -> Figure:
     if backend == "agg" or "inline" in backend:
         plt.close(figure)
     return figure
+
+
+def require_axes(ax: object) -> None:
+    """Raise unless a user's ``ax`` is one Matplotlib axes, or None."""
+    if not isinstance(ax, Axes | None):
+        raise ModelError(
+            f"ax must be one Matplotlib Axes, not {type(ax).__name__}. Pick one from what "
+            "plt.subplots returns."
+        )
+
+
+def single_axes(ax: Axes | None, width: float, height: float) -> tuple[Figure, Axes]:
+    """Return the user's axes and their whole figure, or else new ones of this size."""
+    ax = new_figure(width, height).subplots() if ax is None else ax
+    return ax.figure.figure, ax  # the first may be a subfigure
+
+
+def as_quoted(name: str) -> str:
+    """Return the label of an axis of prices, or of whatever else the quotes are."""
+    return f"{name.capitalize()} (as quoted)"
 
 
 def plain(label: object) -> str:

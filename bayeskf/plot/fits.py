@@ -38,6 +38,16 @@ def curve_of(fit: Fit) -> Any:
     return fit.model.engine.curve
 
 
+def quote_name(fit: Fit) -> str:
+    """Return "price", or whatever else the fit's quotes may be."""
+    return fit.model.engine.rules.quote_name
+
+
+def scale_name(fit: Fit) -> str:
+    """Return what the fit's factors are measured in."""
+    return "log price" if curve_of(fit).log_prices else quote_name(fit)
+
+
 def pooled(draws: xr.DataArray) -> np.ndarray:
     """Return the draws of all chains along one axis."""
     return draws.to_numpy().reshape(-1, *draws.shape[2:])

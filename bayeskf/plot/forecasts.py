@@ -10,8 +10,17 @@ from matplotlib.figure import Figure
 from bayeskf.data import Panel
 from bayeskf.evaluation.spreads import chosen_weights, spread_forecast
 from bayeskf.inference.results.fit import Fit
-from bayeskf.plot.canvas import MATURITY, OBSERVED, PRICE, day, fan, new_figure, plain, time_axis
-from bayeskf.plot.fits import SEED, pooled, require_fit
+from bayeskf.plot.canvas import (
+    MATURITY,
+    OBSERVED,
+    as_quoted,
+    day,
+    fan,
+    new_figure,
+    plain,
+    time_axis,
+)
+from bayeskf.plot.fits import SEED, pooled, quote_name, require_fit
 
 _PATHS = 4000
 
@@ -32,7 +41,7 @@ def forecast(fit: Fit, steps: int = 20, *, contracts: int | Iterable[str] | None
     matplotlib.figure.Figure
     """
     require_fit(fit, "forecast")
-    panel = fit.panel
+    panel, quoted = fit.panel, as_quoted(quote_name(fit))
     labels = panel.sel(
         contracts=panel.contracts[[0, -1]] if contracts is None else contracts
     ).contracts
@@ -45,7 +54,7 @@ def forecast(fit: Fit, steps: int = 20, *, contracts: int | Iterable[str] | None
         axes = figure.add_subplot(places[k, 0], sharex=figure.axes[0] if k else None)
         axes.plot(past.index, past[label].to_numpy(), color=OBSERVED, lw=1, label="observed")
         fan(axes, dates, pooled(future["price"].sel(contract=label)))
-        axes.set(title=plain(label), ylabel=PRICE)
+        axes.set(title=plain(label), ylabel=quoted)
         axes.tick_params(labelbottom=k == len(labels) - 1)
     time_axis(axes, dates)
     for upper in figure.axes[:-1]:
@@ -56,7 +65,7 @@ def forecast(fit: Fit, steps: int = 20, *, contracts: int | Iterable[str] | None
     fan(axes, future["maturity"][-1], pooled(future["price"].isel(date=-1)))
     latest = panel.grid.maturities[-1], panel.grid.prices[-1]
     dots = axes.plot(*latest, "o", color=OBSERVED, markersize=3, label=day(panel.dates[-1]))
-    axes.set(title=f"The curve on {day(dates[-1])}", xlabel=MATURITY, ylabel=PRICE)
+    axes.set(title=f"The curve on {day(dates[-1])}", xlabel=MATURITY, ylabel=quoted)
     axes.legend(handles=dots)
     return figure
 
@@ -99,7 +108,8 @@ def spread(
         axes.axhline(current, color=OBSERVED, lw=0.8, linestyle=":", label="latest")
     rise, grow = float(result["p_rise"]), float(result["p_grow"])
     chances = f"P(rises) = {rise:.2f}, P(grows in size) = {grow:.2f}"
-    left.set(title=f"{plain(result.attrs['legs'])}: {chances}", ylabel="Spread (price units)")
+    left.set_title(f"{plain(result.attrs['legs'])}: {chances}")
+    left.set_ylabel(f"Spread ({quote_name(fit)} units)")
     right.set(title=f"On {day(date[0])}", xlabel="Density")
     time_axis(left, past.index)
     figure.legend(*left.get_legend_handles_labels(), loc="outside lower center", ncols=5)

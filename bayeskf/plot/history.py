@@ -10,14 +10,25 @@ from matplotlib.figure import Figure
 from bayeskf.data import Panel
 from bayeskf.exceptions import DataError, ModelError
 from bayeskf.inference.results.fit import Fit
-from bayeskf.plot.canvas import MATURITY, OBSERVED, PRICE, day, fan, new_figure, plain, time_axis
+from bayeskf.plot.canvas import (
+    MATURITY,
+    OBSERVED,
+    as_quoted,
+    day,
+    fan,
+    new_figure,
+    plain,
+    time_axis,
+)
 from bayeskf.plot.fits import (
     SEED,
     affordable_draws,
     curve_of,
     fitted_prices,
     pooled,
+    quote_name,
     require_fit,
+    scale_name,
 )
 
 
@@ -36,10 +47,11 @@ def surface(source: Panel | Fit) -> Figure:
     matplotlib.figure.Figure
     """
     if isinstance(source, Panel):
-        panel, prices, title = source, source.grid.prices, "Observed prices"
+        panel, prices, title, name = source, source.grid.prices, "Observed prices", "price"
     else:
         require_fit(source, "surface")
-        panel, prices, title = source.panel, fitted_prices(source), "Fitted prices"
+        panel, prices, name = source.panel, fitted_prices(source), quote_name(source)
+        title = "Fitted prices" if name == "price" else "Fitted curves"
     tau = panel.grid.maturities
     known = ~np.isnan(prices + tau)
     if len(panel) < 2 or known.sum(axis=1).max() < 2:
@@ -59,10 +71,11 @@ def surface(source: Panel | Fit) -> Figure:
     scale = CenteredNorm(halfrange=np.quantile(np.abs(shape[~np.isnan(shape)]), 0.995) or 1)
     level = top.pcolormesh(dates, years, heights, rasterized=True)
     slope = bottom.pcolormesh(dates, years, shape, cmap="RdBu_r", norm=scale, rasterized=True)
-    figure.colorbar(level, ax=top, label=PRICE)
-    figure.colorbar(slope, ax=bottom, label="Price less the nearest", extend="both")
+    figure.colorbar(level, ax=top, label=as_quoted(name))
+    figure.colorbar(slope, ax=bottom, label=f"{name.capitalize()} less the nearest", extend="both")
     top.set(title=title, ylabel=MATURITY)
-    bottom.set(title="Contango (red) and backwardation (blue)", ylabel=MATURITY)
+    rising, falling = ("Contango", "backwardation") if name == "price" else ("Rising", "inverted")
+    bottom.set(title=f"{rising} (red) and {falling} (blue)", ylabel=MATURITY)
     time_axis(bottom, panel.dates)
     return figure
 
@@ -92,8 +105,8 @@ def curves(fit: Fit, dates: Any = None) -> Figure:
         top.plot(tau, observed, "o", color=color, markersize=4)
         bottom.plot(tau, observed - line, "o-", color=color, markersize=3, lw=0.6)
     bottom.axhline(0, color=OBSERVED, lw=0.6)
-    top.set(title="Observed (dots) and fitted (lines) curves", ylabel=PRICE)
-    bottom.set(xlabel=MATURITY, ylabel="Price less fit")
+    top.set(title="Observed (dots) and fitted (lines) curves", ylabel=as_quoted(quote_name(fit)))
+    bottom.set(xlabel=MATURITY, ylabel=f"{quote_name(fit).capitalize()} less fit")
     figure.legend(loc="outside right upper")
     return figure
 
@@ -116,9 +129,9 @@ def states(fit: Fit) -> Figure:
     panel, curve = fit.panel, curve_of(fit)
     width = fit.model.engine.state_width(panel)
     drawn = fit.states(draws=affordable_draws(len(panel) * width), seed=SEED)
-    series = {"Spot price\n(as quoted)": drawn["spot"]}
+    series = {f"Spot {quote_name(fit)}\n(as quoted)": drawn["spot"]}
     if curve:
-        unit = "log price" if curve.log_prices else "price"
+        unit = scale_name(fit)
         series |= {f"{plain(name)}\n({unit})": drawn[name] for name in curve.states}
     else:
         series[f"Trend of {plain(panel.contracts[-1])}\n(price)"] = drawn["trend"][..., -1]
@@ -165,7 +178,7 @@ def volatility_paths(fit: Fit) -> Figure:
     for axes, name in zip(column, names, strict=True):
         relative = engine.log_scale or (engine.proportional_shocks and name == names[0])
         fan(axes, dates, (100 if relative else 1) * pooled(drawn[name]))
-        unit = "% a year" if relative else "price units a year"
+        unit = "% a year" if relative else f"{quote_name(fit)} units a year"
         axes.set_ylabel(f"{plain(name.removesuffix('_volatility'))}\n({unit})")
         axes.set_ylim(bottom=0)
     column[0].set_title("Volatility over time")

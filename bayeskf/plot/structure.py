@@ -9,81 +9,104 @@ from matplotlib.figure import Figure
 from bayeskf.data.grid import Grid
 from bayeskf.exceptions import DataError, ModelError
 from bayeskf.inference.results.fit import Fit
-from bayeskf.plot.canvas import MATURITY, OBSERVED, fan, new_figure, plain
+from bayeskf.plot.canvas import (
+    MATURITY,
+    OBSERVED,
+    fan,
+    new_figure,
+    plain,
+    require_axes,
+    single_axes,
+)
 from bayeskf.plot.fits import (
     SEED,
     affordable_draws,
     curve_of,
     parameter_draws,
+    quote_name,
     require_fit,
+    scale_name,
     system,
 )
 
 _YEAR = np.linspace(0, 1, 145)
 
 
-def loadings(fit: Fit) -> Figure:
+def loadings(fit: Fit, *, ax: Axes | None = None) -> Figure:
     """Draw how far each factor moves the curve, by maturity, with bands.
 
     Parameters
     ----------
     fit : Posterior or Estimate
         Of a curve model or a `Spread`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw, in place of a new figure.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
     require_fit(fit, "loadings")
+    require_axes(ax)
     if (curve := curve_of(fit)) is None:
         raise ModelError(f"{type(fit.model).__name__} has no factor loadings. Try plot.volatility.")
     years = _maturities(fit)
     drawn = system(fit, curve, years, _YEAR).loadings
-    figure = new_figure(7, 4)
-    axes = figure.subplots()
+    figure, axes = single_axes(ax, 7, 4)
     for k, name in enumerate(curve.states):
         fan(axes, years, drawn[:, k], f"C{k}", plain(name))
     axes.axhline(0, color=OBSERVED, lw=0.6)
-    unit = "Log price" if curve.log_prices else "Price"
+    unit = scale_name(fit).capitalize()
     axes.set(title="Factor loadings", xlabel=MATURITY, ylabel=f"{unit} per unit of the factor")
     axes.legend()
     return figure
 
 
-def season(fit: Fit) -> Figure:
+def season(fit: Fit, *, ax: Axes | None = None) -> Figure:
     """Draw the season by expiry date, or the factors' seasonal drift, or both, with bands.
 
     Parameters
     ----------
     fit : Posterior or Estimate
         Of a model with ``seasonal=`` or ``seasonal_drift=True``.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw, in place of a new figure. A model with both needs two panels, and refuses.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
     require_fit(fit, "season")
+    require_axes(ax)
     curve = curve_of(fit)
     if curve is None or not (curve.seasonal or curve.time_varying):
         raise ModelError(
             f"{fit.model!r} has no season. Fit a curve model with seasonal=bk.Seasonal(...)."
         )
-    count = bool(curve.seasonal) + curve.time_varying
-    figure = new_figure(7, 0.8 + 3 * count)
-    column = figure.subplots(count, squeeze=False)[:, 0]
+    if not (curve.seasonal and curve.time_varying):
+        figure, *column = single_axes(ax, 7, 3.8)
+    elif ax is None:
+        figure = new_figure(7, 6.8)
+        column = list(figure.subplots(2))
+    else:
+        raise ModelError(
+            "This model has both a season by expiry and a seasonal drift, so plot.season draws two "
+            "panels, and cannot use one ax. Leave ax out."
+        )
     dated = fit.panel.dates.dtype.kind == "M"
     if curve.seasonal:
         period = float(fit.params["season_period"])
         wave = system(fit, curve, np.zeros(1), period * _YEAR).season
         fan(column[0], period * _YEAR, 100 * np.expm1(wave) if curve.log_prices else wave)
-        unit = "%" if curve.log_prices else "price units"
-        column[0].set(title="Season by expiry date", ylabel=f"Effect on the price ({unit})")
+        quote = quote_name(fit)
+        unit = "%" if curve.log_prices else "price units" if quote == "price" else "as quoted"
+        column[0].set(title="Season by expiry date", ylabel=f"Effect on the {quote} ({unit})")
         _year_axis(column[0], "Expiry", months=dated and period == 1)
     if curve.time_varying:
         drift = system(fit, curve, np.zeros(1), _YEAR).drift
         for k, name in enumerate(curve.states):
             fan(column[-1], _YEAR, drift[:, k], f"C{k}", plain(name))
-        unit = "log price" if curve.log_prices else "price"
+        unit = scale_name(fit)
         column[-1].set(title="Seasonal drift of the factors", ylabel=f"Drift ({unit} a year)")
         _year_axis(column[-1], "Date", months=dated)
     for axes in column:
@@ -92,7 +115,7 @@ def season(fit: Fit) -> Figure:
     return figure
 
 
-def volatility(fit: Fit) -> Figure:
+def volatility(fit: Fit, *, ax: Axes | None = None) -> Figure:
     """Draw each column's observed volatility against the model's, at its mean maturity.
 
     Returns are those of one contract, so a roll adds none. The bands hold the same statistic of
@@ -102,12 +125,15 @@ def volatility(fit: Fit) -> Figure:
     Parameters
     ----------
     fit : Posterior or Estimate
+    ax : matplotlib.axes.Axes, optional
+        Where to draw, in place of a new figure.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
     require_fit(fit, "volatility")
+    require_axes(ax)
     model, curve, grid = fit.model, curve_of(fit), fit.panel.grid
     logs = curve is not None and curve.log_prices
     scale = 100 if logs else 1
@@ -123,8 +149,7 @@ def volatility(fit: Fit) -> Figure:
             fit.panel, parameter_draws(fit, affordable_draws(y.size)), SEED
         )
         simulated = [_realised(np.where(np.isnan(y), np.nan, x), grid)[kept] for x in panels]
-    figure = new_figure(7, 4)
-    axes = figure.subplots()
+    figure, axes = single_axes(ax, 7, 4)
     if simulated is not None:
         fan(axes, tau, scale * np.array(simulated))
     if curve is not None and not model.engine.proportional_shocks:
@@ -136,11 +161,14 @@ def volatility(fit: Fit) -> Figure:
         else:
             axes.plot(years, np.median(factors, axis=0), "C1--", lw=1, label="factors alone")
     axes.plot(tau, observed[kept], "o", color=OBSERVED, markersize=4, label="observed")
-    unit = "%" if logs else "price units"
+    unit = "%" if logs else f"{quote_name(fit)} units"
     axes.set(
         title="Volatility by maturity", xlabel=MATURITY, ylabel=f"Annualised volatility ({unit})"
     )
-    figure.legend(loc="outside lower center", ncols=5, fontsize="small")
+    if ax is None:
+        figure.legend(loc="outside lower center", ncols=5, fontsize="small")
+    else:
+        axes.legend(fontsize="small")
     return figure
 
 

@@ -36,6 +36,10 @@ class _Rules(Rules):
         "these are bad quotes, use panel.drop_nonpositive() to treat them as missing."
     )
 
+    @property
+    def quote_name(self) -> str:
+        return "yield or price" if self.model.scale == "level" else "price"
+
     def derived(self, values: Values) -> dict[str, Derived]:
         return {} if self.model.dynamics == "random_walk" else reversion.derived(values)
 

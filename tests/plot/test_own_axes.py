@@ -1,0 +1,62 @@
+"""Plots of one panel in the user's own axes, and the labels of yields."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from matplotlib.text import Text
+
+import bayeskf as bk
+from tests.cases import curve_case
+from tests.curve.yields import VAR, simulated
+
+PANEL = bk.example_panel(dates=20, contracts=4)
+
+
+@pytest.fixture
+def figure():
+    yield (made := plt.figure(figsize=(5, 3)))
+    plt.close(made)
+
+
+@pytest.mark.parametrize("nested", [False, True])
+@pytest.mark.parametrize("name", ["loadings", "season", "volatility"])
+def test_a_plot_draws_the_same_in_given_axes_and_touches_nothing_else(fits, figure, name, nested):
+    plot, fit = getattr(bk.plot, name), fits("seasonal")
+    ours, other = (figure.subfigures(2)[0] if nested else figure).subplots(1, 2)
+    before = plt.get_fignums(), plt.gca(), ours.get_position().bounds
+    assert plot(fit, ax=ours) is figure
+    assert (plt.get_fignums(), plt.gca(), ours.get_position().bounds) == before
+    assert (figure.axes, figure.legends, figure.get_layout_engine()) == ([ours, other], [], None)
+    assert tuple(figure.get_size_inches()) == (5, 3)
+    assert ours.get_legend()
+    assert not other.has_data()
+    (alone,) = plot(fit).axes
+    assert ours.get_ylabel() == alone.get_ylabel()
+    for line, expected in zip(ours.lines, alone.lines, strict=True):
+        np.testing.assert_array_equal(line.get_xydata(), expected.get_xydata())
+
+
+def test_season_takes_axes_only_if_it_has_one_panel(figure):
+    ax, (model, p) = figure.subplots(), curve_case("nelson-siegel", seasonal=bk.Seasonal())
+    both = model.at(PANEL, p | {"season_cos": 0.1, "season_sin": 0.0})
+    with pytest.raises(bk.ModelError, match="two panels"):
+        bk.plot.season(both, ax=ax)
+    assert not ax.has_data()
+    assert len(bk.plot.season(both).axes) == 2
+    bk.plot.season(bk.NelsonSiegel(seasonal_drift=True).at(PANEL, p), ax=ax)
+    assert ax.get_title() == "Seasonal drift of the factors"
+
+
+def test_several_axes_are_refused(fits, figure):
+    with pytest.raises(bk.ModelError, match="one Matplotlib Axes, not ndarray"):
+        bk.plot.loadings(fits("seasonal"), ax=figure.subplots(2))
+
+
+@pytest.mark.parametrize(
+    "name", ["surface", "curves", "states", "forecast", "spread", "loadings", "volatility"]
+)
+def test_yields_are_not_called_prices(name):
+    fit = bk.NelsonSiegel(scale="level", dynamics="var").at(simulated(months=24), VAR)
+    words = " ".join(x.get_text() for x in getattr(bk.plot, name)(fit).findobj(Text)).lower()
+    assert "yield or price" in words
+    assert "price" not in words.replace("yield or price", "")
