@@ -75,7 +75,8 @@ def ess_and_r_hat(draws: np.ndarray) -> np.ndarray:
 
 def ess_of_mean(draws: np.ndarray) -> float:
     """Return ArviZ's effective sample size for the mean of (chain, draw)."""
-    return float(_array_statistics().ess(draws, method="mean"))
+    # Centred, because the older ArviZ loses digits on draws that are far from zero.
+    return float(_array_statistics().ess(draws - draws.mean(), method="mean"))
 
 
 def pareto_tail(draws: int, efficiency: float) -> int:

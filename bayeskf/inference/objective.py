@@ -4,7 +4,6 @@ The graph from the coordinates to the kernel's tables is recorded as a tape, whi
 compiling. A graph that a tape cannot hold, or an op with no kernel, is compiled by PyTensor.
 """
 
-import copy
 import ctypes
 from collections.abc import Callable, Mapping
 from functools import cached_property
@@ -200,11 +199,9 @@ class Objective:
 
     def scoring(self, prepared: Prepared) -> "Objective":
         """Return the same prior with the likelihood of other data, however few their dates."""
-        other = copy.copy(self)
-        for cached in ("_density", "_recorded"):
-            vars(other).pop(cached, None)
-        inputs = {x: prepared.inputs[name] for name, x in self._graph.inputs.items()}
-        other.prepared, other._given = prepared, self._given | inputs
+        other = Objective(self.model, self.panel, self.method, self.widths, self.transport)
+        other.prepared = prepared
+        other._given |= {x: prepared.inputs[name] for name, x in other._graph.inputs.items()}
         return other
 
     def values(self, z: np.ndarray) -> Values:

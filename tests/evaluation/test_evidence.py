@@ -37,18 +37,16 @@ def terms_at(model, panel, **varying):
 
 def nodes(*ranges, n=80):
     """Return Gauss-Legendre nodes for each range, and the log weights of their product."""
-    x, w = np.polynomial.legendre.leggauss(n)
-    points = np.meshgrid(*(a + (b - a) * (x + 1) / 2 for a, b in ranges))
-    weights = np.meshgrid(*(np.log(w * (b - a) / 2) for a, b in ranges))
+    rules = map(np.polynomial.legendre.leggauss, np.broadcast_to(n, len(ranges)))
+    pairs = list(zip(ranges, rules, strict=True))
+    points = np.meshgrid(*(a + (b - a) * (x + 1) / 2 for (a, b), (x, _) in pairs))
+    weights = np.meshgrid(*(np.log(w * (b - a) / 2) for (a, b), (_, w) in pairs))
     return *(axis.ravel() for axis in points), sum(weights).ravel()
 
 
-def assert_equals_quadrature(model, panel, log_weights, options=None, **varying):
+def assert_equals_quadrature(model, panel, log_weights, **varying):
     """``log_weights`` include the prior's density."""
-    found, terms = (
-        bk.evidence(sampled(model, panel, **options or {})),
-        terms_at(model, panel, **varying),
-    )
+    found, terms = bk.evidence(sampled(model, panel)), terms_at(model, panel, **varying)
     whole, first = (
         logsumexp(x.sum(axis=1) + log_weights) for x in (terms, terms[:, : found.given])
     )
@@ -88,17 +86,16 @@ def test_ordered_speeds(medians):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bayeskf.FitWarning")  # chains are slow where the range closes
 def test_a_prior_whose_range_another_parameter_limits_and_can_empty():
     truth = TRUTH | {"gamma": 0.7, "mu_xi": 2.8, "mu_xi_star": 2.8, "error_sd": 0.01, "kappa": 4.0}
     priors = holding(truth, "kappa", gamma=bk.Prior("Uniform", lower=0.6, upper=1.0))
     model = bk.SchwartzSmith(long_term="mean_reverting", priors=priors)
-    log_kappa, share, weights = nodes((np.log(0.6), 4), (0, 1), n=200)
+    log_kappa, share, weights = nodes((np.log(0.6), 4), (0, 1), n=(900, 60))
     weights += stats.norm.logpdf(log_kappa) - stats.norm.logsf(np.log(0.6))
     kappa, panel = np.exp(log_kappa), model.simulate(PANEL, truth, seed=0)
     gamma = 0.6 + share * (np.minimum(kappa, 1) - 0.6)
-    assert_equals_quadrature(
-        model, panel, weights, {"target_accept": 0.99}, kappa=kappa, gamma=gamma
-    )
+    assert_equals_quadrature(model, panel, weights, kappa=kappa, gamma=gamma)
 
 
 @pytest.mark.parametrize("lower", [-1, -0.2])
@@ -136,6 +133,18 @@ def test_every_turn_of_the_phase_counts(prior_mean):
     found = bk.evidence(sampled(model, panel))
     expected = logsumexp(logs, b=wrapped * 2 * np.pi / 400)
     assert abs(found.log_evidence - expected) < 4 * found.se < 0.1
+
+
+def test_a_rule_whose_prior_reaches_outside_the_domain_is_normalised():
+    class Mine(bk.GBM):
+        def parameters(self):
+            mu, _, rate = super().parameters()
+            prior = bk.Prior("Normal", mu=0.1, sigma=0.4)
+            return [mu, bk.Parameter("sigma", lambda p, level: prior, bk.Interval(0), 0.3), rate]
+
+    sigma, weights = nodes((0, 2), n=300)
+    weights += stats.truncnorm(-0.25, np.inf, 0.1, 0.4).logpdf(sigma)
+    assert_equals_quadrature(Mine(priors=holding(GBM, "sigma")), PANEL, weights, sigma=sigma)
 
 
 @pytest.fixture(scope="module")
@@ -272,13 +281,16 @@ def test_the_standard_error_is_the_spread_over_repeated_runs():
 
 @pytest.mark.slow
 def test_a_full_model_agrees_with_pymc():
-    model, panel = bk.OneFactor(), bk.example_panel(dates=15, contracts=3)
+    # On more exact quotes PyMC's chains differ from each other by several nats, and fall short.
+    model = bk.SchwartzSmith()
+    panel = model.simulate(
+        bk.example_panel(dates=30, contracts=4), TRUTH | {"error_sd": 0.01}, seed=0
+    )
     found = bk.evidence(sampled(model, panel))
     with model.build(panel):
         options = {"cores": 1, "progressbar": False, "compile_kwargs": {"mode": compat.NUMBA}}
-        smc = pm.sample_smc(1000, chains=4, random_seed=0, **options)
+        smc = pm.sample_smc(2000, chains=4, random_seed=0, **options)
     stages = compat.group_of(smc, "sample_stats")["log_marginal_likelihood"].to_numpy()
     logs = [np.asarray(list(chain), float).ravel() for chain in stages.reshape(4, -1)]
     logs = np.array([chain[np.isfinite(chain)][-1] for chain in logs])
-    print(found, logs)
     assert abs(found.log_evidence - logs.mean()) < 0.3
