@@ -7,6 +7,7 @@ PARTS = [
     "gradients",
     "kernels",
     "field",
+    "covariates",
     "maximum",
     "options",
     "start_up",

@@ -69,7 +69,8 @@ def forecast(arguments: Namespace) -> None:
         series.append(drawn["spread_price"].rename(spread="contract"))
     table = pd.concat([_summarised(x, arguments.level) for x in series])
     if arguments.plot:
-        write_figure(bk.plot.forecast(saved, arguments.steps), arguments.plot)
+        figure = bk.plot.forecast(saved, arguments.steps, covariates=arguments.covariates)
+        write_figure(figure, arguments.plot)
     write_table(table.sort_values("date", kind="stable"), arguments.output)
 
 
@@ -80,7 +81,8 @@ def compare(arguments: Namespace) -> None:
         raise UsageError("compare needs at least two different files.")
     fits = {path: bk.load(path) for path in arguments.fits}
     ic = arguments.ic or ("loo" if isinstance(fits[arguments.fits[0]], bk.Posterior) else "aic")
-    options: dict[str, Any] = {"seed": arguments.seed} if ic == "lfo" else {}
+    seeded = ic in ("lfo", "evidence") and arguments.seed is not None
+    options: dict[str, Any] = {"seed": arguments.seed} if seeded else {}
     table = bk.compare(fits, ic, kind=arguments.kind, **options)
     # Columns after this one are only there for the older ArviZ's plot.
     write_table(table.loc[:, :"warning"].rename_axis("fit").reset_index(), arguments.output)  # type: ignore[misc]

@@ -96,7 +96,7 @@ def _forecast(parser: ArgumentParser) -> None:
 
 def _compare(parser: ArgumentParser) -> None:
     parser.add_argument("fits", nargs="+", metavar="FIT.nc", help="two or more")
-    criteria = "loo", "waic", "lfo", "aic", "bic"
+    criteria = "loo", "waic", "lfo", "evidence", "aic", "bic"
     parser.add_argument(
         "--ic", choices=criteria, help="default: loo for posteriors, aic for estimates"
     )

@@ -360,6 +360,14 @@ class Engine:
         """Return the draws moved onto one of each set of equivalent parameter values."""
         return self.rules.identify(values, free)
 
+    def mirror_images(self, values: Values, free: Collection[str], turns: int) -> list[Values]:
+        """Return all the values with the same likelihood as each draw, as `Rules` does."""
+        return self.rules.mirror_images(values, free, turns)
+
+    def wider_start(self, values: Values, prepared: Prepared, times: float) -> Callable | None:
+        """Return what multiplies the start's wide variances in a batch, if one draw has any."""
+        return None
+
     def irregular_null(self, added: Collection[str], null: Mapping[str, Any]) -> list[str]:
         """Return why Wilks' law fails for freeing ``added`` from a smaller model's values."""
         return self.rules.irregular_null(added, null)

@@ -56,7 +56,6 @@ class WholeCurveEngine(FactorEngine):
         return batch._replace(start=self.function(start, values, inputs)(values)[0])
 
     def wider_start(self, values: Values, prepared: Prepared, times: float) -> Callable | None:
-        """Return what multiplies the start's wide variances in a batch, if one draw has any."""
         batch, m = self.batch(values, prepared), len(self.state_names)
         if "initial" in prepared.inputs:
             shocks = batch.transition[0, m + m * m :: m + 1] / prepared.inputs["dt"]

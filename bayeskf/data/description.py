@@ -11,6 +11,7 @@ from bayeskf.data.layout import out_of_order
 from bayeskf.data.parts import Parts
 
 _IDLE_DAYS = 14
+_LEVELS, _FEWEST_LEVELS = 0.02, 3  # a share and a count of the dates
 
 
 def as_text(panel: Parts) -> str:
@@ -84,11 +85,14 @@ def _oddities(panel: Parts) -> list[str]:
             count = _count(int(mask.sum()), noun)
             found.append(f"{count} {fault}, first {first} ({prices[row, column]:.6g}){remedy}")
 
-    cells(prices <= 0, "price", "<= 0", ": see drop_nonpositive()")
+    # Many such quotes are yields or spreads, which are neither faults nor fit for ratios.
+    levels = (prices <= 0).any(axis=1).sum() > max(_LEVELS * len(dates), _FEWEST_LEVELS)
+    remedy = 'NelsonSiegel(scale="level") for yields' if levels else "drop_nonpositive()"
+    cells(prices <= 0, "price", "<= 0", f": see {remedy}")
     positive = np.where(prices > 0, prices, np.nan)
     ratio = positive[1:] / positive[:-1]
     leaps = np.vstack([np.zeros_like(quoted[:1]), (ratio > 5) | (ratio < 0.2)])
-    cells(leaps, "price", "over 5 times or under a fifth of the date before")
+    cells(leaps & ~levels, "price", "over 5 times or under a fifth of the date before")
     cells(out_of_order(panel.schedule.maturities) & quoted, "quote", "out of maturity order")
 
     repeats = (prices[1:] == prices[:-1]) | ~quoted[1:]

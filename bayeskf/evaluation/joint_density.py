@@ -97,8 +97,7 @@ class PriorDensity:
 
     def images(self, values: Values, turns: int) -> np.ndarray:
         """Return the z of every value with the likelihood of each draw: (images, draws, size)."""
-        source = self.engine if hasattr(self.engine, "mirror_images") else self.engine.rules
-        images = source.mirror_images(values, self.parameters.priors, turns)
+        images = self.engine.mirror_images(values, self.parameters.priors, turns)
         return np.array([self.points(image) for image in images])
 
     def turns(self, draw: Values) -> int:

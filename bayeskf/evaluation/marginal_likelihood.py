@@ -137,8 +137,7 @@ class _Integrals:
             )
         self.terms = LikelihoodTerms(self.engine, prepared, post.values)
         self.scored, self.first_date = self.engine.scored(prepared), first_quoted(prepared.data.y)
-        widening = getattr(self.engine, "wider_start", None)
-        self.wider = widening(self.central, prepared, _WIDER) if widening else None
+        self.wider = self.engine.wider_start(self.central, prepared, _WIDER)
         self._firsts: dict[int, _First] = {}
 
     @cached_property

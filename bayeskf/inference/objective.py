@@ -4,10 +4,8 @@ The graph from the coordinates to the kernel's tables is recorded as a tape, whi
 compiling. A graph that a tape cannot hold, or an op with no kernel, is compiled by PyTensor.
 """
 
-import ctypes
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,7 +30,6 @@ from bayeskf.jit.compiler import announce
 Density = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 _FEWEST_DATES = 5
-_NATIVE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *[ctypes.c_void_p] * 4)
 
 
 class _Graph(NamedTuple):
@@ -89,7 +86,7 @@ class Objective:
                 f"Too few dates: {dates} dates with {quotes} quotes cannot fit {free} parameters. "
                 f"A fit needs at least {_FEWEST_DATES} dates, and more quotes than parameters."
             )
-        self.engine.rules.check_estimable(self.panel, self.parameters.priors)
+        self.engine.check_estimable(self.panel, self.parameters.priors)
 
     def _build(self) -> _Graph:
         # For the MLE, a user's prior must not even bound the search.
@@ -118,17 +115,10 @@ class Objective:
 
     def at_rows(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the value and the gradient at each row, with less overhead than a loop has."""
-        z, density = np.array(z, float, order="C"), self._density
-        values, gradients = np.empty(len(z)), np.empty(z.shape)
-        if not isinstance(density, NativeDensity):
-            for row, point in enumerate(z):
-                values[row], gradients[row] = density(point)
-            return values, gradients
-        call, context = _NATIVE(density.function.address), repeat(density.context.ctypes.data)
-        addresses = (_row_addresses(x) for x in (z, gradients, values))
-        undefined = np.fromiter(map(call, repeat(z.shape[1]), *addresses, context), bool)
-        values[undefined], gradients[undefined] = -np.inf, 0
-        return values, gradients
+        if isinstance(self._density, NativeDensity):
+            return self._density.at_rows(z)
+        values, gradients = zip(*map(self._density, np.array(z, float)), strict=True)
+        return np.array(values), np.array(gradients)
 
     @cached_property
     def _density(self) -> Density:
@@ -218,7 +208,3 @@ class Objective:
         for name in self.space.owners[np.isnan(z)][:1]:
             raise ModelError(f"The starting value of {str(name)!r} is outside its prior's support.")
         return np.where(np.isinf(z), np.sign(z) * 20, z)
-
-
-def _row_addresses(array: np.ndarray) -> range:
-    return range(array.ctypes.data, array.ctypes.data + array.nbytes, array[:1].nbytes)

@@ -7,6 +7,7 @@ kernel, then the tape in reverse. It is compiled once for each family of kernels
 import ctypes
 from collections.abc import Iterator
 from functools import cache
+from itertools import repeat
 from typing import Any
 
 import numba
@@ -67,6 +68,18 @@ class NativeDensity:
         if self._call(n, start, start + 8 * n, start + 16 * n, self.context.ctypes.data):
             return -np.inf, np.zeros(n)
         return float(memory[-1]), memory[n:-1]
+
+    def at_rows(self, u: Array) -> tuple[Array, Array]:
+        """Return the same for each row, with less overhead than a loop has."""
+        u = np.array(u, float, order="C")
+        values, gradients = np.empty(len(u)), np.empty(u.shape)
+        addresses = (
+            x.ctypes.data + x[:1].nbytes * np.arange(len(u)) for x in (u, gradients, values)
+        )
+        rows, context = (x.tolist() for x in addresses), repeat(self.context.ctypes.data)
+        undefined = np.fromiter(map(self._call, repeat(u.shape[1]), *rows, context), bool)
+        values[undefined], gradients[undefined] = -np.inf, 0
+        return values, gradients
 
 
 def _words(value: Any) -> Iterator[int]:

@@ -25,7 +25,13 @@ from bayeskf.plot.fits import SEED, pooled, quote_name, require_fit
 _PATHS = 4000
 
 
-def forecast(fit: Fit, steps: int = 20, *, contracts: int | Iterable[str] | None = None) -> Figure:
+def forecast(
+    fit: Fit,
+    steps: int = 20,
+    *,
+    contracts: int | Iterable[str] | None = None,
+    covariates: Any = None,
+) -> Figure:
     """Draw a fan of future prices for some contracts, and for the whole curve on the last date.
 
     Parameters
@@ -35,6 +41,8 @@ def forecast(fit: Fit, steps: int = 20, *, contracts: int | Iterable[str] | None
         How many dates ahead.
     contracts : int or list of str, optional
         A count of the nearest, or labels. By default, the nearest and the most distant.
+    covariates : DataFrame, dict, path or "last", optional
+        Their future values, as for `Fit.forecast`.
 
     Returns
     -------
@@ -45,7 +53,7 @@ def forecast(fit: Fit, steps: int = 20, *, contracts: int | Iterable[str] | None
     labels = panel.sel(
         contracts=panel.contracts[[0, -1]] if contracts is None else contracts
     ).contracts
-    future = fit.forecast(steps, seed=SEED)
+    future = fit.forecast(steps, seed=SEED, covariates=covariates)
     past, dates = panel.prices.iloc[-_history(steps) :], future.indexes["date"]
 
     figure = new_figure(9, max(3.5, 0.8 + 1.9 * len(labels)))
@@ -71,7 +79,12 @@ def forecast(fit: Fit, steps: int = 20, *, contracts: int | Iterable[str] | None
 
 
 def spread(
-    fit: Fit, legs: tuple[str, str] | None = None, steps: int = 1, *, weights: Any = None
+    fit: Fit,
+    legs: tuple[str, str] | None = None,
+    steps: int = 1,
+    *,
+    weights: Any = None,
+    covariates: Any = None,
 ) -> Figure:
     """Draw a spread's recent past and its predictive distribution, from `spread_forecast`.
 
@@ -87,13 +100,16 @@ def spread(
         How many dates ahead.
     weights : dict, optional
         In place of ``legs``, a weight for each contract label.
+    covariates : DataFrame, dict, path or "last", optional
+        Their future values, as for `Fit.forecast`.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
     require_fit(fit, "spread")
-    result = spread_forecast(fit, legs, steps, weights=weights, seed=SEED, draws=_PATHS)
+    options = {"weights": weights, "covariates": covariates}
+    result = spread_forecast(fit, legs, steps, seed=SEED, draws=_PATHS, **options)
     row = chosen_weights(fit, legs, weights).to_numpy()[0]
     past, draws = _past_spread(fit.panel, row, _history(steps)), pooled(result["spread"])
     date, current = result["date"].to_numpy()[None], float(result["current"])

@@ -10,9 +10,9 @@ from matplotlib.ticker import PercentFormatter
 from bayeskf.core import batches
 from bayeskf.core.rates import rates_on
 from bayeskf.data import Panel
-from bayeskf.exceptions import DataError, ModelError
+from bayeskf.exceptions import DataError
 from bayeskf.inference.results.fit import Fit
-from bayeskf.plot.canvas import OBSERVED, day, fan, new_figure, plain, time_axis
+from bayeskf.plot.canvas import OBSERVED, day, fan, plain, require_axes, single_axes, time_axis
 from bayeskf.plot.fits import SEED, affordable_draws, pooled, require_fit
 from bayeskf.pricing.options import price_option
 from bayeskf.pricing.terms import column_of
@@ -42,6 +42,7 @@ def implied_volatility(
     matplotlib.figure.Figure
     """
     require_fit(fit, "implied_volatility")
+    require_axes(ax)
     panel, grid = fit.panel, fit.panel.grid
     if contract is None:
         columns = _quoted(panel)
@@ -56,7 +57,7 @@ def implied_volatility(
         label, strike = panel.contracts[column], _forward(fit, int(column))
         drawn = price_option(fit, label, strike, expiry, draws=draws, paths=_PATHS)
         found.append(pooled(drawn[_NAME]))
-    figure, axes = _axes(ax)
+    figure, axes = single_axes(ax, 7, 4)
     fan(axes, expiries, np.column_stack(found))
     title = f"{title}, at the money on {day(panel.dates[-1])}"
     _finish(axes, title=title, xlabel="The option's expiry (years)", ylabel=_IMPLIED)
@@ -91,6 +92,7 @@ def smile(
     matplotlib.figure.Figure
     """
     require_fit(fit, "smile")
+    require_axes(ax)
     if contract is None:
         quoted = _quoted(fit.panel)
         contract = fit.panel.contracts[quoted[len(quoted) // 2]]
@@ -103,7 +105,7 @@ def smile(
     drawn = price_option(fit, contract, np.atleast_1d(strikes), expiry, draws=draws).sortby(
         "strike"
     )
-    figure, axes = _axes(ax)
+    figure, axes = single_axes(ax, 7, 4)
     fan(axes, drawn["strike"], pooled(drawn[_NAME]))
     axes.axvline(forward, color=OBSERVED, lw=0.8, linestyle=":", label="futures price")
     title = f"Options on {plain(contract)} that expire in {float(drawn['expiry']):.3g} years"
@@ -128,9 +130,10 @@ def convenience_yield(fit: Fit, rate: Any = 0.0, *, ax: Axes | None = None) -> F
     matplotlib.figure.Figure
     """
     require_fit(fit, "convenience_yield")
+    require_axes(ax)
     dates = fit.panel.dates
     drawn = fit.convenience_yield(rate, draws=affordable_draws(4 * len(dates)), seed=SEED)
-    figure, axes = _axes(ax, 9)
+    figure, axes = single_axes(ax, 9, 4)
     fan(axes, dates, pooled(drawn))
     axes.plot(dates, rates_on(dates, rate), color=OBSERVED, lw=0.8, ls=":", label="interest rate")
     time_axis(axes, dates)
@@ -151,13 +154,6 @@ def _forward(fit: Fit, column: int) -> float:
     """Return a column's last price, which is the central draw's if it has no quote."""
     law, values = fit.model.engine.pricing_law(), batches.single(fit.params)
     return float(law.forwards(fit.panel, values, np.array([column]))[0, 0])
-
-
-def _axes(ax: Axes | None, width: float = 7) -> tuple[Figure, Axes]:
-    if not isinstance(ax, Axes | None):
-        raise ModelError(f"ax must be one Matplotlib Axes, not a {type(ax).__name__}.")
-    axes = new_figure(width, 4).add_subplot() if ax is None else ax
-    return axes.figure.figure, axes  # the second step leaves a subfigure
 
 
 def _finish(axes: Axes, **labels: str) -> None:

@@ -233,6 +233,7 @@ def test_covariates_go_from_a_file_to_a_forecast(run, folder):
     saved = bk.load("stocks.nc")
     assert saved.panel.covariates.equals(PANEL.with_covariates(stocks).covariates)
     ours = table(run("forecast stocks.nc --steps 9 --covariates stocks.csv --seed 0 -o -"))
+    run("forecast stocks.nc --covariates last --plot held.png")
     expected = saved.forecast(9, covariates=stocks, seed=0)["spot"].mean(["chain", "draw"])
     np.testing.assert_allclose(ours.loc[ours["contract"] == "spot", "mean"], expected)
     assert "On the command line: --covariates" in run("forecast stocks.nc", 1).err

@@ -211,3 +211,42 @@ def test_a_covariate_after_the_origin_cannot_change_a_backtest_s_forecast():
     assert (ours.loc[known, "date"] > origin).any()
     assert ours[known].equals(theirs[known])
     assert not ours[~known].equals(theirs[~known])
+
+
+@pytest.mark.filterwarnings("ignore::bayeskf.FitWarning")
+def test_plots_take_the_future_values(best):
+    for plot in (bk.plot.forecast, bk.plot.spread):
+        with pytest.raises(bk.ModelError, match="future values"):
+            plot(best)
+    last = best.panel.covariates.iloc[-1]
+    medians = [
+        bk.plot.forecast(best, 2, covariates={"stocks": last["stocks"] + x, "carry": 0})
+        .axes[0]
+        .lines[1]
+        .get_ydata()
+        for x in (0, 5e4)
+    ]
+    assert np.all(medians[1] < 0.97 * medians[0])
+    assert bk.plot.spread(best, covariates="last").axes
+
+
+def test_the_evidence_for_a_covariate_is_the_savage_dickey_ratio(panel):
+    """A nested model's Bayes factor is the posterior density at zero over the prior's."""
+    fixed = {name: x for name, x in TRUTH.items() if name != "sigma_xi"}
+    options = {"seed": 0, "progressbar": False}
+    short, covariates = panel.rows(0, 120), bk.Covariates(drift="carry", factors="xi")
+    plain = bk.sample(bk.SchwartzSmith(priors=fixed), short, **options)
+    model = bk.SchwartzSmith(covariates=covariates, priors=fixed)
+    post = bk.sample(model, short, **options)
+    # Given sigma_xi the posterior is normal, so its density at zero follows from three points.
+    prior_sd, ratios = 0.5 / short.covariates["carry"].std(ddof=0), []
+    for sigma in post.values["sigma_xi"][::40]:
+        low, zero, high = (
+            model.loglik(short, {"sigma_xi": sigma, "covariate_drift": x}) for x in (-1, 0, 1)
+        )
+        slope, precision = (high - low) / 2, 2 * zero - low - high + prior_sd**-2
+        ratios.append(prior_sd * np.sqrt(precision) * np.exp(-(slope**2) / precision / 2))
+    found = [bk.evidence(x) for x in (plain, post)]
+    error = np.hypot.reduce([found[0].se, found[1].se, np.std(ratios) / np.mean(ratios) / 10])
+    gap = found[0].log_evidence - found[1].log_evidence
+    assert gap == pytest.approx(np.log(np.mean(ratios)), abs=4 * error)

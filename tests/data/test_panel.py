@@ -247,6 +247,15 @@ def test_the_first_stored_format_still_opens():
         panel_from_dataset(stored.drop_vars("expiry"))
 
 
+def test_repr_does_not_advise_dropping_negative_yields():
+    months = pd.date_range("2015-01-31", periods=8, freq="ME")
+    yields = pd.DataFrame({"2Y": [0.3, 0.01, -0.1, -0.2, -0.3, -0.2, 0.01, 0.2]}, months)
+    text = repr(Panel.from_wide(yields, [2.0], dt=1 / 12))
+    assert '4 prices <= 0, first 2Y on 2015-03-31 (-0.1): see NelsonSiegel(scale="level")' in text
+    assert "drop_nonpositive" not in text
+    assert "over 5 times" not in text
+
+
 def test_repr_says_what_looks_odd():
     prices = wide()
     prices.iloc[1] = prices.iloc[0]

@@ -22,7 +22,8 @@ def line(axes, label):
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_plot_of_every_model_draws_or_refuses(fits, kind, name):
     fit, plot = fits(kind), getattr(bk.plot, name)
-    if (name == "season" and kind != "seasonal") or (name, kind) == ("loadings", "surface"):
+    of_factors = name in ("loadings", "convenience_yield", "implied_volatility", "smile")
+    if (name == "season" and kind != "seasonal") or (of_factors and kind == "surface"):
         with pytest.raises(bk.ModelError, match="has no"):
             plot(fit)
         return

@@ -17,6 +17,9 @@ READY = {
     "gibson-schwartz": bk.GibsonSchwartz(errors=bk.Errors(per_contract=True)),
     "nelson-siegel": bk.NelsonSiegel(),
     "nelson-siegel-seasonal-drift": bk.NelsonSiegel(seasonal_drift=True),
+    "yield-curve": bk.NelsonSiegel(
+        scale="level", dynamics="var", errors=bk.Errors(per_contract=True)
+    ),
     "surface": bk.Surface(),
     "joint-surface": bk.JointSurface(),
     "market": bk.SchwartzSmith(
