@@ -31,7 +31,8 @@ def fit(arguments: Namespace) -> None:
     check_writable(output, *input_files(arguments))
     if output == STDOUT or (output and Path(output).exists() and not Path(output).is_file()):
         raise UsageError(f"A fit is saved as a netCDF file, which {output} is not. Name a file.")
-    panel, model = chosen_panel(arguments), chosen_model(arguments)
+    model = chosen_model(arguments)
+    panel = chosen_panel(arguments, model=model)
     model.engine.prepare(panel)  # refuses unusable prices before anything is announced
     say(f"{panel!r}\nFitting {model!r} by {arguments.method.upper()}.")
     if arguments.seed is not None:
@@ -93,7 +94,8 @@ def backtest(arguments: Namespace) -> None:
     options, files = sampler_options(arguments), input_files(arguments)
     check_writable(arguments.output, *files)
     prepare_figure(arguments.plot, arguments.output, *files)
-    panel, model = chosen_panel(arguments), chosen_model(arguments)
+    model = chosen_model(arguments)
+    panel = chosen_panel(arguments, model=model)
     model.engine.prepare(panel)
     say(f"{panel!r}\nBacktesting {model!r}.")
     names = "horizons", "refit_every", "every", "window", "method", "level", "seed"

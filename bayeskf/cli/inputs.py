@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import bayeskf as bk
 from bayeskf.cli.output import UsageError
-from bayeskf.exceptions import DataError
+from bayeskf.exceptions import DataError, listing
 from bayeskf.serialization.ready import locate
 
 if TYPE_CHECKING:
@@ -41,8 +41,13 @@ def input_files(arguments: Namespace) -> list[Any]:
     return [*local_files(_paths(arguments)), model, *sides]
 
 
-def chosen_panel(arguments: Namespace, default: "Panel | None" = None) -> "Panel":
-    """Return the chosen part of the data file, or of the default if there is no file."""
+def chosen_panel(
+    arguments: Namespace, default: "Panel | None" = None, model: "bk.Model | None" = None
+) -> "Panel":
+    """Return the chosen part of the data file, or of the default if there is no file.
+
+    Given a model, only the covariates that it uses are read.
+    """
     options = _given(arguments, _READER)
     if arguments.data is None and default is not None:
         _refuse(options, "a data file, given with --like")
@@ -55,21 +60,27 @@ def chosen_panel(arguments: Namespace, default: "Panel | None" = None) -> "Panel
         panel = _read(_paths(arguments), options)
     start, end = (date_in(panel, text) for text in (arguments.start, arguments.end))
     panel = panel.sel(start=start, end=end, contracts=arguments.contracts)
+    wanted = model.engine.covariate_names if model else None
     for path in arguments.covariates or ():
-        panel = _with_covariates(
-            panel, path, _given(arguments, ("dayfirst", "decimal", "encoding"))
-        )
+        panel = _with_covariates(panel, path, wanted, arguments)
     return panel.drop_nonpositive() if arguments.drop_nonpositive else panel
 
 
-def _with_covariates(panel: "Panel", path: str, options: dict[str, Any]) -> "Panel":
+def _with_covariates(panel: "Panel", path: str, wanted: Any, arguments: Namespace) -> "Panel":
     """Attach a file of covariates. The prices' options apply to it only if it is ambiguous."""
+    from bayeskf.data.readers.series import read_series
     from bayeskf.data.refusal import Refusal
 
+    def attached(**options: Any) -> "Panel":
+        names = list(read_series(path, panel.dates, wanted, **options))
+        if not names:
+            raise DataError(f"{path} has no column {listing(map(repr, wanted))}.")
+        return panel.with_covariates(path, names, **options)
+
     try:
-        return panel.with_covariates(path)
+        return attached()
     except Refusal:
-        return panel.with_covariates(path, **options)
+        return attached(**_given(arguments, ("dayfirst", "decimal", "encoding")))
 
 
 def chosen_model(arguments: Namespace) -> "bk.Model":

@@ -17,10 +17,14 @@ HELD = "last"
 _REGULAR, _STALE_GAPS = 5, 3
 
 
-def joined(dates: pd.Index, source: Any, **options: Any) -> dict[str, np.ndarray]:
-    """Return each covariate's last known value on each date."""
-    columns = {}
-    for name, series in read_series(source, dates, **options).items():
+def joined(dates: pd.Index, source: Any, names: Any, **options: Any) -> dict[str, np.ndarray]:
+    """Return the last known value on each date of the named covariates, or of all."""
+    if names is not None:
+        names = list(map(str, names if pd.api.types.is_list_like(names) else [names]))
+    found, columns = read_series(source, dates, names, **options), {}
+    if missing := [repr(name) for name in names or () if name not in found]:
+        raise DataError(f"The covariates have no column {listing(missing)}.")
+    for name, series in found.items():
         columns[name] = series.last_known(dates)
         if np.isnan(columns[name][0]):
             first = series.dates[0]
@@ -57,7 +61,7 @@ def future_values(
     if _by_step(source):
         _require_all(needed, source)
         return {name: _stepwise(name, source[name], len(dates)) for name in needed}
-    given, columns = read_series(source, dates), {}
+    given, columns = read_series(source, dates, needed), {}
     _require_all(needed, given)
     for name, count in needed.items():
         series = given[name]
@@ -84,10 +88,7 @@ def _by_step(source: Any) -> bool:
 
 def _require_all(needed: Mapping[str, int], given: Any) -> None:
     if missing := [repr(name) for name in needed if name not in given]:
-        raise DataError(
-            f"covariates lacks future values of {listing(missing)}; it has "
-            f"{listing(map(repr, given)) or 'none'}."
-        )
+        raise DataError(f"covariates lacks future values of {listing(missing)}.")
 
 
 def _stepwise(name: str, given: Any, steps: int) -> np.ndarray:

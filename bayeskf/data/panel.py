@@ -160,6 +160,7 @@ class Panel:
     def with_covariates(
         self,
         frame: Any,
+        names: str | Iterable[str] | None = None,
         *,
         sheet: str | int | None = None,
         dayfirst: bool | None = None,
@@ -175,6 +176,8 @@ class Panel:
         ----------
         frame : DataFrame, Series or path
             A named column for each covariate, by date and at any frequency. Blanks are skipped.
+        names : list of str, optional
+            The columns to read. By default, all.
         sheet, dayfirst, decimal, encoding : optional
             For a file, as in `read_panel`.
 
@@ -189,7 +192,7 @@ class Panel:
             If a regular series ends long before the panel does.
         """
         options = {"sheet": sheet, "dayfirst": dayfirst, "decimal": decimal, "encoding": encoding}
-        added = covariates.joined(self._parts.dates, frame, **options)
+        added = covariates.joined(self._parts.dates, frame, names, **options)
         return with_covariate_values(self, added)
 
     def to_long(self) -> pd.DataFrame:

@@ -227,7 +227,7 @@ sys.exit(main({arguments}))
 def test_covariates_go_from_a_file_to_a_forecast(run, folder):
     weeks = pd.date_range("2022-12-30", periods=24, freq="7D", name="date")
     stocks = pd.DataFrame({"stocks": np.sin(np.arange(24.0))}, weeks)
-    stocks.to_csv(folder / "stocks.csv")
+    stocks.assign(unit="barrels").to_csv(folder / "stocks.csv")
     fit = "fit oil.csv --model two-factor --method mle --covariates stocks.csv"
     assert "covariate_shift[xi, stocks]" in run(f"{fit} --shift stocks -o stocks.nc").out
     saved = bk.load("stocks.nc")
@@ -239,7 +239,7 @@ def test_covariates_go_from_a_file_to_a_forecast(run, folder):
     assert "On the command line: --covariates" in run("forecast stocks.nc", 1).err
     assert "would not use --covariates" in run(fit, 2).err
     assert "needs a file of --covariates" in run("fit oil.csv --drift stocks", 2).err
-    assert "no covariate 'stock'" in run(f"{fit} --shift stock", 1).err
+    assert "no column 'stock'" in run(f"{fit} --shift stock", 1).err
     assert "would overwrite" in run(f"{fit} --shift stocks -o stocks.csv", 2).err
     (folder / "own.toml").write_text('model = "GBM"\n[covariates]\ndrift = ["stocks"]')
     line = "backtest oil.csv --model own.toml --covariates stocks.csv --horizons 3 --no-garch"

@@ -67,6 +67,13 @@ def test_files(tmp_path):
         assert PANEL.with_covariates(path) == JOINED, path.name
 
 
+def test_only_the_named_columns_are_read():
+    messy = WEEKLY.assign(unit="barrels", late=[np.nan, *range(8)])
+    assert PANEL.with_covariates(messy, "stocks") == JOINED
+    with pytest.raises(bk.DataError, match="no column 'rigs'"):
+        PANEL.with_covariates(messy, ["stocks", "rigs"])
+
+
 def test_numeric_time_and_a_dummy():
     timed = bk.Panel.from_wide(pd.DataFrame({"A": [5.0, 6, 7]}, [0.1, 0.2, 0.3]), [1.0])
     dummy = pd.Series([False, True], [0.0, 0.1 + 0.2], name="after")
@@ -79,7 +86,7 @@ def test_numeric_time_and_a_dummy():
         (WEEKLY[1:], r"'stocks' starts late: on 2023-01-06.*sel\(start='2023-01-06'\)"),
         (WEEKLY.assign(rate=np.nan), "'rate' has no values"),
         (WEEKLY.assign(rate=np.inf), "'rate' is infinite on 2022-12-30"),
-        (WEEKLY.assign(unit="barrels"), "barrels.*unit"),
+        (WEEKLY.assign(unit="barrels"), "'unit' holds text, such as 'barrels'"),
         (pd.concat([WEEKLY, WEEKLY[2:3] + 1]), "'stocks' has two values on 2023-01-13"),
         (pd.concat([WEEKLY, WEEKLY], axis=1), "Two covariates are named 'stocks'"),
         (WEEKLY.set_axis([pd.NaT, *FRIDAYS[1:]]), "'stocks' has a value with no date"),

@@ -1,6 +1,6 @@
 """Dated series of any frequency, such as covariates, from a frame or a file."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ import pandas as pd
 from bayeskf.data.calendars import clock
 from bayeskf.data.grid import date_label
 from bayeskf.data.readers import files, records, sources
+from bayeskf.data.readers.numbers import looks_like_number
 from bayeskf.data.readers.request import Request
 from bayeskf.data.readers.table import Table, date_columns, from_frame, without_asides
 from bayeskf.exceptions import DataError
@@ -35,8 +36,13 @@ class Dated(NamedTuple):
         return float((clock.to_ticks(dates)[-1] - ticks[-1]) / gap)
 
 
-def read_series(source: Any, like: pd.Index, **options: Any) -> dict[str, Dated]:
-    """Return each column beside the dates by its name. Time must be of the kind of ``like``."""
+def read_series(
+    source: Any, like: pd.Index, wanted: Collection[str] | None = None, **options: Any
+) -> dict[str, Dated]:
+    """Return each column beside the dates by its name, or only those that are ``wanted``.
+
+    Time must be of the kind of ``like``.
+    """
     # With dt given, a month that has no day is taken at its end, when its value can first be known.
     request = replace(Request(**options), dt="calendar")
     with sources.naming(source):
@@ -47,11 +53,19 @@ def read_series(source: Any, like: pd.Index, **options: Any) -> dict[str, Dated]
             kind = "date" if clock.is_dated(like) else "time in years"
             raise DataError(f"The series must be indexed by {kind}, as the panel is.")
         columns = [k for k in range(len(table.header)) if k != axis]
+        if wanted is not None:
+            columns = [k for k in columns if table.header[k] in wanted]
         names = [table.header[k] for k in columns]
-        if not all(names) or not names:
+        if not all(names) or (not names and wanted is None):
             raise DataError("Each covariate needs a column with a name, beside the dates.")
         for name in (name for name in names if names.count(name) > 1):
             raise DataError(f"Two covariates are named {name!r}. Rename one.")
+        for k in (k for k in columns if _is_text(table.columns[k])):
+            raise DataError(
+                f"The column {table.header[k]!r} holds text, such as "
+                f"{records.first_values(table.columns[k])[0]!r}. Leave it out, or list the "
+                "covariates to read in with_covariates(frame, names)."
+            )
         flags = [x.astype("Float64") if x.dtype.kind == "b" else x for x in table.columns]
         numbers = records.read_columns(replace(table, columns=flags), columns, request)
         return {k: _ordered(k, ticks, x, dated) for k, x in zip(names, numbers, strict=True)}
@@ -79,6 +93,11 @@ def _table(source: Any, request: Request) -> tuple[Table, int]:
     if len(axes := date_columns(table, request)) != 1:
         raise DataError("The series must be indexed by date, or have one column of dates.")
     return without_asides(table, axes, request), axes[0]
+
+
+def _is_text(column: pd.Series) -> bool:
+    values = records.first_values(column)
+    return bool(values) and all(isinstance(x, str) and not looks_like_number(x) for x in values)
 
 
 def _ordered(name: str, ticks: np.ndarray, values: np.ndarray, dated: bool) -> Dated:
