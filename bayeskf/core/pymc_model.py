@@ -13,10 +13,11 @@ from bayeskf.core import batches
 from bayeskf.core.batches import Values
 from bayeskf.core.distribution import observed
 from bayeskf.core.domains import Increasing
-from bayeskf.core.engine import Engine, Prepared
+from bayeskf.core.engine import Engine
 from bayeskf.core.graphs import GRAPH_LOCK, INTERPRETED, Tensor, require_double_precision
 from bayeskf.core.ordered import ordered_distribution
 from bayeskf.core.parameter import Parameter, Params
+from bayeskf.core.statement import Prepared
 from bayeskf.core.transforms import Coordinates
 from bayeskf.data import Panel
 from bayeskf.exceptions import ModelError

@@ -8,9 +8,9 @@ import numpy as np
 from bayeskf.core import batches
 from bayeskf.core.batches import Values
 from bayeskf.core.checks import observations
-from bayeskf.core.engine import Prepared
 from bayeskf.core.graphs import Tensor
 from bayeskf.core.parameter import Params
+from bayeskf.core.statement import Prepared
 from bayeskf.curve.factor_engine import FactorEngine
 from bayeskf.data import Panel
 

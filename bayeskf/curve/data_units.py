@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from bayeskf.core.engine import Prepared
 from bayeskf.core.graphs import Tensor
 from bayeskf.core.parameter import Parameter, Params, apply
 from bayeskf.core.priors import Prior
+from bayeskf.core.statement import Prepared
 from bayeskf.curve.base_engine import WholeCurveEngine
 from bayeskf.curve.field.engine import FieldEngine
 from bayeskf.curve.field.positions import Followed

@@ -8,18 +8,11 @@ import xarray as xr
 
 from bayeskf.core import batches
 from bayeskf.core.batches import Values
-from bayeskf.core.engine import (
-    Cells,
-    Normals,
-    Prepared,
-    Remedies,
-    Step,
-    first_quoted,
-    nearest_columns,
-)
+from bayeskf.core.engine import Cells, Normals, Remedies, Step, first_quoted, nearest_columns
 from bayeskf.core.graphs import Tensor
 from bayeskf.core.parameter import Parameter, Params
 from bayeskf.core.rules import Derived
+from bayeskf.core.statement import Prepared
 from bayeskf.curve.base_engine import WholeCurveEngine
 from bayeskf.curve.factor_engine import rows_of
 from bayeskf.curve.kernels.leave_one_out import leave_one_out

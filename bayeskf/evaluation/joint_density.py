@@ -10,11 +10,12 @@ from scipy.special import logsumexp
 from bayeskf.core import batches
 from bayeskf.core.batches import Values
 from bayeskf.core.domains import Increasing
-from bayeskf.core.engine import Engine, Prepared
+from bayeskf.core.engine import Engine
 from bayeskf.core.graphs import GRAPH_LOCK, DrawFunction
 from bayeskf.core.ordered import probability_of_order
 from bayeskf.core.parameter import Parameter
 from bayeskf.core.priors import Prior
+from bayeskf.core.statement import Prepared
 from bayeskf.core.transforms import Coordinates
 from bayeskf.data import Panel
 from bayeskf.exceptions import DataError, ModelError

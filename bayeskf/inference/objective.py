@@ -14,11 +14,11 @@ from pymc.logprob.utils import ParameterValueError
 from pytensor.graph import graph_replace, rewrite_graph
 
 from bayeskf.core.batches import Values
-from bayeskf.core.engine import Prepared
 from bayeskf.core.graphs import GRAPH_LOCK, DrawFunction, Tensor, as_float, record, symbols
 from bayeskf.core.likelihood import compile_graph
 from bayeskf.core.model import Model
 from bayeskf.core.pymc_model import check_user_model
+from bayeskf.core.statement import Prepared
 from bayeskf.core.tracing import NotRecordableError
 from bayeskf.core.transforms import Coordinates
 from bayeskf.data import Panel

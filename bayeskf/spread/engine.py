@@ -12,9 +12,10 @@ import xarray as xr
 from bayeskf.core import batches
 from bayeskf.core.batches import Values
 from bayeskf.core.checks import require_panel
-from bayeskf.core.engine import Cells, Normals, Prepared, Remedies, first_quoted
+from bayeskf.core.engine import Cells, Normals, Remedies, first_quoted
 from bayeskf.core.graphs import Tensor
 from bayeskf.core.parameter import Parameter, Params
+from bayeskf.core.statement import Prepared
 from bayeskf.core.weights import weight_matrix, weighted_sums
 from bayeskf.curve.errors import error_sd
 from bayeskf.curve.factor_engine import FactorEngine, rows_of

@@ -13,11 +13,12 @@ from bayeskf.core import batches
 from bayeskf.core.batches import Values
 from bayeskf.core.checks import require_panel
 from bayeskf.core.domains import NONNEGATIVE, Interval
-from bayeskf.core.engine import Cells, Engine, Normals, Prepared, Remedies, nearest_columns
+from bayeskf.core.engine import Cells, Engine, Normals, Remedies, nearest_columns
 from bayeskf.core.graphs import Tensor
 from bayeskf.core.parameter import Parameter, Params
 from bayeskf.core.priors import Prior
 from bayeskf.core.rules import Derived
+from bayeskf.core.statement import Prepared
 from bayeskf.curve.catalog.factors import integral
 from bayeskf.curve.errors import error_sd
 from bayeskf.data import Panel

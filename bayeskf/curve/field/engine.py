@@ -7,10 +7,11 @@ import numpy as np
 import xarray as xr
 
 from bayeskf.core.batches import Values
-from bayeskf.core.engine import Cells, Normals, Prepared, Remedies, Step, first_quoted
+from bayeskf.core.engine import Cells, Normals, Remedies, Step, first_quoted
 from bayeskf.core.graphs import Tensor
 from bayeskf.core.parameter import Parameter, Params
 from bayeskf.core.rules import Derived
+from bayeskf.core.statement import Prepared
 from bayeskf.curve.base_engine import WholeCurveEngine
 from bayeskf.curve.field import forecasts, moments, one_step, states
 from bayeskf.curve.field.kernels.paths import Outputs

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayeskf.core.engine import Prepared
 from bayeskf.core.indexing import distinct
+from bayeskf.core.statement import Prepared
 from bayeskf.curve.field.kernels.tables import CHANGE, ROLES
 from bayeskf.curve.field.layout import Layout
 from bayeskf.data.calendars.clock import DAYS_A_YEAR
