@@ -40,6 +40,9 @@ class PricingLaw(Protocol):
     def forwards(self, panel: Panel, values: Values, columns: np.ndarray) -> np.ndarray:
         """Return the last date's prices (draws, L) of some columns, quoted or not."""
 
+    def variance_warnings(self, panel: Panel, values: Values) -> list[str]:
+        """Return the reasons to doubt the variances of `mixture` and `forecast`."""
+
     def mixture(
         self,
         panel: Panel,

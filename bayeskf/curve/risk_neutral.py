@@ -6,7 +6,6 @@ A change of measure keeps the volatilities and removes the drift, so this needs 
 Independent and AR errors are noise in the quotes, and play no part.
 """
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -32,13 +31,14 @@ from bayeskf.curve.timetable import plan_paths, years_after
 from bayeskf.data import Panel
 from bayeskf.data.calendars import clock
 from bayeskf.data.grid import date_label
-from bayeskf.exceptions import DataError, FitWarning, ModelError, listing
+from bayeskf.exceptions import DataError, ModelError, listing
 from bayeskf.jit import compiler
 
 # Of a quadrature's intervals, in years. A volatility that has a season needs the second.
 _LONGEST, _LONGEST_IN_A_SEASON = 0.25, 1 / 24
 # The two clocks may differ by this share, and by a long weekend, before that is reported.
 _CLOCKS_APART, _WEEKEND = 0.1, 4 / 365
+_NEAR_ZERO = 2e-4  # years
 
 
 class RiskNeutral:
@@ -129,7 +129,7 @@ class RiskNeutral:
 
     # Variances.
 
-    def warn_of_variances(self, panel: Panel) -> None:
+    def variance_warnings(self, panel: Panel, values: Values) -> list[str]:
         """Warn if a year of ``dt`` is not one of maturity, or if a covariate moves prices too."""
         fitted, passed = panel.grid.steps.sum(), np.ptp(panel.grid.times) / calendar_pace(panel)
         messages = []
@@ -146,8 +146,7 @@ class RiskNeutral:
                 "variance that future shifts would add. That is right for a break that is over, "
                 "and otherwise makes options too cheap: price from a fit with no shift."
             )
-        for message in messages:
-            warnings.warn(message, FitWarning, stacklevel=4)
+        return messages
 
     def sources(self, panel: Panel, values: Values, tau: np.ndarray, years: np.ndarray) -> Callable:
         """Return the function from draws to the loadings at ``tau`` and to Sigma at ``years``.
@@ -201,7 +200,6 @@ class RiskNeutral:
         seed: Any,
     ) -> Mixture:
         """Return the integral of Z(T_i - s) Sigma Z(T_j - s)' up to the expiry, and any field's."""
-        self.warn_of_variances(panel)
         m, (nodes, weights) = self.factors, self.rule(expiry)
         exposures = self.exposures(panel, values, maturities, nodes)
         correlations = self.field_correlations(panel, values, maturities)
@@ -261,7 +259,6 @@ class RiskNeutral:
 
         The factors are left out unless the model's own curve is free of arbitrage.
         """
-        self.warn_of_variances(panel)
         spreads, years = self.engine.observed_spreads(panel.contracts), years_after(panel, ahead)
         own_columns = other is None or spreads is not None
         cells, columns = _future_cells(ahead, len(panel), other, own_columns)
@@ -309,13 +306,16 @@ class RiskNeutral:
             curve = volatility.measurement(system, p, tau)
             return [volatility.slopes(curve, tau), volatility.slopes([season], expiry)]
 
-        inputs = {"tau": np.zeros(1), "expiry": grid.times - season_origin(grid)}
+        inputs = {"tau": _NEAR_ZERO * np.arange(3), "expiry": grid.times - season_origin(grid)}
         curve, season = self.engine.function(statement, values, inputs)(values)
         if not np.isfinite(curve).all():
             raise ModelError(
                 f"The curve of {type(system.model).__name__} has no finite slope at a maturity of "
                 "zero, and so no convenience yield."
             )
+        curve, beside = curve[..., :1], 2 * curve[..., 1:2] - curve[..., 2:]
+        if not self.engine.built_in:  # a guard against tau = 0 spoils the derivative just there
+            curve = np.where(np.isclose(curve, beside, rtol=1e-3, atol=1e-6), curve, beside)
         states = self.engine.state_draws(panel, values, count, seed)
         shifts, names = self.shifts(panel, values), enumerate(system.states)
         moving = sum(curve[:, 1 + j] * (states[name] + shifts[..., j]) for j, name in names)

@@ -43,7 +43,8 @@ def yearly_covariance(engine: FactorEngine, values: Values, times: np.ndarray) -
     def statement(p: Params, inputs: Mapping[str, Tensor]) -> list[Tensor]:
         vanishing, short, time = inputs["vanishing_step"], inputs["short_step"], inputs["time"]
         sigma = slopes(transition(system, p, vanishing, time)[1], vanishing)
-        return [sigma.T, (pt.stack(transition(system, p, short, time)[1]) / short).T]
+        rates = (pt.stack(transition(system, p, dt, time)[1]) / dt for dt in (short, 1 + short))
+        return [x.T for x in (sigma, *rates)]
 
     def at(time: np.ndarray) -> Callable:
         steps = {"vanishing_step": _VANISHING_STEP + 0 * time, "short_step": _SHORT_STEP + 0 * time}
@@ -56,8 +57,10 @@ def yearly_covariance(engine: FactorEngine, values: Values, times: np.ndarray) -
         function = engine.graph(key, lambda: at(np.zeros(1)))
 
     def evaluate(draws: Values) -> np.ndarray:
-        sigma, ratio = function(draws)
-        if not (abs(ratio - sigma) <= 0.01 * abs(sigma).max(axis=(1, 2), keepdims=True)).all():
+        sigma, short, yearly = function(draws)
+        size = abs(sigma).max(axis=(1, 2), keepdims=True)
+        stepwise = (size == 0) & (abs(yearly) > 0)
+        if stepwise.any() or not (abs(short - sigma) <= 0.01 * size).all():
             raise ModelError(
                 f"W of {type(system.model).__name__} is not proportional to dt over short steps, "
                 "so its factors have no volatility in continuous time, which prices need. Write W "

@@ -104,7 +104,8 @@ def _years(panel: Panel, expiry: Any, column: int) -> float:
     dated, today = clock.is_dated(dates), date_label(dates[-1])
     if isinstance(expiry, np.ndarray | xr.DataArray) and not expiry.ndim:
         expiry = np.asarray(expiry)[()]  # such as one of a forecast's dates
-    if isinstance(expiry, Real) and not isinstance(expiry, bool) and np.isfinite(float(expiry)):
+    number = isinstance(expiry, Real) and not isinstance(expiry, bool | np.timedelta64)
+    if number and np.isfinite(float(expiry)):
         years = float(expiry)
         shown, late = f"in {years:.6g} years", years > maturity + _ROUNDING
     else:

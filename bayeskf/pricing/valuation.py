@@ -1,5 +1,6 @@
 """What options on one contract and on two share: the law at the expiry, and the result's labels."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from bayeskf.core import batches
 from bayeskf.core.checks import whole_number
 from bayeskf.core.pricing_law import Mixture, PricingLaw
 from bayeskf.data.grid import date_label
-from bayeskf.exceptions import ModelError
+from bayeskf.exceptions import FitWarning, ModelError
 from bayeskf.inference.results.fit import Fit
 from bayeskf.inference.results.selection import Selection
 from bayeskf.jit import compiler
@@ -45,6 +46,8 @@ def market_of(
     """Return what the fit says of these contracts."""
     paths, panel = whole_number("paths", paths, _FEWEST_PATHS), fit.panel
     chosen = fit.select_draws(draws, _NUMBERS_A_STRIKE * terms.strikes.size, uncertain=True)
+    for message in law.variance_warnings(panel, chosen.values):
+        warnings.warn(message, FitWarning, stacklevel=3)
     forwards = law.forwards(panel, chosen.values, terms.columns)
     mixture = law.mixture(panel, chosen.values, terms.maturities, terms.expiry, paths, seed)
     sound = np.isfinite(mixture.covariances).reshape(len(forwards), -1).all(axis=1)

@@ -77,6 +77,24 @@ def tree(forward, strike, rate_of_variance, expiry, rate, sign, steps=3000):
     return value[0]
 
 
+def put_on_a_fine_grid(rate_of_variance, expiry, rate, nodes_an_sd=150):
+    """Return F / K and the American put over K, by explicit differences.
+
+    A tree of equal variances has too few dates of exercise where the variance is slow to build up.
+    """
+    years = np.linspace(0, expiry, 4001)
+    built = integrate.cumulative_simpson([rate_of_variance(s) for s in years], x=years, initial=0)
+    even = np.interp(np.linspace(0, built[-1], int(1.3 * nodes_an_sd**2)), built, years)
+    times, h = np.union1d(even, years), np.sqrt(built[-1]) / nodes_an_sd
+    moneyness = np.exp(h * np.arange(-5 * nodes_an_sd, 5 * nodes_an_sd + 1))
+    payoff = np.maximum(1 - moneyness, 0)
+    value, ups = payoff.copy(), np.diff(np.interp(times, years, built)) / (2 * h * np.expm1(h))
+    for up, discount in zip(ups[::-1], np.exp(-rate * np.diff(times))[::-1], strict=True):
+        held = np.correlate(value, [up * np.exp(h), 1 - up - up * np.exp(h), up])
+        value[1:-1] = np.maximum(discount * held, payoff[1:-1])
+    return moneyness, value
+
+
 def spread_by_quadrature(forwards, strike, cov, sign=1):
     """Return the undiscounted price, as a double integral with the first leg outside."""
     a = np.sqrt(cov[0, 0])

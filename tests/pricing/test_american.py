@@ -50,6 +50,22 @@ def test_a_sweep_of_models_and_terms(seed):
     assert errors_against_the_tree(fit, *terms, np.linspace(-3, 3, 9), 12000).max() < 1e-3
 
 
+@pytest.mark.parametrize(("kappa", "expiry"), [(1.5, 3.0), (3.0, 2.0)])
+def test_the_edge_of_exercise_when_the_variance_arrives_late(kappa, expiry):
+    panel = bk.Panel.from_wide(PANEL.prices.iloc[:, :2], [0.5, expiry])
+    fit = two_factor(panel, kappa=kappa, sigma_chi=0.5, sigma_xi=0.0)
+    speed = reference.covariance_rate("", fit.params, expiry, expiry)
+    moneyness, values = reference.put_on_a_fine_grid(speed, expiry, 0.05)
+    edge = np.flatnonzero((values <= 1 - moneyness) & (moneyness < 1)).max()
+    near, slopes = slice(edge - 60, edge + 120), np.gradient(values, moneyness)
+    strikes = QUOTES["CL02"] / moneyness[near]
+    terms = {"kind": "put", "style": "american", "rate": 0.05}
+    found = one(bk.price_option(fit, "CL02", strikes, expiry, **terms))
+    np.testing.assert_allclose(found["price"], strikes * values[near], rtol=1e-3)
+    away = abs(np.arange(near.start, near.stop) - edge) > 4  # the slope all but jumps there
+    np.testing.assert_allclose(found["delta"][away], slopes[near][away], atol=0.01)
+
+
 @settings(max_examples=30)
 @given(
     kappa=st.floats(0.01, 100),

@@ -142,7 +142,7 @@ def test_a_series_of_rates_joins_by_its_last_value():
         fit.convenience_yield(rates.iloc[:1])
     with pytest.raises(bk.DataError, match="indexed by date"):
         fit.convenience_yield(rates.reset_index(drop=True))
-    with pytest.raises(bk.DataError, match="two values for"):
+    with pytest.raises(bk.DataError, match="two values on"):
         fit.convenience_yield(pd.concat([rates, rates / 2]))
     with pytest.raises(bk.ModelError, match="is a fraction"):
         fit.convenience_yield(100 * rates)

@@ -30,6 +30,7 @@ from bayeskf.curve.volatility import square_root, yearly_covariance
 from bayeskf.data import Panel
 from bayeskf.jit import compiler
 
+_SHORTEST_HALF_LIFE = 7 / 365  # real curves have three weeks or more
 _REPLICATES = 16
 _REFERENCE_DRAWS = 16
 _MOST_NUMBERS = 2**22  # in the steps' integrals of the draws that are worked on at once
@@ -56,6 +57,18 @@ class FieldRiskNeutral(RiskNeutral):
         inputs = gap_inputs(axis, gaps, ends, errors.harmonics > 0)
         function = self.engine.function(distance, values, inputs)
         return lambda draws: np.maximum.accumulate(function(draws)[0].clip(min=0), axis=1)
+
+    def variance_warnings(self, panel: Panel, values: Values) -> list[str]:
+        half_life = np.log(2) / np.median(values["error_speed"])
+        if half_life > max(_SHORTEST_HALF_LIFE, _usual_step(panel)):
+            return super().variance_warnings(panel, values)
+        return [
+            *super().variance_warnings(panel, values),
+            f"The errors have a half-life of only {365 * half_life:.2g} days, so they look like "
+            "noise in the quotes. Prices count an error field's shocks as lasting, which then "
+            "makes options far too dear, those on spreads most of all. Price from a fit with "
+            "errors=bk.Errors().",
+        ]
 
     def filtered_factors(self, batch: Any, data: Any) -> np.ndarray:
         m, dates, x = self.factors, len(data.y), np.empty((len(batch.start), self.factors))
@@ -137,7 +150,6 @@ class FieldRiskNeutral(RiskNeutral):
         """
         if self.lognormal:
             return super().mixture(panel, values, maturities, expiry, paths, seed)
-        self.warn_of_variances(panel)
         count, quotes, legs = batches.count(values), panel.shape[1], len(maturities)
         laws, ends = self.recursion(panel, values), self.step_ends(panel, expiry)
         parts = self._step_integrals(panel, values, maturities, expiry, ends)

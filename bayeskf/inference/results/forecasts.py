@@ -1,5 +1,6 @@
 """A fit's forecast as a Dataset: paths, or their exact moments."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from bayeskf.core import batches
 from bayeskf.core.engine import Cells
 from bayeskf.data import Panel
 from bayeskf.data.covariates import HELD
-from bayeskf.exceptions import ModelError
+from bayeskf.exceptions import FitWarning, ModelError
 from bayeskf.inference.results.schedule import schedule, with_future_covariates
 from bayeskf.inference.results.selection import Selection
 
@@ -54,6 +55,8 @@ def paths(
     """Implement `Fit.forecast`."""
     engine, chosen = fit.model.engine, _draws(fit, plan, draws, uncertain)
     law = engine.pricing_law() if measure == "pricing" else engine
+    for message in law.variance_warnings(fit.panel, chosen.values) if law is not engine else ():
+        warnings.warn(message, FitWarning, stacklevel=3)
     arrays = law.forecast(fit.panel, plan.ahead, chosen.values, chosen.count, seed, plan.other)
     spreads = arrays.pop("spread_price", None)
     result = chosen.dataset(arrays, plan.dates, plan.contracts)

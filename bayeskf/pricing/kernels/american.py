@@ -3,12 +3,15 @@
 A put's price over its strike depends on x = log(F / K) alone, so one grid serves every strike.
 The European put runs on the same grid. Most of the grid's error cancels in the ratio of the two,
 which then multiplies Black's price.
+
+Where the variance arrives late, today's price has almost a kink at the edge of exercise. So the
+grid is halved several times on the way back, as the variance left to smooth its errors runs out.
 """
 
 import math
 
 from bayeskf.jit.arrays import zeros
-from bayeskf.jit.compiler import helper
+from bayeskf.jit.compiler import allocating, helper
 from bayeskf.jit.matrices import Array
 
 RATIO, SLOPE, EXERCISED = range(3)
@@ -17,6 +20,8 @@ _WIDTH = 8  # sds on either side of the strike
 # Steps are even in the share of the variance plus this much of the share of the time, so that a
 # long quiet spell has dates of exercise too.
 _CALENDAR = 0.25
+# The spacing is halved this often, each time with this share left of the variance before.
+_HALVINGS, _LEFT = 3, 1 / 16
 
 
 def early_exercise(
@@ -31,7 +36,7 @@ def early_exercise(
     """Write American over European, its slope in x, and whether to exercise now, for puts.
 
     ``shares`` (draws, knots) is how much of the variance has built up by ``years``. ``sds`` and
-    ``moneyness`` are (draws, strikes), and ``fineness`` is the number of nodes in one sd.
+    ``moneyness`` are (draws, strikes), and ``fineness`` is the nodes in one sd at the expiry.
     """
     grid = zeros((_ROWS, 1))
     for draw in range(len(sds)):
@@ -41,12 +46,11 @@ def early_exercise(
             out[RATIO, draw, k], out[SLOPE, draw, k], out[EXERCISED, draw, k] = 1.0, 0.0, x < 0
             if not 1e-12 < sd < 100:
                 continue
-            dx = sd / fineness
             if sd != solved:
-                grid, solved = zeros((_ROWS, 2 * int(fineness * (_WIDTH + sd / 2)) + 1)), sd
-                _solve(years, shares[draw], sd, dx, rate, grid)
-            nodes = grid.shape[1]
-            place = min(x / dx + nodes // 2, nodes - 1.0 - fineness)
+                grid, solved = _solve(years, shares[draw], sd, fineness, rate), sd
+            nodes, finest = grid.shape[1], fineness << _HALVINGS
+            dx = sd / finest
+            place = min(x / dx + nodes // 2, nodes - 1.0 - finest)
             if place < 1:
                 continue
             i, above = int(place + 0.5), int(place) + 1
@@ -60,25 +64,85 @@ def early_exercise(
                 out[SLOPE, draw, k] = (slope + u * bend) / dx
 
 
+@allocating
+def _solve(years: Array, shares: Array, sd: float, fineness: int, rate: float) -> Array:
+    """Return the grid of today's prices."""
+    grid, dx = zeros((_ROWS, 2 * int(fineness * (_WIDTH + sd / 2)) + 1)), sd / fineness
+    _set_payoff(grid, dx)
+    for row in range(_AMERICAN, _ROWS):
+        for i in range(grid.shape[1]):
+            grid[row, i] = grid[_PAYOFF, i]
+    later = years[-1], 1.0
+    for level in range(_HALVINGS + 1):
+        if level:
+            grid, dx = _halved(grid, dx / 2), dx / 2
+        earlier = _moment(years, shares, 0.0, later[1] * _LEFT) if level < _HALVINGS else (0.0, 0.0)
+        pace = _CALENDAR / 4**level / years[-1]
+        _step_back(years, shares, earlier, later, pace, sd, dx, rate, grid)
+        later = earlier
+    return grid
+
+
 @helper
-def _solve(years: Array, shares: Array, sd: float, dx: float, rate: float, grid: Array) -> None:
-    nodes, knot = grid.shape[1], len(years) - 2
-    payoff, expiry = grid[_PAYOFF], years[-1]
+def _set_payoff(grid: Array, dx: float) -> None:
+    nodes = grid.shape[1]
     for i in range(nodes):
-        payoff[i] = max(-math.expm1((i - nodes // 2) * dx), 0.0)
-        for row in range(_AMERICAN, _ROWS):
-            grid[row, i] = payoff[i]
+        grid[_PAYOFF, i] = max(-math.expm1((i - nodes // 2) * dx), 0.0)
+
+
+@allocating
+def _halved(coarse: Array, dx: float) -> Array:
+    """Return the prices at half the spacing, by cubic interpolation."""
+    nodes = coarse.shape[1]
+    fine = zeros((_ROWS, 2 * nodes - 1))
+    _set_payoff(fine, dx)
+    for row in range(_AMERICAN, _NEXT_AMERICAN):
+        for i in range(fine.shape[1]):
+            left, right = i // 2, (i + 1) // 2
+            value = (coarse[row, left] + coarse[row, right]) / 2
+            if 0 < left < right < nodes - 1:
+                value += (2 * value - coarse[row, left - 1] - coarse[row, right + 1]) / 16
+            least = fine[_PAYOFF, i] if row == _AMERICAN else 0.0
+            fine[row, i] = fine[row + 2, i] = max(value, least)
+    return fine
+
+
+@helper
+def _moment(years: Array, shares: Array, pace: float, clock: float) -> tuple[float, float]:
+    """Return the years and the share at which share + pace years reaches this value."""
+    low, high = 0, len(years) - 1
+    while high - low > 1:
+        middle = (low + high) // 2
+        if shares[middle] + pace * years[middle] > clock:
+            high = middle
+        else:
+            low = middle
+    gained, passed = shares[high] - shares[low], years[high] - years[low]
+    part = (clock - shares[low] - pace * years[low]) / (gained + pace * passed)
+    return years[low] + part * passed, shares[low] + part * gained
+
+
+@helper
+def _step_back(
+    years: Array,
+    shares: Array,
+    earlier: tuple[float, float],
+    start: tuple[float, float],
+    pace: float,
+    sd: float,
+    dx: float,
+    rate: float,
+    grid: Array,
+) -> None:
+    """Carry the prices from one moment back to another, each being its years and its share."""
+    (later, share_later), nodes, payoff = start, grid.shape[1], grid[_PAYOFF]
+    end = earlier[1] + pace * earlier[0]
+    span = share_later + pace * later - end
     # No step has more variance than dx^2 / 3. They are even in number, to end in the first rows.
-    steps, later, share_later = 2 * int(1.5 * (1 + _CALENDAR) * (sd / dx) ** 2 + 1), expiry, 1.0
+    steps = 2 * int(1.5 * span * (sd / dx) ** 2 + 1)
     up_by_share, lift = sd**2 / (2 * dx * math.expm1(dx)), math.exp(dx)
     for step in range(steps):
-        clock = (1 + _CALENDAR) * (1 - (step + 1) / steps)
-        while knot and shares[knot] + _CALENDAR * years[knot] / expiry > clock:
-            knot -= 1
-        gained, passed = shares[knot + 1] - shares[knot], years[knot + 1] - years[knot]
-        part = clock - shares[knot] - _CALENDAR * years[knot] / expiry
-        part /= gained + _CALENDAR * passed / expiry
-        now, share = years[knot] + part * passed, shares[knot] + part * gained
+        now, share = _moment(years, shares, pace, end + span * (1 - (step + 1) / steps))
         # These chances give F no drift, and log F its own.
         discount, up = math.exp(-rate * (later - now)), up_by_share * max(share_later - share, 0.0)
         stay, down, up = discount * (1 - up - up * lift), discount * up * lift, discount * up
