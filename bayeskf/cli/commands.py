@@ -8,7 +8,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import bayeskf as bk
-from bayeskf.cli.inputs import chosen_model, chosen_panel, date_in, input_files, sampler_options
+from bayeskf.cli.inputs import (
+    chosen_model,
+    chosen_panel,
+    covariate_series,
+    date_in,
+    input_files,
+    sampler_options,
+)
 from bayeskf.cli.output import (
     STDOUT,
     UsageError,
@@ -57,10 +64,14 @@ def forecast(arguments: Namespace) -> None:
     """Tabulate the forecast of each contract, of the spot price and of any spread."""
     import pandas as pd
 
-    check_writable(arguments.output, arguments.fit, arguments.covariates)
-    prepare_figure(arguments.plot, arguments.fit, arguments.covariates, arguments.output)
+    files = arguments.covariates or []
+    check_writable(arguments.output, arguments.fit, *files)
+    prepare_figure(arguments.plot, arguments.fit, arguments.output, *files)
     saved = bk.load(arguments.fit)
-    options = {name: getattr(arguments, name) for name in ("seed", "maturities", "covariates")}
+    future: Any = "last" if files else None
+    if set(files) - {"last"}:
+        future = covariate_series(arguments, saved.panel, saved.model.engine.covariate_names)
+    options = {"seed": arguments.seed, "maturities": arguments.maturities, "covariates": future}
     drawn = saved.forecast(arguments.steps, **options)
     series = [
         drawn["spot"].expand_dims(contract=["spot"]).assign_coords(maturity=0.0),
@@ -70,7 +81,7 @@ def forecast(arguments: Namespace) -> None:
         series.append(drawn["spread_price"].rename(spread="contract"))
     table = pd.concat([_summarised(x, arguments.level) for x in series])
     if arguments.plot:
-        figure = bk.plot.forecast(saved, arguments.steps, covariates=arguments.covariates)
+        figure = bk.plot.forecast(saved, arguments.steps, covariates=future)
         write_figure(figure, arguments.plot)
     write_table(table.sort_values("date", kind="stable"), arguments.output)
 

@@ -60,27 +60,35 @@ def chosen_panel(
         panel = _read(_paths(arguments), options)
     start, end = (date_in(panel, text) for text in (arguments.start, arguments.end))
     panel = panel.sel(start=start, end=end, contracts=arguments.contracts)
-    wanted = model.engine.covariate_names if model else None
-    for path in arguments.covariates or ():
-        panel = _with_covariates(panel, path, wanted, arguments)
+    if arguments.covariates:
+        wanted = model.engine.covariate_names if model else None
+        panel = panel.with_covariates(covariate_series(arguments, panel, wanted))
     return panel.drop_nonpositive() if arguments.drop_nonpositive else panel
 
 
-def _with_covariates(panel: "Panel", path: str, wanted: Any, arguments: Namespace) -> "Panel":
-    """Attach a file of covariates. The prices' options apply to it only if it is ambiguous."""
+def covariate_series(arguments: Namespace, panel: "Panel", wanted: Any) -> dict[str, Any]:
+    """Return the wanted columns of the files of ``--covariates``, or all, as Series by name.
+
+    The options for ambiguous files apply only to a file that needs them.
+    """
+    import pandas as pd
+
     from bayeskf.data.readers.series import read_series
     from bayeskf.data.refusal import Refusal
 
-    def attached(**options: Any) -> "Panel":
-        names = list(read_series(path, panel.dates, wanted, **options))
-        if not names:
+    columns: dict[str, Any] = {}
+    for path in arguments.covariates:
+        try:
+            found = read_series(path, panel.dates, wanted)
+        except Refusal:
+            options = _given(arguments, ("dayfirst", "decimal", "encoding"))
+            found = read_series(path, panel.dates, wanted, **options)
+        if wanted and not found:
             raise DataError(f"{path} has no column {listing(map(repr, wanted))}.")
-        return panel.with_covariates(path, names, **options)
-
-    try:
-        return attached()
-    except Refusal:
-        return attached(**_given(arguments, ("dayfirst", "decimal", "encoding")))
+        for name in found.keys() & columns.keys():
+            raise DataError(f"Two files of --covariates have the column {name!r}. Rename one.")
+        columns |= {name: pd.Series(x.values, x.dates) for name, x in found.items()}
+    return columns
 
 
 def chosen_model(arguments: Namespace) -> "bk.Model":

@@ -2,7 +2,7 @@
 
 from argparse import ArgumentParser, BooleanOptionalAction
 from collections.abc import Callable
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from bayeskf import __version__
 from bayeskf.cli import commands, pricing, values
@@ -85,9 +85,11 @@ def _forecast(parser: ArgumentParser) -> None:
     )
     add(
         "--covariates",
+        action="append",
         metavar="FILE|last",
-        help="their future values by date, or 'last' to hold them; if the model has any",
+        help="their future values by date, or 'last' to hold them; may be repeated",
     )
+    _ambiguities(parser.add_argument_group("reading those files, where they are ambiguous"))
     _level(parser)
     _seed(parser)
     _table(parser)
@@ -172,7 +174,8 @@ def _fitting(parser: ArgumentParser, method: str, model: str | None = None) -> N
     usual = f" (default: {model})" if model else ""
     add("--model", required=not model, default=model, metavar="NAME_OR_FILE", help=_MODEL + usual)
     for role, effect in ("shift", "shift the factors"), ("drift", "add to the factors' drift"):
-        add(f"--{role}", type=values.names, metavar="NAME,...", help=f"covariates that {effect}")
+        about = f"covariates that {effect}"
+        add(f"--{role}", type=values.names, action="extend", metavar="NAME,...", help=about)
     add("--method", choices=("nuts", "mle", "map"), default=method, help="default: %(default)s")
     _seed(parser)
     _reading(parser)
@@ -202,7 +205,8 @@ def _reading(parser: ArgumentParser) -> None:
         metavar="YEARS|calendar",
         help="between rows (default: weekdays/261)",
     )
-    add = parser.add_argument_group("reading the file, where it is ambiguous").add_argument
+    group = parser.add_argument_group("reading the file, where it is ambiguous")
+    add = group.add_argument
     add("--maturities", type=values.numbers_or_name, metavar="X,...|FILE", help="if not in DATA")
     add("--unit", choices=("years", "months", "days", "business days"), help="of the maturities")
     add(
@@ -220,6 +224,11 @@ def _reading(parser: ArgumentParser) -> None:
         help="such as price=Close; may be repeated",
     )
     add("--sheet", type=values.position_or_name, help="a name, or a position from 0")
+    _ambiguities(group)
+
+
+def _ambiguities(group: Any) -> None:
+    add = group.add_argument
     add("--dayfirst", action=BooleanOptionalAction, help="whether 01/02/2024 is in February")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", help="of a text file, such as cp1250")

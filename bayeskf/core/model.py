@@ -36,7 +36,12 @@ class Model:
     def __post_init__(self) -> None:
         if not isinstance(self.priors or {}, Mapping):
             raise ModelError(f"priors must be a dict by parameter name, not {self.priors!r}.")
-        priors = {name: prior_or_value(name, x) for name, x in (self.priors or {}).items()}
+        given = dict(self.priors or {})
+        priors = {name: prior_or_value(name, x) for name, x in given.items()}
+        object.__setattr__(self, "priors", Frozen(priors))
+        for name, parameter in self.engine.parameter_set().by_name.items():
+            if name in given:  # a value's labels must be read before it is kept as plain numbers
+                priors[name] = prior_or_value(name, parameter.aligned(given[name]))
         object.__setattr__(self, "priors", Frozen(priors))
         self.engine.parameter_set().check_given()
         fixed = {name: np.array(x) for name, x in priors.items() if not isinstance(x, Prior)}

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
 from pytensor.graph import Variable
 
 from bayeskf.core.domains import REAL, Correlation, Interval
@@ -44,9 +45,10 @@ class Parameter:
     domain: Interval = REAL
     scale: float | np.ndarray | Rule = 1.0
     labels: Mapping[str, Sequence] = field(default_factory=dict)
-    # These two are for the built-in models.
+    # These are for the built-in models.
     centre: Rule | None = None  # where the search begins if there is no bound
     limits: Rule | None = None  # tighter (lower, upper), set by other parameters
+    whole_matrix: bool = False  # whether a vector is refused, which could be a row or a column
 
     def __post_init__(self) -> None:
         if isinstance(self.prior, type | Variable):  # PyMC's own distributions
@@ -87,19 +89,42 @@ class Parameter:
             raise ModelError(f"Parameter {self.name!r} {fault}; got {' '.join(shown.split())}.")
         return array
 
+    def aligned(self, value: Any) -> Any:
+        """Return a labelled value in the order of this parameter's labels, if it has just those."""
+        if isinstance(value, xr.DataArray) and value.ndim in (1, 2):
+            value = value.to_pandas()
+        own = [list(labels) for labels in self.labels.values()]
+
+        def axis_of(index: pd.Index, *axes: int) -> int | None:
+            named = not pd.api.types.is_numeric_dtype(index) and index.is_unique
+            return next((k for k in axes if named and set(index) == set(own[k])), None)
+
+        k = axis_of(value.index, *range(len(own))) if isinstance(value, pd.Series) else None
+        if k is not None:
+            ordered = value[own[k]].to_numpy()
+            return np.expand_dims(ordered, 1 - k) if self.whole_matrix else ordered
+        if isinstance(value, pd.DataFrame) and len(own) == 2:
+            value = value.T if axis_of(value.index, 0, 1) == 1 else value
+            for axis in (axis for axis in (0, 1) if axis_of(value.axes[axis], axis) is not None):
+                value = value.reindex(own[axis], axis=axis)
+        return value
+
     def checked(self, value: Any) -> np.ndarray:
         """Return a value as an array of this parameter's shape."""
         if isinstance(value, pd.Series) and "contract" in self.labels:
             contracts = list(self.labels["contract"])
             if not pd.api.types.is_integer_dtype(value.index):
                 value = value.reindex(contracts)  # by label, never by position
-        array = np.array(frozen_numbers(value, f"Parameter {self.name!r}"))
+        array = np.array(frozen_numbers(self.aligned(value), f"Parameter {self.name!r}"))
         if array.ndim == 1 and self.shape[1:] == (1,):
             array = array[:, None]  # one AR(1) coefficient a contract
         lags = self.labels.get("lag", ())
         spread_over_lags = len(lags) > 1 and array.shape[-1:] != (len(lags),)
+        ambiguous = self.whole_matrix and array.ndim == 1 and self.shape[0] > 1
         try:
-            shaped = None if spread_over_lags else self.domain.expanded(array, self.shape)
+            shaped = (
+                None if spread_over_lags or ambiguous else self.domain.expanded(array, self.shape)
+            )
         except ValueError:
             shaped = None
         if shaped is None:

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
+from bayeskf.core.domains import REAL
 from bayeskf.core.graphs import Tensor
 from bayeskf.core.parameter import Parameter, Params
 from bayeskf.core.priors import Prior
@@ -86,7 +87,8 @@ class Covariates:
             sd = z.std(axis=0)
             size = _PRIOR_SD[role] * unit / np.where(sd > 1e-12 * abs(z).max(axis=0), sd, 1)
             prior, labels = Prior("Normal", mu=0, sigma=size), {**rows, f"{role}_covariate": names}
-            parameters.append(Parameter(f"covariate_{role}", prior, scale=size / 4, labels=labels))
+            name = f"covariate_{role}"
+            parameters.append(Parameter(name, prior, REAL, size / 4, labels, whole_matrix=True))
         return parameters
 
     def regressors(self, grid: Grid) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The base of the linear models: log F = d + Z x + season + v, with x = c + G x + w."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -20,7 +21,9 @@ from bayeskf.curve.field.shocks import Student
 from bayeskf.curve.linear_engine import LinearEngine
 from bayeskf.curve.seasonal import Seasonal
 from bayeskf.data import Panel
-from bayeskf.exceptions import ModelError
+from bayeskf.exceptions import FitWarning, ModelError
+
+_RESULT_NAMES = {"price", "spot", "fitted", "loglik", "cov", "date", "contract", "maturity"}
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -110,6 +113,12 @@ class CurveModel(Model):
             )
         if not self.states:
             raise ModelError(f"{type(self).__name__} must name its factors in `states`.")
+        for name in sorted(set(self.states) & _RESULT_NAMES):
+            message = (
+                f"The factor {name!r} of {type(self).__name__} has the name of something else that "
+                "states and forecasts report, so one will hide the other. Rename the factor."
+            )
+            warnings.warn(message, FitWarning, stacklevel=3)
         if self.initial is not None:
             object.__setattr__(self, "initial", _checked_initial(self.initial, self.states))
         super().__post_init__()

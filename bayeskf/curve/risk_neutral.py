@@ -299,6 +299,8 @@ class RiskNeutral:
     ) -> np.ndarray:
         """Return rate - d'(0) - Z'(0) x - season'. An error field has no slope, and adds none."""
         system, grid, rates = self.system, panel.grid, rates_on(panel.dates, rate)
+        if "spot" in system.states:
+            raise ModelError("The spot price hides the factor named 'spot'. Rename the factor.")
 
         def statement(p: Params, inputs: Mapping[str, Tensor]) -> list[Tensor]:
             tau, expiry = inputs["tau"], inputs["expiry"]

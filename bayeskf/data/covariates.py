@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeskf.data.grid import date_label
+from bayeskf.data.grid import Grid, date_label
 from bayeskf.data.readers.records import spells_dates
-from bayeskf.data.readers.series import read_series
+from bayeskf.data.readers.series import Dated, read_series
+from bayeskf.data.refusal import Refusal
 from bayeskf.exceptions import DataError, FitWarning, listing
 
 HELD = "last"
@@ -34,7 +35,8 @@ def joined(dates: pd.Index, source: Any, names: Any, **options: Any) -> dict[str
                 f"The covariate {name!r} starts late: on {date_label(first)}, after the panel's "
                 f"first date, {date_label(dates[0])}. Give an earlier value{remedy}."
             )
-        if len(series.values) >= _REGULAR and series.overdue(dates) > _STALE_GAPS:
+        regular = len(series.values) >= _REGULAR
+        if regular and series.time_to(dates) > _STALE_GAPS * series.gaps.max():
             message = (
                 f"The covariate {name!r} ends on {date_label(series.dates[-1])}, and that value is "
                 f"carried on to the panel's last date, {date_label(dates[-1])}. Give later values, "
@@ -45,35 +47,61 @@ def joined(dates: pd.Index, source: Any, names: Any, **options: Any) -> dict[str
 
 
 def future_values(
-    dates: pd.Index, latest: Mapping[str, float], needed: Mapping[str, int], source: Any
+    past: Grid, dates: pd.Index, needed: Mapping[str, int], source: Any
 ) -> dict[str, np.ndarray]:
     """Return some covariates on the dates of a forecast.
 
     Parameters
     ----------
-    latest : dict
-        Each one's value on the date before these.
+    past : Grid
+        Of the panel that these dates follow.
     needed : dict
         On how many of the dates each one matters.
     source : DataFrame, Series, dict or path
         Values by date, or else by step.
     """
-    if _by_step(source):
-        _require_all(needed, source)
-        return {name: _stepwise(name, source[name], len(dates)) for name in needed}
-    given, columns = read_series(source, dates, needed), {}
-    _require_all(needed, given)
+    if by_step := _by_step(source):
+        given = {str(name): x for name, x in source.items()}
+    else:
+        try:
+            given = read_series(source, dates, needed)
+        except Refusal as refusal:  # its remedies are options that a forecast does not take
+            raise DataError(f"{refusal.cause} Or read the file into a DataFrame first.") from None
+    if missing := [repr(name) for name in needed if name not in given]:
+        raise DataError(f"covariates lacks future values of {listing(missing)}.")
+    if by_step:
+        return {name: _stepwise(name, given[name], len(dates)) for name in needed}
     for name, count in needed.items():
-        series = given[name]
-        if series.dates[-1] < dates[0] or series.overdue(dates[:count]) >= 1:
-            raise DataError(
-                f"The covariate {name!r} ends on {date_label(series.dates[-1])}, but the forecast "
-                f"needs it until {date_label(dates[count - 1])}. Give a value for that date, or "
-                f"pass covariates={HELD!r} to hold every covariate at its last value."
-            )
-        values = series.last_known(dates)
-        columns[name] = np.where(np.isnan(values), latest[name], values)
-    return columns
+        _require_reach(name, given[name], dates[:count])
+    return {name: _continuing(name, given[name], past, dates) for name in needed}
+
+
+def _require_reach(name: str, series: Dated, dates: pd.Index) -> None:
+    """Raise if the series' next value would be due by the last of these dates."""
+    gaps, usual = series.gaps, 0.0
+    if len(gaps):  # months differ in length, but a long hole does not count
+        usual = gaps[gaps <= 1.2 * np.quantile(gaps, 0.5, method="lower")].max()
+    if series.time_to(dates) > max(usual - 1e-9, 1e-9):
+        raise DataError(
+            f"The covariate {name!r} ends on {date_label(series.dates[-1])}, but the forecast "
+            f"needs it until {date_label(dates[-1])}. Give a value for that date, or pass "
+            f"covariates={HELD!r} to hold every covariate at its last value."
+        )
+
+
+def _continuing(name: str, series: Dated, past: Grid, dates: pd.Index) -> np.ndarray:
+    """Return the panel's last value on these dates, until the series has a later one."""
+    latest, (theirs,) = past.covariates[name][-1], series.last_known(past.dates[-1:])
+    if abs(theirs - latest) > 1e-9 * abs(latest):
+        message = (
+            f"On {date_label(past.dates[-1])} the covariate {name!r} is {latest:.6g} in the panel "
+            f"but {theirs:.6g} in covariates=. Only its later values are used: check that they are "
+            "in the same unit, and centred alike."
+        )
+        warnings.warn(message, FitWarning, stacklevel=2)
+    later = series.dates > past.dates[-1]
+    values = Dated(series.dates[later], series.values[later]).last_known(dates)
+    return np.where(np.isnan(values), latest, values)
 
 
 def _by_step(source: Any) -> bool:
@@ -86,13 +114,11 @@ def _by_step(source: Any) -> bool:
     )
 
 
-def _require_all(needed: Mapping[str, int], given: Any) -> None:
-    if missing := [repr(name) for name in needed if name not in given]:
-        raise DataError(f"covariates lacks future values of {listing(missing)}.")
-
-
 def _stepwise(name: str, given: Any, steps: int) -> np.ndarray:
-    values = np.asarray(given)
+    try:
+        values = np.asarray(given)
+    except ValueError:  # it is ragged
+        values = np.array(None)
     dated = isinstance(given, pd.Series) and not isinstance(given.index, pd.RangeIndex)
     usable = values.dtype.kind in "biuf" and values.shape in ((), (steps,))
     if dated or not usable or not np.isfinite(values).all():

@@ -244,3 +244,15 @@ def test_covariates_go_from_a_file_to_a_forecast(run, folder):
     (folder / "own.toml").write_text('model = "GBM"\n[covariates]\ndrift = ["stocks"]')
     line = "backtest oil.csv --model own.toml --covariates stocks.csv --horizons 3 --no-garch"
     assert "holds 'stocks' at the value known at its origin" in run(line).err
+
+
+def test_covariates_from_two_files(run, folder):
+    months = pd.date_range("2022-12-01", periods=7, freq="MS", name="date")
+    for name, values in {"a": [0, 1, 0, 2, 1, 0, 1], "b": [1, 0, 0, 3, 1, 1, 2]}.items():
+        pd.DataFrame({name: values}, months).to_csv(folder / f"{name}.csv", date_format="%d/%m/%Y")
+    files = "--covariates a.csv --covariates b.csv --dayfirst"
+    fit = "fit oil.csv --model gbm --method mle --shift a --shift b"
+    run(f"{fit} {files} -o ab.nc")
+    assert bk.load("ab.nc").model.covariates.shift == ("a", "b")
+    assert "2023-05-01" in run(f"forecast ab.nc --steps 6 {files}").out
+    assert "Two files of --covariates have the column 'a'" in run(f"{fit} {files} {files}", 1).err

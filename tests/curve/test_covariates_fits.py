@@ -159,6 +159,9 @@ def test_a_shift_moves_the_prices_and_not_the_states(best):
         (series()[["stocks"]], "lacks future values of 'carry'"),
         (series()[:"2025-03-31"], "'stocks' ends on 2025-03-28, but the forecast needs it until"),
         (series()[:"2025-03-01"], "'stocks' ends on 2025-02-28"),
+        (series()["2025-03-28":"2025-03-28"], "'stocks' ends on 2025-03-28"),
+        (series().iloc[[0, 116, 117]], "'stocks' ends on 2025-03-28"),
+        ({"stocks": [1, [2, 3]], "carry": 0}, "one for each of the 12 steps"),
         ({"stocks": [1, 2], "carry": 0}, "one for each of the 12 steps"),
         ({"stocks": np.nan, "carry": 0}, "'stocks' must be one finite number"),
     ],
@@ -167,6 +170,32 @@ def test_a_forecast_refuses_to_guess(given, message, best):
     for predict in (best.forecast, best.forecast_moments):
         with pytest.raises((bk.ModelError, bk.DataError), match=message):
             predict(12, covariates=given)
+
+
+def test_a_series_is_good_until_its_next_value_is_due(best):
+    held = best.forecast(2, covariates="last", seed=0)
+    assert best.forecast(2, covariates=series()[:"2025-03-21"], seed=0).identical(held)
+
+
+def test_a_source_that_disagrees_with_the_panel_is_reported_and_its_past_ignored(best):
+    with pytest.warns(bk.FitWarning, match="'stocks' is .* in the panel but .* centred alike"):
+        ours = best.forecast(2, covariates=series() + np.array([4.2e5, 0]), seed=0)
+    assert ours.identical(best.forecast(2, covariates="last", seed=0))
+
+
+def test_coefficients_are_taken_by_their_labels(panel):
+    both = bk.Covariates(shift=["stocks", "carry"])
+    matrix = pd.DataFrame([[-2e-6, 0.01], [5e-7, 0.02]], ["chi", "xi"], ["stocks", "carry"])
+    model = bk.SchwartzSmith(covariates=both)
+    for given in (matrix.iloc[::-1, ::-1], matrix.T, matrix.stack().to_xarray()):
+        fit = model.at(panel, TRUTH | {"covariate_shift": given})
+        fixed = bk.SchwartzSmith(covariates=both, priors={"covariate_shift": given})
+        assert_allclose(fit.params["covariate_shift"], matrix)
+        assert_allclose(fixed.priors["covariate_shift"], matrix)
+    by_factor = {"covariate_shift": pd.Series({"xi": 5e-7, "chi": -2e-6})}
+    assert MODEL.loglik(panel, TRUTH | EFFECTS | by_factor) == MODEL.loglik(panel, TRUTH | EFFECTS)
+    with pytest.raises(bk.ModelError, match=r"needs shape \(2, 2\)"):
+        model.at(panel, TRUTH | {"covariate_shift": [0.0, 0.01]})
 
 
 def test_which_forecasts_need_future_values(best, panel):

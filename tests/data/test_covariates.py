@@ -74,6 +74,13 @@ def test_only_the_named_columns_are_read():
         PANEL.with_covariates(messy, ["stocks", "rigs"])
 
 
+def test_a_file_of_true_and_false(tmp_path):
+    (WEEKLY > 430).to_csv(tmp_path / "dummy.csv")
+    assert PANEL.with_covariates(tmp_path / "dummy.csv") == PANEL.with_covariates(
+        1 * (WEEKLY > 430)
+    )
+
+
 def test_numeric_time_and_a_dummy():
     timed = bk.Panel.from_wide(pd.DataFrame({"A": [5.0, 6, 7]}, [0.1, 0.2, 0.3]), [1.0])
     dummy = pd.Series([False, True], [0.0, 0.1 + 0.2], name="after")

@@ -88,6 +88,13 @@ def test_exact_moments_equal_the_dense_gaussian_s(reference, rolling):
     assert_allclose(ours["sd"].to_numpy().ravel(), np.sqrt(np.diag(cov)), rtol=1e-6)
 
 
+def test_exact_moments_from_a_single_date_of_constant_maturities():
+    model, params = case(shocks="normal")
+    fit = model.at(ragged(rolling=False).rows(6, 7), params)
+    exact, drawn = fit.forecast_moments(3), fit.forecast(3, seed=0, draws=DRAWS)
+    assert_moments(np.log(drawn["price"]), exact["mean"], exact["sd"])
+
+
 @pytest.mark.parametrize("kind", ["post", "best"])
 def test_moments_carry_the_parameters_uncertainty(kind, request):
     fit = request.getfixturevalue(kind)

@@ -28,8 +28,7 @@ def test_each_residual_is_the_t_statistic_of_its_dummy(name):
     k, jumps = dense.cells(quoted), linalg.block_diag(*dense.Z) @ dense.response
     precision, gap = np.linalg.inv(dense.cov[np.ix_(k, k)]), (dense.values - dense.mean)[k]
     table = model.at(panel, params).outliers(None)
-    first = quoted.any(axis=1).argmax()
-    assert len(table) == quoted.sum() + dense.m * (len(panel) - 1 - first)
+    assert len(table) == quoted.sum() + dense.m * (quoted.any(axis=1).sum() - 1)
     assert table["residual"].abs().is_monotonic_decreasing
     for row in table.itertuples():
         t = panel.dates.get_loc(row.date)
@@ -83,6 +82,14 @@ def test_a_typo_and_a_jump_are_each_found_and_told_apart(name):
     assert (table["p_value"] < 0.01).tolist() == [True] * 2 + [False] * 18
     named = f"the quote of {typo['what']} on {typo['date'].date()}"
     assert any(named in finding for finding in fit.diagnose().findings)
+
+
+def test_a_jump_over_blank_dates_is_dated_by_the_first_quotes_after_them():
+    panel = bk.example_panel(dates=60, contracts=4)
+    prices = panel.prices.to_numpy().copy()
+    prices[27:30], prices[30:] = np.nan, 1.2 * prices[30:]
+    worst = bk.SchwartzSmith().at(panel.with_prices(prices), TRUTH).outliers(1).iloc[0]
+    assert (worst["date"], worst["kind"]) == (panel.dates[30], "jump")
 
 
 def test_two_typos_on_one_date_are_both_listed():

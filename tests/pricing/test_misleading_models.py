@@ -49,3 +49,13 @@ def test_a_variance_that_counts_whole_days_is_refused():
 def test_a_span_of_time_is_no_expiry():
     with pytest.raises(bk.ModelError, match="expiry must be years"):
         bk.price_option(two_factor(), "CL06", 70, np.timedelta64(30, "D"))
+
+
+def test_a_factor_that_the_spot_price_would_hide():
+    class Named(bk.GBM):
+        states = ("spot",)
+
+    with pytest.warns(bk.FitWarning, match="factor 'spot' of Named has the name of something else"):
+        fit = Named().at(PANEL, CURVES["gbm"][2] | {"error_sd": 0.01})
+    with pytest.raises(bk.ModelError, match="Rename the factor"):
+        fit.convenience_yield(0.03)

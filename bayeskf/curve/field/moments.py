@@ -39,9 +39,13 @@ def forecast_moments(
     axis = axis_of(ahead.grid, known)
     cells = other or Cells(ahead.grid.maturities[known:], ahead.grid.expiries[known:])
     own = axis.of(*cells) if other or axis.slides else axis.cells[known:]
-    positions, entries = neighbours_of(own, axis_of(panel.grid).cells[~np.isnan(panel.grid.prices)])
+    quoted = ~np.isnan(panel.grid.prices)
+    listed, first = np.unique(axis.cells[:known][quoted], return_index=True)
+    positions, entries = neighbours_of(own, listed)
     anchors = np.unique(entries[:, 1:][entries[:, 1:] >= 0])
-    past = engine.follow(panel, held=positions[None, anchors])
+    # A single date cannot show that its maturities are constant, and so has an axis of its own.
+    held = axis_of(panel.grid).cells[quoted][first[np.searchsorted(listed, positions[anchors])]]
+    past = engine.follow(panel, held=held[None])
     reader, data = Reader(engine, past, values), past.prepared.data
     places, distances = reader.places[-1:, 1:], reader.distances(positions[0], positions)
     future = engine.prepare(ahead, extra=on_last_dates(ahead, cells))

@@ -16,6 +16,7 @@ from bayeskf.data.readers.table import Table, date_columns, from_frame, without_
 from bayeskf.exceptions import DataError
 
 _ROUNDING = 1e-9
+_FLAGS = {"true": 1.0, "false": 0.0}
 
 
 class Dated(NamedTuple):
@@ -29,11 +30,14 @@ class Dated(NamedTuple):
         rows = np.searchsorted(clock.to_ticks(self.dates), clock.to_ticks(dates) + _ROUNDING)
         return np.r_[np.nan, self.values][rows]
 
-    def overdue(self, dates: pd.Index) -> float:
-        """Return the time from its end to the last of these dates, over its longest gap."""
-        ticks = clock.to_ticks(self.dates)
-        gap = np.diff(ticks).max() if len(ticks) > 1 else np.inf
-        return float((clock.to_ticks(dates)[-1] - ticks[-1]) / gap)
+    def time_to(self, dates: pd.Index) -> float:
+        """Return the ticks from its last value to the last of these dates."""
+        return float(clock.to_ticks(dates)[-1] - clock.to_ticks(self.dates)[-1])
+
+    @property
+    def gaps(self) -> np.ndarray:
+        """The ticks between its values."""
+        return np.diff(clock.to_ticks(self.dates))
 
 
 def read_series(
@@ -60,14 +64,14 @@ def read_series(
             raise DataError("Each covariate needs a column with a name, beside the dates.")
         for name in (name for name in names if names.count(name) > 1):
             raise DataError(f"Two covariates are named {name!r}. Rename one.")
+        table = replace(table, columns=[_flags_as_numbers(x) for x in table.columns])
         for k in (k for k in columns if _is_text(table.columns[k])):
             raise DataError(
                 f"The column {table.header[k]!r} holds text, such as "
                 f"{records.first_values(table.columns[k])[0]!r}. Leave it out, or list the "
                 "covariates to read in with_covariates(frame, names)."
             )
-        flags = [x.astype("Float64") if x.dtype.kind == "b" else x for x in table.columns]
-        numbers = records.read_columns(replace(table, columns=flags), columns, request)
+        numbers = records.read_columns(table, columns, request)
         return {k: _ordered(k, ticks, x, dated) for k, x in zip(names, numbers, strict=True)}
 
 
@@ -93,6 +97,14 @@ def _table(source: Any, request: Request) -> tuple[Table, int]:
     if len(axes := date_columns(table, request)) != 1:
         raise DataError("The series must be indexed by date, or have one column of dates.")
     return without_asides(table, axes, request), axes[0]
+
+
+def _flags_as_numbers(column: pd.Series) -> pd.Series:
+    """Return a column of true and false as ones and zeros, and any other as it is."""
+    spelled = {str(x).lower() for x in records.first_values(column)}
+    if not spelled or not spelled <= _FLAGS.keys():
+        return column
+    return column.astype(object).map(lambda x: _FLAGS.get(str(x).strip().lower(), x))
 
 
 def _is_text(column: pd.Series) -> bool:

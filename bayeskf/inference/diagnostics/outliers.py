@@ -30,6 +30,7 @@ def outlier_table(fit: Any, count: int | None) -> pd.DataFrame | None:
         found = Interventions(steps, n, m)
         tested = found.information > 0
         tested[: first_quoted(panel.grid.prices) + 1, n:] = False  # there is no step to jump in
+        tested[~tested[:, :n].any(axis=1)] = False  # a jump is dated by the quotes that show it
         score, information = found.score, found.information * tested
         if count is not None:
             critical = stats.t.isf(_LEVEL / 2 / tested.sum(), dof) * np.sqrt(1 - 2 / dof)

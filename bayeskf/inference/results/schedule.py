@@ -68,7 +68,7 @@ def with_future_covariates(engine: Engine, panel: Panel, ahead: Panel, source: A
         )
     if held or not needed:
         return ahead
-    future = future_values(dates, {name: past[name][-1] for name in needed}, needed, source)
+    future = future_values(panel.grid, dates, needed, source)
     return with_covariate_values(ahead, {k: np.r_[past[k], x] for k, x in future.items()})
 
 
