@@ -32,7 +32,7 @@ def build_parser() -> ArgumentParser:
         (inspect, _inspect, "print what would be read from files of prices"),
         (commands.fit, _fit, "fit a model to a file of prices"),
         (commands.forecast, _forecast, "forecast from a saved fit"),
-        (pricing.price, pricing.add_options, "price options from a saved fit"),
+        (pricing.price, _price, "price options from a saved fit"),
         (commands.compare, _compare, "rank saved fits of the same data"),
         (commands.backtest, _backtest, "score rolling forecasts against no-change forecasts"),
         (commands.simulate, _simulate, "write a simulated panel as CSV"),
@@ -94,6 +94,30 @@ def _forecast(parser: ArgumentParser) -> None:
     _seed(parser)
     _table(parser)
     add("--plot", metavar="IMAGE", help="draw the fan chart of the panel's columns too")
+
+
+def _price(parser: ArgumentParser) -> None:
+    add, count = parser.add_argument, values.at_least(1)
+    add("fit", metavar="FIT.nc", help="written by 'bayeskf fit -o'")
+    underlying = parser.add_mutually_exclusive_group(required=True).add_argument
+    underlying("--contract", metavar="LABEL", help="as it is on the panel's last date")
+    underlying("--legs", type=values.names, metavar="LABEL,LABEL", help="the first less the second")
+    add(
+        "--strike",
+        type=values.numbers,
+        required=True,
+        metavar="K,...",
+        help="if the first is negative, write --strike=-1,0,1",
+    )
+    add("--expiry", type=values.numbers_or_name, required=True, metavar="YEARS|DATE")
+    add("--kind", choices=("call", "put"), default="call", help="default: %(default)s")
+    add("--style", choices=("european", "american"), default="european", help="default: european")
+    add("--rate", type=values.number, default=0.0, metavar="R", help="0.03 for 3%% (default: 0)")
+    add("--draws", type=count, metavar="N", help="default: all that the fit has")
+    add("--paths", type=count, metavar="N", help="of Student shocks' variances (default: 16384)")
+    add("--seed", type=values.at_least(0), default=0, metavar="N", help="of those (default: 0)")
+    _level(parser)
+    _table(parser)
 
 
 def _compare(parser: ArgumentParser) -> None:

@@ -1,41 +1,9 @@
 """The command that prices options from a saved fit."""
 
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 
 import bayeskf as bk
-from bayeskf.cli import values
 from bayeskf.cli.output import check_writable, say, write_table
-
-
-def add_options(parser: ArgumentParser) -> None:
-    """Declare the command's arguments."""
-    add, count = parser.add_argument, values.at_least(1)
-    add("fit", metavar="FIT.nc", help="written by 'bayeskf fit -o'")
-    underlying = parser.add_mutually_exclusive_group(required=True).add_argument
-    underlying("--contract", metavar="LABEL", help="as it is on the panel's last date")
-    underlying("--legs", type=values.names, metavar="LABEL,LABEL", help="the first less the second")
-    add(
-        "--strike",
-        type=values.numbers,
-        required=True,
-        metavar="K,...",
-        help="if the first is negative, write --strike=-1,0,1",
-    )
-    add("--expiry", type=values.numbers_or_name, required=True, metavar="YEARS|DATE")
-    add("--kind", choices=("call", "put"), default="call", help="default: %(default)s")
-    add("--style", choices=("european", "american"), default="european", help="default: european")
-    add("--rate", type=values.number, default=0.0, metavar="R", help="0.03 for 3%% (default: 0)")
-    add("--draws", type=count, metavar="N", help="default: all that the fit has")
-    add("--paths", type=count, metavar="N", help="of Student shocks' variances (default: 16384)")
-    add("--seed", type=values.at_least(0), default=0, metavar="N", help="of those (default: 0)")
-    add(
-        "--level",
-        type=values.probability,
-        default=0.9,
-        metavar="P",
-        help="of intervals (default: 0.9)",
-    )
-    add("-o", "--output", metavar="CSV", help="write CSV here; - is stdout")
 
 
 def price(arguments: Namespace) -> None:

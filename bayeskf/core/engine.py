@@ -14,9 +14,7 @@ import xarray as xr
 
 from bayeskf.core import batches
 from bayeskf.core.batches import Values
-from bayeskf.core.graphs import (
-    Tensor,
-)
+from bayeskf.core.graphs import Tensor
 from bayeskf.core.parameter import Params
 from bayeskf.core.pricing_law import PricingLaw
 from bayeskf.core.rules import Derived

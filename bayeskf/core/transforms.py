@@ -15,9 +15,9 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import clone_get_equiv
 
-from bayeskf.core.batches import Values
+from bayeskf.core.batches import Values, single
 from bayeskf.core.domains import Increasing
-from bayeskf.core.graphs import GRAPH_LOCK, DrawFunction, Tensor, evaluate
+from bayeskf.core.graphs import GRAPH_LOCK, DrawFunction, Tensor
 from bayeskf.core.parameter import Parameter, apply
 from bayeskf.core.parameter_set import ParameterSet
 from bayeskf.core.priors import Prior
@@ -147,10 +147,7 @@ class Coordinates:
 
     def point(self, values: Mapping[str, np.ndarray], level: np.ndarray) -> np.ndarray:
         """Return the optimiser's z of one value of every parameter."""
-        pairs = zip(self.bases, self.free, strict=True)
-        bases = {base: x.domain.to_base(values[x.name]) for base, x in pairs}
-        parts = evaluate(self._inverses, self.given(level) | bases)
-        return np.concatenate([part.ravel() for part in parts])
+        return self.points(single(values), level)[0]
 
     def points(self, values: Values, level: np.ndarray) -> np.ndarray:
         """Return `point` of each draw, as rows."""

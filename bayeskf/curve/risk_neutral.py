@@ -29,7 +29,7 @@ from bayeskf.curve.quadrature import Rule, gauss_legendre, graded_edges
 from bayeskf.curve.system import side_by_side, signal, spot_and_curve_cells, spot_cells
 from bayeskf.curve.timetable import plan_paths, years_after
 from bayeskf.data import Panel
-from bayeskf.data.calendars import clock
+from bayeskf.data.calendars.clock import calendar_pace
 from bayeskf.data.grid import date_label
 from bayeskf.exceptions import DataError, ModelError, listing
 from bayeskf.jit import compiler
@@ -131,7 +131,10 @@ class RiskNeutral:
 
     def variance_warnings(self, panel: Panel, values: Values) -> list[str]:
         """Warn if a year of ``dt`` is not one of maturity, or if a covariate moves prices too."""
-        fitted, passed = panel.grid.steps.sum(), np.ptp(panel.grid.times) / calendar_pace(panel)
+        fitted, passed = (
+            panel.grid.steps.sum(),
+            np.ptp(panel.grid.times) / calendar_pace(panel.grid.dates),
+        )
         messages = []
         if abs(fitted - passed) > _CLOCKS_APART * passed + _WEEKEND:
             messages.append(
@@ -159,7 +162,7 @@ class RiskNeutral:
             return [pt.stack(self.source_loadings(p, inputs["tau"])).T]
 
         function = self.engine.function(statement, values, {"tau": tau})
-        times = (panel.grid.times[-1] + years * calendar_pace(panel)) % 1
+        times = (panel.grid.times[-1] + years * calendar_pace(panel.grid.dates)) % 1
         covariance = volatility.yearly_covariance(self.engine, values, times)
 
         def evaluate(draws: Values) -> tuple[np.ndarray, np.ndarray]:
@@ -321,7 +324,7 @@ class RiskNeutral:
         states = self.engine.state_draws(panel, values, count, seed)
         shifts, names = self.shifts(panel, values), enumerate(system.states)
         moving = sum(curve[:, 1 + j] * (states[name] + shifts[..., j]) for j, name in names)
-        return rates - curve[:, 0] - moving - season[:, 0] * calendar_pace(panel)
+        return rates - curve[:, 0] - moving - season[:, 0] * calendar_pace(panel.grid.dates)
 
     def shifts(self, panel: Panel, values: Values) -> np.ndarray:
         """Return what covariates add to the factors, in a shape that fits (draws, T, m)."""
@@ -334,12 +337,6 @@ class RiskNeutral:
 
         (B,) = self.engine.function(statement, values, {})(values)
         return columns_of(panel.grid, covariates.shift) @ B.mT
-
-
-def calendar_pace(panel: Panel) -> float:
-    """Return the calendar years, by which seasons run, in one year of maturity."""
-    ticks = np.array([0.0, clock.ticks_a_year(panel.dates)])
-    return float(np.ptp(clock.calendar_years(ticks, clock.is_dated(panel.dates))))
 
 
 def _times(Z: np.ndarray, sigma: np.ndarray) -> np.ndarray:

@@ -91,8 +91,7 @@ class FieldEngine(WholeCurveEngine):
         if self.shocks:
             shocks = self.shocks.tables(p, inputs, len(self.state_names))
         if "front" in self.moving:
-            front = self.errors.front(p, inputs["front_tau"])
-            share = front / (p["error_sd"] + front)
+            share = self.errors.front_share(p, inputs["front_tau"])
         factors = *self.curve.tables(p, inputs), self.start_table(p, inputs)
         last = np.ones(int(self.proportional_shocks)), self.curve.forcing_table(p, inputs)
         return FieldTables._make([*factors, *self.errors.tables(p, inputs), *shocks, share, *last])

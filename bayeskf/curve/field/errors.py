@@ -74,10 +74,10 @@ class ErrorField:
         """Return the part of s that dies away with maturity."""
         return p["error_front_sd"] * pt.exp(-tau / p["error_front_span"])
 
-    def front_share(self, values: Values, tau: np.ndarray) -> np.ndarray:
-        """Return the share of s that dies away with maturity, as (draws, maturities)."""
-        front = values["error_front_sd"] * np.exp(-tau[:, None] / values["error_front_span"])
-        return (front / (values["error_sd"] + front)).T
+    def front_share(self, p: Params, tau: Tensor) -> Tensor:
+        """Return that part as a share of s."""
+        front = self.front(p, tau)
+        return front / (p["error_sd"] + front)
 
     def distance(self, p: Params, inputs: Mapping[str, Tensor]) -> Tensor:
         """Return minus the log of the correlation across each gap."""

@@ -4,6 +4,7 @@ Student shocks have the variances of the normal ones that they replace, and the 
 them. So they change neither moment for as long as those variances are known.
 """
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,8 @@ import numpy as np
 from bayeskf.core import batches
 from bayeskf.core.batches import Values
 from bayeskf.core.engine import Cells, Normals
+from bayeskf.core.graphs import Tensor
+from bayeskf.core.parameter import Params
 from bayeskf.curve.field.kernels.paths import Outputs
 from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL
 from bayeskf.curve.field.positions import axis_of, neighbours_of
@@ -50,7 +53,12 @@ def forecast_moments(
     places, distances = reader.places[-1:, 1:], reader.distances(positions[0], positions)
     future = engine.prepare(ahead, extra=on_last_dates(ahead, cells))
     future_tables = engine.table_function(values, future)
+
+    def front_share(p: Params, inputs: Mapping[str, Tensor]) -> list[Tensor]:
+        return [engine.errors.front_share(p, inputs["tau"])]
+
     years = axis.maturities(positions[anchors], np.array(known)).clip(min=0)
+    shares = engine.function(front_share, values, {"tau": years})
     out = Normals(*np.empty((2, batches.count(values), *own.shape)))
 
     def work(batch: Any, rows: slice, _: Any) -> None:
@@ -58,7 +66,7 @@ def forecast_moments(
         later, along = future_tables(draws), distances(draws)
         a, P, logs = _last_laws(engine, batch, data, places)
         sd = np.exp(logs[:, : m + LEVEL] / 2)
-        share = engine.errors.front_share(draws, years)
+        (share,) = shares(draws)
         anchor_sd = sd[:, m + FIELD, None] * (1 + share * (sd[:, m + FRONT, None] - 1))
         R = np.exp(-abs(along[:, anchors, None] - along[:, None, anchors]))
         level = logs[:, m + LEVEL]

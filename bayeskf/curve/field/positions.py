@@ -9,11 +9,10 @@ from bayeskf.core.indexing import distinct
 from bayeskf.core.statement import Prepared
 from bayeskf.curve.field.kernels.tables import CHANGE, ROLES
 from bayeskf.curve.field.layout import Layout
-from bayeskf.data.calendars.clock import DAYS_A_YEAR
+from bayeskf.data.calendars.clock import calendar_pace
 from bayeskf.data.grid import Grid, date_label
 from bayeskf.exceptions import DataError
 
-_DAYS_A_CALENDAR_YEAR = 365.25
 # Constant maturities lie this many years before every expiry, so the two have unrelated errors.
 _APART = 1000.0
 MONTHS = 12
@@ -52,9 +51,7 @@ def axis_of(grid: Grid, known: int | None = None) -> Axis:
 
     A contract stays where it was first seen, so that later dates change nothing.
     """
-    stretch = (
-        _DAYS_A_CALENDAR_YEAR / DAYS_A_YEAR if isinstance(grid.dates, pd.DatetimeIndex) else 1.0
-    )
+    stretch = 1 / calendar_pace(grid.dates)
     listed = grid.ids >= 0
     ids, maturities = grid.ids[listed], grid.maturities[listed]
     first = np.full(ids.max() + 1, len(ids) - 1)

@@ -8,7 +8,7 @@ Under Student shocks the variances keep their real-world law, and start from the
 their path and the mixing variables, returns are normal and prices have no drift.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,8 @@ from bayeskf.core.pricing_law import Mixture
 from bayeskf.curve.field.kernels.paths import Outputs
 from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL
 from bayeskf.curve.field.kernels.variances import Recursion, multiplier_paths, path_integrals
-from bayeskf.curve.field.positions import axis_of, gap_inputs
+from bayeskf.curve.field.positions import axis_of
+from bayeskf.curve.field.states import distance_function
 from bayeskf.curve.field.variance_paths import draw_noise, mixing_table, strata
 from bayeskf.curve.quadrature import gauss_legendre, graded_edges
 from bayeskf.curve.risk_neutral import RiskNeutral
@@ -48,15 +49,10 @@ class FieldRiskNeutral(RiskNeutral):
         return super().source_loadings(p, tau) + [x * pt.sqrt(2 * p["error_speed"]) for x in parts]
 
     def field_distances(self, panel: Panel, values: Values, maturities: np.ndarray) -> Callable:
-        errors, axis = self.engine.errors, axis_of(panel.grid)
-
-        def distance(p: Params, inputs: Mapping[str, Tensor]) -> list[Tensor]:
-            return [errors.distance(p, inputs)]
-
+        axis = axis_of(panel.grid)
         gaps, ends = maturities - maturities[0], axis.today[-1] + maturities
-        inputs = gap_inputs(axis, gaps, ends, errors.harmonics > 0)
-        function = self.engine.function(distance, values, inputs)
-        return lambda draws: np.maximum.accumulate(function(draws)[0].clip(min=0), axis=1)
+        distances = distance_function(self.engine, values, axis, gaps, ends)
+        return lambda draws: np.maximum.accumulate(distances(draws).clip(min=0), axis=1)
 
     def variance_warnings(self, panel: Panel, values: Values) -> list[str]:
         half_life = np.log(2) / np.median(values["error_speed"])
@@ -71,12 +67,10 @@ class FieldRiskNeutral(RiskNeutral):
         ]
 
     def filtered_factors(self, batch: Any, data: Any) -> np.ndarray:
-        m, dates, x = self.factors, len(data.y), np.empty((len(batch.start), self.factors))
-        out = Outputs(means=np.empty((2, dates, m)), covariances=np.empty((2, dates, m, m)))
-        for row, tables in zip(x, batches.each(batch), strict=True):
-            self.engine.likelihood().paths(tables, data, out, known=dates, places=[()] * dates)
-            row[:] = out.means[0, -1]
-        return x
+        laws = np.empty((len(batch.start), 1 + self.factors, self.factors))
+        for law, tables in zip(laws, batches.each(batch), strict=True):
+            self.engine.likelihood().paths(tables, data, Outputs(last=law), known=len(data.y))
+        return laws[:, 0]
 
     def step_ends(self, panel: Panel, years: float) -> np.ndarray:
         """The variances move once in each of the panel's usual steps, all of one length."""

@@ -13,7 +13,7 @@ from bayeskf.core.parameter import Params
 from bayeskf.curve.field.kernels.paths import Outputs
 from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL
 from bayeskf.curve.field.likelihood import UNSTABLE
-from bayeskf.curve.field.positions import Followed, gap_inputs, nearest_to_expiry
+from bayeskf.curve.field.positions import Axis, Followed, gap_inputs, nearest_to_expiry
 from bayeskf.curve.system import signal, spot_and_curve_cells, with_simulated
 from bayeskf.data import Panel
 from bayeskf.exceptions import ModelError
@@ -27,6 +27,19 @@ class Chunk(NamedTuple):
     batch: Any
     out: Outputs
     rng: np.random.Generator
+
+
+def distance_function(
+    engine: Any, values: Values, axis: Axis, gaps: np.ndarray, ends: np.ndarray
+) -> Callable[[Values], np.ndarray]:
+    """Return a function of draws: `ErrorField.distance` across gaps that end at these positions."""
+
+    def distance(p: Params, inputs: Mapping[str, Tensor]) -> list[Tensor]:
+        return [engine.errors.distance(p, inputs)]
+
+    inputs = gap_inputs(axis, gaps, ends, engine.errors.harmonics > 0)
+    function = engine.function(distance, values, inputs)
+    return lambda draws: function(draws)[0]
 
 
 class Reader:
@@ -45,15 +58,8 @@ class Reader:
 
     def distances(self, start: Any, end: np.ndarray) -> Callable[[Values], np.ndarray]:
         """Return a function of draws: minus the log of the correlation between two positions."""
-        errors = self.engine.errors
-
-        def distance(p: Params, inputs: Mapping[str, Tensor]) -> list[Tensor]:
-            return [errors.distance(p, inputs)]
-
         gaps, ends = abs(end - start), np.maximum(start, end)
-        inputs = gap_inputs(self.followed.axis, gaps, ends, errors.harmonics > 0)
-        function = self.engine.function(distance, self.values, inputs)
-        return lambda draws: function(draws)[0]
+        return distance_function(self.engine, self.values, self.followed.axis, gaps, ends)
 
     def room(self, paths: int, drawn: int) -> Outputs:
         """Return room for paths of the states, and of the quotes on the last ``drawn`` dates."""

@@ -71,6 +71,11 @@ def calendar_years(ticks: np.ndarray, dated: bool) -> np.ndarray:
     return 1970 + ticks / 365.25 if dated else ticks
 
 
+def calendar_pace(dates: pd.Index) -> float:
+    """Return the `calendar_years` in one year of maturity."""
+    return DAYS_A_YEAR / 365.25 if is_dated(dates) else 1.0
+
+
 def check_rule(dt: object, dates: pd.Index) -> StepRule:
     """Return ``dt`` in its stored form, having checked that it makes every step positive."""
     if isinstance(dt, str) and dt == "calendar":

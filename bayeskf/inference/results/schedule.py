@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayeskf.core.engine import Cells, Engine
 from bayeskf.data import Panel, with_covariate_values
+from bayeskf.data.calendars.clock import calendar_pace
 from bayeskf.data.covariates import HELD, future_values
 from bayeskf.data.selection import select_rows
 from bayeskf.exceptions import DataError, ModelError, listing
@@ -26,10 +27,7 @@ def schedule(panel: Panel, steps: int, maturities: Any) -> tuple[Panel, Cells | 
     named = isinstance(names, pd.Index) and (framed or not isinstance(names, pd.RangeIndex))
     if named and sorted(map(str, names)) == sorted(panel.contracts):  # type: ignore[arg-type]
         return panel.ahead(steps, maturities), None, panel.contracts
-    try:
-        table = np.atleast_1d(np.asarray(maturities, float))
-    except (TypeError, ValueError) as error:
-        raise DataError(f"maturities must be numbers, in years: {error}") from error
+    table = _as_years(maturities)
     if not table.shape[-1] or table.ndim > 2:
         raise DataError(
             f"maturities must be one row or one row a step, not of shape {table.shape}."
@@ -40,6 +38,13 @@ def schedule(panel: Panel, steps: int, maturities: Any) -> tuple[Panel, Cells | 
     other = Cells(*(np.hstack([getattr(g, x)[len(panel) :] for g in grids]) for x in Cells._fields))
     labels = names if named else [f"{x:g}y" for x in other.maturities[0]]
     return _continued(panel, grids[0].dates[len(panel) :]), other, pd.Index(labels, name="contract")
+
+
+def _as_years(maturities: Any) -> np.ndarray:
+    try:
+        return np.atleast_1d(np.asarray(maturities, float))
+    except (TypeError, ValueError) as error:
+        raise DataError(f"maturities must be numbers, in years: {error}") from error
 
 
 def _continued(panel: Panel, dates: pd.Index) -> Panel:
@@ -74,16 +79,11 @@ def with_future_covariates(engine: Engine, panel: Panel, ahead: Panel, source: A
 
 def curve_cells(panel: Panel, maturities: Any, dates: Any) -> tuple[np.ndarray, Cells]:
     """Return the rows of some of a panel's dates, and contracts of these maturities on each."""
-    try:
-        years = np.atleast_1d(np.asarray(maturities, float))
-    except (TypeError, ValueError) as error:
-        raise DataError(f"maturities must be numbers, in years: {error}") from error
+    years = _as_years(maturities)
     if years.ndim > 1 or not len(years) or not np.all((years >= 0) & (years < np.inf)):
         raise DataError(f"maturities must be a list of years, none negative; got {maturities!r}.")
     rows = np.array([len(panel) - 1]) if dates is None else _rows_of(panel.dates, dates)
-    # A maturity's year has 365 days, and that of a season 365.25.
-    stretch = 365 / 365.25 if isinstance(panel.dates, pd.DatetimeIndex) else 1
-    expiries = panel.grid.times[rows, None] + stretch * years
+    expiries = panel.grid.times[rows, None] + calendar_pace(panel.dates) * years
     return rows, Cells(np.tile(years, (len(rows), 1)), expiries)
 
 
