@@ -6,7 +6,7 @@ from collections.abc import Callable
 import pytensor
 import pytensor.tensor as pt
 
-from bayeskf.core.likelihood import scan_outputs
+from bayeskf.core.graphs.likelihood import scan_outputs
 from benchmarks import workloads
 from benchmarks.timing import best_times, ms, row
 

@@ -8,8 +8,8 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.mode import Mode
 
-from bayeskf.core.graphs import INTERPRETED
-from bayeskf.core.likelihood import scan_outputs
+from bayeskf.core.graphs.functions import INTERPRETED
+from bayeskf.core.graphs.likelihood import scan_outputs
 
 
 @cache

@@ -14,7 +14,7 @@ from scipy import integrate, stats
 
 import bayeskf as bk
 from bayeskf.compat import NEW_ARVIZ, group_of, inference_data
-from bayeskf.core.graphs import INTERPRETED
+from bayeskf.core.graphs.functions import INTERPRETED
 from bayeskf.core.pymc_model import prior_draws
 from tests.cases import SPREAD, SURFACE, curve_case, without
 from tests.curve.field.cases import JOINT

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from scipy import stats
 
 import bayeskf as bk
-from bayeskf.evaluation import garch
+from bayeskf.evaluation.backtest import garch
 from validation.common import in_parallel, show
 from validation.windows import FIRST_DATES, FITTED, curve_score, one_step, window
 

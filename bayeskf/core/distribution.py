@@ -11,8 +11,8 @@ import pytensor.tensor as pt
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
 
-from bayeskf.core.graphs import Tensor
-from bayeskf.core.likelihood import Likelihood
+from bayeskf.core.graphs.functions import Tensor
+from bayeskf.core.graphs.likelihood import Likelihood
 
 
 @dataclass(frozen=True)

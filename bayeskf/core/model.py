@@ -11,10 +11,10 @@ import xarray as xr
 import bayeskf
 from bayeskf.core import pymc_model
 from bayeskf.core.engine import Engine
-from bayeskf.core.graphs import Tensor
-from bayeskf.core.parameter import Params
-from bayeskf.core.priors import Frozen, Prior, prior_or_value
-from bayeskf.core.rules import Rules
+from bayeskf.core.graphs.functions import Tensor
+from bayeskf.core.parameters.parameter import Params
+from bayeskf.core.parameters.priors import Frozen, Prior, prior_or_value
+from bayeskf.core.parameters.rules import Rules
 from bayeskf.data import Panel
 from bayeskf.exceptions import ModelError
 

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from bayeskf.core.batches import Values
+from bayeskf.core.graphs.batches import Values
 from bayeskf.data import Panel
 
 

@@ -9,16 +9,16 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
-from bayeskf.core import batches
-from bayeskf.core.batches import Values
 from bayeskf.core.distribution import observed
-from bayeskf.core.domains import Increasing
 from bayeskf.core.engine import Engine
-from bayeskf.core.graphs import GRAPH_LOCK, INTERPRETED, Tensor, require_double_precision
-from bayeskf.core.ordered import ordered_distribution
-from bayeskf.core.parameter import Parameter, Params
+from bayeskf.core.graphs import batches
+from bayeskf.core.graphs.batches import Values
+from bayeskf.core.graphs.functions import GRAPH_LOCK, INTERPRETED, Tensor, require_double_precision
+from bayeskf.core.parameters.domains import Increasing
+from bayeskf.core.parameters.ordered import ordered_distribution
+from bayeskf.core.parameters.parameter import Parameter, Params
+from bayeskf.core.parameters.transforms import Coordinates
 from bayeskf.core.statement import Prepared
-from bayeskf.core.transforms import Coordinates
 from bayeskf.data import Panel
 from bayeskf.exceptions import ModelError
 

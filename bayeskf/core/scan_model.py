@@ -10,10 +10,10 @@ import pytensor.tensor as pt
 
 from bayeskf.core.checks import observations
 from bayeskf.core.engine import Engine, first_quoted
-from bayeskf.core.graphs import Tensor
-from bayeskf.core.likelihood import Likelihood
+from bayeskf.core.graphs.functions import Tensor
+from bayeskf.core.graphs.likelihood import Likelihood
 from bayeskf.core.model import Model
-from bayeskf.core.parameter import Parameter, Params
+from bayeskf.core.parameters.parameter import Parameter, Params
 from bayeskf.core.statement import Prepared
 from bayeskf.data import Panel
 from bayeskf.exceptions import ModelError

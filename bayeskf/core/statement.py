@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 
-from bayeskf.core import batches
-from bayeskf.core.batches import Values
 from bayeskf.core.checks import require_panel
-from bayeskf.core.graphs import (
+from bayeskf.core.graphs import batches
+from bayeskf.core.graphs.batches import Values
+from bayeskf.core.graphs.functions import (
     GRAPH_LOCK,
     DrawFunction,
     Tensor,
@@ -19,11 +19,11 @@ from bayeskf.core.graphs import (
     require_double_precision,
     symbols,
 )
-from bayeskf.core.likelihood import Likelihood
-from bayeskf.core.parameter import Parameter, Params
-from bayeskf.core.parameter_set import ParameterSet
+from bayeskf.core.graphs.likelihood import Likelihood
+from bayeskf.core.parameters.parameter import Parameter, Params
+from bayeskf.core.parameters.parameter_set import ParameterSet
+from bayeskf.core.parameters.rules import Rules
 from bayeskf.core.registry import is_built_in
-from bayeskf.core.rules import Rules
 from bayeskf.data import Panel
 from bayeskf.data.grid import date_label
 from bayeskf.exceptions import ModelError

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeskf.core.priors import Frozen, frozen_numbers
+from bayeskf.core.parameters.priors import Frozen, frozen_numbers
 from bayeskf.exceptions import DataError, ModelError, suggest
 
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from bayeskf.core import batches
-from bayeskf.core.batches import Values
 from bayeskf.core.checks import observations
-from bayeskf.core.graphs import Tensor
-from bayeskf.core.parameter import Params
+from bayeskf.core.graphs import batches
+from bayeskf.core.graphs.batches import Values
+from bayeskf.core.graphs.functions import Tensor
+from bayeskf.core.parameters.parameter import Params
 from bayeskf.core.statement import Prepared
 from bayeskf.curve.factor_engine import FactorEngine
 from bayeskf.data import Panel

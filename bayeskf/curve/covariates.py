@@ -16,10 +16,10 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from bayeskf.core.domains import REAL
-from bayeskf.core.graphs import Tensor
-from bayeskf.core.parameter import Parameter, Params
-from bayeskf.core.priors import Prior
+from bayeskf.core.graphs.functions import Tensor
+from bayeskf.core.parameters.domains import REAL
+from bayeskf.core.parameters.parameter import Parameter, Params
+from bayeskf.core.parameters.priors import Prior
 from bayeskf.core.registry import register_part
 from bayeskf.data.grid import Grid, date_label
 from bayeskf.exceptions import DataError, ModelError, suggest

@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from bayeskf.core.graphs import Tensor
-from bayeskf.core.parameter import Parameter, Params, apply
-from bayeskf.core.priors import Prior
+from bayeskf.core.graphs.functions import Tensor
+from bayeskf.core.parameters.parameter import Parameter, Params, apply
+from bayeskf.core.parameters.priors import Prior
 from bayeskf.core.statement import Prepared
 from bayeskf.curve.base_engine import WholeCurveEngine
 from bayeskf.curve.field.engine import FieldEngine
 from bayeskf.curve.field.positions import Followed
-from bayeskf.curve.linear_engine import LinearEngine
+from bayeskf.curve.linear.engine import LinearEngine
 from bayeskf.data import Panel
 
 _IN_QUOTES_UNIT = {

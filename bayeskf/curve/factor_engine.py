@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from bayeskf.core import batches
-from bayeskf.core.batches import Values
 from bayeskf.core.checks import require_panel
 from bayeskf.core.engine import Cells, Engine
+from bayeskf.core.graphs import batches
+from bayeskf.core.graphs.batches import Values
 from bayeskf.core.indexing import season_origin
-from bayeskf.core.parameter import Parameter, Params
+from bayeskf.core.parameters.parameter import Parameter, Params
+from bayeskf.core.parameters.rules import Derived, Rules
 from bayeskf.core.registry import is_built_in
-from bayeskf.core.rules import Derived, Rules
 from bayeskf.core.statement import Prepared
 from bayeskf.curve.covariate_checks import require_identified, uncentred_warnings
 from bayeskf.curve.statement_checks import check_statement

@@ -9,16 +9,16 @@ import numpy as np
 import xarray as xr
 
 from bayeskf.core.engine import Engine
-from bayeskf.core.graphs import Tensor
+from bayeskf.core.graphs.functions import Tensor
 from bayeskf.core.model import Model
-from bayeskf.core.parameter import Parameter, Params
-from bayeskf.core.priors import frozen_numbers
+from bayeskf.core.parameters.parameter import Parameter, Params
+from bayeskf.core.parameters.priors import frozen_numbers
 from bayeskf.curve.covariates import Covariates
-from bayeskf.curve.errors import Errors
 from bayeskf.curve.field.engine import FieldEngine
 from bayeskf.curve.field.errors import ErrorField
 from bayeskf.curve.field.shocks import Student
-from bayeskf.curve.linear_engine import LinearEngine
+from bayeskf.curve.linear.engine import LinearEngine
+from bayeskf.curve.linear.errors import Errors
 from bayeskf.curve.seasonal import Seasonal
 from bayeskf.data import Panel
 from bayeskf.exceptions import FitWarning, ModelError

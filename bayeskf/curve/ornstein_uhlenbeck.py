@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from bayeskf.core.graphs import Tensor
-from bayeskf.core.stable import product, stationary_covariance
+from bayeskf.core.graphs.functions import Tensor
+from bayeskf.core.parameters.stable import product, stationary_covariance
 
 # The series is exact to rounding while the norm of K dt is under 1,000, and stable up to a million.
 _SQUARINGS, _TERMS = 20, 4

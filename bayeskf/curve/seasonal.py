@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 import pytensor.tensor as pt
 
-from bayeskf.core.batches import Values
 from bayeskf.core.checks import whole_number
-from bayeskf.core.domains import POSITIVE
-from bayeskf.core.graphs import Tensor
-from bayeskf.core.parameter import Parameter, Params
-from bayeskf.core.priors import Prior
+from bayeskf.core.graphs.batches import Values
+from bayeskf.core.graphs.functions import Tensor
+from bayeskf.core.parameters.domains import POSITIVE
+from bayeskf.core.parameters.parameter import Parameter, Params
+from bayeskf.core.parameters.priors import Prior
+from bayeskf.core.parameters.rules import Derived
 from bayeskf.core.registry import register_part
-from bayeskf.core.rules import Derived
 
 
 @register_part("seasonal")

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 import pytensor.tensor as pt
 
-from bayeskf.core import batches
-from bayeskf.core.batches import Values
-from bayeskf.core.graphs import GRAPH_LOCK, Tensor, evaluate
+from bayeskf.core.graphs import batches
+from bayeskf.core.graphs.batches import Values
+from bayeskf.core.graphs.functions import GRAPH_LOCK, Tensor, evaluate
 from bayeskf.curve.system import System
 from bayeskf.exceptions import ModelError
 

@@ -7,13 +7,13 @@ import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
 
-from bayeskf.core.batches import Values
 from bayeskf.core.engine import Cells
-from bayeskf.core.graphs import Tensor, as_float
+from bayeskf.core.graphs.batches import Values
+from bayeskf.core.graphs.functions import Tensor, as_float
 from bayeskf.core.indexing import index_curves
-from bayeskf.core.parameter import Parameter, Params
+from bayeskf.core.parameters.parameter import Parameter, Params
+from bayeskf.core.parameters.rules import Derived
 from bayeskf.core.registry import is_built_in
-from bayeskf.core.rules import Derived
 from bayeskf.data import Panel
 from bayeskf.exceptions import ModelError
 

@@ -13,8 +13,8 @@ from bayeskf import compat
 from bayeskf.core.checks import one_of
 from bayeskf.core.engine import first_quoted
 from bayeskf.evaluation.criteria import by_date, loo_from, scored_cells, waic_from
+from bayeskf.evaluation.evidence.marginal_likelihood import evidence_on_same_dates
 from bayeskf.evaluation.leave_future_out import lfo
-from bayeskf.evaluation.marginal_likelihood import evidence_on_same_dates
 from bayeskf.evaluation.refit import observed_weights, require
 from bayeskf.exceptions import DataError, FitWarning, ModelError, listing
 from bayeskf.inference.results.estimate import Estimate

@@ -9,8 +9,8 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from bayeskf import compat
-from bayeskf.core import batches
 from bayeskf.core.checks import one_of
+from bayeskf.core.graphs import batches
 from bayeskf.evaluation.psis import psis_loo
 from bayeskf.evaluation.refit import require
 from bayeskf.exceptions import FitWarning

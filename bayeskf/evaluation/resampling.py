@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeskf.core.batches import Values
 from bayeskf.core.checks import tail_probability, whole_number
+from bayeskf.core.graphs.batches import Values
 from bayeskf.core.model import Model
 from bayeskf.data import Panel
 from bayeskf.evaluation import jobs

@@ -13,14 +13,21 @@ import pytensor.tensor as pt
 from pymc.logprob.utils import ParameterValueError
 from pytensor.graph import graph_replace, rewrite_graph
 
-from bayeskf.core.batches import Values
-from bayeskf.core.graphs import GRAPH_LOCK, DrawFunction, Tensor, as_float, record, symbols
-from bayeskf.core.likelihood import compile_graph
+from bayeskf.core.graphs.batches import Values
+from bayeskf.core.graphs.functions import (
+    GRAPH_LOCK,
+    DrawFunction,
+    Tensor,
+    as_float,
+    record,
+    symbols,
+)
+from bayeskf.core.graphs.likelihood import compile_graph
+from bayeskf.core.graphs.tracing import NotRecordableError
 from bayeskf.core.model import Model
+from bayeskf.core.parameters.transforms import Coordinates
 from bayeskf.core.pymc_model import check_user_model
 from bayeskf.core.statement import Prepared
-from bayeskf.core.tracing import NotRecordableError
-from bayeskf.core.transforms import Coordinates
 from bayeskf.data import Panel
 from bayeskf.exceptions import DataError, ModelError
 from bayeskf.inference.transport import Transport
@@ -42,7 +49,7 @@ class _Graph(NamedTuple):
 class Objective:
     """What "nuts", "map" or "mle" samples or climbs, as a function of the coordinates z.
 
-    ``widths`` are those of the sampler's softplus transforms: see `bayeskf.core.transforms`. With a
+    ``widths`` are those of the sampler's softplus transforms: see `Coordinates`. With a
     ``transport``, the density is of that map's input in place of z.
     """
 

@@ -9,9 +9,9 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from bayeskf.core.batches import Values
-from bayeskf.core.domains import POSITIVE, REAL, Correlation, Interval, Stationary
+from bayeskf.core.graphs.batches import Values
 from bayeskf.core.model import Model
+from bayeskf.core.parameters.domains import POSITIVE, REAL, Correlation, Interval, Stationary
 from bayeskf.data import Panel
 
 

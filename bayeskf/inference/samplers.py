@@ -16,7 +16,7 @@ from pytensor.graph import Apply, Op
 
 from bayeskf.compat import PULLBACK, group_of
 from bayeskf.core.checks import one_of
-from bayeskf.core.graphs import INTERPRETED
+from bayeskf.core.graphs.functions import INTERPRETED
 from bayeskf.exceptions import ModelError
 from bayeskf.inference.nutpie_bridge import run_nutpie
 from bayeskf.inference.whitening import Whitened

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayeskf.core.batches import Values
+from bayeskf.core.graphs.batches import Values
 from bayeskf.inference.objective import Objective
 from bayeskf.inference.optimizer import Peak, curvature
 from bayeskf.inference.quantities import as_columns, quantities, varying

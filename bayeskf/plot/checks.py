@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from scipy import special
 
 from bayeskf.core.checks import one_of
-from bayeskf.evaluation.backtest_result import Backtest
+from bayeskf.evaluation.backtest.result import Backtest
 from bayeskf.exceptions import DataError, ModelError
 from bayeskf.inference.diagnostics.diagnosis import after_first_date
 from bayeskf.inference.results.fit import Fit

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from bayeskf.core import batches
-from bayeskf.core.batches import Values
+from bayeskf.core.graphs import batches
+from bayeskf.core.graphs.batches import Values
 from bayeskf.exceptions import ModelError
 from bayeskf.inference.results.fit import Fit
 

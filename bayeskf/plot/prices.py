@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from bayeskf.core import batches
+from bayeskf.core.graphs import batches
 from bayeskf.core.rates import rates_on
 from bayeskf.data import Panel
 from bayeskf.exceptions import DataError

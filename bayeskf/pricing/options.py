@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayeskf.core import batches
+from bayeskf.core.graphs import batches
 from bayeskf.core.pricing_law import VarianceCurve
 from bayeskf.inference.results.fit import Fit
 from bayeskf.jit import compiler

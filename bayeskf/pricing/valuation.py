@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from bayeskf.core import batches
 from bayeskf.core.checks import whole_number
+from bayeskf.core.graphs import batches
 from bayeskf.core.pricing_law import Mixture, PricingLaw
 from bayeskf.data.grid import date_label
 from bayeskf.exceptions import FitWarning, ModelError

@@ -8,7 +8,7 @@ from typing import Any
 
 from bayeskf import spread, surface
 from bayeskf.core.model import Model
-from bayeskf.core.priors import Prior
+from bayeskf.core.parameters.priors import Prior
 from bayeskf.core.registry import MODELS, PARTS
 from bayeskf.curve import catalog
 from bayeskf.exceptions import ModelError, suggest

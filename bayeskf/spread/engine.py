@@ -9,20 +9,20 @@ import pandas as pd
 import pytensor.tensor as pt
 import xarray as xr
 
-from bayeskf.core import batches
-from bayeskf.core.batches import Values
 from bayeskf.core.checks import require_panel
 from bayeskf.core.engine import Cells, Normals, Remedies, first_quoted
-from bayeskf.core.graphs import Tensor
-from bayeskf.core.parameter import Parameter, Params
+from bayeskf.core.graphs import batches
+from bayeskf.core.graphs.batches import Values
+from bayeskf.core.graphs.functions import Tensor
+from bayeskf.core.parameters.parameter import Parameter, Params
 from bayeskf.core.statement import Prepared
 from bayeskf.core.weights import weight_matrix, weighted_sums
-from bayeskf.curve.errors import error_sd
 from bayeskf.curve.factor_engine import FactorEngine, rows_of
-from bayeskf.curve.kernels.tables import LinearData
-from bayeskf.curve.moments import normal_law_ahead, visit_laws_ahead
-from bayeskf.curve.paths import simulate_panel, simulate_paths
-from bayeskf.curve.risk_neutral import RiskNeutral
+from bayeskf.curve.linear.errors import error_sd
+from bayeskf.curve.linear.kernels.tables import LinearData
+from bayeskf.curve.linear.moments import normal_law_ahead, visit_laws_ahead
+from bayeskf.curve.linear.paths import simulate_panel, simulate_paths
+from bayeskf.curve.risk_neutral.normal import RiskNeutral
 from bayeskf.curve.system import (
     side_by_side,
     signal,

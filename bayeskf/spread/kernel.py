@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayeskf.curve.kernels.kalman_steps import (
+from bayeskf.curve.linear.kernels.kalman_steps import (
     add_forcing,
     add_forcing_reverse,
     predict,

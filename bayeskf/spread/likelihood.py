@@ -6,10 +6,10 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 
-from bayeskf.core.graphs import Tensor
-from bayeskf.core.likelihood import Likelihood
-from bayeskf.curve.kernels.tables import LinearData, LinearTables
-from bayeskf.curve.likelihood import (
+from bayeskf.core.graphs.functions import Tensor
+from bayeskf.core.graphs.likelihood import Likelihood
+from bayeskf.curve.linear.kernels.tables import LinearData, LinearTables
+from bayeskf.curve.linear.likelihood import (
     condition,
     factor_indices,
     factor_shapes,
@@ -19,7 +19,7 @@ from bayeskf.curve.likelihood import (
     symmetric,
     transition,
 )
-from bayeskf.curve.paths import simulate_panel
+from bayeskf.curve.linear.paths import simulate_panel
 from bayeskf.jit.compiler import Kernel
 from bayeskf.spread.kernel import SpreadData, SpreadTables, spread_kernel
 

@@ -8,11 +8,11 @@ import xarray as xr
 from bayeskf.core.checks import one_of
 from bayeskf.core.engine import Engine
 from bayeskf.core.model import Model
-from bayeskf.core.parameter import Params
+from bayeskf.core.parameters.parameter import Params
 from bayeskf.core.registry import register_model
 from bayeskf.core.weights import frozen_weights
 from bayeskf.curve.catalog.one_factor import OneFactor
-from bayeskf.curve.errors import Errors
+from bayeskf.curve.linear.errors import Errors
 from bayeskf.curve.model import CurveModel
 from bayeskf.data import Panel
 from bayeskf.exceptions import ModelError

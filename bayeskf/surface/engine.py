@@ -9,18 +9,18 @@ import pytensor.tensor as pt
 import xarray as xr
 from scipy.special import exprel
 
-from bayeskf.core import batches
-from bayeskf.core.batches import Values
 from bayeskf.core.checks import require_panel
-from bayeskf.core.domains import NONNEGATIVE, Interval
 from bayeskf.core.engine import Cells, Engine, Normals, Remedies, nearest_columns
-from bayeskf.core.graphs import Tensor
-from bayeskf.core.parameter import Parameter, Params
-from bayeskf.core.priors import Prior
-from bayeskf.core.rules import Derived
+from bayeskf.core.graphs import batches
+from bayeskf.core.graphs.batches import Values
+from bayeskf.core.graphs.functions import Tensor
+from bayeskf.core.parameters.domains import NONNEGATIVE, Interval
+from bayeskf.core.parameters.parameter import Parameter, Params
+from bayeskf.core.parameters.priors import Prior
+from bayeskf.core.parameters.rules import Derived
 from bayeskf.core.statement import Prepared
 from bayeskf.curve.catalog.factors import integral
-from bayeskf.curve.errors import error_sd
+from bayeskf.curve.linear.errors import error_sd
 from bayeskf.data import Panel
 from bayeskf.exceptions import DataError, ModelError
 from bayeskf.jit import compiler

@@ -5,12 +5,12 @@ from typing import Any
 
 import pytensor.tensor as pt
 
-from bayeskf.core.batches import Values
 from bayeskf.core.engine import Engine
-from bayeskf.core.graphs import Tensor
-from bayeskf.core.parameter import Parameter, Params
+from bayeskf.core.graphs.batches import Values
+from bayeskf.core.graphs.functions import Tensor
+from bayeskf.core.parameters.parameter import Parameter, Params
+from bayeskf.core.parameters.rules import Derived, Rules
 from bayeskf.core.registry import register_model
-from bayeskf.core.rules import Derived, Rules
 from bayeskf.curve.catalog.factors import integral
 from bayeskf.curve.field.engine import FieldEngine
 from bayeskf.curve.field.errors import ErrorField

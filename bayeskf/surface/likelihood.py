@@ -6,9 +6,9 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 
-from bayeskf.core.graphs import Tensor
-from bayeskf.core.likelihood import Likelihood
-from bayeskf.curve.likelihood import is_empty
+from bayeskf.core.graphs.functions import Tensor
+from bayeskf.core.graphs.likelihood import Likelihood
+from bayeskf.curve.linear.likelihood import is_empty
 from bayeskf.jit.compiler import Kernel
 from bayeskf.jit.matrices import LOG_2PI
 from bayeskf.surface.kernel import (

@@ -7,7 +7,7 @@ import xarray as xr
 from bayeskf.core.checks import one_of
 from bayeskf.core.engine import Engine
 from bayeskf.core.model import Model
-from bayeskf.core.parameter import Params
+from bayeskf.core.parameters.parameter import Params
 from bayeskf.core.registry import register_model
 from bayeskf.data import Panel
 from bayeskf.surface.engine import SurfaceEngine

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from bayeskf.core.batches import Values
-from bayeskf.core.domains import NONNEGATIVE
+from bayeskf.core.graphs.batches import Values
 from bayeskf.core.model import Model
-from bayeskf.core.parameter import Parameter
-from bayeskf.core.priors import Prior
-from bayeskf.core.rules import Derived
+from bayeskf.core.parameters.domains import NONNEGATIVE
+from bayeskf.core.parameters.parameter import Parameter
+from bayeskf.core.parameters.priors import Prior
+from bayeskf.core.parameters.rules import Derived
 from bayeskf.curve.catalog.factors import half_life, volatility
 from bayeskf.exceptions import ModelError
 

@@ -11,8 +11,8 @@ import pytensor.tensor as pt
 import pytest
 
 import bayeskf as bk
-from bayeskf.core.graphs import INTERPRETED
-from bayeskf.core.likelihood import Likelihood
+from bayeskf.core.graphs.functions import INTERPRETED
+from bayeskf.core.graphs.likelihood import Likelihood
 from tests.cases import SPREAD, SURFACE, TRUTH, curve_case, ragged_panel
 
 PANEL = ragged_panel()

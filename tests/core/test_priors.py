@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import bayeskf as bk
-from bayeskf.core.domains import Correlation, Stationary
-from bayeskf.core.graphs import INTERPRETED, evaluate
+from bayeskf.core.graphs.functions import INTERPRETED, evaluate
+from bayeskf.core.parameters.domains import Correlation, Stationary
 from bayeskf.core.pymc_model import prior_draws
 from bayeskf.inference.objective import Objective
 from tests.cases import CURVES, curve_case, ragged_panel

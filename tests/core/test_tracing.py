@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayeskf as bk
-from bayeskf.core.graphs import INTERPRETED, DrawFunction, record
-from bayeskf.core.tracing import NotRecordableError
+from bayeskf.core.graphs.functions import INTERPRETED, DrawFunction, record
+from bayeskf.core.graphs.tracing import NotRecordableError
 from bayeskf.inference.objective import Objective
 from bayeskf.jit import compiler
 from bayeskf.jit.arrays import empty, zeros

@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 import pytest
 
 import bayeskf as bk
-from bayeskf.core.graphs import INTERPRETED
+from bayeskf.core.graphs.functions import INTERPRETED
 from bayeskf.inference.objective import Objective
 
 PANEL, PARAMS = bk.example_panel(dates=100), {"sd": 0.2, "error_sd": 0.005}

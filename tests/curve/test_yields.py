@@ -14,8 +14,8 @@ from scipy import linalg, stats
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import bayeskf as bk
-from bayeskf.core.graphs import INTERPRETED, DrawFunction, evaluate
-from bayeskf.core.stable import Stable
+from bayeskf.core.graphs.functions import INTERPRETED, DrawFunction, evaluate
+from bayeskf.core.parameters.stable import Stable
 from bayeskf.curve import ornstein_uhlenbeck
 from bayeskf.inference.objective import Objective
 from tests.cases import error_params, ragged_panel, without

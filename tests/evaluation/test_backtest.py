@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 import bayeskf as bk
-from bayeskf.curve.linear_engine import LinearEngine
-from bayeskf.evaluation import garch
+from bayeskf.curve.linear.engine import LinearEngine
+from bayeskf.evaluation.backtest import garch
 from tests.cases import TRUTH, without
 
 pytest.importorskip("arch")

@@ -6,10 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import signal, stats
 
-from bayeskf.evaluation.bridge_sampling import bridge
-from bayeskf.evaluation.collapsing import integrate_collapsed
-from bayeskf.evaluation.proposals import Proposal
-from bayeskf.evaluation.tempering import integrate
+from bayeskf.evaluation.evidence.bridge_sampling import bridge
+from bayeskf.evaluation.evidence.collapsing import integrate_collapsed
+from bayeskf.evaluation.evidence.proposals import Proposal
+from bayeskf.evaluation.evidence.tempering import integrate
 
 
 @pytest.mark.parametrize("dof", [4.0, np.inf])

@@ -8,7 +8,8 @@ import pytest
 from scipy import integrate, stats
 
 import bayeskf as bk
-from bayeskf.evaluation import resampling, scoring
+from bayeskf.evaluation import resampling
+from bayeskf.evaluation.backtest import scoring
 from tests.cases import SPREAD, SURFACE
 
 QUIET = {"seed": 0, "progressbar": False}

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
-from bayeskf.evaluation import garch, scoring
+from bayeskf.evaluation.backtest import garch, scoring
 
 
 def quantiles(law, n):

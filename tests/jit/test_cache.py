@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from bayeskf.core import likelihood
-from bayeskf.curve.likelihood import LinearLikelihood
+from bayeskf.core.graphs import likelihood
+from bayeskf.curve.linear.likelihood import LinearLikelihood
 from bayeskf.jit.compiler import Kernel
 
 HELPERS = """

@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import bayeskf as bk
-from bayeskf.core import batches
+from bayeskf.core.graphs import batches
 from bayeskf.curve.field.kernels.variances import WIDEST_SCORE
 from bayeskf.curve.field.variance_paths import mixing_table
 from tests.curve.field.cases import case

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
-from bayeskf.core.domains import NONNEGATIVE, POSITIVE
-from bayeskf.core.graphs import Tensor
-from bayeskf.core.parameter import Parameter, Params
-from bayeskf.core.priors import Prior
-from bayeskf.core.rules import Derived
+from bayeskf.core.graphs.functions import Tensor
+from bayeskf.core.parameters.domains import NONNEGATIVE, POSITIVE
+from bayeskf.core.parameters.parameter import Parameter, Params
+from bayeskf.core.parameters.priors import Prior
+from bayeskf.core.parameters.rules import Derived
 from bayeskf.curve.model import CurveModel
 
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayeskf.core.parameter import Parameter, Params
+from bayeskf.core.parameters.parameter import Parameter, Params
+from bayeskf.core.parameters.rules import Rules
 from bayeskf.core.registry import register_model
-from bayeskf.core.rules import Rules
 from bayeskf.curve.catalog.factors import Dynamics, FactorModel, drift, volatility
 from bayeskf.data import Panel
 from bayeskf.exceptions import ModelError

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 
-from bayeskf.core.batches import Values
 from bayeskf.core.checks import one_of, whole_number
-from bayeskf.core.domains import Correlation, Increasing
-from bayeskf.core.parameter import Parameter, Params
-from bayeskf.core.priors import LKJ, Prior
+from bayeskf.core.graphs.batches import Values
+from bayeskf.core.parameters.domains import Correlation, Increasing
+from bayeskf.core.parameters.parameter import Parameter, Params
+from bayeskf.core.parameters.priors import LKJ, Prior
+from bayeskf.core.parameters.rules import Derived, Rules
 from bayeskf.core.registry import register_model
-from bayeskf.core.rules import Derived, Rules
 from bayeskf.curve.catalog.factors import Dynamics, FactorModel, drift, half_life, volatility
 
 

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from bayeskf.core.batches import Values
 from bayeskf.core.checks import one_of
-from bayeskf.core.domains import POSITIVE
 from bayeskf.core.engine import Engine
-from bayeskf.core.graphs import Tensor
-from bayeskf.core.parameter import Parameter, Params
-from bayeskf.core.priors import Prior
+from bayeskf.core.graphs.batches import Values
+from bayeskf.core.graphs.functions import Tensor
+from bayeskf.core.parameters.domains import POSITIVE
+from bayeskf.core.parameters.parameter import Parameter, Params
+from bayeskf.core.parameters.priors import Prior
+from bayeskf.core.parameters.rules import Derived, Rules
 from bayeskf.core.registry import register_model
-from bayeskf.core.rules import Derived, Rules
 from bayeskf.curve.catalog import reversion
 from bayeskf.curve.catalog.factors import drift, integral, volatility
 from bayeskf.curve.catalog.n_factor import factor_corr, factor_cov

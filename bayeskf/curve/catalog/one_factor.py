@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 
-from bayeskf.core.batches import Values
-from bayeskf.core.graphs import Tensor
-from bayeskf.core.parameter import Parameter, Params
-from bayeskf.core.priors import Prior
+from bayeskf.core.graphs.batches import Values
+from bayeskf.core.graphs.functions import Tensor
+from bayeskf.core.parameters.parameter import Parameter, Params
+from bayeskf.core.parameters.priors import Prior
+from bayeskf.core.parameters.rules import Derived, Rules
 from bayeskf.core.registry import register_model
-from bayeskf.core.rules import Derived, Rules
 from bayeskf.curve.catalog.factors import (
     Dynamics,
     FactorModel,

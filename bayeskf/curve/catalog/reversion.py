@@ -4,13 +4,13 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy.linalg import expm
 
-from bayeskf.core.batches import Values
-from bayeskf.core.domains import POSITIVE, REAL, Correlation, Interval
-from bayeskf.core.graphs import Tensor
-from bayeskf.core.parameter import Parameter, Params
-from bayeskf.core.priors import STABLE, Prior
-from bayeskf.core.rules import Derived
-from bayeskf.core.stable import Stable, solve_lyapunov, stationary_covariance
+from bayeskf.core.graphs.batches import Values
+from bayeskf.core.graphs.functions import Tensor
+from bayeskf.core.parameters.domains import POSITIVE, REAL, Correlation, Interval
+from bayeskf.core.parameters.parameter import Parameter, Params
+from bayeskf.core.parameters.priors import STABLE, Prior
+from bayeskf.core.parameters.rules import Derived
+from bayeskf.core.parameters.stable import Stable, solve_lyapunov, stationary_covariance
 from bayeskf.curve import ornstein_uhlenbeck
 from bayeskf.curve.catalog.factors import Dynamics, exact_transition, half_life, stationary_start
 from bayeskf.curve.catalog.n_factor import factor_cov

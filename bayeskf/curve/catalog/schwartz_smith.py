@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from bayeskf.core.batches import Values
 from bayeskf.core.checks import one_of
-from bayeskf.core.domains import POSITIVE, Interval
-from bayeskf.core.graphs import Tensor
-from bayeskf.core.parameter import Parameter, Params
-from bayeskf.core.priors import Prior
+from bayeskf.core.graphs.batches import Values
+from bayeskf.core.graphs.functions import Tensor
+from bayeskf.core.parameters.domains import POSITIVE, Interval
+from bayeskf.core.parameters.parameter import Parameter, Params
+from bayeskf.core.parameters.priors import Prior
+from bayeskf.core.parameters.rules import Derived, Rules
 from bayeskf.core.registry import register_model
-from bayeskf.core.rules import Derived, Rules
 from bayeskf.curve.catalog.factors import (
     Dynamics,
     FactorModel,

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayeskf.core.batches import Values
 from bayeskf.core.engine import Cells, Normals, Remedies, Step, first_quoted
-from bayeskf.core.graphs import Tensor
-from bayeskf.core.parameter import Parameter, Params
-from bayeskf.core.rules import Derived
+from bayeskf.core.graphs.batches import Values
+from bayeskf.core.graphs.functions import Tensor
+from bayeskf.core.parameters.parameter import Parameter, Params
+from bayeskf.core.parameters.rules import Derived
 from bayeskf.core.statement import Prepared
 from bayeskf.curve.base_engine import WholeCurveEngine
 from bayeskf.curve.field import forecasts, moments, one_step, states

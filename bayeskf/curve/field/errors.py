@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from bayeskf.core.batches import Values
 from bayeskf.core.checks import whole_number
-from bayeskf.core.domains import NONNEGATIVE, POSITIVE
-from bayeskf.core.graphs import Tensor, as_float
-from bayeskf.core.parameter import Parameter, Params, Rule
-from bayeskf.core.priors import Prior
+from bayeskf.core.graphs.batches import Values
+from bayeskf.core.graphs.functions import Tensor, as_float
+from bayeskf.core.parameters.domains import NONNEGATIVE, POSITIVE
+from bayeskf.core.parameters.parameter import Parameter, Params, Rule
+from bayeskf.core.parameters.priors import Prior
+from bayeskf.core.parameters.rules import Derived
 from bayeskf.core.registry import register_part
-from bayeskf.core.rules import Derived
 from bayeskf.curve.field.positions import MONTHS
 
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from bayeskf.core import batches
-from bayeskf.core.batches import Values
 from bayeskf.core.engine import Cells, Normals, first_quoted
+from bayeskf.core.graphs import batches
+from bayeskf.core.graphs.batches import Values
 from bayeskf.curve.field.kernels.bridge import Sheets, bridge
 from bayeskf.curve.field.kernels.paths import Outputs
 from bayeskf.curve.field.kernels.tables import FIELD, LEVEL

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from bayeskf.core import batches
-from bayeskf.core.graphs import Tensor
-from bayeskf.core.likelihood import Likelihood
+from bayeskf.core.graphs import batches
+from bayeskf.core.graphs.functions import Tensor
+from bayeskf.core.graphs.likelihood import Likelihood
 from bayeskf.curve.field.kernels.filter import field_kernel
 from bayeskf.curve.field.kernels.paths import Outputs, field_paths
 from bayeskf.curve.field.kernels.tables import LINK_FIELDS, FieldData, FieldTables
 from bayeskf.curve.field.scan import field_scan
-from bayeskf.curve.likelihood import factor_indices, factor_shapes
+from bayeskf.curve.linear.likelihood import factor_indices, factor_shapes
 from bayeskf.exceptions import ModelError
 from bayeskf.jit import compiler
 

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayeskf.core import batches
-from bayeskf.core.batches import Values
 from bayeskf.core.engine import Cells, Normals
-from bayeskf.core.graphs import Tensor
-from bayeskf.core.parameter import Params
+from bayeskf.core.graphs import batches
+from bayeskf.core.graphs.batches import Values
+from bayeskf.core.graphs.functions import Tensor
+from bayeskf.core.parameters.parameter import Params
 from bayeskf.curve.field.kernels.paths import Outputs
 from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL
 from bayeskf.curve.field.positions import axis_of, neighbours_of

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from bayeskf.core import batches
-from bayeskf.core.batches import Values
 from bayeskf.core.engine import first_quoted
-from bayeskf.core.parameter import Params
+from bayeskf.core.graphs import batches
+from bayeskf.core.graphs.batches import Values
+from bayeskf.core.parameters.parameter import Params
 from bayeskf.curve.field import mixtures
 from bayeskf.curve.field.kernels.paths import Outputs
 from bayeskf.curve.field.kernels.student import SUMS

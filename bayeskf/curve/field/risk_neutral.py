@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from bayeskf.core import batches
-from bayeskf.core.batches import Values
-from bayeskf.core.graphs import Tensor
-from bayeskf.core.parameter import Params
+from bayeskf.core.graphs import batches
+from bayeskf.core.graphs.batches import Values
+from bayeskf.core.graphs.functions import Tensor
+from bayeskf.core.parameters.parameter import Params
 from bayeskf.core.pricing_law import Mixture
 from bayeskf.curve.field.kernels.paths import Outputs
 from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL
@@ -25,9 +25,9 @@ from bayeskf.curve.field.kernels.variances import Recursion, multiplier_paths, p
 from bayeskf.curve.field.positions import axis_of
 from bayeskf.curve.field.states import distance_function
 from bayeskf.curve.field.variance_paths import draw_noise, mixing_table, strata
-from bayeskf.curve.quadrature import gauss_legendre, graded_edges
-from bayeskf.curve.risk_neutral import RiskNeutral
-from bayeskf.curve.volatility import square_root, yearly_covariance
+from bayeskf.curve.risk_neutral.normal import RiskNeutral
+from bayeskf.curve.risk_neutral.quadrature import gauss_legendre, graded_edges
+from bayeskf.curve.risk_neutral.volatility import square_root, yearly_covariance
 from bayeskf.data import Panel
 from bayeskf.jit import compiler
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 
-from bayeskf.core.graphs import Tensor
+from bayeskf.core.graphs.functions import Tensor
 from bayeskf.curve.field.kernels.tables import (
     BEFORE,
     CHANGE,
@@ -22,7 +22,7 @@ from bayeskf.curve.field.kernels.tables import (
     FieldData,
     FieldTables,
 )
-from bayeskf.curve.likelihood import is_empty, measurement, symmetric, transition
+from bayeskf.curve.linear.likelihood import is_empty, measurement, symmetric, transition
 from bayeskf.jit.matrices import LOG_2PI
 
 _COLLINEAR = 1e-9

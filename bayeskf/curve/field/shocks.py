@@ -7,10 +7,10 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayeskf.core.checks import one_of
-from bayeskf.core.domains import NONNEGATIVE, Interval
-from bayeskf.core.graphs import Tensor
-from bayeskf.core.parameter import Parameter, Params
-from bayeskf.core.priors import Prior
+from bayeskf.core.graphs.functions import Tensor
+from bayeskf.core.parameters.domains import NONNEGATIVE, Interval
+from bayeskf.core.parameters.parameter import Parameter, Params
+from bayeskf.core.parameters.priors import Prior
 from bayeskf.core.registry import register_part
 from bayeskf.exceptions import ModelError
 

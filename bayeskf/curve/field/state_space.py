@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from bayeskf.core import batches
 from bayeskf.core.engine import Step
-from bayeskf.core.parameter import Params
+from bayeskf.core.graphs import batches
+from bayeskf.core.parameters.parameter import Params
 from bayeskf.curve.field.kernels.paths import Outputs
 from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL, MATURITY
 from bayeskf.curve.field.states import Reader
-from bayeskf.curve.state_space import factor_steps, with_errors
+from bayeskf.curve.linear.state_space import factor_steps, with_errors
 from bayeskf.data import Panel
 
 

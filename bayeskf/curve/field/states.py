@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from bayeskf.core import batches
-from bayeskf.core.batches import Values
-from bayeskf.core.graphs import Tensor
-from bayeskf.core.parameter import Params
+from bayeskf.core.graphs import batches
+from bayeskf.core.graphs.batches import Values
+from bayeskf.core.graphs.functions import Tensor
+from bayeskf.core.parameters.parameter import Params
 from bayeskf.curve.field.kernels.paths import Outputs
 from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL
 from bayeskf.curve.field.likelihood import UNSTABLE

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from bayeskf.core import batches
+from bayeskf.core.graphs import batches
 from bayeskf.exceptions import FitWarning, listing
 
 _TOO_NARROW = 2.0

@@ -9,10 +9,10 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from bayeskf.core import batches
 from bayeskf.core.checks import one_of, tail_probability
+from bayeskf.core.graphs import batches
 from bayeskf.core.model import Model
-from bayeskf.core.parameter import Params
+from bayeskf.core.parameters.parameter import Params
 from bayeskf.data import Panel
 from bayeskf.inference.objective import Objective
 from bayeskf.inference.optimizer import Peak

@@ -10,8 +10,8 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from bayeskf.core.batches import Values
 from bayeskf.core.checks import one_of, require_panel, whole_number
+from bayeskf.core.graphs.batches import Values
 from bayeskf.core.model import Model
 from bayeskf.data import Panel, panel_to_dataset
 from bayeskf.data.grid import date_label

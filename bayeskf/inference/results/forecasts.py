@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayeskf.core import batches
 from bayeskf.core.engine import Cells
+from bayeskf.core.graphs import batches
 from bayeskf.data import Panel
 from bayeskf.data.covariates import HELD
 from bayeskf.exceptions import FitWarning, ModelError

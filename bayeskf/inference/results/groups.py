@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from bayeskf.core import batches
-from bayeskf.core.batches import Values
+from bayeskf.core.graphs import batches
+from bayeskf.core.graphs.batches import Values
 from bayeskf.core.model import Model
 from bayeskf.core.pymc_model import OBSERVED, free_variables, prior_draws
 from bayeskf.data import Panel

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayeskf.core import batches
+from bayeskf.core.graphs import batches
 from bayeskf.core.model import Model
 from bayeskf.core.pymc_model import OBSERVED
 from bayeskf.data import panel_from_dataset

@@ -10,12 +10,12 @@ import pandas as pd
 import xarray as xr
 
 from bayeskf.compat import inference_data
-from bayeskf.core import batches
-from bayeskf.core.batches import Values
 from bayeskf.core.checks import one_of, tail_probability, whole_number
-from bayeskf.core.domains import REAL
 from bayeskf.core.engine import first_quoted
+from bayeskf.core.graphs import batches
+from bayeskf.core.graphs.batches import Values
 from bayeskf.core.model import Model
+from bayeskf.core.parameters.domains import REAL
 from bayeskf.core.pymc_model import OBSERVED, log_prior
 from bayeskf.data import Panel, panel_to_dataset
 from bayeskf.exceptions import FitWarning

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayeskf.core.batches import Values
 from bayeskf.core.checks import whole_number
+from bayeskf.core.graphs.batches import Values
 
 # Draws are thinned by default to keep a result within this many numbers (1 GB).
 MOST_NUMBERS = 2**27

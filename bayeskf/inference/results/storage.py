@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 import bayeskf
-from bayeskf.core.batches import Values
+from bayeskf.core.graphs.batches import Values
 from bayeskf.exceptions import DataError
 
 FORMAT_VERSION = 3

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import bayeskf as bk
 from bayeskf.compat import elpd_fields
-from bayeskf.core.graphs import INTERPRETED
+from bayeskf.core.graphs.functions import INTERPRETED
 from bayeskf.serialization.spec import from_spec, to_spec
 from tests.curve.field.cases import FIELD, case, ragged
 

@@ -12,7 +12,7 @@ import numpy as np
 from bayeskf.curve.field.kernels.cells import SPARE, Lookup, cells_of
 from bayeskf.curve.field.kernels.tables import BEFORE, KIND, MATURITY, PLACE, FieldData
 from bayeskf.curve.field.kernels.update import Quadratic
-from bayeskf.curve.kernels.quotes import rows_at
+from bayeskf.curve.linear.kernels.quotes import rows_at
 from bayeskf.jit.arrays import zeros
 from bayeskf.jit.blocks import block, viewing
 from bayeskf.jit.compiler import allocating, helper, inlined

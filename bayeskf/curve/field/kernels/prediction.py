@@ -11,7 +11,7 @@ import numpy as np
 from bayeskf.curve.field.kernels.chain import Noise
 from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL, SDS, FieldData, FieldTables
 from bayeskf.curve.field.kernels.update import Moments
-from bayeskf.curve.kernels.kalman_steps import add_forcing, add_forcing_reverse
+from bayeskf.curve.linear.kernels.kalman_steps import add_forcing, add_forcing_reverse
 from bayeskf.jit.blocks import clear
 from bayeskf.jit.compiler import inlined
 from bayeskf.jit.matrices import Array, Size, fma, matrix, vector

@@ -1,0 +1,1 @@
+"""Parameters: their ranges, their priors, and the coordinates in which they are fitted."""

@@ -1,0 +1,199 @@
+"""What a model says about each of its parameters."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from pytensor.graph import Variable
+
+from bayeskf.core.graphs.functions import Tensor
+from bayeskf.core.parameters.domains import REAL, Correlation, Interval
+from bayeskf.core.parameters.priors import LKJ, STABLE, Prior, frozen_numbers, prior_or_value
+from bayeskf.core.parameters.stable import Stable
+from bayeskf.exceptions import ModelError
+
+Params = Mapping[str, Any]
+# A function of the earlier (and the fixed) parameters, and of the first date's mean observation.
+Rule = Callable[[Params, Tensor], Any]
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One named parameter of a model.
+
+    Parameters
+    ----------
+    name : str
+    prior : Prior or float
+        The default prior, or a number to fix the parameter unless the user gives it a prior.
+    domain : Interval
+        The values it can take. Its default prior should cover them all.
+    scale : float
+        A typical size. Searches begin this far above a lower bound, and step by it otherwise.
+    labels : dict
+        For an array, the labels along each of its dimensions.
+    """
+
+    name: str
+    prior: Prior | float | Rule
+    domain: Interval = REAL
+    scale: float | np.ndarray | Rule = 1.0
+    labels: Mapping[str, Sequence] = field(default_factory=dict)
+    # These are for the built-in models.
+    centre: Rule | None = None  # where the search begins if there is no bound
+    limits: Rule | None = None  # tighter (lower, upper), set by other parameters
+    whole_matrix: bool = False  # whether a vector is refused, which could be a row or a column
+
+    def __post_init__(self) -> None:
+        if isinstance(self.prior, type | Variable):  # PyMC's own distributions
+            prior_or_value(self.name, self.prior)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one value."""
+        return tuple(len(labels) for labels in self.labels.values())
+
+    @property
+    def base_name(self) -> str:
+        """The name of what the prior is on, which is the parameter unless it has structure."""
+        return self.name + self.domain.base_suffix
+
+    @property
+    def base_labels(self) -> Mapping[str, Sequence]:
+        """The labels along each dimension of that."""
+        same = self.base_shape == self.shape
+        return self.labels if same else {f"{self.base_name}_dim_0": range(self.size)}
+
+    @property
+    def base_shape(self) -> tuple[int, ...]:
+        """The shape of that."""
+        return self.domain.base_shape(self.shape)
+
+    @property
+    def size(self) -> int:
+        """How many numbers are free in it."""
+        return math.prod(self.base_shape)
+
+    def in_range(self, value: Any) -> np.ndarray:
+        """Return a value as an array of any shape, or raise if it is out of range."""
+        array = np.array(frozen_numbers(value, f"Parameter {self.name!r}"))
+        fault = self.domain.fault(array) if np.isfinite(array).all() else "must be finite"
+        if fault:
+            shown = np.array2string(array, precision=6, threshold=12, separator=", ")
+            raise ModelError(f"Parameter {self.name!r} {fault}; got {' '.join(shown.split())}.")
+        return array
+
+    def aligned(self, value: Any) -> Any:
+        """Return a labelled value in the order of this parameter's labels, if it has just those."""
+        if isinstance(value, xr.DataArray) and value.ndim in (1, 2):
+            value = value.to_pandas()
+        own = [list(labels) for labels in self.labels.values()]
+
+        def axis_of(index: pd.Index, *axes: int) -> int | None:
+            named = not pd.api.types.is_numeric_dtype(index) and index.is_unique
+            return next((k for k in axes if named and set(index) == set(own[k])), None)
+
+        k = axis_of(value.index, *range(len(own))) if isinstance(value, pd.Series) else None
+        if k is not None:
+            ordered = value[own[k]].to_numpy()
+            return np.expand_dims(ordered, 1 - k) if self.whole_matrix else ordered
+        if isinstance(value, pd.DataFrame) and len(own) == 2:
+            value = value.T if axis_of(value.index, 0, 1) == 1 else value
+            for axis in (axis for axis in (0, 1) if axis_of(value.axes[axis], axis) is not None):
+                value = value.reindex(own[axis], axis=axis)
+        return value
+
+    def checked(self, value: Any) -> np.ndarray:
+        """Return a value as an array of this parameter's shape."""
+        if isinstance(value, pd.Series) and "contract" in self.labels:
+            contracts = list(self.labels["contract"])
+            if not pd.api.types.is_integer_dtype(value.index):
+                value = value.reindex(contracts)  # by label, never by position
+        array = np.array(frozen_numbers(self.aligned(value), f"Parameter {self.name!r}"))
+        if array.ndim == 1 and self.shape[1:] == (1,):
+            array = array[:, None]  # one AR(1) coefficient a contract
+        lags = self.labels.get("lag", ())
+        spread_over_lags = len(lags) > 1 and array.shape[-1:] != (len(lags),)
+        ambiguous = self.whole_matrix and array.ndim == 1 and self.shape[0] > 1
+        try:
+            shaped = (
+                None if spread_over_lags or ambiguous else self.domain.expanded(array, self.shape)
+            )
+        except ValueError:
+            shaped = None
+        if shaped is None:
+            wanted = (
+                f"shape {self.shape} ({', '.join(self.labels)})" if self.labels else "one number"
+            )
+            raise ModelError(f"Parameter {self.name!r} needs {wanted}, not shape {array.shape}.")
+        return self.in_range(shaped)
+
+    def check_prior(self, prior: Prior) -> None:
+        """Raise if a user's prior cannot serve for this parameter."""
+        fault = prior.fault()
+        if isinstance(self.domain, Correlation) != (prior.distribution == LKJ):
+            fault = f"a correlation matrix, and nothing else, takes Prior({LKJ!r}, eta=...)"
+        if isinstance(self.domain, Stable) != (prior.distribution == STABLE):
+            fault = (
+                "a matrix of mean reversion, and nothing else, takes "
+                f"Prior({STABLE!r}, mu=..., sigma=..., coupling=...)"
+            )
+        if not fault and prior.distribution not in (LKJ, STABLE):
+            lower, upper = prior.support()
+            if np.any(lower >= self.domain.upper) or np.any(upper <= self.domain.lower):
+                fault = f"it has no mass between {self.domain.lower:g} and {self.domain.upper:g}"
+        if fault:
+            raise ModelError(f"{prior!r} cannot be the prior of {self.name!r}: {fault}.")
+
+    def distribution(
+        self, prior: Prior | Rule, p: Params, level: Tensor
+    ) -> tuple[Tensor, Any, Any]:
+        """Return the distribution of the base, and its bounds; None stands for no bound."""
+        lower: Any = self.domain.lower
+        upper: Any = self.domain.upper
+        limits = self.limits(p, level) if self.limits else (None, None)
+        truncated = False
+        if not isinstance(prior, Prior):
+            prior = prior(p, level)
+            assert isinstance(prior, Prior)
+        elif isinstance(self.domain, Correlation):
+            shapes = self.domain.beta_shapes(self.shape[0], prior.arguments["eta"])
+            prior = Prior("Beta", alpha=shapes, beta=shapes)
+        elif isinstance(self.domain, Stable):
+            mean, sd = self.domain.normal_moments(self.shape[0], **prior.arguments)
+            prior = Prior("Normal", mu=mean, sigma=sd)
+        else:
+            least, most = prior.support()
+            truncated = bool(np.any(least < lower) or np.any(most > upper))
+            truncated |= any(limit is not None for limit in limits)
+            lower, upper = np.maximum(least, lower), np.minimum(most, upper)
+        lower, upper = (bound if np.isfinite(bound).all() else None for bound in (lower, upper))
+        if limits[0] is not None:
+            lower = limits[0] if lower is None else pt.maximum(lower, limits[0])
+        if limits[1] is not None:
+            upper = limits[1] if upper is None else pt.minimum(upper, limits[1])
+        try:
+            for argument in prior.arguments.values():
+                if isinstance(argument, tuple):
+                    np.broadcast_to(argument, self.base_shape)
+            dist = prior.dist(self.base_shape)
+            if truncated:
+                dist = pm.Truncated.dist(prior.dist(), lower, upper, shape=self.base_shape)
+                pm.logp(dist, dist.type())
+        except (ValueError, NotImplementedError) as error:
+            raise ModelError(
+                f"{prior!r} does not fit {self.name!r}, which has shape {self.shape} and lies "
+                f"between {self.domain.lower:g} and {self.domain.upper:g}: {error}"
+            ) from error
+        return dist, lower, upper
+
+
+def apply(rule: Any, p: Params, level: Tensor) -> Any:
+    """Return a rule's value, or the number that stands in its place."""
+    return rule(p, level) if callable(rule) else rule

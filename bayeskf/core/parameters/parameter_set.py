@@ -1,0 +1,105 @@
+"""All of a model's parameters on one panel: which are free, which are fixed, and their checks."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pytensor.graph import Variable
+
+from bayeskf.core.parameters.parameter import Parameter, Params
+from bayeskf.core.parameters.priors import Prior
+from bayeskf.exceptions import ModelError, suggest
+
+
+class ParameterSet:
+    """The parameters in order, with the user's priors and fixed values in place of the defaults.
+
+    Attributes
+    ----------
+    by_name : dict of Parameter
+    priors : dict
+        For each free parameter, its `Prior`, or the rule that gives one.
+    """
+
+    def __init__(
+        self, owner: str, parameters: Sequence[Parameter], given: Mapping[str, Any]
+    ) -> None:
+        self._owner, self._given = owner, given
+        self.by_name = {x.name: x for x in parameters}
+        if len(self.by_name) < len(parameters):
+            names = [x.name for x in parameters]
+            raise ModelError(f"{owner} has two parameters named {max(names, key=names.count)!r}.")
+        self._chosen = {x.name: given.get(x.name, x.prior) for x in parameters}
+        self.priors = {k: x for k, x in self._chosen.items() if isinstance(x, Prior) or callable(x)}
+
+    @cached_property
+    def fixed(self) -> dict[str, np.ndarray]:
+        """The value of each parameter that is not free."""
+        held = {k: x for k, x in self._chosen.items() if k not in self.priors}
+        return {name: self.by_name[name].checked(x) for name, x in held.items()}
+
+    @property
+    def free(self) -> list[Parameter]:
+        """The parameters that have priors."""
+        return [self.by_name[name] for name in self.priors]
+
+    @property
+    def scales(self) -> tuple[bytes, ...]:
+        """The scales that are plain numbers, which the data may have set, as a cache's key."""
+        plain = (x.scale for x in self.by_name.values() if not callable(x.scale))
+        return tuple(np.asarray(scale, float).tobytes() for scale in plain)
+
+    def require_known(self, names: Iterable[str]) -> None:
+        """Raise if any of these is not a parameter."""
+        for name in names:
+            if name not in self.by_name:
+                raise ModelError(
+                    f"{self._owner} has no parameter {name!r} with these options. "
+                    + suggest(name, self.by_name)
+                )
+
+    def check_given(self) -> None:
+        """Raise if a user's prior or fixed value is unusable on any panel."""
+        self.require_known(self._given)
+        for name, prior in self._given.items():
+            parameter = self.by_name[name]
+            if isinstance(prior, Prior):
+                parameter.check_prior(prior)
+            elif "contract" in parameter.labels and "lag" in parameter.labels:
+                lags = len(parameter.labels["lag"])
+                parameter.in_range(np.reshape(prior, (-1, 1)) if lags == 1 else prior)
+            elif {"contract", "spread"} & set(parameter.labels):  # the panel settles its shape
+                parameter.in_range(prior)
+            else:
+                parameter.checked(prior)
+
+    def complete(self, params: Params) -> dict[str, Any]:
+        """Return a user's numbers or variables together with the fixed values."""
+        if isinstance(params, pd.Series):
+            params = params.to_dict()
+        if not isinstance(params, Mapping):
+            raise ModelError(f"params must be a dict by parameter name, not {params!r}.")
+        self.require_known(params)
+        complete = {**self.fixed, **params}
+        if missing := [name for name in self.by_name if name not in complete]:
+            raise ModelError(f"params lacks {', '.join(map(repr, missing))}.")
+        for name in set(params) & set(self._given) & set(self.fixed):
+            value, fixed = params[name], self.fixed[name]
+            if isinstance(value, Variable) or np.any(self.by_name[name].checked(value) != fixed):
+                raise ModelError(
+                    f"Parameter {name!r} is fixed at {fixed} by the model's priors, but "
+                    f"params gives {value}. Leave it out of one of them."
+                )
+        return complete
+
+    def with_default_priors(self) -> "ParameterSet":
+        """Return the same free and fixed parameters, with no prior of the user's."""
+        given = dict[str, Any](self.fixed)
+        given |= {x.name: _flat for x in self.free if isinstance(x.prior, float | int)}
+        return ParameterSet(self._owner, list(self.by_name.values()), given)
+
+
+def _flat(p: Params, level: Any) -> Prior:
+    return Prior("Flat")

@@ -1,0 +1,186 @@
+"""Unconstrained coordinates z for a model's free parameters, shared by NUTS and the optimiser.
+
+A scale that may be zero, under a prior that is smooth there, is |z| rather than exp(z), so that
+zero is an ordinary point that the optimiser can reach. The sampler must not cross to the mirror
+image, so for it the scale is width softplus(z): linear in the bulk, and a logarithm only at zero.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import clone_get_equiv
+
+from bayeskf.core.graphs.batches import Values, single
+from bayeskf.core.graphs.functions import GRAPH_LOCK, DrawFunction, Tensor
+from bayeskf.core.parameters.domains import Increasing
+from bayeskf.core.parameters.parameter import Parameter, apply
+from bayeskf.core.parameters.parameter_set import ParameterSet
+from bayeskf.core.parameters.priors import Prior
+
+_FOLDABLE = ("halfnormal", "halfstudentt", "halfcauchy")
+
+
+@dataclass(frozen=True)
+class _Transform:
+    """From the real line onto one parameter's base."""
+
+    lower: Any
+    upper: Any
+    centre: Any
+    scale: Any
+    softplus_width: Any = (
+        None  # of a folded coordinate: positive for the sampler, zero for the optimiser
+    )
+
+    def forward(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the base and the log of the map's slope."""
+        if self.softplus_width is not None:
+            soft, rise = self.softplus_width > 0, pt.softplus(z)
+            slope = pt.log(self.scale) + pt.switch(
+                soft, z - rise, 0
+            )  # less the constant log softplus_width
+            return self.scale * pt.switch(soft, self.softplus_width * rise, abs(z)), slope
+        if self.lower is None and self.upper is None:
+            return self.centre + self.scale * z, pt.log(self.scale) + 0 * z
+        if self.upper is None:
+            return self.lower + self.scale * pt.exp(z), pt.log(self.scale) + z
+        if self.lower is None:
+            return self.upper - self.scale * pt.exp(z), pt.log(self.scale) + z
+        width = self.upper - self.lower
+        return self.lower + width * pt.sigmoid(z), pt.log(width) + z - 2 * pt.softplus(z)
+
+    def inverse(self, base: Tensor) -> Tensor:
+        if self.softplus_width is not None:
+            return base / self.scale
+        if self.lower is None and self.upper is None:
+            return (base - self.centre) / self.scale
+        if self.upper is None:
+            return pt.log((base - self.lower) / self.scale)
+        if self.lower is None:
+            return pt.log((self.upper - base) / self.scale)
+        return pt.log((base - self.lower) / (self.upper - base))
+
+
+class Coordinates:
+    """The graph from z, the fixed values and the data's level to the parameters and their prior.
+
+    Attributes
+    ----------
+    kinds : array of str
+        Each coordinate is "real", "folded", "half" (bounded on one side) or "interval".
+    owners : array of str
+        The parameter that each coordinate belongs to.
+    laws : dict
+        The prior of each parameter's base. That of increasing entries ignores their order.
+    """
+
+    def __init__(self, parameters: ParameterSet) -> None:
+        self.free, self.fixed_values = parameters.free, parameters.fixed
+        self.size = sum(x.size for x in self.free)
+        self.z, self.level = pt.tensor("z", shape=(self.size,)), pt.dscalar("level")
+        self.softplus_widths = pt.tensor("softplus_widths", shape=(self.size,))
+        self.fixed = {k: pt.tensor(k, shape=x.shape) for k, x in parameters.fixed.items()}
+        self.params = dict(self.fixed)
+        self.log_prior = self.log_jacobian = pt.constant(np.float64(0))
+        self.bases: list[Tensor] = []
+        self.laws: dict[str, Tensor] = {}
+        self._inverses: list[Tensor] = []
+        self._kinds: list[str] = []
+        for parameter in self.free:
+            self._add(parameter, parameters.priors[parameter.name])
+        self.kinds = np.array(self._kinds, str)
+        self.owners = np.repeat([x.name for x in self.free], [x.size for x in self.free])
+
+    def _add(self, parameter: Parameter, prior: Prior) -> None:
+        p, level, shape, first = self.params, self.level, parameter.base_shape, len(self._kinds)
+        dist, lower, upper = parameter.distribution(prior, p, level)
+        family = str(dist.owner.op.name).lower()  # a truncated law has no name
+        folded = family in _FOLDABLE and parameter.domain.closed and upper is None
+        centre, scale = apply(parameter.centre or 0.0, p, level), apply(parameter.scale, p, level)
+        scale = np.float64(scale) if isinstance(scale, float | int) else scale
+        z, softplus_width = (
+            x[first : first + parameter.size].reshape(shape) if shape else x[first]
+            for x in (self.z, self.softplus_widths)
+        )
+        transform = _Transform(lower, upper, centre, scale, softplus_width if folded else None)
+        if isinstance(parameter.domain, Increasing):
+            base, slope, inverse = _increasing(transform, z, parameter.size)
+        else:
+            base, slope = transform.forward(z)
+            inverse = transform.inverse(base)
+        self.log_prior += pm.logp(dist, base).sum()
+        self.log_jacobian += slope.sum()
+        self.params[parameter.name] = parameter.domain.from_base(base, parameter.shape)
+        bounds = (lower is not None) + (upper is not None)
+        self._kinds += [
+            "folded" if folded else ("real", "half", "interval")[bounds]
+        ] * parameter.size
+        self.bases.append(base)
+        self.laws[parameter.name] = dist
+        self._inverses.append(inverse)
+
+    @property
+    def origin(self) -> np.ndarray:
+        """Where a search begins."""
+        return (self.kinds == "folded").astype(float)
+
+    def given(self, level: np.ndarray, widths: np.ndarray | None = None) -> dict[Tensor, Any]:
+        """Return the values of the graph's inputs other than z. No widths means the optimiser's."""
+        widths = np.zeros(self.size) if widths is None else widths
+        fixed = {self.fixed[name]: x for name, x in self.fixed_values.items()}
+        return {self.softplus_widths: widths, self.level: level, **fixed}
+
+    def values(self, z: np.ndarray, level: np.ndarray, widths: np.ndarray | None = None) -> Values:
+        """Return every parameter, with a leading axis of draws, at points z (draws, size)."""
+        function = DrawFunction(list(self.params.values()), [self.z], self.given(level, widths))
+        return dict(zip(self.params, function([z]), strict=True))
+
+    def typical_values(self, level: np.ndarray) -> Values:
+        """Return a few draws near the origin, at which to try a user's model."""
+        nudges = 0.3 * np.random.default_rng(0).standard_normal((5, self.size))
+        return self.values(self.origin + nudges[: 5 if self.size else 1], level)
+
+    def point(self, values: Mapping[str, np.ndarray], level: np.ndarray) -> np.ndarray:
+        """Return the optimiser's z of one value of every parameter."""
+        return self.points(single(values), level)[0]
+
+    def points(self, values: Values, level: np.ndarray) -> np.ndarray:
+        """Return `point` of each draw, as rows."""
+        inputs, inverses = self._from_bases
+        bases = [x.domain.to_base(values[x.name]) for x in self.free]
+        parts = DrawFunction(inverses, inputs, self.given(level))(bases)
+        return np.hstack([part.reshape(len(part), -1) for part in parts])
+
+    @cached_property
+    def _from_bases(self) -> tuple[list[Tensor], list[Tensor]]:
+        """The bases as inputs of known shapes, and each one's z in terms of them."""
+        with GRAPH_LOCK:
+            inputs = [pt.tensor(shape=x.base_shape) for x in self.free]
+            pairs = zip(self.bases, inputs, strict=True)
+            cut = {base: base.type.filter_variable(x) for base, x in pairs}
+            copies = clone_get_equiv(self.bases, self._inverses, False, False, cut)
+            return inputs, [copies[x] for x in self._inverses]
+
+
+def _increasing(transform: _Transform, z: Tensor, n: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Map each entry above the one before it; return the base, the log slope and the inverse."""
+    entries: list[Tensor] = []
+    slopes = []
+    for k in range(n):
+        lower = entries[-1] if k else transform.lower
+        entry, slope = _Transform(lower, transform.upper, 0.0, transform.scale * 2**k).forward(z[k])
+        entries.append(entry)
+        slopes.append(slope)
+    base = pt.stack(entries)
+    transforms = [
+        _Transform(
+            base[k - 1] if k else transform.lower, transform.upper, 0.0, transform.scale * 2**k
+        )
+        for k in range(n)
+    ]
+    return base, pt.stack(slopes), pt.stack([c.inverse(base[k]) for k, c in enumerate(transforms)])

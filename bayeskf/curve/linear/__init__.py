@@ -1,0 +1,1 @@
+"""Curve models with normal shocks and independent, autoregressive or correlated errors."""

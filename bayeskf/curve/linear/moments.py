@@ -1,0 +1,90 @@
+"""The exact normal law of a linear model's future quotes."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from bayeskf.core.engine import Cells
+from bayeskf.core.graphs import batches
+from bayeskf.core.graphs.batches import Values
+from bayeskf.curve.factor_engine import FactorEngine
+from bayeskf.curve.linear.kernels.companion import Companion, companion_of
+from bayeskf.curve.linear.kernels.tables import LinearData, LinearTables
+from bayeskf.curve.system import on_last_dates, signal, step_matrices
+from bayeskf.data import Panel
+from bayeskf.jit import compiler
+
+
+def predicted_moments(
+    batch: LinearTables, laws: np.ndarray, future: LinearData, columns: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield the mean (draws, L) and the covariance of L cells on each future date.
+
+    ``laws`` are the filtered moments before the first. The cells take the errors of ``columns``,
+    which may have a row for each date.
+    """
+    forms = [compiler.run(companion_of, x) for x in batches.each(compiler.contiguous(batch))]
+    a, P, c, G, W = Companion(*map(np.array, zip(*forms, strict=True)))
+    (draws, n), m, given = a.shape, batch.start.shape[2], laws.shape[2]
+    a[:, :given], P[:, :given, :given] = laws[:, 0], laws[:, 1:]
+    by_date = np.broadcast_to(columns, future.maturity.shape)
+    for t, own in enumerate(by_date):
+        c[:, :m], G[:, :m, :m], W[:, :m, :m] = step_matrices(batch, future, t)
+        a, P = c + (G @ a[:, :, None])[:, :, 0], G @ P @ G.mT + W
+        Z, noise = np.zeros((draws, len(own), n)), np.zeros(1)
+        Z[:, :, :m] = batch.curve[:, 1:, future.maturity[t]].mT
+        if n > m:
+            Z[:, np.arange(len(own)), m + own] = 1
+        elif batch.variance.size:
+            noise = batch.variance[:, own, None] * (own[:, None] == own)
+        cells = future.maturity[t, None], future.expiry[t, None]
+        intercept = signal(batch, np.zeros((draws, 1, m)), *cells)[:, 0]
+        yield intercept + (Z @ a[:, :, None])[:, :, 0], Z @ P @ Z.mT + noise
+
+
+def visit_laws_ahead(
+    engine: FactorEngine,
+    panel: Panel,
+    ahead: Panel,
+    values: Values,
+    cells: Cells,
+    columns: np.ndarray,
+    linear: Callable[[Any], LinearTables],
+    visit: Callable[[slice, int, np.ndarray, np.ndarray], None],
+) -> None:
+    """Call ``visit(draws, step, mean, cov)`` with the law of some cells on each date ahead.
+
+    It is that of the linear model that ``linear`` makes of a batch. The cells may have rows for the
+    last dates alone.
+    """
+    prepared, known = engine.prepare(ahead, extra=on_last_dates(ahead, cells)), len(panel)
+    by_date = *prepared.extra, prepared.data.step, prepared.data.covariates
+    future = LinearData(None, *(x[known:] for x in by_date))
+
+    def work(batch: Any, rows: slice, _: Any) -> None:
+        laws = engine.last_laws(batch, prepared.data, known)
+        for step, law in enumerate(predicted_moments(linear(batch), laws, future, columns)):
+            visit(rows, step, *law)
+
+    engine.over_draws(values, prepared, batches.count(values), 0, work)
+
+
+def normal_law_ahead(
+    engine: FactorEngine,
+    panel: Panel,
+    ahead: Panel,
+    values: Values,
+    cells: Cells,
+    columns: np.ndarray,
+    linear: Callable[[Any], LinearTables],
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return `Engine.log_price_law` of the linear model that ``linear`` makes of a batch."""
+    n, last = len(columns), Cells(*np.atleast_2d(*cells))
+    mean, cov = np.empty((batches.count(values), n)), np.empty((batches.count(values), n, n))
+
+    def keep(rows: slice, _: int, *law: np.ndarray) -> None:
+        mean[rows], cov[rows] = law
+
+    visit_laws_ahead(engine, panel, ahead, values, last, columns, linear, keep)
+    return mean, cov

@@ -1,0 +1,1 @@
+"""A curve model under the pricing measure."""

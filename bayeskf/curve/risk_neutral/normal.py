@@ -1,0 +1,353 @@
+"""The pricing measure of a model of log prices with normal shocks.
+
+    d log F(t, T) = Z(T - t) dW - Z(T - t) Sigma Z(T - t)' dt / 2        Var dW = Sigma dt
+
+A change of measure keeps the volatilities and removes the drift, so this needs no risk premium.
+Independent and AR errors are noise in the quotes, and play no part.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayeskf.core.engine import Cells
+from bayeskf.core.graphs import batches
+from bayeskf.core.graphs.batches import Values
+from bayeskf.core.graphs.functions import Tensor
+from bayeskf.core.indexing import season_origin
+from bayeskf.core.parameters.parameter import Params
+from bayeskf.core.pricing_law import Mixture, VarianceCurve
+from bayeskf.core.rates import rates_on
+from bayeskf.core.weights import weighted_sums
+from bayeskf.curve.covariates import columns_of
+from bayeskf.curve.risk_neutral import volatility
+from bayeskf.curve.risk_neutral.factors import factor_paths
+from bayeskf.curve.risk_neutral.martingales import Volatilities, martingales
+from bayeskf.curve.risk_neutral.quadrature import Rule, gauss_legendre, graded_edges
+from bayeskf.curve.risk_neutral.timetable import plan_paths, years_after
+from bayeskf.curve.system import side_by_side, signal, spot_and_curve_cells, spot_cells
+from bayeskf.data import Panel
+from bayeskf.data.calendars.clock import calendar_pace
+from bayeskf.data.grid import date_label
+from bayeskf.exceptions import DataError, ModelError, listing
+from bayeskf.jit import compiler
+
+# Of a quadrature's intervals, in years. A volatility that has a season needs the second.
+_LONGEST, _LONGEST_IN_A_SEASON = 0.25, 1 / 24
+# The two clocks may differ by this share, and by a long weekend, before that is reported.
+_CLOCKS_APART, _WEEKEND = 0.1, 4 / 365
+_NEAR_ZERO = 2e-4  # years
+
+
+class RiskNeutral:
+    """The `PricingLaw` of an engine with a curve's factors.
+
+    A source of risk has a loading at each maturity. The factors are the only sources here, and a
+    subclass may add an error field's after them.
+    """
+
+    def __init__(self, engine: Any) -> None:
+        self.engine, self.system, self.factors = engine, engine.curve, len(engine.state_names)
+        if not self.system.log_prices:
+            raise ModelError(
+                f"{type(engine.model).__name__} has no pricing measure here: it models prices and "
+                "not their logarithms, so they are not lognormal and may be negative, and Black's "
+                "formula does not hold for them. Fit a model of log prices, such as "
+                "bk.SchwartzSmith()."
+            )
+
+    # What an error field and Student shocks change.
+
+    @property
+    def lognormal(self) -> bool:
+        """Whether the volatilities are known in advance."""
+        return True
+
+    def source_loadings(self, p: Params, tau: Tensor) -> list[Tensor]:
+        """Return each source's loadings."""
+        return volatility.measurement(self.system, p, tau)[1:]
+
+    def field_distances(self, panel: Panel, values: Values, maturities: np.ndarray) -> Callable:
+        """Return a function of draws: the field's distance to each contract from the first."""
+        return lambda draws: np.zeros((batches.count(draws), len(maturities)))
+
+    def step_ends(self, panel: Panel, years: float) -> np.ndarray:
+        """Return the times before ``years`` at which the variances change."""
+        return np.zeros(0)
+
+    def random_multipliers(self, panel: Panel, values: Values, steps: int) -> Callable:
+        """Return a function of (rows, rng) that draws each source's relative sd on each step."""
+        return lambda rows, rng: np.ones((1, steps, self.factors + 2))
+
+    def filtered_factors(self, batch: Any, data: Any) -> np.ndarray:
+        """Return the factors' mean on the last date, (draws, m)."""
+        return self.engine.last_laws(batch, data, len(data.y))[:, 0, : self.factors]
+
+    # The last date's curve.
+
+    def forwards(self, panel: Panel, values: Values, columns: np.ndarray) -> np.ndarray:
+        """Return the last quotes, or `last_curve` where there is none."""
+        grid = panel.grid
+        prices = np.tile(grid.prices[-1, columns], (batches.count(values), 1))
+        if (missing := np.isnan(prices[0])).any():
+            wanted = Cells(*(x[-1, columns[missing]] for x in (grid.maturities, grid.expiries)))
+            prices[:, missing] = np.exp(self.last_curve(panel, values, wanted)[0])
+        return prices
+
+    def last_curve(
+        self, panel: Panel, values: Values, wanted: Cells
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return log prices (draws, L) on the last date, and the factors there.
+
+        They are the fitted curve plus its gap to the quotes, which is linear in maturity between
+        quotes and constant beyond them.
+        """
+        grid, quoted = panel.grid, np.flatnonzero(panel.grid.prices[-1] > 0)
+        if not len(quoted):
+            raise DataError(
+                f"Prices start from the last quotes, and {date_label(panel.dates[-1])} has no "
+                "positive one. End on an earlier date, with fit.apply(fit.panel.sel(end=...))."
+            )
+        knots, knot = np.unique(grid.maturities[-1, quoted], return_inverse=True)
+        shares = np.array([np.interp(wanted.maturities, knots, x) for x in np.eye(len(knots))])
+        shares = (shares / np.bincount(knot)[:, None])[knot]
+        own = grid.maturities[-1, quoted], grid.expiries[-1, quoted]
+        cells = Cells(*(np.concatenate(pair)[None] for pair in zip(own, wanted, strict=True)))
+        prepared, count = self.engine.prepare(panel, extra=cells), batches.count(values)
+        curve, x = np.empty((count, shares.shape[1])), np.empty((count, self.factors))
+
+        def work(batch: Any, rows: slice, _: Any) -> None:
+            x[rows] = self.filtered_factors(batch, prepared.data)
+            fitted = signal(batch, x[rows, None], *(i[-1:] for i in prepared.extra))[:, 0]
+            gaps = np.log(grid.prices[-1, quoted]) - fitted[:, : len(quoted)]
+            curve[rows] = fitted[:, len(quoted) :] + gaps @ shares
+
+        self.engine.over_draws(values, prepared, count, 0, work)
+        return curve, x
+
+    # Variances.
+
+    def variance_warnings(self, panel: Panel, values: Values) -> list[str]:
+        """Warn if a year of ``dt`` is not one of maturity, or if a covariate moves prices too."""
+        fitted, passed = (
+            panel.grid.steps.sum(),
+            np.ptp(panel.grid.times) / calendar_pace(panel.grid.dates),
+        )
+        messages = []
+        if abs(fitted - passed) > _CLOCKS_APART * passed + _WEEKEND:
+            messages.append(
+                f"The panel's steps add up to {fitted:.3g} years, but its dates span {passed:.3g}. "
+                "Prices take a year of dt to be a year of maturity, so their variances are about "
+                f"{passed / fitted:.2f} times what the fit implies. Read the panel with the "
+                "default dt, and fit it again."
+            )
+        if self.system.covariates and (shifting := self.system.covariates.shift):
+            messages.append(
+                f"The model has no law for {listing(map(repr, shifting))}, so prices leave out the "
+                "variance that future shifts would add. That is right for a break that is over, "
+                "and otherwise makes options too cheap: price from a fit with no shift."
+            )
+        return messages
+
+    def sources(self, panel: Panel, values: Values, tau: np.ndarray, years: np.ndarray) -> Callable:
+        """Return the function from draws to the loadings at ``tau`` and to Sigma at ``years``.
+
+        They are (draws, maturities, sources) and (draws, times, m, m), with a single time unless
+        the transition depends on the date.
+        """
+
+        def statement(p: Params, inputs: Mapping[str, Tensor]) -> list[Tensor]:
+            return [pt.stack(self.source_loadings(p, inputs["tau"])).T]
+
+        function = self.engine.function(statement, values, {"tau": tau})
+        times = (panel.grid.times[-1] + years * calendar_pace(panel.grid.dates)) % 1
+        covariance = volatility.yearly_covariance(self.engine, values, times)
+
+        def evaluate(draws: Values) -> tuple[np.ndarray, np.ndarray]:
+            (loadings,) = function(draws)
+            if not np.isfinite(loadings).all():
+                raise ModelError(
+                    f"The loadings of {type(self.system.model).__name__} are not finite at "
+                    f"every maturity from {tau.min():.3g} to {tau.max():.3g} years, as prices need."
+                )
+            return loadings, covariance(draws)
+
+        return evaluate
+
+    def exposures(
+        self, panel: Panel, values: Values, maturities: np.ndarray, nodes: np.ndarray
+    ) -> Callable:
+        """Return the function from draws to the loadings (draws, L, nodes, sources) and Sigma."""
+        sources = self.sources(panel, values, (maturities[:, None] - nodes).ravel(), nodes)
+
+        def evaluate(draws: Values) -> tuple[np.ndarray, np.ndarray]:
+            loadings, sigma = sources(draws)
+            return loadings.reshape(len(sigma), len(maturities), len(nodes), -1), sigma
+
+        return evaluate
+
+    def rule(self, expiry: float, longest: float = _LONGEST) -> Rule:
+        """Return a rule for smooth loadings, however fast they decay."""
+        longest = min(longest, _LONGEST_IN_A_SEASON if self.system.time_varying else _LONGEST)
+        return gauss_legendre(graded_edges(expiry), 8, longest)
+
+    def mixture(
+        self,
+        panel: Panel,
+        values: Values,
+        maturities: np.ndarray,
+        expiry: float,
+        paths: int,
+        seed: Any,
+    ) -> Mixture:
+        """Return the integral of Z(T_i - s) Sigma Z(T_j - s)' up to the expiry, and any field's."""
+        m, (nodes, weights) = self.factors, self.rule(expiry)
+        exposures = self.exposures(panel, values, maturities, nodes)
+        correlations = self.field_correlations(panel, values, maturities)
+        out = np.empty((batches.count(values), len(maturities), len(maturities)))
+
+        def work(rows: slice, _: Any) -> None:
+            draws = batches.take(values, rows)
+            loadings, sigma = exposures(draws)
+            Z, field = loadings[..., :m], loadings[..., m:].sum(axis=-1)
+            weighted = _times(Z, sigma) * weights[:, None]
+            out[rows] = weighted.reshape(*Z.shape[:2], -1) @ Z.reshape(*Z.shape[:2], -1).mT
+            out[rows] += (field * weights) @ field.mT * correlations(draws)
+
+        batches.in_chunks(len(out), 0, work)
+        return Mixture(out[:, None, None], np.ones(1))
+
+    def field_correlations(self, panel: Panel, values: Values, maturities: np.ndarray) -> Callable:
+        """Return the function from draws to the field's shocks' correlations, (draws, L, L)."""
+        order = np.argsort(maturities)
+        distances = self.field_distances(panel, values, maturities[order])
+
+        def evaluate(draws: Values) -> np.ndarray:
+            along = distances(draws)[:, np.argsort(order)]
+            return np.exp(-abs(along[:, :, None] - along[:, None]))
+
+        return evaluate
+
+    def typical_multipliers(self, panel: Panel, values: Values, years: np.ndarray) -> Callable:
+        """Return the function from rows to each source's relative sd at these times."""
+        return lambda rows: np.ones((1, 1, self.factors + 2))
+
+    def variance_curve(
+        self, panel: Panel, values: Values, maturity: float, expiry: float
+    ) -> VarianceCurve:
+        """Return the running sums of the integral, at knots under 2% of the expiry apart."""
+        m, (nodes, weights) = self.factors, self.rule(expiry, expiry / 10)
+        exposures = self.exposures(panel, values, np.array([maturity]), nodes)
+        multipliers = self.typical_multipliers(panel, values, nodes)
+        out = np.zeros((batches.count(values), 1 + len(nodes)))
+
+        def work(rows: slice, _: Any) -> None:
+            loadings, sigma = exposures(batches.take(values, rows))
+            loadings = loadings * multipliers(rows)[:, None, :, : loadings.shape[-1]]
+            Z, field = loadings[..., :m], loadings[..., m:].sum(axis=-1)
+            rates = np.sum(_times(Z, sigma) * Z, axis=-1) + field**2
+            out[rows, 1:] = np.cumsum(rates[:, 0].clip(min=0) * weights, axis=1)
+
+        batches.in_chunks(len(out), 0, work)
+        return VarianceCurve(np.r_[0, np.cumsum(weights)], out)
+
+    # Paths and yields.
+
+    def forecast(
+        self, panel: Panel, ahead: Panel, values: Values, count: int, seed: Any, other: Any = None
+    ) -> dict[str, np.ndarray]:
+        """Return paths. The spot is the contract that expires on each date.
+
+        The factors are left out unless the model's own curve is free of arbitrage.
+        """
+        spreads, years = self.engine.observed_spreads(panel.contracts), years_after(panel, ahead)
+        own_columns = other is None or spreads is not None
+        cells, columns = _future_cells(ahead, len(panel), other, own_columns)
+        ends = self.step_ends(panel, years[-1])
+        plan = plan_paths(panel, years, cells, columns, ends)
+        curve, start = self.last_curve(panel, values, plan.contracts)
+        sources = self.sources(panel, values, plan.tau, plan.nodes)
+        distances = self.field_distances(panel, values, plan.contracts.maturities)
+        multipliers = self.random_multipliers(panel, values, len(ends) + 1)
+        factors = factor_paths(self.engine, values, plan)
+        prices, x = (np.empty((count, len(years), n)) for n in (len(columns), self.factors))
+
+        def work(rows: slice, rng: np.random.Generator) -> None:
+            own = rows if batches.count(values) > 1 else slice(1)
+            draws, paths = batches.take(values, own), prices[rows]
+            loadings, sigma = sources(draws)
+            shocks = np.empty((len(paths), len(plan.nodes), self.factors))
+            links = np.exp(-np.diff(distances(draws), prepend=0))
+            given = Volatilities(
+                loadings, volatility.square_root(sigma), links, multipliers(rows, rng)
+            )
+            arguments = plan.table, compiler.contiguous(given), rng, paths, shocks
+            compiler.run(martingales, *arguments, what="the simulator of pricing paths")
+            fitted = np.exp(curve[own])[:, plan.table.cells]
+            paths[:] = np.where(np.isnan(plan.quotes), fitted, plan.quotes) * np.exp(paths)
+            x[rows] = factors(draws, start[own], shocks)
+
+        batches.in_chunks(count, seed, work)
+        x -= self.shifts(panel.rows(-1, None), values)
+        width = panel.shape[1] if other is None else other.maturities.shape[1]
+        result = {"price": prices[:, :, -width:], "spot": prices[:, :, 0]}
+        if spreads is not None:
+            result["spread_price"] = weighted_sums(spreads.to_numpy(), prices[:, :, columns >= 0])
+        return result | ({} if np.isnan(x).any() else self.system.by_name(x))
+
+    def convenience_yield(
+        self, panel: Panel, values: Values, count: int, seed: Any, rate: Any
+    ) -> np.ndarray:
+        """Return rate - d'(0) - Z'(0) x - season'. An error field has no slope, and adds none."""
+        system, grid, rates = self.system, panel.grid, rates_on(panel.dates, rate)
+        if "spot" in system.states:
+            raise ModelError("The spot price hides the factor named 'spot'. Rename the factor.")
+
+        def statement(p: Params, inputs: Mapping[str, Tensor]) -> list[Tensor]:
+            tau, expiry = inputs["tau"], inputs["expiry"]
+            season = system.seasonal.table(p, expiry) if system.seasonal else 0 * expiry
+            curve = volatility.measurement(system, p, tau)
+            return [volatility.slopes(curve, tau), volatility.slopes([season], expiry)]
+
+        inputs = {"tau": _NEAR_ZERO * np.arange(3), "expiry": grid.times - season_origin(grid)}
+        curve, season = self.engine.function(statement, values, inputs)(values)
+        if not np.isfinite(curve).all():
+            raise ModelError(
+                f"The curve of {type(system.model).__name__} has no finite slope at a maturity of "
+                "zero, and so no convenience yield."
+            )
+        curve, beside = curve[..., :1], 2 * curve[..., 1:2] - curve[..., 2:]
+        if not self.engine.built_in:  # a guard against tau = 0 spoils the derivative just there
+            curve = np.where(np.isclose(curve, beside, rtol=1e-3, atol=1e-6), curve, beside)
+        states = self.engine.state_draws(panel, values, count, seed)
+        shifts, names = self.shifts(panel, values), enumerate(system.states)
+        moving = sum(curve[:, 1 + j] * (states[name] + shifts[..., j]) for j, name in names)
+        return rates - curve[:, 0] - moving - season[:, 0] * calendar_pace(panel.grid.dates)
+
+    def shifts(self, panel: Panel, values: Values) -> np.ndarray:
+        """Return what covariates add to the factors, in a shape that fits (draws, T, m)."""
+        covariates = self.system.covariates
+        if not (covariates and covariates.shift):
+            return np.zeros(self.factors)
+
+        def statement(p: Params, inputs: Mapping[str, Tensor]) -> list[Tensor]:
+            return [covariates.matrix(p, "shift", self.system.states)]
+
+        (B,) = self.engine.function(statement, values, {})(values)
+        return columns_of(panel.grid, covariates.shift) @ B.mT
+
+
+def _times(Z: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+    """Return Z Sigma, for Z (draws, L, nodes, m)."""
+    return Z @ sigma if sigma.shape[1] == 1 else np.einsum("dlqi,dqij->dlqj", Z, sigma)
+
+
+def _future_cells(ahead: Panel, known: int, other: Any, own: bool) -> tuple[Cells, np.ndarray]:
+    """Return the spot, the panel's ``own`` columns and any others, and each one's column or -1."""
+    cells = spot_and_curve_cells(ahead) if own else spot_cells(ahead)
+    width = cells.maturities.shape[1]
+    cells = side_by_side(Cells(*(x[known:] for x in cells)), other)
+    places = np.arange(cells.maturities.shape[1])
+    return cells, np.where(places < width, places - 1, -1)

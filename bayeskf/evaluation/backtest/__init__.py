@@ -1,0 +1,1 @@
+"""Rolling-origin forecasts, their scores and their rivals."""

@@ -1,0 +1,239 @@
+"""Rolling-origin forecasts, scored beside two no-change forecasts of the same contract."""
+
+from collections.abc import Iterable
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayeskf.core.checks import one_of, tail_probability, whole_number
+from bayeskf.core.model import Model
+from bayeskf.data import Panel, with_covariate_values
+from bayeskf.data.grid import date_label
+from bayeskf.evaluation import jobs
+from bayeskf.evaluation.backtest import garch as garch_t
+from bayeskf.evaluation.backtest import scoring
+from bayeskf.evaluation.backtest.result import GARCH, NO_CHANGE, Backtest
+from bayeskf.evaluation.backtest.targets import Prediction, Targets
+from bayeskf.evaluation.refit import first_held_out, refit
+from bayeskf.exceptions import DataError, ModelError, listing
+
+# Columns that `_spell` adds for the result's notes, and for telling spreads apart.
+_MARKS = ["is_spread", "from_draws", "without_garch"]
+
+
+@dataclass(frozen=True)
+class _Plan:
+    model: Model
+    method: str
+    horizons: tuple[int, ...]
+    targets: Targets
+    tail: float
+    paths: int
+    options: dict[str, Any]
+
+
+def backtest(
+    model: Model,
+    panel: Panel,
+    *,
+    horizons: int | Iterable[int] = (1, 5, 20),
+    start: Any = None,
+    refit_every: int = 20,
+    every: int = 1,
+    window: int | None = None,
+    method: str = "mle",
+    level: float = 0.9,
+    scale: str | None = None,
+    spreads: Any = None,
+    garch: bool = True,
+    paths: int = 2000,
+    seed: Any = None,
+    executor: Executor | None = None,
+    progressbar: bool = True,
+    **options: Any,
+) -> Backtest:
+    """Forecast from each of many origins, knowing no later price, and score the forecasts.
+
+    The model is scored by its own predictive law. Both rivals forecast that each contract keeps its
+    price: one with the normal law of a random walk fitted to the same past, and the other with a
+    GARCH-t variance. A contract with no quote at the origin is scored for none of them. Covariates
+    are held at the values known at the origin.
+
+    Parameters
+    ----------
+    model : Model
+    panel : Panel
+    horizons : int or list of int
+        In dates ahead.
+    start : int or date, optional
+        How many dates the first fit has, or the first date to predict. By default, three quarters.
+    refit_every : int
+        Dates between refits. In between, the states are updated and the parameters kept.
+    every : int
+        Dates between origins.
+    window : int, optional
+        Fit only this many of the latest dates. By default, all so far.
+    method : "mle", "map" or "nuts"
+        The first two forecast at the estimate, without its uncertainty.
+    level : float
+        The intervals' nominal coverage. `Backtest.summary` gives the coverage at any others too.
+    scale : "log" or "price", optional
+        By default, the model's own. A `Spread` model is scored on its spreads.
+    spreads : True, a pair of contract labels or a list of pairs, optional
+        Score these calendar spreads too, in `Backtest.spreads`; True takes each contract less the
+        next. On the log scale a spread is the difference of the two log prices.
+    garch : bool
+        Whether to run the GARCH-t rival, which needs the extra ``garch``.
+    paths : int
+        Draws in each forecast whose law is simulated.
+    seed : int or Generator, optional
+    executor : concurrent.futures.Executor or Dask client, optional
+    progressbar : bool
+    **options
+        Passed to `mle`, `find_map` or `sample`.
+    """
+    one_of("method", method, "mle", "map", "nuts")
+    one_of("scale", scale, None, "log", "price")
+    one_of("garch", garch, True, False)
+    observed = model.engine.prepare(panel).data.y
+    scale = scale or ("log" if model.engine.log_scale else "price")
+    if scale == "log" and not model.engine.log_scale and np.nanmin(observed) <= 0:
+        raise DataError("scale='log' needs every observation to be positive. Use scale='price'.")
+    ahead = [horizons] if not isinstance(horizons, Iterable) else horizons
+    steps = tuple(sorted({whole_number("A horizon", h, 1) for h in ahead}))
+    first = first_held_out(panel, start, 0.75)
+    if not steps or first + steps[-1] > len(panel):
+        raise ModelError(
+            f"horizons must be 1 to {len(panel) - first}, the dates after start; got {steps}."
+        )
+    window = None if window is None else whole_number("window", window, 1)
+    paths = whole_number("paths", paths, 10)
+    targets = Targets.of(model, panel, scale, spreads)
+    plan = _Plan(model, method, steps, targets, tail_probability(level), paths, options)
+    # An origin is counted by the dates known at it.
+    origins = np.arange(first, len(panel) - steps[0] + 1, whole_number("every", every, 1))
+    spell, seed_of = (
+        (origins - first) // whole_number("refit_every", refit_every, 1),
+        jobs.seeds(seed),
+    )
+    spells = {}
+    for known in (origins[spell == k] for k in np.unique(spell)):
+        skipped = max(known[0] - window, 0) if window else 0
+        needed = panel.rows(skipped, known[-1] + steps[-1])
+        spells[date_label(panel.dates[known[0] - 1])] = (
+            needed,
+            known - skipped,
+            seed_of(int(known[0])),
+        )
+    rivals = {}
+    if garch and garch_t.available():  # on this thread, for the sake of the warning filters
+        pasts = {k: (targets, part.rows(0, known[0])) for k, (part, known, _) in spells.items()}
+        rivals = jobs.run(_fit_garch, pasts, None, progressbar, "GARCH-t rival")[0]
+    unfitted = garch_t.Garch(*np.full((5, len(targets.weights)), np.nan)) if rivals else None
+    work = {key: (plan, rivals.get(key, unfitted), *x) for key, x in spells.items()}
+    done, failures = jobs.run(_spell, work, executor, progressbar, "backtest")
+    jobs.report(failures, sum(not ok for _, ok in done.values()), len(work), "backtest")
+    if not (parts := [part for found, _ in done.values() for part in found]):
+        raise DataError("Nothing can be scored: no contract is quoted at an origin and after it.")
+    rows = pd.DataFrame({name: np.concatenate([x[name] for x in parts]) for name in parts[0]})
+
+    def result(kept: pd.DataFrame, described: pd.DataFrame, of_spreads: Any = None) -> Backtest:
+        forecasts, notes = kept.drop(columns=_MARKS), _notes(plan, described, garch)
+        return Backtest(forecasts.reset_index(drop=True), scale, level, failures, notes, of_spreads)
+
+    calendar = rows[rows["is_spread"]]
+    of_spreads = result(calendar, calendar) if len(targets.weights) > targets.observed else None
+    return result(rows[~rows["is_spread"]], rows, of_spreads)
+
+
+def _notes(plan: _Plan, rows: pd.DataFrame, garch: bool) -> tuple[str, ...]:
+    notes, engine = [], plan.model.engine
+    if (drawn := rows["from_draws"]).any():
+        which = "" if drawn.all() else f" of {listing(rows['contract'][drawn].unique())}"
+        notes.append(
+            f"The model's log scores{which} are approximate: they are of a kernel density of "
+            f"{plan.paths:,} draws, with normal tails."
+        )
+    if engine.log_scale and plan.targets.scale == "price" and not engine.price_has_mean:
+        notes.append("A price has no mean under this model, so the point forecast is the median.")
+    if needed := engine.covariates_needed(plan.horizons[-1]):
+        notes.append(
+            f"Each forecast holds {listing(map(repr, needed))} at the value known at its origin."
+        )
+    if garch and GARCH + "crps" not in rows:
+        notes.append(
+            "For a second rival, no change with a GARCH-t variance, install the extra 'garch': "
+            "pip install 'bayeskf[garch]'."
+        )
+    if count := rows["without_garch"].sum():
+        notes.append(
+            f"GARCH-t could not be fitted for {count:,} of {len(rows):,} forecasts, as on too "
+            "short a past. There it is the plain no-change forecast."
+        )
+    return tuple(notes)
+
+
+def _fit_garch(targets: Targets, past: Panel) -> garch_t.Garch:
+    return garch_t.estimate(targets.changes(past.grid))
+
+
+def _as_known(panel: Panel, known: int, steps: int) -> Panel:
+    """Return the dates up to a horizon, with no price or covariate from after the origin."""
+    ahead = panel.rows(0, known + steps)
+    rows = np.arange(len(ahead))
+    held = {name: x[rows.clip(max=known - 1)] for name, x in ahead.grid.covariates.items()}
+    blanked = ahead.with_prices(np.where(rows[:, None] < known, ahead.grid.prices, np.nan))
+    return with_covariate_values(blanked, held)
+
+
+def _spell(
+    plan: _Plan, rival: garch_t.Garch | None, panel: Panel, origins: np.ndarray, seed: Any
+) -> tuple[list[dict[str, np.ndarray]], bool]:
+    """Fit at the first origin, and return the columns of each origin and horizon."""
+    rng = np.random.default_rng(seed)
+    streams = rng.spawn(1 + len(origins))
+    fit = refit(plan.model, panel.rows(0, origins[0]), plan.method, streams[0], plan.options)
+    chosen, targets, grid = (
+        fit.select_draws(plan.paths, 0, uncertain=False),
+        plan.targets,
+        panel.grid,
+    )
+    changes, rows = targets.changes(grid), []
+    simulator = rival and garch_t.Paths(rival, plan.horizons[-1], rng)
+    for known, stream in zip(origins, streams[1:], strict=True):
+        past, ahead = panel.rows(0, known), _as_known(panel, known, plan.horizons[-1])
+        prediction = Prediction(plan.model.engine, past, ahead, chosen, targets, stream)
+        variance = pd.DataFrame(changes[: known - 1] ** 2).mean().to_numpy()
+        if rival and simulator:
+            paths = simulator.ahead(garch_t.updated(rival, changes[origins[0] - 1 : known - 1]))
+        for h in (h for h in plan.horizons if known + h <= len(panel)):
+            row = known + h - 1
+            y, current = (
+                targets.values(grid.prices[row]),
+                targets.earlier(grid, np.array([row]), h)[0],
+            )
+            if not len(cells := np.flatnonzero(~np.isnan(y + current + variance))):
+                continue
+            ours, from_draws = prediction.scores(h, cells, y[cells], plan.tail)
+            plain = scoring.of_normal(current, np.sqrt(h * variance), y, plan.tail)
+            columns = {
+                "origin": grid.dates.to_numpy()[known - 1].repeat(len(cells)),
+                "horizon": np.full(len(cells), h),
+                "date": grid.dates.to_numpy()[row].repeat(len(cells)),
+                "contract": targets.weights.index.to_numpy(object)[cells],
+                "observed": y[cells],
+                **ours,
+                **{NO_CHANGE + name: x[cells] for name, x in plain.items()},
+            }
+            unfitted = np.isnan(rival.dof) if rival else np.zeros(len(y), bool)
+            if rival:
+                theirs = garch_t.scores(paths, rival.dof, h, current, y, plan.tail)
+                columns |= {
+                    GARCH + k: np.where(unfitted, plain[k], x)[cells] for k, x in theirs.items()
+                }
+            marks = cells >= targets.observed, from_draws, unfitted[cells]
+            rows.append(columns | dict(zip(_MARKS, marks, strict=True)))
+    return rows, fit.converged

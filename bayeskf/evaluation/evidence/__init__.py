@@ -1,0 +1,1 @@
+"""The marginal likelihood, and the Monte Carlo methods that integrate it."""
