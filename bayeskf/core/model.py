@@ -15,6 +15,7 @@ from bayeskf.core.graphs.functions import Tensor
 from bayeskf.core.parameters.parameter import Params
 from bayeskf.core.parameters.priors import Frozen, Prior, prior_or_value
 from bayeskf.core.parameters.rules import Rules
+from bayeskf.core.seeds import Seed, generator
 from bayeskf.data import Panel
 from bayeskf.exceptions import ModelError
 
@@ -86,7 +87,7 @@ class Model:
         return self.engine.state_estimates(panel, params, smoothed=True)
 
     def simulate(
-        self, panel: Panel, params: Params, *, seed: Any = None, states: bool = False
+        self, panel: Panel, params: Params, *, seed: Seed = None, states: bool = False
     ) -> Any:
         """Return a simulated panel with the same dates, maturities and holes.
 
@@ -100,7 +101,7 @@ class Model:
         states : bool
             Return ``(panel, true states)``.
         """
-        simulated, truth = self.engine.simulate(panel, params, np.random.default_rng(seed))
+        simulated, truth = self.engine.simulate(panel, params, generator(seed))
         return (simulated, truth) if states else simulated
 
     # These two return results, which are built on models. So they are found by their public names.
@@ -118,7 +119,7 @@ class Model:
         """
         return bayeskf.Estimate.given(self, panel, params)
 
-    def prior_predictive(self, panel: Panel, *, draws: int = 500, seed: Any = None) -> Any:
+    def prior_predictive(self, panel: Panel, *, draws: int = 500, seed: Seed = None) -> Any:
         """Return ArviZ's groups prior, prior_predictive and observed_data, before any fit.
 
         Each replicate ``y`` keeps the first date's quotes and simulates the later ones, at one draw

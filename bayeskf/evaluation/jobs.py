@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
+from bayeskf.core.seeds import Seed, generator
 from bayeskf.exceptions import FitWarning, ModelError
 
 
-def seeds(seed: Any) -> Callable[[int], np.random.SeedSequence]:
+def seeds(seed: Seed) -> Callable[[int], np.random.SeedSequence]:
     """Return a function from a job's number to its own seed, which no executor can change."""
-    root = int(np.random.default_rng(seed).integers(2**63))
+    root = int(generator(seed).integers(2**63))
     return lambda number: np.random.SeedSequence(root, spawn_key=(number,))
 
 

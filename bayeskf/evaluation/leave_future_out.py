@@ -9,6 +9,7 @@ from scipy.special import logsumexp
 from bayeskf import compat
 from bayeskf.core.checks import whole_number
 from bayeskf.core.model import Model
+from bayeskf.core.seeds import Seed
 from bayeskf.data import Panel
 from bayeskf.data.grid import date_label
 from bayeskf.evaluation import jobs
@@ -30,7 +31,7 @@ def lfo(
     start: Any = None,
     k_threshold: float = 0.7,
     stretches: int = 2,
-    seed: Any = None,
+    seed: Seed = None,
     executor: Executor | None = None,
     progressbar: bool = True,
 ) -> Any:

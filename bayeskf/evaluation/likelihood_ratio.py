@@ -9,6 +9,7 @@ from scipy import stats
 
 from bayeskf.core.checks import whole_number
 from bayeskf.core.model import Model
+from bayeskf.core.seeds import Seed, generator
 from bayeskf.data import Panel, with_covariate_values
 from bayeskf.evaluation import jobs
 from bayeskf.evaluation.comparison import require_same_data
@@ -54,7 +55,7 @@ def lr_test(
     large: Estimate,
     *,
     bootstrap: int = 0,
-    seed: Any = None,
+    seed: Seed = None,
     executor: Executor | None = None,
     progressbar: bool = True,
 ) -> LikelihoodRatio:
@@ -126,8 +127,8 @@ def _common_panel(small: Estimate, large: Estimate) -> Panel:
     return panel
 
 
-def _null_statistic(small: Model, large: Model, panel: Panel, params: dict, seed: Any) -> float:
-    rng = np.random.default_rng(seed)
+def _null_statistic(small: Model, large: Model, panel: Panel, params: dict, seed: Seed) -> float:
+    rng = generator(seed)
     simulated = small.simulate(panel, params, seed=rng)
     null = maximise(small, simulated, "mle", 2, params, rng, point_only=True)
     shapes = {x.name: x.shape for x in large.engine.parameter_set(panel).free}

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayeskf.core.model import Model
+from bayeskf.core.seeds import Seed
 from bayeskf.data import Panel
 from bayeskf.exceptions import DataError, ModelError
 from bayeskf.inference.estimation import maximise
@@ -16,7 +17,7 @@ from bayeskf.inference.results.posterior import Posterior
 
 
 def refit(
-    model: Model, panel: Panel, method: str, seed: Any, options: Mapping[str, Any]
+    model: Model, panel: Panel, method: str, seed: Seed, options: Mapping[str, Any]
 ) -> Posterior | Estimate:
     """Return the fit by "nuts", "mle" or "map"."""
     if method == "nuts":

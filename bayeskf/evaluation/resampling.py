@@ -2,7 +2,6 @@
 
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ import pandas as pd
 from bayeskf.core.checks import tail_probability, whole_number
 from bayeskf.core.graphs.batches import Values
 from bayeskf.core.model import Model
+from bayeskf.core.seeds import Seed, generator
 from bayeskf.data import Panel
 from bayeskf.evaluation import jobs
 from bayeskf.evaluation.refit import require_fitted
@@ -56,7 +56,7 @@ def bootstrap(
     estimate: Estimate,
     replicates: int = 200,
     *,
-    seed: Any = None,
+    seed: Seed = None,
     executor: Executor | None = None,
     progressbar: bool = True,
 ) -> Bootstrap:
@@ -98,9 +98,9 @@ def bootstrap(
 
 
 def _replicate(
-    model: Model, panel: Panel, params: dict, method: str, seed: Any
+    model: Model, panel: Panel, params: dict, method: str, seed: Seed
 ) -> tuple[Values, bool]:
-    rng = np.random.default_rng(seed)
+    rng = generator(seed)
     fit = maximise(
         model, model.simulate(panel, params, seed=rng), method, 2, params, rng, point_only=True
     )

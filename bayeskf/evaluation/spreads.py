@@ -9,6 +9,7 @@ import xarray as xr
 from scipy import special, stats
 
 from bayeskf.core.engine import Cells
+from bayeskf.core.seeds import Seed, generator
 from bayeskf.core.weights import frozen_weights, weight_matrix
 from bayeskf.data import Panel
 from bayeskf.data.grid import date_label
@@ -26,7 +27,7 @@ def spread_forecast(
     steps: int = 1,
     *,
     weights: Any = None,
-    seed: Any = None,
+    seed: Seed = None,
     draws: int | None = None,
     parameter_uncertainty: bool = True,
     covariates: Any = None,
@@ -62,7 +63,7 @@ def spread_forecast(
     """
     if not isinstance(fit, Fit):
         raise ModelError(f"spread_forecast needs a fit, not a {type(fit).__name__}.")
-    model, panel, rng = fit.model, fit.panel, np.random.default_rng(seed)
+    model, panel, rng = fit.model, fit.panel, generator(seed)
     table = chosen_weights(fit, legs, weights)
     if len(table) > 1:
         raise ModelError(f"Name one spread with legs= or weights=; this is {len(table)} of them.")

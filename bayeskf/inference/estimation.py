@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayeskf.core.checks import one_of, whole_number
 from bayeskf.core.model import Model
+from bayeskf.core.seeds import Seed, generator
 from bayeskf.data import Panel
 from bayeskf.exceptions import listing
 from bayeskf.inference.diagnostics.fit_warnings import announced, model_warnings, narrow_warning
@@ -27,7 +28,7 @@ def mle(
     *,
     starts: int = 4,
     start: Mapping[str, Any] | None = None,
-    seed: Any = 0,
+    seed: Seed = 0,
     standard_errors: str = "hessian",
 ) -> Estimate:
     """Maximise the likelihood, with its exact gradient. Priors count only if they fix a value.
@@ -61,7 +62,7 @@ def find_map(
     *,
     starts: int = 4,
     start: Mapping[str, Any] | None = None,
-    seed: Any = 0,
+    seed: Seed = 0,
     standard_errors: str = "hessian",
 ) -> Estimate:
     """Maximise likelihood times prior, with no Jacobian. The arguments are those of `mle`."""
@@ -74,7 +75,7 @@ def maximise(
     method: str = "mle",
     starts: int = 4,
     start: Mapping[str, Any] | None = None,
-    seed: Any = 0,
+    seed: Seed = 0,
     standard_errors: str = "hessian",
     *,
     point_only: bool = False,
@@ -85,7 +86,7 @@ def maximise(
     """
     one_of("standard_errors", standard_errors, "hessian", "clustered", "hac")
     objective, robust = Objective(model, panel, method), standard_errors != "hessian"
-    peaks = search(objective, whole_number("starts", starts, 1), np.random.default_rng(seed), start)
+    peaks = search(objective, whole_number("starts", starts, 1), generator(seed), start)
     peak = peaks[0]
     found = assess(objective, peak, standard_errors, draws=not point_only, robust=not point_only)
     values = objective.values(found.z[None])

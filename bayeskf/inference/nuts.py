@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayeskf.core.checks import whole_number
 from bayeskf.core.model import Model
+from bayeskf.core.seeds import Seed, generator
 from bayeskf.data import Panel
 from bayeskf.exceptions import FitWarning, ModelError
 from bayeskf.inference.diagnostics.fit_warnings import announced, model_warnings, narrow_warning
@@ -80,7 +81,7 @@ def sample(
     draws: int = Settings.draws,
     tune: int | None = None,
     chains: int = Settings.chains,
-    seed: Any = None,
+    seed: Seed = None,
     sampler: str = Settings.sampler,
     progressbar: bool = True,
     target_accept: float | None = None,
@@ -127,10 +128,10 @@ def sample(
 
 
 def draw_posterior(
-    model: Model, panel: Panel, seed: Any, settings: Settings, warn_early: bool = False
+    model: Model, panel: Panel, seed: Seed, settings: Settings, warn_early: bool = False
 ) -> Posterior:
     """Return a posterior whose warnings are kept but not raised."""
-    rng, objective = np.random.default_rng(seed), Objective(model, panel, "nuts")
+    rng, objective = generator(seed), Objective(model, panel, "nuts")
     with one_blas_thread():
         peaks = search(objective, _STARTS, rng, None)
         several = several_maxima_warning(peaks, _IF_SEVERAL)

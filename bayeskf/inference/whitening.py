@@ -1,10 +1,10 @@
 """Coordinates in which the posterior is close to a standard normal."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from bayeskf.core.seeds import Seed, generator
 from bayeskf.inference.objective import Objective
 from bayeskf.inference.optimizer import climb, curvature, whitening
 from bayeskf.inference.transport import Transport
@@ -55,9 +55,9 @@ class Whitened:
         )
         return transport.forward(np, rows)[0] if transport else rows
 
-    def start(self, seed: Any) -> np.ndarray:
+    def start(self, seed: Seed) -> np.ndarray:
         """Return a dispersed point, drawn in until it is no worse than under a normal posterior."""
-        u = np.random.default_rng(seed).normal(0, _DISPERSION, len(self.centre))
+        u = generator(seed).normal(0, _DISPERSION, len(self.centre))
         lowest = self(0 * u)[0] - 4 * (1 + len(u)) * _DISPERSION**2
         while self(u)[0] < lowest:
             u /= 2

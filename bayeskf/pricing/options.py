@@ -7,6 +7,7 @@ import xarray as xr
 
 from bayeskf.core.graphs import batches
 from bayeskf.core.pricing_law import VarianceCurve
+from bayeskf.core.seeds import Seed
 from bayeskf.inference.results.fit import Fit
 from bayeskf.jit import compiler
 from bayeskf.pricing.black import implied_sd
@@ -30,7 +31,7 @@ def price_option(
     rate: float = 0.0,
     draws: int | None = None,
     paths: int = PATHS,
-    seed: Any = 0,
+    seed: Seed = 0,
 ) -> xr.Dataset:
     """Return draws of exp(-rate t) E max(F(t) - K, 0), or of the put, where F has no drift.
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayeskf.core.seeds import Seed
 from bayeskf.exceptions import DataError, ModelError
 from bayeskf.inference.results.fit import Fit
 from bayeskf.pricing.black import implied_sd
@@ -28,7 +29,7 @@ def price_spread_option(
     rate: float = 0.0,
     draws: int | None = None,
     paths: int = PATHS,
-    seed: Any = 0,
+    seed: Seed = 0,
 ) -> xr.Dataset:
     """Return draws of exp(-rate t) E max(F1(t) - F2(t) - K, 0), or of the put.
 

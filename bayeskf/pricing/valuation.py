@@ -10,6 +10,7 @@ import xarray as xr
 from bayeskf.core.checks import whole_number
 from bayeskf.core.graphs import batches
 from bayeskf.core.pricing_law import Mixture, PricingLaw
+from bayeskf.core.seeds import Seed, generator
 from bayeskf.data.grid import date_label
 from bayeskf.exceptions import FitWarning, ModelError
 from bayeskf.inference.results.fit import Fit
@@ -41,15 +42,15 @@ def law_of(fit: Any) -> PricingLaw:
 
 
 def market_of(
-    fit: Fit, law: PricingLaw, terms: Terms, draws: int | None, paths: int, seed: Any
+    fit: Fit, law: PricingLaw, terms: Terms, draws: int | None, paths: int, seed: Seed
 ) -> Market:
     """Return what the fit says of these contracts."""
     paths, panel = whole_number("paths", paths, _FEWEST_PATHS), fit.panel
     chosen = fit.select_draws(draws, _NUMBERS_A_STRIKE * terms.strikes.size, uncertain=True)
     for message in law.variance_warnings(panel, chosen.values):
         warnings.warn(message, FitWarning, stacklevel=3)
-    forwards = law.forwards(panel, chosen.values, terms.columns)
-    mixture = law.mixture(panel, chosen.values, terms.maturities, terms.expiry, paths, seed)
+    forwards, rng = law.forwards(panel, chosen.values, terms.columns), generator(seed)
+    mixture = law.mixture(panel, chosen.values, terms.maturities, terms.expiry, paths, rng)
     sound = np.isfinite(mixture.covariances).reshape(len(forwards), -1).all(axis=1)
     if failed := np.sum(~(sound & np.isfinite(forwards).all(axis=1))):
         raise ModelError(

@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayeskf.core.checks import one_of, tail_probability, whole_number
 from bayeskf.core.model import Model
+from bayeskf.core.seeds import Seed, generator
 from bayeskf.data import Panel, with_covariate_values
 from bayeskf.data.grid import date_label
 from bayeskf.evaluation import jobs
@@ -50,7 +51,7 @@ def backtest(
     spreads: Any = None,
     garch: bool = True,
     paths: int = 2000,
-    seed: Any = None,
+    seed: Seed = None,
     executor: Executor | None = None,
     progressbar: bool = True,
     **options: Any,
@@ -190,10 +191,10 @@ def _as_known(panel: Panel, known: int, steps: int) -> Panel:
 
 
 def _spell(
-    plan: _Plan, rival: garch_t.Garch | None, panel: Panel, origins: np.ndarray, seed: Any
+    plan: _Plan, rival: garch_t.Garch | None, panel: Panel, origins: np.ndarray, seed: Seed
 ) -> tuple[list[dict[str, np.ndarray]], bool]:
     """Fit at the first origin, and return the columns of each origin and horizon."""
-    rng = np.random.default_rng(seed)
+    rng = generator(seed)
     streams = rng.spawn(1 + len(origins))
     fit = refit(plan.model, panel.rows(0, origins[0]), plan.method, streams[0], plan.options)
     chosen, targets, grid = (

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
@@ -11,6 +11,7 @@ from scipy.special import logsumexp
 from bayeskf.core.checks import whole_number
 from bayeskf.core.engine import first_quoted
 from bayeskf.core.graphs import batches
+from bayeskf.core.seeds import Seed, generator
 from bayeskf.evaluation.evidence.bridge_sampling import Bridge, bridge
 from bayeskf.evaluation.evidence.collapsing import integrate_collapsed
 from bayeskf.evaluation.evidence.joint_density import LikelihoodTerms, PriorDensity, first_dates
@@ -57,7 +58,7 @@ class Evidence:
     warnings: tuple[str, ...]
 
 
-def evidence(post: Posterior, *, seed: Any = 0, given: int | None = None) -> Evidence:
+def evidence(post: Posterior, *, seed: Seed = 0, given: int | None = None) -> Evidence:
     """Return log p(y), the log of the integral of likelihood times prior, by bridge sampling.
 
     It is of the model as `Model.build` states it, on the model's own scale, and so depends on the
@@ -84,10 +85,10 @@ def evidence(post: Posterior, *, seed: Any = 0, given: int | None = None) -> Evi
 
 
 def evidence_on_same_dates(
-    posts: Sequence[Posterior], *, seed: Any = 0, given: int | None = None
+    posts: Sequence[Posterior], *, seed: Seed = 0, given: int | None = None
 ) -> list[Evidence]:
     """Return the evidence of fits of one panel, all given the same dates, with no warning."""
-    streams, dates = np.random.default_rng(seed).spawn(len(posts)), len(posts[0].fitted_panel)
+    streams, dates = generator(seed).spawn(len(posts)), len(posts[0].fitted_panel)
     if given is not None and whole_number("given", given, 1) >= dates:
         raise ModelError(f"given={given} must leave a date to score; the fit has {dates}.")
     with one_blas_thread():

@@ -13,6 +13,7 @@ from scipy import special
 from bayeskf.core.checks import one_of, require_panel, whole_number
 from bayeskf.core.graphs.batches import Values
 from bayeskf.core.model import Model
+from bayeskf.core.seeds import Seed, generator
 from bayeskf.data import Panel, panel_to_dataset
 from bayeskf.data.grid import date_label
 from bayeskf.exceptions import ModelError
@@ -58,7 +59,7 @@ class Fit:
         raise NotImplementedError
 
     def states(
-        self, *, draws: int | None = None, seed: Any = None, filtered: bool = False
+        self, *, draws: int | None = None, seed: Seed = None, filtered: bool = False
     ) -> xr.Dataset:
         """Return draws of each factor and of the ``spot`` price, given all the quotes.
 
@@ -75,14 +76,14 @@ class Fit:
             paths, so take no changes from them. The parameters are still those of the whole fit.
         """
         one_of("filtered", filtered, False, True)
-        engine = self.model.engine
+        engine, rng = self.model.engine, generator(seed)
         width = engine.state_width(self.panel)
         chosen = self.select_draws(draws, len(self.panel) * width, uncertain=False)
-        arrays = engine.state_draws(self.panel, chosen.values, chosen.count, seed, not filtered)
+        arrays = engine.state_draws(self.panel, chosen.values, chosen.count, rng, not filtered)
         return chosen.dataset(arrays, self.panel.dates, self.panel.contracts)
 
     def curve(
-        self, maturities: Any, dates: Any = None, *, draws: int | None = None, seed: Any = None
+        self, maturities: Any, dates: Any = None, *, draws: int | None = None, seed: Seed = None
     ) -> xr.DataArray:
         """Return draws of the fitted curve at any maturities, given all the quotes.
 
@@ -106,7 +107,7 @@ class Fit:
         """
         rows, cells = curve_cells(self.panel, maturities, dates)
         chosen = self.select_draws(draws, cells.maturities.size, uncertain=False)
-        arguments = self.panel, chosen.values, chosen.count, seed, rows, cells
+        arguments = self.panel, chosen.values, chosen.count, generator(seed), rows, cells
         prices = {"price": self.model.engine.curve_draws(*arguments)}
         years = pd.Index(cells.maturities[0], name="maturity")
         return chosen.dataset(prices, self.panel.dates[rows], years)["price"].assign_coords(
@@ -117,7 +118,7 @@ class Fit:
         self,
         steps: int,
         *,
-        seed: Any = None,
+        seed: Seed = None,
         maturities: Any = None,
         draws: int | None = None,
         parameter_uncertainty: bool = True,
@@ -159,7 +160,7 @@ class Fit:
         """
         one_of("measure", measure, "real_world", "pricing")
         plan = forecasts.plan(self, steps, maturities, covariates, measure)
-        return forecasts.paths(self, plan, draws, parameter_uncertainty, seed, measure)
+        return forecasts.paths(self, plan, draws, parameter_uncertainty, generator(seed), measure)
 
     def forecast_moments(
         self,
@@ -185,7 +186,7 @@ class Fit:
         return forecasts.moments(self, plan, parameter_uncertainty)
 
     def convenience_yield(
-        self, rate: Any, *, draws: int | None = None, seed: Any = None
+        self, rate: Any, *, draws: int | None = None, seed: Seed = None
     ) -> xr.DataArray:
         """Return draws of rate - d log F / d tau at tau = 0, on each date, given all the quotes.
 
@@ -198,9 +199,9 @@ class Fit:
             How many in all. By default, fewer than the fit has only if the result would pass 1 GB.
         seed : int or Generator, optional
         """
-        law = self.model.engine.pricing_law()
+        law, rng = self.model.engine.pricing_law(), generator(seed)
         chosen = self.select_draws(draws, 4 * len(self.panel), uncertain=True)
-        drawn = law.convenience_yield(self.panel, chosen.values, chosen.count, seed, rate)
+        drawn = law.convenience_yield(self.panel, chosen.values, chosen.count, rng, rate)
         name = "convenience_yield"
         return chosen.dataset({name: drawn}, self.panel.dates, self.panel.contracts)[name]
 

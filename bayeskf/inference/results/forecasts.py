@@ -9,6 +9,7 @@ import xarray as xr
 
 from bayeskf.core.engine import Cells
 from bayeskf.core.graphs import batches
+from bayeskf.core.seeds import Seed
 from bayeskf.data import Panel
 from bayeskf.data.covariates import HELD
 from bayeskf.exceptions import FitWarning, ModelError
@@ -50,7 +51,7 @@ def _draws(fit: Any, plan: Plan, draws: int | None, uncertain: bool) -> Selectio
 
 
 def paths(
-    fit: Any, plan: Plan, draws: int | None, uncertain: bool, seed: Any, measure: str
+    fit: Any, plan: Plan, draws: int | None, uncertain: bool, seed: Seed, measure: str
 ) -> xr.Dataset:
     """Implement `Fit.forecast`."""
     engine, chosen = fit.model.engine, _draws(fit, plan, draws, uncertain)

@@ -17,6 +17,7 @@ from bayeskf.core.graphs.batches import Values
 from bayeskf.core.model import Model
 from bayeskf.core.parameters.domains import REAL
 from bayeskf.core.pymc_model import OBSERVED, log_prior
+from bayeskf.core.seeds import Seed, generator
 from bayeskf.data import Panel, panel_to_dataset
 from bayeskf.exceptions import FitWarning
 from bayeskf.inference.diagnostics.convergence import convergence, sampler_warnings
@@ -95,7 +96,7 @@ class Posterior(Fit):
         return posterior_widening(Whitened.at_mode(objective, np.where(folded, abs(mode), mode)))
 
     def predictive(
-        self, *, draws: int | None = None, seed: Any = None, kind: str | None = None
+        self, *, draws: int | None = None, seed: Seed = None, kind: str | None = None
     ) -> Any:
         """Return a copy of `idata` with prior, prior_predictive and posterior_predictive added.
 
@@ -113,7 +114,7 @@ class Posterior(Fit):
             Under Student shocks a quote is given the earlier dates alone.
         """
         one_of("kind", kind, None, "free", "one_step")
-        engine, panel, rng = self.model.engine, self.fitted_panel, np.random.default_rng(seed)
+        engine, panel, rng = self.model.engine, self.fitted_panel, generator(seed)
         columns = engine.prepare(panel).columns
         chosen = self.select_draws(draws, 4 * len(panel) * len(columns), uncertain=True)
         if kind == "one_step":
@@ -130,9 +131,9 @@ class Posterior(Fit):
         return inference_data(self._groups() | added)
 
     @staticmethod
-    def before_fitting(model: Model, panel: Panel, draws: int, seed: Any) -> Any:
+    def before_fitting(model: Model, panel: Panel, draws: int, seed: Seed) -> Any:
         """Implement `Model.prior_predictive`."""
-        count, rng = whole_number("draws", draws, 1), np.random.default_rng(seed)
+        count, rng = whole_number("draws", draws, 1), generator(seed)
         observed = {"observed_data": groups.observed_data(model, panel)}
         return inference_data(groups.prior_groups(model, panel, count, rng) | observed)
 
