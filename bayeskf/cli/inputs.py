@@ -63,7 +63,9 @@ def chosen_panel(
     if arguments.covariates:
         wanted = model.engine.covariate_names if model else None
         panel = panel.with_covariates(covariate_series(arguments, panel, wanted))
-    return panel.drop_nonpositive() if arguments.drop_nonpositive else panel
+    if arguments.drop_nonpositive:
+        panel = panel.drop_nonpositive()
+    return panel.drop_stale() if arguments.drop_stale else panel
 
 
 def covariate_series(arguments: Namespace, panel: "Panel", wanted: Any) -> dict[str, Any]:

@@ -16,7 +16,7 @@ STDOUT = "-"
 _FORMULA_STARTS = "=", "+", "-", "@", "\t", "\r"
 _ARGUMENT = re.compile(
     r"\b(dt|maturities|unit|expiries|product|columns|sheet|dayfirst|decimal|encoding|start|end"
-    r"|contracts|delivery_months|covariates)=|\b(?:with_)?(drop_nonpositive|covariates)\("
+    r"|contracts|delivery_months|covariates)=|\b(?:with_)?(drop_nonpositive|drop_stale|covariates)\("
 )
 
 

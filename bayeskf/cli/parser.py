@@ -223,6 +223,7 @@ def _reading(parser: ArgumentParser) -> None:
         help="dates, and a column for each covariate; may be repeated",
     )
     add("--drop-nonpositive", action="store_true", help="treat prices <= 0 as missing")
+    add("--drop-stale", action="store_true", help="treat stale quotes as missing")
     add(
         "--dt",
         type=values.step,

@@ -6,23 +6,24 @@ import numpy as np
 import pandas as pd
 
 from bayeskf.data.calendars import clock
-from bayeskf.data.grid import date_label
+from bayeskf.data.grid import Grid, date_label
 from bayeskf.data.layout import out_of_order
 from bayeskf.data.parts import Parts
+from bayeskf.data.stale import name_stale
 
 _IDLE_DAYS = 14
 _LEVELS, _FEWEST_LEVELS = 0.02, 3  # a share and a count of the dates
 
 
-def as_text(panel: Parts) -> str:
-    lines = [f"  {name:<11} {value}" for name, value in _facts(panel)]
+def as_text(panel: Parts, grid: Grid) -> str:
+    lines = [f"  {name:<11} {value}" for name, value in _facts(panel, grid)]
     return "\n".join([_title(panel), *lines])
 
 
-def as_html(panel: Parts) -> str:
+def as_html(panel: Parts, grid: Grid) -> str:
     rows = "".join(
         f'<tr><th>{name}</th><td style="text-align:left">{escape(value)}</td></tr>'
-        for name, value in _facts(panel)
+        for name, value in _facts(panel, grid)
     )
     frame = pd.DataFrame(panel.prices, panel.dates, panel.contracts)
     prices = frame.to_html(max_rows=6, max_cols=12, na_rep="", escape=True)
@@ -37,7 +38,7 @@ def _count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def _facts(panel: Parts) -> list[tuple[str, str]]:
+def _facts(panel: Parts, grid: Grid) -> list[tuple[str, str]]:
     prices, labels = panel.prices, list(panel.contracts)
     quoted = ~np.isnan(prices)
     shown = labels if len(labels) <= 8 else [*labels[:3], "...", labels[-1]]
@@ -62,7 +63,7 @@ def _facts(panel: Parts) -> list[tuple[str, str]]:
     if panel.covariates:
         facts.append(("covariates", ", ".join(panel.covariates)))
     facts += [("read", note) for note in panel.notes]
-    return facts + [("odd", oddity) for oddity in (*panel.doubts, *_oddities(panel))]
+    return facts + [("odd", oddity) for oddity in (*panel.doubts, *_oddities(panel, grid))]
 
 
 def _rule(panel: Parts) -> str:
@@ -73,7 +74,7 @@ def _rule(panel: Parts) -> str:
     return "weekdays / 261" if clock.is_dated(panel.dates) else "differences of time, in years"
 
 
-def _oddities(panel: Parts) -> list[str]:
+def _oddities(panel: Parts, grid: Grid) -> list[str]:
     prices, dates = panel.prices, panel.dates
     quoted = ~np.isnan(prices)
     found = []
@@ -95,13 +96,8 @@ def _oddities(panel: Parts) -> list[str]:
     cells(leaps & ~levels, "price", "over 5 times or under a fifth of the date before")
     cells(out_of_order(panel.schedule.maturities) & quoted, "quote", "out of maturity order")
 
-    repeats = (prices[1:] == prices[:-1]) | ~quoted[1:]
-    stale = np.flatnonzero(repeats.all(axis=1) & (quoted[1:].sum(axis=1) > 1)) + 1
-    if len(stale):
-        found.append(
-            f"{_count(len(stale), 'stale date')} (every price repeats the date before), "
-            f"first {date_label(dates[stale[0]])}"
-        )
+    if stale := name_stale(grid):
+        found.append(f"{stale}: see drop_stale()")
     gaps = np.diff(clock.to_ticks(dates))
     if len(gaps) > 2 and gaps.max() > 10 * np.median(gaps):
         row = gaps.argmax()

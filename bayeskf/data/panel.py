@@ -17,6 +17,7 @@ from bayeskf.data.grid import Grid, date_label
 from bayeskf.data.limits import MAX_DATES
 from bayeskf.data.parts import Parts
 from bayeskf.data.readers import frames
+from bayeskf.data.stale import find_stale
 from bayeskf.exceptions import DataError
 
 if TYPE_CHECKING:
@@ -121,6 +122,16 @@ class Panel:
             return None
         return pd.DataFrame(self._parts.covariates, self.dates, copy=True)
 
+    @property
+    def stale(self) -> pd.DataFrame:
+        """Whether each quote is stale, date by contract.
+
+        A quote is stale if it repeats its contract's last price while its neighbours move by much
+        more than a tick, or if the whole curve repeats in a market too lively for that to be
+        chance. The first quote of such a run is not stale.
+        """
+        return self._frame(find_stale(self.grid))
+
     def sel(
         self, *, start: Any = None, end: Any = None, contracts: int | Iterable[str] | None = None
     ) -> "Panel":
@@ -145,6 +156,11 @@ class Panel:
             for values in (self._parts.prices, self._parts.spot)
         )
         return Panel(replace(self._parts, prices=prices, spot=spot))
+
+    def drop_stale(self) -> "Panel":
+        """Return the panel with every `stale` quote missing. Its dates and contracts stay."""
+        prices = np.where(find_stale(self.grid), np.nan, self._parts.prices)
+        return Panel(replace(self._parts, prices=prices))
 
     def with_spot(self, spot: "pd.Series | Panel") -> "Panel":
         """Return the panel with observed spot prices, matched to its own dates.
@@ -250,10 +266,10 @@ class Panel:
         return Panel, (self._parts,)
 
     def __repr__(self) -> str:
-        return description.as_text(self._parts)
+        return description.as_text(self._parts, self.grid)
 
     def _repr_html_(self) -> str:
-        return description.as_html(self._parts)
+        return description.as_html(self._parts, self.grid)
 
     def _frame(self, cells: np.ndarray) -> pd.DataFrame:
         return pd.DataFrame(cells, index=self.dates, columns=self.contracts, copy=False)

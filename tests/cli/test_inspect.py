@@ -8,6 +8,7 @@ import sys
 
 import pytest
 
+import bayeskf as bk
 from bayeskf.cli import main
 from tests.data.samples import CASES
 
@@ -81,3 +82,14 @@ def test_inspect_imports_no_model():
         [sys.executable, "-c", code, CASES / "04_per_contract"], capture_output=True
     )
     assert (done.returncode, done.stderr) == (0, b"")
+
+
+def test_stale_quotes_are_named_and_dropped_on_request(run):
+    panel = bk.example_panel(dates=100, contracts=4)
+    prices = panel.prices
+    prices.iloc[-3:] = prices.iloc[-4].to_numpy()
+    panel.with_prices(prices).to_long().to_csv("stopped.csv", index=False)
+    assert "3 stale dates" in run("inspect stopped.csv").out
+    out = run("inspect stopped.csv --drop-stale").out
+    assert "stale" not in out
+    assert "with 3 blank dates" in out

@@ -258,13 +258,11 @@ def test_repr_does_not_advise_dropping_negative_yields():
 
 def test_repr_says_what_looks_odd():
     prices = wide()
-    prices.iloc[1] = prices.iloc[0]
     prices.iloc[2, 0], prices.iloc[3, 1], prices.iloc[4, 2] = -3.0, np.nan, 99999.0
     text = repr(Panel.from_wide(prices, wide("maturity")))
     assert "2024-01-11 to 2024-01-24" in text
     assert "1 of 15 cells" in text
     assert "1 price <= 0, first CL01 on 2024-01-22" in text
-    assert "1 stale date" in text
     assert "over 5 times" in text
     assert "odd" not in repr(example_panel())
 

@@ -35,6 +35,15 @@ def test_every_file_reads_whole(real_data, name):
     assert Panel.from_long(panel.to_long()) == panel
 
 
+@pytest.mark.parametrize("name", SHAPES)
+def test_few_real_quotes_are_stale(real_data, name):
+    stale = load(real_data / name).stale
+    if name == "eia_wti.csv":  # it repeats its prices on eleven holidays
+        assert stale.all(axis=1).sum() == 11
+        stale = stale[~stale.all(axis=1)]
+    assert stale.sum().sum() < 0.002 * SHAPES[name][2]
+
+
 @pytest.mark.parametrize(
     "name", ["wti.csv.gz", "natural_gas.csv.gz", "heating_oil.csv.gz", "eia_wti.csv"]
 )
