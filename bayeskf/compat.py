@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from pytensor.compile.mode import get_mode
+from pytensor.tensor.basic import Join
 
 
 def _major(package: str) -> int:
@@ -19,6 +20,8 @@ def _major(package: str) -> int:
 
 
 PULLBACK = "pullback" if _major("pytensor") >= 3 else "L_op"
+# Which inputs of a Join are its arrays: the older has the axis before them.
+JOINED = slice(0 if "axis" in Join.__props__ else 1, None)
 NEW_ARVIZ = _major("arviz") >= 1
 # In PyTensor 2 this rewrite of sparse products looks for BLAS, and warns if it finds none.
 NUMBA = get_mode("NUMBA").excluding("local_usmm")

@@ -41,8 +41,8 @@ class Model:
         priors = {name: prior_or_value(name, x) for name, x in given.items()}
         object.__setattr__(self, "priors", Frozen(priors))
         for name, parameter in self.engine.parameter_set().by_name.items():
-            if name in given:  # a value's labels must be read before it is kept as plain numbers
-                priors[name] = prior_or_value(name, parameter.aligned(given[name]))
+            if name in priors and not parameter.needs_panel:  # others keep their labels till then
+                priors[name] = prior_or_value(name, parameter.aligned(priors[name]))
         object.__setattr__(self, "priors", Frozen(priors))
         self.engine.parameter_set().check_given()
         fixed = {name: np.array(x) for name, x in priors.items() if not isinstance(x, Prior)}

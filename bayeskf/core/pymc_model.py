@@ -17,6 +17,7 @@ from bayeskf.core.graphs.functions import GRAPH_LOCK, INTERPRETED, Tensor, requi
 from bayeskf.core.parameters.domains import Increasing
 from bayeskf.core.parameters.ordered import ordered_distribution
 from bayeskf.core.parameters.parameter import Parameter, Params
+from bayeskf.core.parameters.priors import log_density
 from bayeskf.core.parameters.transforms import Coordinates
 from bayeskf.core.statement import Prepared
 from bayeskf.data import Panel
@@ -58,6 +59,8 @@ def add_priors(engine: Engine, panel: Panel) -> dict[str, Tensor]:
         )
         if isinstance(x.domain, Increasing):
             options = {"default_transform": pm.distributions.transforms.Ordered(positive=True)}
+        elif dist.owner and type(dist.owner.op).__name__ == "LogitNormal":  # PyMC gives it none
+            options = {"default_transform": pm.distributions.transforms.logodds}
         p[x.name] = model.register_rv(
             dist, x.base_name, dims=tuple(x.base_labels) or None, **options
         )
@@ -89,7 +92,7 @@ def log_prior(engine: Engine, panel: Panel, values: Values) -> Values:
         earlier, densities = {name: p[name] for name in parameters.fixed}, []
         for x in parameters.free:  # a rule must see no later parameter, as in `add_priors`
             law = _law(x, parameters.priors[x.name], earlier, inputs["level"])
-            densities.append(pm.logp(law, p[x.base_name]))
+            densities.append(log_density(law, p[x.base_name], x.name in parameters.users_priors))
             earlier[x.name] = p[x.name]
         return densities
 

@@ -17,6 +17,7 @@ from bayeskf.core.graphs.functions import (
     Tensor,
     as_float,
     require_double_precision,
+    stabilised,
     symbols,
 )
 from bayeskf.core.graphs.likelihood import Likelihood
@@ -104,7 +105,7 @@ class Statement:
     def parameter_set(self, panel: Panel | None = None) -> ParameterSet:
         """Return the parameters on a panel, or as far as they are known without one."""
         listed = self.parameters(()) if panel is None else self.parameters_on(require_panel(panel))
-        return ParameterSet(type(self.model).__name__, listed, self.given_priors)
+        return ParameterSet(type(self.model).__name__, listed, self.given_priors, self.built_in)
 
     def values(self, panel: Panel, params: Params) -> Values:
         """Return a user's parameters, checked, as a single draw."""
@@ -130,6 +131,11 @@ class Statement:
                 _GRAPHS.popitem(last=False)
             return _GRAPHS[key]
 
+    def finished_graph(self, outputs: Sequence[Tensor]) -> list[Tensor]:
+        """Return outputs in double precision, and stabilised if a user wrote them."""
+        outputs = [as_float(x) for x in outputs]
+        return outputs if self.built_in else stabilised(outputs)
+
     def function(
         self,
         statement: Callable,
@@ -145,11 +151,12 @@ class Statement:
 
         def build() -> tuple:
             p, shared = {k: pt.tensor(k, shape=shape) for k, shape in shapes}, symbols(inputs)
-            return [as_float(x) for x in statement(p, shared)], list(p.values()), shared
+            return self.finished_graph(statement(p, shared)), list(p.values()), shared
 
         name = statement.__qualname__, key, shapes, *inputs
         outputs, varying, shared = self.graph(name, build)
-        function = DrawFunction(outputs, varying, {shared[k]: x for k, x in inputs.items()})
+        given = {shared[k]: x for k, x in inputs.items()}
+        function = DrawFunction(outputs, varying, given, self.built_in)
         return lambda draws: function([draws[name] for name, _ in shapes])
 
     def table_function(self, values: Values, prepared: Prepared) -> Callable[[Values], Any]:

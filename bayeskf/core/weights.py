@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeskf.core.parameters.priors import Frozen, frozen_numbers
+from bayeskf.core.parameters.labelled import frozen_numbers
+from bayeskf.core.parameters.priors import Frozen
 from bayeskf.exceptions import DataError, ModelError, suggest
 
 

@@ -11,8 +11,8 @@ import xarray as xr
 from bayeskf.core.engine import Engine
 from bayeskf.core.graphs.functions import Tensor
 from bayeskf.core.model import Model
+from bayeskf.core.parameters.labelled import frozen_numbers
 from bayeskf.core.parameters.parameter import Parameter, Params
-from bayeskf.core.parameters.priors import frozen_numbers
 from bayeskf.curve.covariates import Covariates
 from bayeskf.curve.field.engine import FieldEngine
 from bayeskf.curve.field.errors import ErrorField

@@ -1,15 +1,18 @@
 """The log density of a model on a panel, with its gradient, for NUTS, the MAP and the MLE.
 
 The graph from the coordinates to the kernel's tables is recorded as a tape, which needs no
-compiling. A graph that a tape cannot hold, or an op with no kernel, is compiled by PyTensor.
+compiling. A graph that a tape cannot hold, a user's graph whose tape disagrees with PyTensor, or an
+op with no kernel, is compiled by PyTensor.
 """
 
+import contextlib
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
+from pymc.exceptions import TruncationError
 from pymc.logprob.utils import ParameterValueError
 from pytensor.graph import graph_replace, rewrite_graph
 
@@ -23,20 +26,23 @@ from bayeskf.core.graphs.functions import (
     symbols,
 )
 from bayeskf.core.graphs.likelihood import compile_graph
-from bayeskf.core.graphs.tracing import NotRecordableError
+from bayeskf.core.graphs.verification import tape_agrees
 from bayeskf.core.model import Model
 from bayeskf.core.parameters.transforms import Coordinates
-from bayeskf.core.pymc_model import check_user_model
+from bayeskf.core.pymc_model import check_user_model, prior_draws
 from bayeskf.core.statement import Prepared
 from bayeskf.data import Panel
 from bayeskf.exceptions import DataError, ModelError
 from bayeskf.inference.transport import Transport
 from bayeskf.jit.callback import NativeDensity
 from bayeskf.jit.compiler import announce
+from bayeskf.jit.recorder import NotRecordableError
 
 Density = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 _FEWEST_DATES = 5
+# A user's tape is tried at draws from the prior, and at points this many units from the origin.
+_PRIOR_DRAWS, _SPREADS = 4, (0.3, 1.0, 2.0, 4.0)
 
 
 class _Graph(NamedTuple):
@@ -70,11 +76,11 @@ class Objective:
             self.engine.parameter_set(panel),
         )
         self._check_estimable()
-        key = method, tuple(panel.contracts), self.parameters.scales, *self.prepared.inputs
+        self._key = method, tuple(panel.contracts), self.parameters.scales, *self.prepared.inputs
         check_user_model(self.engine, panel, self.prepared)
-        self._graph = self.engine.graph(key, self._build)
+        self._graph = self.engine.graph(self._key, self._build)
         self.space, self.level = self._graph.space, self.prepared.inputs["level"]
-        self._input = self.space.z
+        self._input, self._untransported = self.space.z, self._graph
         if transport:
             self._input, self._graph = self._transported(transport)
         self._given = self.space.given(self.level, widths)
@@ -96,11 +102,10 @@ class Objective:
         self.engine.check_estimable(self.panel, self.parameters.priors)
 
     def _build(self) -> _Graph:
-        # For the MLE, a user's prior must not even bound the search.
-        unbounded = self.method == "mle"
-        space = Coordinates(self.parameters.with_default_priors() if unbounded else self.parameters)
+        mle = self.method == "mle"
+        space = Coordinates(self.parameters.for_maximum_likelihood() if mle else self.parameters)
         inputs = symbols(self.prepared.inputs) | {"level": space.level}
-        tables = [as_float(x) for x in self.engine.tables(space.params, inputs)]
+        tables = self.engine.finished_graph(self.engine.tables(space.params, inputs))
         counted = {
             "mle": [],
             "map": [space.log_prior],
@@ -136,10 +141,26 @@ class Objective:
         op, graph = self.engine.likelihood(), self._graph
         try:
             tape, shapes = record([graph.log_prior, *graph.tables], [self._input], self._given)
+            if not self.engine.graph((self._key, "verdict"), self._tape_is_sound):
+                return None
         except NotRecordableError:
             return None
         op.check(tables := op.Tables(*map(np.empty, shapes[1:])), self.prepared.data)
         return (kernel, tape, tables) if (kernel := op.kernel()) else None
+
+    def _tape_is_sound(self) -> bool:
+        """Compare with PyTensor whatever a user wrote: their class's tables, and their priors."""
+        graph, space, rng = self._untransported, self.space, np.random.default_rng(0)
+        outputs = [] if self.engine.built_in else list(graph.tables)
+        if self.method != "mle" and self.parameters.users_priors:
+            outputs.append(graph.log_prior)
+        if not outputs:
+            return True
+        points = space.origin + np.c_[list(_SPREADS)] * rng.normal(size=(len(_SPREADS), space.size))
+        with contextlib.suppress(NotImplementedError, TruncationError):  # it cannot be drawn from
+            drawn = prior_draws(self.engine, self.panel, _PRIOR_DRAWS, rng)
+            points = np.vstack([points, space.points(drawn, self.level)])
+        return tape_agrees(outputs, space.z, self._given, points[np.isfinite(points).all(axis=1)])
 
     def native(self, centre: np.ndarray, scale: np.ndarray) -> NativeDensity | None:
         """Return the density of u, where z = centre + scale u, as a C function if it can be one."""
@@ -212,6 +233,6 @@ class Objective:
         usual = {name: x[0] for name, x in self.values(self.space.origin[None]).items()}
         values = self.engine.values(self.panel, {**usual, **params})
         z = self.space.point({name: x[0] for name, x in values.items()}, self.level)
-        for name in self.space.owners[np.isnan(z)][:1]:
-            raise ModelError(f"The starting value of {str(name)!r} is outside its prior's support.")
+        if outside := self.space.owners[np.isnan(z)].tolist():
+            raise ModelError(f"The starting value of {outside[0]!r} is outside its prior.")
         return np.where(np.isinf(z), np.sign(z) * 20, z)

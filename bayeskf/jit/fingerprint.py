@@ -6,14 +6,17 @@ always describes what would be compiled.
 
 import hashlib
 from collections.abc import Iterator
+from enum import Enum
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
+import numpy as np
 from numba import types
 
 # Operators and overloads are registered with Numba here, so no kernel refers to them by name.
 _EXTENSIONS = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+_PLAIN = int | float | complex | str | bytes | range | slice | Enum | np.generic | np.dtype | None
 
 
 def digest(content: str | bytes) -> str:
@@ -44,7 +47,11 @@ def _describe(value: Any, seen: set[int]) -> Iterator[str]:
             yield from _describe(item, seen)
     elif isinstance(value, frozenset):
         yield repr(sorted(map(repr, value)))
-    elif isinstance(value, int | float | str | bytes | None):
+    elif isinstance(value, dict):
+        yield from _describe(list(value.items()), seen)
+    elif isinstance(value, np.ndarray):
+        yield repr((value.dtype, value.shape, digest(value.tobytes())))
+    elif isinstance(value, _PLAIN):
         yield repr(value)
     elif isinstance(value, types.Type):
         yield spelled(value)

@@ -6,11 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from bayeskf.jit import tape as operations
-from bayeskf.jit.tape import ADD, MASK, MULTIPLY, SUM, Tape
+from bayeskf.jit.tape import ADD, EQUAL, MASK, MULTIPLY, RECIPROCAL, SUM, Tape
 
 # Results are numbered from here until the tape is finished, and then they follow the constants.
 _RESULTS = 2**40
+
+
+class NotRecordableError(Exception):
+    """The graph has something that a tape cannot hold. It needs PyTensor's own back ends."""
 
 
 class Recorded:
@@ -48,7 +51,7 @@ class Recorded:
         return self * (np.float64(1) / other)
 
     def __rtruediv__(self, other: Any) -> "Recorded":
-        return self.recorder.apply(operations.RECIPROCAL, self) * other
+        return self.recorder.apply(RECIPROCAL, self) * other
 
     __radd__, __rmul__ = __add__, __mul__
 
@@ -70,8 +73,9 @@ class Recorder:
         if isinstance(x, Recorded):
             return x.registers
         x = np.asarray(x, float)
-        values = x.reshape(-1)
-        values = values[:1] if np.all(values == values[:1]) else values
+        values = x.flatten()
+        bits = values.view(np.int64)  # which tell 0 from -0
+        values = values[:1] if np.all(bits == bits[:1]) else values
         if (key := values.tobytes()) not in self._known:
             self._known[key] = self._constants
             self._constants += len(values)
@@ -85,20 +89,21 @@ class Recorder:
         return self._emit(operation, registers, registers.reshape(-1)[:1])
 
     def combine(self, operation: int, x: Any, y: Any) -> Recorded:
-        """Return the sum or the product, or x masked by y, with NumPy's broadcasting."""
+        """Return a function of each pair of entries, with NumPy's broadcasting."""
         a, b = np.broadcast_arrays(self.registers_of(x), self.registers_of(y))
-        neutral = 0 if operation == ADD else 1
-        if isinstance(x, Recorded) and not isinstance(y, Recorded) and np.all(y == neutral):
-            return Recorded(self, a)
-        if operation != MASK and _repeats(a):
-            a, b = b, a
+        if operation in (ADD, MULTIPLY):
+            neutral = 0 if operation == ADD else 1
+            if isinstance(x, Recorded) and not isinstance(y, Recorded) and np.all(y == neutral):
+                return Recorded(self, a)
+            if _repeats(a):
+                a, b = b, a
         return self._emit(operation, a, b)
 
     def select(self, condition: Any, x: Any, y: Any) -> Recorded:
         """Return x where the condition is not zero, and y elsewhere."""
         if not isinstance(condition, Recorded):
             return Recorded(self, np.where(condition, self.registers_of(x), self.registers_of(y)))
-        otherwise = self.apply(operations.IS_ZERO, condition)
+        otherwise = self.combine(EQUAL, condition, 0.0)
         return self.combine(MASK, x, condition) + self.combine(MASK, y, otherwise)
 
     def total(self, x: Recorded) -> Recorded:
@@ -143,6 +148,10 @@ class Recorder:
         for line in range(len(table) - 1, -1, -1):
             if needed[line]:
                 read = self._read_by(line)
+                earlier = (read >= _RESULTS) & (read < starts[line])
+                # The interpreter checks no bounds.
+                if not np.all(earlier | ((read >= 0) & (read < self._constants))):
+                    raise NotRecordableError("an instruction reads a register that is not written")
                 needed[writer[read[read >= _RESULTS] - _RESULTS]] = True
         lengths = table[:, 1] * needed
         shifts = (self._constants + np.cumsum(lengths) - lengths - starts)[writer]

@@ -12,15 +12,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeskf.jit.arrays import empty
+from bayeskf.jit.arrays import empty, zeros
 from bayeskf.jit.compiler import helper, inlined
 from bayeskf.jit.matrices import Array
 
 # SUM adds groups of b registers, which are listed in the tape's summands from a on. MASK gives the
 # first operand where the second is not zero, and zero elsewhere.
 SUM, ADD, MULTIPLY, MASK = range(4)
-EXP, LOG, EXPM1, LOG1P, SQRT, RECIPROCAL, SIN, COS, TANH, ARCTAN, ABS = range(4, 15)
-SOFTPLUS, SIGMOID, LOG_GAMMA, ERF, ERFC, ERFCX, IS_POSITIVE, IS_NONNEGATIVE, IS_ZERO = range(15, 24)
+POWER, MAXIMUM, LESS, LESS_OR_EQUAL, EQUAL = range(4, 9)
+EXP, LOG, EXPM1, LOG1P, SQRT, RECIPROCAL, SIN, COS, TANH, ARCTAN, ABS, SIGN = range(9, 21)
+SOFTPLUS, SIGMOID, LOG_GAMMA, ERF, ERFC, ERFCX, LOG1MEXP = range(21, 28)
 _ERF_SLOPE = 2 / math.sqrt(math.pi)
 
 
@@ -42,7 +43,9 @@ def register_count(tape: Tape) -> int:
 @helper
 def _digamma(x: float) -> float:
     total = 0.0
-    while -1e3 < x < 12.0:
+    if x < 0.0:  # the reflection formula
+        total, x = -math.pi / math.tan(math.pi * x), 1.0 - x
+    while x < 12.0:
         total, x = total - 1.0 / x, x + 1.0
     w = 1.0 / (x * x)
     series = w * (1 / 12 - w * (1 / 120 - w * (1 / 252 - w * (1 / 240 - w / 132))))
@@ -57,7 +60,7 @@ def _function(operation: int, x: float) -> tuple[float, float]:
         return y, y
     if operation == EXPM1:
         y = math.expm1(x)
-        return y, y + 1.0
+        return y, y + 1.0 if x > -10.0 else math.exp(x)
     if operation == RECIPROCAL:
         return 1.0 / x, -1.0 / (x * x)
     if operation == LOG:
@@ -77,6 +80,8 @@ def _function(operation: int, x: float) -> tuple[float, float]:
         return math.atan(x), 1.0 / (1.0 + x * x)
     if operation == ABS:
         return abs(x), 1.0 * (x > 0.0) - 1.0 * (x < 0.0)
+    if operation == SIGN:
+        return 1.0 if x > 0.0 else -1.0 if x < 0.0 else x, 0.0
     if operation <= SIGMOID:
         small = math.exp(-abs(x))
         share = (1.0 if x > 0.0 else small) / (1.0 + small)
@@ -94,9 +99,20 @@ def _function(operation: int, x: float) -> tuple[float, float]:
         tail = 0.5 * _ERF_SLOPE / x * (1 - w * (1 - 3 * w * (1 - 5 * w * (1 - 7 * w))))
         y = tail if x > 25.0 else math.exp(x * x) * math.erfc(x)
         return y, 2.0 * x * y - _ERF_SLOPE
-    if operation == IS_POSITIVE:
-        return 1.0 * (x > 0.0), 0.0
-    return 1.0 * (x >= 0.0 if operation == IS_NONNEGATIVE else x == 0.0), 0.0
+    y = math.log(-math.expm1(x)) if x > -10.0 else math.log1p(-math.exp(x))
+    return y, -1.0 / math.expm1(-x)
+
+
+@helper
+def _function_of_two(operation: int, x: float, y: float) -> tuple[float, float, float]:
+    """Return a function of two numbers, and its slope in each."""
+    if operation == POWER:
+        power = x**y
+        return power, y * x ** (y - 1.0) if y else 0.0, power * math.log(x) if x else 0.0
+    if operation == MAXIMUM:
+        return (x, 1.0, 0.0) if x >= y or math.isnan(x) else (y, 0.0, 1.0)
+    holds = x < y if operation == LESS else x <= y if operation == LESS_OR_EQUAL else x == y
+    return 1.0 * holds, 0.0, 0.0
 
 
 @inlined
@@ -119,9 +135,12 @@ def forward(tape: Tape, inputs: Array, r: Array, slopes: Array) -> None:
                 for j in range(b):
                     total += r[np.uintp(tape.summands[a + k * b + j])]
                 r[out + k] = total
-        elif operation > MASK:
+        elif operation >= EXP:
             for k in range(n):
                 r[out + k], slopes[out + k] = _function(operation, r[a + k])
+        elif operation >= POWER:
+            for k in range(n):
+                r[out + k] = _function_of_two(operation, r[a + k], r[b + k if step else b])[0]
         elif step:
             for k in range(n):
                 r[out + k] = _combined(operation, r[a + k], r[b + k])
@@ -151,9 +170,15 @@ def reverse(tape: Tape, r: Array, slopes: Array, d: Array) -> None:
             for k in range(n):
                 for j in range(b):
                     d[np.uintp(tape.summands[a + k * b + j])] += d[out + k]
-        elif operation > MASK:
+        elif operation >= EXP:
             for k in range(n):
                 d[a + k] += _chained(d[out + k], slopes[out + k])
+        elif operation >= POWER:
+            for k in range(n if operation < LESS else np.uintp(0)):
+                other = b + k if step else b
+                _, first, second = _function_of_two(operation, r[a + k], r[other])
+                d[a + k] += _chained(d[out + k], first)
+                d[other] += _chained(d[out + k], second)
         elif step:
             for k in range(n):
                 d[a + k] += _chained(d[out + k], _slope(operation, r[b + k]))
@@ -172,6 +197,20 @@ def reverse(tape: Tape, r: Array, slopes: Array, d: Array) -> None:
 @inlined
 def _slope(operation: int, other: float) -> float:
     return 1.0 if operation == ADD else other if operation == MULTIPLY else 1.0 * (other != 0.0)
+
+
+def value_and_gradient(
+    tape: Tape, inputs: Array, weights: Array, outputs: Array, gradient: Array
+) -> None:
+    """Write the outputs, and the gradient of their weighted sum."""
+    count = register_count(tape)
+    r, slopes, d, first = empty(count), empty(count), zeros(count), count - len(outputs)
+    forward(tape, inputs, r, slopes)
+    for k in range(len(outputs)):
+        outputs[k], d[first + k] = r[first + k], weights[k]
+    reverse(tape, r, slopes, d)
+    for k in range(len(gradient)):
+        gradient[k] = d[k]
 
 
 def over_draws(tape: Tape, inputs: Array, outputs: Array) -> None:

@@ -6,8 +6,11 @@ from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
+import numpy as np
+
 from bayeskf import spread, surface
 from bayeskf.core.model import Model
+from bayeskf.core.parameters.labelled import Labelled, frozen_numbers
 from bayeskf.core.parameters.priors import Prior
 from bayeskf.core.registry import MODELS, PARTS
 from bayeskf.curve import catalog
@@ -23,6 +26,8 @@ def to_spec(value: Any) -> Any:
     """Return a model, or any part of one, as dicts, lists, text and numbers."""
     if isinstance(value, Prior):
         return {"distribution": value.distribution, **to_spec(value.arguments)}
+    if isinstance(value, Labelled):
+        return to_spec(vars(value))
     kinds = [k for parts in PARTS.values() for k, part in parts.items() if isinstance(value, part)]
     if isinstance(value, Model) or kinds:
         options = {x.name: getattr(value, x.name) for x in fields(value)}
@@ -90,9 +95,20 @@ def _option(key: str, value: Any, custom: Any, where: str) -> Any:
 def _prior(value: Any, where: str) -> Any:
     if not isinstance(value, Mapping):
         return value
+    if set(value) == {"labels", "values"}:
+        return _labelled(value, where)
     if "distribution" not in value:
         raise ModelError(f"The key '{where}distribution' is missing; found {', '.join(value)}.")
-    return Prior(**value)
+    tables = {k: _labelled(x, f"{where}{k}.") for k, x in value.items() if isinstance(x, Mapping)}
+    return Prior(**{**value, **tables})
+
+
+def _labelled(table: Mapping, where: str) -> Labelled:
+    _check_keys(table, ["labels", "values"], where)
+    values, labels = frozen_numbers(table.get("values"), f"{where}values"), table.get("labels", ())
+    if [len(x) if isinstance(x, list) else -1 for x in labels] != list(np.shape(values)):
+        raise ModelError(f"'{where}labels' must hold a list of labels for each axis of the values.")
+    return Labelled(tuple(map(tuple, labels)), values)
 
 
 def _table(value: Any, where: str) -> Mapping:

@@ -11,12 +11,12 @@ from hypothesis import strategies as st
 
 import bayeskf as bk
 from bayeskf.core.graphs.functions import INTERPRETED, DrawFunction, record
-from bayeskf.core.graphs.tracing import NotRecordableError
 from bayeskf.inference.objective import Objective
 from bayeskf.jit import compiler
-from bayeskf.jit.arrays import empty, zeros
-from bayeskf.jit.tape import forward, register_count, reverse
+from bayeskf.jit.recorder import NotRecordableError, Recorded, Recorder
+from bayeskf.jit.tape import value_and_gradient
 from tests.cases import ragged_panel
+from tests.core.random_graphs import OPS, disagreements
 
 X = pt.tensor("x", shape=(4,))
 M = X.reshape((2, 2))
@@ -41,20 +41,9 @@ GRAPHS = {
 }
 
 
-def _pullback(tape, inputs, weights, gradient):
-    count = register_count(tape)
-    r, slopes, d = empty(count), empty(count), zeros(count)
-    for k in range(len(weights)):
-        d[count - len(weights) + k] = weights[k]
-    forward(tape, inputs, r, slopes)
-    reverse(tape, r, slopes, d)
-    for k in range(len(gradient)):
-        gradient[k] = d[k]
-
-
 def slope(graph, x, weights):
-    gradient = np.empty(4)
-    compiler.run(_pullback, record([graph], [X], {})[0], x, weights.ravel(), gradient)
+    gradient, tape = np.empty(4), record([graph], [X], {})[0]
+    compiler.run(value_and_gradient, tape, x, weights.ravel(), np.empty(weights.size), gradient)
     return gradient
 
 
@@ -98,6 +87,23 @@ def test_random_programs(steps):
     )
     complex_step = [(weights @ program(np, x + 1e-30j * h)).imag / 1e-30 for h in np.eye(4)]
     np.testing.assert_allclose(slope(graph, x, weights), complex_step, 1e-9, 1e-12)
+
+
+@pytest.mark.parametrize("turn", [0, pytest.param(1, marks=pytest.mark.slow)])
+def test_random_graphs_of_every_op_and_dtype(turn):
+    seeds = range(len(OPS), 5 * len(OPS)) if turn else range(len(OPS))
+    wrong, tried = disagreements(seeds)
+    assert not wrong
+    assert len(tried) > 0.8 * len(seeds)
+    if turn:
+        assert set().union(*tried) >= set(OPS) - {"inc twice"}  # which no tape holds
+
+
+@pytest.mark.parametrize("register", [-1, 4, 2**40 + 99])
+def test_a_register_that_nothing_wrote_is_refused(register):
+    recorder = Recorder(4)
+    with pytest.raises(NotRecordableError, match="not written"):
+        recorder.finish([recorder.inputs * Recorded(recorder, register)])
 
 
 def test_a_branch_that_is_not_taken_cannot_spoil_the_gradient():

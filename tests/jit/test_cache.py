@@ -5,11 +5,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from bayeskf.core.graphs import likelihood
 from bayeskf.curve.linear.likelihood import LinearLikelihood
 from bayeskf.jit.compiler import Kernel
+from bayeskf.jit.fingerprint import fingerprint
 
 HELPERS = """
 from bayeskf.jit.compiler import inlined
@@ -115,3 +117,12 @@ def test_pytensors_key_follows_the_kernels_code(monkeypatch):
         LinearLikelihood, "kernel", lambda _: Kernel(kernel.run, 0, kernel.symbol + "2")
     )
     assert likelihood._in_numba(op, None)[1] != key
+
+
+@pytest.mark.parametrize(
+    "values",
+    [(np.arange(3.0), np.arange(1.0, 4)), (np.float32(1), np.float32(2)), ({"a": 1}, {"a": 2})],
+    ids=["array", "NumPy number", "dict"],
+)
+def test_a_name_changes_with_any_constant(values):
+    assert len({fingerprint(lambda x=x: x) for x in values}) == 2

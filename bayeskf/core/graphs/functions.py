@@ -10,12 +10,12 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.mode import Mode
-from pytensor.graph import vectorize_graph
+from pytensor.graph import FunctionGraph, rewrite_graph, vectorize_graph
 
-from bayeskf.core.graphs.tracing import NotRecordableError, trace
+from bayeskf.core.graphs.tracing import trace
 from bayeskf.exceptions import ModelError
 from bayeskf.jit import compiler
-from bayeskf.jit.recorder import Recorder
+from bayeskf.jit.recorder import NotRecordableError, Recorder
 from bayeskf.jit.tape import Tape, over_draws
 
 Tensor = Any
@@ -48,6 +48,23 @@ def as_float(value: Any) -> Tensor:
     return tensor.astype("float64")
 
 
+def stabilised(outputs: Sequence[Tensor]) -> list[Tensor]:
+    """Return a user's graph as PyMC would run it, with log(1 + exp(x)) as a softplus and so on."""
+    with GRAPH_LOCK:
+        graph = FunctionGraph(outputs=list(outputs), copy_inputs=False, copy_orphans=False)
+        rewrites = "local_remove_check_parameter", "canonicalize", "stabilize"
+        return list(rewrite_graph(graph, include=rewrites).outputs)
+
+
+def agree(ours: np.ndarray, theirs: np.ndarray) -> bool:
+    """Return whether two arrays differ by no more than rounding, and are undefined together."""
+    defined = np.isfinite(theirs)
+    floor = 1e-9 * np.abs(theirs[defined]).max(initial=1e-3)
+    return np.array_equal(np.isfinite(ours), defined) and np.allclose(
+        ours[defined], theirs[defined], rtol=1e-6, atol=floor
+    )
+
+
 def evaluate(outputs: Sequence[Tensor], given: Mapping[Tensor, Any]) -> list[np.ndarray]:
     """Return the outputs at these values of their inputs."""
     with GRAPH_LOCK:
@@ -76,17 +93,33 @@ def record(
 
 
 class DrawFunction:
-    """Outputs as a function of draws of some inputs, the other inputs being given."""
+    """Outputs as a function of draws of some inputs, the other inputs being given.
+
+    Many draws run on a tape. Unless the graph is ``trusted``, PyTensor checks a few of them.
+    """
 
     def __init__(
-        self, outputs: Sequence[Tensor], varying: Sequence[Tensor], given: Mapping[Tensor, Any]
+        self,
+        outputs: Sequence[Tensor],
+        varying: Sequence[Tensor],
+        given: Mapping[Tensor, Any],
+        trusted: bool = True,
     ) -> None:
+        self._trusted = trusted
         self._outputs, self._varying, self._given = list(outputs), list(varying), given
 
     def __call__(self, draws: Sequence[np.ndarray]) -> list[np.ndarray]:
         """Return the outputs with a leading axis of draws, which each of the inputs has."""
-        if len(draws[0]) > 1:
-            return self._over_many(draws)
+        if (count := len(draws[0])) == 1:
+            return self._at_one(draws)
+        results = self._over_many(draws)
+        for row in () if self._trusted else {0, count - 1}:
+            expected = self._at_one([x[row : row + 1] for x in draws])
+            if not all(agree(x[row], y[0]) for x, y in zip(results, expected, strict=True)):
+                return self._vectorised()(draws)
+        return results
+
+    def _at_one(self, draws: Sequence[np.ndarray]) -> list[np.ndarray]:
         one = {x: array[0] for x, array in zip(self._varying, draws, strict=True)}
         return [x[None] for x in evaluate(self._outputs, {**self._given, **one})]
 

@@ -13,15 +13,15 @@ import numpy as np
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph import Apply, Constant, Variable
 
+from bayeskf.compat import JOINED
 from bayeskf.jit import tape
-from bayeskf.jit.recorder import Recorded, Recorder
+from bayeskf.jit.recorder import NotRecordableError, Recorded, Recorder
+
+# What a node of the graph holds: numbers that are known, or registers.
+Operand = np.ndarray | Recorded
 
 
-class NotRecordableError(Exception):
-    """The graph has an op that a tape cannot hold. It needs PyTensor's own back ends."""
-
-
-def trace(outputs: Sequence[Variable], given: Mapping[Variable, Any]) -> list[Any]:
+def trace(outputs: Sequence[Variable], given: Mapping[Variable, Operand]) -> list[Operand]:
     """Return the outputs, given an array or a `Recorded` one for each input."""
     values, stack = dict(given), list(outputs)
     with np.errstate(all="ignore"):  # an impossible parameter gives NaN, which the kernels report
@@ -83,6 +83,8 @@ def _performed(node: Apply, inputs: list) -> list:
         )
         node.op.make_thunk(node, cells, {x: [False] for x in cells}, [], "py")()
     else:
+        # Unprepared, NumPy would take the logarithm of a small integer in half precision.
+        node.op.prepare_node(node, None, None, "py")
         node.op.perform(node, inputs, storage)
     return [cell[0] for cell in storage]
 
@@ -94,19 +96,20 @@ _REARRANGING = {
     **dict.fromkeys(["DimShuffle", "Reshape", "Alloc", "Repeat", "ExtractDiag", "Split"], _FIRST),
     **dict.fromkeys(["SpecifyShape", "ViewOp", "DeepCopyOp", "Assert", "CheckAndRaise"], _FIRST),
     **dict.fromkeys(["IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"], _TWO),
-    **dict.fromkeys(["Join", "MakeVector"], _ALL),
+    "MakeVector": _ALL,
+    "Join": JOINED,
 }
 
 
 def _rearranged(recorder: Recorder, node: Apply, inputs: list, which: slice) -> list[Recorded]:
     """Run the op on the registers' numbers, and so find where it puts each entry."""
-    moved = [x for x in range(len(inputs))[which] if node.inputs[x].dtype == node.outputs[0].dtype]
-    if type(node.op).__name__ == "MakeVector":
-        return [Recorded(recorder, [recorder.registers_of(x) for x in inputs])]
-    if any(isinstance(x, Recorded) for k, x in enumerate(inputs) if k not in moved) or (
-        which != _FIRST and node.outputs[0].dtype != "float64"
-    ):
+    moved = range(len(inputs))[which]
+    if any(isinstance(x, Recorded) for k, x in enumerate(inputs) if k not in moved):
         raise NotRecordableError(f"{node.op} with indices that depend on parameters")
+    if type(node.op).__name__ == "MakeVector" and _is_exact(node):
+        return [Recorded(recorder, [recorder.registers_of(x) for x in inputs])]
+    if which != _FIRST and node.outputs[0].dtype != "float64":  # it would round the numbers
+        raise NotRecordableError(f"{node.op} of {node.outputs[0].dtype}")
     numbers = [
         recorder.registers_of(x).astype(float) if k in moved else x for k, x in enumerate(inputs)
     ]
@@ -121,15 +124,20 @@ def _rearranged(recorder: Recorder, node: Apply, inputs: list, which: slice) -> 
     return [recorder.select(hits, Recorded(recorder, added), 0.0) + inputs[0]]
 
 
-def _power(r: Recorder, x: Any, y: Any) -> Any:
+def _power(r: Recorder, x: Operand, y: Operand) -> Operand:
     if not isinstance(y, Recorded) and np.size(y) == 1 and (n := np.ravel(y)[0]) in range(-8, 9):
         product = functools.reduce(operator.mul, [x] * int(abs(n))) if n else np.ones(x.shape)
         return product if n >= 0 else 1 / product
-    return r.apply(tape.EXP, r.apply(tape.LOG, x) * y)
+    return r.combine(tape.POWER, x, y)
 
 
 def _is(operation: int) -> Callable:
     return lambda r, x: r.apply(operation, x)
+
+
+def _clip(r: Recorder, x: Operand, lower: Operand, upper: Operand) -> Recorded:
+    capped = r.select(r.combine(tape.LESS, upper, x), upper, x)
+    return r.select(r.combine(tape.LESS, x, lower), lower, capped)
 
 
 _FUNCTIONS: dict[str, Callable] = {
@@ -142,30 +150,35 @@ _FUNCTIONS: dict[str, Callable] = {
     "Pow": _power,
     "Identity": lambda _, x: x,
     "Switch": Recorder.select,
-    "GT": lambda r, x, y: r.apply(tape.IS_POSITIVE, x - y),
-    "LT": lambda r, x, y: r.apply(tape.IS_POSITIVE, y - x),
-    "GE": lambda r, x, y: r.apply(tape.IS_NONNEGATIVE, x - y),
-    "LE": lambda r, x, y: r.apply(tape.IS_NONNEGATIVE, y - x),
-    "EQ": lambda r, x, y: r.apply(tape.IS_ZERO, x - y),
-    "NEQ": lambda r, x, y: 1 - r.apply(tape.IS_ZERO, x - y),
-    "Maximum": lambda r, x, y: r.select(r.apply(tape.IS_POSITIVE, y - x), y, x),
-    "Minimum": lambda r, x, y: r.select(r.apply(tape.IS_POSITIVE, x - y), y, x),
-    "Clip": lambda r, x, a, b: _FUNCTIONS["Minimum"](r, _FUNCTIONS["Maximum"](r, x, a), b),
-    "Sign": lambda r, x: r.apply(tape.IS_POSITIVE, x) - r.apply(tape.IS_POSITIVE, -x),
-    "IsNan": lambda r, x: 1 - r.apply(tape.IS_NONNEGATIVE, r.apply(tape.ABS, x)),
-    "IsInf": lambda r, x: r.apply(tape.IS_ZERO, 1 / x),
-    "Log1mexp": lambda r, x: r.apply(tape.LOG, -r.apply(tape.EXPM1, x)),
+    "GT": lambda r, x, y: r.combine(tape.LESS, y, x),
+    "LT": lambda r, x, y: r.combine(tape.LESS, x, y),
+    "GE": lambda r, x, y: r.combine(tape.LESS_OR_EQUAL, y, x),
+    "LE": lambda r, x, y: r.combine(tape.LESS_OR_EQUAL, x, y),
+    "EQ": lambda r, x, y: r.combine(tape.EQUAL, x, y),
+    "NEQ": lambda r, x, y: 1 - r.combine(tape.EQUAL, x, y),
+    "Maximum": lambda r, x, y: r.combine(tape.MAXIMUM, x, y),
+    "Minimum": lambda r, x, y: -r.combine(tape.MAXIMUM, -x, -y),
+    "Clip": _clip,
+    "IsNan": lambda r, x: 1 - r.combine(tape.EQUAL, x, x),
+    "IsInf": lambda r, x: r.combine(tape.EQUAL, r.apply(tape.ABS, x), np.inf),
     **{name: _is(getattr(tape, name.upper())) for name in ("Exp", "Log", "Expm1", "Log1p", "Sqrt")},
     **{name: _is(getattr(tape, name.upper())) for name in ("Sin", "Cos", "Tanh", "ArcTan", "Abs")},
     **{name: _is(getattr(tape, name.upper())) for name in ("Reciprocal", "Softplus", "Sigmoid")},
-    **{name: _is(getattr(tape, name.upper())) for name in ("Erf", "Erfc", "Erfcx")},
+    **{name: _is(getattr(tape, name.upper())) for name in ("Erf", "Erfc", "Erfcx", "Log1mexp")},
+    "Sign": _is(tape.SIGN),
     "GammaLn": _is(tape.LOG_GAMMA),
 }
 _LOGIC: dict[str, Callable] = {
     "AND": _FUNCTIONS["Mul"],
-    "OR": lambda r, *x: r.apply(tape.IS_POSITIVE, _FUNCTIONS["Add"](r, *x)),
-    "Invert": _is(tape.IS_ZERO),
+    "OR": lambda r, *x: r.combine(tape.LESS, 0.0, _FUNCTIONS["Add"](r, *x)),
+    "Invert": lambda r, x: 1 - x,
 }
+_CHOOSING = ("Switch", "Maximum", "Minimum", "Clip", "Identity")
+
+
+def _is_exact(node: Apply) -> bool:
+    """Return whether the output's type holds every value of the inputs'."""
+    return all(np.can_cast(x.dtype, node.outputs[0].dtype) for x in node.inputs)
 
 
 def _scalar_function(node: Apply) -> Callable:
@@ -175,14 +188,17 @@ def _scalar_function(node: Apply) -> Callable:
         return _LOGIC[name]
     if name not in _FUNCTIONS or (logical and name in ("Add", "Sub")):
         raise NotRecordableError(name)
+    # Registers are doubles, which neither round nor overflow as a narrower type would.
+    if node.outputs[0].dtype not in ("float64", "int64", "bool") and name not in _CHOOSING:
+        raise NotRecordableError(f"{name} in {node.outputs[0].dtype}")
     return _FUNCTIONS[name]
 
 
-def _elementwise(recorder: Recorder, node: Apply, inputs: list) -> Any:
+def _elementwise(recorder: Recorder, node: Apply, inputs: list) -> Operand:
     name, shape = type(node.op.scalar_op).__name__, np.broadcast_shapes(*(x.shape for x in inputs))
     if name == "Second":
         result = inputs[1]
-    elif name == "Cast" and (node.outputs[0].dtype == "float64" or node.inputs[0].dtype == "bool"):
+    elif name == "Cast" and _is_exact(node):
         result = inputs[0]
     else:
         operands = [x if isinstance(x, Recorded) else np.asarray(x, float) for x in inputs]
@@ -230,7 +246,7 @@ def _solution(op: Any, A: Recorded, b: Recorded) -> Recorded:
         for i in range(j + 1, n):
             upper, lower = rows[j], rows[i]
             sizes = [r.apply(tape.ABS, row[..., :1]) for row in (lower, upper)]
-            swap = r.apply(tape.IS_POSITIVE, sizes[0] - sizes[1])
+            swap = r.combine(tape.LESS, sizes[1], sizes[0])
             rows[j], rows[i] = r.select(swap, lower, upper), r.select(swap, upper, lower)
         pivot = rows[j][..., 1:] / rows[j][..., :1]
         rows = [pivot if i == j else x[..., 1:] - x[..., :1] * pivot for i, x in enumerate(rows)]

@@ -6,15 +6,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-import xarray as xr
 from pytensor.graph import Variable
 
 from bayeskf.core.graphs.functions import Tensor
 from bayeskf.core.parameters.domains import REAL, Correlation, Interval
-from bayeskf.core.parameters.priors import LKJ, STABLE, Prior, frozen_numbers, prior_or_value
+from bayeskf.core.parameters.labelled import BY_PANEL, Labelled, frozen_numbers, frozen_value
+from bayeskf.core.parameters.priors import LKJ, STABLE, Prior, prior_or_value
 from bayeskf.core.parameters.stable import Stable
 from bayeskf.exceptions import ModelError
 
@@ -33,7 +32,7 @@ class Parameter:
     prior : Prior or float
         The default prior, or a number to fix the parameter unless the user gives it a prior.
     domain : Interval
-        The values it can take. Its default prior should cover them all.
+        The values it can take. They bound the MLE, which no prior does.
     scale : float
         A typical size. Searches begin this far above a lower bound, and step by it otherwise.
     labels : dict
@@ -49,6 +48,7 @@ class Parameter:
     centre: Rule | None = None  # where the search begins if there is no bound
     limits: Rule | None = None  # tighter (lower, upper), set by other parameters
     whole_matrix: bool = False  # whether a vector is refused, which could be a row or a column
+    mirrored: bool = False  # whether its negative is the same model, so its prior may keep one sign
 
     def __post_init__(self) -> None:
         if isinstance(self.prior, type | Variable):  # PyMC's own distributions
@@ -89,33 +89,34 @@ class Parameter:
             raise ModelError(f"Parameter {self.name!r} {fault}; got {' '.join(shown.split())}.")
         return array
 
+    @property
+    def needs_panel(self) -> bool:
+        """Whether a panel settles its shape and its labels."""
+        return bool(BY_PANEL & set(self.labels))
+
     def aligned(self, value: Any) -> Any:
-        """Return a labelled value in the order of this parameter's labels, if it has just those."""
-        if isinstance(value, xr.DataArray) and value.ndim in (1, 2):
-            value = value.to_pandas()
-        own = [list(labels) for labels in self.labels.values()]
+        """Return a value or a prior, with whatever is labelled in this parameter's order."""
+        if isinstance(value, Prior):
+            arguments = value.arguments.items()
+            labelled = {k: self.aligned(x) for k, x in arguments if isinstance(x, Labelled)}
+            return Prior(value.distribution, **{**value.arguments, **labelled})
+        if not isinstance(value := frozen_value(value, f"Parameter {self.name!r}"), Labelled):
+            return value
+        array, axes = value.in_order(self.name, self.labels)
+        if len(self.labels) == 2 and axes in ([0], [1]) and not isinstance(self.domain, Stable):
+            return np.expand_dims(array, 1 - axes[0])
+        return array
 
-        def axis_of(index: pd.Index, *axes: int) -> int | None:
-            named = not pd.api.types.is_numeric_dtype(index) and index.is_unique
-            return next((k for k in axes if named and set(index) == set(own[k])), None)
-
-        k = axis_of(value.index, *range(len(own))) if isinstance(value, pd.Series) else None
-        if k is not None:
-            ordered = value[own[k]].to_numpy()
-            return np.expand_dims(ordered, 1 - k) if self.whole_matrix else ordered
-        if isinstance(value, pd.DataFrame) and len(own) == 2:
-            value = value.T if axis_of(value.index, 0, 1) == 1 else value
-            for axis in (axis for axis in (0, 1) if axis_of(value.axes[axis], axis) is not None):
-                value = value.reindex(own[axis], axis=axis)
-        return value
+    def is_narrowed_by(self, prior: Prior) -> bool:
+        """Return whether a prior rules out some of the values that this can take."""
+        if self.mirrored or prior.distribution in (LKJ, STABLE):
+            return False
+        least, most = prior.support()
+        return bool(np.any(least > self.domain.lower) or np.any(most < self.domain.upper))
 
     def checked(self, value: Any) -> np.ndarray:
         """Return a value as an array of this parameter's shape."""
-        if isinstance(value, pd.Series) and "contract" in self.labels:
-            contracts = list(self.labels["contract"])
-            if not pd.api.types.is_integer_dtype(value.index):
-                value = value.reindex(contracts)  # by label, never by position
-        array = np.array(frozen_numbers(self.aligned(value), f"Parameter {self.name!r}"))
+        array = np.array(self.aligned(value))
         if array.ndim == 1 and self.shape[1:] == (1,):
             array = array[:, None]  # one AR(1) coefficient a contract
         lags = self.labels.get("lag", ())
@@ -169,6 +170,7 @@ class Parameter:
             mean, sd = self.domain.normal_moments(self.shape[0], **prior.arguments)
             prior = Prior("Normal", mu=mean, sigma=sd)
         else:
+            prior = self.aligned(prior)
             least, most = prior.support()
             truncated = bool(np.any(least < lower) or np.any(most > upper))
             truncated |= any(limit is not None for limit in limits)
@@ -178,6 +180,8 @@ class Parameter:
             lower = limits[0] if lower is None else pt.maximum(lower, limits[0])
         if limits[1] is not None:
             upper = limits[1] if upper is None else pt.minimum(upper, limits[1])
+        if prior.distribution in ("Flat", "HalfFlat") and lower is not None and upper is not None:
+            prior, truncated = Prior("Uniform", lower=lower, upper=upper), False
         try:
             for argument in prior.arguments.values():
                 if isinstance(argument, tuple):

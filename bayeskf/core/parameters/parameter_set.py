@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 from pytensor.graph import Variable
 
+from bayeskf.core.parameters.domains import REAL
+from bayeskf.core.parameters.labelled import Labelled
 from bayeskf.core.parameters.parameter import Parameter, Params
 from bayeskf.core.parameters.priors import Prior
 from bayeskf.exceptions import ModelError, suggest
@@ -24,9 +26,9 @@ class ParameterSet:
     """
 
     def __init__(
-        self, owner: str, parameters: Sequence[Parameter], given: Mapping[str, Any]
+        self, owner: str, parameters: Sequence[Parameter], given: Mapping[str, Any], built_in: bool
     ) -> None:
-        self._owner, self._given = owner, given
+        self._owner, self._given, self._built_in = owner, given, built_in
         self.by_name = {x.name: x for x in parameters}
         if len(self.by_name) < len(parameters):
             names = [x.name for x in parameters]
@@ -44,6 +46,11 @@ class ParameterSet:
     def free(self) -> list[Parameter]:
         """The parameters that have priors."""
         return [self.by_name[name] for name in self.priors]
+
+    @property
+    def users_priors(self) -> set[str]:
+        """The free parameters whose priors a user may have written."""
+        return {name for name in self.priors if name in self._given or not self._built_in}
 
     @property
     def scales(self) -> tuple[bytes, ...]:
@@ -67,10 +74,12 @@ class ParameterSet:
             parameter = self.by_name[name]
             if isinstance(prior, Prior):
                 parameter.check_prior(prior)
+            elif isinstance(prior, Labelled) and len(prior.labels) > 1:
+                continue  # a matrix is not in its range until it is in order
             elif "contract" in parameter.labels and "lag" in parameter.labels:
                 lags = len(parameter.labels["lag"])
                 parameter.in_range(np.reshape(prior, (-1, 1)) if lags == 1 else prior)
-            elif {"contract", "spread"} & set(parameter.labels):  # the panel settles its shape
+            elif parameter.needs_panel:
                 parameter.in_range(prior)
             else:
                 parameter.checked(prior)
@@ -98,7 +107,18 @@ class ParameterSet:
         """Return the same free and fixed parameters, with no prior of the user's."""
         given = dict[str, Any](self.fixed)
         given |= {x.name: _flat for x in self.free if isinstance(x.prior, float | int)}
-        return ParameterSet(self._owner, list(self.by_name.values()), given)
+        return ParameterSet(self._owner, list(self.by_name.values()), given, self._built_in)
+
+    def for_maximum_likelihood(self) -> "ParameterSet":
+        """Return the same parameters with priors that bound no search, not even default ones."""
+        usual = self.with_default_priors()
+        given = dict(usual._given)
+        for x in () if self._built_in else usual.free:
+            if isinstance(x.prior, Prior) and x.is_narrowed_by(x.prior):
+                # With no range stated, a prior on positive numbers is all that marks a scale.
+                positive = x.domain == REAL and np.all(x.prior.support()[0] >= 0)
+                given[x.name] = Prior("HalfFlat") if positive else _flat
+        return ParameterSet(self._owner, list(self.by_name.values()), given, self._built_in)
 
 
 def _flat(p: Params, level: Any) -> Prior:

@@ -10,23 +10,13 @@ import pymc as pm
 import pytensor
 from pymc.distributions.distribution import support_point
 from pymc.distributions.transforms import _default_transform
-from pytensor.graph import Variable
+from pytensor.graph import Variable, graph_replace
 
-from bayeskf.core.graphs.functions import GRAPH_LOCK, INTERPRETED, Tensor
+from bayeskf.core.graphs.functions import GRAPH_LOCK, INTERPRETED, Tensor, stabilised
+from bayeskf.core.parameters.labelled import frozen_value
 from bayeskf.exceptions import ModelError, suggest
 
 LKJ, STABLE = "LKJCorr", "StableMatrix"
-
-
-def frozen_numbers(value: Any, what: str) -> Any:
-    """Return a number as a float and an array as nested tuples, which hash and compare."""
-    try:
-        array = np.asarray(value)
-    except ValueError:
-        array = np.array(None)
-    if array.dtype.kind not in "iuf":
-        raise ModelError(f"{what} must be a number or an array of numbers, not {value!r}.")
-    return float(array) if array.ndim == 0 else tuple(frozen_numbers(x, what) for x in array)
 
 
 class Frozen(Mapping[str, Any]):
@@ -55,7 +45,8 @@ class Frozen(Mapping[str, Any]):
 class Prior:
     """A continuous PyMC distribution, by name, with its arguments.
 
-    It is truncated to the parameter's range, and applies to each entry of a vector. A correlation
+    It is truncated to the parameter's range, and applies to each entry of a vector. An argument
+    that is a Series is read by its labels. A correlation
     matrix takes ``Prior("LKJCorr", eta=...)``. A prior on ``error_ar`` is on its partial
     autocorrelations. A matrix of mean reversion takes
     ``Prior("StableMatrix", mu=..., sigma=..., coupling=...)``: as ``coupling`` falls to zero, the
@@ -79,7 +70,7 @@ class Prior:
             )
         for name, value in arguments.items():
             if not isinstance(value, Variable):  # a default may depend on other parameters
-                arguments[name] = frozen_numbers(value, f"Argument {name!r} of a prior")
+                arguments[name] = frozen_value(value, f"Argument {name!r} of a prior")
         object.__setattr__(self, "distribution", distribution)
         object.__setattr__(self, "arguments", Frozen(arguments))
 
@@ -97,6 +88,8 @@ class Prior:
 
     def support(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the bounds outside which the density is zero."""
+        if self.distribution == "LogitNormal":  # PyMC gives it no transform
+            return np.array(0.0), np.array(1.0)
         dist = self.dist()
         transform = _default_transform(dist.owner.op, dist)
         named = {"log": (0, np.inf), "logodds": (0, 1), "circular": (-np.pi, np.pi)}
@@ -148,9 +141,15 @@ def prior_or_value(name: str, given: Any) -> Any:
             f"be saved. Name the distribution and its arguments: bk.Prior({example!r}, ...). To "
             "use PyMC variables of your own, call model.observe() inside a pm.Model."
         )
-    return (
-        given if isinstance(given, Prior) else frozen_numbers(given, f"A fixed value of {name!r}")
-    )
+    return given if isinstance(given, Prior) else frozen_value(given, f"A fixed value of {name!r}")
+
+
+def log_density(dist: Tensor, value: Tensor, users: bool) -> Tensor:
+    """Return ``pm.logp``. That of a user's prior is stabilised, to hold far in its tails."""
+    if not users:
+        return pm.logp(dist, value)
+    (density,) = stabilised([pm.logp(dist, stand_in := value.type())])
+    return graph_replace(density, {stand_in: value}, strict=False)
 
 
 def _evaluate(x: Tensor) -> np.ndarray:

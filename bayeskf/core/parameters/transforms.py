@@ -11,7 +11,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import clone_get_equiv
 
@@ -20,7 +19,7 @@ from bayeskf.core.graphs.functions import GRAPH_LOCK, DrawFunction, Tensor
 from bayeskf.core.parameters.domains import Increasing
 from bayeskf.core.parameters.parameter import Parameter, apply
 from bayeskf.core.parameters.parameter_set import ParameterSet
-from bayeskf.core.parameters.priors import Prior
+from bayeskf.core.parameters.priors import Prior, log_density
 
 _FOLDABLE = ("halfnormal", "halfstudentt", "halfcauchy")
 
@@ -81,6 +80,7 @@ class Coordinates:
 
     def __init__(self, parameters: ParameterSet) -> None:
         self.free, self.fixed_values = parameters.free, parameters.fixed
+        self._users_priors = parameters.users_priors
         self.size = sum(x.size for x in self.free)
         self.z, self.level = pt.tensor("z", shape=(self.size,)), pt.dscalar("level")
         self.softplus_widths = pt.tensor("softplus_widths", shape=(self.size,))
@@ -113,7 +113,7 @@ class Coordinates:
         else:
             base, slope = transform.forward(z)
             inverse = transform.inverse(base)
-        self.log_prior += pm.logp(dist, base).sum()
+        self.log_prior += log_density(dist, base, parameter.name in self._users_priors).sum()
         self.log_jacobian += slope.sum()
         self.params[parameter.name] = parameter.domain.from_base(base, parameter.shape)
         bounds = (lower is not None) + (upper is not None)

@@ -63,7 +63,8 @@ class Errors:
         if self.correlation == "factor":
             # Only the square of a shared loading matters, so its search keeps to one sign.
             prior = Prior("Uniform", lower=-1 if self.per_contract else 0, upper=1)
-            parameters.append(Parameter("error_loading", prior, Interval(-1, 1, True), labels=each))
+            domain = Interval(-1, 1, closed=True)
+            parameters.append(Parameter("error_loading", prior, domain, labels=each, mirrored=True))
         if self.correlation == "full":
             labels = {"contract": contracts, "other_contract": contracts}
             parameters.append(
