@@ -171,7 +171,7 @@ def reverse(tape: Tape, r: Array, slopes: Array, d: Array) -> None:
                 for j in range(b):
                     d[np.uintp(tape.summands[a + k * b + j])] += d[out + k]
         elif operation >= EXP:
-            for k in range(n):
+            for k in range(n if operation != SIGN else np.uintp(0)):
                 d[a + k] += _chained(d[out + k], slopes[out + k])
         elif operation >= POWER:
             for k in range(n if operation < LESS else np.uintp(0)):

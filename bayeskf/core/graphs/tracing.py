@@ -69,7 +69,7 @@ def _outputs(node: Apply, inputs: list) -> list:
         return _rearranged(recorder, node, inputs, _REARRANGING[name])
     if hasattr(node.op, "scalar_op") and hasattr(node.op, "axis"):
         return [_reduced(recorder, node, inputs[0])]
-    if name in _LINEAR_ALGEBRA:
+    if name in _LINEAR_ALGEBRA and node.outputs[0].dtype == "float64":
         operands = [Recorded(recorder, recorder.registers_of(x)) for x in inputs]
         return [_LINEAR_ALGEBRA[name](getattr(node.op, "core_op", node.op), *operands)]
     raise NotRecordableError(str(node.op))

@@ -46,7 +46,7 @@ def tape_agrees(
             if not all(map(agree, np.split(values, ends[:-1]), map(np.ravel, expected))):
                 return False
             counted = np.isfinite(expected_slope) & np.isfinite(values).all()
-            for k in np.flatnonzero(counted):
+            for k in np.flatnonzero(counted).tolist():
                 if not agree(gradient[k : k + 1], expected_slope[k : k + 1]):
                     slope, doubt = _difference(lambda x: theirs(x)[-2], point, k)
                     if not abs(gradient[k] - slope) <= doubt:
