@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayeskf.data.calendars import clock
 from bayeskf.data.grid import Grid, date_label
 from bayeskf.data.readers.records import spells_dates
 from bayeskf.data.readers.series import Dated, read_series
@@ -14,8 +15,10 @@ from bayeskf.data.refusal import Refusal
 from bayeskf.exceptions import DataError, FitWarning, listing
 
 HELD = "last"
-# A series with fewer values may be a dummy that lists only its changes, and so cannot go stale.
-_REGULAR, _STALE_GAPS = 5, 3
+# A series with fewer values may be a dummy that lists only its changes, and so has no rhythm.
+_REGULAR = 5
+# A value is overdue after this many usual gaps, but holidays may close a market for some days.
+_OVERDUE_GAPS, _HOLIDAYS = 3, 11
 
 
 def joined(dates: pd.Index, source: Any, names: Any, **options: Any) -> dict[str, np.ndarray]:
@@ -35,12 +38,13 @@ def joined(dates: pd.Index, source: Any, names: Any, **options: Any) -> dict[str
                 f"The covariate {name!r} starts late: on {date_label(first)}, after the panel's "
                 f"first date, {date_label(dates[0])}. Give an earlier value{remedy}."
             )
-        regular = len(series.values) >= _REGULAR
-        if regular and series.time_to(dates) > _STALE_GAPS * series.gaps.max():
+        overdue = series.ages(dates) > _longest_wait(series)
+        if overdue.any():
+            last = dates[overdue][-1]
             message = (
-                f"The covariate {name!r} ends on {date_label(series.dates[-1])}, and that value is "
-                f"carried on to the panel's last date, {date_label(dates[-1])}. Give later values, "
-                "or end the panel earlier."
+                f"The covariate {name!r} {_hole_at(series, last)}, and its last value is carried "
+                f"on to {date_label(last)}. Give the missing values, or leave those dates out of "
+                "the panel. If it did not change, repeat its value."
             )
             warnings.warn(message, FitWarning, stacklevel=3)
     return columns
@@ -72,20 +76,51 @@ def future_values(
     if by_step:
         return {name: _stepwise(name, given[name], len(dates)) for name in needed}
     for name, count in needed.items():
-        _require_reach(name, given[name], dates[:count])
+        _require_reach(name, given[name], past.dates[-1:], dates[:count])
     return {name: _continuing(name, given[name], past, dates) for name in needed}
 
 
-def _require_reach(name: str, series: Dated, dates: pd.Index) -> None:
-    """Raise if the series' next value would be due by the last of these dates."""
-    gaps, usual = series.gaps, 0.0
-    if len(gaps):  # months differ in length, but a long hole does not count
-        usual = gaps[gaps <= 1.2 * np.quantile(gaps, 0.5, method="lower")].max()
-    if series.time_to(dates) > max(usual - 1e-9, 1e-9):
+def _usual_gap(series: Dated) -> float:
+    """Return the ticks between most values. Months differ in length, but a hole does not count."""
+    gaps = series.gaps
+    if not len(gaps):
+        return 0.0
+    return gaps[gaps <= 1.2 * np.quantile(gaps, 0.5, method="lower")].max()
+
+
+def _longest_wait(series: Dated) -> float:
+    """Return the ticks for which one value may stand before the next counts as missing."""
+    if len(series.values) < _REGULAR:
+        return np.inf
+    gaps, usual = series.gaps, _usual_gap(series)
+    rhythmic = (abs(gaps - usual) <= 0.2 * usual).mean() >= 2 / 3
+    if not rhythmic or len(np.unique(series.values)) == 2:  # it may list only its changes
+        return _OVERDUE_GAPS * gaps.max()
+    holidays = _HOLIDAYS * clock.ticks_a_year(series.dates) / clock.DAYS_A_YEAR
+    return min(_OVERDUE_GAPS * gaps.max(), max(_OVERDUE_GAPS * usual, holidays))
+
+
+def _hole_at(series: Dated, date: object) -> str:
+    """Say which values lie on either side of a date, as the predicate of a sentence."""
+    before, after = series.dates[series.dates <= date], series.dates[series.dates > date]
+    if not len(after):
+        return f"ends on {date_label(before[-1])}"
+    return f"has no value between {date_label(before[-1])} and {date_label(after[0])}"
+
+
+def _require_reach(name: str, series: Dated, today: pd.Index, dates: pd.Index) -> None:
+    """Raise if a value is due on one of these dates, and the series has ended or has a hole."""
+    usual, wait = _usual_gap(series), _longest_wait(series)
+    if series.dates[0] > today[0]:  # until it starts, the panel's last value stands
+        series = Dated(today.append(series.dates), np.r_[np.nan, series.values])
+    in_hole = Dated(series.dates, np.r_[series.gaps, np.inf]).last_known(dates) >= wait + 1e-9
+    missing = in_hole & (series.ages(dates) > max(usual - 1e-9, 1e-9))
+    if missing.any():
+        last = dates[missing][-1]
         raise DataError(
-            f"The covariate {name!r} ends on {date_label(series.dates[-1])}, but the forecast "
-            f"needs it until {date_label(dates[-1])}. Give a value for that date, or pass "
-            f"covariates={HELD!r} to hold every covariate at its last value."
+            f"The covariate {name!r} {_hole_at(series, last)}, but the forecast needs it until "
+            f"{date_label(last)}. Give a value for that date, or pass covariates={HELD!r} to hold "
+            "every covariate at its last value."
         )
 
 

@@ -205,7 +205,7 @@ class Panel:
         Warns
         -----
         FitWarning
-            If a regular series ends long before the panel does.
+            If a regular series has a long hole, or ends long before the panel does.
         """
         options = {"sheet": sheet, "dayfirst": dayfirst, "decimal": decimal, "encoding": encoding}
         added = covariates.joined(self._parts.dates, frame, names, **options)

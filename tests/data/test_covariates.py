@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import bayeskf as bk
 from bayeskf.data import panel_from_dataset, panel_to_dataset
+from bayeskf.data.covariates import future_values
 
 PANEL = bk.example_panel(dates=40, contracts=2)
 FRIDAYS = pd.date_range("2022-12-30", periods=9, freq="7D")
@@ -136,3 +137,53 @@ def test_the_stored_format_with_covariates_opens():
     stored = xr.load_dataset(Path(__file__).parent / "stored/panel-3.nc", engine="h5netcdf")
     assert stored.attrs["panel_format"] == 3
     assert panel_from_dataset(stored).covariates.equals(JOINED.rows(0, 8).covariates)
+
+
+YEAR = bk.example_panel(dates=260, contracts=1)
+
+
+def regular(frequency):
+    dates = pd.date_range("2022-06", "2025-06", freq=frequency)
+    return pd.Series(np.sin(np.arange(len(dates))), dates, name="z")
+
+
+def next_month(series):
+    past = YEAR.with_covariates(regular("B")).grid
+    return future_values(past, YEAR.ahead(20).dates[-20:], {"z": 20}, series)["z"]
+
+
+@pytest.mark.parametrize("frequency", ["B", "W-WED", "ME"])
+def test_a_long_hole_in_the_past_is_reported(frequency):
+    series = regular(frequency)
+    series["2023-03":"2023-07"] = np.nan
+    for source in series, series.dropna():
+        with pytest.warns(bk.FitWarning, match=r"no value between 2023-02-2. and 2023-08"):
+            YEAR.with_covariates(source)
+
+
+@pytest.mark.parametrize("frequency", ["B", "W-WED", "MS"])
+def test_a_long_hole_in_the_future_is_refused(frequency):
+    series = regular(frequency)
+    for source in series.drop(series["2024-01":"2024-04"].index), series["2024-06":]:
+        if frequency != "MS" or source.index[0].year < 2024:  # else no month has passed yet
+            with pytest.raises(bk.DataError, match=r"no value between 2023-12-.. and 2024-0"):
+                next_month(source)
+
+
+@pytest.mark.filterwarnings("error", "ignore:On 2023-12-29 the covariate")
+@pytest.mark.parametrize(
+    "series",
+    [
+        *map(regular, ["D", "B", "W-WED", "SME", "ME", "QE"]),
+        regular("B").drop(pd.bdate_range("2023-01-23", "2023-01-30")),
+        regular("W-WED").drop(pd.to_datetime(["2023-07-05", "2024-01-03"])),
+        regular("W-WED").iloc[[0, 1, 2, 3, 4, 5, 150]].gt(0),
+        regular("B").iloc[[0, 30, 45, 160, 170, 600]],
+    ],
+)
+def test_holidays_slow_series_and_steps_are_no_holes(series):
+    known = series.astype(float)
+    np.testing.assert_array_equal(
+        YEAR.with_covariates(series).covariates["z"], known.asof(YEAR.dates)
+    )
+    assert np.isfinite(next_month(series)).all()

@@ -30,9 +30,11 @@ class Dated(NamedTuple):
         rows = np.searchsorted(clock.to_ticks(self.dates), clock.to_ticks(dates) + _ROUNDING)
         return np.r_[np.nan, self.values][rows]
 
-    def time_to(self, dates: pd.Index) -> float:
-        """Return the ticks from its last value to the last of these dates."""
-        return float(clock.to_ticks(dates)[-1] - clock.to_ticks(self.dates)[-1])
+    def ages(self, dates: pd.Index) -> np.ndarray:
+        """Return the ticks from the last known value to each date."""
+        return clock.to_ticks(dates) - Dated(self.dates, clock.to_ticks(self.dates)).last_known(
+            dates
+        )
 
     @property
     def gaps(self) -> np.ndarray:
