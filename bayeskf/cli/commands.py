@@ -80,6 +80,13 @@ def forecast(arguments: Namespace) -> None:
     if "spread_price" in drawn:
         series.append(drawn["spread_price"].rename(spread="contract"))
     table = pd.concat([_summarised(x, arguments.level) for x in series])
+    if not saved.model.engine.price_has_mean:
+        say(
+            "Note: under Student shocks a price has no mean and no sd. Use the median and interval."
+        )
+        table = table.drop(columns=["mean", "sd"])
+    elif blank := table["sd"].isna().sum():
+        say(f"Note: the draws of {blank} rows have too heavy a tail for an sd, or even a mean.")
     if arguments.plot:
         figure = bk.plot.forecast(saved, arguments.steps, covariates=future)
         write_figure(figure, arguments.plot)
@@ -173,10 +180,15 @@ def models(arguments: Namespace) -> None:
 
 
 def _summarised(draws: "xr.DataArray", level: float) -> "pd.DataFrame":
+    from bayeskf.inference.tails import mean_and_sd
+
     over = "chain", "draw"
     ends = draws.quantile([(1 - level) / 2, 0.5, (1 + level) / 2], over, skipna=False)
-    summary = draws.mean(over).to_dataset(name="mean").assign(sd=draws.std(over))
-    for k, name in enumerate(("lower", "median", "upper")):
-        summary[name] = ends.isel(quantile=k, drop=True)
+    summary = ends.assign_coords(quantile=["lower", "median", "upper"]).to_dataset("quantile")
+    pooled = draws.transpose(*over, ...).to_numpy().reshape(-1, summary["median"].size)
+    for name, x in zip(("mean", "sd"), mean_and_sd(pooled, ddof=0), strict=True):
+        summary[name] = summary["median"].copy(data=x.reshape(summary["median"].shape))
     table = summary.to_dataframe(["date", "contract"]).reset_index()
-    return table.reindex(columns=["date", "contract", "maturity", *summary.data_vars])
+    return table.reindex(
+        columns=["date", "contract", "maturity", "mean", "sd", "lower", "median", "upper"]
+    )

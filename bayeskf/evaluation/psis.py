@@ -4,14 +4,10 @@ ArviZ smooths one point at a time, which takes minutes over the quotes of a long
 same estimator with the points on an array's first axis.
 """
 
-import math
-
 import numpy as np
-from scipy.special import softmax
 
 from bayeskf.compat import pareto_tail
-
-_FEWEST_IN_TAIL = 5
+from bayeskf.inference.tails import FEWEST_IN_TAIL, generalised_pareto
 
 
 def psis_loo(densities: np.ndarray, efficiency: float) -> tuple[np.ndarray, float, np.ndarray]:
@@ -25,8 +21,8 @@ def psis_loo(densities: np.ndarray, efficiency: float) -> tuple[np.ndarray, floa
     ratios = np.partition(np.exp(lowest[:, None] - densities), draws - tail - 1, axis=1)
     cutoff, largest = ratios[:, [draws - tail - 1]], np.sort(ratios[:, draws - tail :], axis=1)
     with np.errstate(all="ignore"):
-        k, scale = _generalised_pareto(largest - cutoff)
-        k[~np.isfinite(k) | (tail < _FEWEST_IN_TAIL)] = np.inf
+        k, scale = generalised_pareto(largest - cutoff)
+        k[~np.isfinite(k) | (tail < FEWEST_IN_TAIL)] = np.inf
         survival = np.log1p(-(np.arange(tail) + 0.5) / tail)
         quantiles = cutoff + (scale / k)[:, None] * np.expm1(-k[:, None] * survival)
         smoothed = np.where(np.isfinite(quantiles), np.minimum(quantiles, 1), largest)
@@ -38,16 +34,3 @@ def psis_loo(densities: np.ndarray, efficiency: float) -> tuple[np.ndarray, floa
     highest = densities.max(axis=1)
     in_sample = highest + np.log(np.exp(densities - highest[:, None]).mean(axis=1))
     return elpd, float(np.sum(in_sample - elpd)), k
-
-
-def _generalised_pareto(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the shape and scale of each row of sorted excesses (Zhang and Stephens, 2009)."""
-    n = x.shape[1]
-    count = 30 + int(math.sqrt(n))
-    offsets = 1 - np.sqrt(count / (np.arange(count) + 0.5))
-    thetas = 1 / x[:, -1:] + offsets / (3 * x[:, [int(n / 4 + 0.5) - 1]])
-    shapes = np.column_stack([np.log1p(-theta[:, None] * x).mean(axis=1) for theta in thetas.T])
-    weights = softmax(n * (np.log(-thetas / shapes) - shapes - 1), axis=1)
-    theta = np.sum(weights * thetas, axis=1)
-    k = np.log1p(-theta[:, None] * x).mean(axis=1)
-    return (n * k + 10 * 0.5) / (n + 10), -k / theta  # k is shrunk as if by 10 values at 0.5

@@ -17,6 +17,7 @@ from bayeskf.exceptions import ModelError
 from bayeskf.inference.estimation import maximise
 from bayeskf.inference.quantities import as_columns, quantities
 from bayeskf.inference.results.estimate import Estimate
+from bayeskf.inference.tails import HEAVY_TAIL, mean_and_sd
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,12 +38,17 @@ class Bootstrap:
     failures: dict[int, str]
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Return the estimate, and its bootstrap bias, standard error and percentile interval."""
-        tail = tail_probability(level)
+        """Return the estimate, and its bootstrap bias, standard error and percentile interval.
+
+        A bias or standard error that does not exist is NaN, and its row then has a ``flag``.
+        """
+        tail, (mean, sd) = tail_probability(level), mean_and_sd(self.draws.to_numpy())
         with np.errstate(all="ignore"):
-            columns = {"bias": self.draws.mean() - self.estimate, "se": self.draws.std()}
+            columns = {"estimate": self.estimate, "bias": mean - self.estimate, "se": sd}
             columns |= {"lower": self.draws.quantile(tail), "upper": self.draws.quantile(1 - tail)}
-        return pd.DataFrame({"estimate": self.estimate, **columns})
+        if len(self.draws) > 1 and np.isnan(sd).any():
+            columns["flag"] = np.where(np.isnan(sd), HEAVY_TAIL, "")
+        return pd.DataFrame(columns)
 
     def __repr__(self) -> str:
         title = f"Parametric bootstrap: {len(self.draws)} replicates, {len(self.failures)} failed"

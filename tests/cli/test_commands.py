@@ -9,6 +9,7 @@ import pytest
 
 import bayeskf as bk
 from bayeskf.cli import main
+from tests.pricing.fits import field
 
 PANEL = bk.example_panel(dates=80, contracts=4)
 FEW_DRAWS = "--draws 60 --tune 100 --chains 2 --seed 0"
@@ -208,6 +209,7 @@ def test_an_interrupt_is_quiet_and_keeps_the_old_fit(folder):
     program = f"""
 import os, signal, sys, threading
 from bayeskf.cli import main
+from tests.pricing.fits import field
 from bayeskf.inference.whitening import Whitened
 
 timer, start = threading.Timer(1, os.kill, [os.getpid(), signal.SIGINT]), Whitened.start
@@ -256,3 +258,14 @@ def test_covariates_from_two_files(run, folder):
     assert bk.load("ab.nc").model.covariates.shift == ("a", "b")
     assert "2023-05-01" in run(f"forecast ab.nc --steps 6 {files}").out
     assert "Two files of --covariates have the column 'a'" in run(f"{fit} {files} {files}", 1).err
+
+
+def test_a_price_with_no_mean_is_given_none(run, folder):
+    fit = field("moving")
+    fit.save(folder / "student.nc")
+    done = run("forecast student.nc --steps 2 --seed 0 -o -")
+    got = table(done)
+    assert list(got) == ["date", "contract", "maturity", "lower", "median", "upper"]
+    assert "no mean" in done.err
+    expected = fit.forecast(2, seed=0)["spot"].median(["chain", "draw"])
+    np.testing.assert_allclose(got.loc[got["contract"] == "spot", "median"], expected)
