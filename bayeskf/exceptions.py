@@ -1,6 +1,8 @@
 """What bayeskf raises and warns with."""
 
 import difflib
+import sys
+import warnings
 from collections.abc import Iterable
 
 
@@ -14,6 +16,15 @@ class ModelError(ValueError):
 
 class FitWarning(UserWarning):
     """A result was computed, but there is a reason to doubt it."""
+
+
+def warn(*messages: str) -> None:
+    """Raise each as a `FitWarning` from the line that called bayeskf, however deep this is."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "bayeskf":
+        frame, level = frame.f_back, level + 1
+    for message in messages:
+        warnings.warn(message, FitWarning, stacklevel=level)
 
 
 def suggest(name: object, valid: Iterable[str]) -> str:

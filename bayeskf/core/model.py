@@ -11,6 +11,7 @@ import xarray as xr
 import bayeskf
 from bayeskf.core import pymc_model
 from bayeskf.core.engine import Engine
+from bayeskf.core.finite import checked_finite
 from bayeskf.core.graphs.functions import Tensor
 from bayeskf.core.parameters.parameter import Params
 from bayeskf.core.parameters.priors import Frozen, Prior, prior_or_value
@@ -80,11 +81,13 @@ class Model:
 
     def filter(self, panel: Panel, params: Params) -> xr.Dataset:
         """Return the states on each date given the quotes up to that date."""
-        return self.engine.state_estimates(panel, params, smoothed=False)
+        states = self.engine.state_estimates(panel, params, smoothed=False)
+        return checked_finite(states, panel, np.isnan(panel.grid.prices))
 
     def smooth(self, panel: Panel, params: Params) -> xr.Dataset:
         """Return the states on each date given all the quotes."""
-        return self.engine.state_estimates(panel, params, smoothed=True)
+        states = self.engine.state_estimates(panel, params, smoothed=True)
+        return checked_finite(states, panel, np.isnan(panel.grid.prices))
 
     def simulate(
         self, panel: Panel, params: Params, *, seed: Seed = None, states: bool = False
@@ -102,6 +105,7 @@ class Model:
             Return ``(panel, true states)``.
         """
         simulated, truth = self.engine.simulate(panel, params, generator(seed))
+        checked_finite(truth, panel, np.isnan(panel.grid.prices))
         return (simulated, truth) if states else simulated
 
     # These two return results, which are built on models. So they are found by their public names.

@@ -12,7 +12,8 @@ from bayeskf.data import Panel
 from bayeskf.exceptions import DataError, ModelError
 from bayeskf.inference.estimation import maximise
 from bayeskf.inference.nuts import Settings, draw_posterior
-from bayeskf.inference.results.estimate import GIVEN, Estimate
+from bayeskf.inference.results.estimate import Estimate
+from bayeskf.inference.results.fit import Fit
 from bayeskf.inference.results.posterior import Posterior
 
 
@@ -36,7 +37,7 @@ def require(fit: Any, kind: type, purpose: str) -> None:
 
 def require_fitted(fit: Any, purpose: str) -> None:
     """Raise if the parameters were not fitted to the fit's own panel."""
-    if getattr(fit, "method", "") == GIVEN or getattr(fit, "fitted_dates", None) == 0:
+    if isinstance(fit, Fit) and not fit.was_fitted:
         raise ModelError(
             f"{purpose} needs parameters that were fitted to the panel, but these came from at() "
             "or apply(). Use the original fit, or fit this panel."

@@ -9,6 +9,7 @@ import xarray as xr
 from scipy import special, stats
 
 from bayeskf.core.engine import Cells
+from bayeskf.core.finite import checked_finite
 from bayeskf.core.seeds import Seed, generator
 from bayeskf.core.weights import frozen_weights, weight_matrix
 from bayeskf.data import Panel
@@ -72,9 +73,9 @@ def spread_forecast(
         with_future_covariates(model.engine, panel, ahead, covariates),
         np.flatnonzero(row),
     )
-    for column in held[np.isnan(panel.grid.prices[-1, held])]:
+    if len(unquoted := held[np.isnan(panel.grid.prices[-1, held])]):
         raise DataError(
-            f"{panel.contracts[column]} has no quote on the last date, "
+            f"{panel.contracts[unquoted[0]]} has no quote on the last date, "
             f"{date_label(panel.dates[-1])}, so there is no spread to move from."
         )
     w, current = row[held], float(row[held] @ panel.grid.prices[-1, held])
@@ -91,12 +92,12 @@ def spread_forecast(
     elif listed.all():
         paths = engine.forecast(panel, ahead, chosen.values, chosen.count, rng)["price"]
         drawn = paths[:, -1, columns] @ w
-        above = np.array([np.mean(drawn > x) for x in (current, -current)])
+        above = np.array([np.mean(np.heaviside(drawn - x, 0)) for x in (current, -current)])
     else:
         name = type(model).__name__
         raise DataError(f"A leg rolls out of the panel's columns, where {name} cannot follow it.")
     p_grow = above[0] + 1 - above[1] if current >= 0 else above[1] + 1 - above[0]
-    return xr.Dataset(
+    result = xr.Dataset(
         {
             "spread": (("chain", "draw"), drawn.reshape(chosen.chains, -1)),
             "current": current,
@@ -106,6 +107,7 @@ def spread_forecast(
         {"chain": np.arange(chosen.chains), "draw": chosen.draws, "date": ahead.dates[-1]},
         {"legs": table.index[0], "origin": date_label(panel.dates[-1]), "steps": steps},
     )
+    return checked_finite(result, panel)
 
 
 def chosen_weights(fit: Fit, legs: tuple[str, str] | None, weights: Any) -> pd.DataFrame:
@@ -124,7 +126,9 @@ def _follow(panel: Panel, ahead: Panel, held: np.ndarray) -> tuple[np.ndarray, n
         matches = grid.previous[row] == columns[:, None]
         listed &= matches.any(axis=1)
         columns = np.where(listed, matches.argmax(axis=1), columns)
-        for column in held[~listed & (grid.expiries[known - 1, held] < grid.times[row] - 1e-9)]:
+        expired = ~listed & (grid.expiries[known - 1, held] < grid.times[row] - 1e-9)
+        if expired.any():
+            column = held[expired][0]
             expiry = date_label(panel.expiries.iloc[-1, column])
             remedy = f"Ask for at most {row - known} steps, or take" if row > known else "Take"
             raise DataError(

@@ -11,7 +11,13 @@ from bayeskf.core.model import Model
 from bayeskf.core.seeds import Seed, generator
 from bayeskf.data import Panel
 from bayeskf.exceptions import listing
-from bayeskf.inference.diagnostics.fit_warnings import announced, model_warnings, narrow_warning
+from bayeskf.inference.diagnostics.fit_warnings import (
+    announced,
+    empty_column_warning,
+    model_warnings,
+    narrow_warning,
+    stale_warning,
+)
 from bayeskf.inference.objective import Objective
 from bayeskf.inference.optimizer import Peak, search, several_maxima_warning
 from bayeskf.inference.quantities import bounds_of, quantities
@@ -50,8 +56,8 @@ def mle(
     Warns
     -----
     FitWarning
-        If the estimate lies on a boundary or a ridge, the search did not converge, the searches
-        scatter over several maxima, or intervals are more than twice too narrow.
+        If quotes are stale, the estimate lies on a boundary or a ridge, the search did not
+        converge, the searches scatter over several maxima, or intervals are over twice too narrow.
     """
     return announced(maximise(model, panel, "mle", starts, start, seed, standard_errors))
 
@@ -112,7 +118,9 @@ def maximise(
     if point_only:
         return fit
     margin = np.sqrt(max(_DATES_A_PARAMETER * fit.n_params / len(panel), 1))
-    return fit.with_warnings(model_warnings(fit, robust) + narrow_warning(_widening(fit), margin))
+    causes = stale_warning(panel) + empty_column_warning(objective.engine, panel)
+    further = model_warnings(fit, robust) + narrow_warning(_widening(fit), margin)
+    return fit.with_warnings([*causes, *fit.warnings, *further])
 
 
 def _widening(fit: Estimate) -> pd.Series:

@@ -1,6 +1,6 @@
 """Sample the posterior with NUTS."""
 
-import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -11,8 +11,13 @@ from bayeskf.core.checks import whole_number
 from bayeskf.core.model import Model
 from bayeskf.core.seeds import Seed, generator
 from bayeskf.data import Panel
-from bayeskf.exceptions import FitWarning, ModelError
-from bayeskf.inference.diagnostics.fit_warnings import announced, model_warnings, narrow_warning
+from bayeskf.exceptions import ModelError, warn
+from bayeskf.inference.diagnostics.fit_warnings import (
+    empty_column_warning,
+    model_warnings,
+    narrow_warning,
+    stale_warning,
+)
 from bayeskf.inference.objective import Objective
 from bayeskf.inference.optimizer import Peak, one_blas_thread, search, several_maxima_warning
 from bayeskf.inference.results.posterior import Posterior
@@ -120,23 +125,28 @@ def sample(
     FitWarning
         On divergences, an R-hat above 1.01, an ESS under 400, a second mode, a gross misfit, or
         intervals that are more than twice too narrow.
-        Before sampling too, if the searches for the mode scatter.
+        Before sampling, if quotes are stale or the searches for the mode scatter.
     """
     options |= {"sampler": sampler, "progressbar": progressbar, "target_accept": target_accept}
     settings = Settings.checked(draws=draws, tune=tune, chains=chains, cores=cores, **options)
-    return announced(draw_posterior(model, panel, seed, settings, warn_early=True))
+    return draw_posterior(model, panel, seed, settings, report=warn)
 
 
 def draw_posterior(
-    model: Model, panel: Panel, seed: Seed, settings: Settings, warn_early: bool = False
+    model: Model,
+    panel: Panel,
+    seed: Seed,
+    settings: Settings,
+    report: Callable[..., None] = lambda *_: None,
 ) -> Posterior:
-    """Return a posterior whose warnings are kept but not raised."""
+    """Return a posterior whose warnings are kept, and are reported as soon as each is known."""
     rng, objective = generator(seed), Objective(model, panel, "nuts")
+    causes = stale_warning(panel) + empty_column_warning(objective.engine, panel)
+    report(*causes)
     with one_blas_thread():
         peaks = search(objective, _STARTS, rng, None)
         several = several_maxima_warning(peaks, _IF_SEVERAL)
-        for message in several if warn_early else ():  # now, as such a posterior can take long
-            warnings.warn(message, FitWarning, stacklevel=3)
+        report(*several)  # now, as such a posterior can take long
         target = Whitened.at_mode(objective, peaks[0].z)
         widening = posterior_widening(target)
         earlier = np.empty((0, len(target.centre)))
@@ -150,8 +160,10 @@ def draw_posterior(
             allowance = objective.engine.rerun_allowance if run == settings.runs()[0] else 1 / 4
             if not in_doubt or cost > _CHEAP * allowance:
                 break
-    found = fit.sampler_warnings + _second_mode_warning(objective, peaks) + several
-    return fit.with_warnings(found + model_warnings(fit) + narrow_warning(widening))
+    found = fit.sampler_warnings + _second_mode_warning(objective, peaks)
+    found += model_warnings(fit) + narrow_warning(widening)
+    report(*found)
+    return fit.with_warnings(causes + several + found)
 
 
 def _sampled(

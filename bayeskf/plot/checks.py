@@ -92,7 +92,7 @@ def backtest(result: Backtest, *, by: str = "horizon") -> Figure:
     one_of("by", by, "horizon", "year", "quarter", "month")
     if by != "horizon":
         return _by_period(result, by)
-    table, unit = result.summary(), "log price" if result.scale == "log" else "price"
+    table, unit = result.summary(), result.unit
     scores: dict[str, tuple[str, str, Callable]] = {
         "mse": ("Error (lower is better)", f"RMSE ({unit})", np.sqrt),
         "crps": ("CRPS (lower is better)", f"CRPS ({unit})", np.asarray),

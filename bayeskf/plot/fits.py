@@ -39,8 +39,8 @@ def curve_of(fit: Fit) -> Any:
 
 
 def quote_name(fit: Fit) -> str:
-    """Return "price", or whatever else the fit's quotes may be."""
-    return fit.model.engine.rules.quote_name
+    """Return "price", or "yield"."""
+    return fit.model.engine.rules.quote_name(fit.panel)
 
 
 def scale_name(fit: Fit) -> str:

@@ -8,6 +8,7 @@ from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 
 from bayeskf.data import Panel
+from bayeskf.data.calendars.schedule import constant_columns
 from bayeskf.exceptions import DataError, ModelError
 from bayeskf.inference.results.fit import Fit
 from bayeskf.plot.canvas import (
@@ -47,11 +48,13 @@ def surface(source: Panel | Fit) -> Figure:
     matplotlib.figure.Figure
     """
     if isinstance(source, Panel):
-        panel, prices, title, name = source, source.grid.prices, "Observed prices", "price"
+        panel, prices, kind = source, source.grid.prices, "Observed"
+        # With no model, nothing says what constant maturities hold.
+        name = "yield or price" if constant_columns(panel.grid.maturities).all() else "price"
     else:
         require_fit(source, "surface")
         panel, prices, name = source.panel, fitted_prices(source), quote_name(source)
-        title = "Fitted prices" if name == "price" else "Fitted curves"
+        kind = "Fitted"
     tau = panel.grid.maturities
     known = ~np.isnan(prices + tau)
     if len(panel) < 2 or known.sum(axis=1).max() < 2:
@@ -73,7 +76,7 @@ def surface(source: Panel | Fit) -> Figure:
     slope = bottom.pcolormesh(dates, years, shape, cmap="RdBu_r", norm=scale, rasterized=True)
     figure.colorbar(level, ax=top, label=as_quoted(name))
     figure.colorbar(slope, ax=bottom, label=f"{name.capitalize()} less the nearest", extend="both")
-    top.set(title=title, ylabel=MATURITY)
+    top.set(title=f"{kind} {'prices' if name == 'price' else 'curves'}", ylabel=MATURITY)
     rising, falling = ("Contango", "backwardation") if name == "price" else ("Rising", "inverted")
     bottom.set(title=f"{rising} (red) and {falling} (blue)", ylabel=MATURITY)
     time_axis(bottom, panel.dates)

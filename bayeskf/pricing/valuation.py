@@ -1,6 +1,5 @@
 """What options on one contract and on two share: the law at the expiry, and the result's labels."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,11 +7,14 @@ import numpy as np
 import xarray as xr
 
 from bayeskf.core.checks import whole_number
+from bayeskf.core.finite import checked_finite
 from bayeskf.core.graphs import batches
 from bayeskf.core.pricing_law import Mixture, PricingLaw
 from bayeskf.core.seeds import Seed, generator
 from bayeskf.data.grid import date_label
-from bayeskf.exceptions import FitWarning, ModelError
+from bayeskf.data.stale import describe_stale
+from bayeskf.exceptions import ModelError, warn
+from bayeskf.inference.diagnostics.fit_warnings import volatility_warnings
 from bayeskf.inference.results.fit import Fit
 from bayeskf.inference.results.selection import Selection
 from bayeskf.jit import compiler
@@ -47,15 +49,15 @@ def market_of(
     """Return what the fit says of these contracts."""
     paths, panel = whole_number("paths", paths, _FEWEST_PATHS), fit.panel
     chosen = fit.select_draws(draws, _NUMBERS_A_STRIKE * terms.strikes.size, uncertain=True)
-    for message in law.variance_warnings(panel, chosen.values):
-        warnings.warn(message, FitWarning, stacklevel=3)
+    warn(*volatility_warnings(fit.warnings), *law.variance_warnings(panel, chosen.values))
     forwards, rng = law.forwards(panel, chosen.values, terms.columns), generator(seed)
     mixture = law.mixture(panel, chosen.values, terms.maturities, terms.expiry, paths, rng)
     sound = np.isfinite(mixture.covariances).reshape(len(forwards), -1).all(axis=1)
     if failed := np.sum(~(sound & np.isfinite(forwards).all(axis=1))):
         raise ModelError(
             f"In {failed} of {len(forwards)} draws the filter is undefined on this panel, or the "
-            "variances overflow before the expiry. Fit the model to these dates."
+            "variances overflow before the expiry. "
+            + (describe_stale(panel) or "Fit the model to these dates.")
         )
     return Market(chosen, forwards, mixture)
 
@@ -104,4 +106,6 @@ def labelled(
         "parameter_uncertainty": int(batches.count(chosen.values) > 1),
     }
     result = xr.Dataset(arrays, coords, attrs)
+    # An option with no time value has no implied volatility.
+    checked_finite(result.drop_vars("implied_volatility"), fit.panel)
     return result if terms.strikes.ndim else result.isel(strike=0)

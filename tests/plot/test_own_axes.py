@@ -58,5 +58,15 @@ def test_several_axes_are_refused(fits, figure):
 def test_yields_are_not_called_prices(name):
     fit = bk.NelsonSiegel(scale="level", dynamics="var").at(simulated(months=24), VAR)
     words = " ".join(x.get_text() for x in getattr(bk.plot, name)(fit).findobj(Text)).lower()
-    assert "yield or price" in words
-    assert "price" not in words.replace("yield or price", "")
+    assert "yield" in words
+    assert "price" not in words
+
+
+def test_yields_are_not_called_prices_in_a_backtest():
+    model = bk.NelsonSiegel(scale="level", priors={"factor_corr": VAR["factor_corr"]})
+    options = {"horizons": 1, "every": 6, "garch": False, "starts": 1, "progressbar": False}
+    result = bk.backtest(model, simulated(months=48), seed=0, **options)
+    words = [x.get_text() for x in bk.plot.backtest(result).findobj(Text)]
+    assert "RMSE (yield)" in words
+    assert "on the yield scale" in repr(result)
+    assert "price" not in " ".join([*words, repr(result)])

@@ -33,9 +33,8 @@ class Rules:
     def __init__(self, model: Any) -> None:
         self.model = model
 
-    @property
-    def quote_name(self) -> str:
-        """What the model's quotes are called on an axis."""
+    def quote_name(self, panel: Panel) -> str:
+        """Return what the model's quotes are called on an axis."""
         return "price"
 
     def check_together(self, values: Mapping[str, np.ndarray]) -> None:

@@ -23,6 +23,8 @@ from bayeskf.curve.data_units import FieldLevelEngine, LinearLevelEngine
 from bayeskf.curve.field.errors import ErrorField
 from bayeskf.curve.model import CurveModel
 from bayeskf.curve.seasonal import unwrap
+from bayeskf.data import Panel
+from bayeskf.data.calendars.schedule import constant_columns
 from bayeskf.exceptions import ModelError
 
 # Of the loadings, scaled to unit length. A decay of 1.2 on twelve monthly contracts gives about 60.
@@ -36,9 +38,9 @@ class _Rules(Rules):
         "these are bad quotes, use panel.drop_nonpositive() to treat them as missing."
     )
 
-    @property
-    def quote_name(self) -> str:
-        return "yield or price" if self.model.scale == "level" else "price"
+    def quote_name(self, panel: Panel) -> str:
+        constant = constant_columns(panel.grid.maturities).all()
+        return "yield" if self.model.scale == "level" and constant else "price"
 
     def derived(self, values: Values) -> dict[str, Derived]:
         return {} if self.model.dynamics == "random_walk" else reversion.derived(values)

@@ -30,6 +30,7 @@ class Backtest:
         that it gave to a lower outcome. The rivals' columns have the prefixes ``no_change_`` and
         ``garch_``.
     scale : "log" or "price"
+        The second is the quotes as they are, which ``quote_name`` calls "price" or "yield".
     level : float
         The nominal coverage of the intervals.
     failures : dict
@@ -46,6 +47,12 @@ class Backtest:
     failures: dict[str, str]
     notes: tuple[str, ...] = ()
     spreads: "Backtest | None" = None
+    quote_name: str = "price"
+
+    @property
+    def unit(self) -> str:
+        """What was scored, such as "log price" or "yield"."""
+        return f"log {self.quote_name}" if self.scale == "log" else self.quote_name
 
     @property
     def forecasters(self) -> dict[str, str]:
@@ -110,8 +117,9 @@ class Backtest:
         return stacked.iloc[np.argsort(stacked.index.get_level_values(0), kind="stable")]
 
     def __repr__(self) -> str:
+        scale = "log" if self.scale == "log" else self.quote_name
         title = (
-            f"Backtest from {self.forecasts['origin'].nunique()} origins, on the {self.scale} "
+            f"Backtest from {self.forecasts['origin'].nunique()} origins, on the {scale} "
             f"scale, with {self.level:.0%} intervals; {len(self.failures)} refits failed"
         )
         lines = [title, self._overview().to_string(float_format="{:.4g}".format)]

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayeskf.core.checks import one_of, tail_probability, whole_number
+from bayeskf.core.finite import checked_finite
 from bayeskf.core.model import Model
 from bayeskf.core.seeds import Seed, generator
 from bayeskf.data import Panel, with_covariate_values
@@ -19,7 +20,8 @@ from bayeskf.evaluation.backtest import scoring
 from bayeskf.evaluation.backtest.result import GARCH, NO_CHANGE, Backtest
 from bayeskf.evaluation.backtest.targets import Prediction, Targets
 from bayeskf.evaluation.refit import first_held_out, refit
-from bayeskf.exceptions import DataError, ModelError, listing
+from bayeskf.exceptions import DataError, ModelError, listing, warn
+from bayeskf.inference.diagnostics.fit_warnings import empty_column_warning, stale_warning
 
 # Columns that `_spell` adds for the result's notes, and for telling spreads apart.
 _MARKS = ["is_spread", "from_draws", "without_garch"]
@@ -34,6 +36,10 @@ class _Plan:
     tail: float
     paths: int
     options: dict[str, Any]
+
+    @property
+    def has_no_mean(self) -> bool:
+        return self.targets.scale == "price" and not self.model.engine.price_has_mean
 
 
 def backtest(
@@ -120,6 +126,9 @@ def backtest(
         (origins - first) // whole_number("refit_every", refit_every, 1),
         jobs.seeds(seed),
     )
+    fitted_first = panel.rows(max(first - window, 0) if window else 0, first)
+    causes = stale_warning(panel) + empty_column_warning(model.engine, fitted_first)
+    warn(*causes)
     spells = {}
     for known in (origins[spell == k] for k in np.unique(spell)):
         skipped = max(known[0] - window, 0) if window else 0
@@ -140,10 +149,16 @@ def backtest(
     if not (parts := [part for found, _ in done.values() for part in found]):
         raise DataError("Nothing can be scored: no contract is quoted at an origin and after it.")
     rows = pd.DataFrame({name: np.concatenate([x[name] for x in parts]) for name in parts[0]})
+    checked_finite(rows[["forecast", "lower", "upper"]].to_xarray(), panel)
+    if plan.has_no_mean:
+        rows["crps"] = np.nan
+    name = model.engine.rules.quote_name(panel)
 
     def result(kept: pd.DataFrame, described: pd.DataFrame, of_spreads: Any = None) -> Backtest:
-        forecasts, notes = kept.drop(columns=_MARKS), _notes(plan, described, garch)
-        return Backtest(forecasts.reset_index(drop=True), scale, level, failures, notes, of_spreads)
+        forecasts, notes = kept.drop(columns=_MARKS), (*causes, *_notes(plan, described, garch))
+        return Backtest(
+            forecasts.reset_index(drop=True), scale, level, failures, notes, of_spreads, name
+        )
 
     calendar = rows[rows["is_spread"]]
     of_spreads = result(calendar, calendar) if len(targets.weights) > targets.observed else None
@@ -158,8 +173,11 @@ def _notes(plan: _Plan, rows: pd.DataFrame, garch: bool) -> tuple[str, ...]:
             f"The model's log scores{which} are approximate: they are of a kernel density of "
             f"{plan.paths:,} draws, with normal tails."
         )
-    if engine.log_scale and plan.targets.scale == "price" and not engine.price_has_mean:
-        notes.append("A price has no mean under this model, so the point forecast is the median.")
+    if plan.has_no_mean:
+        notes.append(
+            "A price has no mean under this model, so the point forecast is the median. Its CRPS "
+            "is infinite, and is left blank: use scale='log' for that."
+        )
     if needed := engine.covariates_needed(plan.horizons[-1]):
         notes.append(
             f"Each forecast holds {listing(map(repr, needed))} at the value known at its origin."

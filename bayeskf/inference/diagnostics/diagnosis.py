@@ -16,7 +16,7 @@ import pandas as pd
 from bayeskf.core.engine import Engine, Remedies, first_quoted
 from bayeskf.exceptions import listing
 from bayeskf.inference.diagnostics import residual_tests as tests
-from bayeskf.inference.diagnostics.outliers import outlier_findings
+from bayeskf.inference.diagnostics.outliers import first_date_findings, outlier_findings
 
 _UNMOVED = 0.7  # the posterior's interquartile range, as a share of the prior's
 
@@ -77,9 +77,10 @@ def diagnose(fit: Any) -> Diagnosis:
     first = after_first_date(engine, z)
     table = tests.by_contract(innovations.iloc[first:], z.iloc[first:])
     correlation = z.iloc[first:].corr(min_periods=10)
-    findings = [*fit.warnings, *_season(fit, z.to_numpy(), first)]
+    findings = [*fit.warnings, *first_date_findings(engine, fit.panel, fit.params)]
+    findings += _season(fit, z.to_numpy(), first)
     findings += _by_contract(engine.remedies, table) + _across_contracts(fit, z.iloc[first:])
-    findings += outlier_findings(fit)
+    findings += outlier_findings(engine, fit.panel, fit.params)
     ratio, notes = fit.prior_ratio(), []
     if ratio is not None and (ratio > _UNMOVED).any():
         notes.append(

@@ -1,14 +1,61 @@
 """The warnings that every kind of fit gives, and how they are raised."""
 
-import warnings
+from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from bayeskf.core.engine import Engine
 from bayeskf.core.graphs import batches
-from bayeskf.exceptions import FitWarning, listing
+from bayeskf.data import Panel
+from bayeskf.data.grid import date_label
+from bayeskf.data.stale import describe_stale
+from bayeskf.exceptions import listing, warn
 
 _TOO_NARROW = 2.0
+_STALE = "Stale quotes can distort volatilities, forecasts and prices."
+# Warnings are saved as text. All but those with these words are taken to bear on volatilities.
+_BESIDE_VOLATILITY = (
+    "spot prices do not enter",
+    "of its sds from zero",
+    "loadings are nearly collinear",
+    "effective sample size",
+)
+
+
+def stale_warning(panel: Panel) -> list[str]:
+    """Name a panel's stale quotes. Every fit gives this warning first."""
+    found = describe_stale(panel)
+    return [f"{_STALE} {found}"] if found else []
+
+
+def without_stale(messages: Iterable[str]) -> list[str]:
+    """Return a fit's warnings but that one, which goes with its panel."""
+    return [message for message in messages if not message.startswith(_STALE)]
+
+
+def empty_column_warning(engine: Engine, panel: Panel) -> list[str]:
+    """Name the columns with no quote, if they have free parameters of their own."""
+    empty = panel.contracts[np.isnan(panel.grid.prices).all(axis=0)]
+    free = engine.parameter_set(panel).free if len(empty) else []
+    if not (own := [x.name for x in free if empty[0] in x.labels.get("contract", ())]):
+        return []
+    first, last = map(date_label, panel.dates[[0, -1]])
+    return [
+        f"There is no quote of {listing(empty)} from {first} to {last}. The data say nothing of an "
+        f"empty column's {listing(own)}, so the likelihood has no maximum. Leave it out with "
+        "panel.sel(contracts=...)."
+    ]
+
+
+def volatility_warnings(messages: Iterable[str]) -> list[str]:
+    """Return those of a fit's warnings that a price must repeat."""
+    return [
+        f"The fit behind these prices warned: {message}"
+        for message in messages
+        if not any(words in message for words in _BESIDE_VOLATILITY)
+    ]
 
 
 def model_warnings(fit: Any, robust: bool = False) -> list[str]:
@@ -38,7 +85,6 @@ def narrow_warning(widening: pd.Series, margin: float = 1.0) -> list[str]:
 
 
 def announced(result: Any) -> Any:
-    """Raise a result's warnings in the caller of the public function; return the result."""
-    for message in result.warnings:
-        warnings.warn(message, FitWarning, stacklevel=3)
+    """Raise a result's warnings, and return it."""
+    warn(*result.warnings)
     return result

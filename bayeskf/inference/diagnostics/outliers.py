@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bayeskf.core.engine import first_quoted
+from bayeskf.core.engine import Engine, first_quoted
+from bayeskf.core.parameters.parameter import Params
+from bayeskf.data import Panel
 from bayeskf.data.grid import date_label
 from bayeskf.inference.diagnostics.auxiliary import Interventions
 from bayeskf.inference.optimizer import one_blas_thread
@@ -16,11 +18,14 @@ _LEVEL = 0.05
 _DISTINCT = 1e-6
 _AT_ONCE = 16  # interventions in one pass over the dates
 _FINDING_LEVEL, _NAMED = 1e-3, 3
+# On real oil and gas curves, about one first date in 500 stands so far out from the next 60.
+_STANDS_OUT, _LEAST_RESIDUAL, _NEXT_DATES, _FEWEST_DATES = 6.0, 4.0, 60, 15
 
 
-def outlier_table(fit: Any, count: int | None) -> pd.DataFrame | None:
+def outlier_table(
+    engine: Engine, panel: Panel, params: Params, count: int | None
+) -> pd.DataFrame | None:
     """Implement `Fit.outliers`; None if the model has no auxiliary residuals."""
-    engine, panel, params = fit.model.engine, fit.panel, fit.params
     if (steps := engine.state_space(panel, params)) is None:
         return None
     n, m = panel.shape[1], len(engine.state_names)
@@ -92,9 +97,38 @@ def _given_the_worst(
     return score, information
 
 
-def outlier_findings(fit: Any) -> list[str]:
+def first_date_findings(engine: Engine, panel: Panel, params: Params) -> list[str]:
+    """Name a quote on the first date that is much further out of line than its contract soon is.
+
+    Student shocks cannot absorb it, as the first date has none. The fit widens its errors and their
+    tails instead, until no p-value is small. The estimated sizes of the errors still show it.
+    """
+    first = first_quoted(panel.grid.prices)
+    if len(panel) - first < _FEWEST_DATES:
+        return []
+    early = panel.rows(first, min(first + 2 + _NEXT_DATES, len(panel)))
+    if (table := outlier_table(engine, early, params, None)) is None:
+        return []
+    quotes = table[table["kind"] == "quote"]
+    if (on_first := quotes[quotes["date"] == early.dates[0]]).empty:
+        return []
+    what, residual, size = on_first.iloc[0][["what", "residual", "size"]]
+    # The second date's residuals reflect the first's.
+    later = quotes["size"][(quotes["what"] == what) & (quotes["date"] > early.dates[1])].abs()
+    stands_out = abs(residual) > _LEAST_RESIDUAL and abs(size) > _STANDS_OUT * later.max()
+    if len(later) < _FEWEST_DATES or not stands_out:
+        return []
+    return [
+        f"The quote of {what} on {date_label(early.dates[0])}, the first date, is "
+        f"{abs(size) / later.max():.0f} times as far out of line as any of its next {len(later)}. "
+        "A bad first quote inflates the fitted errors for the whole panel, and hides other "
+        "outliers. Correct or blank it, or start a date later, and fit again."
+    ]
+
+
+def outlier_findings(engine: Engine, panel: Panel, params: Params) -> list[str]:
     """Name the worst outliers, if chance would hardly give them."""
-    table = outlier_table(fit, _AT_ONCE)
+    table = outlier_table(engine, panel, params, _AT_ONCE)
     if table is None or (worst := table[table["p_value"] < _FINDING_LEVEL][:_NAMED]).empty:
         return []
     named = [

@@ -14,6 +14,7 @@ from bayeskf.core.graphs import batches
 from bayeskf.core.model import Model
 from bayeskf.core.parameters.parameter import Params
 from bayeskf.data import Panel
+from bayeskf.inference.diagnostics.fit_warnings import announced, stale_warning
 from bayeskf.inference.objective import Objective
 from bayeskf.inference.optimizer import Peak
 from bayeskf.inference.quantities import bounds_of, quantities
@@ -60,9 +61,9 @@ class Estimate(Fit):
         estimates = pd.Series({k: x[0] for one in listed for k, x in one.entries()}, dtype=float)
         labels = estimates.index
         unknown = pd.DataFrame(np.nan, labels, labels), pd.Series("", labels, dtype=object)
-        return cls(
+        fit = cls(
             model=model,
-            warnings=(),
+            warnings=tuple(stale_warning(panel)),
             values=values,
             converged=True,
             standard_errors="none",
@@ -70,10 +71,15 @@ class Estimate(Fit):
             approximation=NormalApproximation(estimates, *unknown, None, estimates * np.nan),
             **scored,
         )
+        return announced(fit)
 
     def _applied(self, panel: Panel) -> Self:
         kept = self.approximation._replace(robust_sd=self._robust_sd)
         return replace(self, approximation=kept, **_scored(self.model, panel, self.params))
+
+    @property
+    def was_fitted(self) -> bool:
+        return self.method != GIVEN
 
     @property
     def aic(self) -> float:

@@ -6,19 +6,24 @@ from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import special
 
 from bayeskf.core.checks import one_of, require_panel, whole_number
+from bayeskf.core.finite import checked_finite
 from bayeskf.core.graphs.batches import Values
 from bayeskf.core.model import Model
 from bayeskf.core.seeds import Seed, generator
 from bayeskf.data import Panel, panel_to_dataset
 from bayeskf.data.grid import date_label
-from bayeskf.exceptions import ModelError
+from bayeskf.data.stale import name_stale
+from bayeskf.exceptions import ModelError, warn
 from bayeskf.inference.diagnostics.diagnosis import Diagnosis, diagnose
+from bayeskf.inference.diagnostics.fit_warnings import stale_warning, without_stale
 from bayeskf.inference.diagnostics.outliers import outlier_table
+from bayeskf.inference.diagnostics.units import later_unit_warnings, unit_warnings
 from bayeskf.inference.results import forecasts, storage
 from bayeskf.inference.results.schedule import curve_cells
 from bayeskf.inference.results.selection import Selection
@@ -80,7 +85,8 @@ class Fit:
         width = engine.state_width(self.panel)
         chosen = self.select_draws(draws, len(self.panel) * width, uncertain=False)
         arrays = engine.state_draws(self.panel, chosen.values, chosen.count, rng, not filtered)
-        return chosen.dataset(arrays, self.panel.dates, self.panel.contracts)
+        states = chosen.dataset(arrays, self.panel.dates, self.panel.contracts)
+        return checked_finite(states, self.panel, np.isnan(self.panel.grid.prices))
 
     def curve(
         self, maturities: Any, dates: Any = None, *, draws: int | None = None, seed: Seed = None
@@ -110,9 +116,8 @@ class Fit:
         arguments = self.panel, chosen.values, chosen.count, generator(seed), rows, cells
         prices = {"price": self.model.engine.curve_draws(*arguments)}
         years = pd.Index(cells.maturities[0], name="maturity")
-        return chosen.dataset(prices, self.panel.dates[rows], years)["price"].assign_coords(
-            maturity=years
-        )
+        curves = chosen.dataset(prices, self.panel.dates[rows], years).assign_coords(maturity=years)
+        return checked_finite(curves, self.panel)["price"]
 
     def forecast(
         self,
@@ -202,8 +207,8 @@ class Fit:
         law, rng = self.model.engine.pricing_law(), generator(seed)
         chosen = self.select_draws(draws, 4 * len(self.panel), uncertain=True)
         drawn = law.convenience_yield(self.panel, chosen.values, chosen.count, rng, rate)
-        name = "convenience_yield"
-        return chosen.dataset({name: drawn}, self.panel.dates, self.panel.contracts)[name]
+        found = chosen.dataset({"convenience_yield": drawn}, self.panel.dates, self.panel.contracts)
+        return checked_finite(found, self.panel)["convenience_yield"]
 
     def residuals(self) -> xr.Dataset:
         """Return residuals at the estimate, or at the posterior's central draw.
@@ -246,7 +251,8 @@ class Fit:
             ``p_value``, with Bonferroni's adjustment for all that were tested; its ``kind``,
             "quote" or "jump"; and its estimated ``size`` on the model's scale.
         """
-        table = outlier_table(self, None if count is None else whole_number("count", count, 1))
+        count = None if count is None else whole_number("count", count, 1)
+        table = outlier_table(self.model.engine, self.panel, self.params, count)
         if table is None:
             raise ModelError(
                 f"{type(self.model).__name__} has no auxiliary residuals, which need a model that "
@@ -268,10 +274,17 @@ class Fit:
         ----------
         panel : Panel
             Later dates, alone or together with the earlier ones.
+
+        Warns
+        -----
+        FitWarning
+            If quotes are stale, or the later quotes or covariates seem to be in another unit.
         """
-        longer = self.panel.append(panel)
-        self.model.engine.prepare(longer)
-        return replace(self, panel=longer)
+        longer, engine, known = self.panel.append(panel), self.model.engine, len(self.panel)
+        engine.prepare(longer)
+        later = longer.rows(min(known, len(longer) - 1), len(longer))
+        units = later_unit_warnings(self.panel, later, engine.covariate_names, engine.log_scale)
+        return replace(self, panel=longer)._warned_of_panel(units)
 
     def apply(self, panel: Panel) -> Self:
         """Return the same parameters on another panel, with no estimation.
@@ -283,9 +296,24 @@ class Fit:
         Parameters
         ----------
         panel : Panel
+
+        Warns
+        -----
+        FitWarning
+            As `extend` does.
         """
-        self.model.engine.check_transfer(self.panel, require_panel(panel), self.params)
-        return self._applied(panel)
+        engine = self.model.engine
+        engine.check_transfer(self.panel, require_panel(panel), self.params)
+        found = unit_warnings(self.panel, panel, engine.covariate_names)
+        if self.was_fitted and (stale := name_stale(self.fitted_panel.grid)):
+            found.append(f"The parameters were fitted to a panel with {stale}. Fit them again.")
+        return self._applied(panel)._warned_of_panel(found)
+
+    def _warned_of_panel(self, found: list[str]) -> Self:
+        """Raise the warnings about a fit's new panel, and put them before the fit's own."""
+        found = stale_warning(self.panel) + found
+        warn(*found)
+        return self.with_warnings(found + without_stale(self.warnings))
 
     def _applied(self, panel: Panel) -> Self:
         raise NotImplementedError
@@ -304,10 +332,15 @@ class Fit:
         whole = self.fitted_dates == len(self.panel)
         return self.panel if whole else self.panel.rows(0, self.fitted_dates)
 
-    def with_warnings(self, further: list[str]) -> Self:
-        """Return the fit with more warnings. It keeps what has been computed so far."""
+    @property
+    def was_fitted(self) -> bool:
+        """Whether the parameters came from this panel, and not from `Model.at` or `apply`."""
+        return self.fitted_dates > 0
+
+    def with_warnings(self, messages: list[str]) -> Self:
+        """Return the fit with these as its warnings. It keeps what has been computed so far."""
         other = copy.copy(self)
-        object.__setattr__(other, "warnings", (*self.warnings, *further))
+        object.__setattr__(other, "warnings", tuple(messages))
         return other
 
     def prior_ratio(self) -> pd.Series | None:

@@ -1,6 +1,5 @@
 """A fit's forecast as a Dataset: paths, or their exact moments."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,11 +7,13 @@ import pandas as pd
 import xarray as xr
 
 from bayeskf.core.engine import Cells
+from bayeskf.core.finite import checked_finite
 from bayeskf.core.graphs import batches
 from bayeskf.core.seeds import Seed
 from bayeskf.data import Panel
 from bayeskf.data.covariates import HELD
-from bayeskf.exceptions import FitWarning, ModelError
+from bayeskf.exceptions import ModelError, warn
+from bayeskf.inference.diagnostics.fit_warnings import volatility_warnings
 from bayeskf.inference.results.schedule import schedule, with_future_covariates
 from bayeskf.inference.results.selection import Selection
 
@@ -56,8 +57,8 @@ def paths(
     """Implement `Fit.forecast`."""
     engine, chosen = fit.model.engine, _draws(fit, plan, draws, uncertain)
     law = engine.pricing_law() if measure == "pricing" else engine
-    for message in law.variance_warnings(fit.panel, chosen.values) if law is not engine else ():
-        warnings.warn(message, FitWarning, stacklevel=3)
+    if law is not engine:
+        warn(*volatility_warnings(fit.warnings), *law.variance_warnings(fit.panel, chosen.values))
     arrays = law.forecast(fit.panel, plan.ahead, chosen.values, chosen.count, seed, plan.other)
     spreads = arrays.pop("spread_price", None)
     result = chosen.dataset(arrays, plan.dates, plan.contracts)
@@ -65,7 +66,9 @@ def paths(
         columns = engine.prepare(fit.panel).columns
         result = result.merge(chosen.dataset({"spread_price": spreads}, plan.dates, columns))
     result.attrs["parameter_uncertainty"] = int(batches.count(chosen.values) > 1)
-    return result.assign_coords(maturity=plan.maturity).assign_attrs(measure=measure)
+    return checked_finite(
+        result.assign_coords(maturity=plan.maturity).assign_attrs(measure=measure), fit.panel
+    )
 
 
 def moments(fit: Any, plan: Plan, uncertain: bool) -> xr.Dataset:
@@ -80,4 +83,4 @@ def moments(fit: Any, plan: Plan, uncertain: bool) -> xr.Dataset:
         result[f"{prefix}mean"] = dims, law.mean.mean(axis=0)
         result[f"{prefix}sd"] = dims, np.sqrt(np.mean(law.sd**2, axis=0) + law.mean.var(axis=0))
         result.coords[dims[1]] = columns.to_numpy(str)
-    return result
+    return checked_finite(result, fit.panel)

@@ -3,6 +3,7 @@
 import numpy as np
 import xarray as xr
 
+from bayeskf.core.finite import checked_finite
 from bayeskf.core.graphs import batches
 from bayeskf.core.graphs.batches import Values
 from bayeskf.core.model import Model
@@ -33,7 +34,9 @@ def replicates(
 ) -> xr.Dataset:
     """Return new observations that run on freely from the first date's, one for each draw."""
     drawn = model.engine.replicate(panel, chosen.values, rng)
-    return chosen.dataset({OBSERVED: drawn}, panel.dates, model.engine.prepare(panel).columns)
+    prepared = model.engine.prepare(panel)
+    result = chosen.dataset({OBSERVED: drawn}, panel.dates, prepared.columns)
+    return checked_finite(result, panel, np.isnan(prepared.data.y))
 
 
 def prior_values(model: Model, panel: Panel, count: int, rng: np.random.Generator) -> Values:

@@ -1,6 +1,5 @@
 """Read a saved fit."""
 
-import warnings
 from os import PathLike
 
 import numpy as np
@@ -11,7 +10,8 @@ from bayeskf.core.graphs import batches
 from bayeskf.core.model import Model
 from bayeskf.core.pymc_model import OBSERVED
 from bayeskf.data import panel_from_dataset
-from bayeskf.exceptions import DataError, FitWarning
+from bayeskf.exceptions import DataError, warn
+from bayeskf.inference.diagnostics.fit_warnings import stale_warning, without_stale
 from bayeskf.inference.results import storage
 from bayeskf.inference.results.estimate import STORED_FIELDS, Estimate
 from bayeskf.inference.results.posterior import Posterior
@@ -62,12 +62,10 @@ def load(
         fields = {name: record[name] for name in STORED_FIELDS}
         fit = Estimate(**common, **fields, approximation=_approximation(record, groups))
         saved = fit.loglik
-    if fit.model.engine.built_in:
-        return fit
-    changed = _changed_model_warning(fit, saved)
-    for message in changed:
-        warnings.warn(message, FitWarning, stacklevel=2)
-    return fit.with_warnings(changed)
+    changed = [] if fit.model.engine.built_in else _changed_model_warning(fit, saved)
+    warn(*changed)
+    # A fit of an earlier release may not have known of its stale quotes.
+    return fit.with_warnings([*stale_warning(fit.panel), *without_stale(fit.warnings), *changed])
 
 
 def _approximation(record: dict, groups: dict[str, xr.Dataset]) -> NormalApproximation:

@@ -1,6 +1,5 @@
 """A posterior sample."""
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -12,6 +11,7 @@ import xarray as xr
 from bayeskf.compat import inference_data
 from bayeskf.core.checks import one_of, tail_probability, whole_number
 from bayeskf.core.engine import first_quoted
+from bayeskf.core.finite import checked_finite
 from bayeskf.core.graphs import batches
 from bayeskf.core.graphs.batches import Values
 from bayeskf.core.model import Model
@@ -19,7 +19,7 @@ from bayeskf.core.parameters.domains import REAL
 from bayeskf.core.pymc_model import OBSERVED, log_prior
 from bayeskf.core.seeds import Seed, generator
 from bayeskf.data import Panel, panel_to_dataset
-from bayeskf.exceptions import FitWarning
+from bayeskf.exceptions import warn
 from bayeskf.inference.diagnostics.convergence import convergence, sampler_warnings
 from bayeskf.inference.objective import Objective
 from bayeskf.inference.optimizer import climb
@@ -36,6 +36,7 @@ from bayeskf.inference.results import groups
 from bayeskf.inference.results.fit import Fit
 from bayeskf.inference.results.selection import Selection, wanted_draws
 from bayeskf.inference.robust import posterior_widening
+from bayeskf.inference.tails import HEAVY_TAIL, mean_and_sd
 from bayeskf.inference.whitening import Whitened
 
 
@@ -68,6 +69,9 @@ class Posterior(Fit):
     def summary(self, level: float = 0.95, *, robust: bool = False) -> pd.DataFrame:
         """Return the mean, sd, equal-tailed interval, ESS and R-hat of each reported number.
 
+        A mean or sd that does not exist, as that of a half-life whose speed may be zero, is NaN.
+        The table then has the ``median`` too, and a ``flag`` on those rows.
+
         ``robust=True`` adds ``robust_sd``, which allows for a model that is wrong and is never less
         than ``sd``. Each interval is stretched about the median by their ratio, on the log or logit
         scale where there are bounds.
@@ -77,14 +81,16 @@ class Posterior(Fit):
         tail = tail_probability(level)
         with np.errstate(all="ignore"):
             lower, upper = np.quantile(draws, [tail, 1 - tail], axis=0)
-            table = {"mean": draws.mean(axis=0), "sd": draws.std(axis=0, ddof=1)}
+        table = dict(zip(("mean", "sd"), mean_and_sd(draws), strict=True))
         if robust:
             factor, bounds = self._widening[labels].to_numpy(), bounds_of(self._quantities, labels)
             table["robust_sd"] = factor * table["sd"]
             lower, upper = stretched(np.array([lower, upper]), np.median(draws, 0), factor, bounds)
-        return pd.DataFrame({**table, "lower": lower, "upper": upper}, labels).join(
-            self._convergence
-        )
+        summary = pd.DataFrame({**table, "lower": lower, "upper": upper}, labels)
+        summary = summary.join(self._convergence)
+        if len(draws) > 1 and (heavy := np.isnan(table["sd"])).any():
+            return summary.assign(median=np.median(draws, 0), flag=np.where(heavy, HEAVY_TAIL, ""))
+        return summary
 
     @cached_property
     def _widening(self) -> pd.Series:
@@ -120,11 +126,10 @@ class Posterior(Fit):
         if kind == "one_step":
             return inference_data(self._one_step_groups(chosen, rng))
         if kind is None and len(columns) == 1:  # with more columns, ArviZ refuses by itself
-            message = (
+            warn(
                 "These replicates run free from the first date, so az.loo_pit would reject even "
                 "the true model with them. For that pass kind='one_step', or else kind='free'."
             )
-            warnings.warn(message, FitWarning, stacklevel=2)
         count = chosen.count if draws else min(chosen.count, 1000)
         added = groups.prior_groups(self.model, panel, count, rng)
         added["posterior_predictive"] = groups.replicates(self.model, panel, chosen, rng)
@@ -151,7 +156,7 @@ class Posterior(Fit):
             str(prepared.columns.name): ("quote", prepared.columns.to_numpy(str)[columns]),
         }
         each = {"chain": np.arange(chosen.chains), "draw": chosen.draws}
-        drawn = (
+        replicates, densities = (
             xr.Dataset(
                 {OBSERVED: ((*each, "quote"), x[:, cells].reshape(chosen.chains, -1, len(rows)))},
                 each | labels,
@@ -159,7 +164,8 @@ class Posterior(Fit):
             for x in engine.one_step_replicates(panel, chosen.values, rng)
         )
         return {
-            **dict(zip(("posterior_predictive", "log_likelihood"), drawn, strict=True)),
+            "posterior_predictive": checked_finite(replicates, panel),
+            "log_likelihood": densities,
             "posterior": self._variables(chosen.values, chosen.chains).assign_coords(each),
             "observed_data": xr.Dataset({OBSERVED: ("quote", prepared.data.y[cells])}, labels),
         }
