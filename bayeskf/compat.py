@@ -43,19 +43,6 @@ def group_of(idata: Any, name: str) -> xr.Dataset:
     return idata[name].to_dataset() if isinstance(idata, xr.DataTree) else idata[name]
 
 
-def smoothed_log_weights(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:
-    """Return normalised Pareto-smoothed log importance weights of one set of draws, and their k."""
-    if NEW_ARVIZ:
-        from arviz_stats.base import array_stats
-
-        weights, k = array_stats.psislw(-log_ratios)  # it takes log-likelihoods to leave out
-    else:
-        import arviz as az
-
-        weights, k = az.psislw(log_ratios)
-    return np.asarray(weights), float(k)
-
-
 def _array_statistics() -> Any:
     """Return the part of ArviZ whose ess and rhat take plain arrays."""
     if NEW_ARVIZ:

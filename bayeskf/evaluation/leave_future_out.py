@@ -14,6 +14,7 @@ from bayeskf.data import Panel
 from bayeskf.data.grid import date_label
 from bayeskf.evaluation import jobs
 from bayeskf.evaluation.criteria import by_date, scored_cells
+from bayeskf.evaluation.psis import smoothed_log_weights
 from bayeskf.evaluation.refit import first_held_out, refit, require
 from bayeskf.inference.results.posterior import Posterior
 
@@ -107,7 +108,7 @@ def _stretch(
     terms, ratios = None, np.zeros(0)
     for index, row in enumerate(rows):
         if terms is not None:
-            weights, out.k[index] = compat.smoothed_log_weights(ratios)
+            weights, out.k[index] = smoothed_log_weights(ratios)
         if terms is None or not out.k[index] <= threshold:
             try:
                 fit = refit(model, panel.rows(0, row), "nuts", seeds[index], options)

@@ -6,7 +6,7 @@ from scipy.special import logsumexp
 import bayeskf as bk
 from bayeskf import compat
 from bayeskf.evaluation import criteria, leave_future_out
-from bayeskf.evaluation.psis import psis_loo
+from bayeskf.evaluation.psis import psis_loo, smoothed_log_weights
 from tests.cases import TRUTH
 
 QUIET = {"seed": 0, "progressbar": False}
@@ -65,9 +65,23 @@ def test_waic(post):
 
 def test_importance_weights_point_the_right_way():
     x = np.random.default_rng(0).standard_normal(20_000)
-    weights, k = compat.smoothed_log_weights(0.5 * x)  # tilts N(0, 1) into N(0.5, 1)
+    weights, k = smoothed_log_weights(0.5 * x)  # tilts N(0, 1) into N(0.5, 1)
     assert np.exp(weights) @ x == pytest.approx(0.5, abs=0.03)
     assert k < 0.5
+
+
+@pytest.mark.parametrize("draws", [100, 4000])
+@pytest.mark.parametrize("tilt", [0.3, 3.0])
+def test_importance_weights_are_arvizs(draws, tilt):
+    ratios = tilt * np.random.default_rng(0).standard_normal(draws)
+    if compat.NEW_ARVIZ:
+        from arviz_stats.base import array_stats
+
+        expected = array_stats.psislw(-ratios)  # it takes log-likelihoods to leave out
+    else:
+        expected = az.psislw(ratios)
+    for ours, theirs in zip(smoothed_log_weights(ratios), expected, strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-10)
 
 
 @pytest.mark.slow
