@@ -1,6 +1,5 @@
 """Rank fits of the same data."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -16,7 +15,7 @@ from bayeskf.evaluation.criteria import by_date, loo_from, scored_cells, waic_fr
 from bayeskf.evaluation.evidence.marginal_likelihood import evidence_on_same_dates
 from bayeskf.evaluation.leave_future_out import lfo
 from bayeskf.evaluation.refit import observed_weights, require
-from bayeskf.exceptions import DataError, FitWarning, ModelError, listing
+from bayeskf.exceptions import DataError, ModelError, listing, warn
 from bayeskf.inference.results.estimate import Estimate
 from bayeskf.inference.results.posterior import Posterior
 
@@ -80,9 +79,10 @@ def compare(
         {name: score[2] or not fits[name].converged for name, score in scores.items()}
     )
     if doubt.any():
-        message = f"The {ic.upper()} of {listing(map(str, doubt.index[doubt]))} may be unreliable: "
-        cause = "a fit did not converge, or single points sway the posterior."
-        warnings.warn(message + cause, FitWarning, stacklevel=2)
+        warn(
+            f"The {ic.upper()} of {listing(map(str, doubt.index[doubt]))} may be unreliable: a fit "
+            "did not converge, or single points sway the posterior."
+        )
     if ic in ("aic", "bic"):
         quotes = scored_cells(next(iter(fits.values())), first).sum()
         return _ranked(ic, -2 * points, p * (2 if ic == "aic" else np.log(quotes)), p, doubt)
@@ -140,8 +140,7 @@ def _bayes_factors(fits: Mapping[str, Any], options: dict) -> pd.DataFrame:
     found, rows = evidence_on_same_dates(list(fits.values()), **options), []
     for (name, fit), one in zip(fits.items(), found, strict=True):
         engine, panel, total = fit.model.engine, fit.fitted_panel, one.conditional_log_evidence
-        for message in one.warnings:
-            warnings.warn(f"{name!r}: {message}", FitWarning, stacklevel=3)
+        warn(*(f"{name!r}: {message}" for message in one.warnings))
         if engine.log_scale:
             total -= np.log(panel.grid.prices[scored_cells(fit, one.given)]).sum()
         free = sum(x.size for x in engine.parameter_set(panel).free)

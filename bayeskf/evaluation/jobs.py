@@ -10,7 +10,7 @@ import numpy as np
 from tqdm import tqdm
 
 from bayeskf.core.seeds import Seed, generator
-from bayeskf.exceptions import FitWarning, ModelError
+from bayeskf.exceptions import ModelError, warn
 
 
 def seeds(seed: Seed) -> Callable[[int], np.random.SeedSequence]:
@@ -63,13 +63,9 @@ def run(
 
 
 def report(failures: Mapping[Any, str], doubtful: int, total: int, title: str) -> None:
-    """Warn, from the public function that calls this, of refits that failed or were in doubt."""
+    """Warn of refits that failed or were in doubt."""
     if failures:
         key, reason = next(iter(failures.items()))
-        message = (
-            f"{len(failures)} of {total} fits of the {title} failed. The first, {key}: {reason}"
-        )
-        warnings.warn(message, FitWarning, stacklevel=3)
+        warn(f"{len(failures)} of {total} fits of the {title} failed. The first, {key}: {reason}")
     if doubtful:
-        message = f"{doubtful} of {total} fits of the {title} did not converge; they are included."
-        warnings.warn(message, FitWarning, stacklevel=3)
+        warn(f"{doubtful} of {total} fits of the {title} did not converge; they are included.")

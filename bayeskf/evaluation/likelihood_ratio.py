@@ -88,15 +88,14 @@ def lr_test(
             f"first's {small.n_params}. Swap them, or use bk.compare if they are not nested."
         )
     statistic = 2 * (large.loglik - small.loglik)
-    messages = [
-        f"The chi-squared law does not hold, because {reason}. "
-        + (
+    messages = []
+    if reasons := _irregularities(small, large, panel):
+        remedy = (
             "Use the bootstrap p-value."
             if bootstrap
             else "Pass bootstrap=999 for a p-value that does."
         )
-        for reason in _irregularities(small, large, panel)[:1]
-    ]
+        messages.append(f"The chi-squared law does not hold, because {reasons[0]}. {remedy}")
     if statistic < -_ROUNDING:
         messages.append(
             "The larger model fits worse: it is not at its maximum, or does not contain the other."

@@ -1,6 +1,5 @@
 """The post-sample predictive tests of Fernández-Macho (2011)."""
 
-import warnings
 from typing import Any
 
 import pandas as pd
@@ -9,7 +8,7 @@ from scipy import stats
 from bayeskf.core.checks import require_panel, whole_number
 from bayeskf.core.model import Model
 from bayeskf.data import Panel
-from bayeskf.exceptions import DataError, FitWarning
+from bayeskf.exceptions import DataError, warn
 from bayeskf.inference.diagnostics.diagnosis import after_first_date
 from bayeskf.inference.diagnostics.fit_warnings import announced
 from bayeskf.inference.diagnostics.residual_tests import correlated_pair
@@ -53,11 +52,9 @@ def predictive_test(
     if found := correlated_pair(z.iloc[:-holdout]):
         pair, correlation = found
         table.loc["overall", "valid"] = False
-        warnings.warn(
+        warn(
             f"The overall test is invalid: it counts a date's innovations as independent, but "
-            f"those of {pair} correlate at {correlation:.2f}. Use the tests by contract.",
-            FitWarning,
-            stacklevel=2,
+            f"those of {pair} correlate at {correlation:.2f}. Use the tests by contract."
         )
     return table
 

@@ -42,8 +42,8 @@ def check_sampler(sampler: str, options: dict[str, Any]) -> None:
     for name in ("blocking", "return_inferencedata"):
         if options.get(name) is True:  # as it is anyway
             del options[name]
-    for name in set(options) & set(_UNSUPPORTED):
-        raise ModelError(f"bk.sample does not take {name}=. {_UNSUPPORTED[name]}")
+    if refused := [name for name in options if name in _UNSUPPORTED]:
+        raise ModelError(f"bk.sample does not take {refused[0]}=. {_UNSUPPORTED[refused[0]]}")
 
 
 def run_chains(

@@ -1,7 +1,6 @@
 """What is to be priced, checked against a fit's panel."""
 
 import datetime
-import warnings
 from collections.abc import Sequence
 from numbers import Real
 from typing import Any, NamedTuple
@@ -15,7 +14,7 @@ from bayeskf.core.rates import yearly_rate
 from bayeskf.data import Panel
 from bayeskf.data.calendars import clock
 from bayeskf.data.grid import date_label
-from bayeskf.exceptions import DataError, FitWarning, ModelError, suggest
+from bayeskf.exceptions import DataError, ModelError, suggest, warn
 
 _ROUNDING = 1e-6  # of maturities that were written to six decimals
 
@@ -53,12 +52,10 @@ def checked_terms(
     maturities, strikes = panel.grid.maturities[-1, columns], _strikes(strike, len(columns) == 1)
     years, rate = _years(panel, expiry, columns[maturities.argmin()]), yearly_rate(rate)
     for column in columns[np.isnan(panel.grid.prices[-1, columns])]:
-        warnings.warn(
+        warn(
             f"{panel.contracts[column]} has no quote on {date_label(panel.dates[-1])}. Its price "
             "is taken from the fitted curve and the other quotes, and is given as `forward`. The "
-            "draws leave out the error of that interpolation.",
-            FitWarning,
-            stacklevel=3,
+            "draws leave out the error of that interpolation."
         )
     return Terms(tuple(map(str, contracts)), columns, maturities, strikes, years, kind, style, rate)
 
