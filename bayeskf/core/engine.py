@@ -272,8 +272,6 @@ class Engine(Statement):
                     f"{name!r} has a value for each of the contracts {listing(source.contracts)}, "
                     f"but the other panel has {listing(target.contracts)}. Give it the same ones."
                 )
-        prepared, tables = self.tables_at(target, params)
-        self.run_defined(target, tables, prepared.data)
 
     def derived(self, values: Values) -> dict[str, Derived]:
         """Return the quantities that are reported beside the parameters."""

@@ -304,10 +304,11 @@ class Fit:
         """
         engine = self.model.engine
         engine.check_transfer(self.panel, require_panel(panel), self.params)
+        applied = self._applied(panel)
         found = unit_warnings(self.panel, panel, engine.covariate_names)
         if self.was_fitted and (stale := name_stale(self.fitted_panel.grid)):
             found.append(f"The parameters were fitted to a panel with {stale}. Fit them again.")
-        return self._applied(panel)._warned_of_panel(found)
+        return applied._warned_of_panel(found)
 
     def _warned_of_panel(self, found: list[str]) -> Self:
         """Raise the warnings about a fit's new panel, and put them before the fit's own."""

@@ -53,6 +53,8 @@ class Posterior(Fit):
         return super().fitted_panel if self.source is None else self.source
 
     def _applied(self, panel: Panel) -> Self:
+        prepared, tables = self.model.engine.tables_at(panel, self.params)
+        self.model.engine.run_defined(panel, tables, prepared.data)  # raises if it is not
         return replace(self, panel=panel, source=self.fitted_panel, fitted_dates=0)
 
     @cached_property
