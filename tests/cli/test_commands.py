@@ -209,7 +209,6 @@ def test_an_interrupt_is_quiet_and_keeps_the_old_fit(folder):
     program = f"""
 import os, signal, sys, threading
 from bayeskf.cli import main
-from tests.pricing.fits import field
 from bayeskf.inference.whitening import Whitened
 
 timer, start = threading.Timer(1, os.kill, [os.getpid(), signal.SIGINT]), Whitened.start

@@ -65,5 +65,6 @@ def test_the_point_forecast_of_a_log_student_price_is_its_median():
     np.testing.assert_allclose(ours[["forecast", "upper"]][first], expected[first], rtol=1e-6)
     density = logs.forecasts["log_score"] - logs.forecasts["observed"]
     np.testing.assert_allclose(ours["log_score"][first], density[first])
-    assert np.isfinite(prices.spreads.summary()).all(axis=None)
+    assert np.isfinite(prices.spreads.summary().drop(columns="crps")).all(axis=None)
+    assert all(x.forecasts["crps"].isna().all() for x in (prices, prices.spreads))  # it is infinite
     assert "kernel density" in prices.spreads.notes[0]
