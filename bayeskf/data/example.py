@@ -45,7 +45,10 @@ def example_panel(seed: int | None = 0, *, dates: int = 500, contracts: int = 8)
     for name, value, most in (("dates", dates, 50_000), ("contracts", contracts, 360)):
         if not isinstance(value, Integral) or not 1 <= value <= most:
             raise DataError(f"{name} must be a whole number from 1 to {most:,}, not {value!r}.")
-    rng = np.random.default_rng(seed)
+    try:
+        rng = np.random.default_rng(seed)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"seed must be a whole number of at least 0, not {seed!r}.") from error
     days = np.busday_offset(_FIRST_DATE, np.arange(dates))
     months = days[0].astype("M8[M]") + np.arange(dates // 20 + contracts + 2) * clock.MONTH
     last_days = np.busday_offset(months.astype("M8[D]") + 19 * clock.DAY, 0, roll="backward")

@@ -42,3 +42,8 @@ def test_a_random_state_repeats_from_its_seed_and_moves_on(post, name):
 @pytest.mark.parametrize("make", [int, np.random.SeedSequence, np.random.RandomState])
 def test_the_stream_is_numpys(make):
     assert generator(make(7)).random() == np.random.default_rng(make(7)).random()
+
+
+def test_the_example_panel_names_a_bad_seed():
+    with pytest.raises(bk.DataError, match="seed must be"):
+        bk.example_panel(-1)
