@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayeskf.core.abilities.prices import PricingLaw
 from bayeskf.core.graphs import batches
 from bayeskf.core.graphs.batches import Values
 from bayeskf.core.graphs.functions import Tensor
 from bayeskf.core.parameters.parameter import Params
 from bayeskf.core.parameters.rules import Derived
-from bayeskf.core.pricing_law import PricingLaw
 from bayeskf.core.statement import Prepared, Statement
 from bayeskf.data import Panel
 from bayeskf.exceptions import DataError, ModelError, listing

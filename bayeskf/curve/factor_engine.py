@@ -15,8 +15,8 @@ from bayeskf.core.parameters.rules import Derived, Rules
 from bayeskf.core.registry import is_built_in
 from bayeskf.core.statement import Prepared
 from bayeskf.curve.covariate_checks import require_identified, uncentred_warnings
-from bayeskf.curve.statement_checks import check_statement
 from bayeskf.curve.system import System, signal, spot_and_curve_cells, spot_cells
+from bayeskf.curve.user_checks import check_statement
 from bayeskf.data import Panel
 from bayeskf.exceptions import ModelError
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayeskf.core.abilities.prices import VarianceCurve
 from bayeskf.core.graphs import batches
-from bayeskf.core.pricing_law import VarianceCurve
 from bayeskf.core.seeds import Seed
 from bayeskf.inference.results.fit import Fit
 from bayeskf.jit import compiler

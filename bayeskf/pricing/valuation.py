@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from bayeskf.core.abilities.prices import Mixture, PricingLaw
 from bayeskf.core.checks import whole_number
 from bayeskf.core.finite import checked_finite
 from bayeskf.core.graphs import batches
-from bayeskf.core.pricing_law import Mixture, PricingLaw
 from bayeskf.core.seeds import Seed, generator
 from bayeskf.data.grid import date_label
 from bayeskf.data.stale import describe_stale

@@ -19,10 +19,10 @@ from bayeskf.core.registry import register_model
 from bayeskf.curve.catalog import reversion
 from bayeskf.curve.catalog.factors import drift, integral, volatility
 from bayeskf.curve.catalog.n_factor import factor_corr, factor_cov
-from bayeskf.curve.data_units import FieldLevelEngine, LinearLevelEngine
 from bayeskf.curve.field.errors import ErrorField
 from bayeskf.curve.model import CurveModel
 from bayeskf.curve.seasonal import unwrap
+from bayeskf.curve.units import FieldLevelEngine, LinearLevelEngine
 from bayeskf.data import Panel
 from bayeskf.data.calendars.schedule import constant_columns
 from bayeskf.exceptions import ModelError

@@ -12,8 +12,9 @@ from bayeskf.core.graphs.functions import Tensor
 from bayeskf.core.parameters.parameter import Parameter, Params
 from bayeskf.core.parameters.rules import Derived
 from bayeskf.core.statement import Prepared
-from bayeskf.curve.base_engine import WholeCurveEngine
-from bayeskf.curve.field import forecasts, moments, one_step, states
+from bayeskf.curve.advice import WholeCurveEngine
+from bayeskf.curve.field import forecasts, moments, states
+from bayeskf.curve.field import residuals as one_step
 from bayeskf.curve.field.kernels.paths import Outputs
 from bayeskf.curve.field.kernels.tables import FieldData, FieldTables
 from bayeskf.curve.field.layout import lay_out

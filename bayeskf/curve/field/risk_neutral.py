@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
+from bayeskf.core.abilities.prices import Mixture
 from bayeskf.core.graphs import batches
 from bayeskf.core.graphs.batches import Values
 from bayeskf.core.graphs.functions import Tensor
 from bayeskf.core.parameters.parameter import Params
-from bayeskf.core.pricing_law import Mixture
 from bayeskf.curve.field.kernels.paths import Outputs
 from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL
 from bayeskf.curve.field.kernels.variances import Recursion, multiplier_paths, path_integrals

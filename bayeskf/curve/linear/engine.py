@@ -13,7 +13,7 @@ from bayeskf.core.graphs.functions import Tensor
 from bayeskf.core.parameters.parameter import Parameter, Params
 from bayeskf.core.parameters.rules import Derived
 from bayeskf.core.statement import Prepared
-from bayeskf.curve.base_engine import WholeCurveEngine
+from bayeskf.curve.advice import WholeCurveEngine
 from bayeskf.curve.factor_engine import rows_of
 from bayeskf.curve.linear.kernels.leave_one_out import leave_one_out
 from bayeskf.curve.linear.kernels.smoother import FILTERED, SMOOTHED, Smoothed, smooth

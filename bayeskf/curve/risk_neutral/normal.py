@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
+from bayeskf.core.abilities.prices import Mixture, VarianceCurve
 from bayeskf.core.engine import Cells
 from bayeskf.core.graphs import batches
 from bayeskf.core.graphs.batches import Values
 from bayeskf.core.graphs.functions import Tensor
 from bayeskf.core.indexing import season_origin
 from bayeskf.core.parameters.parameter import Params
-from bayeskf.core.pricing_law import Mixture, VarianceCurve
 from bayeskf.core.rates import rates_on
 from bayeskf.core.weights import weighted_sums
 from bayeskf.curve.covariates import columns_of

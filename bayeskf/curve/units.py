@@ -14,7 +14,7 @@ from bayeskf.core.graphs.functions import Tensor
 from bayeskf.core.parameters.parameter import Parameter, Params, apply
 from bayeskf.core.parameters.priors import Prior
 from bayeskf.core.statement import Prepared
-from bayeskf.curve.base_engine import WholeCurveEngine
+from bayeskf.curve.advice import WholeCurveEngine
 from bayeskf.curve.field.engine import FieldEngine
 from bayeskf.curve.field.positions import Followed
 from bayeskf.curve.linear.engine import LinearEngine
