@@ -72,7 +72,7 @@ def ranks(
         kept = np.linspace(0, len(post.pointwise) - 1, KEPT).astype(int)
         # The truth goes first, and is turned to the draws' side of any symmetry.
         values = {x: np.concatenate([truth[x][None], post.values[x][kept]]) for x in truth}
-        listed = quantities(model, panel, model.engine.identify(values, free))
+        listed = quantities(model, panel, model.engine.rules.identify(values, free))
         labels, table = as_columns([x for x in listed if not x.derived])
         table = np.column_stack([table, model.engine.pointwise(panel, values).sum(axis=1)])
         rows.append(pd.Series((table[1:] < table[0]).sum(axis=0), [*labels, "log-likelihood"]))

@@ -33,7 +33,7 @@ def season_rate(dates: int, contracts: int, panels: int, seed: int = 0) -> float
     """Return the share that seem to lack a season, on weekly dates with rolling contracts."""
     daily = bk.example_panel(dates=5 * (dates + 1), contracts=contracts)
     weekly = bk.Panel.from_wide(daily.prices.iloc[::5], daily.maturities.iloc[::5])
-    effects = bk.SchwartzSmith().engine.season_effects(weekly, EXAMPLE_PARAMS)[1][1:]
+    effects = bk.SchwartzSmith().engine.advice.season_effects(weekly, EXAMPLE_PARAMS)[1][1:]
     rng, holes = np.random.default_rng(seed), 0 * effects[:, :, 0]
     drawn = (holes + rng.standard_normal(holes.shape) for _ in range(panels))
     return float(np.mean([tests.missing_season(z, effects) is not None for z in drawn]))

@@ -70,7 +70,7 @@ def forecast(arguments: Namespace) -> None:
     saved = bk.load(arguments.fit)
     future: Any = "last" if files else None
     if set(files) - {"last"}:
-        future = covariate_series(arguments, saved.panel, saved.model.engine.covariate_names)
+        future = covariate_series(arguments, saved.panel, saved.model.engine.traits.covariate_lags)
     options = {"seed": arguments.seed, "maturities": arguments.maturities, "covariates": future}
     drawn = saved.forecast(arguments.steps, **options)
     series = [
@@ -80,7 +80,7 @@ def forecast(arguments: Namespace) -> None:
     if "spread_price" in drawn:
         series.append(drawn["spread_price"].rename(spread="contract"))
     table = pd.concat([_summarised(x, arguments.level) for x in series])
-    if not saved.model.engine.price_has_mean:
+    if not saved.model.engine.traits.price_has_mean:
         say(
             "Note: under Student shocks a price has no mean and no sd. Use the median and interval."
         )

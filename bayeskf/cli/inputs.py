@@ -61,7 +61,7 @@ def chosen_panel(
     start, end = (date_in(panel, text) for text in (arguments.start, arguments.end))
     panel = panel.sel(start=start, end=end, contracts=arguments.contracts)
     if arguments.covariates:
-        wanted = model.engine.covariate_names if model else None
+        wanted = model.engine.traits.covariate_lags if model else None
         panel = panel.with_covariates(covariate_series(arguments, panel, wanted))
     if arguments.drop_nonpositive:
         panel = panel.drop_nonpositive()
@@ -105,7 +105,7 @@ def chosen_model(arguments: Namespace) -> "bk.Model":
         )
     if roles:
         return replace(model, covariates=bk.Covariates(**roles))  # type: ignore[call-arg]
-    if arguments.covariates and not model.engine.covariate_names:
+    if arguments.covariates and not model.engine.traits.covariate_lags:
         raise UsageError(
             "The model would not use --covariates. Name them with --shift or --drift, or under "
             "[covariates] in a model file."

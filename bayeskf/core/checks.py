@@ -1,7 +1,7 @@
 """Checks of the arguments that users pass."""
 
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,15 +9,18 @@ from bayeskf.data import Panel
 from bayeskf.data.grid import date_label
 from bayeskf.exceptions import DataError, ModelError
 
+if TYPE_CHECKING:
+    from bayeskf.core.model import Model
 
-def whole_number(name: str, value: Any, least: int) -> int:
+
+def whole_number(name: str, value: object, least: int) -> int:
     """Return an option that must be a whole number, or raise."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ModelError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 
 
-def one_of(name: str, value: Any, *choices: Any) -> None:
+def one_of(name: str, value: object, *choices: object) -> None:
     """Raise unless an option is one of its choices."""
     if not isinstance(value, str | int | np.bool_ | None) or value not in choices:
         raise ModelError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}.")
@@ -30,7 +33,7 @@ def tail_probability(level: float) -> float:
     return (1 - level) / 2
 
 
-def require_panel(panel: Any) -> Panel:
+def require_panel(panel: object) -> Panel:
     """Return the argument if it is a panel with a quote in it."""
     if not isinstance(panel, Panel):
         raise DataError(
@@ -42,13 +45,13 @@ def require_panel(panel: Any) -> Panel:
     return panel
 
 
-def observations(panel: Panel, model: Any, logs: bool) -> np.ndarray:
+def observations(panel: Panel, model: "Model", logs: bool) -> np.ndarray:
     """Return the prices, or their logarithms if all have one."""
     prices = require_panel(panel).grid.prices
     if not logs:
         return prices.copy()
-    bad = np.argwhere(prices <= 0)
-    for row, column in bad[:1]:
+    if len(bad := np.argwhere(prices <= 0)):
+        row, column = bad[0]
         others = f" (and {len(bad) - 1} more are)" if len(bad) > 1 else ""
         raise DataError(
             f"{panel.contracts[column]} on {date_label(panel.dates[row])} is "

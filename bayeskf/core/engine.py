@@ -1,270 +1,265 @@
-"""The protocol between a model and all that fits, checks, compares or draws it.
+"""What does a model's work. Other packages ask a model's engine, and never test its class."""
 
-A `Model` is a frozen value of options. Its ``engine`` does the work. Each family has a subclass,
-which states the likelihood and overrides whatever else the family can do. Other packages ask the
-engine, and never test a model's class.
-"""
-
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, NoReturn
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
-import xarray as xr
+import pytensor.tensor as pt
 
-from bayeskf.core.abilities.prices import PricingLaw
+from bayeskf.core.abilities.advice import Advice
+from bayeskf.core.abilities.forecasts import Forecasts
+from bayeskf.core.abilities.prices import Prices
+from bayeskf.core.abilities.residuals import Residuals
+from bayeskf.core.abilities.states import States
+from bayeskf.core.checks import require_panel
 from bayeskf.core.graphs import batches
-from bayeskf.core.graphs.batches import Values
-from bayeskf.core.graphs.functions import Tensor
-from bayeskf.core.parameters.parameter import Params
-from bayeskf.core.parameters.rules import Derived
-from bayeskf.core.statement import Prepared, Statement
+from bayeskf.core.graphs.batches import Batch, Data, Tables, Values
+from bayeskf.core.graphs.functions import (
+    GRAPH_LOCK,
+    DrawFunction,
+    Inputs,
+    Tensor,
+    as_float,
+    require_double_precision,
+    stabilised,
+    symbols,
+)
+from bayeskf.core.graphs.likelihood import Likelihood
+from bayeskf.core.parameters.parameter import Parameter, Params
+from bayeskf.core.parameters.parameter_set import ParameterSet
+from bayeskf.core.registry import is_built_in
+from bayeskf.core.seeds import Seed
 from bayeskf.data import Panel
+from bayeskf.data.grid import date_label
 from bayeskf.exceptions import DataError, ModelError, listing
 
+if TYPE_CHECKING:
+    from bayeskf.core.model import Model
+    from bayeskf.curve.system import System
 
-class Cells(NamedTuple):
-    """Contracts by date, which need not be in the panel. Both are NaN where there is none."""
-
-    maturities: np.ndarray
-    expiries: np.ndarray  # in calendar years
-
-
-class Normals(NamedTuple):
-    """Normal laws, one for each entry."""
-
-    mean: np.ndarray
-    sd: np.ndarray
+_Built = TypeVar("_Built")
+_GRAPHS: OrderedDict = OrderedDict()
+_MOST_GRAPHS = 256
 
 
-class Step(NamedTuple):
-    """One date of a linear Gaussian model: the state steps to c + G state + N(0, W), and is seen.
+class Prepared(NamedTuple):
+    """A panel in the form that one model reads."""
 
-    The factors come first in the state, whose length may change. Before the first date it is empty.
+    inputs: dict[str, np.ndarray]  # what the tables are computed from; "level" among them
+    data: Data  # what the kernel takes beside the tables
+    columns: pd.Index  # the labels of data.y's columns
+    extra: tuple[np.ndarray, ...] = ()  # (maturity, expiry) indices of any further cells
+
+
+class Traits(NamedTuple):
+    """The facts about a model that change how a fit is run or reported."""
+
+    log_scale: bool = False  # whether the likelihood is a density of log prices
+    state_names: tuple[str, ...] = ()
+    covariate_lags: Mapping[str, int] = {}  # the age, in dates, of each one's newest value in use
+    student: bool = False  # whether shocks have the tails of "factor_dof" and "error_dof"
+    proportional_shocks: bool = False  # whether the first factor's scale with its own level
+    scores_first_date: bool = True  # from the start's law alone; False if it is taken as given
+    uses_spot: bool = False  # whether a panel's spot prices enter the likelihood
+    not_a_density: str = ""  # why the likelihood is none, if it is none
+    rerun_allowance: int = 1  # multiplies the work up to which a doubtful NUTS run is repeated
+    singular_hint: str = "Are more error_sd zero than there are factors?"
+
+    @property
+    def price_has_mean(self) -> bool:
+        """False where log prices have Student tails."""
+        return not (self.student and self.log_scale)
+
+    def require_density(self, purpose: str) -> None:
+        """Raise if the likelihood is not a density of the observations."""
+        if self.not_a_density:
+            raise ModelError(f"Cannot {purpose} {self.not_a_density}")
+
+
+class Engine:
+    """A family of models writes the first four methods, and sets the parts that it has.
+
+    The four are enough to sample, maximise and compare. Each part is a protocol in
+    `bayeskf.core.abilities`, and a model that lacks one refuses what it would give.
+
+    ``values`` holds every parameter with a leading axis of draws. Where ``count`` results are asked
+    for, it has that many draws, or a single one that serves them all.
     """
 
-    c: np.ndarray
-    G: np.ndarray
-    W: np.ndarray
-    columns: np.ndarray  # those that are quoted
-    target: np.ndarray  # their quotes, less the intercepts
-    Z: np.ndarray
-    variance: np.ndarray  # of the errors that are not in the state
+    def parameters(self, panel: Panel | None) -> list[Parameter]:
+        """Return the parameters, each after those that its rules read.
 
-
-class Remedies(NamedTuple):
-    """The sentence that ends each finding of ``diagnose()``."""
-
-    serial_correlation: str = "Try a curve model with errors=bk.ErrorField()."
-    wrong_size: str = "Try another factor."
-    cross_correlation: str = "Try a curve with another factor."
-    fat_tails: str = "Look in residuals() for bad quotes and expiry-day spikes."
-    changing_variance: str = "Try a shorter, more recent window."
-
-
-class Engine(Statement):
-    """What a model can do beside giving its likelihood."""
-
-    log_scale = False  # whether the likelihood is a density of log prices
-    scores_first_date = True  # from the start's law alone; False if that date is taken as given
-    price_has_mean = True  # False where log prices have Student tails
-    uses_spot = False  # whether a panel's spot prices enter the likelihood
-    proportional_shocks = False  # whether the first factor's shocks scale with its own level
-    rerun_allowance = 1  # multiplies the work up to which a doubtful NUTS run is repeated
-    state_names: tuple[str, ...] = ()
-    volatility_names: tuple[str, ...] = ()  # of the moving volatilities among the states
-    covariate_names: tuple[str, ...] = ()  # those of the panel's that it reads
-    curve: Any = None  # the `bayeskf.curve.system.System` of its factors, if it has one
-
-    # What a family may add. Each refuses unless it is overridden.
-
-    def refuse(self, action: str) -> NoReturn:
-        """Raise the error that says what this model cannot do."""
-        raise ModelError(
-            f"{type(self.model).__name__} gives a likelihood alone, and cannot {action}."
-        )
-
-    def state_estimates(self, panel: Panel, params: Params, *, smoothed: bool) -> xr.Dataset:
-        """Return the states' means and sds, given the quotes up to each date or all of them."""
-        self.refuse("estimate states")
-
-    def fitted_prices(self, panel: Panel, params: Params) -> np.ndarray:
-        """Return the prices without their errors, (T, N)."""
-        return self.state_estimates(panel, params, smoothed=True)["fitted"].to_numpy()
-
-    def simulate(
-        self, panel: Panel, params: Params, rng: np.random.Generator
-    ) -> tuple[Panel, xr.Dataset]:
-        """Return a simulated panel and its true states."""
-        self.refuse("simulate")
-
-    def simulation_start(self, p: Params, inputs: Mapping[str, Tensor]) -> Tensor:
-        """Return the table that takes the place of ``start`` when PyMC draws from the op."""
-        return np.zeros((0, 0))
-
-    def state_draws(
-        self, panel: Panel, values: Values, count: int, seed: Any, smoothed: bool = True
-    ) -> dict:
-        """Return draws of each state and of the spot price: (count, T) or (count, T, N).
-
-        They are given all the quotes, or else those up to each date.
+        A panel may size the default priors. Such a prior must come with a ``scale`` that is a
+        number or an array, and changes whenever the prior does: graphs are kept by those scales.
         """
-        self.refuse("draw states")
+        raise NotImplementedError
 
-    def curve_draws(
-        self, panel: Panel, values: Values, count: int, seed: Any, rows: np.ndarray, cells: Cells
-    ) -> np.ndarray:
-        """Return draws (count, rows, L) of the prices of some dates' cells, without errors."""
-        self.refuse("draw its curve")
+    def likelihood(self) -> Likelihood:
+        """Return the op."""
+        raise NotImplementedError
 
-    def state_space(self, panel: Panel, params: Params) -> Iterator[Step] | None:
-        """Return the model as a linear Gaussian one, given any variance paths, if it is one."""
-        return None
+    def prepare(self, panel: Panel) -> Prepared:
+        """Return the op's data, and the inputs of its tables."""
+        raise NotImplementedError
 
-    def state_width(self, panel: Panel) -> int:
-        """Return how many numbers `state_draws` gives for one draw and date."""
-        return len(self.state_names) + 1
+    def tables(self, p: Params, inputs: Inputs) -> Tables:
+        """Return the op's tables, which hold the model's mathematics."""
+        raise NotImplementedError
 
-    def forecast(
-        self, panel: Panel, ahead: Panel, values: Values, count: int, seed: Any, other: Any = None
-    ) -> dict[str, np.ndarray]:
-        """Return draws of "price" (count, steps, N), and of "spot" and the factors (count, steps).
+    @cached_property
+    def states(self) -> States:
+        """Gives ``filter``, ``smooth``, ``simulate``, ``states`` and ``curve``."""
+        raise self._lacking("give or simulate states")
 
-        ``ahead`` continues ``panel`` with unquoted dates. ``other`` is `Cells` of shape (steps, L),
-        to be priced in place of the panel's columns.
-        """
-        self.refuse("forecast")
+    @cached_property
+    def forecasts(self) -> Forecasts:
+        """Gives ``forecast``, ``predictive`` and backtests."""
+        raise self._lacking("forecast or draw replicates")
 
-    def forecast_moments(
-        self, panel: Panel, ahead: Panel, values: Values, other: Any = None
-    ) -> dict[str, Normals]:
-        """Return the exact means and sds (draws, steps, columns) of `forecast`, on its scale.
+    @cached_property
+    def residuals(self) -> Residuals:
+        """Gives ``residuals``, ``diagnose``, ``outliers`` and exact leave-one-out."""
+        raise self._lacking("give residuals")
 
-        They are those of "price", and of "spread_price" if it has that.
-        """
-        raise ModelError(
-            f"{type(self.model).__name__} has no exact forecast moments, because it is not linear "
-            "in its shocks. Take them from the draws of forecast()."
-        )
-
-    def predictive_mixture(
-        self, panel: Panel, ahead: Panel, values: Values, count: int, seed: Any, weights: np.ndarray
-    ) -> Normals | None:
-        """Return the law of ``weights @ y`` on the dates ahead, or None if draws must serve.
-
-        ``weights`` is (K, N), and y is on the model's scale. The law is an equal mixture of normals
-        (components, steps, K): one for each parameter draw, or for each of ``count`` paths.
-        """
-        return None
-
-    def log_price_law(
-        self,
-        panel: Panel,
-        ahead: Panel,
-        values: Values,
-        count: int,
-        seed: Any,
-        cells: Cells,
-        columns: np.ndarray,
-    ) -> tuple[np.ndarray, np.ndarray] | None:
-        """Return the joint law of L contracts on the last date ahead, or None if draws must serve.
-
-        It is a mixture as in `predictive_mixture`, of means (components, L) and covariances. The
-        contracts were last seen in ``columns``. Errors that are in price units are left out.
-        """
-        return None
-
-    def spread_error_sd(self, panel: Panel, values: Values, weights: np.ndarray) -> np.ndarray:
-        """Return, for each draw, the sd of the error of one spread that is in price units."""
-        return np.zeros(batches.count(values))
-
-    def replicate(self, panel: Panel, values: Values, seed: Any) -> np.ndarray:
-        """Return new observations (draws, T, columns) that run on freely from the first date's."""
-        self.refuse("draw replicates")
-
-    def one_step_laws(self, panel: Panel, values: Values) -> Normals:
-        """Return each observation's law given the earlier dates and the date's nearer columns.
-
-        The arrays are (draws, T, columns), and mean nothing where `scored` is False.
-        """
-        self.refuse("predict single quotes")
-
-    def one_step_replicates(
-        self, panel: Panel, values: Values, seed: Any
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return a draw from each of the `one_step_laws`, and the observation's log density."""
-        (mean, sd), y = self.one_step_laws(panel, values), self.prepare(panel).data.y
-        with np.errstate(all="ignore"):
-            density = -0.5 * ((y - mean) / sd) ** 2 - np.log(np.sqrt(2 * np.pi) * sd)
-        return mean + sd * np.random.default_rng(seed).standard_normal(sd.shape), density
-
-    def residuals(self, panel: Panel, params: Params) -> dict[str, np.ndarray]:
-        """Return "innovation", "innovation_sd", "standardized" and "error", each (T, columns).
-
-        Under the model, "standardized" are independent standard normals. A model whose one-step
-        law is not normal adds "pit", each quote's place in its law given the earlier dates.
-        """
-        self.refuse("give residuals")
-
-    def pricing_law(self) -> PricingLaw:
-        """Return the law of futures prices under the pricing measure."""
+    @cached_property
+    def prices(self) -> Prices:
+        """Gives options, convenience yields and paths under the pricing measure."""
         raise ModelError(
             f"{type(self.model).__name__} has no pricing measure here: its prices are not "
             "lognormal, so Black's formula does not hold for them. Fit a model of log prices, "
             "such as bk.SchwartzSmith()."
         )
 
-    def leave_one_out(
-        self, panel: Panel, values: Values, dates: slice, *, by_date: bool, dtype: Any = float
-    ) -> np.ndarray:
-        """Return log p(quote | all other quotes) as (draws, dates, N); by date, N is 1."""
-        raise ModelError(
-            f"{type(self.model).__name__} cannot give kind={'date' if by_date else 'quote'!r}: it "
-            "is defined by its one-step predictions, and has no joint normal law to delete from. "
-            "Use 'predictive', or bk.lfo."
-        )
+    def __init__(self, model: "Model") -> None:
+        self.model, self.traits, self.advice = model, Traits(), Advice()
+        self.rules = model.rules(model)  # what the model knows of its own parameters
+        self.given_priors = model.priors
+        self.built_in = is_built_in(model)  # so equal models have the same, sound mathematics
+        self.curve: System | None = None  # the factors of a curve model, if it has them
 
-    # What a family may declare otherwise.
-
-    @property
-    def lineage(self) -> tuple[Any, Any]:
-        """What two models must share to be nested: their states' dynamics, and their start."""
-        return (type(self.model), self.state_names), None
-
-    @property
-    def remedies(self) -> Remedies:
-        """What to try if the residuals fail a test."""
-        return Remedies()
-
-    def observed_spreads(self, contracts: Sequence) -> pd.DataFrame | None:
-        """Return the weights, by spread and contract, if it observes sums and not each price."""
-        return None
+    # What few families need to change.
 
     def scored(self, prepared: Prepared) -> np.ndarray:
         """Return which observations the likelihood counts."""
         return ~np.isnan(prepared.data.y)
 
-    def require_density(self, purpose: str) -> None:
-        """Raise if the likelihood is not a density of the observations."""
+    def observed_spreads(self, contracts: Sequence) -> pd.DataFrame | None:
+        """Return the weights, by spread and contract, if it observes sums and not each price."""
+        return None
 
-    def check_estimable(self, panel: Panel, free: Collection[str]) -> None:
-        """Raise if this panel cannot tell the free parameters apart."""
-        self.rules.check_estimable(panel, free)
+    def simulation_start(self, p: Params, inputs: Inputs) -> Tensor:
+        """Return the table that takes the place of ``start`` in a simulation."""
+        return np.zeros((0, 0))
 
-    def degrees_of_freedom(self, params: Params) -> tuple[float, float]:
-        """Return those of the factors' shocks and of the errors', infinite for normal ones."""
-        return np.inf, np.inf
+    def wide_variances(self, values: Values, prepared: Prepared) -> np.ndarray:
+        """Return the part of one draw's ``start`` that is there only to make it wide."""
+        return np.zeros((0, 0))
 
-    def covariates_needed(self, steps: int) -> dict[str, int]:
-        """Return on how many of a forecast's dates each covariate matters, if on any."""
-        return {}
+    def check_users_code(self, values: Values, inputs: Mapping[str, np.ndarray]) -> None:
+        """Raise if what a user's class returns is unusable at these few draws."""
 
-    def covariate_warnings(self, panel: Panel) -> list[str]:
-        """Return the reasons to doubt the estimates of the covariates' effects."""
-        return []
+    # What follows from all that.
+
+    def _lacking(self, action: str) -> ModelError:
+        name = type(self.model).__name__
+        return ModelError(f"{name} gives a likelihood alone, and cannot {action}.")
+
+    def parameter_set(self, panel: Panel | None = None) -> ParameterSet:
+        """Return the parameters on a panel, or as far as they are known without one."""
+        listed = self.parameters(panel if panel is None else require_panel(panel))
+        return ParameterSet(type(self.model).__name__, listed, self.given_priors, self.built_in)
+
+    def values(self, panel: Panel, params: Params) -> Values:
+        """Return a user's parameters, checked, as a single draw."""
+        parameters = self.parameter_set(panel)
+        given = parameters.complete(params)
+        values = {name: x.checked(given[name]) for name, x in parameters.by_name.items()}
+        self.rules.check_together(values)
+        return batches.single(values)
+
+    def graph(self, key: Hashable, build: Callable[[], _Built]) -> _Built:
+        """Return ``build()``, which is kept for a built-in model.
+
+        A user's class can read anything, such as a variable of their notebook. So its graph is
+        built afresh every time, and can never be another model's.
+        """
+        require_double_precision()
+        with GRAPH_LOCK:
+            if not self.built_in:
+                return build()
+            key = self.model, key
+            _GRAPHS[key] = _GRAPHS.pop(key) if key in _GRAPHS else build()
+            if len(_GRAPHS) > _MOST_GRAPHS:
+                _GRAPHS.popitem(last=False)
+            return _GRAPHS[key]
+
+    def finished_graph(self, outputs: Sequence[Tensor]) -> list[Tensor]:
+        """Return outputs in double precision, and stabilised if a user wrote them."""
+        outputs = [as_float(x) for x in outputs]
+        return outputs if self.built_in else stabilised(outputs)
+
+    def function(
+        self,
+        graph: Callable[[Params, Inputs], Sequence[Tensor]],
+        values: Values,
+        inputs: Mapping[str, np.ndarray],
+        key: Hashable = None,
+    ) -> Callable[[Values], list[np.ndarray]]:
+        """Return ``graph(p, inputs)`` as a function of draws that are shaped like these.
+
+        ``key`` stands for whatever else the graph reads, beside the model.
+        """
+        shapes = tuple((name, values[name].shape[1:]) for name in sorted(values))
+
+        def build() -> tuple:
+            p, shared = {k: pt.tensor(k, shape=shape) for k, shape in shapes}, symbols(inputs)
+            return self.finished_graph(graph(p, shared)), list(p.values()), shared
+
+        name = graph.__qualname__, key, shapes, *inputs
+        outputs, varying, shared = self.graph(name, build)
+        given = {shared[k]: x for k, x in inputs.items()}
+        function = DrawFunction(outputs, varying, given, self.built_in)
+        return lambda draws: function([draws[name] for name, _ in shapes])
+
+    def table_function(self, values: Values, prepared: Prepared) -> Callable[[Values], Batch]:
+        """Return the function from draws to their tables, which are checked against the data."""
+        if not self.built_in:
+            self.check_users_code(batches.take(values, slice(5)), prepared.inputs)
+        op, function = self.likelihood(), self.function(self.tables, values, prepared.inputs)
+
+        def tables(draws: Values) -> Batch:
+            batch = op.Tables(*function(draws))
+            op.check(batches.first(batch), prepared.data)
+            return batch
+
+        return tables
+
+    def batch(self, values: Values, prepared: Prepared) -> Batch:
+        """Return the tables with a leading axis of draws."""
+        return self.table_function(values, prepared)(values)
+
+    def tables_at(self, panel: Panel, params: Params) -> tuple[Prepared, Tables]:
+        """Return the prepared panel, and the tables at a user's parameters."""
+        prepared = self.prepare(panel)
+        return prepared, batches.first(self.batch(self.values(panel, params), prepared))
+
+    def run_defined(self, panel: Panel, tables: Tables, data: Data) -> tuple:
+        """Run the op, and raise if the likelihood is undefined."""
+        result = self.likelihood().run(tables, data)
+        if (undefined := np.isinf(result[0])).any():
+            day = date_label(panel.dates[undefined.argmax()])
+            raise ModelError(
+                f"The likelihood is undefined on {day}: its quotes have a "
+                f"singular or overflowing covariance. {self.traits.singular_hint}"
+            )
+        return result
 
     def check_transfer(self, source: Panel, target: Panel, params: Params) -> None:
         """Raise unless parameters that belong to one panel mean the same on another."""
+        self.rules.check_transfer(source, target, params)
         theirs = self.parameter_set(target).by_name
         for name, x in self.parameter_set(source).by_name.items():
             if any(list(own) != list(theirs[name].labels[k]) for k, own in x.labels.items()):
@@ -273,45 +268,26 @@ class Engine(Statement):
                     f"but the other panel has {listing(target.contracts)}. Give it the same ones."
                 )
 
-    def derived(self, values: Values) -> dict[str, Derived]:
-        """Return the quantities that are reported beside the parameters."""
-        return self.rules.derived(values)
+    def over_draws(
+        self, values: Values, prepared: Prepared, count: int, seed: Seed, work: Callable
+    ) -> None:
+        """Call ``work(batch, rows, rng)`` on chunks of ``count`` draws, on all cores."""
+        tables = self.table_function(values, prepared)
+        only = tables(values) if batches.count(values) == 1 else None
 
-    def identify(self, values: Values, free: Collection[str]) -> Values:
-        """Return the draws moved onto one of each set of equivalent parameter values."""
-        return self.rules.identify(values, free)
+        def chunk(rows: slice, rng: np.random.Generator) -> None:
+            work(only or tables(batches.take(values, rows)), rows, rng)
 
-    def mirror_images(self, values: Values, free: Collection[str], turns: int) -> list[Values]:
-        """Return all the values with the same likelihood as each draw, as `Rules` does."""
-        return self.rules.mirror_images(values, free, turns)
+        batches.in_chunks(count, seed, chunk)
 
-    def wider_start(self, values: Values, prepared: Prepared, times: float) -> Callable | None:
-        """Return what multiplies the start's wide variances in a batch, if one draw has any."""
-        return None
+    def pointwise(self, panel: Panel, values: Values) -> np.ndarray:
+        """Return log p(date | earlier dates) for each draw, (draws, T)."""
+        prepared, run = self.prepare(panel), self.likelihood().runner()
+        out = np.empty((batches.count(values), len(panel)))
 
-    def irregular_null(self, added: Collection[str], null: Mapping[str, Any]) -> list[str]:
-        """Return why Wilks' law fails for freeing ``added`` from a smaller model's values."""
-        return self.rules.irregular_null(added, null)
+        def work(batch: Batch, rows: slice, _: object) -> None:
+            for row, tables in zip(out[rows], batches.each(batch), strict=True):
+                row[:] = run(tables, prepared.data, False)[0]
 
-    def fit_warnings(self, panel: Panel, values: Values, robust: bool = False) -> list[str]:
-        """Return the model's own reasons to doubt a fit at one draw, with robust errors or not."""
-        return []
-
-    def ignored_correlation(self, standardized: np.ndarray) -> float | None:
-        """Return how neighbouring innovations correlate, if its own warnings look at that."""
-        return None
-
-    def season_effects(self, panel: Panel, params: Params) -> tuple[int, np.ndarray] | None:
-        """Return a higher count of harmonics, and their effects (T, N, k) on "standardized"."""
-        return None
-
-
-def first_quoted(y: np.ndarray) -> int:
-    """Return the first row that holds an observation."""
-    return int((~np.isnan(y)).any(axis=1).argmax())
-
-
-def nearest_columns(ahead: Panel, other: Cells) -> np.ndarray:
-    """Return the column that is nearest in maturity to each of some cells of the last dates."""
-    own = ahead.grid.maturities[len(ahead) - len(other.maturities) :]
-    return np.abs(other.maturities[:, :, None] - own[:, None, :]).argmin(axis=2)
+        self.over_draws(values, prepared, len(out), 0, work)
+        return out

@@ -81,12 +81,12 @@ class Model:
 
     def filter(self, panel: Panel, params: Params) -> xr.Dataset:
         """Return the states on each date given the quotes up to that date."""
-        states = self.engine.state_estimates(panel, params, smoothed=False)
+        states = self.engine.states.estimates(panel, params, smoothed=False)
         return checked_finite(states, panel, np.isnan(panel.grid.prices))
 
     def smooth(self, panel: Panel, params: Params) -> xr.Dataset:
         """Return the states on each date given all the quotes."""
-        states = self.engine.state_estimates(panel, params, smoothed=True)
+        states = self.engine.states.estimates(panel, params, smoothed=True)
         return checked_finite(states, panel, np.isnan(panel.grid.prices))
 
     def simulate(
@@ -104,7 +104,7 @@ class Model:
         states : bool
             Return ``(panel, true states)``.
         """
-        simulated, truth = self.engine.simulate(panel, params, generator(seed))
+        simulated, truth = self.engine.states.simulate(panel, params, generator(seed))
         checked_finite(truth, panel, np.isnan(panel.grid.prices))
         return (simulated, truth) if states else simulated
 

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 
 from bayeskf.core.distribution import observed
-from bayeskf.core.engine import Engine
+from bayeskf.core.engine import Engine, Prepared
 from bayeskf.core.graphs import batches
 from bayeskf.core.graphs.batches import Values
 from bayeskf.core.graphs.functions import GRAPH_LOCK, INTERPRETED, Tensor, require_double_precision
@@ -19,7 +19,6 @@ from bayeskf.core.parameters.ordered import ordered_distribution
 from bayeskf.core.parameters.parameter import Parameter, Params
 from bayeskf.core.parameters.priors import log_density
 from bayeskf.core.parameters.transforms import Coordinates
-from bayeskf.core.statement import Prepared
 from bayeskf.data import Panel
 from bayeskf.exceptions import ModelError
 

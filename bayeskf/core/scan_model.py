@@ -1,20 +1,20 @@
 """A model that a user states as a ``pytensor.scan`` alone."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 
+from bayeskf.core.cells import first_quoted
 from bayeskf.core.checks import observations
-from bayeskf.core.engine import Engine, first_quoted
+from bayeskf.core.engine import Engine, Prepared, Traits
 from bayeskf.core.graphs.functions import Tensor
 from bayeskf.core.graphs.likelihood import Likelihood
 from bayeskf.core.model import Model
 from bayeskf.core.parameters.parameter import Parameter, Params
-from bayeskf.core.statement import Prepared
 from bayeskf.data import Panel
 from bayeskf.exceptions import ModelError
 
@@ -58,13 +58,13 @@ class ScanModel(Model):
 
 
 class _Tables(NamedTuple):
-    parameters: Any  # all of them, in a row
+    parameters: Tensor  # all of them, in a row
 
 
 class _Data(NamedTuple):
-    y: Any
-    maturities: Any
-    steps: Any
+    y: Tensor
+    maturities: Tensor
+    steps: Tensor
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,18 +91,20 @@ class _ScanLikelihood(Likelihood):
 
 
 class _ScanEngine(Engine):
+    model: ScanModel
+
     def __init__(self, model: ScanModel) -> None:
         super().__init__(model)
-        self.log_scale = model.log_prices
+        self.traits = Traits(log_scale=model.log_prices)
 
-    def parameters(self, contracts: Sequence) -> list[Parameter]:
+    def parameters(self, panel: Panel | None) -> list[Parameter]:
         return self.model.parameters()
 
     def likelihood(self) -> Likelihood:
         return _ScanLikelihood(model=self.model)
 
     def prepare(self, panel: Panel) -> Prepared:
-        y = observations(panel, self.model, self.log_scale)
+        y = observations(panel, self.model, self.traits.log_scale)
         data = _Data(y, panel.maturities.to_numpy().copy(order="C"), np.r_[0.0, panel.steps])
         return Prepared({"level": np.array(np.nanmean(y[first_quoted(y)]))}, data, panel.contracts)
 

@@ -11,7 +11,6 @@ hold (z[t], z[t-1], z[t-1]) for each date: the shift covariates twice, and then 
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -70,6 +69,11 @@ class Covariates:
         return tuple(dict.fromkeys((*self.shift, *self.drift)))
 
     @property
+    def lags(self) -> dict[str, int]:
+        """For each covariate, how many dates old the newest value is that a date reads."""
+        return {name: int(name not in self.shift) for name in self.names}
+
+    @property
     def roles(self) -> dict[str, tuple[str, ...]]:
         """The covariates under "shift" and under "drift", where there are any."""
         return {role: names for role in ("shift", "drift") if (names := getattr(self, role))}
@@ -78,8 +82,9 @@ class Covariates:
         self, states: tuple[str, ...], grid: Grid | None = None, unit: float = 1.0
     ) -> list[Parameter]:
         """Return the coefficients. Given a panel, their priors are in ``unit`` for each sd of z."""
-        for name in (name for name in self.factors or () if name not in states):
-            raise ModelError(f"The model has no factor {name!r}. {suggest(name, states)}")
+        for name in self.factors or ():
+            if name not in states:
+                raise ModelError(f"The model has no factor {name!r}. {suggest(name, states)}")
         parameters = []
         rows = {"moved_factor": self.factors} if self.factors else {"factor": states}
         for role, names in self.roles.items():
@@ -121,16 +126,6 @@ class Covariates:
         B = self.matrix(p, "shift", states)
         return sum(B[:, k] * regressors[k] for k in range(len(self.shift)))
 
-    def shifts(self, forcing: np.ndarray, regressors: np.ndarray, factors: int) -> np.ndarray:
-        """Return B z[t] as (draws, dates, factors), given the draws' tables."""
-        B = forcing[:, :, 0].reshape(len(forcing), factors, -1)[:, :, : len(self.shift)]
-        return regressors[:, : len(self.shift)] @ B.mT
-
-    def steps_needed(self, steps: int) -> dict[str, int]:
-        """Return on how many of a forecast's dates each covariate matters, if on any."""
-        counts = {name: steps - (name not in self.shift) for name in self.names}
-        return {name: count for name, count in counts.items() if count}
-
 
 def columns_of(grid: Grid, names: Sequence[str]) -> np.ndarray:
     """Return some of a panel's covariates as (T, names), or raise if a value is unknown."""
@@ -143,7 +138,8 @@ def columns_of(grid: Grid, names: Sequence[str]) -> np.ndarray:
                 "panel.with_covariates(frame)."
             )
         columns[:, k] = grid.covariates[name]
-        for row in np.flatnonzero(np.isnan(columns[:, k]))[:1]:
+        if (unknown := np.isnan(columns[:, k])).any():
+            row = unknown.argmax()
             raise DataError(
                 f"The covariate {name!r} has no value on {date_label(grid.dates[row])}. Attach "
                 "it to the panel that holds that date, with panel.with_covariates(frame)."
@@ -151,9 +147,10 @@ def columns_of(grid: Grid, names: Sequence[str]) -> np.ndarray:
     return columns
 
 
-def _names(option: str, given: Any) -> tuple[str, ...]:
-    listed = isinstance(given, Collection) and not isinstance(given, str | Mapping | set)
-    names = tuple(given) if listed else (given,)
+def _names(option: str, given: object) -> tuple[str, ...]:
+    names: tuple = (given,)
+    if isinstance(given, Collection) and not isinstance(given, str | Mapping | set):
+        names = tuple(given)
     if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
         raise ModelError(f"{option} must be a list of different names, not {given!r}.")
     return tuple(map(str, names))

@@ -20,6 +20,7 @@ from bayeskf.curve.field.shocks import Student
 from bayeskf.curve.linear.engine import LinearEngine
 from bayeskf.curve.linear.errors import Errors
 from bayeskf.curve.seasonal import Seasonal
+from bayeskf.curve.units import PriceUnits, Units
 from bayeskf.data import Panel
 from bayeskf.exceptions import FitWarning, ModelError
 
@@ -72,7 +73,7 @@ class CurveModel(Model):
         """Return the model's own parameters; those of the errors and the season are added."""
         raise NotImplementedError
 
-    def measurement(self, p: Params, tau: Tensor) -> tuple[Any, list]:
+    def measurement(self, p: Params, tau: Tensor) -> tuple[Tensor, list]:
         """Return d and the list Z at a vector of maturities."""
         raise NotImplementedError
 
@@ -141,10 +142,14 @@ class CurveModel(Model):
     @property
     def engine(self) -> Engine:
         """What does this model's work for the rest of bayeskf. It is not a public interface."""
-        return FieldEngine(self) if isinstance(self.errors, ErrorField) else LinearEngine(self)
+        family = FieldEngine if isinstance(self.errors, ErrorField) else LinearEngine
+        return family(self, self._units())
+
+    def _units(self) -> Units:
+        return Units() if self.log_prices else PriceUnits()
 
 
-def _checked_initial(initial: Any, states: tuple[str, ...]) -> tuple:
+def _checked_initial(initial: object, states: tuple[str, ...]) -> tuple:
     m = len(states)
     usage = f"initial must be (mean, cov) for the states {states}, of shapes ({m},) and ({m}, {m})"
     if not isinstance(initial, Sequence) or len(initial) != 2:

@@ -1,21 +1,23 @@
 """A curve model's matrices, as the tables that every kernel of its factors reads."""
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
 
-from bayeskf.core.engine import Cells
-from bayeskf.core.graphs.batches import Values
+from bayeskf.core.cells import Cells, side_by_side
+from bayeskf.core.graphs.batches import Batch, Data
 from bayeskf.core.graphs.functions import Tensor, as_float
 from bayeskf.core.indexing import index_curves
 from bayeskf.core.parameters.parameter import Parameter, Params
-from bayeskf.core.parameters.rules import Derived
 from bayeskf.core.registry import is_built_in
 from bayeskf.data import Panel
 from bayeskf.exceptions import ModelError
+
+if TYPE_CHECKING:
+    from bayeskf.curve.model import CurveModel
 
 _ROUNDING = 1e-9
 
@@ -23,36 +25,29 @@ _ROUNDING = 1e-9
 class System:
     """The factors, the season and the covariates of a `CurveModel`, without its errors."""
 
-    def __init__(self, model: Any) -> None:
-        self.model, self.rules = model, model.rules(model)
+    def __init__(self, model: "CurveModel") -> None:
+        self.model = model
         self.states: tuple[str, ...] = tuple(model.states)
         self.log_prices, self.time_varying = model.log_prices, model.time_varying
         self.seasonal, self.initial = model.seasonal, model.initial
         self.covariates = model.covariates
 
-    def parameters(self) -> list[Parameter]:
+    def parameters(self, panel: Panel | None) -> list[Parameter]:
         """Return the model's own parameters, the season's and the covariates'."""
-        season = self.seasonal.parameters() if self.seasonal else []
-        effects = self.covariates.parameters(self.states) if self.covariates else []
-        return self.model.parameters() + season + effects
+        listed = self.model.parameters() + (self.seasonal.parameters() if self.seasonal else [])
+        if not self.covariates:
+            return listed
+        if panel is None:
+            return listed + self.covariates.parameters(self.states)
+        y = panel.grid.prices
+        # What stands for a change of 1 in a log price, also where quotes hover at zero.
+        unit = 1.0 if self.log_prices else max(np.nanmean(abs(y)), 5 * np.nanstd(y))
+        return listed + self.covariates.parameters(self.states, panel.grid, unit)
 
     def regressors(self, panel: Panel) -> np.ndarray:
         """Return the kernels' ``covariates``, which have no columns if the model takes none."""
         covariates = self.covariates
         return covariates.regressors(panel.grid) if covariates else np.zeros((len(panel), 0))
-
-    def derived(self, values: Values) -> dict[str, Derived]:
-        """Return the quantities that the model and the season report."""
-        own = {name: Derived(np.asarray(x)) for name, x in self.model.derived(values).items()}
-        season = self.seasonal.derived(values) if self.seasonal else {}
-        return own | self.rules.derived(values) | season
-
-    def irregular_null(self, added: Collection[str], null: Mapping[str, Any]) -> list[str]:
-        """Return why Wilks' law fails for freeing ``added`` from a smaller model's values."""
-        reasons = self.rules.irregular_null(added, null)
-        if {"season_period", "season_cos"} <= set(added):
-            reasons += ["'season_period' vanishes under the null, which makes the test too lenient"]
-        return reasons
 
     def prices(self, y: np.ndarray) -> np.ndarray:
         """Return observations on the model's scale as prices."""
@@ -95,9 +90,9 @@ class System:
         self._entries("The start's list of wide factors", wide, m)
         entries = self._entries("The start's mean", mean, m)
         entries |= self._entries("The start's covariance", cov, m, m)
-        for name in (name for name, entry in entries.items() if entry.ndim):
+        if arrays := [name for name, entry in entries.items() if entry.ndim]:
             raise ModelError(
-                f"{name} of {type(self.model).__name__} must be one number, not an array."
+                f"{arrays[0]} of {type(self.model).__name__} must be one number, not an array."
             )
         return entries, wide
 
@@ -118,15 +113,18 @@ class System:
         G = list(self.transition_entries(p, dt, inputs["time"]).values())[m : m + m * m]
         return _rows(self.covariates.table(p, self.states, G, dt), dt)
 
-    def start_table(self, p: Params, inputs: Mapping[str, Tensor], wide_variance: Any) -> Tensor:
+    def start_table(self, p: Params, inputs: Mapping[str, Tensor], wide_variance: Tensor) -> Tensor:
         """Return the mean over the covariance of the shifted factors on the first date."""
         start = self._unshifted_start(p, inputs, wide_variance)
         if "first_regressors" not in inputs:
             return start
+        assert self.covariates
         shift = self.covariates.first_shift(p, self.states, inputs["first_regressors"])
         return start + np.eye(1 + len(self.states), 1) * shift
 
-    def _unshifted_start(self, p: Params, inputs: Mapping[str, Tensor], wide_variance: Any) -> Any:
+    def _unshifted_start(
+        self, p: Params, inputs: Mapping[str, Tensor], wide_variance: Tensor
+    ) -> Tensor:
         if "initial" in inputs:
             return inputs["initial"]
         m, (named, wide) = len(self.states), self.start_entries(p, inputs["level"])
@@ -136,13 +134,13 @@ class System:
         return pt.stack(entries).reshape((1 + m, m))
 
     def dataset(
-        self, panel: Panel, batch: Any, extra: tuple, mean: np.ndarray, cov: np.ndarray | None
+        self, panel: Panel, batch: Batch, extra: tuple, mean: np.ndarray, cov: np.ndarray | None
     ) -> xr.Dataset:
         """Return the factors, and their prices at `spot_and_curve_cells`, labelled."""
         prices, states = self.prices(signal(batch, mean[None], *extra)[0]), self.states
-        factors = self.by_name(self.unshifted(mean[None], batch, self.regressors(panel)))
-        variables: dict[str, Any] = {name: ("date", x[0]) for name, x in factors.items()}
-        coords: dict[str, Any] = {"date": panel.dates, "contract": panel.contracts.to_numpy(str)}
+        factors = self.by_name(mean - self.shifts(batch.forcing, self.regressors(panel)))
+        variables: dict[str, tuple] = {name: ("date", x[0]) for name, x in factors.items()}
+        coords: dict[str, object] = {"date": panel.dates, "contract": panel.contracts.to_numpy(str)}
         if cov is not None:
             sd = np.sqrt(np.maximum(np.einsum("tjj->jt", cov), 0))
             variables |= {f"{name}_sd": ("date", sd[j]) for j, name in enumerate(states)}
@@ -154,24 +152,24 @@ class System:
         }
         return xr.Dataset(variables, coords)
 
-    def unshifted(self, x: np.ndarray, batch: Any, regressors: np.ndarray) -> np.ndarray:
-        """Return the kernels' factors (draws, last dates, m) less the covariates' shift."""
-        if not (self.covariates and self.covariates.shift):
-            return x
-        rows = regressors[len(regressors) - x.shape[1] :]
-        return x - self.covariates.shifts(batch.forcing, rows, len(self.states))
+    def shifts(self, forcing: np.ndarray, regressors: np.ndarray) -> np.ndarray:
+        """Return B z, which the kernels' factors include, in a shape that fits (draws, T, m)."""
+        if not (self.covariates and (count := len(self.covariates.shift))):
+            return np.zeros((1, 1, len(self.states)))
+        B = forcing[:, :, 0].reshape(len(forcing), len(self.states), -1)[:, :, :count]
+        return regressors[:, :count] @ B.mT
 
     def by_name(self, x: np.ndarray) -> dict[str, np.ndarray]:
         """Return draws of the factors (draws, T, m) by their names."""
         return {name: x[:, :, j] for j, name in enumerate(self.states)}
 
-    def _returned(self, method: str, what: str, count: int, *arguments: Any) -> Sequence:
+    def _returned(self, method: str, what: str, count: int, *arguments: object) -> Sequence:
         result = getattr(self.model, method)(*arguments)
         if not isinstance(result, Sequence) or len(result) != count:
             raise ModelError(f"{method}() of {type(self.model).__name__} must return {what}.")
         return result
 
-    def _entries(self, name: str, matrix: Any, *shape: int, at: str = "") -> dict[str, Tensor]:
+    def _entries(self, name: str, matrix: Tensor, *shape: int, at: str = "") -> dict[str, Tensor]:
         if not shape:
             return {name + at: as_float(pt.stack(matrix) if isinstance(matrix, list) else matrix)}
         if not isinstance(matrix, Sequence | np.ndarray) or len(matrix) != shape[0]:
@@ -208,7 +206,7 @@ def _nan_if_indefinite(entries: list[Tensor], m: int) -> Tensor:
     return pt.switch(pt.eq(sum(x.astype("float64") for x in sound), m), np.float64(0), np.nan)
 
 
-def signal(batch: Any, x: np.ndarray, maturity: np.ndarray, expiry: np.ndarray) -> np.ndarray:
+def signal(batch: Batch, x: np.ndarray, maturity: np.ndarray, expiry: np.ndarray) -> np.ndarray:
     """Return d + Z x + season, (draws, T, cells), for factors x (draws, T, m)."""
     total = batch.curve[:, 0][:, maturity] + np.where(maturity < 0, np.nan, 0)
     if batch.season.shape[1]:
@@ -218,7 +216,7 @@ def signal(batch: Any, x: np.ndarray, maturity: np.ndarray, expiry: np.ndarray) 
     return total
 
 
-def step_matrices(batch: Any, data: Any, t: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def step_matrices(batch: Batch, data: Data, t: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return each draw's c, G and W of the step into date t, with the covariates' part in c."""
     m, step = batch.start.shape[2], data.step[t]
     entries, draws = batch.transition[:, :, step], len(batch.start)
@@ -226,31 +224,6 @@ def step_matrices(batch: Any, data: Any, t: int) -> tuple[np.ndarray, np.ndarray
     if batch.forcing.size:
         c = c + batch.forcing[:, :, step].reshape(draws, m, -1) @ data.covariates[t]
     return c, G, W
-
-
-def spot_cells(panel: Panel) -> Cells:
-    """Return a contract that delivers on each date, as (T, 1)."""
-    return Cells(np.zeros((len(panel), 1)), panel.grid.times[:, None])
-
-
-def spot_and_curve_cells(panel: Panel) -> Cells:
-    """Return the spot and every known contract, (T, 1 + N)."""
-    return side_by_side(spot_cells(panel), Cells(panel.grid.maturities, panel.grid.expiries))
-
-
-def side_by_side(cells: Cells, other: Cells | None) -> Cells:
-    """Return the cells with further columns, which may have rows for the last dates alone."""
-    if other is None:
-        return cells
-    past = np.full((len(cells[0]) - len(other[0]), other[0].shape[1]), np.nan)
-    pairs = zip(cells, other, strict=True)
-    return Cells(*(np.hstack([own, np.vstack([past, later])]) for own, later in pairs))
-
-
-def on_last_dates(panel: Panel, cells: Cells) -> Cells:
-    """Return cells that have rows for a panel's last dates, with blank rows for the others."""
-    nothing = np.empty((len(panel), 0))
-    return side_by_side(Cells(nothing, nothing), cells)
 
 
 def with_simulated(panel: Panel, prices: np.ndarray, truth: xr.Dataset) -> Panel:

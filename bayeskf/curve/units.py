@@ -1,71 +1,81 @@
-"""Engines for quotes as they are, whose priors, searches and wide start follow the quotes' unit.
+"""The unit of a curve model's quotes, which sizes its default priors and its wide start."""
 
-Yields come in percent, decimals or basis points, and any one date's may all be near zero. So the
-unit is the root mean square of all the quotes, and defaults are stated for the quotes over that.
-"""
-
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from bayeskf.core.graphs.functions import Tensor
-from bayeskf.core.parameters.parameter import Parameter, Params, apply
+from bayeskf.core.graphs.functions import Inputs, Tensor
+from bayeskf.core.parameters.parameter import Parameter, Params, Rule, apply
 from bayeskf.core.parameters.priors import Prior
-from bayeskf.core.statement import Prepared
-from bayeskf.curve.advice import WholeCurveEngine
-from bayeskf.curve.field.engine import FieldEngine
-from bayeskf.curve.field.positions import Followed
-from bayeskf.curve.linear.engine import LinearEngine
 from bayeskf.data import Panel
 
 _IN_QUOTES_UNIT = {
     *("factor_sd", "factor_mean", "drift_amplitude"),
     *("season_cos", "season_sin", "error_sd", "error_front_sd"),
 }
-_WIDE_SD, _TYPICAL_ERROR = 100.0, 0.03
 
 
-class _InDataUnits(WholeCurveEngine):
-    def error_unit(self, p: Params, level: Tensor) -> Any:
-        return _TYPICAL_ERROR
+class Units:
+    """Log prices, which have no unit."""
 
-    def parameters_on(self, panel: Panel) -> list[Parameter]:
-        listed, unit = super().parameters_on(panel), _unit(panel)
-        return [_rescaled(x, unit) if x.name in _IN_QUOTES_UNIT else x for x in listed]
+    proportional_shocks = False  # whether the first factor's shocks scale with its own level
 
-    def start_table(self, p: Params, inputs: Mapping[str, Tensor]) -> Tensor:
-        return self.curve.start_table(p, inputs, (_WIDE_SD * inputs["unit"]) ** 2)
+    def error(self, p: Params, level: Tensor) -> Tensor:
+        """Return the size of a 1% error."""
+        return 0.01
+
+    def wide_variance(self, inputs: Inputs) -> Tensor:
+        """Return the variance with which a random walk starts."""
+        return 100.0  # a factor of 20,000 either way
+
+    def inputs(self, panel: Panel) -> dict[str, np.ndarray]:
+        """Return what `wide_variance` reads beside the first date's level."""
+        return {}
+
+    def sized(self, parameter: Parameter, panel: Panel) -> Parameter:
+        """Return a parameter with the default prior that suits a panel."""
+        return parameter
 
 
-class LinearLevelEngine(_InDataUnits, LinearEngine):
-    """With `Errors`."""
+class PriceUnits(Units):
+    """Prices as they are, sized by the first date's."""
 
-    def prepare(self, panel: Panel, *arguments: Any, **options: Any) -> Prepared:
-        return _with_unit(super().prepare(panel, *arguments, **options), panel)
+    def error(self, p: Params, level: Tensor) -> Tensor:
+        return 0.05 * (1 + abs(level))
+
+    def wide_variance(self, inputs: Inputs) -> Tensor:
+        return 1e4 * (1 + abs(inputs["level"])) ** 2
 
 
-class FieldLevelEngine(_InDataUnits, FieldEngine):
-    """With an `ErrorField`."""
+class DataUnits(Units):
+    """Quotes as they are, sized by their root mean square.
 
-    def follow(self, panel: Panel, *arguments: Any, **options: Any) -> Followed:
-        followed = super().follow(panel, *arguments, **options)
-        return followed._replace(prepared=_with_unit(followed.prepared, panel))
+    Yields come in percent, decimals or basis points, and any one date's may all be near zero.
+    Defaults are stated for the quotes over that unit.
+    """
+
+    def error(self, p: Params, level: Tensor) -> Tensor:
+        return 0.03
+
+    def wide_variance(self, inputs: Inputs) -> Tensor:
+        return (100.0 * inputs["unit"]) ** 2
+
+    def inputs(self, panel: Panel) -> dict[str, np.ndarray]:
+        return {"unit": np.array(_unit(panel))}
+
+    def sized(self, parameter: Parameter, panel: Panel) -> Parameter:
+        scales = parameter.name in _IN_QUOTES_UNIT
+        return _rescaled(parameter, _unit(panel)) if scales else parameter
 
 
 def _unit(panel: Panel) -> float:
     return float(np.sqrt(np.nanmean(panel.grid.prices**2))) or 1.0
 
 
-def _with_unit(prepared: Prepared, panel: Panel) -> Prepared:
-    return prepared._replace(inputs=prepared.inputs | {"unit": np.array(_unit(panel))})
-
-
 def _rescaled(parameter: Parameter, unit: float) -> Parameter:
     """Return the parameter that is ``unit`` times this one."""
 
-    def times_unit(rule: Any) -> Any:
+    def times_unit(rule: Prior | Rule | Tensor) -> Tensor:
         if isinstance(rule, Prior):
             return _stretched(rule, unit)
         if callable(rule):

@@ -16,7 +16,7 @@ _ROUNDING = 1e-9
 _PROBES = np.array([0.011, 0.013])
 
 
-def check_statement(system: System, values: Values, inputs: Mapping[str, np.ndarray]) -> None:
+def check_matrices(system: System, values: Values, inputs: Mapping[str, np.ndarray]) -> None:
     """Raise unless each entry is elementwise, and the covariances are sound at one of the draws."""
     owner, m = type(system.model).__name__, len(system.states)
     with GRAPH_LOCK:
@@ -73,7 +73,8 @@ def _check_covariance(name: str, owner: str, matrices: np.ndarray) -> None:
     """Raise unless matrices (draws, steps, m, m) are symmetric, and semi-definite at one draw."""
     matrices = matrices[np.isfinite(matrices).all(axis=(1, 2, 3))]
     size = np.abs(matrices).max(axis=(2, 3), keepdims=True)
-    for *at, i, j in np.argwhere(np.abs(matrices - matrices.mT) > _ROUNDING * size)[:1]:
+    if len(uneven := np.argwhere(np.abs(matrices - matrices.mT) > _ROUNDING * size)):
+        *at, i, j = uneven[0]
         raise ModelError(
             f"{name} of {owner} is not symmetric: {name}[{i}][{j}] is {matrices[*at, i, j]:.4g}, "
             f"but {name}[{j}][{i}] is {matrices[*at, j, i]:.4g}."

@@ -9,8 +9,8 @@ import xarray as xr
 from scipy.special import softmax
 
 from bayeskf import compat
+from bayeskf.core.cells import first_quoted
 from bayeskf.core.checks import one_of
-from bayeskf.core.engine import first_quoted
 from bayeskf.evaluation.criteria import by_date, loo_from, scored_cells, waic_from
 from bayeskf.evaluation.evidence.marginal_likelihood import evidence_on_same_dates
 from bayeskf.evaluation.leave_future_out import lfo
@@ -93,7 +93,7 @@ def require_same_data(fits: Mapping[str, Any]) -> int:
     """Raise unless the fits are densities of the same data; return the first row to score."""
     (reference, one), *others = fits.items()
     for fit in fits.values():
-        fit.model.engine.require_density("compare a fit")
+        fit.model.engine.traits.require_density("compare a fit")
     for name, fit in others:
         a, b = one.fitted_panel, fit.fitted_panel
         alike = {
@@ -127,7 +127,7 @@ def _score(
         else:
             result = loo_from(fit, kind, first) if ic == "loo" else waic_from(fit, first)
         (pointwise, p, _), doubt = compat.elpd_fields(result), bool(result["warning"])
-    if not fit.model.engine.log_scale:
+    if not fit.model.engine.traits.log_scale:
         return pointwise, p, doubt
     logs = np.log(panel.grid.prices)
     if kind == "quote":
@@ -141,7 +141,7 @@ def _bayes_factors(fits: Mapping[str, Any], options: dict) -> pd.DataFrame:
     for (name, fit), one in zip(fits.items(), found, strict=True):
         engine, panel, total = fit.model.engine, fit.fitted_panel, one.conditional_log_evidence
         warn(*(f"{name!r}: {message}" for message in one.warnings))
-        if engine.log_scale:
+        if engine.traits.log_scale:
             total -= np.log(panel.grid.prices[scored_cells(fit, one.given)]).sum()
         free = sum(x.size for x in engine.parameter_set(panel).free)
         rows.append((total, free, one.conditional_se, bool(one.warnings)))

@@ -99,7 +99,7 @@ def loo_from(post: Posterior, kind: str, first: int) -> Any:
         if kind == "predictive":
             block = post.pointwise[:, dates]
         else:
-            block = post.model.engine.leave_one_out(
+            block = post.model.engine.residuals.leave_one_out(
                 post.fitted_panel, post.values, dates, by_date=kind == "date", dtype=dtype
             )
         columns, block = np.flatnonzero(wanted[dates]), block.reshape(samples, -1)

@@ -80,7 +80,7 @@ def lr_test(
         require(fit, Estimate, "lr_test")
     require_same_data({"small": small, "large": large})
     panel = _common_panel(small, large)
-    if small.model.engine.log_scale != large.model.engine.log_scale:
+    if small.model.engine.traits.log_scale != large.model.engine.traits.log_scale:
         raise ModelError("A model of prices and one of log prices are not nested. Use bk.compare.")
     if (df := large.n_params - small.n_params) <= 0:
         raise ModelError(
@@ -116,7 +116,7 @@ def lr_test(
 def _common_panel(small: Estimate, large: Estimate) -> Panel:
     """Return the panel of both fits, with the covariates that either uses."""
     ours, theirs = (fit.fitted_panel.grid.covariates for fit in (small, large))
-    used = {name: ours[name] for name in small.model.engine.covariate_names}
+    used = {name: ours[name] for name in small.model.engine.traits.covariate_lags}
     panel = with_covariate_values(small.fitted_panel, {**theirs, **used})
     if panel != with_covariate_values(large.fitted_panel, {**ours, **theirs}):
         raise DataError(
@@ -140,7 +140,7 @@ def _null_statistic(small: Model, large: Model, panel: Panel, params: dict, seed
 def _irregularities(small: Estimate, large: Estimate, panel: Panel) -> list[str]:
     engines = [fit.model.engine for fit in (small, large)]
     ours, theirs = (engine.parameter_set(panel) for engine in engines)
-    (family, start), (other_family, other_start) = (engine.lineage for engine in engines)
+    (family, start), (other_family, other_start) = (engine.rules.lineage for engine in engines)
     added, reasons = set(theirs.priors) - set(ours.priors), []
     if family != other_family:
         reasons.append(
@@ -151,14 +151,14 @@ def _irregularities(small: Estimate, large: Estimate, panel: Panel) -> list[str]
     for x in ours.by_name.values():
         if _outside(x, theirs.by_name, ours.fixed, theirs.fixed):
             reasons.append(f"the models are not nested: the larger restricts {x.name!r}")
-    reasons += engines[1].irregular_null(added, small.params)
+    reasons += engines[1].rules.irregular_null(added, small.params)
     for name in sorted(added):
         domain, value = theirs.by_name[name].domain, ours.fixed.get(name, np.nan)
         if not domain.base_suffix and np.isin(value, (domain.lower, domain.upper)).any():
             reasons.append(f"the null puts {name!r} on a boundary")
     if not (small.converged and large.converged):
         reasons.append("an estimate is not at an interior maximum")
-    if engines[1].state_names and engines[1].ignored_correlation(
+    if engines[1].traits.state_names and engines[1].advice.ignored_correlation(
         large.residuals()["standardized"].to_numpy()
     ):
         reasons.append("innovations are correlated along a date, which a bootstrap does not mend")

@@ -96,7 +96,7 @@ def bootstrap(
         quantities(
             model,
             panel,
-            model.engine.identify(values, list(model.engine.parameter_set(panel).priors)),
+            model.engine.rules.identify(values, list(model.engine.parameter_set(panel).priors)),
         )
     )
     frame = pd.DataFrame(table, [-1, *done], labels)[estimate.approximation.estimates.index]

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from scipy import special, stats
 
-from bayeskf.core.engine import Cells
+from bayeskf.core.cells import Cells
 from bayeskf.core.finite import checked_finite
 from bayeskf.core.seeds import Seed, generator
 from bayeskf.core.weights import frozen_weights, weight_matrix
@@ -86,11 +86,12 @@ def spread_forecast(
     grid, expiries, engine = ahead.grid, panel.grid.expiries[-1, held], model.engine
     maturities = np.where(listed, grid.maturities[-1, columns], expiries - grid.times[-1])
     cells = Cells(maturities, np.where(listed, grid.expiries[-1, columns], expiries))
-    if law := engine.log_price_law(panel, ahead, chosen.values, chosen.count, rng, cells, columns):
-        noise = engine.spread_error_sd(panel, chosen.values, row)
-        drawn, above = _integrate(engine.curve.prices, chosen, *law, w, noise, current, rng)
+    if law := engine.forecasts.legs(panel, ahead, chosen.values, cells, columns, row):
+        assert engine.curve
+        mean, cov, noise = law
+        drawn, above = _integrate(engine.curve.prices, chosen, mean, cov, w, noise, current, rng)
     elif listed.all():
-        paths = engine.forecast(panel, ahead, chosen.values, chosen.count, rng)["price"]
+        paths = engine.forecasts.paths(panel, ahead, chosen.values, chosen.count, rng)["price"]
         drawn = paths[:, -1, columns] @ w
         above = np.array([np.mean(np.heaviside(drawn - x, 0)) for x in (current, -current)])
     else:

@@ -157,7 +157,9 @@ def draw_posterior(
             in_doubt = not fit.converged if enough else fit.sample_stats["diverging"].any()
             cost = gradients * len(panel) * (panel.shape[1] + 10)
             # The last run is about six times the one before, so that must have been cheaper still.
-            allowance = objective.engine.rerun_allowance if run == settings.runs()[0] else 1 / 4
+            allowance = (
+                objective.engine.traits.rerun_allowance if run == settings.runs()[0] else 1 / 4
+            )
             if not in_doubt or cost > _CHEAP * allowance:
                 break
     found = fit.sampler_warnings + _second_mode_warning(objective, peaks)

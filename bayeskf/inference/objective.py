@@ -16,6 +16,7 @@ from pymc.exceptions import TruncationError
 from pymc.logprob.utils import ParameterValueError
 from pytensor.graph import graph_replace, rewrite_graph
 
+from bayeskf.core.engine import Prepared
 from bayeskf.core.graphs.batches import Values
 from bayeskf.core.graphs.functions import (
     GRAPH_LOCK,
@@ -30,7 +31,6 @@ from bayeskf.core.graphs.verification import tape_agrees
 from bayeskf.core.model import Model
 from bayeskf.core.parameters.transforms import Coordinates
 from bayeskf.core.pymc_model import check_user_model, prior_draws
-from bayeskf.core.statement import Prepared
 from bayeskf.data import Panel
 from bayeskf.exceptions import DataError, ModelError
 from bayeskf.inference.transport import Transport
@@ -99,7 +99,7 @@ class Objective:
                 f"Too few dates: {dates} dates with {quotes} quotes cannot fit {free} parameters. "
                 f"A fit needs at least {_FEWEST_DATES} dates, and more quotes than parameters."
             )
-        self.engine.check_estimable(self.panel, self.parameters.priors)
+        self.engine.rules.check_estimable(self.panel, self.parameters.priors)
 
     def _build(self) -> _Graph:
         mle = self.method == "mle"
@@ -225,7 +225,7 @@ class Objective:
     def values(self, z: np.ndarray) -> Values:
         """Return every parameter at the points z (draws, size), equivalent values made one."""
         values = self.space.values(z, self.level, self.widths)
-        return self.engine.identify(values, self.parameters.priors)
+        return self.engine.rules.identify(values, self.parameters.priors)
 
     def coordinates(self, params: Mapping[str, Any]) -> np.ndarray:
         """Return the point z of some parameters, the others being where a search would begin."""

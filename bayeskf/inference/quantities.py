@@ -49,7 +49,7 @@ def quantities(model: Model, panel: Panel, values: Values) -> list[Quantity]:
     parameters, free = chosen.by_name, chosen.priors
     listed = [Quantity(k, values[k], parameters[k].labels, parameters[k].domain) for k in free]
     with np.errstate(all="ignore"):
-        derived = model.engine.derived(values)
+        derived = model.engine.rules.derived(values)
     for name, (draws, positive, like, domain) in derived.items():
         labels = parameters[like].labels if like else {}
         labels = labels or {f"{name}_{k}": range(n) for k, n in enumerate(draws.shape[1:])}

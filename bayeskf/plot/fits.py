@@ -66,7 +66,7 @@ def parameter_draws(fit: Fit, count: int = DRAWS) -> Values:
 
 def fitted_prices(fit: Fit) -> np.ndarray:
     """Return the prices without their errors, at the estimate or the central draw."""
-    return fit.model.engine.fitted_prices(fit.panel, fit.params)
+    return fit.model.engine.states.fitted_prices(fit.panel, fit.params)
 
 
 def system(fit: Fit, curve: Any, maturities: np.ndarray, times: np.ndarray) -> System:

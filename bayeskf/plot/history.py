@@ -130,7 +130,7 @@ def states(fit: Fit) -> Figure:
     """
     require_fit(fit, "states")
     panel, curve = fit.panel, curve_of(fit)
-    width = fit.model.engine.state_width(panel)
+    width = fit.model.engine.states.width(panel)
     drawn = fit.states(draws=affordable_draws(len(panel) * width), seed=SEED)
     series = {f"Spot {quote_name(fit)}\n(as quoted)": drawn["spot"]}
     if curve:
@@ -169,17 +169,19 @@ def volatility_paths(fit: Fit) -> Figure:
     """
     require_fit(fit, "volatility_paths")
     engine, dates = fit.model.engine, fit.panel.dates
-    if not (names := engine.volatility_names):
+    if not (names := engine.states.volatility_names):
         raise ModelError(
             f"The volatilities of {fit.model!r} do not move. Fit a curve model with "
             "errors=bk.ErrorField() and shocks=bk.Student(), or try plot.volatility."
         )
-    draws = affordable_draws(len(dates) * engine.state_width(fit.panel))
+    draws = affordable_draws(len(dates) * engine.states.width(fit.panel))
     drawn = fit.states(draws=draws, seed=SEED)
     figure = new_figure(8, 1.2 + 1.7 * len(names))
     column = figure.subplots(len(names), sharex=True)
     for axes, name in zip(column, names, strict=True):
-        relative = engine.log_scale or (engine.proportional_shocks and name == names[0])
+        relative = engine.traits.log_scale or (
+            engine.traits.proportional_shocks and name == names[0]
+        )
         fan(axes, dates, (100 if relative else 1) * pooled(drawn[name]))
         unit = "% a year" if relative else f"{quote_name(fit)} units a year"
         axes.set_ylabel(f"{plain(name.removesuffix('_volatility'))}\n({unit})")

@@ -152,7 +152,7 @@ def _quoted(panel: Panel) -> np.ndarray:
 
 def _forward(fit: Fit, column: int) -> float:
     """Return a column's last price, which is the central draw's if it has no quote."""
-    law, values = fit.model.engine.pricing_law(), batches.single(fit.params)
+    law, values = fit.model.engine.prices, batches.single(fit.params)
     return float(law.forwards(fit.panel, values, np.array([column]))[0, 0])
 
 

@@ -145,14 +145,14 @@ def volatility(fit: Fit, *, ax: Axes | None = None) -> Figure:
 
     simulated = None
     if model.engine.observed_spreads(grid.contracts) is None:
-        panels = model.engine.replicate(
+        panels = model.engine.forecasts.replicates(
             fit.panel, parameter_draws(fit, affordable_draws(y.size)), SEED
         )
         simulated = [_realised(np.where(np.isnan(y), np.nan, x), grid)[kept] for x in panels]
     figure, axes = single_axes(ax, 7, 4)
     if simulated is not None:
         fan(axes, tau, scale * np.array(simulated))
-    if curve is not None and not model.engine.proportional_shocks:
+    if curve is not None and not model.engine.traits.proportional_shocks:
         years = _maturities(fit)
         Z, _, _, W = system(fit, curve, years, _YEAR)
         factors = scale * np.sqrt(np.maximum(np.einsum("dit,dij,djt->dt", Z, W, Z), 0))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from bayeskf.core.abilities.prices import Mixture, PricingLaw
+from bayeskf.core.abilities.prices import Mixture, Prices
 from bayeskf.core.checks import whole_number
 from bayeskf.core.finite import checked_finite
 from bayeskf.core.graphs import batches
@@ -33,18 +33,18 @@ class Market(NamedTuple):
     mixture: Mixture
 
 
-def law_of(fit: Any) -> PricingLaw:
+def law_of(fit: Any) -> Prices:
     """Return a fit's pricing law, or raise the reason that it has none."""
     if not isinstance(fit, Fit):
         raise ModelError(
             "Prices need a result of bk.sample, bk.mle, bk.find_map or model.at(panel, params), "
             f"not a {type(fit).__name__}."
         )
-    return fit.model.engine.pricing_law()
+    return fit.model.engine.prices
 
 
 def market_of(
-    fit: Fit, law: PricingLaw, terms: Terms, draws: int | None, paths: int, seed: Seed
+    fit: Fit, law: Prices, terms: Terms, draws: int | None, paths: int, seed: Seed
 ) -> Market:
     """Return what the fit says of these contracts."""
     paths, panel = whole_number("paths", paths, _FEWEST_PATHS), fit.panel

@@ -1,34 +1,25 @@
 """The price surface's economics, with one shock for the whole curve."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import pytensor.tensor as pt
 
-from bayeskf.core.engine import Engine
-from bayeskf.core.graphs.batches import Values
 from bayeskf.core.graphs.functions import Tensor
 from bayeskf.core.parameters.parameter import Parameter, Params
-from bayeskf.core.parameters.rules import Derived, Rules
 from bayeskf.core.registry import register_model
 from bayeskf.curve.catalog.factors import integral
-from bayeskf.curve.field.engine import FieldEngine
 from bayeskf.curve.field.errors import ErrorField
 from bayeskf.curve.field.shocks import Student
 from bayeskf.curve.model import CurveModel
+from bayeskf.curve.units import PriceUnits
 from bayeskf.exceptions import ModelError
-from bayeskf.surface.spot import check_reversion, spot_derived, spot_parameters
+from bayeskf.surface.spot import SpotRules, check_reversion, spot_parameters
 
 
-class _JointRules(Rules):
-    def derived(self, values: Values) -> dict[str, Derived]:
-        return spot_derived(self.model, values)
-
-
-class _JointEngine(FieldEngine):
+class _JointUnits(PriceUnits):
     proportional_shocks = True
 
-    def error_unit(self, p: Params, level: Tensor) -> Any:
+    def error(self, p: Params, level: Tensor) -> Tensor:
         return 0.01 * (1 + abs(level))
 
 
@@ -53,7 +44,7 @@ class JointSurface(CurveModel):
 
     states = ("spot_factor",)
     log_prices = False
-    rules = _JointRules
+    rules = SpotRules
 
     errors: ErrorField = ErrorField()  # noqa: RUF009  # it is frozen
     shocks: Student = Student()  # noqa: RUF009
@@ -70,7 +61,7 @@ class JointSurface(CurveModel):
     def parameters(self) -> list[Parameter]:
         return spot_parameters(self)
 
-    def measurement(self, p: Params, tau: Tensor) -> tuple[Any, list]:
+    def measurement(self, p: Params, tau: Tensor) -> tuple[Tensor, list]:
         h = p["kappa"] + p["lambda_s"]
         return p["kappa"] * p["s_m"] * integral(h, tau), [pt.exp(-h * tau)]
 
@@ -78,7 +69,5 @@ class JointSurface(CurveModel):
         c = p["kappa"] * p["s_m"] * integral(p["kappa"], dt)
         return [c], [[pt.exp(-p["kappa"] * dt)]], [[p["sigma_eta"] ** 2 * dt]]
 
-    @property
-    def engine(self) -> Engine:
-        """What does this model's work for the rest of bayeskf. It is not a public interface."""
-        return _JointEngine(self)
+    def _units(self) -> PriceUnits:
+        return _JointUnits()

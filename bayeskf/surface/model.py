@@ -11,7 +11,7 @@ from bayeskf.core.parameters.parameter import Params
 from bayeskf.core.registry import register_model
 from bayeskf.data import Panel
 from bayeskf.surface.engine import SurfaceEngine
-from bayeskf.surface.spot import check_reversion
+from bayeskf.surface.spot import SpotRules, check_reversion
 
 
 @register_model
@@ -35,6 +35,7 @@ class Surface(Model):
     """
 
     states = ("spot", "trend")
+    rules = SpotRules
 
     boundary: str = "conditional"
 

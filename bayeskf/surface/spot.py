@@ -7,7 +7,7 @@ from bayeskf.core.model import Model
 from bayeskf.core.parameters.domains import NONNEGATIVE
 from bayeskf.core.parameters.parameter import Parameter
 from bayeskf.core.parameters.priors import Prior
-from bayeskf.core.parameters.rules import Derived
+from bayeskf.core.parameters.rules import Derived, Rules
 from bayeskf.curve.catalog.factors import half_life, volatility
 from bayeskf.exceptions import ModelError
 
@@ -43,14 +43,16 @@ def spot_parameters(model: Model) -> list[Parameter]:
     ]
 
 
-def spot_derived(model: Model, values: Values) -> dict[str, Derived]:
-    """Return the half-life, h and F_inf, if the spot price reverts."""
-    if not _reverts(model):
-        return {}
-    kappa = values["kappa"]
-    h = kappa + values["lambda_s"]
-    return {
-        "half_life": half_life(kappa),
-        "pricing_speed": Derived(h),
-        "equilibrium_price": Derived(kappa * values["s_m"] / h),
-    }
+class SpotRules(Rules):
+    """Reports the half-life, h and F_inf, if the spot price reverts."""
+
+    def derived(self, values: Values) -> dict[str, Derived]:
+        if not _reverts(self.model):
+            return {}
+        kappa = values["kappa"]
+        h = kappa + values["lambda_s"]
+        return {
+            "half_life": half_life(kappa),
+            "pricing_speed": Derived(h),
+            "equilibrium_price": Derived(kappa * values["s_m"] / h),
+        }

@@ -90,7 +90,9 @@ def test_prior_draws_are_valid_and_map_back(model):
 def test_default_priors_give_believable_curves(name):
     panel, model = bk.example_panel(dates=261, contracts=12), curve_case(name)[0]
     drawn = prior_draws(model.engine, panel, 300, np.random.default_rng(0))
-    moves = model.engine.replicate(panel, drawn, 0)[:, -1] - np.log(panel.prices.iloc[0].to_numpy())
+    moves = model.engine.forecasts.replicates(panel, drawn, 0)[:, -1] - np.log(
+        panel.prices.iloc[0].to_numpy()
+    )
     assert np.log(1.1) < np.nanmedian(np.abs(moves)) < np.log(1.8)
     assert np.nanquantile(np.abs(moves), 0.95) < np.log(6)
 

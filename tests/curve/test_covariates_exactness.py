@@ -74,7 +74,7 @@ def test_statsmodels_agrees():
 def test_leave_one_out_equals_deleting_the_quote():
     model, params = with_effects(*curve_case("schwartz-smith", bk.Errors(ar=1)))
     reference, values = dense.Dense(model, PANEL, params), model.engine.values(PANEL, params)
-    ours = model.engine.leave_one_out(PANEL, values, slice(7, 8), by_date=False)[0, 0, 2]
+    ours = model.engine.residuals.leave_one_out(PANEL, values, slice(7, 8), by_date=False)[0, 0, 2]
     rest = reference.quoted()
     rest[7, 2] = False
     assert ours == pytest.approx(reference.loglik() - reference.loglik(rest), abs=1e-7)

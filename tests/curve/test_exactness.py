@@ -68,8 +68,8 @@ class TestSchwartzSmith:
         model, params = curve_case("mean-reverting", errors)
         dense, values = Dense(model, PANEL, params), model.engine.values(PANEL, params)
         quoted, rows = dense.quoted(), slice(2, len(PANEL) - 1)
-        by_quote = model.engine.leave_one_out(PANEL, values, rows, by_date=False)[0]
-        by_date = model.engine.leave_one_out(PANEL, values, rows, by_date=True)[0, :, 0]
+        by_quote = model.engine.residuals.leave_one_out(PANEL, values, rows, by_date=False)[0]
+        by_date = model.engine.residuals.leave_one_out(PANEL, values, rows, by_date=True)[0, :, 0]
         for t in range(rows.start, rows.stop):
             rest = quoted & (np.arange(len(PANEL)) != t)[:, None]
             assert by_date[t - 2] == pytest.approx(dense.loglik() - dense.loglik(rest), abs=1e-7)
@@ -81,7 +81,7 @@ class TestSchwartzSmith:
 
     def test_innovations_are_the_one_step_prediction_errors(self, errors):
         model, params = curve_case("schwartz-smith", errors)
-        dense, found = Dense(model, PANEL, params), model.engine.residuals(PANEL, params)
+        dense, found = Dense(model, PANEL, params), model.engine.residuals.at(PANEL, params)
         today = dense.quoted() & (np.arange(len(PANEL)) == 13)[:, None]
         mean, cov = dense.given(dense.cells(today), dense.quoted(13))
         v = dense.y[13] - mean
@@ -93,7 +93,7 @@ class TestSchwartzSmith:
     def test_state_draws_match_the_smoother_across_blank_dates(self, errors):
         model, params = curve_case("mean-reverting", errors)
         panel, count = without(PANEL, np.s_[6:11]), 20_000
-        drawn = model.engine.state_draws(panel, model.engine.values(panel, params), count, 0)
+        drawn = model.engine.states.draws(panel, model.engine.values(panel, params), count, 0)
         smoothed = model.smooth(panel, params)
         for name in model.states:
             z = (drawn[name] - smoothed[name].values) / smoothed[f"{name}_sd"].values
@@ -110,16 +110,16 @@ class TestSchwartzSmith:
         dense, values = Dense(model, ahead, params), model.engine.values(past, params)
         future = np.arange(len(PANEL))[:, None] >= 13
         mean, cov = dense.given(dense.cells(future), dense.quoted())
-        drawn = np.log(model.engine.forecast(past, ahead, values, count, 0)["price"]).reshape(
-            count, -1
-        )
+        drawn = np.log(
+            model.engine.forecasts.paths(past, ahead, values, count, 0)["price"]
+        ).reshape(count, -1)
         z = np.linalg.solve(np.linalg.cholesky(cov), (drawn - mean).T)
         assert np.abs(z.mean(axis=1)).max() < 4.5 / np.sqrt(count)
         assert np.abs(np.cov(z) - np.eye(len(z))).max() < 4.5 * np.sqrt(2 / count)
         cells = ahead.grid.maturities[-1], ahead.grid.expiries[-1]
-        law = model.engine.log_price_law(past, ahead, values, 1, 0, cells, np.arange(4))
+        law = model.engine.forecasts.legs(past, ahead, values, cells, np.arange(4), np.ones(4))
         weights = np.array([[1.0, -1, 0, 0], [0, 0, 0, 1]])
-        mixture = model.engine.predictive_mixture(past, ahead, values, 1, 0, weights)
+        mixture = model.engine.forecasts.mixture(past, ahead, values, 1, 0, weights)
         each = np.kron(np.eye(5), weights)
         np.testing.assert_allclose(mixture.mean.ravel(), each @ mean, atol=1e-9)
         np.testing.assert_allclose(

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import bayeskf as bk
-from bayeskf.curve.linear.engine import LinearEngine
+from bayeskf.curve.linear.forecasts import LinearForecasts
 from bayeskf.evaluation.backtest import garch
 from tests.cases import TRUTH, without
 
@@ -71,7 +71,7 @@ def test_a_spread_is_the_difference_of_its_legs(result):
 def test_draws_give_nearly_the_exact_scores_and_say_so(scale, monkeypatch):
     options = {"scale": scale, "garch": False, "paths": 20_000, "every": 3}
     exact = run(**options)
-    monkeypatch.setattr(LinearEngine, "predictive_mixture", lambda *_: None)
+    monkeypatch.setattr(LinearForecasts, "mixture", lambda *_: None)
     drawn = run(**options)
     assert "kernel density of 20,000 draws" in drawn.notes[0]
     for name, tolerance in [("pit", 0.015), ("log_score", 0.15)]:

@@ -118,7 +118,7 @@ def test_moments_that_are_not_exact_are_refused():
 @pytest.mark.parametrize("name", each())
 def test_the_curve_at_the_quoted_maturities_is_the_fitted_prices(name):
     fit = fit_of(name)
-    fitted = fit.model.engine.fitted_prices(fit.panel, fit.params)
+    fitted = fit.model.engine.states.fitted_prices(fit.panel, fit.params)
     for row in (7, -1):
         tau, date = fit.panel.maturities.iloc[row].dropna(), fit.panel.dates[row]
         drawn = fit.curve(tau, *[date][: row > 0], draws=4000, seed=0)

@@ -162,7 +162,7 @@ def test_equivalent_draws_are_made_one():
     turns = rng.integers(-2, 3, 100)
     phase = 0.02 + 0.1 * rng.standard_normal(100) + np.pi * turns  # astride the cut at zero
     amplitude = (-1.0) ** turns[:, None] * [1, 2, 3]
-    found = model.engine.identify(
+    found = model.engine.rules.identify(
         {"drift_phase": phase, "drift_amplitude": amplitude}, ["drift_phase", "drift_amplitude"]
     )
     assert found["drift_phase"].std() < 0.15

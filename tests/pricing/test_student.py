@@ -67,7 +67,7 @@ def test_beside_backward_induction_from_todays_volatility(jump):
 def test_the_variances_move_as_the_models_own_do():
     fit, count = field("front"), 8000
     real = fit.forecast(15, draws=count, seed=1).isel(chain=0)
-    law, p = fit.model.engine.pricing_law(), fit.params
+    law, p = fit.model.engine.prices, fit.params
     # The log of a multiplier is g plus that of a mixing variable, whose moments are known.
     recursion = law.recursion(fit.panel, fit.values)
     sds = law.random_multipliers(fit.panel, fit.values, 15)(

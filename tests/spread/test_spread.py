@@ -95,7 +95,7 @@ def test_reset_to_the_spot_price():
 
 def test_state_draws_match_the_smoother():
     model, params = spread_case("mean-reverting", "several")
-    drawn = model.engine.state_draws(PANEL, model.engine.values(PANEL, params), 20_000, 0)
+    drawn = model.engine.states.draws(PANEL, model.engine.values(PANEL, params), 20_000, 0)
     smoothed = model.smooth(PANEL, params)
     for name in model.states:
         z = (drawn[name] - smoothed[name].values) / smoothed[f"{name}_sd"].values

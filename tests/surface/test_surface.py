@@ -49,16 +49,16 @@ def test_simulations_have_standard_normal_innovations():
     panel = bk.Surface().simulate(template, SURFACE, seed=0)
     assert panel.prices.isna().equals(template.prices.isna())
     np.testing.assert_array_equal(panel.prices.iloc[0], template.prices.iloc[0])
-    z = bk.Surface().engine.residuals(panel, SURFACE)["standardized"]
+    z = bk.Surface().engine.residuals.at(panel, SURFACE)["standardized"]
     assert stats.kstest(z[~np.isnan(z)], "norm").pvalue > 0.001
 
 
 def test_a_forecast_is_the_next_innovation():
     model, past = bk.Surface(), COMPLETE.rows(0, 29)
-    drawn = model.engine.forecast(
+    drawn = model.engine.forecasts.paths(
         past, past.ahead(1), model.engine.values(past, PARAMS), 20_000, 0
     )["price"]
-    residuals = model.engine.residuals(COMPLETE, PARAMS)
+    residuals = model.engine.residuals.at(COMPLETE, PARAMS)
     mean = COMPLETE.prices.iloc[-1, 0] - residuals["innovation"][-1, 0]
     law = stats.norm(mean, residuals["innovation_sd"][-1, 0])
     assert stats.kstest(drawn[:, 0, 0], law.cdf).pvalue > 0.001

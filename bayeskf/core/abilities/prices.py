@@ -1,10 +1,13 @@
-"""The protocol through which prices, fits and plots reach a model's pricing measure."""
+"""The ability behind options, convenience yields and ``forecast(measure="pricing")``."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
+import pandas as pd
 
-from bayeskf.core.graphs.batches import Values
+from bayeskf.core.cells import Cells
+from bayeskf.core.graphs.batches import Draws, Values
+from bayeskf.core.seeds import Seed
 from bayeskf.data import Panel
 
 
@@ -26,7 +29,7 @@ class VarianceCurve(NamedTuple):
     variances: np.ndarray  # (draws, knots)
 
 
-class PricingLaw(Protocol):
+class Prices(Protocol):
     """d log F = sigma(t, T) dW - sigma(t, T)^2 dt / 2, so that no futures price has a drift.
 
     All times are years after the panel's last date, on the clock of its maturities. ``values`` is
@@ -41,7 +44,7 @@ class PricingLaw(Protocol):
         """Return the last date's prices (draws, L) of some columns, quoted or not."""
 
     def variance_warnings(self, panel: Panel, values: Values) -> list[str]:
-        """Return the reasons to doubt the variances of `mixture` and `forecast`."""
+        """Return the reasons to doubt the variances of `mixture` and `paths`."""
 
     def mixture(
         self,
@@ -50,7 +53,7 @@ class PricingLaw(Protocol):
         maturities: np.ndarray,
         expiry: float,
         paths: int,
-        seed: Any,
+        seed: Seed,
     ) -> Mixture:
         """Return the law at ``expiry`` of the contracts that have these maturities now."""
 
@@ -59,12 +62,18 @@ class PricingLaw(Protocol):
     ) -> VarianceCurve:
         """Return a contract's variance up to ``expiry``; if that is random, on a typical path."""
 
-    def forecast(
-        self, panel: Panel, ahead: Panel, values: Values, count: int, seed: Any, other: Any = None
-    ) -> dict[str, np.ndarray]:
-        """Return paths under this measure, laid out as by `Engine.forecast`."""
+    def paths(
+        self,
+        panel: Panel,
+        ahead: Panel,
+        values: Values,
+        count: int,
+        seed: Seed,
+        other: Cells | None = None,
+    ) -> Draws:
+        """Return paths under this measure, laid out as by `Forecasts.paths`."""
 
     def convenience_yield(
-        self, panel: Panel, values: Values, count: int, seed: Any, rate: Any
+        self, panel: Panel, values: Values, count: int, seed: Seed, rate: float | pd.Series
     ) -> np.ndarray:
         """Return draws (count, T) of rate - d log F / d tau at tau = 0."""

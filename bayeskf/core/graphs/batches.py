@@ -3,12 +3,21 @@
 import os
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
+
+from bayeskf.core.seeds import Seed
 
 # Every parameter by name, each with a leading axis of draws.
 Values = dict[str, np.ndarray]
+# Results by name, likewise.
+Draws = dict[str, np.ndarray]
+# An op's named tuple of tables, of its data, and of its tables with a leading axis of draws.
+Tables: TypeAlias = Any
+Data: TypeAlias = Any
+Batch: TypeAlias = Any
 
 # Each chunk has its own random stream, so changing this changes every seeded result.
 _CHUNK = 250
@@ -19,27 +28,27 @@ def count(values: Values) -> int:
     return len(next(iter(values.values())))
 
 
-def take(values: Values, rows: Any) -> Values:
+def take(values: Values, rows: slice | np.ndarray) -> Values:
     """Return some of the draws."""
     return {name: value[rows] for name, value in values.items()}
 
 
-def first(batch: Any) -> Any:
+def first(batch: Batch) -> Tables:
     """Return the tables of the first draw."""
     return type(batch)(*(table[0] for table in batch))
 
 
-def each(batch: Any) -> Iterator[Any]:
+def each(batch: Batch) -> Iterator[Tables]:
     """Yield the tables of each draw."""
     return map(type(batch), *batch)
 
 
-def rows_or_only(batch: Any, rows: slice) -> Any:
+def rows_or_only(batch: Batch, rows: slice) -> Batch:
     """Return the tables of some draws, or of the single draw that serves them all."""
     return batch if len(batch[0]) == 1 else type(batch)(*(table[rows] for table in batch))
 
 
-def single(params: Mapping[str, Any]) -> Values:
+def single(params: Mapping[str, ArrayLike]) -> Values:
     """Return one value of each parameter as a single draw."""
     return {name: np.asarray(value, float)[None] for name, value in params.items()}
 
@@ -49,7 +58,7 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def in_chunks(draws: int, seed: Any, work: Callable[[slice, np.random.Generator], None]) -> None:
+def in_chunks(draws: int, seed: Seed, work: Callable[[slice, np.random.Generator], None]) -> None:
     """Call ``work(rows, rng)`` for each chunk of draws, on all cores."""
     chunks = [slice(row, min(row + _CHUNK, draws)) for row in range(0, draws, _CHUNK)]
     streams = np.random.default_rng(seed).spawn(len(chunks))

@@ -4,21 +4,25 @@ import math
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pytensor.compile.mode import Mode
 from pytensor.graph import FunctionGraph, rewrite_graph, vectorize_graph
 
-from bayeskf.core.graphs.tracing import trace
+from bayeskf.core.graphs.tracing import Operand, trace
 from bayeskf.exceptions import ModelError
 from bayeskf.jit import compiler
 from bayeskf.jit.recorder import NotRecordableError, Recorder
 from bayeskf.jit.tape import Tape, over_draws
 
-Tensor = Any
+# A PyTensor variable, or numbers that stand for one.
+Tensor: TypeAlias = Any
+# What a model's tables are computed from, beside its parameters.
+Inputs = Mapping[str, Tensor]
 
 INTERPRETED = Mode(linker="py", optimizer="merge")
 # PyTensor keeps its configuration, and each function's storage, in shared state.
@@ -42,7 +46,7 @@ def symbols(arrays: Mapping[str, np.ndarray]) -> dict[str, Tensor]:
     }
 
 
-def as_float(value: Any) -> Tensor:
+def as_float(value: Tensor) -> Tensor:
     """Return a number, an array or a tensor as a float64 tensor."""
     tensor = pt.as_tensor_variable(value if hasattr(value, "type") else np.asarray(value, float))
     return tensor.astype("float64")
@@ -65,7 +69,7 @@ def agree(ours: np.ndarray, theirs: np.ndarray) -> bool:
     )
 
 
-def evaluate(outputs: Sequence[Tensor], given: Mapping[Tensor, Any]) -> list[np.ndarray]:
+def evaluate(outputs: Sequence[Tensor], given: Mapping[Tensor, ArrayLike]) -> list[np.ndarray]:
     """Return the outputs at these values of their inputs."""
     with GRAPH_LOCK:
         results = trace(outputs, {x: np.asarray(value) for x, value in given.items()})
@@ -73,7 +77,7 @@ def evaluate(outputs: Sequence[Tensor], given: Mapping[Tensor, Any]) -> list[np.
 
 
 def record(
-    outputs: Sequence[Tensor], varying: Sequence[Tensor], given: Mapping[Tensor, Any]
+    outputs: Sequence[Tensor], varying: Sequence[Tensor], given: Mapping[Tensor, ArrayLike]
 ) -> tuple[Tape, list[tuple[int, ...]]]:
     """Return the outputs as a tape of the varying inputs, and their shapes.
 
@@ -84,7 +88,7 @@ def record(
     """
     ends = np.cumsum([0, *(math.prod(x.type.shape) for x in varying)])
     recorder = Recorder(int(ends[-1]))
-    values: dict[Tensor, Any] = {x: np.asarray(a) for x, a in given.items()}
+    values: dict[Tensor, Operand] = {x: np.asarray(a) for x, a in given.items()}
     for x, start, stop in zip(varying, ends, ends[1:], strict=False):
         values[x] = recorder.inputs[np.arange(start, stop).reshape(x.type.shape)]
     with GRAPH_LOCK:
@@ -102,7 +106,7 @@ class DrawFunction:
         self,
         outputs: Sequence[Tensor],
         varying: Sequence[Tensor],
-        given: Mapping[Tensor, Any],
+        given: Mapping[Tensor, ArrayLike],
         trusted: bool = True,
     ) -> None:
         self._trusted = trusted

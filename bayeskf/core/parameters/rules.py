@@ -37,6 +37,11 @@ class Rules:
         """Return what the model's quotes are called on an axis."""
         return "price"
 
+    @property
+    def lineage(self) -> tuple[object, object]:
+        """What two models must share to be nested: their states' dynamics, and their start."""
+        return type(self.model), None
+
     def check_together(self, values: Mapping[str, np.ndarray]) -> None:
         """Raise if those parameters that are given contradict each other."""
 
@@ -46,6 +51,9 @@ class Rules:
 
     def check_estimable(self, panel: Panel, free: Collection[str]) -> None:
         """Raise if this panel cannot tell the free parameters apart."""
+
+    def check_transfer(self, source: Panel, target: Panel, params: Mapping[str, Any]) -> None:
+        """Raise unless parameters that belong to one panel mean the same on another."""
 
     def identify(self, values: Values, free: Collection[str]) -> Values:
         """Return the draws moved onto one of each set of equivalent parameter values."""

@@ -8,7 +8,6 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayeskf.core.checks import one_of
-from bayeskf.core.engine import Engine
 from bayeskf.core.graphs.batches import Values
 from bayeskf.core.graphs.functions import Tensor
 from bayeskf.core.parameters.domains import POSITIVE
@@ -19,10 +18,9 @@ from bayeskf.core.registry import register_model
 from bayeskf.curve.catalog import reversion
 from bayeskf.curve.catalog.factors import drift, integral, volatility
 from bayeskf.curve.catalog.n_factor import factor_corr, factor_cov
-from bayeskf.curve.field.errors import ErrorField
 from bayeskf.curve.model import CurveModel
 from bayeskf.curve.seasonal import unwrap
-from bayeskf.curve.units import FieldLevelEngine, LinearLevelEngine
+from bayeskf.curve.units import DataUnits, Units
 from bayeskf.data import Panel
 from bayeskf.data.calendars.schedule import constant_columns
 from bayeskf.exceptions import ModelError
@@ -139,14 +137,8 @@ class NelsonSiegel(CurveModel):
         """Whether the transition depends on the date."""
         return self.seasonal_drift
 
-    @property
-    def engine(self) -> Engine:
-        """What does this model's work for the rest of bayeskf. It is not a public interface."""
-        if self.scale == "log":
-            return super().engine
-        return (FieldLevelEngine if isinstance(self.errors, ErrorField) else LinearLevelEngine)(
-            self
-        )
+    def _units(self) -> Units:
+        return Units() if self.scale == "log" else DataUnits()
 
     def parameters(self) -> list[Parameter]:
         each = {"factor": self.states}

@@ -4,27 +4,34 @@ Student shocks have the variances of the normal ones that they replace, and the 
 them. So they change neither moment for as long as those variances are known.
 """
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from bayeskf.core.engine import Cells, Normals
+from bayeskf.core.abilities.forecasts import Normals
+from bayeskf.core.cells import (
+    Cells,
+    on_last_dates,
+    own_cells,
+)
 from bayeskf.core.graphs import batches
 from bayeskf.core.graphs.batches import Values
-from bayeskf.core.graphs.functions import Tensor
+from bayeskf.core.graphs.functions import Inputs, Tensor
 from bayeskf.core.parameters.parameter import Params
 from bayeskf.curve.field.kernels.paths import Outputs
-from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL
+from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL, FieldData, FieldTables
 from bayeskf.curve.field.positions import axis_of, neighbours_of
 from bayeskf.curve.field.states import Reader
-from bayeskf.curve.system import on_last_dates, signal, step_matrices
+from bayeskf.curve.system import signal, step_matrices
 from bayeskf.data import Panel
 from bayeskf.exceptions import ModelError
 
+if TYPE_CHECKING:
+    from bayeskf.curve.field.engine import FieldEngine
+
 
 def forecast_moments(
-    engine: Any, panel: Panel, ahead: Panel, values: Values, other: Cells | None
+    engine: "FieldEngine", panel: Panel, ahead: Panel, values: Values, other: Cells | None
 ) -> Normals:
     """Return the moments (draws, steps, cells).
 
@@ -32,7 +39,7 @@ def forecast_moments(
     its two sides, its anchors, and an independent remainder. The anchors' joint law with the
     factors is carried on from the last date.
     """
-    m, known, steps = len(engine.state_names), len(panel), len(ahead) - len(panel)
+    m, known, steps = engine.factors, len(panel), len(ahead) - len(panel)
     if engine.moving and steps > 1:
         raise ModelError(
             "Under moving variances, exact moments exist for one step only: later variances depend "
@@ -40,7 +47,7 @@ def forecast_moments(
             "bk.Student(volatility='constant')."
         )
     axis = axis_of(ahead.grid, known)
-    cells = other or Cells(ahead.grid.maturities[known:], ahead.grid.expiries[known:])
+    cells = other or own_cells(ahead, known)
     own = axis.of(*cells) if other or axis.slides else axis.cells[known:]
     quoted = ~np.isnan(panel.grid.prices)
     listed, first = np.unique(axis.cells[:known][quoted], return_index=True)
@@ -54,14 +61,14 @@ def forecast_moments(
     future = engine.prepare(ahead, extra=on_last_dates(ahead, cells))
     future_tables = engine.table_function(values, future)
 
-    def front_share(p: Params, inputs: Mapping[str, Tensor]) -> list[Tensor]:
+    def front_share(p: Params, inputs: Inputs) -> list[Tensor]:
         return [engine.errors.front_share(p, inputs["tau"])]
 
     years = axis.maturities(positions[anchors], np.array(known)).clip(min=0)
     shares = engine.function(front_share, values, {"tau": years})
     out = Normals(*np.empty((2, batches.count(values), *own.shape)))
 
-    def work(batch: Any, rows: slice, _: Any) -> None:
+    def work(batch: FieldTables, rows: slice, _: object) -> None:
         draws = batches.take(values, rows)
         later, along = future_tables(draws), distances(draws)
         a, P, logs = _last_laws(engine, batch, data, places)
@@ -73,7 +80,7 @@ def forecast_moments(
         for step, t in enumerate(range(known, len(ahead))):
             c, G, W = step_matrices(later, future.data, t)
             W = W * _outer(sd[:, :m])
-            if engine.proportional_shocks:
+            if engine.traits.proportional_shocks:
                 W *= (a[:, 0] ** 2 + P[:, 0, 0])[:, None, None]
             phi, shock = later.decay[:, :, future.data.step[t]].T
             _advance(a, P, G, phi)
@@ -95,9 +102,11 @@ def forecast_moments(
     return out
 
 
-def _last_laws(engine: Any, batch: Any, data: Any, places: np.ndarray) -> tuple[np.ndarray, ...]:
+def _last_laws(
+    engine: "FieldEngine", batch: FieldTables, data: FieldData, places: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """Return the last filtered mean and covariance, and the log variances of the next step."""
-    op, n = engine.likelihood(), len(engine.state_names) + places.shape[1]
+    op, n = engine.likelihood(), engine.factors + places.shape[1]
     laws, logs = np.empty((len(batch.start), 1 + n, n)), []
     for law, tables in zip(laws, batches.each(batch), strict=True):
         op.paths(tables, data, Outputs(last=law), known=len(data.y), places=places)

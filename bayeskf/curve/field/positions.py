@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayeskf.core.engine import Prepared
 from bayeskf.core.indexing import distinct
-from bayeskf.core.statement import Prepared
 from bayeskf.curve.field.kernels.tables import CHANGE, ROLES
 from bayeskf.curve.field.layout import Layout
 from bayeskf.data.calendars.clock import calendar_pace
@@ -76,7 +76,8 @@ def require_distinct(grid: Grid, positions: np.ndarray) -> None:
     """Raise if two columns hold one contract on a date, NaN standing for no quote."""
     order = np.argsort(positions, axis=1, kind="stable")
     same = np.diff(np.take_along_axis(positions, order, axis=1)) < 1e-9
-    for row, rank in np.argwhere(same)[:1]:
+    if same.any():
+        row, rank = np.argwhere(same)[0]
         one, other = grid.contracts[order[row, rank : rank + 2]]
         raise DataError(
             f"{one} and {other} have the same expiry on {date_label(grid.dates[row])}, so an error "

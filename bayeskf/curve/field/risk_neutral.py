@@ -9,7 +9,7 @@ their path and the mixing variables, returns are normal and prices have no drift
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -31,6 +31,9 @@ from bayeskf.curve.risk_neutral.volatility import square_root, yearly_covariance
 from bayeskf.data import Panel
 from bayeskf.jit import compiler
 
+if TYPE_CHECKING:
+    from bayeskf.curve.field.engine import FieldEngine
+
 _SHORTEST_HALF_LIFE = 7 / 365  # real curves have three weeks or more
 _REPLICATES = 16
 _REFERENCE_DRAWS = 16
@@ -38,7 +41,9 @@ _MOST_NUMBERS = 2**22  # in the steps' integrals of the draws that are worked on
 
 
 class FieldRiskNeutral(RiskNeutral):
-    """The `PricingLaw` of a `FieldEngine`."""
+    """The `Prices` of a `FieldEngine`."""
+
+    engine: "FieldEngine"
 
     @property
     def lognormal(self) -> bool:

@@ -1,28 +1,31 @@
 """A model with an error field as plain matrices for each date, given the filter's variances."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bayeskf.core.engine import Step
+from bayeskf.core.abilities.residuals import Step
 from bayeskf.core.graphs import batches
 from bayeskf.core.parameters.parameter import Params
 from bayeskf.curve.field.kernels.paths import Outputs
-from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL, MATURITY
+from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL, MATURITY, FieldTables
 from bayeskf.curve.field.states import Reader
 from bayeskf.curve.linear.state_space import factor_steps, with_errors
 from bayeskf.data import Panel
 
+if TYPE_CHECKING:
+    from bayeskf.curve.field.engine import FieldEngine
 
-def field_steps(engine: Any, panel: Panel, params: Params) -> Iterator[Step]:
+
+def field_steps(engine: "FieldEngine", panel: Panel, params: Params) -> Iterator[Step]:
     """Yield the steps of a state that holds the field at each contract that the filter follows."""
     values, followed = engine.values(panel, params), engine.follow(panel)
-    (prepared, _, layout), m = followed, len(engine.state_names)
+    (prepared, _, layout), m = followed, engine.factors
     tables, data = batches.first(engine.batch(values, prepared)), prepared.data
     logs, reader = engine.run_defined(panel, tables, data)[2][0], Reader(engine, followed, values)
     along = reader.distances(layout.positions[0], layout.positions)(values)[0]
-    sizes = _shock_sizes(engine, reader, tables) if engine.proportional_shocks else None
+    sizes = _shock_sizes(engine, reader, tables) if engine.traits.proportional_shocks else None
     order = np.argsort(layout.rows, kind="stable")
     by_date = np.split(order, np.searchsorted(layout.rows[order], range(1, len(panel))))
     before = np.zeros(0, int)
@@ -47,7 +50,7 @@ def field_steps(engine: Any, panel: Panel, params: Params) -> Iterator[Step]:
         before = held
 
 
-def _shock_sizes(engine: Any, reader: Reader, tables: Any) -> np.ndarray:
+def _shock_sizes(engine: "FieldEngine", reader: Reader, tables: FieldTables) -> np.ndarray:
     """Return the first factor's filtered mean square on the date before each."""
     data, m = reader.followed.prepared.data, reader.factors
     dates = len(data.y)

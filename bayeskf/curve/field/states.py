@@ -1,22 +1,31 @@
 """The factors, the spot price and the volatilities of a model with an error field."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from bayeskf.core.cells import (
+    spot_and_curve_cells,
+    spot_cells,
+)
 from bayeskf.core.graphs import batches
-from bayeskf.core.graphs.batches import Values
-from bayeskf.core.graphs.functions import Tensor
+from bayeskf.core.graphs.batches import Draws, Values
+from bayeskf.core.graphs.functions import Inputs, Tensor
 from bayeskf.core.parameters.parameter import Params
+from bayeskf.core.seeds import Seed
+from bayeskf.curve.factor_states import FactorStates
 from bayeskf.curve.field.kernels.paths import Outputs
-from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL
+from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL, FieldData, FieldTables
 from bayeskf.curve.field.likelihood import UNSTABLE
 from bayeskf.curve.field.positions import Axis, Followed, gap_inputs, nearest_to_expiry
-from bayeskf.curve.system import signal, spot_and_curve_cells, with_simulated
+from bayeskf.curve.system import signal, with_simulated
 from bayeskf.data import Panel
 from bayeskf.exceptions import ModelError
+
+if TYPE_CHECKING:
+    from bayeskf.curve.field.engine import FieldEngine
 
 
 class Chunk(NamedTuple):
@@ -24,17 +33,17 @@ class Chunk(NamedTuple):
 
     rows: slice
     values: Values
-    batch: Any
+    batch: FieldTables
     out: Outputs
     rng: np.random.Generator
 
 
 def distance_function(
-    engine: Any, values: Values, axis: Axis, gaps: np.ndarray, ends: np.ndarray
+    engine: "FieldEngine", values: Values, axis: Axis, gaps: np.ndarray, ends: np.ndarray
 ) -> Callable[[Values], np.ndarray]:
     """Return a function of draws: `ErrorField.distance` across gaps that end at these positions."""
 
-    def distance(p: Params, inputs: Mapping[str, Tensor]) -> list[Tensor]:
+    def distance(p: Params, inputs: Inputs) -> list[Tensor]:
         return [engine.errors.distance(p, inputs)]
 
     inputs = gap_inputs(axis, gaps, ends, engine.errors.harmonics > 0)
@@ -49,14 +58,18 @@ class Reader:
     the field at ``places``.
     """
 
-    def __init__(self, engine: Any, followed: Followed, values: Values, first: int = 0) -> None:
+    def __init__(
+        self, engine: "FieldEngine", followed: Followed, values: Values, first: int = 0
+    ) -> None:
         self.engine, self.followed, self.values, self.first = engine, followed, values, first
-        self.factors, (prepared, axis, layout) = len(engine.state_names), followed
+        self.factors, (prepared, axis, layout) = engine.factors, followed
         nearest, spot, own = (x[first:] for x in nearest_to_expiry(axis, layout))
         self.places = np.column_stack([nearest, layout.cells[first:, len(prepared.columns) :]])
         self._to_spot = self.distances(spot, own)
 
-    def distances(self, start: Any, end: np.ndarray) -> Callable[[Values], np.ndarray]:
+    def distances(
+        self, start: np.ndarray | float, end: np.ndarray
+    ) -> Callable[[Values], np.ndarray]:
         """Return a function of draws: minus the log of the correlation between two positions."""
         gaps, ends = abs(end - start), np.maximum(start, end)
         return distance_function(self.engine, self.values, self.followed.axis, gaps, ends)
@@ -70,7 +83,7 @@ class Reader:
             logs=np.empty((paths, dates, self.factors + LEVEL + 1)),
         )
 
-    def spot(self, draws: Values, batch: Any, states: np.ndarray) -> np.ndarray:
+    def spot(self, draws: Values, batch: FieldTables, states: np.ndarray) -> np.ndarray:
         """Return the spot price, whose error is the nearest contract's carried to expiry."""
         m, (maturity, expiry) = (
             self.factors,
@@ -81,7 +94,9 @@ class Reader:
             signal(batch, states[:, :, :m], maturity, expiry)[:, :, 0] + error
         )
 
-    def volatilities(self, draws: Values, batch: Any, logs: np.ndarray) -> dict[str, np.ndarray]:
+    def volatilities(
+        self, draws: Values, batch: FieldTables, logs: np.ndarray
+    ) -> dict[str, np.ndarray]:
         """Return the yearly volatilities of the step into each date.
 
         The errors' is the root mean square over the panel's maturities, and the front's is at a
@@ -97,10 +112,15 @@ class Reader:
         paths.append(field * np.sqrt(batch.scale**2 @ counts / counts.sum())[:, None])
         front = draws["error_front_sd"][:, None] * sds[:, :, m + FRONT]
         paths.append(field * (draws["error_sd"][:, None] + front))
-        return dict(zip(self.engine.volatility_names, paths, strict=False))
+        return dict(zip(self.engine.states.volatility_names, paths, strict=False))
 
     def dataset(
-        self, panel: Panel, batch: Any, states: np.ndarray, logs: np.ndarray, cov: Any
+        self,
+        panel: Panel,
+        batch: FieldTables,
+        states: np.ndarray,
+        logs: np.ndarray,
+        cov: np.ndarray | None,
     ) -> xr.Dataset:
         """Return one path, or the means and their covariances, labelled."""
         extra, factors = self.followed.prepared.extra, states[:, : self.factors]
@@ -112,14 +132,14 @@ class Reader:
     def draw(
         self,
         count: int,
-        seed: Any,
+        seed: Seed,
         drawn: int = 0,
         finish: Callable[[Chunk], None] | None = None,
         smoothed: bool = True,
     ) -> dict[str, np.ndarray]:
         """Return paths of the states. The quotes of the last ``drawn`` dates are drawn first."""
         engine, prepared, values = self.engine, self.followed.prepared, self.values
-        names = *engine.state_names, "spot", *engine.volatility_names
+        names = *engine.traits.state_names, "spot", *engine.states.volatility_names
         result = {name: np.empty((count, len(self.places))) for name in names}
         options = {
             "known": len(prepared.data.y) - drawn,
@@ -127,12 +147,12 @@ class Reader:
             "smoothed": smoothed,
         }
 
-        def work(batch: Any, rows: slice, rng: np.random.Generator) -> None:
+        def work(batch: FieldTables, rows: slice, rng: np.random.Generator) -> None:
             draws = values if batches.count(values) == 1 else batches.take(values, rows)
             out = self.room(rows.stop - rows.start, drawn)
             engine.likelihood().batch_paths(batch, prepared.data, out, rng=rng, **options)
             x = out.states[:, :, : self.factors]
-            x = engine.curve.unshifted(x, batch, prepared.data.covariates)
+            x = x - engine.curve.shifts(batch.forcing, prepared.data.covariates[self.first :])
             paths = engine.curve.by_name(x) | {"spot": self.spot(draws, batch, out.states)}
             for name, x in (paths | self.volatilities(draws, batch, out.logs)).items():
                 result[name][rows] = x
@@ -143,34 +163,65 @@ class Reader:
         return result
 
 
-def _tabulated(engine: Any, panel: Panel, params: Params) -> tuple[Reader, Any]:
-    """Return a reader of the spot and of every known contract, and a batch of one."""
-    values = engine.values(panel, params)
-    followed = engine.follow(panel, extra=spot_and_curve_cells(panel))
-    return Reader(engine, followed, values), engine.batch(values, followed.prepared)
+class FieldStates(FactorStates):
+    """They are smoothed given the variances, which the quotes imply."""
 
+    engine: "FieldEngine"
 
-def estimates(engine: Any, panel: Panel, params: Params, smoothed: bool) -> xr.Dataset:
-    """Return the filtered or the smoothed states."""
-    reader, batch = _tabulated(engine, panel, params)
-    m, data, tables = reader.factors, reader.followed.prepared.data, batches.first(batch)
-    terms, _, (logs, _) = engine.run_defined(panel, tables, data)
-    out = Outputs(
-        means=np.empty((2, len(panel), m + 1)), covariances=np.empty((2, len(panel), m, m))
-    )
-    engine.likelihood().paths(tables, data, out, known=len(panel), places=reader.places)
-    mean, cov = out.means[int(smoothed)], out.covariances[int(smoothed)]
-    return reader.dataset(panel, batch, mean, logs[:-1], cov).assign(loglik=("date", terms))
+    def __init__(self, engine: "FieldEngine") -> None:
+        super().__init__(engine)
+        parts = (*engine.curve.states, *engine.moving[1:]) if engine.moving else ()
+        self.volatility_names = tuple(f"{name}_volatility" for name in parts)
 
+    def _tabulated(self, panel: Panel, params: Params) -> tuple[Reader, FieldTables]:
+        """Return a reader of the spot and of every known contract, and a batch of one."""
+        engine = self.engine
+        values = engine.values(panel, params)
+        followed = engine.follow(panel, extra=spot_and_curve_cells(panel))
+        return Reader(engine, followed, values), engine.batch(values, followed.prepared)
 
-def simulate(
-    engine: Any, panel: Panel, params: Params, rng: np.random.Generator
-) -> tuple[Panel, xr.Dataset]:
-    """Return simulated quotes, and states that are drawn given them."""
-    reader, batch = _tabulated(engine, panel, params)
-    (inputs, data, _, _), out = reader.followed.prepared, reader.room(1, len(panel))
-    tables = batches.first(engine.for_simulation(batch, reader.values, inputs))
-    if not engine.likelihood().paths(tables, data, out, known=0, places=reader.places, rng=rng):
-        raise ModelError(UNSTABLE)
-    truth = reader.dataset(panel, batch, out.states[0], out.logs[0], None)
-    return with_simulated(panel, engine.curve.prices(out.quotes[0]), truth), truth
+    def estimates(self, panel: Panel, params: Params, *, smoothed: bool) -> xr.Dataset:
+        engine = self.engine
+        reader, batch = self._tabulated(panel, params)
+        m, data, tables = reader.factors, reader.followed.prepared.data, batches.first(batch)
+        terms, _, (logs, _) = engine.run_defined(panel, tables, data)
+        out = Outputs(
+            means=np.empty((2, len(panel), m + 1)), covariances=np.empty((2, len(panel), m, m))
+        )
+        engine.likelihood().paths(tables, data, out, known=len(panel), places=reader.places)
+        mean, cov = out.means[int(smoothed)], out.covariances[int(smoothed)]
+        return reader.dataset(panel, batch, mean, logs[:-1], cov).assign(loglik=("date", terms))
+
+    def simulate(
+        self, panel: Panel, params: Params, rng: np.random.Generator
+    ) -> tuple[Panel, xr.Dataset]:
+        """Return simulated quotes, and states that are drawn given them."""
+        engine = self.engine
+        reader, batch = self._tabulated(panel, params)
+        prepared, out = reader.followed.prepared, reader.room(1, len(panel))
+        tables = batches.first(engine.for_simulation(batch, reader.values, prepared))
+        if not engine.likelihood().paths(
+            tables, prepared.data, out, known=0, places=reader.places, rng=rng
+        ):
+            raise ModelError(UNSTABLE)
+        truth = reader.dataset(panel, batch, out.states[0], out.logs[0], None)
+        return with_simulated(panel, engine.curve.prices(out.quotes[0]), truth), truth
+
+    def draws(
+        self, panel: Panel, values: Values, count: int, seed: Seed, smoothed: bool = True
+    ) -> Draws:
+        reader = Reader(self.engine, self.engine.follow(panel, extra=spot_cells(panel)), values)
+        return reader.draw(count, seed, smoothed=smoothed)
+
+    def draw_factors(
+        self,
+        batch: FieldTables,
+        data: FieldData,
+        rng: np.random.Generator,
+        x: np.ndarray,
+        smoothed: bool,
+    ) -> None:
+        options = {"known": len(data.y), "places": np.zeros((len(data.y), 0)), "rng": rng}
+        self.engine.likelihood().batch_paths(
+            batch, data, Outputs(states=x), smoothed=smoothed, **options
+        )

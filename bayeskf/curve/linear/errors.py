@@ -1,6 +1,6 @@
 """The pricing errors of a curve model."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -101,15 +101,6 @@ class Errors:
             return {}
         own = values["error_sd"] * np.sqrt(1 - values["error_loading"] ** 2)
         return {"error_own_sd": Derived(own, True, "error_sd")}
-
-    def identify(self, values: Values, free: Collection[str]) -> Values:
-        """Turn every draw of the loadings to one side: their negative is the same model."""
-        if not (self.per_contract and "error_loading" in free):
-            return values
-        loadings = values["error_loading"]
-        axis = np.linalg.eigh(loadings.T @ loadings)[1][:, -1]
-        axis *= np.sign(axis[np.argmax(np.abs(axis))])
-        return {**values, "error_loading": loadings * np.where(loadings @ axis < 0, -1, 1)[:, None]}
 
 
 def error_sd(unit: Rule, labels: dict[str, Sequence]) -> Parameter:

@@ -1,17 +1,16 @@
 """The exact normal law of a linear model's future quotes."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 
-from bayeskf.core.engine import Cells
+from bayeskf.core.cells import Cells, on_last_dates
 from bayeskf.core.graphs import batches
-from bayeskf.core.graphs.batches import Values
+from bayeskf.core.graphs.batches import Batch, Values
 from bayeskf.curve.factor_engine import FactorEngine
 from bayeskf.curve.linear.kernels.companion import Companion, companion_of
 from bayeskf.curve.linear.kernels.tables import LinearData, LinearTables
-from bayeskf.curve.system import on_last_dates, signal, step_matrices
+from bayeskf.curve.system import signal, step_matrices
 from bayeskf.data import Panel
 from bayeskf.jit import compiler
 
@@ -50,8 +49,8 @@ def visit_laws_ahead(
     values: Values,
     cells: Cells,
     columns: np.ndarray,
-    linear: Callable[[Any], LinearTables],
     visit: Callable[[slice, int, np.ndarray, np.ndarray], None],
+    linear: Callable[[Batch], LinearTables] = lambda batch: batch,
 ) -> None:
     """Call ``visit(draws, step, mean, cov)`` with the law of some cells on each date ahead.
 
@@ -62,7 +61,7 @@ def visit_laws_ahead(
     by_date = *prepared.extra, prepared.data.step, prepared.data.covariates
     future = LinearData(None, *(x[known:] for x in by_date))
 
-    def work(batch: Any, rows: slice, _: Any) -> None:
+    def work(batch: Batch, rows: slice, _: object) -> None:
         laws = engine.last_laws(batch, prepared.data, known)
         for step, law in enumerate(predicted_moments(linear(batch), laws, future, columns)):
             visit(rows, step, *law)
@@ -70,21 +69,21 @@ def visit_laws_ahead(
     engine.over_draws(values, prepared, batches.count(values), 0, work)
 
 
-def normal_law_ahead(
+def last_law_ahead(
     engine: FactorEngine,
     panel: Panel,
     ahead: Panel,
     values: Values,
     cells: Cells,
     columns: np.ndarray,
-    linear: Callable[[Any], LinearTables],
+    linear: Callable[[Batch], LinearTables] = lambda batch: batch,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return `Engine.log_price_law` of the linear model that ``linear`` makes of a batch."""
+    """Return each draw's mean and covariance of some cells on the last date ahead."""
     n, last = len(columns), Cells(*np.atleast_2d(*cells))
     mean, cov = np.empty((batches.count(values), n)), np.empty((batches.count(values), n, n))
 
     def keep(rows: slice, _: int, *law: np.ndarray) -> None:
         mean[rows], cov[rows] = law
 
-    visit_laws_ahead(engine, panel, ahead, values, last, columns, linear, keep)
+    visit_laws_ahead(engine, panel, ahead, values, last, columns, keep, linear)
     return mean, cov

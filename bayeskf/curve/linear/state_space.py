@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bayeskf.core.engine import Step
+from bayeskf.core.abilities.residuals import Step
 from bayeskf.curve.linear.kernels.companion import companion_of
 from bayeskf.curve.linear.kernels.tables import LinearData, LinearTables
 from bayeskf.curve.system import signal, step_matrices

@@ -28,7 +28,7 @@ def factor_paths(engine: FactorEngine, values: Values, plan: Plan) -> Callable:
 
     It gives NaN unless the model is free of arbitrage at all those draws.
     """
-    system, m, first_node = engine.curve, len(engine.state_names), plan.table.first_node
+    system, m, first_node = engine.curve, engine.factors, plan.table.first_node
     steps, step = np.unique(np.diff(plan.years, prepend=0).round(12), return_inverse=True)
     lags = np.repeat(plan.years, np.diff(first_node)) - plan.nodes
     lags, lag = np.unique(lags.round(12), return_inverse=True)

@@ -6,28 +6,29 @@ A change of measure keeps the volatilities and removes the drift, so this needs 
 Independent and AR errors are noise in the quotes, and play no part.
 """
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 
 from bayeskf.core.abilities.prices import Mixture, VarianceCurve
-from bayeskf.core.engine import Cells
+from bayeskf.core.cells import Cells, side_by_side, spot_and_curve_cells, spot_cells
 from bayeskf.core.graphs import batches
-from bayeskf.core.graphs.batches import Values
-from bayeskf.core.graphs.functions import Tensor
+from bayeskf.core.graphs.batches import Batch, Data, Draws, Values
+from bayeskf.core.graphs.functions import Inputs, Tensor
 from bayeskf.core.indexing import season_origin
 from bayeskf.core.parameters.parameter import Params
 from bayeskf.core.rates import rates_on
+from bayeskf.core.seeds import Seed
 from bayeskf.core.weights import weighted_sums
-from bayeskf.curve.covariates import columns_of
+from bayeskf.curve.factor_engine import FactorEngine
 from bayeskf.curve.risk_neutral import volatility
 from bayeskf.curve.risk_neutral.factors import factor_paths
 from bayeskf.curve.risk_neutral.martingales import Volatilities, martingales
 from bayeskf.curve.risk_neutral.quadrature import Rule, gauss_legendre, graded_edges
 from bayeskf.curve.risk_neutral.timetable import plan_paths, years_after
-from bayeskf.curve.system import side_by_side, signal, spot_and_curve_cells, spot_cells
+from bayeskf.curve.system import signal
 from bayeskf.data import Panel
 from bayeskf.data.calendars.clock import calendar_pace
 from bayeskf.data.grid import date_label
@@ -42,14 +43,14 @@ _NEAR_ZERO = 2e-4  # years
 
 
 class RiskNeutral:
-    """The `PricingLaw` of an engine with a curve's factors.
+    """The `Prices` of an engine with a curve's factors.
 
     A source of risk has a loading at each maturity. The factors are the only sources here, and a
     subclass may add an error field's after them.
     """
 
-    def __init__(self, engine: Any) -> None:
-        self.engine, self.system, self.factors = engine, engine.curve, len(engine.state_names)
+    def __init__(self, engine: FactorEngine) -> None:
+        self.engine, self.system, self.factors = engine, engine.curve, engine.factors
         if not self.system.log_prices:
             raise ModelError(
                 f"{type(engine.model).__name__} has no pricing measure here: it models prices and "
@@ -81,7 +82,7 @@ class RiskNeutral:
         """Return a function of (rows, rng) that draws each source's relative sd on each step."""
         return lambda rows, rng: np.ones((1, steps, self.factors + 2))
 
-    def filtered_factors(self, batch: Any, data: Any) -> np.ndarray:
+    def filtered_factors(self, batch: Batch, data: Data) -> np.ndarray:
         """Return the factors' mean on the last date, (draws, m)."""
         return self.engine.last_laws(batch, data, len(data.y))[:, 0, : self.factors]
 
@@ -118,7 +119,7 @@ class RiskNeutral:
         prepared, count = self.engine.prepare(panel, extra=cells), batches.count(values)
         curve, x = np.empty((count, shares.shape[1])), np.empty((count, self.factors))
 
-        def work(batch: Any, rows: slice, _: Any) -> None:
+        def work(batch: Batch, rows: slice, _: object) -> None:
             x[rows] = self.filtered_factors(batch, prepared.data)
             fitted = signal(batch, x[rows, None], *(i[-1:] for i in prepared.extra))[:, 0]
             gaps = np.log(grid.prices[-1, quoted]) - fitted[:, : len(quoted)]
@@ -158,10 +159,10 @@ class RiskNeutral:
         the transition depends on the date.
         """
 
-        def statement(p: Params, inputs: Mapping[str, Tensor]) -> list[Tensor]:
+        def graph(p: Params, inputs: Inputs) -> list[Tensor]:
             return [pt.stack(self.source_loadings(p, inputs["tau"])).T]
 
-        function = self.engine.function(statement, values, {"tau": tau})
+        function = self.engine.function(graph, values, {"tau": tau})
         times = (panel.grid.times[-1] + years * calendar_pace(panel.grid.dates)) % 1
         covariance = volatility.yearly_covariance(self.engine, values, times)
 
@@ -200,7 +201,7 @@ class RiskNeutral:
         maturities: np.ndarray,
         expiry: float,
         paths: int,
-        seed: Any,
+        seed: Seed,
     ) -> Mixture:
         """Return the integral of Z(T_i - s) Sigma Z(T_j - s)' up to the expiry, and any field's."""
         m, (nodes, weights) = self.factors, self.rule(expiry)
@@ -208,7 +209,7 @@ class RiskNeutral:
         correlations = self.field_correlations(panel, values, maturities)
         out = np.empty((batches.count(values), len(maturities), len(maturities)))
 
-        def work(rows: slice, _: Any) -> None:
+        def work(rows: slice, _: object) -> None:
             draws = batches.take(values, rows)
             loadings, sigma = exposures(draws)
             Z, field = loadings[..., :m], loadings[..., m:].sum(axis=-1)
@@ -243,7 +244,7 @@ class RiskNeutral:
         multipliers = self.typical_multipliers(panel, values, nodes)
         out = np.zeros((batches.count(values), 1 + len(nodes)))
 
-        def work(rows: slice, _: Any) -> None:
+        def work(rows: slice, _: object) -> None:
             loadings, sigma = exposures(batches.take(values, rows))
             loadings = loadings * multipliers(rows)[:, None, :, : loadings.shape[-1]]
             Z, field = loadings[..., :m], loadings[..., m:].sum(axis=-1)
@@ -255,9 +256,15 @@ class RiskNeutral:
 
     # Paths and yields.
 
-    def forecast(
-        self, panel: Panel, ahead: Panel, values: Values, count: int, seed: Any, other: Any = None
-    ) -> dict[str, np.ndarray]:
+    def paths(
+        self,
+        panel: Panel,
+        ahead: Panel,
+        values: Values,
+        count: int,
+        seed: Seed,
+        other: Cells | None = None,
+    ) -> Draws:
         """Return paths. The spot is the contract that expires on each date.
 
         The factors are left out unless the model's own curve is free of arbitrage.
@@ -298,21 +305,21 @@ class RiskNeutral:
         return result | ({} if np.isnan(x).any() else self.system.by_name(x))
 
     def convenience_yield(
-        self, panel: Panel, values: Values, count: int, seed: Any, rate: Any
+        self, panel: Panel, values: Values, count: int, seed: Seed, rate: float | pd.Series
     ) -> np.ndarray:
         """Return rate - d'(0) - Z'(0) x - season'. An error field has no slope, and adds none."""
         system, grid, rates = self.system, panel.grid, rates_on(panel.dates, rate)
         if "spot" in system.states:
             raise ModelError("The spot price hides the factor named 'spot'. Rename the factor.")
 
-        def statement(p: Params, inputs: Mapping[str, Tensor]) -> list[Tensor]:
+        def graph(p: Params, inputs: Inputs) -> list[Tensor]:
             tau, expiry = inputs["tau"], inputs["expiry"]
             season = system.seasonal.table(p, expiry) if system.seasonal else 0 * expiry
             curve = volatility.measurement(system, p, tau)
             return [volatility.slopes(curve, tau), volatility.slopes([season], expiry)]
 
         inputs = {"tau": _NEAR_ZERO * np.arange(3), "expiry": grid.times - season_origin(grid)}
-        curve, season = self.engine.function(statement, values, inputs)(values)
+        curve, season = self.engine.function(graph, values, inputs)(values)
         if not np.isfinite(curve).all():
             raise ModelError(
                 f"The curve of {type(system.model).__name__} has no finite slope at a maturity of "
@@ -321,22 +328,22 @@ class RiskNeutral:
         curve, beside = curve[..., :1], 2 * curve[..., 1:2] - curve[..., 2:]
         if not self.engine.built_in:  # a guard against tau = 0 spoils the derivative just there
             curve = np.where(np.isclose(curve, beside, rtol=1e-3, atol=1e-6), curve, beside)
-        states = self.engine.state_draws(panel, values, count, seed)
+        states = self.engine.states.draws(panel, values, count, seed)
         shifts, names = self.shifts(panel, values), enumerate(system.states)
         moving = sum(curve[:, 1 + j] * (states[name] + shifts[..., j]) for j, name in names)
         return rates - curve[:, 0] - moving - season[:, 0] * calendar_pace(panel.grid.dates)
 
     def shifts(self, panel: Panel, values: Values) -> np.ndarray:
         """Return what covariates add to the factors, in a shape that fits (draws, T, m)."""
-        covariates = self.system.covariates
-        if not (covariates and covariates.shift):
+        if not self.system.covariates:
             return np.zeros(self.factors)
 
-        def statement(p: Params, inputs: Mapping[str, Tensor]) -> list[Tensor]:
-            return [covariates.matrix(p, "shift", self.system.states)]
+        def graph(p: Params, inputs: Inputs) -> list[Tensor]:
+            return [self.system.forcing_table(p, inputs)]
 
-        (B,) = self.engine.function(statement, values, {})(values)
-        return columns_of(panel.grid, covariates.shift) @ B.mT
+        inputs = {"dt": np.ones(1), "time": np.zeros(1)}
+        (forcing,) = self.engine.function(graph, values, inputs)(values)
+        return self.system.shifts(forcing, self.system.regressors(panel))
 
 
 def _times(Z: np.ndarray, sigma: np.ndarray) -> np.ndarray:
@@ -344,7 +351,9 @@ def _times(Z: np.ndarray, sigma: np.ndarray) -> np.ndarray:
     return Z @ sigma if sigma.shape[1] == 1 else np.einsum("dlqi,dqij->dlqj", Z, sigma)
 
 
-def _future_cells(ahead: Panel, known: int, other: Any, own: bool) -> tuple[Cells, np.ndarray]:
+def _future_cells(
+    ahead: Panel, known: int, other: Cells | None, own: bool
+) -> tuple[Cells, np.ndarray]:
     """Return the spot, the panel's ``own`` columns and any others, and each one's column or -1."""
     cells = spot_and_curve_cells(ahead) if own else spot_cells(ahead)
     width = cells.maturities.shape[1]

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeskf.core.engine import Cells
+from bayeskf.core.cells import Cells
 from bayeskf.curve.risk_neutral.martingales import Timetable
 from bayeskf.curve.risk_neutral.quadrature import gauss_legendre
 from bayeskf.data import Panel

@@ -38,9 +38,9 @@ def yearly_covariance(engine: FactorEngine, values: Values, times: np.ndarray) -
     A derivative is exact where a difference of exponentials would lose its digits. There is a
     single time unless the transition depends on the time of year.
     """
-    system, m = engine.curve, len(engine.state_names)
+    system, m = engine.curve, engine.factors
 
-    def statement(p: Params, inputs: Mapping[str, Tensor]) -> list[Tensor]:
+    def graph(p: Params, inputs: Mapping[str, Tensor]) -> list[Tensor]:
         vanishing, short, time = inputs["vanishing_step"], inputs["short_step"], inputs["time"]
         sigma = slopes(transition(system, p, vanishing, time)[1], vanishing)
         rates = (pt.stack(transition(system, p, dt, time)[1]) / dt for dt in (short, 1 + short))
@@ -48,7 +48,7 @@ def yearly_covariance(engine: FactorEngine, values: Values, times: np.ndarray) -
 
     def at(time: np.ndarray) -> Callable:
         steps = {"vanishing_step": _VANISHING_STEP + 0 * time, "short_step": _SHORT_STEP + 0 * time}
-        return engine.function(statement, values, steps | {"time": time})
+        return engine.function(graph, values, steps | {"time": time})
 
     if system.time_varying:
         function = at(times)

@@ -39,7 +39,7 @@ class _Plan:
 
     @property
     def has_no_mean(self) -> bool:
-        return self.targets.scale == "price" and not self.model.engine.price_has_mean
+        return self.targets.scale == "price" and not self.model.engine.traits.price_has_mean
 
 
 def backtest(
@@ -106,8 +106,8 @@ def backtest(
     one_of("scale", scale, None, "log", "price")
     one_of("garch", garch, True, False)
     observed = model.engine.prepare(panel).data.y
-    scale = scale or ("log" if model.engine.log_scale else "price")
-    if scale == "log" and not model.engine.log_scale and np.nanmin(observed) <= 0:
+    scale = scale or ("log" if model.engine.traits.log_scale else "price")
+    if scale == "log" and not model.engine.traits.log_scale and np.nanmin(observed) <= 0:
         raise DataError("scale='log' needs every observation to be positive. Use scale='price'.")
     ahead = [horizons] if not isinstance(horizons, Iterable) else horizons
     steps = tuple(sorted({whole_number("A horizon", h, 1) for h in ahead}))
@@ -178,7 +178,9 @@ def _notes(plan: _Plan, rows: pd.DataFrame, garch: bool) -> tuple[str, ...]:
             "A price has no mean under this model, so the point forecast is the median. Its CRPS "
             "is infinite, and is left blank: use scale='log' for that."
         )
-    if needed := engine.covariates_needed(plan.horizons[-1]):
+    if needed := [
+        name for name, lag in engine.traits.covariate_lags.items() if lag < plan.horizons[-1]
+    ]:
         notes.append(
             f"Each forecast holds {listing(map(repr, needed))} at the value known at its origin."
         )

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayeskf.core.engine import Engine, Normals
+from bayeskf.core.abilities.forecasts import Normals
+from bayeskf.core.engine import Engine
 from bayeskf.core.model import Model
 from bayeskf.core.weights import frozen_weights, weight_matrix, weighted_sums
 from bayeskf.data import Panel
@@ -95,20 +96,20 @@ class Prediction:
 
     @property
     def _exponentiated(self) -> bool:
-        return self.engine.log_scale and self.targets.scale == "price"
+        return self.engine.traits.log_scale and self.targets.scale == "price"
 
     @cached_property
     def _mixture(self) -> Normals | None:
         """The law of the first targets, which are sums on the model's scale, or prices in it."""
-        if self.targets.scale == "log" and not self.engine.log_scale:
+        if self.targets.scale == "log" and not self.engine.traits.log_scale:
             return None  # a normal law of prices reaches below zero
         weights = self.targets.weights.to_numpy()
         weights = weights[: self.targets.observed] if self._exponentiated else weights
-        return self._ask(self.engine.predictive_mixture, np.ascontiguousarray(weights))
+        return self._ask(self.engine.forecasts.mixture, np.ascontiguousarray(weights))
 
     @cached_property
     def _prices(self) -> np.ndarray:
-        return self._ask(self.engine.forecast)["price"]
+        return self._ask(self.engine.forecasts.paths)["price"]
 
     def _ask(self, method: Callable, *more: Any) -> Any:
         return method(self.past, self.ahead, self.chosen.values, self.chosen.count, self.rng, *more)
@@ -119,7 +120,7 @@ class Prediction:
         """Score some targets, in rising order; return too which of them had only draws."""
         law, parts = self._mixture, []
         exact = cells < (0 if law is None else law.mean.shape[2])
-        median = self._exponentiated and not self.engine.price_has_mean
+        median = self._exponentiated and not self.engine.traits.price_has_mean
         if law is not None and exact.any():
             mean, sd = (x[:, horizon - 1, cells[exact]] for x in law)
             if self._exponentiated:

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import logsumexp
 
-from bayeskf.core.engine import Engine
+from bayeskf.core.engine import Engine, Prepared
 from bayeskf.core.graphs import batches
 from bayeskf.core.graphs.batches import Values
 from bayeskf.core.graphs.functions import GRAPH_LOCK, DrawFunction
@@ -16,7 +16,6 @@ from bayeskf.core.parameters.ordered import probability_of_order
 from bayeskf.core.parameters.parameter import Parameter
 from bayeskf.core.parameters.priors import Prior
 from bayeskf.core.parameters.transforms import Coordinates
-from bayeskf.core.statement import Prepared
 from bayeskf.data import Panel
 from bayeskf.exceptions import DataError, ModelError
 
@@ -98,7 +97,7 @@ class PriorDensity:
 
     def images(self, values: Values, turns: int) -> np.ndarray:
         """Return the z of every value with the likelihood of each draw: (images, draws, size)."""
-        images = self.engine.mirror_images(values, self.parameters.priors, turns)
+        images = self.engine.rules.mirror_images(values, self.parameters.priors, turns)
         return np.array([self.points(image) for image in images])
 
     def turns(self, draw: Values) -> int:

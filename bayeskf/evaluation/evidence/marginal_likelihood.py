@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
+from bayeskf.core.cells import first_quoted
 from bayeskf.core.checks import whole_number
-from bayeskf.core.engine import first_quoted
 from bayeskf.core.graphs import batches
 from bayeskf.core.seeds import Seed, generator
 from bayeskf.evaluation.evidence.bridge_sampling import Bridge, bridge
@@ -80,7 +80,7 @@ def evidence(post: Posterior, *, seed: Seed = 0, given: int | None = None) -> Ev
         above 0.25, or the wide start sways the conditional evidence.
     """
     require(post, Posterior, "The evidence")
-    post.model.engine.require_density("give the evidence")
+    post.model.engine.traits.require_density("give the evidence")
     return announced(evidence_on_same_dates([post], seed=seed, given=given)[0])
 
 
@@ -138,7 +138,8 @@ class _Integrals:
             )
         self.terms = LikelihoodTerms(self.engine, prepared, post.values)
         self.scored, self.first_date = self.engine.scored(prepared), first_quoted(prepared.data.y)
-        self.wider = self.engine.wider_start(self.central, prepared, _WIDER)
+        added = (_WIDER - 1) * self.engine.wide_variances(self.central, prepared)
+        self.wider = (lambda x: x._replace(start=x.start + added)) if added.any() else None
         self._firsts: dict[int, _First] = {}
 
     @cached_property

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeskf.core.engine import Step
+from bayeskf.core.abilities.residuals import Step
 
 
 class _Update(NamedTuple):

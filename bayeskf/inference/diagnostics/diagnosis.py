@@ -13,7 +13,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeskf.core.engine import Engine, Remedies, first_quoted
+from bayeskf.core.abilities.advice import Remedies
+from bayeskf.core.cells import first_quoted
+from bayeskf.core.engine import Engine
 from bayeskf.exceptions import listing
 from bayeskf.inference.diagnostics import residual_tests as tests
 from bayeskf.inference.diagnostics.outliers import first_date_findings, outlier_findings
@@ -79,7 +81,7 @@ def diagnose(fit: Any) -> Diagnosis:
     correlation = z.iloc[first:].corr(min_periods=10)
     findings = [*fit.warnings, *first_date_findings(engine, fit.panel, fit.params)]
     findings += _season(fit, z.to_numpy(), first)
-    findings += _by_contract(engine.remedies, table) + _across_contracts(fit, z.iloc[first:])
+    findings += _by_contract(engine.advice.remedies, table) + _across_contracts(fit, z.iloc[first:])
     findings += outlier_findings(engine, fit.panel, fit.params)
     ratio, notes = fit.prior_ratio(), []
     if ratio is not None and (ratio > _UNMOVED).any():
@@ -92,11 +94,11 @@ def diagnose(fit: Any) -> Diagnosis:
 
 def after_first_date(engine: Engine, z: pd.DataFrame) -> int:
     """Return the first row worth testing: a first date is predicted from the wide start alone."""
-    return first_quoted(z.to_numpy()) + engine.scores_first_date
+    return first_quoted(z.to_numpy()) + engine.traits.scores_first_date
 
 
 def _season(fit: Any, z: np.ndarray, first: int) -> list[str]:
-    if not (found := fit.model.engine.season_effects(fit.panel, fit.params)):
+    if not (found := fit.model.engine.advice.season_effects(fit.panel, fit.params)):
         return []
     harmonics, effects = found
     if not (share := tests.missing_season(z[first:], effects[first:])):
@@ -148,19 +150,19 @@ def _by_contract(remedies: Remedies, table: pd.DataFrame) -> list[str]:
 
 def _across_contracts(fit: Any, z: pd.DataFrame) -> list[str]:
     engine = fit.model.engine
-    if (correlation := engine.ignored_correlation(z.to_numpy())) is not None:
+    if (correlation := engine.advice.ignored_correlation(z.to_numpy())) is not None:
         # With ordinary standard errors the fit's own warnings have said it.
         if not correlation or (kind := getattr(fit, "standard_errors", "hessian")) == "hessian":
             return []
         return [
             f"Innovations of neighbouring contracts on one date correlate at {correlation:.2f}. "
             f"The {kind} standard errors allow for that, but forecasts and the overall F test do "
-            f"not. {engine.remedies.cross_correlation}"
+            f"not. {engine.advice.remedies.cross_correlation}"
         ]
     if not (found := tests.correlated_pair(z)):
         return []
     pair, correlation = found
     return [
         f"Innovations are correlated across contracts ({correlation:.2f} for {pair}). "
-        + engine.remedies.cross_correlation
+        + engine.advice.remedies.cross_correlation
     ]

@@ -61,9 +61,8 @@ def volatility_warnings(messages: Iterable[str]) -> list[str]:
 def model_warnings(fit: Any, robust: bool = False) -> list[str]:
     """Return the reasons to doubt a fit that do not depend on how it was found."""
     engine = fit.model.engine
-    found = engine.fit_warnings(fit.panel, batches.single(fit.params), robust)
-    found += engine.covariate_warnings(fit.panel)
-    if fit.panel.spot is not None and not engine.uses_spot:
+    found = engine.advice.warnings(fit.panel, batches.single(fit.params), robust)
+    if fit.panel.spot is not None and not engine.traits.uses_spot:
         found.append(
             f"The panel's spot prices do not enter this fit: {type(fit.model).__name__} reads the "
             "futures alone, and only bk.Spread(reset_to_spot=True) and the plots use with_spot(). "

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bayeskf.core.engine import Engine, first_quoted
+from bayeskf.core.cells import first_quoted
+from bayeskf.core.engine import Engine
 from bayeskf.core.parameters.parameter import Params
 from bayeskf.data import Panel
 from bayeskf.data.grid import date_label
@@ -26,11 +27,11 @@ def outlier_table(
     engine: Engine, panel: Panel, params: Params, count: int | None
 ) -> pd.DataFrame | None:
     """Implement `Fit.outliers`; None if the model has no auxiliary residuals."""
-    if (steps := engine.state_space(panel, params)) is None:
+    if (steps := engine.residuals.state_space(panel, params)) is None:
         return None
-    n, m = panel.shape[1], len(engine.state_names)
-    factor_dof, error_dof = engine.degrees_of_freedom(params)
-    dof = np.r_[np.full(n, error_dof), np.full(m, factor_dof)]
+    n, m = panel.shape[1], len(engine.traits.state_names)
+    tails = [params["error_dof"], params["factor_dof"]] if engine.traits.student else [np.inf] * 2
+    dof = np.repeat(tails, [n, m])
     with one_blas_thread():
         found = Interventions(steps, n, m)
         tested = found.information > 0
@@ -46,7 +47,7 @@ def outlier_table(
     z, nu = residuals[cells], dof[which]
     table = {
         "date": panel.dates[rows],
-        "what": np.array([*panel.contracts, *engine.state_names], object)[which],
+        "what": np.array([*panel.contracts, *engine.traits.state_names], object)[which],
         "residual": z,
         "p_value": np.minimum(2 * tested.sum() * stats.t.sf(abs(z) / np.sqrt(1 - 2 / nu), nu), 1),
         "kind": np.where(which < n, "quote", "jump"),

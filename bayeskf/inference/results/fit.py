@@ -82,9 +82,9 @@ class Fit:
         """
         one_of("filtered", filtered, False, True)
         engine, rng = self.model.engine, generator(seed)
-        width = engine.state_width(self.panel)
+        width = engine.states.width(self.panel)
         chosen = self.select_draws(draws, len(self.panel) * width, uncertain=False)
-        arrays = engine.state_draws(self.panel, chosen.values, chosen.count, rng, not filtered)
+        arrays = engine.states.draws(self.panel, chosen.values, chosen.count, rng, not filtered)
         states = chosen.dataset(arrays, self.panel.dates, self.panel.contracts)
         return checked_finite(states, self.panel, np.isnan(self.panel.grid.prices))
 
@@ -114,7 +114,7 @@ class Fit:
         rows, cells = curve_cells(self.panel, maturities, dates)
         chosen = self.select_draws(draws, cells.maturities.size, uncertain=False)
         arguments = self.panel, chosen.values, chosen.count, generator(seed), rows, cells
-        prices = {"price": self.model.engine.curve_draws(*arguments)}
+        prices = {"price": self.model.engine.states.curve(*arguments)}
         years = pd.Index(cells.maturities[0], name="maturity")
         curves = chosen.dataset(prices, self.panel.dates[rows], years).assign_coords(maturity=years)
         return checked_finite(curves, self.panel)["price"]
@@ -204,7 +204,7 @@ class Fit:
             How many in all. By default, fewer than the fit has only if the result would pass 1 GB.
         seed : int or Generator, optional
         """
-        law, rng = self.model.engine.pricing_law(), generator(seed)
+        law, rng = self.model.engine.prices, generator(seed)
         chosen = self.select_draws(draws, 4 * len(self.panel), uncertain=True)
         drawn = law.convenience_yield(self.panel, chosen.values, chosen.count, rng, rate)
         found = chosen.dataset({"convenience_yield": drawn}, self.panel.dates, self.panel.contracts)
@@ -225,7 +225,7 @@ class Fit:
             ``error``, the quote less its fit, from smoothed states where the model has them.
         """
         columns = self.model.engine.prepare(self.panel).columns
-        arrays = self.model.engine.residuals(self.panel, self.params)
+        arrays = self.model.engine.residuals.at(self.panel, self.params)
         if "pit" not in arrays:
             arrays["pit"] = special.ndtr(arrays["innovation"] / arrays["innovation_sd"])
         coords = {"date": self.panel.dates, str(columns.name): columns.to_numpy(str)}
@@ -283,7 +283,9 @@ class Fit:
         longer, engine, known = self.panel.append(panel), self.model.engine, len(self.panel)
         engine.prepare(longer)
         later = longer.rows(min(known, len(longer) - 1), len(longer))
-        units = later_unit_warnings(self.panel, later, engine.covariate_names, engine.log_scale)
+        units = later_unit_warnings(
+            self.panel, later, list(engine.traits.covariate_lags), engine.traits.log_scale
+        )
         return replace(self, panel=longer)._warned_of_panel(units)
 
     def apply(self, panel: Panel) -> Self:
@@ -305,7 +307,7 @@ class Fit:
         engine = self.model.engine
         engine.check_transfer(self.panel, require_panel(panel), self.params)
         applied = self._applied(panel)
-        found = unit_warnings(self.panel, panel, engine.covariate_names)
+        found = unit_warnings(self.panel, panel, list(engine.traits.covariate_lags))
         if self.was_fitted and (stale := name_stale(self.fitted_panel.grid)):
             found.append(f"The parameters were fitted to a panel with {stale}. Fit them again.")
         return applied._warned_of_panel(found)

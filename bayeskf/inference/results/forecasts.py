@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayeskf.core.engine import Cells
+from bayeskf.core.cells import Cells
 from bayeskf.core.finite import checked_finite
 from bayeskf.core.graphs import batches
 from bayeskf.core.seeds import Seed
@@ -56,10 +56,10 @@ def paths(
 ) -> xr.Dataset:
     """Implement `Fit.forecast`."""
     engine, chosen = fit.model.engine, _draws(fit, plan, draws, uncertain)
-    law = engine.pricing_law() if measure == "pricing" else engine
-    if law is not engine:
+    law = engine.prices if measure == "pricing" else engine.forecasts
+    if measure == "pricing":
         warn(*volatility_warnings(fit.warnings), *law.variance_warnings(fit.panel, chosen.values))
-    arrays = law.forecast(fit.panel, plan.ahead, chosen.values, chosen.count, seed, plan.other)
+    arrays = law.paths(fit.panel, plan.ahead, chosen.values, chosen.count, seed, plan.other)
     spreads = arrays.pop("spread_price", None)
     result = chosen.dataset(arrays, plan.dates, plan.contracts)
     if spreads is not None:
@@ -75,9 +75,9 @@ def moments(fit: Any, plan: Plan, uncertain: bool) -> xr.Dataset:
     """Implement `Fit.forecast_moments`."""
     engine, values = fit.model.engine, _draws(fit, plan, None, uncertain).values
     result = xr.Dataset(coords={"date": plan.dates, "maturity": plan.maturity})
-    result.attrs["scale"] = "log" if engine.log_scale else "price"
+    result.attrs["scale"] = "log" if engine.traits.log_scale else "price"
     result.attrs["parameter_uncertainty"] = int(batches.count(values) > 1)
-    for name, law in engine.forecast_moments(fit.panel, plan.ahead, values, plan.other).items():
+    for name, law in engine.forecasts.moments(fit.panel, plan.ahead, values, plan.other).items():
         columns = plan.contracts if name == "price" else engine.prepare(fit.panel).columns
         dims, prefix = ("date", str(columns.name)), name.removesuffix("price")
         result[f"{prefix}mean"] = dims, law.mean.mean(axis=0)

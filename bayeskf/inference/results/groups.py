@@ -33,7 +33,7 @@ def replicates(
     model: Model, panel: Panel, chosen: Selection, rng: np.random.Generator
 ) -> xr.Dataset:
     """Return new observations that run on freely from the first date's, one for each draw."""
-    drawn = model.engine.replicate(panel, chosen.values, rng)
+    drawn = model.engine.forecasts.replicates(panel, chosen.values, rng)
     prepared = model.engine.prepare(panel)
     result = chosen.dataset({OBSERVED: drawn}, panel.dates, prepared.columns)
     return checked_finite(result, panel, np.isnan(prepared.data.y))
@@ -43,7 +43,7 @@ def prior_values(model: Model, panel: Panel, count: int, rng: np.random.Generato
     """Return draws from the prior, equivalent values made one as they are in a posterior."""
     engine = model.engine
     drawn = prior_draws(engine, panel, count, rng)
-    return engine.identify(drawn, engine.parameter_set(panel).priors)
+    return engine.rules.identify(drawn, engine.parameter_set(panel).priors)
 
 
 def prior_groups(

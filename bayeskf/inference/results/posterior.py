@@ -9,8 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from bayeskf.compat import inference_data
+from bayeskf.core.cells import first_quoted
 from bayeskf.core.checks import one_of, tail_probability, whole_number
-from bayeskf.core.engine import first_quoted
 from bayeskf.core.finite import checked_finite
 from bayeskf.core.graphs import batches
 from bayeskf.core.graphs.batches import Values
@@ -163,7 +163,7 @@ class Posterior(Fit):
                 {OBSERVED: ((*each, "quote"), x[:, cells].reshape(chosen.chains, -1, len(rows)))},
                 each | labels,
             )
-            for x in engine.one_step_replicates(panel, chosen.values, rng)
+            for x in engine.residuals.replicates(panel, chosen.values, rng)
         )
         return {
             "posterior_predictive": checked_finite(replicates, panel),

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeskf.core.engine import Cells, Engine
+from bayeskf.core.cells import Cells
+from bayeskf.core.engine import Engine
 from bayeskf.data import Panel, with_covariate_values
 from bayeskf.data.calendars.clock import calendar_pace
 from bayeskf.data.covariates import HELD, future_values
@@ -59,7 +60,8 @@ def _continued(panel: Panel, dates: pd.Index) -> Panel:
 def with_future_covariates(engine: Engine, panel: Panel, ahead: Panel, source: Any) -> Panel:
     """Return a continued panel with the covariates that a forecast was given, or refuse."""
     dates, past = ahead.dates[len(panel) :], panel.grid.covariates
-    needed = engine.covariates_needed(len(dates))
+    lags = engine.traits.covariate_lags
+    needed = {name: len(dates) - lag for name, lag in lags.items() if len(dates) > lag}
     if source is None and needed:
         raise ModelError(
             f"This forecast depends on future values of {listing(map(repr, needed))}. Pass "
@@ -67,7 +69,7 @@ def with_future_covariates(engine: Engine, panel: Panel, ahead: Panel, source: A
             "its last value."
         )
     held = isinstance(source, str) and source == HELD
-    if not (source is None or held or engine.covariate_names):
+    if not (source is None or held or lags):
         raise ModelError(
             f"covariates= was given, but {engine.model!r} has none, so the values would be ignored."
         )

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import bayeskf as bk
-from bayeskf.core.engine import Cells
+from bayeskf.core.cells import Cells
 from bayeskf.curve.field import mixtures
 from tests.curve.field.cases import case, ragged, random_panel
 from tests.reference.field import BruteForce, DenseField
@@ -61,7 +61,7 @@ def test_the_sum_of_two_student_variables(x, variances, dof):
 @pytest.mark.parametrize("shocks", ["normal", "front"])
 def test_residuals_equal_the_filter_of_every_contract(shocks):
     panel, (model, p) = ragged(), case(shocks=shocks)
-    found, dof = model.engine.residuals(panel, p), np.array([7, 4])
+    found, dof = model.engine.residuals.at(panel, p), np.array([7, 4])
     for t, (columns, e, F, moved) in BruteForce(model, panel, p).laws.items():
         assert_allclose(found["innovation"][t, columns], e, atol=1e-8)
         assert_allclose(found["innovation_sd"][t, columns], np.sqrt(np.diag(F)))
@@ -80,7 +80,7 @@ def test_residuals_equal_the_filter_of_every_contract(shocks):
 def test_simulated_panels_have_uniform_pits_and_normal_residuals():
     model, p = case(shocks="front")
     panel = model.simulate(bk.example_panel(dates=4000, contracts=5), p, seed=0)
-    found = {name: x[1:] for name, x in model.engine.residuals(panel, p).items()}
+    found = {name: x[1:] for name, x in model.engine.residuals.at(panel, p).items()}
     for pit in found["pit"].T:
         assert stats.kstest(pit, "uniform", nan_policy="omit").pvalue > 1e-3
     z = found["standardized"][~np.isnan(found["standardized"]).any(axis=1)]
@@ -108,7 +108,7 @@ def test_the_score_of_simulated_panels_has_mean_zero():
 
 def test_state_draws_follow_the_joint_gaussian():
     panel, (model, p) = ragged(), case(shocks="normal", initial=([0, 4], np.eye(2)))
-    drawn = model.engine.state_draws(panel, model.engine.values(panel, p), PATHS, 0)
+    drawn = model.engine.states.draws(panel, model.engine.values(panel, p), PATHS, 0)
     dense, x = DenseField(model, panel, p), np.stack([drawn["chi"], drawn["xi"]], axis=2)
     assert_normal(x.reshape(PATHS, -1), *dense.given(np.arange(2 * len(panel)), dense.quoted()))
 
@@ -119,7 +119,7 @@ def test_forecasts_follow_the_joint_gaussian(rolling):
     (model, p), panel = case(shocks="normal", harmonics=2 * rolling), whole.rows(0, 9)
     ahead, values = continued(panel, whole), model.engine.values(panel, p)
     drawn, dense = (
-        model.engine.forecast(panel, ahead, values, PATHS, 0),
+        model.engine.forecasts.paths(panel, ahead, values, PATHS, 0),
         DenseField(model, ahead, p),
     )
     later = np.arange(len(ahead))[:, None] >= 9
@@ -127,7 +127,7 @@ def test_forecasts_follow_the_joint_gaussian(rolling):
     assert_normal(np.c_[np.log(drawn["price"]).reshape(PATHS, -1), drawn["xi"][:, -1]], mean, cov)
 
     weights = np.array([[0, 1, 0, 0], [0, 1, -1, 0.0]])
-    centre, sd = model.engine.predictive_mixture(panel, ahead, values, PATHS, 0, weights)
+    centre, sd = model.engine.forecasts.mixture(panel, ahead, values, PATHS, 0, weights)
     for step in range(5):
         own = slice(4 * step, 4 * step + 4)
         variance = np.diag(weights @ cov[own, own] @ weights.T)
@@ -147,7 +147,9 @@ def test_other_maturities_follow_the_joint_gaussian(rolling):
     ahead = continued(panel, whole)
     years = np.tile(np.array([1, 50, 53, 170, 600]) / 365, (5, 1))
     other = Cells(years, ahead.grid.times[9:, None] + years * 365 / 365.25)
-    drawn = model.engine.forecast(panel, ahead, model.engine.values(panel, p), PATHS, 0, other)
+    drawn = model.engine.forecasts.paths(
+        panel, ahead, model.engine.values(panel, p), PATHS, 0, other
+    )
 
     names = {f"extra {k}": tau for k, tau in enumerate(years[0])}
     years_to_expiry = pd.DataFrame(ahead.grid.maturities, ahead.dates, ahead.contracts)
@@ -170,11 +172,11 @@ def test_student_forecasts_start_from_todays_volatility():
     whole = whole.with_prices(shaken)
     panel, (_, e, F, moved) = whole.rows(0, 79), BruteForce(model, whole, p).laws[79]
     ahead, values = continued(panel, whole), model.engine.values(panel, p)
-    drawn = model.engine.forecast(panel, ahead, values, PATHS, 0)
+    drawn = model.engine.forecasts.paths(panel, ahead, values, PATHS, 0)
     assert drawn["xi_volatility"].min() > 1.2 * p["sigma_xi"]
     weights, mean = np.array([[0, 1, 0, 0], [1, -1, 0, 0.0]]), np.log(shaken[79]) - e
     centre, sd = (
-        x[:, 0] for x in model.engine.predictive_mixture(panel, ahead, values, PATHS, 0, weights)
+        x[:, 0] for x in model.engine.forecasts.mixture(panel, ahead, values, PATHS, 0, weights)
     )
     for k, w in enumerate(weights):
         law = np.array([w @ moved @ w, w @ (F - moved) @ w]), np.array([7, 4])
@@ -189,7 +191,9 @@ def test_student_forecasts_start_from_todays_volatility():
 def test_one_step_replicates_come_from_the_law_whose_density_is_given(shocks):
     panel, (model, p) = random_panel(5, missing=0, dates=4), case(shocks=shocks)
     values = {name: np.repeat(x, 1500, axis=0) for name, x in model.engine.values(panel, p).items()}
-    drawn, density = (x[:, -1] for x in model.engine.one_step_replicates(panel, values, 0))
+    drawn, density = (
+        x[:, -1] for x in model.engine.residuals.replicates(panel, values, np.random.default_rng(0))
+    )
     _, e, F, moved = BruteForce(model, panel, p).laws[3]
     deviation = drawn - np.log(panel.grid.prices[-1]) + e
     if shocks == "normal":  # each is given the nearer quotes too
@@ -209,6 +213,6 @@ def test_constant_maturities_of_a_rolling_panel_are_read_off_its_field():
     years, values = [0.1, 0.2, 0.3], model.engine.values(panel, p)
     imposed = panel.ahead(30, years)
     other = Cells(imposed.grid.maturities[60:], imposed.grid.expiries[60:])
-    expected = model.engine.forecast(panel, panel.ahead(30), values, 50, 0, other)["price"]
-    assert_allclose(model.engine.forecast(panel, imposed, values, 50, 0)["price"], expected)
-    assert model.engine.predictive_mixture(panel, imposed, values, 50, 0, np.eye(3)) is None
+    expected = model.engine.forecasts.paths(panel, panel.ahead(30), values, 50, 0, other)["price"]
+    assert_allclose(model.engine.forecasts.paths(panel, imposed, values, 50, 0)["price"], expected)
+    assert model.engine.forecasts.mixture(panel, imposed, values, 50, 0, np.eye(3)) is None

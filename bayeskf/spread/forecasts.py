@@ -1,0 +1,132 @@
+"""Paths and exact moments of a spread model."""
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bayeskf.core.abilities.forecasts import Forecasts, Legs, Normals
+from bayeskf.core.cells import (
+    Cells,
+    first_quoted,
+    own_cells,
+    side_by_side,
+    spot_and_curve_cells,
+)
+from bayeskf.core.graphs import batches
+from bayeskf.core.graphs.batches import Batch, Draws, Values
+from bayeskf.core.seeds import Seed
+from bayeskf.core.weights import weighted_sums
+from bayeskf.curve.factor_engine import rows_of
+from bayeskf.curve.linear.moments import last_law_ahead, visit_laws_ahead
+from bayeskf.curve.linear.paths import simulate_paths
+from bayeskf.curve.system import signal
+from bayeskf.data import Panel
+from bayeskf.exceptions import ModelError
+from bayeskf.spread.likelihood import without_errors
+from bayeskf.spread.states import factors_only, noisy
+
+if TYPE_CHECKING:
+    from bayeskf.spread.engine import SpreadEngine
+
+
+_EXACT = partial(without_errors, contracts=0)
+
+
+class SpreadForecasts(Forecasts):
+    """Prices are exactly on the curve, but for what gives each spread its error."""
+
+    def __init__(self, engine: "SpreadEngine") -> None:
+        self.engine = engine
+
+    def _continue(
+        self, panel: Panel, known: int, cells: Cells, values: Values, count: int, seed: Seed
+    ) -> Draws:
+        """Return paths of the factors and of the prices of ``cells`` after ``known`` dates."""
+        engine = self.engine
+        prepared, steps = engine.prepare(panel, extra=cells), len(panel) - known
+        weights, columns = engine.observed_spreads(panel.contracts).to_numpy(), panel.shape[1]
+        x, later = (
+            np.empty((count, steps, engine.factors)),
+            rows_of(factors_only(prepared.data), slice(known, None)),
+        )
+        prices = np.empty((count, steps, cells.maturities.shape[1]))
+
+        def work(batch: Batch, rows: slice, rng: np.random.Generator) -> None:
+            laws = engine.last_laws(batch, prepared.data, known)
+            x[rows] = simulate_paths(_EXACT(batch), later, laws, len(x[rows]), rng)[0]
+            prices[rows] = engine.curve.prices(
+                signal(batch, x[rows], *(i[known:] for i in prepared.extra))
+            )
+            own = prices[rows, :, 1 : 1 + columns]
+            own[:] = noisy(weights, own, batch.variance[:, None], rng)
+            x[rows] -= engine.curve.shifts(batch.forcing, later.covariates)
+
+        engine.over_draws(values, prepared, count, seed, work)
+        own, others = prices[:, :, 1 : 1 + columns], prices[:, :, 1 + columns :]
+        return {
+            "price": others if others.size else own,
+            "spot": prices[:, :, 0],
+            "spread_price": weighted_sums(weights, own),
+            **engine.curve.by_name(x),
+        }
+
+    def paths(
+        self,
+        panel: Panel,
+        ahead: Panel,
+        values: Values,
+        count: int,
+        seed: Seed,
+        other: Cells | None = None,
+    ) -> Draws:
+        cells = side_by_side(spot_and_curve_cells(ahead), other)
+        return self._continue(ahead, len(panel), cells, values, count, seed)
+
+    def moments(
+        self, panel: Panel, ahead: Panel, values: Values, other: Cells | None = None
+    ) -> dict[str, Normals]:
+        known, count, n = len(panel), batches.count(values), panel.shape[1]
+        cells = side_by_side(own_cells(ahead), other)
+        weights, width = self.engine.observed_spreads(panel.contracts).to_numpy(), cells[0].shape[1]
+        # What is reported, as sums of the cells' exact prices and of the spreads' errors.
+        prices = np.eye(width)[n if other else 0 :]
+        sums = np.vstack([prices, weights @ np.eye(n, width)])
+        errors = sums[:, :n] @ np.linalg.pinv(weights)
+        noise = values["error_sd"].reshape(count, -1) ** 2 * np.ones(len(weights)) @ errors.T**2
+        means, sds = np.empty((2, count, len(ahead) - known, len(sums)))
+
+        def keep(rows: slice, step: int, mean: np.ndarray, cov: np.ndarray) -> None:
+            terms = sums * np.exp(mean + np.einsum("dii->di", cov) / 2)[:, None]
+            means[rows, step] = terms.sum(axis=2)
+            sds[rows, step] = np.sqrt(np.sum(terms @ np.expm1(cov) * terms, axis=2) + noise[rows])
+
+        visit_laws_ahead(self.engine, panel, ahead, values, cells, np.arange(width), keep, _EXACT)
+        parts = (np.split(x, [len(prices)], axis=2) for x in (means, sds))
+        return dict(zip(("price", "spread_price"), map(Normals, *parts), strict=True))
+
+    def replicates(self, panel: Panel, values: Values, seed: Seed) -> np.ndarray:
+        y, count = self.engine.prepare(panel).data.y, batches.count(values)
+        given = first_quoted(y) + 1
+        later = self._continue(panel, given, spot_and_curve_cells(panel), values, count, seed)
+        drawn = np.concatenate([np.tile(y[:given], (count, 1, 1)), later["spread_price"]], axis=1)
+        return np.where(np.isnan(y), np.nan, drawn)
+
+    def legs(
+        self,
+        panel: Panel,
+        ahead: Panel,
+        values: Values,
+        cells: Cells,
+        columns: np.ndarray,
+        weights: np.ndarray,
+    ) -> Legs:
+        sd, observed = values["error_sd"], self.engine.observed_spreads(panel.contracts)
+        shares = weights @ np.linalg.pinv(observed.to_numpy())
+        if not np.allclose(shares @ observed.to_numpy(), weights):
+            raise ModelError(
+                f"This is a fit of {', '.join(observed.index)}, which says nothing of another "
+                "spread's error. Fit that spread, or the whole curve."
+            )
+        law = last_law_ahead(self.engine, panel, ahead, values, cells, columns, _EXACT)
+        return Legs(*law, np.linalg.norm(sd.reshape(len(sd), -1) * shares, axis=1))
