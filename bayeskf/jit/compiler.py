@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from types import FunctionType
-from typing import Any
+from typing import Any, TypeAlias
 
 import llvmlite.binding
 import numba
@@ -22,8 +22,11 @@ from numba.core.ccallback import CFunc
 from numba.extending import intrinsic, overload
 
 from bayeskf.jit.cache import CheckedCache
-from bayeskf.jit.fingerprint import digest, fingerprint, spelled
+from bayeskf.jit.fingerprint import digest, fingerprint
 from bayeskf.jit.linking import HelperCompiler
+
+# One of a kernel's arguments: an array, or in a graph a tensor, or in a signature its type.
+Table: TypeAlias = Any
 
 # No fast-math. NaN and -inf carry meaning here, and even fusing a * b + c at the compiler's choice
 # rounds fresh and cached code differently, which changes a seed's draws. Hot loops call `fma`.
@@ -32,10 +35,11 @@ _LOCK = threading.RLock()
 _COMPILED: dict[tuple, Any] = {}
 
 # Helpers can be called from compiled code alone. Those that never allocate count no references.
-_helper = partial(numba.njit, no_cpython_wrapper=True, pipeline_class=HelperCompiler, **_OPTIONS)
-helper = _helper(_nrt=False)
-inlined = _helper(_nrt=False, forceinline=True)
-allocating = _helper()
+_HELPER = {"no_cpython_wrapper": True, "pipeline_class": HelperCompiler, **_OPTIONS}
+INLINED = {"_nrt": False, "forceinline": True, **_HELPER}
+helper = numba.njit(_nrt=False, **_HELPER)
+inlined = numba.njit(**INLINED)
+allocating = numba.njit(**_HELPER)
 
 
 def announce(what: str) -> None:
@@ -55,7 +59,7 @@ def _built(function: Any, signature: Any, what: str, build: Callable) -> Any:
                 function.__code__, function.__globals__, closure=function.__closure__
             )
             # Numba names symbols after the function, so no two pieces of code may share a name.
-            contents = fingerprint(function) + spelled(signature)
+            contents = fingerprint(function, signature)
             copy.__qualname__ = f"{function.__name__}_{digest(contents)}"
             _COMPILED[key] = build(copy, CheckedCache(copy, partial(announce, what)))
         return _COMPILED[key]

@@ -25,16 +25,10 @@ def digest(content: str | bytes) -> str:
     return hashlib.sha256(data).hexdigest()[:20]
 
 
-def fingerprint(function: FunctionType) -> str:
-    """Return a digest of a function and of every function and constant that it can reach."""
-    return digest(_EXTENSIONS + "\0".join(_describe(function, set())).encode())
-
-
-def spelled(kind: Any) -> str:
-    """Return Numba types as text, with the names of their fields, which Numba's text leaves out."""
-    parts = getattr(kind, "args", kind)
-    inner = map(spelled, parts) if isinstance(parts, tuple | types.BaseTuple) else ()
-    return f"{kind}{getattr(kind, 'fields', '')}({','.join(inner)})"
+def fingerprint(function: FunctionType, signature: object = ()) -> str:
+    """Return a digest of a function, of all that it can reach, and of its arguments' types."""
+    described = _describe([function, getattr(signature, "args", signature)], set())
+    return digest(_EXTENSIONS + "\0".join(described).encode())
 
 
 def _describe(value: Any, seen: set[int]) -> Iterator[str]:
@@ -43,6 +37,8 @@ def _describe(value: Any, seen: set[int]) -> Iterator[str]:
         value = value.py_func
     if isinstance(value, tuple | list):
         yield f"{len(value)} items"
+        if hasattr(value, "_fields"):
+            yield from _describe(type(value), seen)
         for item in value:
             yield from _describe(item, seen)
     elif isinstance(value, frozenset):
@@ -54,7 +50,9 @@ def _describe(value: Any, seen: set[int]) -> Iterator[str]:
     elif isinstance(value, _PLAIN):
         yield repr(value)
     elif isinstance(value, types.Type):
-        yield spelled(value)
+        yield str(value)
+        if isinstance(value, types.BaseTuple):  # Numba's text leaves out its fields and methods
+            yield from _describe([getattr(value, "instance_class", None), *value], seen)
     elif isinstance(value, CodeType):
         yield repr((value.co_code, value.co_names))
         yield from _describe(value.co_consts, seen)
@@ -67,8 +65,13 @@ def _describe(value: Any, seen: set[int]) -> Iterator[str]:
         yield value.__name__.partition(".")[0]
     elif hasattr(value, "_defn"):  # a Numba intrinsic
         yield from _describe(value._defn, seen)
+    elif isinstance(value, type) and hasattr(
+        value, "_fields"
+    ):  # compiled code may call its methods
+        own = {k: x for base in value.__mro__[-3::-1] for k, x in vars(base).items() if k[0] != "_"}
+        yield from _describe([value.__name__, value._fields, own], seen)
     else:
-        yield repr((getattr(value, "__name__", type(value)), getattr(value, "_fields", None)))
+        yield repr(getattr(value, "__name__", type(value)))
 
 
 def _reached(function: FunctionType) -> list:

@@ -69,10 +69,10 @@ def test_the_variances_move_as_the_models_own_do():
     real = fit.forecast(15, draws=count, seed=1).isel(chain=0)
     law, p = fit.model.engine.prices, fit.params
     # The log of a multiplier is g plus that of a mixing variable, whose moments are known.
-    recursion = law.recursion(fit.panel, fit.values)
-    sds = law.random_multipliers(fit.panel, fit.values, 15)(
-        slice(0, count), np.random.default_rng(2)
-    )
+    recursion = law.variance_law(fit.panel, fit.values)[0]
+    draw = law.random_scalings(fit.panel, fit.values, 15)
+    factors, errors = draw(slice(0, count), np.random.default_rng(2))
+    sds = np.concatenate([np.einsum("psii->psi", factors), errors], axis=2)
     logs = 2 * np.log(sds)
     mixing = [np.log(nu / 2 - 1) - special.digamma(nu / 2) for nu in (7.0, 4.0)]
     spread = [special.polygamma(1, nu / 2) for nu in (7.0, 4.0)]

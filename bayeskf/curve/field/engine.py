@@ -24,12 +24,15 @@ from bayeskf.curve.field.positions import (
     link_table,
     require_distinct,
 )
+from bayeskf.curve.field.recursions import RECURSIONS
 from bayeskf.curve.field.residuals import FieldResiduals
 from bayeskf.curve.field.risk_neutral import FieldRiskNeutral
+from bayeskf.curve.field.shocks import Student
 from bayeskf.curve.field.states import FieldStates
 from bayeskf.curve.units import Units
 from bayeskf.data import Panel
 from bayeskf.exceptions import ModelError
+from bayeskf.jit.matrices import size
 
 if TYPE_CHECKING:
     from bayeskf.curve.model import CurveModel
@@ -42,7 +45,11 @@ class FieldEngine(FactorEngine):
         super().__init__(model, model, units)
         assert isinstance(model.errors, ErrorField)
         self.errors, self.shocks = model.errors, model.shocks
-        self.moving = self.shocks.moving if self.shocks else ()
+        shocks = self.shocks or Student(volatility="constant")
+        self.moving, self.front = shocks.moving, shocks.front
+        self.recursion = RECURSIONS[shocks.volatility if self.moving else "moving"](
+            size(self.factors)
+        )
         self.traits = self.traits._replace(
             student=bool(self.shocks),
             rerun_allowance=2,  # enough for four years of a dozen contracts
@@ -57,10 +64,11 @@ class FieldEngine(FactorEngine):
 
     def error_parameters(self, panel: Panel | None) -> list[Parameter]:
         shocks = self.shocks.parameters() if self.shocks else []
-        return self.errors.parameters(self.units.error) + shocks
+        variances = self.recursion.parameters(self.front) if self.moving else []
+        return self.errors.parameters(self.units.error) + shocks + variances
 
     def likelihood(self) -> FieldLikelihood:
-        return FieldLikelihood(factors=self.factors)
+        return FieldLikelihood(factors=self.factors, recursion=type(self.recursion))
 
     def prepare(self, panel: Panel, future: int = 0, extra: Cells | None = None) -> Prepared:
         return self.follow(panel, future, extra).prepared
@@ -88,8 +96,8 @@ class FieldEngine(FactorEngine):
             positions = np.hstack([positions, np.vstack([before, held])])
         layout = lay_out(positions, wanted)
         inputs, indices, more = self.curve.index(panel, wanted, extra)
-        seasonal, front = self.errors.harmonics > 0, "front" in self.moving
-        of_links, links = link_table(grid, axis, layout, seasonal=seasonal, front=front)
+        seasonal = self.errors.harmonics > 0
+        of_links, links = link_table(grid, axis, layout, seasonal=seasonal, front=self.front)
         inputs |= of_links | self.sizes(panel, y)
         inputs["dimensions"] = np.arange(1.0 + y.shape[1])
         counts = (x.astype(np.int32) for x in (layout.first_link, layout.changes, layout.carried))
@@ -97,11 +105,14 @@ class FieldEngine(FactorEngine):
         return Followed(Prepared(inputs, data, panel.contracts, more), axis, layout)
 
     def tables(self, p: Params, inputs: Inputs) -> FieldTables:
-        shocks, share = (np.zeros(0), np.zeros((2, 0)), np.zeros((2, 0))), np.zeros(0)
-        if self.shocks:
-            shocks = self.shocks.tables(p, inputs, self.factors)
-        if "front" in self.moving:
-            share = self.errors.front_share(p, inputs["front_tau"])
         factors = *self.curve.tables(p, inputs), self.start_table(p, inputs)
-        last = np.ones(int(self.traits.proportional_shocks)), self.curve.forcing_table(p, inputs)
-        return FieldTables._make([*factors, *self.errors.tables(p, inputs), *shocks, share, *last])
+        parts = {"forcing": self.curve.forcing_table(p, inputs)}
+        if self.shocks:
+            parts |= self.shocks.tables(p, inputs)
+        if self.moving:
+            parts["feedback"] = self.recursion.feedback(p)
+        if self.front:
+            parts["front"] = self.errors.front_share(p, inputs["front_tau"])
+        if self.traits.proportional_shocks:
+            parts["proportional"] = np.ones(1)
+        return FieldTables(*factors, *self.errors.tables(p, inputs), **parts)

@@ -4,17 +4,20 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bayeskf.core.graphs import batches
 from bayeskf.core.graphs.functions import Tensor
 from bayeskf.core.graphs.likelihood import Likelihood
 from bayeskf.curve.field.kernels.filter import field_kernel
 from bayeskf.curve.field.kernels.paths import Outputs, field_paths
+from bayeskf.curve.field.kernels.recursion import Recursion
 from bayeskf.curve.field.kernels.tables import LINK_FIELDS, FieldData, FieldTables
 from bayeskf.curve.field.scan import field_scan
 from bayeskf.curve.linear.likelihood import factor_indices, factor_shapes
 from bayeskf.exceptions import ModelError
 from bayeskf.jit import compiler
+from bayeskf.jit.matrices import size
 
 UNSTABLE = (
     "The simulated variances grew or shrank beyond what double precision can follow. Lower the "
@@ -30,9 +33,10 @@ class FieldLikelihood(Likelihood):
     Data = FieldData
 
     factors: int
+    recursion: type[Recursion]
 
     def kernel(self) -> compiler.Kernel:
-        return field_kernel(self.factors)
+        return field_kernel(self.factors, self.recursion)
 
     def shapes(self, tables: FieldTables, data: FieldData) -> dict[str, list[tuple]]:
         (dates, n), m, student = data.y.shape, self.factors, len(tables.dof) > 0
@@ -43,7 +47,8 @@ class FieldLikelihood(Likelihood):
             "correlation": [(2, None)],
             "dof": [(2,), (0,)],
             "constants": [(2, 1 + n if student else None)],
-            "feedback": [(2, count) for count in variances],
+            "feedback": [(None, count) for count in variances],
+            "level": [(0,), (m,)],
             "proportional": [(0,), (1,)],
             "links": [(LINK_FIELDS, data.first_link[-1])],
             "first_link": [(dates + 1,)],
@@ -55,7 +60,7 @@ class FieldLikelihood(Likelihood):
         return factor_indices(tables)
 
     def scan(self, tables: FieldTables, data: FieldData) -> Tensor:
-        return field_scan(tables, data, self.factors)
+        return field_scan(tables, data, self.recursion(size(self.factors)))
 
     def simulate(
         self, tables: FieldTables, data: FieldData, rng: np.random.Generator
@@ -74,8 +79,8 @@ class FieldLikelihood(Likelihood):
         known: int,
         free: bool = True,
         smoothed: bool = True,
-        weights: Any = ((),),
-        places: Any = ((),),
+        weights: ArrayLike = ((),),
+        places: ArrayLike = ((),),
         rng: np.random.Generator | None = None,
     ) -> bool:
         """Fill the outputs, and return whether that could be done. If not, they are all NaN.
@@ -96,7 +101,7 @@ class FieldLikelihood(Likelihood):
         count = max(1, *(len(x) for x in (out.quotes, out.laws, out.states, out.logs)))
         arguments = np.array(weights, float, order="C"), np.array(places, np.int32, order="C")
         defined = compiler.run(
-            field_paths(self.factors),
+            field_paths(self.factors, self.recursion),
             compiler.contiguous(tables),
             compiler.contiguous(data),
             count,

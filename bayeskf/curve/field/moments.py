@@ -19,7 +19,7 @@ from bayeskf.core.graphs.batches import Values
 from bayeskf.core.graphs.functions import Inputs, Tensor
 from bayeskf.core.parameters.parameter import Params
 from bayeskf.curve.field.kernels.paths import Outputs
-from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL, FieldData, FieldTables
+from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL, SDS, FieldData, FieldTables
 from bayeskf.curve.field.positions import axis_of, neighbours_of
 from bayeskf.curve.field.states import Reader
 from bayeskf.curve.system import signal, step_matrices
@@ -72,14 +72,14 @@ def forecast_moments(
         draws = batches.take(values, rows)
         later, along = future_tables(draws), distances(draws)
         a, P, logs = _last_laws(engine, batch, data, places)
-        sd = np.exp(logs[:, : m + LEVEL] / 2)
+        sd = logs[:, m + SDS :]
         (share,) = shares(draws)
         anchor_sd = sd[:, m + FIELD, None] * (1 + share * (sd[:, m + FRONT, None] - 1))
         R = np.exp(-abs(along[:, anchors, None] - along[:, None, anchors]))
         level = logs[:, m + LEVEL]
         for step, t in enumerate(range(known, len(ahead))):
             c, G, W = step_matrices(later, future.data, t)
-            W = W * _outer(sd[:, :m])
+            W = engine.recursion.covariances(sd, W, batch.level)
             if engine.traits.proportional_shocks:
                 W *= (a[:, 0] ** 2 + P[:, 0, 0])[:, None, None]
             phi, shock = later.decay[:, :, future.data.step[t]].T

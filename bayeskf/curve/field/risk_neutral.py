@@ -8,8 +8,9 @@ Under Student shocks the variances keep their real-world law, and start from the
 their path and the mixing variables, returns are normal and prices have no drift.
 """
 
+import itertools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pytensor.tensor as pt
@@ -19,9 +20,11 @@ from bayeskf.core.graphs import batches
 from bayeskf.core.graphs.batches import Values
 from bayeskf.core.graphs.functions import Tensor
 from bayeskf.core.parameters.parameter import Params
+from bayeskf.core.seeds import Seed
 from bayeskf.curve.field.kernels.paths import Outputs
-from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL
-from bayeskf.curve.field.kernels.variances import Recursion, multiplier_paths, path_integrals
+from bayeskf.curve.field.kernels.recursion import News, Recursion
+from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL, FieldData, FieldTables
+from bayeskf.curve.field.kernels.variances import VarianceLaw, path_integrals, scalings
 from bayeskf.curve.field.positions import axis_of
 from bayeskf.curve.field.states import distance_function
 from bayeskf.curve.field.variance_paths import draw_noise, mixing_table, strata
@@ -71,7 +74,7 @@ class FieldRiskNeutral(RiskNeutral):
             "errors=bk.Errors().",
         ]
 
-    def filtered_factors(self, batch: Any, data: Any) -> np.ndarray:
+    def filtered_factors(self, batch: FieldTables, data: FieldData) -> np.ndarray:
         laws = np.empty((len(batch.start), 1 + self.factors, self.factors))
         for law, tables in zip(laws, batches.each(batch), strict=True):
             self.engine.likelihood().paths(tables, data, Outputs(last=law), known=len(data.y))
@@ -84,52 +87,68 @@ class FieldRiskNeutral(RiskNeutral):
         step = _usual_step(panel)
         return step * np.arange(1, np.ceil(years / step - 1e-6))
 
-    def recursion(self, panel: Panel, values: Values) -> Recursion:
-        """Return each draw's law of the variances, which starts where its filter ended."""
+    def variance_law(self, panel: Panel, values: Values) -> tuple[VarianceLaw, np.ndarray]:
+        """Return each draw's law, which starts where its filter ended, and its factors' sds."""
         engine, m, count = self.engine, self.factors, batches.count(values)
         prepared, run = engine.prepare(panel), engine.likelihood().runner()
-        start, dof = np.empty((count, m + LEVEL)), np.empty((count, 2))
-        feedback = np.empty((count, 2, m - 1 + len(engine.moving) if engine.moving else 0))
+        chunks: dict[int, tuple] = {}
 
-        def work(batch: Any, rows: slice, _: Any) -> None:
-            dof[rows], feedback[rows] = batch.dof, batch.feedback
-            for row, tables in zip(start[rows], batches.each(batch), strict=True):
+        def work(batch: FieldTables, rows: slice, _: object) -> None:
+            start = np.empty((len(batch.dof), m + LEVEL))
+            for row, tables in zip(start, batches.each(batch), strict=True):
                 terms, _, (logs, _) = run(tables, prepared.data, False)
                 row[:] = logs[-1, : m + LEVEL] if np.isfinite(terms.sum()) else np.nan
+            chunks[rows.start] = start, batch.feedback, batch.dof, batch.level
 
         engine.over_draws(values, prepared, count, 0, work)
-        sigma = yearly_covariance(engine, values, panel.grid.times[-1:] % 1)(values)
-        roots = square_root(sigma[:, 0])
+        start, feedback, dof, b = map(
+            np.concatenate, zip(*map(chunks.get, sorted(chunks)), strict=True)
+        )
+        roots = square_root(
+            yearly_covariance(engine, values, panel.grid.times[-1:] % 1)(values)[:, 0]
+        )
         roots = np.where(roots.any(axis=2, keepdims=True), roots, np.eye(m))
-        directions = roots / np.linalg.norm(roots, axis=2, keepdims=True)
-        return compiler.contiguous(Recursion(start, feedback, dof, mixing_table(dof), directions))
+        sds = np.linalg.norm(roots, axis=2)
+        roots, b = roots / sds[:, :, None], b * sds[:, : b.shape[1]]
+        law = VarianceLaw(start, feedback, dof, mixing_table(dof), roots @ roots.mT, roots, b)
+        return compiler.contiguous(law), sds
 
-    def random_multipliers(self, panel: Panel, values: Values, steps: int) -> Callable:
+    def random_scalings(self, panel: Panel, values: Values, steps: int) -> Callable:
         if self.lognormal:
-            return super().random_multipliers(panel, values, steps)
-        laws, quotes = self.recursion(panel, values), panel.shape[1]
+            return super().random_scalings(panel, values, steps)
+        (laws, sds), quotes, m = self.variance_law(panel, values), panel.shape[1], self.factors
 
-        def draw(rows: slice, rng: np.random.Generator) -> np.ndarray:
-            noise = draw_noise(rng, rows.stop - rows.start, steps, self.factors, quotes)
-            out = np.empty((len(noise), steps, self.factors + LEVEL))
-            arguments = batches.rows_or_only(laws, rows), quotes, noise, out
-            compiler.run(multiplier_paths, *arguments, what="the simulator of variances")
-            return out
+        def draw(rows: slice, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+            noise = draw_noise(rng, rows.stop - rows.start, steps, m, quotes)
+            factors, field = np.empty((len(noise), steps, m, m)), np.empty((len(noise), steps, 2))
+            arguments = self.engine.recursion, batches.rows_or_only(laws, rows), quotes, noise
+            compiler.run(scalings, *arguments, factors, field, what="the simulator of variances")
+            own = sds[rows] if len(sds) > 1 else sds
+            return factors * (own[:, :, None] / own[:, None])[:, None], field
 
         return draw
 
-    def typical_multipliers(self, panel: Panel, values: Values, years: np.ndarray) -> Callable:
-        """Each log variance is at its mean, which decays from the filter's."""
+    def typical(self, panel: Panel, values: Values, years: np.ndarray) -> Callable:
+        """Each log variance is at its mean, which decays from the filter's as with no news."""
         if not self.engine.moving:
-            return super().typical_multipliers(panel, values, years)
-        m, laws, steps = self.factors, self.recursion(panel, values), years // _usual_step(panel)
-        persistence = np.zeros(laws.start.shape)
-        persistence[:, : laws.feedback.shape[2]] = laws.feedback[:, 1]
+            return super().typical(panel, values, years)
+        m, recursion, (laws, sds) = (
+            self.factors,
+            self.engine.recursion,
+            self.variance_law(panel, values),
+        )
+        steps = (years // _usual_step(panel)).astype(int)
+        logs = np.repeat(laws.start.T[None], steps.max() + 1, axis=0)
+        none = News(np.zeros(m), np.zeros((m, m)), *np.zeros((4, 2)))
+        feedback = np.moveaxis(laws.feedback, 0, -1)
+        for now, later in itertools.pairwise(logs):
+            recursion.react(feedback, laws.level.T, none, now, later[: feedback.shape[1]])
+        b = laws.level / sds[:, : laws.level.shape[1]]
 
-        def evaluate(rows: slice) -> np.ndarray:
-            logs = laws.start[rows, None] * persistence[rows, None] ** steps[:, None]
-            logs[:, :, m + FRONT] += logs[:, :, m + FIELD]
-            return np.exp(logs / 2)
+        def evaluate(rows: slice, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            own = np.exp(np.moveaxis(logs[:, :, rows][steps], 2, 0) / 2)
+            own[:, :, m + FRONT] *= own[:, :, m + FIELD]
+            return recursion.covariances(own, sigma, b[rows, None]), own[:, :, m:]
 
         return evaluate
 
@@ -140,7 +159,7 @@ class FieldRiskNeutral(RiskNeutral):
         maturities: np.ndarray,
         expiry: float,
         paths: int,
-        seed: Any,
+        seed: Seed,
     ) -> Mixture:
         """Every draw has the same paths, so that their noise does not spread the draws.
 
@@ -150,18 +169,19 @@ class FieldRiskNeutral(RiskNeutral):
         if self.lognormal:
             return super().mixture(panel, values, maturities, expiry, paths, seed)
         count, quotes, legs = batches.count(values), panel.shape[1], len(maturities)
-        laws, ends = self.recursion(panel, values), self.step_ends(panel, expiry)
-        parts = self._step_integrals(panel, values, maturities, expiry, ends)
+        (laws, sds), ends = self.variance_law(panel, values), self.step_ends(panel, expiry)
+        b = laws.level / sds[:, : laws.level.shape[1]]
+        parts = self._step_integrals(panel, values, b, maturities, expiry, ends)
 
-        def covariances(law: Recursion, noise: np.ndarray, integrals: np.ndarray) -> np.ndarray:
+        def covariances(law: VarianceLaw, noise: np.ndarray, integrals: np.ndarray) -> np.ndarray:
             out = np.empty((len(integrals), len(noise), integrals.shape[1]))
-            arguments = law, quotes, noise, integrals, out
+            arguments = self.engine.recursion, law, quotes, noise, integrals, out
             compiler.run(path_integrals, *arguments, what="the integrator of variances")
             return out[:, :, _entries(legs)]
 
         few = np.unique(np.linspace(0, count - 1, _REFERENCE_DRAWS).astype(int))
         few = few[np.isfinite(laws.start[few]).all(axis=1)] if count > 1 else few
-        average = Recursion(*(x[few].mean(axis=0, keepdims=True) for x in laws))
+        average = VarianceLaw(*(x[few].mean(axis=0, keepdims=True) for x in laws))
         reference, size = parts(few).mean(axis=0, keepdims=True), -(-paths // _REPLICATES)
         edges, contrast, kept = strata(size), np.r_[1.0, -np.ones(legs - 1)], []
         for rng in np.random.default_rng(seed).spawn(_REPLICATES):
@@ -175,7 +195,7 @@ class FieldRiskNeutral(RiskNeutral):
         noise, span = np.concatenate(kept), max(_MOST_NUMBERS // reference.size, 1)
         out = np.empty((count, len(noise), legs, legs))
 
-        def work(chunk: slice, _: Any) -> None:
+        def work(chunk: slice, _: object) -> None:
             for first in range(chunk.start, chunk.stop, span):
                 rows = slice(first, min(first + span, chunk.stop))
                 out[rows] = covariances(batches.rows_or_only(laws, rows), noise, parts(rows))
@@ -184,7 +204,13 @@ class FieldRiskNeutral(RiskNeutral):
         return Mixture(out.reshape(count, _REPLICATES, -1, legs, legs), np.diff(edges) / size)
 
     def _step_integrals(
-        self, panel: Panel, values: Values, maturities: np.ndarray, expiry: float, ends: np.ndarray
+        self,
+        panel: Panel,
+        values: Values,
+        b: np.ndarray,
+        maturities: np.ndarray,
+        expiry: float,
+        ends: np.ndarray,
     ) -> Callable:
         """Return the function from rows to the ``parts`` of `path_integrals`."""
         m, pairs = self.factors, list(zip(*np.tril_indices(len(maturities)), strict=True))
@@ -193,19 +219,28 @@ class FieldRiskNeutral(RiskNeutral):
         exposures = self.exposures(panel, values, maturities, nodes)
         correlations = self.field_correlations(panel, values, maturities)
 
-        def evaluate(rows: Any) -> np.ndarray:
+        def evaluate(rows: slice | np.ndarray) -> np.ndarray:
             draws = batches.take(values, rows)
             (loadings, sigma), r = exposures(draws), correlations(draws)
+            pieces = _quadratic_pieces(self.engine.recursion, sigma, b[rows, None])
             out = np.zeros((len(r), len(pairs), len(firsts), m + LEVEL, m + LEVEL))
             for entry, (i, j) in enumerate(pairs):
                 left, right = loadings[:, i] * weights[:, None], loadings[:, j]
-                factors = left[..., :m, None] * sigma * right[..., None, :m]
+                products = left[..., :m, None] * right[..., None, :m]
+                factors = np.einsum("dqij,dqabij->dqab", products, pieces)
                 field = left[..., m:, None] * right[..., None, m:] * r[:, i, j, None, None, None]
                 out[:, entry, :, :m, :m] = np.add.reduceat(factors, firsts, axis=1)
                 out[:, entry, :, m:, m:] = np.add.reduceat(field, firsts, axis=1)
             return out
 
         return evaluate
+
+
+def _quadratic_pieces(recursion: Recursion, sigma: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Return the matrices (..., m, m, m, m) that each product of two sds multiplies in W_t."""
+    eye, sigma, b = np.eye(len(recursion.factors)), sigma[:, :, None, None], b[:, :, None, None]
+    plus, minus = (recursion.covariances(eye[:, None] + sign * eye, sigma, b) for sign in (1, -1))
+    return (plus - minus) / 4
 
 
 def _usual_step(panel: Panel) -> float:

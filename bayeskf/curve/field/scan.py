@@ -1,7 +1,7 @@
 """The likelihood of a model with an error field as a ``pytensor.scan``: the op's definition.
 
 It is an ordinary Kalman filter whose state holds the factors and the field at every place. So a
-date costs the cube of the contracts, and it shares no algebra with the kernel.
+date costs the cube of the contracts, and it shares only the variances' recursion with the kernel.
 """
 
 from typing import NamedTuple
@@ -11,6 +11,8 @@ import pytensor
 import pytensor.tensor as pt
 
 from bayeskf.core.graphs.functions import Tensor
+from bayeskf.curve.field.kernels.recursion import News, Recursion
+from bayeskf.curve.field.kernels.student import weight
 from bayeskf.curve.field.kernels.tables import (
     BEFORE,
     CHANGE,
@@ -59,10 +61,12 @@ class _Shared(NamedTuple):
     dof: Tensor
     constants: Tensor
     feedback: Tensor
+    level: Tensor
 
 
-def field_scan(tables: FieldTables, data: FieldData, m: int) -> Tensor:
+def field_scan(tables: FieldTables, data: FieldData, recursion: Recursion) -> Tensor:
     """Return each date's log density given the earlier dates."""
+    m = len(recursion.factors)
     variances = 0 if is_empty(tables.feedback) else m + 1 + (not is_empty(tables.front))
 
     def advance(*arguments: Tensor) -> tuple[Tensor, ...]:
@@ -70,12 +74,10 @@ def field_scan(tables: FieldTables, data: FieldData, m: int) -> Tensor:
         date, shared = _Date(*arguments[:count]), _Shared(*arguments[count + 4 :])
         a, P, logs, level = carry = arguments[count : count + 4]
         x, u, shock = shared.x, shared.u, date.decay[1] * pt.exp(logs[m])
-        level, W = (
-            date.decay[0] ** 2 * level + shock,
-            date.W * pt.exp((logs[:m, None] + logs[:m]) / 2),
-        )
-        if not is_empty(tables.proportional):
-            W *= a[0] ** 2 + P[0, 0]
+        level, entries = date.decay[0] ** 2 * level + shock, dict[tuple, Tensor]()
+        size = 1.0 if is_empty(tables.proportional) else a[0] ** 2 + P[0, 0]
+        recursion.shock_covariance(size, pt.exp(logs / 2), date.W, shared.level, entries)
+        W = pt.stack([[entries[i, j] for j in range(m)] for i in range(m)])
         Phi, Q = _field_step(date, shared, shock, level, logs[m + 1])
         G = x.T @ date.G @ x + u.T @ Phi @ u
         a, P = date.c @ x + G @ a, G @ P @ G.T + x.T @ W @ x + u.T @ Q @ u
@@ -93,9 +95,10 @@ def field_scan(tables: FieldTables, data: FieldData, m: int) -> Tensor:
             parts = _split(whitened, z, date.seen.sum(), m)
             term = pt.switch(date.later, _student(shared, parts), term)
         if variances:
-            drives = _drives(date, shared, parts, m, Z, e, F)[:variances]
-            moved = shared.feedback[0] * date.later * pt.stack(drives)
-            logs = pt.concatenate([moved + shared.feedback[1] * logs[:variances], logs[variances:]])
+            later = [None] * variances
+            news = _news(date, shared, parts, Z, e, F)
+            recursion.react(shared.feedback, shared.level, news, logs, later)
+            logs = pt.concatenate([date.later * pt.stack(later), logs[variances:]])
         updated = a + gain.T @ z, symmetric(P - gain.T @ gain), logs, level
         kept = (old.type.filter_variable(new) for old, new in zip(carry, updated, strict=True))
         return *kept, term - pt.log(pt.diagonal(root)).sum()
@@ -106,7 +109,7 @@ def field_scan(tables: FieldTables, data: FieldData, m: int) -> Tensor:
     first = [tables.start[0] @ x, x.T @ symmetric(tables.start[1:]) @ x]
     first += [pt.zeros(m + 2, "float64"), pt.constant(np.float64(1))]
     shared = [x, u, pt.eye(contracts, places), pt.arange(places), _link_ranks(data)]
-    for table in (tables.dof, tables.constants, tables.feedback):
+    for table in (tables.dof, tables.constants, tables.feedback, tables.level):
         # A scan cannot take the gradient of an empty table.
         shared.append(pt.zeros((1,) * table.ndim) if is_empty(table) else table)
     return pytensor.scan(advance, list(dates), [*first, None], shared, return_updates=False)[-1]
@@ -189,22 +192,14 @@ def _student(shared: _Shared, parts: tuple) -> Tensor:
     return sum(constants[k] - (dof[k] + n[k]) / 2 * pt.log1p(q[k] / (dof[k] - 2)) for k in range(2))
 
 
-def _drives(
-    date: _Date, shared: _Shared, parts: tuple, m: int, Z: Tensor, e: Tensor, F: Tensor
-) -> list:
-    """Return what moves the log variance of each factor, of the field and of its front."""
-    (delta, Omega, q, n), dof = parts, shared.dof
-    weights = [(dof[k] + n[k]) / (dof[k] - 2 + q[k]) for k in range(2)]
-    drives = [_surprise(weights[0] * delta[j] ** 2, Omega[j, j], 1) for j in range(m)]
+def _news(date: _Date, shared: _Shared, parts: tuple, Z: Tensor, e: Tensor, F: Tensor) -> News:
+    """Return what the date's quotes say of its shocks."""
+    delta, Omega, q, n = parts
+    weights = [weight(shared.dof[k], n[k], q[k]) for k in range(2)]
     # The nearest quote that is not newly listed, if there is one and the errors have a part.
     columns = _selector(date.place, shared.places) @ shared.quoted.T
     candidates = date.changes * columns.sum(axis=1)
     nearest = (candidates * pt.eq(candidates.cumsum(), 1) * (n[1] > 0)) @ columns
     z = nearest @ Z
     left, variance = nearest @ e - z @ delta, nearest @ F @ nearest - z @ Omega @ z
-    front = weights[1] * _surprise(left**2, variance, q[1] / pt.maximum(n[1], 1))
-    return [*drives, _surprise(weights[1] * q[1], n[1], 1), front]
-
-
-def _surprise(square: Tensor, variance: Tensor, expected: Tensor) -> Tensor:
-    return pt.switch(variance > 0, square / pt.switch(variance > 0, variance, 1) - expected, 0)
+    return News(delta, Omega, q, n, weights, (left, variance))

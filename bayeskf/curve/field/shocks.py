@@ -1,20 +1,18 @@
 """Shocks with fat tails and moving variances."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pytensor.tensor as pt
 
 from bayeskf.core.checks import one_of
-from bayeskf.core.graphs.functions import Tensor
-from bayeskf.core.parameters.domains import NONNEGATIVE, Interval
+from bayeskf.core.graphs.functions import Inputs, Tensor
+from bayeskf.core.parameters.domains import Interval
 from bayeskf.core.parameters.parameter import Parameter, Params
 from bayeskf.core.parameters.priors import Prior
 from bayeskf.core.registry import register_part
+from bayeskf.curve.field.recursions import RECURSIONS
 from bayeskf.exceptions import ModelError
-
-_TYPICAL_REACTION = {"factor": 0.1, "error": 0.25, "front": 0.1}
 
 
 @register_part("shocks", "student")
@@ -41,44 +39,32 @@ class Student:
     front: bool = False
 
     def __post_init__(self) -> None:
-        one_of("volatility", self.volatility, "moving", "constant")
+        one_of("volatility", self.volatility, *RECURSIONS, "constant")
         one_of("front", self.front, False, True)
         object.__setattr__(self, "front", bool(self.front))
-        if self.front and self.volatility == "constant":
+        if self.front and not (self.moving and RECURSIONS[self.volatility].takes_front):
             raise ModelError(
-                "front=True gives the front a moving variance: drop volatility='constant'."
+                "front=True gives the front a moving variance: drop "
+                f"volatility={self.volatility!r}."
             )
 
     def __repr__(self) -> str:
-        changed = "volatility='constant'" * (not self.moving) + "front=True" * self.front
-        return f"Student({changed})"
+        changed = [f"volatility={self.volatility!r}"] if self.volatility != "moving" else []
+        return f"Student({', '.join(changed + ['front=True'] * self.front)})"
 
     @property
-    def moving(self) -> tuple[str, ...]:
-        """The parts whose variances move."""
-        return (
-            () if self.volatility == "constant" else ("factor", "error", "front")[: 2 + self.front]
-        )
+    def moving(self) -> bool:
+        """Whether the variances move."""
+        return self.volatility != "constant"
 
     def parameters(self) -> list[Parameter]:
-        """Return the parameters."""
+        """Return the degrees of freedom."""
         # This prior reaches far enough for tails that are all but normal.
         tails = Prior("Gamma", alpha=2, beta=0.1)
-        parameters = [Parameter(f"{x}_dof", tails, Interval(2), 5.0) for x in ("factor", "error")]
-        for part in self.moving:
-            typical, memory = _TYPICAL_REACTION[part], Prior("Beta", alpha=10, beta=1)
-            reaction = Prior("HalfNormal", sigma=2 * typical)
-            parameters.append(Parameter(f"{part}_reaction", reaction, NONNEGATIVE, typical))
-            parameters.append(Parameter(f"{part}_persistence", memory, Interval(0, 1, closed=True)))
-        return parameters
+        return [Parameter(f"{x}_dof", tails, Interval(2), 5.0) for x in ("factor", "error")]
 
-    def tables(self, p: Params, inputs: Mapping[str, Tensor], factors: int) -> tuple[Tensor, ...]:
-        """Return the dof, constants and feedback tables."""
+    def tables(self, p: Params, inputs: Inputs) -> dict[str, Tensor]:
+        """Return the dof and constants tables."""
         dof, half = pt.stack([p["factor_dof"], p["error_dof"]]), inputs["dimensions"] / 2
         constants = pt.gammaln(dof[:, None] / 2 + half) - pt.gammaln(dof[:, None] / 2)
-        constants -= half * pt.log(np.pi * (dof[:, None] - 2))
-        if not self.moving:
-            return dof, constants, np.zeros((2, 0))
-        parts = ["factor"] * (factors - 1) + list(self.moving)
-        rows = [pt.stack([p[f"{x}_{name}"] for x in parts]) for name in ("reaction", "persistence")]
-        return dof, constants, pt.stack(rows)
+        return {"dof": dof, "constants": constants - half * pt.log(np.pi * (dof[:, None] - 2))}

@@ -9,7 +9,7 @@ from bayeskf.core.abilities.residuals import Step
 from bayeskf.core.graphs import batches
 from bayeskf.core.parameters.parameter import Params
 from bayeskf.curve.field.kernels.paths import Outputs
-from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL, MATURITY, FieldTables
+from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL, MATURITY, SDS, FieldTables
 from bayeskf.curve.field.states import Reader
 from bayeskf.curve.linear.state_space import factor_steps, with_errors
 from bayeskf.data import Panel
@@ -34,8 +34,9 @@ def field_steps(engine: "FieldEngine", panel: Panel, params: Params) -> Iterator
         R, old = np.exp(-abs(along[held, None] - along[held])), np.isin(held, before)
         G, W, level = np.zeros((len(held), len(before))), np.zeros(R.shape), logs[t + 1, m + LEVEL]
         if t:
-            sd, (phi, shock) = np.exp(logs[t, :m] / 2), tables.decay[:, data.step[t]]
-            step = step._replace(W=step.W * np.outer(sd, sd) * (1 if sizes is None else sizes[t]))
+            phi, shock = tables.decay[:, data.step[t]]
+            W = engine.recursion.covariances(logs[t, m + SDS :], step.W, tables.level)
+            step = step._replace(W=W * (1 if sizes is None else sizes[t]))
             G, sd = phi * (held[:, None] == before), old.astype(float)
             if len(tables.front):  # a date's first links are its old contracts', in this order
                 links = data.links[MATURITY, data.first_link[t] :][: data.changes[t]]

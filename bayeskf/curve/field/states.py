@@ -17,7 +17,7 @@ from bayeskf.core.parameters.parameter import Params
 from bayeskf.core.seeds import Seed
 from bayeskf.curve.factor_states import FactorStates
 from bayeskf.curve.field.kernels.paths import Outputs
-from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL, FieldData, FieldTables
+from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL, SDS, FieldData, FieldTables
 from bayeskf.curve.field.likelihood import UNSTABLE
 from bayeskf.curve.field.positions import Axis, Followed, gap_inputs, nearest_to_expiry
 from bayeskf.curve.system import signal, with_simulated
@@ -80,7 +80,7 @@ class Reader:
         return Outputs(
             quotes=np.empty((paths, drawn, len(self.followed.prepared.columns))),
             states=np.empty((paths, dates, self.factors + places)),
-            logs=np.empty((paths, dates, self.factors + LEVEL + 1)),
+            logs=np.empty((paths, dates, 2 * self.factors + SDS + LEVEL)),
         )
 
     def spot(self, draws: Values, batch: FieldTables, states: np.ndarray) -> np.ndarray:
@@ -104,9 +104,10 @@ class Reader:
         """
         m, (inputs, data, _, _) = self.factors, self.followed.prepared
         steps = np.r_[data.step[1:2].tolist() or [0], data.step[1:]][self.first :]
-        years, sds = inputs["dt"][steps], np.exp(logs[:, :, : m + LEVEL] / 2)
-        variances = batch.transition[:, m + m * m :: m + 1][:, :, steps] / years
-        paths = [np.sqrt(variances[:, j]) * sds[:, :, j] for j in range(m)]
+        years, sds = inputs["dt"][steps], logs[:, :, m + SDS :]
+        usual = batch.transition[:, m + m * m :, steps].mT.reshape(-1, len(steps), m, m)
+        W = self.engine.recursion.covariances(sds, usual, batch.level[:, None])
+        paths = [np.sqrt(W[:, :, j, j] / years) for j in range(m)]
         field = np.sqrt(batch.decay[:, 1, steps] / years) * sds[:, :, m + FIELD]
         counts = np.bincount(data.maturity[~np.isnan(data.y)], minlength=batch.scale.shape[1])
         paths.append(field * np.sqrt(batch.scale**2 @ counts / counts.sum())[:, None])
@@ -170,7 +171,7 @@ class FieldStates(FactorStates):
 
     def __init__(self, engine: "FieldEngine") -> None:
         super().__init__(engine)
-        parts = (*engine.curve.states, *engine.moving[1:]) if engine.moving else ()
+        parts = (*engine.curve.states, "error", *["front"] * engine.front) if engine.moving else ()
         self.volatility_names = tuple(f"{name}_volatility" for name in parts)
 
     def _tabulated(self, panel: Panel, params: Params) -> tuple[Reader, FieldTables]:

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 from scipy import interpolate, special
 
-from bayeskf.curve.field.kernels.variances import MOVES, NEAREST, OTHERS, WIDEST_SCORE
+from bayeskf.curve.field.kernels.variances import MOVES, OTHERS, WIDEST_SCORE
 
 _KNOTS, _SCORES = (np.linspace(-WIDEST_SCORE, WIDEST_SCORE, n) for n in (29, 1401))
 # Strata shrink towards the wildest paths, on which options far from the money depend.
@@ -27,7 +27,6 @@ def draw_noise(
 ) -> np.ndarray:
     """Return the noise of `kernels.variances`, (paths, steps, ...)."""
     noise, others = rng.standard_normal((paths, steps, MOVES + factors)), quotes - factors - 1
-    noise[:, :, NEAREST] **= 2
     noise[:, :, OTHERS] = rng.chisquare(others, (paths, steps)) if others > 0 else 0
     return noise
 

@@ -5,7 +5,7 @@ b'z - b'b / 2, whose exponential has a mean of exactly one.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,21 +16,22 @@ from bayeskf.jit.matrices import Array
 class Timetable(NamedTuple):
     """The nodes, and the contracts in order of maturity."""
 
-    weights: Any  # (nodes,)
-    first_node: Any  # (dates + 1,): where the nodes that lead to each date begin
-    step: Any  # (nodes,): row of the multipliers
-    column: Any  # (nodes, contracts): row of the loadings
-    last_date: Any  # (contracts,): after which it is no longer needed
-    cells: Any  # (dates, width): the contract in each
+    weights: Array  # (nodes,)
+    first_node: Array  # (dates + 1,): where the nodes that lead to each date begin
+    step: Array  # (nodes,): row of the multipliers
+    column: Array  # (nodes, contracts): row of the loadings
+    last_date: Array  # (contracts,): after which it is no longer needed
+    cells: Array  # (dates, width): the contract in each
 
 
 class Volatilities(NamedTuple):
     """An axis of draws, paths or nodes may have a single entry, which serves them all."""
 
-    loadings: Any  # (draws, maturities, sources): the m factors', then any field's two
-    roots: Any  # (draws, nodes, m, m): of the factors' yearly covariance
-    correlations: Any  # (draws, contracts): of the field's shock with the last contract's
-    multipliers: Any  # (paths, steps, sources): of each source's sd
+    loadings: Array  # (draws, maturities, sources): the m factors', then any field's two
+    roots: Array  # (draws, nodes, m, m): of the factors' yearly covariance
+    correlations: Array  # (draws, contracts): of the field's shock with the last contract's
+    scalings: Array  # (paths, steps, m, m): multiplies those roots
+    multipliers: Array  # (paths, steps, 2): of the sds of the field's two sources
 
 
 def martingales(
@@ -42,17 +43,20 @@ def martingales(
     for path in range(len(returns)):
         draw, total = min(path, len(given.loadings) - 1), zeros(contracts)
         loadings, roots = given.loadings[draw], given.roots[draw]
-        multipliers = given.multipliers[min(path, len(given.multipliers) - 1)]
+        own = min(path, len(given.scalings) - 1)
+        scalings, multipliers = given.scalings[own], given.multipliers[own]
         for date in range(returns.shape[1]):
             for node in range(table.first_node[date], table.first_node[date + 1]):
                 length, step = math.sqrt(table.weights[node]), table.step[node]
+                usual = roots[min(node, len(roots) - 1)]
                 for i in range(m):
                     z[i] = rng.standard_normal()
                 for i in range(m):
                     shocks[path, node, i] = 0.0
                     for j in range(m):
-                        root[i, j] = roots[min(node, len(roots) - 1), i, j]
-                        root[i, j] *= length * multipliers[step, i]
+                        root[i, j] = 0.0
+                        for k in range(m):
+                            root[i, j] += length * scalings[step, i, k] * usual[k, j]
                         shocks[path, node, i] += root[i, j] * z[j]
                 field, r = 0.0, 0.0
                 for k in range(contracts):
@@ -67,8 +71,8 @@ def martingales(
                         change += b * (z[j] - 0.5 * b)
                     if has_field:
                         field, r = r * field + math.sqrt(1 - r * r) * rng.standard_normal(), 1.0
-                        b = loadings[row, m] * multipliers[step, m]
-                        b = length * (b + loadings[row, m + 1] * multipliers[step, m + 1])
+                        b = loadings[row, m] * multipliers[step, 0]
+                        b = length * (b + loadings[row, m + 1] * multipliers[step, 1])
                         change += b * (field - 0.5 * b)
                     total[k] += change
             for i in range(returns.shape[2]):

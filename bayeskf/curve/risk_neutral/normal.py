@@ -78,9 +78,14 @@ class RiskNeutral:
         """Return the times before ``years`` at which the variances change."""
         return np.zeros(0)
 
-    def random_multipliers(self, panel: Panel, values: Values, steps: int) -> Callable:
-        """Return a function of (rows, rng) that draws each source's relative sd on each step."""
-        return lambda rows, rng: np.ones((1, steps, self.factors + 2))
+    def random_scalings(self, panel: Panel, values: Values, steps: int) -> Callable:
+        """Return a function of (rows, rng) that draws the last fields of `Volatilities`."""
+        still = np.tile(np.eye(self.factors), (1, steps, 1, 1)), np.ones((1, steps, 2))
+        return lambda rows, rng: still
+
+    def typical(self, panel: Panel, values: Values, years: np.ndarray) -> Callable:
+        """Return a function of (rows, Sigma): that and the field's multipliers, at these times."""
+        return lambda rows, sigma: (sigma, np.ones((1, 1, 2)))
 
     def filtered_factors(self, batch: Batch, data: Data) -> np.ndarray:
         """Return the factors' mean on the last date, (draws, m)."""
@@ -231,23 +236,23 @@ class RiskNeutral:
 
         return evaluate
 
-    def typical_multipliers(self, panel: Panel, values: Values, years: np.ndarray) -> Callable:
-        """Return the function from rows to each source's relative sd at these times."""
-        return lambda rows: np.ones((1, 1, self.factors + 2))
-
     def variance_curve(
         self, panel: Panel, values: Values, maturity: float, expiry: float
     ) -> VarianceCurve:
         """Return the running sums of the integral, at knots under 2% of the expiry apart."""
         m, (nodes, weights) = self.factors, self.rule(expiry, expiry / 10)
         exposures = self.exposures(panel, values, np.array([maturity]), nodes)
-        multipliers = self.typical_multipliers(panel, values, nodes)
+        typical = self.typical(panel, values, nodes)
         out = np.zeros((batches.count(values), 1 + len(nodes)))
 
         def work(rows: slice, _: object) -> None:
             loadings, sigma = exposures(batches.take(values, rows))
-            loadings = loadings * multipliers(rows)[:, None, :, : loadings.shape[-1]]
-            Z, field = loadings[..., :m], loadings[..., m:].sum(axis=-1)
+            (sigma, multipliers), Z, field = (
+                typical(rows, sigma),
+                loadings[..., :m],
+                loadings[..., m:],
+            )
+            field = np.sum(field * multipliers[:, None, :, : field.shape[-1]], axis=-1)
             rates = np.sum(_times(Z, sigma) * Z, axis=-1) + field**2
             out[rows, 1:] = np.cumsum(rates[:, 0].clip(min=0) * weights, axis=1)
 
@@ -277,7 +282,7 @@ class RiskNeutral:
         curve, start = self.last_curve(panel, values, plan.contracts)
         sources = self.sources(panel, values, plan.tau, plan.nodes)
         distances = self.field_distances(panel, values, plan.contracts.maturities)
-        multipliers = self.random_multipliers(panel, values, len(ends) + 1)
+        scalings = self.random_scalings(panel, values, len(ends) + 1)
         factors = factor_paths(self.engine, values, plan)
         prices, x = (np.empty((count, len(years), n)) for n in (len(columns), self.factors))
 
@@ -287,9 +292,8 @@ class RiskNeutral:
             loadings, sigma = sources(draws)
             shocks = np.empty((len(paths), len(plan.nodes), self.factors))
             links = np.exp(-np.diff(distances(draws), prepend=0))
-            given = Volatilities(
-                loadings, volatility.square_root(sigma), links, multipliers(rows, rng)
-            )
+            roots = volatility.square_root(sigma)
+            given = Volatilities(loadings, roots, links, *scalings(rows, rng))
             arguments = plan.table, compiler.contiguous(given), rng, paths, shocks
             compiler.run(martingales, *arguments, what="the simulator of pricing paths")
             fitted = np.exp(curve[own])[:, plan.table.cells]

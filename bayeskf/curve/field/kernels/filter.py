@@ -45,6 +45,7 @@ from bayeskf.curve.field.kernels.prediction import (
     predict,
     predict_reverse,
 )
+from bayeskf.curve.field.kernels.recursion import Recursion
 from bayeskf.curve.field.kernels.tables import (
     DATA_TYPES,
     LEVEL,
@@ -77,7 +78,7 @@ _STIFFEST = 1e14
 class Filter(NamedTuple):
     """What a pass over the dates keeps, and the room that it works in."""
 
-    tape: Array  # each date's `Moments`
+    moments: Array  # each date's `Moments`, in a row
     offsets: Array  # (T + 1,): where they begin
     logs: Array  # (T + 1, ...): the log variances of the step into each date
     moves: Array  # (T, 1 + m, m): delta and Omega
@@ -89,7 +90,7 @@ class Filter(NamedTuple):
 
 
 @cache
-def field_kernel(factors: int) -> compiler.Kernel:
+def field_kernel(factors: int, recursion: type[Recursion]) -> compiler.Kernel:
     """Return the kernel for this many factors."""
     M = size(factors)
 
@@ -98,11 +99,12 @@ def field_kernel(factors: int) -> compiler.Kernel:
         terms, grads = zeros(len(data.y)), zeros_like_each(tables)
         work = new_filter(M, tables, data)
         fill_lookup(M, tables, work.lookup)
-        if _forward(M, tables, data, work, terms) and gradient:
+        R = recursion(M)
+        if _forward(R, tables, data, work, terms) and gradient:
             d_lookup = lookup_zeros(tables, data.y.shape[1] + work.longest)
             d_state, small = zeros((1 + work.longest, work.longest)), zeros((2, 1 + len(M), len(M)))
             adjoint = Adjoint(d_state, zeros(len(M) + 3), small, zeros(student.SUMS), d_lookup)
-            _reverse(M, tables, data, work, adjoint, grads)
+            _reverse(R, tables, data, work, adjoint, grads)
         return terms, grads, (work.logs, zeros((0, 0)))
 
     what = f"the filter for an error field and {factors} factors"
@@ -129,7 +131,7 @@ def lengths(M: Size, data: FieldData, t: int) -> tuple[int, int]:
 @inlined
 def moments_of(M: Size, data: FieldData, work: Filter, t: int) -> Moments:
     """Return a date's moments."""
-    return moments_at(work.tape, work.offsets[t], lengths(M, data, t)[1])
+    return moments_at(work.moments, work.offsets[t], lengths(M, data, t)[1])
 
 
 @allocating
@@ -140,11 +142,12 @@ def new_filter(M: Size, tables: FieldTables, data: FieldData) -> Filter:
     for t in range(dates):
         n = lengths(M, data, t)[1]
         offsets[t + 1], longest = offsets[t] + moments_length(n), max(longest, n)
-    width = padded(longest)
+    width, logs = padded(longest), zeros((dates + 1, 2 * m + SDS + LEVEL))
+    keep_sds(M, tables, logs[0])
     return Filter(
         empty(offsets[dates]),
         offsets,
-        zeros((dates + 1, 2 * m + SDS + LEVEL)),
+        logs,
         zeros((dates, 1 + m, m)),
         zeros((dates, student.SUMS)),
         lookup_zeros(tables, contracts + longest),
@@ -171,10 +174,12 @@ def _nearest_change(tables: FieldTables, data: FieldData, t: int, sums: Array) -
 
 
 @helper
-def _forward(M: Size, tables: FieldTables, data: FieldData, work: Filter, terms: Array) -> bool:
+def _forward(
+    R: Recursion, tables: FieldTables, data: FieldData, work: Filter, terms: Array
+) -> bool:
     loops_are_short()
     for t in range(len(terms)):
-        terms[t] = advance(M, tables, data, data.y, work, t)
+        terms[t] = advance(R, tables, data, data.y, work, t)
         if terms[t] == -np.inf:
             return False
     return True
@@ -182,7 +187,7 @@ def _forward(M: Size, tables: FieldTables, data: FieldData, work: Filter, terms:
 
 @inlined
 def advance(
-    M: Size,
+    R: Recursion,
     tables: FieldTables,
     data: FieldData,
     y: Array,
@@ -190,14 +195,15 @@ def advance(
     t: int,
 ) -> float:
     """Take in a date's quotes, which may replace others for it; return their log density."""
+    M = R.factors
     m, logs, (kept, n) = extent(M), work.logs[t], lengths(M, data, t)
     count, log_scales = read_quotes(M, tables.season, data, y, t, work.lookup)
     noise = field_noise(M, tables, data.step[t], logs)
     work.logs[t + 1, m + LEVEL] = noise.level
     if n == 2 * m:  # the same code, whose loops unroll when their lengths are constants
-        distance, log_determinant = _update(M, tables, data, work, t, noise, count, m, 2 * m)
+        distance, log_determinant = _update(R, tables, data, work, t, noise, count, m, 2 * m)
     else:
-        distance, log_determinant = _update(M, tables, data, work, t, noise, count, kept, n)
+        distance, log_determinant = _update(R, tables, data, work, t, noise, count, kept, n)
     if not math.isfinite(distance + log_determinant):
         return -np.inf
     distance, term = (distance, -log_scales - 0.5 * log_determinant) if count else (0.0, 0.0)
@@ -208,7 +214,7 @@ def advance(
         if k >= 0:
             change = chain_in(M, work.links, data, t, n).values[:, k]
             student.nearest_error(M, now.prior, change, noise.shock, move, sums)
-        term += student.score(M, tables, move, sums, logs, work.logs[t + 1])
+        term += student.score(R, tables, move, sums, logs, work.logs[t + 1])
     else:
         term -= 0.5 * (count * LOG_2PI + distance)
     keep_sds(M, tables, work.logs[t + 1])
@@ -244,7 +250,7 @@ def _links(
 
 @inlined
 def _update(
-    M: Size,
+    R: Recursion,
     tables: FieldTables,
     data: FieldData,
     work: Filter,
@@ -255,9 +261,10 @@ def _update(
     n: int,
 ) -> tuple[float, float]:
     """Write a date's moments; return e' F^-1 e, and log |F| less that of the scales."""
-    now, form = moments_at(work.tape, work.offsets[t], n), quadratic_in(work.scratch, n)
+    M = R.factors
+    now, form = moments_at(work.moments, work.offsets[t], n), quadratic_in(work.scratch, n)
     last = moments_of(M, data, work, max(t - 1, 0))
-    predict(M, tables, data, t, work.logs[t], last, kept, now)
+    predict(R, tables, data, t, work.logs[t], last, kept, now)
     chain, logs = _links(M, tables, data, work, t, noise, now, kept)
     distance, levels = sum_squares(chain, form), count + data.carried[t] - data.changes[t]
     logs += data.changes[t] * math.log(noise.shock)
@@ -274,7 +281,7 @@ def _update(
 
 @helper
 def _reverse(
-    M: Size,
+    R: Recursion,
     tables: FieldTables,
     data: FieldData,
     work: Filter,
@@ -282,12 +289,13 @@ def _reverse(
     grads: FieldTables,
 ) -> None:
     loops_are_short()
+    M = R.factors
     dates, count = len(data.y), extent(0)
     for t in range(dates, -1, -1):
         _fetch_ahead(tables, data, work, max(t - 3, 0))
         earlier = read_quotes(M, tables.season, data, data.y, t - 1, work.lookup)[0] if t else 0
         if t < dates:
-            _advance_reverse(M, tables, data, work, t, count, adjoint, grads)
+            _advance_reverse(R, tables, data, work, t, count, adjoint, grads)
             read_quotes_reverse(M, data, t, work.lookup, adjoint.lookup, grads.season)
         count = earlier
     fill_lookup_reverse(M, tables, work.lookup, adjoint.lookup, grads)
@@ -302,12 +310,12 @@ def _fetch_ahead(tables: FieldTables, data: FieldData, work: Filter, t: int) -> 
     for field in range(MATURITY):
         row = field * data.links.shape[1]
         prefetch(data.links, row + data.first_link[t], row + data.first_link[t + 1])
-    prefetch(work.tape, work.offsets[t], work.offsets[t + 1])
+    prefetch(work.moments, work.offsets[t], work.offsets[t + 1])
 
 
 @inlined
 def _advance_reverse(
-    M: Size,
+    R: Recursion,
     tables: FieldTables,
     data: FieldData,
     work: Filter,
@@ -316,6 +324,7 @@ def _advance_reverse(
     adjoint: Adjoint,
     grads: FieldTables,
 ) -> None:
+    M = R.factors
     m, logs, step, (kept, n) = extent(M), work.logs[t], data.step[t], lengths(M, data, t)
     noise, (move, sums) = field_noise(M, tables, step, logs), _split_of(M, work, t)
     d_move, d_split = _cleared(M, adjoint.splits, adjoint.sums)
@@ -323,7 +332,7 @@ def _advance_reverse(
     nearest = extent(-1)
     if is_student(tables, data, t):
         student.score_reverse(
-            M, tables, move, sums, logs, adjoint.logs, d_move, adjoint.sums, grads
+            R, tables, move, sums, logs, adjoint.logs, d_move, adjoint.sums, grads
         )
         nearest = _nearest_change(tables, data, t, sums)
         if nearest >= 0:
@@ -334,16 +343,16 @@ def _advance_reverse(
         d_distance = student.split_reverse(M, move, sums, d_move, adjoint.sums, d_split)
     given = noise, count, nearest, d_split, d_distance, d_log_determinant
     if n == 2 * m:
-        d_noise = _update_reverse(M, tables, data, work, t, m, 2 * m, given, adjoint, grads)
+        d_noise = _update_reverse(R, tables, data, work, t, m, 2 * m, given, adjoint, grads)
     else:
-        d_noise = _update_reverse(M, tables, data, work, t, kept, n, given, adjoint, grads)
+        d_noise = _update_reverse(R, tables, data, work, t, kept, n, given, adjoint, grads)
     if step >= 0:
         field_noise_reverse(M, tables, step, logs, noise, d_noise, adjoint.logs, grads)
 
 
 @inlined
 def _update_reverse(
-    M: Size,
+    R: Recursion,
     tables: FieldTables,
     data: FieldData,
     work: Filter,
@@ -355,9 +364,10 @@ def _update_reverse(
     grads: FieldTables,
 ) -> Noise:
     """Carry the state's gradient back a date; return that of the field's law."""
+    M = R.factors
     noise, count, nearest, d_split, d_distance, d_log_determinant = given
     d_state, d_logs, _, d_sums, d_lookup = adjoint
-    now = moments_at(work.tape, work.offsets[t], n)
+    now = moments_at(work.moments, work.offsets[t], n)
     chain = _links(M, tables, data, work, t, noise, now, kept)[0]
     d_form, d_mean, d_prior = condition_reverse(
         now, kept, d_state, d_split, d_distance, d_log_determinant, work.scratch
@@ -381,7 +391,7 @@ def _update_reverse(
         )
     d_phi = link_values_reverse(M, data, t, now.mean, kept, noise.phi, chain, d_lookup)
     logs = work.logs[t]
-    predict_reverse(M, tables, data, t, logs, kept, now, d_mean, d_prior, d_state, d_logs, grads)
+    predict_reverse(R, tables, data, t, logs, kept, now, d_mean, d_prior, d_state, d_logs, grads)
     return Noise(d_phi, d_shock, d_level, d_front)
 
 

@@ -7,7 +7,7 @@ of these its outputs have room for.
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from bayeskf.curve.field.kernels.filter import (
     new_filter,
 )
 from bayeskf.curve.field.kernels.predictive import Prediction
+from bayeskf.curve.field.kernels.recursion import Recursion
 from bayeskf.curve.field.kernels.smoother import go_back, last_law, report
 from bayeskf.curve.field.kernels.tables import FieldData, FieldTables
 from bayeskf.jit.arrays import empty
@@ -33,19 +34,19 @@ from bayeskf.jit.matrices import Array, Size, size, vector
 class Outputs(NamedTuple):
     """Room for the results. Each covers the last dates, and is empty if it is not wanted."""
 
-    quotes: Any = np.zeros((0, 0, 0))  # (paths, dates, N): drawn in place of the data's
-    laws: Any = np.zeros((0, 0, 0, 0))  # (paths, dates, 3, sums): see `predictive.marginals`
-    states: Any = np.zeros((0, 0, 0))  # (paths, dates, m + places): see `smoother.report`
-    logs: Any = np.zeros((0, 0, 0))  # (paths, dates, m + 3): of the step into each date
-    whitened: Any = np.zeros((0, 0, 0))  # (dates, 3, N): see `predictive.whiten`
-    parts: Any = np.zeros((0, 0))  # (dates, student.SUMS)
-    means: Any = np.zeros((0, 0, 0))  # (2, T, m + places): filtered and smoothed
-    covariances: Any = np.zeros((0, 0, 0, 0))  # (2, T, m, m)
-    last: Any = np.zeros((0, 0))  # (1 + m + places, m + places): see `smoother.last_law`
+    quotes: Array = np.zeros((0, 0, 0))  # (paths, dates, N): drawn in place of the data's
+    laws: Array = np.zeros((0, 0, 0, 0))  # (paths, dates, 3, sums): see `predictive.marginals`
+    states: Array = np.zeros((0, 0, 0))  # (paths, dates, m + places): see `smoother.report`
+    logs: Array = np.zeros((0, 0, 0))  # (paths, dates, ...): each date's row of `Filter.logs`
+    whitened: Array = np.zeros((0, 0, 0))  # (dates, 3, N): see `predictive.whiten`
+    parts: Array = np.zeros((0, 0))  # (dates, student.SUMS)
+    means: Array = np.zeros((0, 0, 0))  # (2, T, m + places): filtered and smoothed
+    covariances: Array = np.zeros((0, 0, 0, 0))  # (2, T, m, m)
+    last: Array = np.zeros((0, 0))  # (1 + m + places, m + places): see `smoother.last_law`
 
 
 @cache
-def field_paths(factors: int) -> Callable:
+def field_paths(factors: int, recursion: type[Recursion]) -> Callable:
     """Return the pass for this many factors. It returns whether the likelihood is defined.
 
     Its arguments after the data are the number of paths, how many dates are known, whether the
@@ -72,16 +73,16 @@ def field_paths(factors: int) -> Callable:
         work, y = new_filter(M, tables, data), empty((dates, contracts))
         law, state = predictive.new_prediction(M, data, work), empty((1, work.longest))
         fill_lookup(M, tables, work.lookup)
-        filtered = M, tables, data, y, work
+        R, filtered = recursion(M), (M, tables, data, y, work)
         for path in range(count):
             if path and known:
                 read_quotes(M, tables.season, data, y, known - 1, work.lookup)
             for t in range(known if path else 0, dates):
                 if t < known:
-                    defined = _take(M, tables, data, y, work, t)
+                    defined = _take(R, tables, data, y, work, t)
                 else:
                     arguments = work, law, path, t, free, weights, rng, out
-                    defined = _predict(M, tables, data, y, *arguments)
+                    defined = _predict(R, tables, data, y, *arguments)
                 if not defined:
                     return False
             if len(out.logs):
@@ -100,22 +101,26 @@ def field_paths(factors: int) -> Callable:
 
 
 @helper
-def _advance(M: Size, tables: FieldTables, data: FieldData, y: Array, work: Filter, t: int) -> bool:
+def _advance(
+    R: Recursion, tables: FieldTables, data: FieldData, y: Array, work: Filter, t: int
+) -> bool:
     loops_are_short()
-    return advance(M, tables, data, y, work, t) > -np.inf
+    return advance(R, tables, data, y, work, t) > -np.inf
 
 
 @helper
-def _take(M: Size, tables: FieldTables, data: FieldData, y: Array, work: Filter, t: int) -> bool:
+def _take(
+    R: Recursion, tables: FieldTables, data: FieldData, y: Array, work: Filter, t: int
+) -> bool:
     """Take in the data's own quotes."""
     for i in range(y.shape[1]):
         y[t, i] = data.y[t, i]
-    return _advance(M, tables, data, y, work, t)
+    return _advance(R, tables, data, y, work, t)
 
 
 @allocating
 def _predict(
-    M: Size,
+    R: Recursion,
     tables: FieldTables,
     data: FieldData,
     y: Array,
@@ -130,7 +135,8 @@ def _predict(
 ) -> bool:
     """Write what is wanted of a date's predictive law, and take in a draw or the data."""
     loops_are_short()
-    noise, left = predictive.prepare(M, tables, data, work, t, law), len(y) - t
+    M = R.factors
+    noise, left = predictive.prepare(R, tables, data, work, t, law), len(y) - t
     has_law, whitens = left <= out.laws.shape[1], left <= len(out.whitened)
     if has_law or whitens:
         predictive.add_up_covariance(M, tables, data, work, t, noise, law)
@@ -141,7 +147,7 @@ def _predict(
         for i in range(y.shape[1]):
             y[t, i] = law.mean[i] + law.deviation[i]
         if is_student(tables, data, t):
-            _advance(M, tables, data, y, work, t)
+            _advance(R, tables, data, y, work, t)
             mixing = vector((0, 0))
             for part in range(2):
                 chi_squared = 2 * rng.standard_gamma(tables.dof[part] / 2)
@@ -149,7 +155,7 @@ def _predict(
             predictive.fatten(M, work, t, law, mixing, y[t])
     for i in range(y.shape[1] if left <= out.quotes.shape[1] else 0):
         out.quotes[path, -left, i] = y[t, i] if data.maturity[t, i] >= 0 else np.nan
-    given = M, tables, data, y, work, t
+    given = R, tables, data, y, work, t
     defined = _advance(*given) if free else _take(*given)
     if has_law:
         predictive.marginals(M, tables, data, work, t, law, weights, out.laws[path, -left])

@@ -9,12 +9,13 @@ import math
 import numpy as np
 
 from bayeskf.curve.field.kernels.chain import Noise
+from bayeskf.curve.field.kernels.recursion import Recursion
 from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL, SDS, FieldData, FieldTables
 from bayeskf.curve.field.kernels.update import Moments
 from bayeskf.curve.linear.kernels.kalman_steps import add_forcing, add_forcing_reverse
 from bayeskf.jit.blocks import clear
 from bayeskf.jit.compiler import inlined
-from bayeskf.jit.matrices import Array, Size, fma, matrix, vector
+from bayeskf.jit.matrices import Array, Size, fma, matrix
 
 
 @inlined
@@ -71,8 +72,16 @@ def _size(tables: FieldTables, now: Moments, kept: int) -> float:
 
 
 @inlined
+def _read_shocks(M: Size, transition: Array, step: int, W: Array) -> None:
+    m = len(M)
+    for i in range(m):
+        for j in range(m):
+            W[i, j] = transition[m + m * m + i * m + j, step]
+
+
+@inlined
 def predict(
-    M: Size,
+    R: Recursion,
     tables: FieldTables,
     data: FieldData,
     t: int,
@@ -82,6 +91,7 @@ def predict(
     now: Moments,
 ) -> None:
     """Write the mean and prior covariance. ``kept`` is the length of this date's own state."""
+    M = R.factors
     m, a, Q, step = len(M), now.mean, now.prior, data.step[t]
     clear(a)
     clear(Q)
@@ -93,14 +103,16 @@ def predict(
             for j in range(i + 1):
                 Q[i, j] = Q[j, i] = tables.start[1 + i, j]
         return
-    s, transition, sd = np.uintp(step), tables.transition, vector(M)
+    s, transition, W = np.uintp(step), tables.transition, matrix(M)
     for i in range(len(Q) - kept):
         a[0, kept + i] = last.mean[0, i] + last.shift[0, i]
         for j in range(len(Q) - kept):
             Q[kept + i, kept + j] = last.posterior[i, j]
-    size = _size(tables, now, kept)
+    usual = matrix(M)
+    _read_shocks(M, transition, s, usual)
+    R.shock_covariance(_size(tables, now, kept), logs[m + SDS :], usual, tables.level, W)
     for i in range(m):
-        sd[i], mean = _sd(M, logs, i), transition[i, s]
+        mean = transition[i, s]
         for k in range(m):
             mean = fma(transition[m + i * m + k, s], a[0, kept + k], mean)
         a[0, i] = mean
@@ -110,7 +122,7 @@ def predict(
                 entry = fma(transition[m + i * m + k, s], Q[kept + k, j], entry)
             Q[i, j] = Q[j, i] = entry
         for j in range(i + 1):
-            entry = size * sd[i] * sd[j] * transition[m + m * m + i * m + j, s]
+            entry = W[i, j]
             for k in range(m):
                 entry = fma(transition[m + j * m + k, s], Q[i, kept + k], entry)
             Q[i, j] = Q[j, i] = entry
@@ -119,7 +131,7 @@ def predict(
 
 @inlined
 def predict_reverse(
-    M: Size,
+    R: Recursion,
     tables: FieldTables,
     data: FieldData,
     t: int,
@@ -133,6 +145,7 @@ def predict_reverse(
     grads: FieldTables,
 ) -> None:
     """Write the gradient of the last date's mean above that of its covariance in ``d_state``."""
+    M = R.factors
     m, a, Q, step = len(M), now.mean, now.prior, data.step[t]
     # An asymmetric rounding error would grow from date to date.
     for i in range(len(Q)):
@@ -151,19 +164,15 @@ def predict_reverse(
         grads.transition,
     )
     add_forcing_reverse(m, data.covariates, t, step, d_a[0], grads.forcing)
-    G, sd, d_size = matrix(M), vector(M), 0.0
-    size = _size(tables, now, kept)
-    for i in range(m):
-        sd[i] = _sd(M, logs, i)
-        for j in range(m):
-            G[i, j] = transition[m + i * m + j, s]
+    G, W, d_W, size = matrix(M), matrix(M), matrix(M), _size(tables, now, kept)
+    _read_shocks(M, transition, s, W)
+    sds = logs[m + SDS :]
+    d_size = R.shock_covariance_reverse(size, sds, W, tables.level, d_Q, d_logs, d_W, grads.level)
     for i in range(m):
         d_transition[i, s] += d_a[0, i]
         for j in range(m):
-            d_W = sd[i] * sd[j] * d_Q[i, j]
-            share = d_W * transition[m + m * m + i * m + j, s]
-            d_transition[m + m * m + i * m + j, s] += size * d_W
-            d_size, d_logs[i] = d_size + share, fma(size, share, d_logs[i])
+            G[i, j] = transition[m + i * m + j, s]
+            d_transition[m + m * m + i * m + j, s] += d_W[i, j]
             entry = 0.0
             for k in range(len(Q)):
                 entry = fma(d_Q[i, k], Q[k, kept + j], entry)

@@ -10,6 +10,7 @@ from bayeskf.curve.field.kernels.cells import CORRELATION, OF_CHANGE, OF_LEVEL, 
 from bayeskf.curve.field.kernels.chain import Noise, front_sd
 from bayeskf.curve.field.kernels.filter import Filter, is_student, lengths, moments_of
 from bayeskf.curve.field.kernels.prediction import field_noise, predict
+from bayeskf.curve.field.kernels.recursion import Recursion
 from bayeskf.curve.field.kernels.tables import (
     BEFORE,
     BEYOND,
@@ -58,7 +59,7 @@ def new_prediction(M: Size, data: FieldData, work: Filter) -> Prediction:
 
 @helper
 def prepare(
-    M: Size,
+    R: Recursion,
     tables: FieldTables,
     data: FieldData,
     work: Filter,
@@ -67,9 +68,10 @@ def prepare(
 ) -> Noise:
     """Write the root, the mean and the loadings; return the field's law over the step."""
     loops_are_short()
+    M = R.factors
     (kept, n), now = lengths(M, data, t), moments_of(M, data, work, t)
     last, step = moments_of(M, data, work, max(t - 1, 0)), data.step[t]
-    predict(M, tables, data, t, work.logs[t], last, kept, now)
+    predict(R, tables, data, t, work.logs[t], last, kept, now)
     factorize(now.prior, block(law.root, 0, n, padded(n)), block(law.root, 0, 0, padded(n)))
     noise = field_noise(M, tables, step, work.logs[t])
     for i in range(n):

@@ -1,4 +1,4 @@
-"""A date's Student density and the variances' reaction to it, each beside its reverse.
+"""A date's Student density and the `News` that it gives the variances, each beside its reverse.
 
 The innovation e splits into a move delta of the factors, with covariance Omega = (Z' F^-1 Z)^-1,
 and the rest. Each part has its own Student law, and drives its own log variances.
@@ -6,14 +6,17 @@ and the rest. Each part has its own Student law, and drives its own log variance
 
 import math
 
-from bayeskf.curve.field.kernels.tables import FIELD, FRONT, FieldTables
+from bayeskf.curve.field.kernels.recursion import News, Recursion
+from bayeskf.curve.field.kernels.tables import FieldTables
 from bayeskf.curve.field.kernels.update import Moments
+from bayeskf.jit.arithmetic import Number, arithmetic
+from bayeskf.jit.blocks import block
 from bayeskf.jit.compiler import helper, inlined
 from bayeskf.jit.matrices import Array, Size, add_product, dot, fma, matrix, vector
 
-# A date's row of sums: each part's squared distance q, dimension and log(1 + q / (dof - 2));
-# whether the two were told apart; and the nearest quote's residual and variance in the second.
-DISTANCE, DIMENSION, TAIL, SPLIT, NEAREST, NEAREST_VARIANCE, SUMS = 0, 2, 4, 6, 7, 8, 9
+# A date's row of sums: each part's squared distance q, dimension, log(1 + q / (dof - 2)) and
+# weight; whether the two were told apart; and the nearest quote's residual and its variance.
+DISTANCE, DIMENSION, TAIL, WEIGHT, SPLIT, NEAREST, NEAREST_VARIANCE, SUMS = 0, 2, 4, 6, 8, 9, 10, 11
 
 # A factor's move cannot be told from the others' if this little of its information is its own, or
 # if that much is the rounding error of the quadratic form that it was subtracted from.
@@ -129,49 +132,45 @@ def nearest_change_reverse(
 
 
 @inlined
-def _weight(tables: FieldTables, sums: Array, part: int) -> float:
-    """Return the expected precision of a part's shock, given its distance."""
-    dof = tables.dof[part]
-    return (dof + sums[DIMENSION + part]) / (dof - 2 + sums[DISTANCE + part])
-
-
-@inlined
-def _surprise(M: Size, move: Array, sums: Array, j: int) -> tuple[float, float]:
-    """Return s and c such that log variance j is driven by its part's weight times s, less c."""
+def news_in(M: Size, move: Array, sums: Array) -> News:
+    """Return a date's rows as news. The caller must count no references."""
     m = len(M)
-    if j < m:
-        return (move[0, j] ** 2 / move[1 + j, j], 1.0) if move[1 + j, j] > 0 else (0.0, 0.0)
-    if not sums[DIMENSION + 1]:
-        return 0.0, 0.0
-    usual = sums[DISTANCE + 1] / sums[DIMENSION + 1]
-    if j == m + FIELD:
-        return usual, 1.0
-    seen = sums[NEAREST_VARIANCE] > 0
-    return sums[NEAREST] ** 2 / sums[NEAREST_VARIANCE] - usual if seen else 0.0, 0.0
+    return News(
+        move[0],
+        block(move, m, m, m),
+        sums[DISTANCE:],
+        sums[DIMENSION:],
+        sums[WEIGHT:],
+        sums[NEAREST:],
+    )
+
+
+@arithmetic
+def weight(dof: Number, dimension: Number, distance: Number) -> Number:
+    """Return the expected precision of a part's shock, given its squared distance."""
+    return (dof + dimension) / (dof - 2 + distance)
 
 
 @inlined
 def score(
-    M: Size, tables: FieldTables, move: Array, sums: Array, logs: Array, later: Array
+    R: Recursion, tables: FieldTables, move: Array, sums: Array, logs: Array, later: Array
 ) -> float:
     """Write the next step's log variances; return the sum of the two parts' log densities."""
-    term, weights = 0.0, vector((0, 0))
+    term = 0.0
     for part in range(2):
         dof, n = tables.dof[part], sums[DIMENSION + part]
-        weights[part] = _weight(tables, sums, part)
+        sums[WEIGHT + part] = weight(dof, n, sums[DISTANCE + part])
         term += tables.constants[part, int(n)]
         sums[TAIL + part] = math.log1p(sums[DISTANCE + part] / (dof - 2))
         term -= 0.5 * (dof + n) * sums[TAIL + part]
-    for j in range(tables.feedback.shape[1]):
-        surprise, expected = _surprise(M, move, sums, j)
-        drive = weights[int(j >= len(M))] * surprise - expected
-        later[j] = tables.feedback[0, j] * drive + tables.feedback[1, j] * logs[j]
+    news, moving = news_in(R.factors, move, sums), tables.feedback.shape[1]
+    R.react(tables.feedback, tables.level, news, logs, later[:moving])
     return term
 
 
 @inlined
 def score_reverse(
-    M: Size,
+    R: Recursion,
     tables: FieldTables,
     move: Array,
     sums: Array,
@@ -182,32 +181,15 @@ def score_reverse(
     grads: FieldTables,
 ) -> None:
     """Carry the log variances' gradient back a date, and write those of the move and the sums."""
-    m, weights, d_weights = len(M), vector((0, 0)), vector((0, 0))
-    for part in range(2):
-        weights[part] = _weight(tables, sums, part)
-    for j in range(tables.feedback.shape[1]):
-        part, (surprise, expected) = int(j >= m), _surprise(M, move, sums, j)
-        grads.feedback[0, j] += d_logs[j] * (weights[part] * surprise - expected)
-        grads.feedback[1, j] += d_logs[j] * logs[j]
-        d_drive = d_logs[j] * tables.feedback[0, j]
-        d_logs[j] *= tables.feedback[1, j]
-        d_weights[part] += d_drive * surprise
-        d_surprise = d_drive * weights[part]
-        if j < m and expected:
-            ratio = move[0, j] / move[1 + j, j]
-            d_move[0, j], d_move[1 + j, j] = 2 * d_surprise * ratio, -d_surprise * ratio**2
-        elif j == m + FIELD and expected:
-            d_sums[DISTANCE + 1] += d_surprise / sums[DIMENSION + 1]
-        elif j == m + FRONT and sums[NEAREST_VARIANCE] > 0:
-            ratio = sums[NEAREST] / sums[NEAREST_VARIANCE]
-            d_sums[NEAREST] = 2 * d_surprise * ratio
-            d_sums[NEAREST_VARIANCE] = -d_surprise * ratio**2
-            d_sums[DISTANCE + 1] -= d_surprise / sums[DIMENSION + 1]
+    news, d_news = news_in(R.factors, move, sums), news_in(R.factors, d_move, d_sums)
+    R.react_reverse(
+        tables.feedback, tables.level, news, logs, d_logs, grads.feedback, grads.level, d_news
+    )
     for part in range(2):
         excess, n, q = tables.dof[part] - 2, sums[DIMENSION + part], sums[DISTANCE + part]
         if n:
-            pulled = d_weights[part] / (excess + q)
-            d_sums[DISTANCE + part] -= weights[part] * (0.5 + pulled)
-            grads.dof[part] += pulled * (1 - weights[part])
-            grads.dof[part] += 0.5 * (weights[part] * q / excess - sums[TAIL + part])
+            w, pulled = sums[WEIGHT + part], d_sums[WEIGHT + part] / (excess + q)
+            d_sums[DISTANCE + part] -= w * (0.5 + pulled)
+            grads.dof[part] += pulled * (1 - w)
+            grads.dof[part] += 0.5 * (w * q / excess - sums[TAIL + part])
         grads.constants[part, int(n)] += 1.0

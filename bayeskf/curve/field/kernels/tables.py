@@ -10,44 +10,47 @@ that of the field's shock (for a change since the last date) or of the field (fo
 A contract that matters later but has no quote is carried in the state beside the factors.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from bayeskf.jit.compiler import floats, indices
+import numpy as np
+
+from bayeskf.jit.compiler import Table, floats, indices
 
 
 class FieldTables(NamedTuple):
     """What depends on the parameters. A part that the model lacks is empty."""
 
-    curve: Any  # (1 + m, maturities): d, then Z
-    season: Any  # (expiries,)
-    transition: Any  # (m + 2 m m, steps): c, G, W
-    start: Any  # (1 + m, m): mean and covariance of x on the first date, before its quotes
-    scale: Any  # (maturities,): s
-    decay: Any  # (2, steps): phi, and the variance of eps when its log variance is 0
-    correlation: Any  # (2, gaps): r and 1 - r^2
-    dof: Any  # (2,): of the factors' shocks and of the errors'; empty for normal shocks
-    constants: Any  # (2, 1 + N): each one's log density at zero, by its dimension
-    feedback: Any  # (2, variances): reaction and persistence of each moving log variance
-    front: Any  # (maturities,): the share of s that moves with the front's own variance
-    proportional: Any  # (1,): W is multiplied by this times the first factor's last mean square
-    forcing: Any  # as in `LinearTables`
+    curve: Table  # (1 + m, maturities): d, then Z
+    season: Table  # (expiries,)
+    transition: Table  # (m + 2 m m, steps): c, G, W
+    start: Table  # (1 + m, m): mean and covariance of x on the first date, before its quotes
+    scale: Table  # (maturities,): s
+    decay: Table  # (2, steps): phi, and the variance of eps when its log variance is 0
+    correlation: Table  # (2, gaps): r and 1 - r^2
+    forcing: Table  # as in `LinearTables`
+    dof: Table = np.zeros(0)  # (2,): of the factors' shocks and of the errors'
+    constants: Table = np.zeros((2, 0))  # (2, 1 + N): each one's log density at zero, by dimension
+    feedback: Table = np.zeros((2, 0))  # (coefficients, variances): see `Recursion`
+    level: Table = np.zeros(0)  # (m,): b, the loading of the level
+    front: Table = np.zeros(0)  # (maturities,): the share of s that has the front's own variance
+    proportional: Table = np.zeros(0)  # (1,): W has this times the first factor's last mean square
 
 
 class FieldData(NamedTuple):
     """What does not."""
 
-    y: Any  # (T, N); never read at a hole
-    maturity: Any  # (T, N): column of curve, -1 at a hole
-    expiry: Any  # (T, N): entry of season
-    step: Any  # (T,): column of transition that leads to this date; -1 on the first
-    links: Any  # (4, links): PLACE, BEFORE, KIND and MATURITY
-    first_link: Any  # (T + 1,): where each date's links begin
-    changes: Any  # (T,): how many of them are changes
-    carried: Any  # (T,): how many contracts are in the state
-    covariates: Any  # as in `LinearData`
+    y: Table  # (T, N); never read at a hole
+    maturity: Table  # (T, N): column of curve, -1 at a hole
+    expiry: Table  # (T, N): entry of season
+    step: Table  # (T,): column of transition that leads to this date; -1 on the first
+    links: Table  # (4, links): PLACE, BEFORE, KIND and MATURITY
+    first_link: Table  # (T + 1,): where each date's links begin
+    changes: Table  # (T,): how many of them are changes
+    carried: Table  # (T,): how many contracts are in the state
+    covariates: Table  # as in `LinearData`
 
 
-TABLE_TYPES = FieldTables(*floats(2, 1, 2, 2, 1, 2, 2, 1, 2, 2, 1, 1, 2))
+TABLE_TYPES = FieldTables(*floats(2, 1, 2, 2, 1, 2, 2, 2, 1, 2, 2, 1, 1, 1))
 DATA_TYPES = FieldData(*floats(2), *indices(2, 2, 1, 2, 1, 1, 1), *floats(2))
 
 # A link's contract is at a PLACE on this date: its column if it is quoted, or else N plus its rank

@@ -50,18 +50,18 @@ def moments_length(n: int) -> int:
 
 
 @inlined
-def moments_at(tape: Array, offset: int, n: int) -> Moments:
-    """Return the moments that begin at an offset in the tape."""
+def moments_at(kept: Array, offset: int, n: int) -> Moments:
+    """Return the moments that begin at an offset among those that the filter keeps."""
     w = padded(n)
     first = offset + 3 * w
     return Moments(
-        block(tape, offset, 1, w),
-        block(tape, offset + w, 1, w),
-        block(tape, offset + 2 * w, 1, w),
-        block(tape, first, n, w),
-        block(tape, first + n * w, n, w),
-        block(tape, first + 2 * n * w, n, w),
-        block(tape, first + 3 * n * w, n, w),
+        block(kept, offset, 1, w),
+        block(kept, offset + w, 1, w),
+        block(kept, offset + 2 * w, 1, w),
+        block(kept, first, n, w),
+        block(kept, first + n * w, n, w),
+        block(kept, first + 2 * n * w, n, w),
+        block(kept, first + 3 * n * w, n, w),
     )
 
 

@@ -1,0 +1,89 @@
+"""What a recursion of the variances must state. `bayeskf.curve.field.recursions` has each one.
+
+A step's log variances are ``logs``: m for the factors' shocks, then `FIELD` and `FRONT`. ``sds``
+holds the exponential of half of each. The kernel inlines these methods, the scan calls them on
+tensors, and prices step them. So they are plain arithmetic on entries: see `jit.arithmetic`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayeskf.jit.arithmetic import Number, Numbers, compiled_method
+from bayeskf.jit.matrices import Array, Size
+
+FACTORS, ERRORS = range(2)  # the two parts of an innovation
+
+
+class News(NamedTuple):
+    """What a date's quotes say of its shocks, or the gradient of that. Pairs are by part."""
+
+    move: Numbers  # (m,): delta, the factors' move; zero for a factor that the quotes cannot show
+    variance: Numbers  # (m, m): Omega, its covariance
+    distance: Numbers  # (2,): q
+    dimension: Numbers  # (2,)
+    weight: Numbers  # (2,): (dof + dimension) / (dof - 2 + q), which discounts an outlier
+    nearest: Numbers  # (2,): what the move leaves of the nearest contract's change; its variance
+
+
+class Recursion(NamedTuple):
+    """``feedback`` is the recursion's table of coefficients, with a column for each log variance
+    that moves. ``b`` is the loading of the level, if it has one.
+    """
+
+    factors: Size
+
+    @compiled_method
+    def shock_covariance(
+        self, size: Number, sds: Numbers, W: Numbers, b: Numbers, out: Numbers
+    ) -> None:
+        """Write ``size`` times the covariance of the factors' shocks, whose usual one is W.
+
+        It must be a quadratic form in ``sds``, and W itself where they are all one.
+        """
+        raise NotImplementedError
+
+    @compiled_method
+    def shock_covariance_reverse(
+        self,
+        size: float,
+        sds: Array,
+        W: Array,
+        b: Array,
+        d_out: Array,
+        d_logs: Array,
+        d_W: Array,
+        d_b: Array,
+    ) -> float:
+        """Add to the gradients of the logs, W and b; return that of ``size``."""
+        raise NotImplementedError
+
+    @compiled_method
+    def react(
+        self, feedback: Numbers, b: Numbers, news: News, logs: Numbers, later: Numbers
+    ) -> None:
+        """Write the log variances that move, as they are for the next step."""
+        raise NotImplementedError
+
+    @compiled_method
+    def react_reverse(
+        self,
+        feedback: Array,
+        b: Array,
+        news: News,
+        logs: Array,
+        d_logs: Array,
+        d_feedback: Array,
+        d_b: Array,
+        d_news: News,
+    ) -> None:
+        """Turn the gradient of the later logs into that of these, and add to the other three."""
+        raise NotImplementedError
+
+    def covariances(self, sds: np.ndarray, W: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """Return `shock_covariance` of arrays, whose leading axes are draws, dates or the like."""
+        m, out = len(self.factors), dict[tuple[int, int], np.ndarray]()
+        entries = np.moveaxis(sds, -1, 0), np.moveaxis(W, (-2, -1), (0, 1)), np.moveaxis(b, -1, 0)
+        self.shock_covariance(1.0, *entries, out)
+        flat = np.stack([out[i, j] for i in range(m) for j in range(m)], axis=-1)
+        return flat.reshape(*flat.shape[:-1], m, m)
