@@ -8,10 +8,10 @@ from scipy import stats
 
 from bayeskf.core.cells import first_quoted
 from bayeskf.core.engine import Engine
+from bayeskf.core.interventions import Interventions
 from bayeskf.core.parameters.parameter import Params
 from bayeskf.data import Panel
 from bayeskf.data.grid import date_label
-from bayeskf.inference.diagnostics.auxiliary import Interventions
 from bayeskf.inference.optimizer import one_blas_thread
 
 _LEVEL = 0.05
