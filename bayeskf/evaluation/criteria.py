@@ -34,7 +34,8 @@ def loo(post: Posterior, kind: str = "predictive") -> Any:
         "predictive" uses p(date | earlier dates), as ``az.loo(post.idata)`` does. It exists for
         every model, but is not a true leave-one-out. "date", p(date | all other dates), and
         "quote", p(quote | all other quotes), are, and measure interpolation. They are exact given
-        the parameters, and exist for the curve models. For forecasting, see `lfo`.
+        the parameters, and exist for a curve model with normal shocks, whatever its errors: not
+        under Student shocks, nor for `Surface` or `Spread`. For forecasting, see `lfo`.
     """
     result = loo_from(post, kind, 0)
     _, _, k = compat.elpd_fields(result)

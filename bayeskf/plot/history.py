@@ -22,6 +22,7 @@ from bayeskf.plot.canvas import (
     time_axis,
 )
 from bayeskf.plot.fits import (
+    DRAWS,
     SEED,
     affordable_draws,
     curve_of,
@@ -86,6 +87,8 @@ def surface(source: Panel | Fit) -> Figure:
 def curves(fit: Fit, dates: Any = None) -> Figure:
     """Draw fitted against observed curves, and below them the pricing errors.
 
+    With an error field, the solid curve includes it. The errors are measured from the dashed one.
+
     Parameters
     ----------
     fit : Posterior or Estimate
@@ -99,16 +102,22 @@ def curves(fit: Fit, dates: Any = None) -> Figure:
     """
     require_fit(fit, "curves")
     grid, rows, fitted = fit.panel.grid, _rows_of(fit.panel, dates), fitted_prices(fit)
+    field = fit.model.engine.traits.error_field
     figure = new_figure(8, 5.5)
     top, bottom = figure.subplots(2, sharex=True, height_ratios=[3, 1])
     for k, row in enumerate(rows):
         listed, color = ~np.isnan(grid.maturities[row]), f"C{k}"
         tau, observed, line = (x[row, listed] for x in (grid.maturities, grid.prices, fitted))
-        top.plot(tau, line, "-_", color=color, label=day(grid.dates[row]))
+        if field:
+            years = np.unique(np.r_[tau, np.linspace(tau.min(), tau.max(), 60)])
+            quoted = fit.curve(years, grid.dates[row], errors=True, draws=DRAWS, seed=SEED)
+            top.plot(years, np.median(pooled(quoted)[:, 0], axis=0), color=color, lw=1)
+        top.plot(tau, line, "--" if field else "-_", color=color, label=day(grid.dates[row]))
         top.plot(tau, observed, "o", color=color, markersize=4)
         bottom.plot(tau, observed - line, "o-", color=color, markersize=3, lw=0.6)
     bottom.axhline(0, color=OBSERVED, lw=0.6)
-    top.set(title="Observed (dots) and fitted (lines) curves", ylabel=as_quoted(quote_name(fit)))
+    lines = "with (solid) and without (dashed) the error field" if field else "(lines)"
+    top.set(title=f"Observed (dots) and fitted curves {lines}", ylabel=as_quoted(quote_name(fit)))
     bottom.set(xlabel=MATURITY, ylabel=f"{quote_name(fit).capitalize()} less fit")
     figure.legend(loc="outside right upper")
     return figure

@@ -1,5 +1,6 @@
 """The ability behind ``forecast``, ``forecast_moments``, ``predictive`` and backtests."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -16,6 +17,16 @@ class Normals(NamedTuple):
 
     mean: np.ndarray
     sd: np.ndarray
+
+
+class Mixtures(NamedTuple):
+    """Equal mixtures of normal laws, (components, steps, K)."""
+
+    mean: np.ndarray
+    sd: np.ndarray
+    # Where the components are simulated: the exact log density of (some of the K, their values) on
+    # the first step. No number of components reaches the far tails.
+    first_log_density: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
 
 
 class Legs(NamedTuple):
@@ -57,10 +68,10 @@ class Forecasts(Protocol):
 
     def mixture(
         self, panel: Panel, ahead: Panel, values: Values, count: int, seed: Seed, sums: np.ndarray
-    ) -> Normals | None:
+    ) -> Mixtures | None:
         """Return the law of K weighted sums of the observations, or None if paths must serve.
 
-        It is an equal mixture (components, steps, K): one for each draw, or for each path.
+        It has a component for each draw, or for each of ``count`` paths.
         """
         return None
 

@@ -16,6 +16,7 @@ class Step(NamedTuple):
     """One date of a linear Gaussian model: the state steps to c + G state + N(0, W), and is seen.
 
     The factors come first in the state, whose length may change. Before the first date it is empty.
+    Each array but ``columns`` has a leading axis of draws.
     """
 
     c: np.ndarray
@@ -42,7 +43,7 @@ class Residuals(Protocol):
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return a draw from each observation's one-step law, and its own log density in that."""
 
-    def state_space(self, panel: Panel, params: Params) -> Iterator[Step] | None:
+    def state_space(self, panel: Panel, values: Values) -> Iterator[Step] | None:
         """Return the model as a linear Gaussian one, given any variance paths, if it is one."""
         return None
 

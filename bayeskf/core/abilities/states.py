@@ -41,3 +41,9 @@ class States(Protocol):
         self, panel: Panel, values: Values, count: int, seed: Seed, rows: np.ndarray, cells: Cells
     ) -> np.ndarray:
         """Return draws (count, rows, L) of the prices of some dates' cells, without errors."""
+
+    def quoted_curve(
+        self, panel: Panel, values: Values, count: int, seed: Seed, rows: np.ndarray, cells: Cells
+    ) -> np.ndarray:
+        """Return the same with any error field, and so the curve that passes through the quotes."""
+        return self.curve(panel, values, count, seed, rows, cells)

@@ -3,28 +3,26 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy import special
 
-from bayeskf.core.abilities.forecasts import Forecasts, Normals
+from bayeskf.core.abilities.forecasts import Forecasts, Mixtures, Normals
 from bayeskf.core.cells import (
     Cells,
     first_quoted,
     own_cells,
-    side_by_side,
     spot_cells,
 )
 from bayeskf.core.graphs import batches
 from bayeskf.core.graphs.batches import Draws, Values
 from bayeskf.core.seeds import Seed
-from bayeskf.curve.field.kernels.bridge import Sheets, bridge
 from bayeskf.curve.field.kernels.paths import Outputs
-from bayeskf.curve.field.kernels.tables import FIELD, LEVEL, FieldTables
-from bayeskf.curve.field.mixtures import mixing_variances
+from bayeskf.curve.field.kernels.tables import FieldTables
+from bayeskf.curve.field.mixtures import log_density, mixing_variances
 from bayeskf.curve.field.moments import forecast_moments
-from bayeskf.curve.field.positions import axis_of, neighbours_of
-from bayeskf.curve.field.states import Chunk, Reader
-from bayeskf.curve.system import signal
+from bayeskf.curve.field.other_cells import OtherCells
+from bayeskf.curve.field.positions import axis_of
+from bayeskf.curve.field.reader import Chunk, Reader
 from bayeskf.data import Panel, with_covariate_values
-from bayeskf.jit import compiler
 
 if TYPE_CHECKING:
     from bayeskf.curve.field.engine import FieldEngine
@@ -65,39 +63,17 @@ class FieldForecasts(Forecasts):
     def _paths_of_others(
         self, ahead: Panel, values: Values, count: int, seed: Seed, other: Cells
     ) -> Draws:
-        """Have the filter hold each cell's two neighbours, and draw the field between them."""
+        """Return paths whose prices are those of other cells."""
         engine = self.engine
-        m, (steps, width) = engine.factors, other.maturities.shape
-        known = len(ahead) - steps
-        axis, listed = axis_of(ahead.grid, known), ~np.isnan(ahead.grid.prices)
-        listed[known:] = True
-        positions, cells = neighbours_of(axis.of(*other), axis.cells[listed])
-        held = np.where(cells[:, 1:] < 0, np.nan, positions[cells[:, 1:]]).reshape(steps, -1)
-        followed = engine.follow(ahead, steps, side_by_side(spot_cells(ahead), other), held)
-        reader, step = Reader(engine, followed, values, known), followed.prepared.data.step[known:]
-        maturity, expiry = (x[known:, 1:] for x in followed.prepared.extra)
-        distances, price = (
-            reader.distances(positions[0], positions),
-            np.empty((count, steps, width)),
-        )
+        steps = len(other.maturities)
+        rows = np.arange(len(ahead) - steps, len(ahead))
+        others = OtherCells(engine, ahead, values, rows, other, steps)
+        price = np.empty((count, *other.maturities.shape))
 
         def finish(chunk: Chunk) -> None:
-            rows, draws, batch, out, rng = chunk
-            paths, field = len(out.states), np.empty(price[rows].shape)
-            along, phi = (
-                np.repeat(x, paths // len(x), axis=0)
-                for x in (distances(draws), batch.decay[:, 0, step])
-            )
-            shock = batch.decay[:, 1, step] * np.exp(out.logs[:, :, m + FIELD])
-            sheets = compiler.contiguous(Sheets(along, phi, shock, out.logs[:, 0, m + LEVEL]))
-            sides = np.ascontiguousarray(out.states[:, :, m + 1 :]).reshape(paths, steps, 2, width)
-            compiler.run(
-                bridge, sheets, cells, sides, rng, field, what="errors at other maturities"
-            )
-            exact = signal(batch, out.states[:, :, :m], maturity, expiry)
-            price[rows] = engine.curve.prices(exact + batch.scale[:, maturity] * field)
+            price[chunk.rows] = others.prices(chunk, np.arange(steps))
 
-        return {"price": price, **reader.draw(count, seed, steps, finish)}
+        return {"price": price, **others.reader.draw(count, seed, steps, finish)}
 
     def replicates(self, panel: Panel, values: Values, seed: Seed) -> np.ndarray:
         engine = self.engine
@@ -126,7 +102,7 @@ class FieldForecasts(Forecasts):
         count: int,
         seed: Seed,
         sums: np.ndarray,
-    ) -> Normals | None:
+    ) -> Mixtures | None:
         """Each path gives a normal: a step's law given the path before it and its two tails."""
         engine = self.engine
         known, steps, rng = len(panel), len(ahead) - len(panel), np.random.default_rng(seed)
@@ -141,7 +117,15 @@ class FieldForecasts(Forecasts):
             )
 
         engine.over_draws(values, prepared, count, rng, work)
-        if engine.shocks:
-            dof = np.column_stack([values["factor_dof"], values["error_dof"]])
-            laws[:, :, 1:] *= mixing_variances(dof, count, rng)[:, None, :, None]
-        return Normals(laws[:, :, 0], np.sqrt(laws[:, :, 1] + laws[:, :, 2]))
+        if not engine.shocks:
+            return Mixtures(laws[:, :, 0], np.sqrt(laws[:, :, 1] + laws[:, :, 2]))
+        dof = np.column_stack([values["factor_dof"], values["error_dof"]])
+        mean, *parts = np.moveaxis(laws[: len(dof), 0], 1, 0).copy()
+
+        def first_log_density(cells: np.ndarray, y: np.ndarray) -> np.ndarray:
+            variances = np.array(parts)[:, :, cells]
+            each = log_density(y - mean[:, cells], variances, dof.T[:, :, None])
+            return special.logsumexp(each, axis=0) - np.log(len(each))
+
+        laws[:, :, 1:] *= mixing_variances(dof, count, rng)[:, None, :, None]
+        return Mixtures(laws[:, :, 0], np.sqrt(laws[:, :, 1] + laws[:, :, 2]), first_log_density)

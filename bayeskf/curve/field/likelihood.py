@@ -11,7 +11,6 @@ from bayeskf.core.graphs.functions import Tensor
 from bayeskf.core.graphs.likelihood import Likelihood
 from bayeskf.curve.field.kernels.filter import field_kernel
 from bayeskf.curve.field.kernels.paths import Outputs, field_paths
-from bayeskf.curve.field.kernels.recursion import Recursion
 from bayeskf.curve.field.kernels.tables import LINK_FIELDS, FieldData, FieldTables
 from bayeskf.curve.field.scan import field_scan
 from bayeskf.curve.linear.likelihood import factor_indices, factor_shapes
@@ -33,7 +32,7 @@ class FieldLikelihood(Likelihood):
     Data = FieldData
 
     factors: int
-    recursion: type[Recursion]
+    recursion: type  # a subclass of `Recursion`
 
     def kernel(self) -> compiler.Kernel:
         return field_kernel(self.factors, self.recursion)

@@ -15,12 +15,14 @@ from bayeskf.curve.field.kernels import student
 _NODES = np.linspace(-4, 4, 97)
 
 
-def _components(variances: np.ndarray, dof: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
+def _components(variances: np.ndarray, dof: np.ndarray) -> Iterator[tuple]:
     """Yield the weights and scales of the Student laws that make up a sum of two parts."""
-    odds = np.log(dof[0] / dof[1]) + np.sqrt(np.sum(2 / dof)) * np.sinh(_NODES)
+    nodes = _NODES.reshape(-1, *[1] * (dof.ndim - 1))
+    odds = np.log(dof[0] / dof[1]) + np.sqrt(np.sum(2 / dof, axis=0)) * np.sinh(nodes)
     shares = special.expit([odds, -odds])
-    weights = special.softmax(dof / 2 @ np.log(shares) + np.log(np.cosh(_NODES)))
-    for weight, factors in zip(weights, (dof - 2) / dof.sum() / shares.T, strict=True):
+    heights = np.sum(dof[:, None] / 2 * np.log(shares), axis=0) + np.log(np.cosh(nodes))
+    for weight, share in zip(special.softmax(heights, axis=0), shares.swapaxes(0, 1), strict=True):
+        factors = (dof - 2) / dof.sum(axis=0) / share
         yield weight, np.sqrt(factors[0] * variances[0] + factors[1] * variances[1])
 
 
@@ -31,8 +33,8 @@ def probability_below(deviation: np.ndarray, variances: np.ndarray, dof: np.ndar
 
 
 def log_density(deviation: np.ndarray, variances: np.ndarray, dof: np.ndarray) -> np.ndarray:
-    """Return the log density, ``variances`` being those of the two parts."""
-    nu, parts = dof.sum(), _components(variances, dof)
+    """Return the log density. ``variances`` and ``dof`` have a first axis for the two parts."""
+    nu, parts = dof.sum(axis=0), _components(variances, dof)
     total = sum(w / s * (1 + (deviation / s) ** 2 / nu) ** (-(nu + 1) / 2) for w, s in parts)
     return np.log(total) - special.betaln(nu / 2, 0.5) - np.log(nu) / 2
 

@@ -21,7 +21,7 @@ from bayeskf.core.parameters.parameter import Params
 from bayeskf.curve.field.kernels.paths import Outputs
 from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL, SDS, FieldData, FieldTables
 from bayeskf.curve.field.positions import axis_of, neighbours_of
-from bayeskf.curve.field.states import Reader
+from bayeskf.curve.field.reader import Reader
 from bayeskf.curve.system import signal, step_matrices
 from bayeskf.data import Panel
 from bayeskf.exceptions import ModelError

@@ -12,6 +12,7 @@ from bayeskf.core.cells import (
 )
 from bayeskf.core.graphs import batches
 from bayeskf.core.graphs.batches import Values
+from bayeskf.core.interventions import Interventions
 from bayeskf.core.parameters.parameter import Params
 from bayeskf.curve.field import mixtures
 from bayeskf.curve.field.kernels.paths import Outputs
@@ -23,6 +24,8 @@ from bayeskf.exceptions import ModelError
 
 if TYPE_CHECKING:
     from bayeskf.curve.field.engine import FieldEngine
+
+_MOST_NUMBERS = 2**23  # in one matrix for each date, over the draws that are worked on at once
 
 
 class FieldResiduals(Residuals):
@@ -85,20 +88,32 @@ class FieldResiduals(Residuals):
         engine.over_draws(values, prepared, len(drawn), rng, work)
         return drawn, density
 
-    def state_space(self, panel: Panel, params: Params) -> Iterator[Step]:
-        return field_steps(self.engine, panel, params)
+    def state_space(self, panel: Panel, values: Values) -> Iterator[Step]:
+        return field_steps(self.engine, self.engine.follow(panel), values)(values)
 
     def leave_one_out(
         self, panel: Panel, values: Values, dates: slice, *, by_date: bool, dtype: type = float
     ) -> np.ndarray:
-        reason = "is not implemented for an error field"
-        if self.engine.shocks:
-            reason = "does not exist under Student shocks, where each date's law depends on the "
-            reason += "innovations before it"
-        raise ModelError(
-            f"Exact leave-one-out (kind={'date' if by_date else 'quote'!r}) {reason}. Use "
-            "kind='predictive', or bk.lfo."
-        )
+        engine, n = self.engine, panel.shape[1]
+        if engine.shocks:
+            raise ModelError(
+                f"Exact leave-one-out (kind={'date' if by_date else 'quote'!r}) does not exist "
+                "under Student shocks, where each date's law depends on the innovations before "
+                "it. Use kind='predictive', or bk.lfo."
+            )
+        steps = field_steps(engine, engine.follow(panel), values)
+        span = max(_MOST_NUMBERS // (len(panel) * (n + engine.factors) ** 2), 1)
+        shape = batches.count(values), dates.stop - dates.start, 1 if by_date else n
+        out = np.empty(shape, dtype)
+
+        def work(chunk: slice, _: object) -> None:
+            for first in range(chunk.start, chunk.stop, span):
+                rows = slice(first, min(first + span, chunk.stop))
+                found = Interventions(steps(batches.take(values, rows)), n, engine.factors)
+                out[rows] = found.deleted(dates, by_date)
+
+        batches.in_chunks(len(out), 0, work)
+        return out
 
 
 def _predicted(

@@ -26,7 +26,7 @@ from bayeskf.curve.field.kernels.recursion import News, Recursion
 from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL, FieldData, FieldTables
 from bayeskf.curve.field.kernels.variances import VarianceLaw, path_integrals, scalings
 from bayeskf.curve.field.positions import axis_of
-from bayeskf.curve.field.states import distance_function
+from bayeskf.curve.field.reader import distance_function
 from bayeskf.curve.field.variance_paths import draw_noise, mixing_table, strata
 from bayeskf.curve.risk_neutral.normal import RiskNeutral
 from bayeskf.curve.risk_neutral.quadrature import gauss_legendre, graded_edges

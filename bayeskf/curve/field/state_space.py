@@ -1,54 +1,73 @@
 """A model with an error field as plain matrices for each date, given the filter's variances."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bayeskf.core.abilities.residuals import Step
 from bayeskf.core.graphs import batches
-from bayeskf.core.parameters.parameter import Params
+from bayeskf.core.graphs.batches import Values
 from bayeskf.curve.field.kernels.paths import Outputs
 from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL, MATURITY, SDS, FieldTables
-from bayeskf.curve.field.states import Reader
+from bayeskf.curve.field.positions import Followed
+from bayeskf.curve.field.reader import Reader
 from bayeskf.curve.linear.state_space import factor_steps, with_errors
-from bayeskf.data import Panel
 
 if TYPE_CHECKING:
     from bayeskf.curve.field.engine import FieldEngine
 
 
-def field_steps(engine: "FieldEngine", panel: Panel, params: Params) -> Iterator[Step]:
-    """Yield the steps of a state that holds the field at each contract that the filter follows."""
-    values, followed = engine.values(panel, params), engine.follow(panel)
-    (prepared, _, layout), m = followed, engine.factors
-    tables, data = batches.first(engine.batch(values, prepared)), prepared.data
-    logs, reader = engine.run_defined(panel, tables, data)[2][0], Reader(engine, followed, values)
-    along = reader.distances(layout.positions[0], layout.positions)(values)[0]
-    sizes = _shock_sizes(engine, reader, tables) if engine.traits.proportional_shocks else None
+def field_steps(
+    engine: "FieldEngine", followed: Followed, values: Values
+) -> Callable[[Values], Iterator[Step]]:
+    """Return the function from draws like these to their steps.
+
+    The state holds the field at each contract that the filter follows.
+    """
+    (prepared, _, layout), m, reader = followed, engine.factors, Reader(engine, followed, values)
+    data, run = prepared.data, engine.likelihood().runner()
+    tabulate = engine.table_function(values, prepared)
+    distances = reader.distances(layout.positions[0], layout.positions)
     order = np.argsort(layout.rows, kind="stable")
-    by_date = np.split(order, np.searchsorted(layout.rows[order], range(1, len(panel))))
-    before = np.zeros(0, int)
-    for t, (step, nodes) in enumerate(zip(factor_steps(tables, data), by_date, strict=True)):
-        held = layout.contracts[nodes]
-        R, old = np.exp(-abs(along[held, None] - along[held])), np.isin(held, before)
-        G, W, level = np.zeros((len(held), len(before))), np.zeros(R.shape), logs[t + 1, m + LEVEL]
-        if t:
-            phi, shock = tables.decay[:, data.step[t]]
-            W = engine.recursion.covariances(logs[t, m + SDS :], step.W, tables.level)
-            step = step._replace(W=W * (1 if sizes is None else sizes[t]))
-            G, sd = phi * (held[:, None] == before), old.astype(float)
-            if len(tables.front):  # a date's first links are its old contracts', in this order
-                links = data.links[MATURITY, data.first_link[t] :][: data.changes[t]]
-                sd[old] += tables.front[links] * np.expm1(logs[t, m + FRONT] / 2)
-            W = shock * np.exp(logs[t, m + FIELD]) * R * np.outer(sd, sd)
-        if not old.all():  # a new contract is a regression on the old ones, and a remainder
-            B = np.zeros(R.shape)
-            B[:, old] = np.linalg.solve(R[np.ix_(old, old)], R[old]).T
-            G, W = B @ G, B @ W @ B.T + level * (R - B @ R)
-        scale = tables.scale[data.maturity[t, step.columns], None]
-        yield with_errors(step, G, W, scale * (step.columns[:, None] == layout.places[nodes]))
-        before = held
+    by_date = np.split(order, np.searchsorted(layout.rows[order], range(1, len(data.y))))
+
+    def steps(draws: Values) -> Iterator[Step]:
+        batch, along, before = tabulate(draws), distances(draws), np.zeros(0, int)
+        records = [run(tables, data, False)[2] for tables in batches.each(batch)]
+        logs = np.array([record[0] for record in records])
+        sizes = np.ones((len(logs), len(data.y)))
+        if engine.traits.proportional_shocks:
+            sizes[:] = [_shock_sizes(engine, reader, tables) for tables in batches.each(batch)]
+        for t, (step, nodes) in enumerate(zip(factor_steps(batch, data), by_date, strict=True)):
+            held, sds = layout.contracts[nodes], logs[:, t, m + SDS :]
+            R = np.exp(-abs(along[:, held, None] - along[:, None, held]))
+            old = np.isin(held, before)
+            G, W = np.zeros((len(R), len(held), len(before))), np.zeros(R.shape)
+            if t:
+                W = engine.recursion.covariances(sds, step.W, batch.level)
+                step = step._replace(W=W * sizes[:, t, None, None])
+                phi, shock = batch.decay[:, :, data.step[t]].T[:, :, None, None]
+                G, sd = phi * (held[:, None] == before), old * sds[:, m + FIELD, None]
+                if batch.front.size:  # a date's first links are its old contracts', in this order
+                    links = data.links[MATURITY, data.first_link[t] :][: data.changes[t]]
+                    sd[:, old] *= 1 + batch.front[:, links] * (sds[:, m + FRONT, None] - 1)
+                W = shock * R * sd[:, :, None] * sd[:, None]
+            if not old.all():  # a new contract is a regression on the old ones, and a remainder
+                B, level = regression(R, old), logs[:, t + 1, m + LEVEL, None, None]
+                G, W = B @ G, B @ W @ B.mT + level * (R - B @ R)
+            scale = batch.scale[:, data.maturity[t, step.columns], None]
+            yield with_errors(step, G, W, scale * (step.columns[:, None] == layout.places[nodes]))
+            before = held
+
+    return steps
+
+
+def regression(R: np.ndarray, given: np.ndarray) -> np.ndarray:
+    """Return the weights of some contracts in each one's mean, for correlations (draws, K, K)."""
+    B = np.zeros(R.shape)
+    B[:, :, given] = np.linalg.solve(R[:, given][:, :, given], R[:, given]).mT
+    return B
 
 
 def _shock_sizes(engine: "FieldEngine", reader: Reader, tables: FieldTables) -> np.ndarray:

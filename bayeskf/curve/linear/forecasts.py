@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bayeskf.core.abilities.forecasts import Forecasts, Legs, Normals
+from bayeskf.core.abilities.forecasts import Forecasts, Legs, Mixtures, Normals
 from bayeskf.core.cells import (
     Cells,
     first_quoted,
@@ -95,9 +95,9 @@ class LinearForecasts(Forecasts):
 
     def mixture(
         self, panel: Panel, ahead: Panel, values: Values, count: int, seed: Seed, sums: np.ndarray
-    ) -> Normals:
+    ) -> Mixtures:
         cells, columns = own_cells(ahead, len(panel)), np.arange(panel.shape[1])
-        return self._sums(panel, ahead, values, cells, columns, sums)
+        return Mixtures(*self._sums(panel, ahead, values, cells, columns, sums))
 
     def _sums(
         self,

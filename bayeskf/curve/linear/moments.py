@@ -15,6 +15,12 @@ from bayeskf.data import Panel
 from bayeskf.jit import compiler
 
 
+def companions(batch: LinearTables) -> Companion:
+    """Return each draw's model with its errors in the state."""
+    forms = [compiler.run(companion_of, x) for x in batches.each(compiler.contiguous(batch))]
+    return Companion(*map(np.array, zip(*forms, strict=True)))
+
+
 def predicted_moments(
     batch: LinearTables, laws: np.ndarray, future: LinearData, columns: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -23,8 +29,7 @@ def predicted_moments(
     ``laws`` are the filtered moments before the first. The cells take the errors of ``columns``,
     which may have a row for each date.
     """
-    forms = [compiler.run(companion_of, x) for x in batches.each(compiler.contiguous(batch))]
-    a, P, c, G, W = Companion(*map(np.array, zip(*forms, strict=True)))
+    a, P, c, G, W = companions(batch)
     (draws, n), m, given = a.shape, batch.start.shape[2], laws.shape[2]
     a[:, :given], P[:, :given, :given] = laws[:, 0], laws[:, 1:]
     by_date = np.broadcast_to(columns, future.maturity.shape)

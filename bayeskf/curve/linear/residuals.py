@@ -49,9 +49,9 @@ class LinearResiduals(Residuals):
         self.engine.over_draws(values, prepared, len(out.mean), 0, work)
         return normal_replicates(prepared.data.y, out, rng)
 
-    def state_space(self, panel: Panel, params: Params) -> Iterator[Step]:
-        prepared, tables = self.engine.tables_at(panel, params)
-        return linear_steps(tables, prepared.data)
+    def state_space(self, panel: Panel, values: Values) -> Iterator[Step]:
+        prepared = self.engine.prepare(panel)
+        return linear_steps(self.engine.batch(values, prepared), prepared.data)
 
     def leave_one_out(
         self, panel: Panel, values: Values, dates: slice, *, by_date: bool, dtype: type = float

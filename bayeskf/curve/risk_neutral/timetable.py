@@ -69,6 +69,6 @@ def plan_paths(
         tau = _OFFSET * np.expm1(np.round(np.log1p(tau / _OFFSET) / _GRAIN) * _GRAIN)
     rows = np.zeros(alive.shape, np.int32)
     tau, rows[alive] = np.unique(tau, return_inverse=True)
-    first_node, step = np.searchsorted(nodes, np.r_[0, years]), np.searchsorted(step_ends, nodes)
+    first_node, step = nodes.searchsorted(np.append(0, years)), np.searchsorted(step_ends, nodes)
     table = Timetable(weights, first_node, step, rows, last_date, held.reshape(now.shape))
     return Plan(years, nodes, contracts, quotes, tau, table)

@@ -107,4 +107,5 @@ def scores(
     )
     log_score = special.logsumexp(heights, axis=0) - np.log(_PATHS) - special.betaln(dof / 2, 0.5)
     draws = current + totals[horizon - 1]
-    return scoring.of_draws(draws, observed, tail, point=current, log_score=log_score)
+    found = scoring.of_draws(draws, observed, tail, point=current, log_score=log_score)
+    return found | {"unreliable": scoring.rests_on_few(heights)}

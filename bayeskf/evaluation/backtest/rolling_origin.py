@@ -24,7 +24,7 @@ from bayeskf.exceptions import DataError, ModelError, listing, warn
 from bayeskf.inference.diagnostics.fit_warnings import empty_column_warning, stale_warning
 
 # Columns that `_spell` adds for the result's notes, and for telling spreads apart.
-_MARKS = ["is_spread", "from_draws", "without_garch"]
+_MARKS = ["is_spread", "without_garch", "from_draws", "unreliable", GARCH + "unreliable"]
 
 
 @dataclass(frozen=True)
@@ -155,7 +155,10 @@ def backtest(
     name = model.engine.rules.quote_name(panel)
 
     def result(kept: pd.DataFrame, described: pd.DataFrame, of_spreads: Any = None) -> Backtest:
-        forecasts, notes = kept.drop(columns=_MARKS), (*causes, *_notes(plan, described, garch))
+        forecasts, notes = (
+            kept.drop(columns=_MARKS, errors="ignore"),
+            (*causes, *_notes(plan, described, garch)),
+        )
         return Backtest(
             forecasts.reset_index(drop=True), scale, level, failures, notes, of_spreads, name
         )
@@ -173,6 +176,13 @@ def _notes(plan: _Plan, rows: pd.DataFrame, garch: bool) -> tuple[str, ...]:
             f"The model's log scores{which} are approximate: they are of a kernel density of "
             f"{plan.paths:,} draws, with normal tails."
         )
+    for who, mark in (("the model", "unreliable"), ("GARCH-t", GARCH + "unreliable")):
+        if mark in rows and len(doubtful := rows[rows[mark]]):
+            dates = listing(map(date_label, doubtful["date"].drop_duplicates().sort_values()), 3)
+            notes.append(
+                f"{len(doubtful):,} of {len(rows):,} log scores of {who} are not reliable, and are "
+                f"probably too low: on {dates} the outcome lay beyond nearly all simulated paths."
+            )
     if plan.has_no_mean:
         notes.append(
             "A price has no mean under this model, so the point forecast is the median. Its CRPS "
@@ -238,7 +248,7 @@ def _spell(
             )
             if not len(cells := np.flatnonzero(~np.isnan(y + current + variance))):
                 continue
-            ours, from_draws = prediction.scores(h, cells, y[cells], plan.tail)
+            ours = prediction.scores(h, cells, y[cells], plan.tail)
             plain = scoring.of_normal(current, np.sqrt(h * variance), y, plan.tail)
             columns = {
                 "origin": grid.dates.to_numpy()[known - 1].repeat(len(cells)),
@@ -252,9 +262,10 @@ def _spell(
             unfitted = np.isnan(rival.dof) if rival else np.zeros(len(y), bool)
             if rival:
                 theirs = garch_t.scores(paths, rival.dof, h, current, y, plan.tail)
+                plain["unreliable"] = np.zeros(len(y), bool)
                 columns |= {
                     GARCH + k: np.where(unfitted, plain[k], x)[cells] for k, x in theirs.items()
                 }
-            marks = cells >= targets.observed, from_draws, unfitted[cells]
-            rows.append(columns | dict(zip(_MARKS, marks, strict=True)))
+            marks = {"is_spread": cells >= targets.observed, "without_garch": unfitted[cells]}
+            rows.append(columns | marks)
     return rows, fit.converged

@@ -13,12 +13,22 @@ _LOG_ROOT_2PI = np.log(2 * np.pi) / 2
 _DRAWS_IN_TAIL = 10  # beyond these, a kernel density says more of its kernel than of the draws
 
 
+def rests_on_few(log_densities: np.ndarray) -> np.ndarray:
+    """Return where the mean of simulated densities (draws, cells) is mostly that of a few."""
+    return 1 / np.sum(special.softmax(log_densities, axis=0) ** 2, axis=0) < _DRAWS_IN_TAIL
+
+
+def beyond_the_draws(draws: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """Return where fewer than a few draws lie further out than what was observed."""
+    return np.minimum(np.sum(draws < observed, 0), np.sum(draws > observed, 0)) < _DRAWS_IN_TAIL
+
+
 def of_normal(mean: np.ndarray, sd: np.ndarray, observed: np.ndarray, tail: float) -> Scores:
     """Score normal forecasts."""
     with np.errstate(all="ignore"):
         z, reach = (observed - mean) / sd, -special.ndtri(tail) * sd
         crps = _mean_distance(observed - mean, sd) - sd / np.sqrt(np.pi)
-        ends, log_score = (mean - reach, mean + reach), _log_normal(observed - mean, sd)
+        ends, log_score = (mean - reach, mean + reach), log_normal(observed - mean, sd)
     return _named(observed, mean, ends, crps, log_score, special.ndtr(z))
 
 
@@ -34,7 +44,7 @@ def of_mixture(mean: np.ndarray, sd: np.ndarray, observed: np.ndarray, tail: flo
     within = 2 * sd.mean(axis=0) / np.sqrt(np.pi)
     crps = _mean_distance(observed - mean, sd).mean(axis=0) - (between + (within - between) / n) / 2
     ends = _lower_quantile(mean, sd, tail), -_lower_quantile(-mean, sd, tail)
-    log_score = special.logsumexp(_log_normal(observed - mean, sd), axis=0) - np.log(n)
+    log_score = special.logsumexp(log_normal(observed - mean, sd), axis=0) - np.log(n)
     pit = special.ndtr((observed - mean) / sd).mean(axis=0)
     return _named(observed, mean.mean(axis=0), ends, crps, log_score, pit)
 
@@ -101,7 +111,8 @@ def _named(
     }
 
 
-def _log_normal(deviation: np.ndarray, sd: np.ndarray) -> np.ndarray:
+def log_normal(deviation: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """Return the normal log density."""
     return -((deviation / sd) ** 2) / 2 - np.log(sd) - _LOG_ROOT_2PI
 
 
@@ -146,7 +157,7 @@ def _log_kernel_density(ordered: np.ndarray, observed: np.ndarray) -> np.ndarray
     with np.errstate(all="ignore"):
         scale, share = np.minimum(ordered.std(axis=0), (third - first) / 1.34), 0.9 * n**-0.2
         deviations = observed - middle - (ordered - middle) * np.sqrt(1 - share**2)
-        body = special.logsumexp(_log_normal(deviations, share * scale), axis=0) - np.log(n)
+        body = special.logsumexp(log_normal(deviations, share * scale), axis=0) - np.log(n)
         reach = np.where(observed < middle, middle - low, high - middle)
-        tails = _log_normal(observed - middle, -reach / special.ndtri(outer))
+        tails = log_normal(observed - middle, -reach / special.ndtri(outer))
     return np.where((low <= observed) & (observed <= high), body, tails)

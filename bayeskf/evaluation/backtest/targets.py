@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayeskf.core.abilities.forecasts import Normals
+from bayeskf.core.abilities.forecasts import Mixtures
 from bayeskf.core.engine import Engine
 from bayeskf.core.model import Model
 from bayeskf.core.weights import frozen_weights, weight_matrix, weighted_sums
@@ -99,7 +99,7 @@ class Prediction:
         return self.engine.traits.log_scale and self.targets.scale == "price"
 
     @cached_property
-    def _mixture(self) -> Normals | None:
+    def _mixture(self) -> Mixtures | None:
         """The law of the first targets, which are sums on the model's scale, or prices in it."""
         if self.targets.scale == "log" and not self.engine.traits.log_scale:
             return None  # a normal law of prices reaches below zero
@@ -116,13 +116,16 @@ class Prediction:
 
     def scores(
         self, horizon: int, cells: np.ndarray, observed: np.ndarray, tail: float
-    ) -> tuple[scoring.Scores, np.ndarray]:
-        """Score some targets, in rising order; return too which of them had only draws."""
+    ) -> scoring.Scores:
+        """Score some targets, in rising order.
+
+        "from_draws" marks those that had only draws, and "unreliable" a doubtful log score.
+        """
         law, parts = self._mixture, []
         exact = cells < (0 if law is None else law.mean.shape[2])
         median = self._exponentiated and not self.engine.traits.price_has_mean
         if law is not None and exact.any():
-            mean, sd = (x[:, horizon - 1, cells[exact]] for x in law)
+            mean, sd = (x[:, horizon - 1, cells[exact]] for x in (law.mean, law.sd))
             if self._exponentiated:
                 count = self.chosen.count // len(mean) * len(mean)
                 normals = self.rng.permuted(special.ndtri((np.arange(count) + 0.5) / count))
@@ -131,9 +134,19 @@ class Prediction:
                 )
             else:
                 found = scoring.of_mixture(mean, sd, observed[exact], tail)
-            parts.append(found)
+            y = np.log(observed[exact]) if self._exponentiated else observed[exact]
+            if horizon == 1 and law.first_log_density:
+                density = law.first_log_density(cells[exact], y)
+                found["log_score"] = density - y if self._exponentiated else density
+                doubt = np.zeros(len(y), bool)
+            else:
+                doubt = (len(mean) > 1) & scoring.rests_on_few(scoring.log_normal(y - mean, sd))
+            parts.append(found | {"unreliable": doubt})
         if not exact.all():
             draws = self.targets.values(self._prices[:, horizon - 1])[:, cells[~exact]]
             point = np.median(draws, axis=0) if median else None
-            parts.append(scoring.of_draws(draws, observed[~exact], tail, point=point))
-        return {name: np.concatenate([x[name] for x in parts]) for name in parts[0]}, ~exact
+            found = scoring.of_draws(draws, observed[~exact], tail, point=point)
+            parts.append(found | {"unreliable": scoring.beyond_the_draws(draws, observed[~exact])})
+        return {name: np.concatenate([x[name] for x in parts]) for name in parts[0]} | {
+            "from_draws": ~exact
+        }

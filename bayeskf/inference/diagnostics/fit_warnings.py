@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayeskf.core.cells import Cells
 from bayeskf.core.engine import Engine
 from bayeskf.core.graphs import batches
 from bayeskf.data import Panel
@@ -14,6 +15,7 @@ from bayeskf.data.stale import describe_stale
 from bayeskf.exceptions import listing, warn
 
 _TOO_NARROW = 2.0
+_FAR_FROM_QUOTES = 0.05
 _STALE = "Stale quotes can distort volatilities, forecasts and prices."
 # Warnings are saved as text. All but those with these words are taken to bear on volatilities.
 _BESIDE_VOLATILITY = (
@@ -87,3 +89,21 @@ def announced(result: Any) -> Any:
     """Raise a result's warnings, and return it."""
     warn(*result.warnings)
     return result
+
+
+def far_curve_warning(panel: Panel, rows: np.ndarray, cells: Cells, curve: np.ndarray) -> list[str]:
+    """Warn if some dates' curves (rows, L) lie far from the line through their quotes."""
+    gaps = np.zeros(len(rows))
+    for k, row in enumerate(rows):
+        tau, quotes = panel.grid.maturities[row], panel.grid.prices[row]
+        order = np.argsort(tau)
+        if len(order := order[~np.isnan(quotes[order])]):
+            line = np.interp(cells.maturities[k], tau[order], quotes[order], np.nan, np.nan)
+            gaps[k] = np.nan_to_num(abs(curve[k] - line)).max() / (abs(quotes[order]).mean() or 1)
+    if not gaps.max() > _FAR_FROM_QUOTES:
+        return []
+    return [
+        f"This curve leaves out the error field, and lies {gaps.max():.0%} from the quotes of "
+        f"{date_label(panel.dates[rows[gaps.argmax()]])}. For the curve that a contract would be "
+        "quoted on, pass errors=True."
+    ]

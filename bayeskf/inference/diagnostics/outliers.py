@@ -27,17 +27,17 @@ def outlier_table(
     engine: Engine, panel: Panel, params: Params, count: int | None
 ) -> pd.DataFrame | None:
     """Implement `Fit.outliers`; None if the model has no auxiliary residuals."""
-    if (steps := engine.residuals.state_space(panel, params)) is None:
+    if (steps := engine.residuals.state_space(panel, engine.values(panel, params))) is None:
         return None
     n, m = panel.shape[1], len(engine.traits.state_names)
     tails = [params["error_dof"], params["factor_dof"]] if engine.traits.student else [np.inf] * 2
     dof = np.repeat(tails, [n, m])
     with one_blas_thread():
         found = Interventions(steps, n, m)
-        tested = found.information > 0
+        tested = found.information[0] > 0
         tested[: first_quoted(panel.grid.prices) + 1, n:] = False  # there is no step to jump in
         tested[~tested[:, :n].any(axis=1)] = False  # a jump is dated by the quotes that show it
-        score, information = found.score, found.information * tested
+        score, information = found.score[0], found.information[0] * tested
         if count is not None:
             critical = stats.t.isf(_LEVEL / 2 / tested.sum(), dof) * np.sqrt(1 - 2 / dof)
             score, information = _given_the_worst(found, information, critical, count)
@@ -68,7 +68,7 @@ def _given_the_worst(
     The worst is taken first and then the worst of what it leaves, at most ``count`` times, and
     those are estimated jointly (Chen and Liu, 1993).
     """
-    score, least = found.score.copy(), _DISTINCT * information
+    score, least = found.score[0].copy(), _DISTINCT * information
     chosen, columns, covariances = list[Any](), list[np.ndarray](), dict[Any, np.ndarray]()
     while len(chosen) < count:
         size = abs(_standardized(score, information))
@@ -80,7 +80,7 @@ def _given_the_worst(
                 : min(_AT_ONCE, count - len(chosen))
             ]
             which = size[rows].argmax(axis=1)
-            each = np.moveaxis(found.covariances(rows, which), 2, 0)
+            each = np.moveaxis(found.covariances(rows, which)[0], 2, 0)
             covariances |= zip(zip(rows, which, strict=True), each, strict=True)
         # One more column of the Cholesky factor of the scores' covariance.
         own = np.sqrt(information[cell])
@@ -94,7 +94,7 @@ def _given_the_worst(
         inverse_root = np.linalg.inv([column[cells] for column in columns])
         cov = inverse_root @ inverse_root.T
         information[cells] = 1 / np.diag(cov)
-        score[cells] = cov @ found.score[cells] * information[cells]
+        score[cells] = cov @ found.score[0][cells] * information[cells]
     return score, information
 
 

@@ -21,7 +21,11 @@ from bayeskf.data.grid import date_label
 from bayeskf.data.stale import name_stale
 from bayeskf.exceptions import ModelError, warn
 from bayeskf.inference.diagnostics.diagnosis import Diagnosis, diagnose
-from bayeskf.inference.diagnostics.fit_warnings import stale_warning, without_stale
+from bayeskf.inference.diagnostics.fit_warnings import (
+    far_curve_warning,
+    stale_warning,
+    without_stale,
+)
 from bayeskf.inference.diagnostics.outliers import outlier_table
 from bayeskf.inference.diagnostics.units import later_unit_warnings, unit_warnings
 from bayeskf.inference.results import forecasts, storage
@@ -89,12 +93,18 @@ class Fit:
         return checked_finite(states, self.panel, np.isnan(self.panel.grid.prices))
 
     def curve(
-        self, maturities: Any, dates: Any = None, *, draws: int | None = None, seed: Seed = None
+        self,
+        maturities: Any,
+        dates: Any = None,
+        *,
+        errors: bool = False,
+        draws: int | None = None,
+        seed: Seed = None,
     ) -> xr.DataArray:
         """Return draws of the fitted curve at any maturities, given all the quotes.
 
-        These are prices without their errors, an error field's included. They come from the draws
-        of the parameters and states that `states` takes.
+        By default it is the curve of the factors alone. It comes from the draws of the parameters
+        and states that `states` takes.
 
         Parameters
         ----------
@@ -102,6 +112,9 @@ class Fit:
             In years.
         dates : date or list of dates, optional
             Some of the panel's, where "2021-03" stands for all in that month. By default, the last.
+        errors : bool
+            Add the error field, to give the curve that a contract would be quoted on. It passes
+            through the quotes. `Errors` are noise in the quotes, and are never added.
         draws : int, optional
             How many in all. By default, fewer than the fit has only if the result would pass 1 GB.
         seed : int or Generator, optional
@@ -110,11 +123,22 @@ class Fit:
         -------
         xarray.DataArray
             Prices by chain, draw, date and maturity.
+
+        Warns
+        -----
+        FitWarning
+            If the error field that is left out puts the curve over 5% from the date's quotes.
         """
+        one_of("errors", errors, False, True)
+        engine = self.model.engine
         rows, cells = curve_cells(self.panel, maturities, dates)
         chosen = self.select_draws(draws, cells.maturities.size, uncertain=False)
         arguments = self.panel, chosen.values, chosen.count, generator(seed), rows, cells
-        prices = {"price": self.model.engine.states.curve(*arguments)}
+        prices = {
+            "price": (engine.states.quoted_curve if errors else engine.states.curve)(*arguments)
+        }
+        if engine.traits.error_field and not errors:
+            warn(*far_curve_warning(self.panel, rows, cells, np.median(prices["price"], axis=0)))
         years = pd.Index(cells.maturities[0], name="maturity")
         curves = chosen.dataset(prices, self.panel.dates[rows], years).assign_coords(maturity=years)
         return checked_finite(curves, self.panel)["price"]

@@ -127,7 +127,7 @@ def test_forecasts_follow_the_joint_gaussian(rolling):
     assert_normal(np.c_[np.log(drawn["price"]).reshape(PATHS, -1), drawn["xi"][:, -1]], mean, cov)
 
     weights = np.array([[0, 1, 0, 0], [0, 1, -1, 0.0]])
-    centre, sd = model.engine.forecasts.mixture(panel, ahead, values, PATHS, 0, weights)
+    centre, sd, _ = model.engine.forecasts.mixture(panel, ahead, values, PATHS, 0, weights)
     for step in range(5):
         own = slice(4 * step, 4 * step + 4)
         variance = np.diag(weights @ cov[own, own] @ weights.T)
@@ -176,7 +176,7 @@ def test_student_forecasts_start_from_todays_volatility():
     assert drawn["xi_volatility"].min() > 1.2 * p["sigma_xi"]
     weights, mean = np.array([[0, 1, 0, 0], [1, -1, 0, 0.0]]), np.log(shaken[79]) - e
     centre, sd = (
-        x[:, 0] for x in model.engine.forecasts.mixture(panel, ahead, values, PATHS, 0, weights)
+        x[:, 0] for x in model.engine.forecasts.mixture(panel, ahead, values, PATHS, 0, weights)[:2]
     )
     for k, w in enumerate(weights):
         law = np.array([w @ moved @ w, w @ (F - moved) @ w]), np.array([7, 4])
