@@ -104,13 +104,7 @@ def loo_from(post: Posterior, kind: str, first: int) -> Any:
                 post.fitted_panel, post.values, dates, by_date=kind == "date", dtype=dtype
             )
         columns, block = np.flatnonzero(wanted[dates]), block.reshape(samples, -1)
-        if kind == "quote":
-            parts += _smoothed_in_bulk(block, columns, efficiency)
-        else:
-            densities = (
-                block[:, columns].astype(float).reshape(post.chains, samples // post.chains, -1)
-            )
-            parts += [_smoothed_by_arviz(densities, efficiency)] if len(columns) else []
+        parts += _smoothed_in_bulk(block, columns, efficiency)
         del block
     elpd, p, k = zip(*parts, strict=True)
     rows, columns = np.nonzero(wanted)
@@ -136,20 +130,3 @@ def _smoothed_in_bulk(block: np.ndarray, columns: np.ndarray, efficiency: float)
 
     with ThreadPoolExecutor(batches.cores()) as pool:
         return list(pool.map(part, range(0, len(columns), _POINTS)))
-
-
-def _smoothed_by_arviz(
-    densities: np.ndarray, efficiency: float
-) -> tuple[np.ndarray, float, np.ndarray]:
-    import arviz as az
-
-    dims = "chain", "draw", "point"
-    coords = {dim: np.arange(n) for dim, n in zip(dims, densities.shape, strict=True)}
-    group = xr.Dataset({"y": (dims, densities)}, coords)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # one warning is given for all the parts
-        result = az.loo(
-            compat.inference_data({"log_likelihood": group}), pointwise=True, reff=efficiency
-        )
-    elpd, p, k = compat.elpd_fields(result)
-    return elpd.to_numpy(), p, k.to_numpy()

@@ -4,15 +4,19 @@ Numba compiles ``np.zeros`` anew for each rank and type, which takes seconds ove
 are the same allocations, emitted in place.
 """
 
+from collections.abc import Callable
 from functools import reduce
-from typing import Any
 
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from bayeskf.jit.emitting import Builder, Context, Intrinsic, Kind, Operands, Signature, Value
 
-def view(context: Any, builder: Any, kind: Any, data: Any, shape: list, owner: Any = None) -> Any:
+
+def view(
+    context: Context, builder: Builder, kind: Kind, data: Value, shape: list, owner: Value = None
+) -> Value:
     """Emit an array in C order over the memory at ``data``."""
     strides = [cgutils.intp_t(kind.dtype.bitwidth // 8 if kind.dtype != types.boolean else 1)]
     for length in reversed(shape[1:]):
@@ -25,7 +29,7 @@ def view(context: Any, builder: Any, kind: Any, data: Any, shape: list, owner: A
     return array._getvalue()
 
 
-def _allocate(context: Any, builder: Any, kind: Any, shape: list, zeroed: bool) -> Any:
+def _allocate(context: Context, builder: Builder, kind: Kind, shape: list, zeroed: bool) -> Value:
     size = reduce(builder.mul, shape, cgutils.intp_t(1 if kind.dtype == types.boolean else 8))
     memory = context.nrt.meminfo_alloc_aligned(builder, size, 64)
     data = context.nrt.meminfo_data(builder, memory)
@@ -34,13 +38,15 @@ def _allocate(context: Any, builder: Any, kind: Any, shape: list, zeroed: bool) 
     return view(context, builder, kind, data, shape, memory)
 
 
-def _allocator(dtype: Any, zeroed: bool) -> Any:
+def _allocator(dtype: Kind, zeroed: bool) -> Callable:
     @intrinsic
-    def allocate(typing: Any, shape: Any) -> Any:
+    def allocate(typing: object, shape: Kind) -> Intrinsic:
         several = isinstance(shape, types.BaseTuple)
         kind = types.Array(dtype, len(shape) if several else 1, "C")
 
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def generate(
+            context: Context, builder: Builder, signature: Signature, values: Operands
+        ) -> Value:
             lengths = cgutils.unpack_tuple(builder, values[0]) if several else values
             return _allocate(context, builder, kind, list(lengths), zeroed)
 
@@ -57,12 +63,14 @@ falses = _allocator(types.boolean, zeroed=True)
 
 
 @intrinsic
-def zeros_like_each(typing: Any, arrays: Any) -> Any:
+def zeros_like_each(typing: object, arrays: Kind) -> Intrinsic:
     """Return a named tuple of float zeros in the shapes of its arrays."""
     kinds = [types.Array(types.float64, array.ndim, "C") for array in arrays]
     result = types.BaseTuple.from_types(kinds, arrays.instance_class)
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(
+        context: Context, builder: Builder, signature: Signature, values: Operands
+    ) -> Value:
         items = []
         for position, (given, kind) in enumerate(zip(arrays, kinds, strict=True)):
             array = context.make_array(given)(

@@ -5,7 +5,7 @@ sum runs over it. Where a caller's sizes are constants, these loops unroll once 
 """
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 from llvmlite import ir
 from numba import njit, types
@@ -13,6 +13,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from bayeskf.jit.compiler import inlined
+from bayeskf.jit.emitting import Builder, Context, Intrinsic, Kind, Operands, Signature, Value
 from bayeskf.jit.matrices import Array
 
 # A Cholesky pivot this far below its diagonal entry is rounding error.
@@ -33,11 +34,13 @@ def padded(n: int) -> int:
 
 
 @intrinsic
-def block(typing: Any, buffer: Any, offset: Any, rows: Any, width: Any) -> Any:
+def block(typing: object, buffer: Kind, offset: Kind, rows: Kind, width: Kind) -> Intrinsic:
     """Return a matrix that begins ``offset`` numbers into a buffer, which must outlive it."""
     kind, size = buffer.copy(ndim=2, layout="C"), buffer.dtype.bitwidth // 8
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(
+        context: Context, builder: Builder, signature: Signature, values: Operands
+    ) -> Value:
         source = context.make_array(buffer)(context, builder, values[0])
         array, itemsize = context.make_array(kind)(context, builder), cgutils.intp_t(size)
         context.populate_array(
@@ -54,8 +57,10 @@ def block(typing: Any, buffer: Any, offset: Any, rows: Any, width: Any) -> Any:
 
 
 @intrinsic
-def _prefetch(typing: Any, buffer: Any, offset: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+def _prefetch(typing: object, buffer: Kind, offset: Kind) -> Intrinsic:
+    def generate(
+        context: Context, builder: Builder, signature: Signature, values: Operands
+    ) -> None:
         source = context.make_array(buffer)(context, builder, values[0])
         address = builder.bitcast(builder.gep(source.data, [values[1]]), cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
@@ -73,14 +78,16 @@ def prefetch(buffer: Array, start: int, stop: int) -> None:
 
 
 @intrinsic
-def loops_are_short(typing: Any) -> Any:
+def loops_are_short(typing: object) -> Intrinsic:
     """Tell LLVM to leave the calling function's loops of unknown length as they are.
 
     It would give each a vector copy and unrolled ones, which a handful of turns never reach. They
     take most of the time to compile, and crowd the rest out of the processor's cache.
     """
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+    def generate(
+        context: Context, builder: Builder, signature: Signature, values: Operands
+    ) -> None:
         builder.function.attributes.add("noimplicitfloat")
         if builder.module.triple.startswith("x86_64"):  # llvmlite knows no attribute with a value
             set.add(builder.function.attributes, '"tune-cpu"="generic"')
@@ -97,7 +104,9 @@ def top(A: Array, rows: int) -> Array:
 class _Rows:
     """Emits the arithmetic of four neighbouring entries of a row."""
 
-    def __init__(self, context: Any, builder: Any, signature: Any, values: Any) -> None:
+    def __init__(
+        self, context: Context, builder: Builder, signature: Signature, values: Operands
+    ) -> None:
         self.context, self.builder, self.kinds, self.values = (
             context,
             builder,
@@ -105,18 +114,18 @@ class _Rows:
             values,
         )
 
-    def array(self, position: int) -> Any:
+    def array(self, position: int) -> Value:
         kind = self.kinds[position]
         return self.context.make_array(kind)(self.context, self.builder, self.values[position])
 
-    def address(self, position: int, *index: Any) -> Any:
+    def address(self, position: int, *index: Value) -> Value:
         arguments = self.kinds[position], self.array(position), index
         return cgutils.get_item_pointer(self.context, self.builder, *arguments, wraparound=False)
 
-    def four(self, position: int, *index: Any) -> Any:
+    def four(self, position: int, *index: Value) -> Value:
         return self.builder.bitcast(self.address(position, *index), _VECTOR.as_pointer())
 
-    def add(self, total: Any, scale: Any, x: Any) -> Any:
+    def add(self, total: Value, scale: Value, x: Value) -> Value:
         """Return total + scale x, where None stands for a total of zero."""
         builder, scales = self.builder, _VECTOR(None)
         for k in range(_FOUR):
@@ -127,7 +136,7 @@ class _Rows:
         fused = cgutils.get_or_insert_function(builder.module, kind, "llvm.fmuladd.v4f64")
         return builder.call(fused, [scales, x, total])
 
-    def columns(self, position: int) -> Any:
+    def columns(self, position: int) -> Value:
         """Return a loop over the first of each four columns."""
         width = self.builder.extract_value(self.array(position).shape, 1)
         return cgutils.for_range_slice(
@@ -135,14 +144,16 @@ class _Rows:
         )
 
 
-def _row_operations(adds: bool) -> tuple[Any, Any]:
+def _row_operations(adds: bool) -> tuple[Callable, Callable]:
     """Return the two operations on a row of ``out``, which either add to it or replace it."""
 
     @intrinsic
-    def multiple(typing: Any, out: Any, i: Any, scale: Any, A: Any, k: Any) -> Any:
+    def multiple(typing: object, out: Kind, i: Kind, scale: Kind, A: Kind, k: Kind) -> Intrinsic:
         """Give row i scale times row k of A."""
 
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        def generate(
+            context: Context, builder: Builder, signature: Signature, values: Operands
+        ) -> None:
             rows, (_, i, scale, _, k) = _Rows(context, builder, signature, values), values
             with rows.columns(0) as (j, _):
                 target, x = rows.four(0, i, j), builder.load(rows.four(3, k, j), align=8)
@@ -152,10 +163,12 @@ def _row_operations(adds: bool) -> tuple[Any, Any]:
         return types.none(out, types.intp, types.float64, A, types.intp), generate
 
     @intrinsic
-    def product(typing: Any, out: Any, i: Any, scale: Any, A: Any, B: Any) -> Any:
+    def product(typing: object, out: Kind, i: Kind, scale: Kind, A: Kind, B: Kind) -> Intrinsic:
         """Give row i scale times that of A B."""
 
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        def generate(
+            context: Context, builder: Builder, signature: Signature, values: Operands
+        ) -> None:
             rows, (_, i, scale, _, _) = _Rows(context, builder, signature, values), values
             total = cgutils.alloca_once(builder, _VECTOR)
             with rows.columns(0) as (j, _):

@@ -21,6 +21,7 @@ import numpy as np
 from numba.core.caching import FunctionCache, NullCache
 from numba.core.serialize import dumps
 
+from bayeskf.jit.emitting import Context, Signature
 from bayeskf.jit.fingerprint import digest
 
 _VERSIONS = sys.version, numba.__version__, llvmlite.__version__, np.__version__
@@ -38,7 +39,7 @@ class CheckedCache(NullCache):
         except RuntimeError:  # no folder can be written
             self._numba = None
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
+    def load_overload(self, signature: Signature, context: Context) -> Any:
         """Return the stored code, or None if there is none that can be trusted."""
         context.refresh()
         with contextlib.suppress(OSError):
@@ -51,7 +52,7 @@ class CheckedCache(NullCache):
         self._on_miss()
         return None
 
-    def save_overload(self, signature: Any, result: Any) -> None:
+    def save_overload(self, signature: Signature, result: Any) -> None:
         """Store the code if the disk allows it."""
         if not (self._numba and self._numba._impl.check_cachable(result)):
             return
@@ -68,7 +69,10 @@ class CheckedCache(NullCache):
         assert self._numba
         settings = [getattr(numba.config, name) for name in _SETTINGS]
         machine = digest(repr((_VERSIONS, settings, codegen.magic_tuple())))
-        return Path(self._numba.cache_path, f"{self._name}.{machine}.code")
+        # A name says all that the code depends on, so installations may share a chosen folder.
+        folder = Path(self._numba.cache_path)
+        shared = numba.config.CACHE_DIR and folder.parent == Path(numba.config.CACHE_DIR)
+        return (folder.parent if shared else folder) / f"{self._name}.{machine}.code"
 
 
 def _checksum(path: Path, content: bytes) -> bytes:

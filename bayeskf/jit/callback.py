@@ -8,17 +8,18 @@ import ctypes
 from collections.abc import Iterator
 from functools import cache
 from itertools import repeat
-from typing import Any
 
 import numba
 import numpy as np
 from numba import types
 from numba.core import cgutils
+from numba.core.ccallback import CFunc
 from numba.extending import intrinsic
 
 from bayeskf.jit import compiler
 from bayeskf.jit.arrays import empty, view, zeros
 from bayeskf.jit.compiler import Kernel, call_kernel, contiguous
+from bayeskf.jit.emitting import Builder, Context, Intrinsic, Kind, Operands, Signature, Value
 from bayeskf.jit.matrices import Array
 from bayeskf.jit.tape import Tape, forward, register_count, reverse
 
@@ -82,7 +83,7 @@ class NativeDensity:
         return values, gradients
 
 
-def _words(value: Any) -> Iterator[int]:
+def _words(value: tuple | Array | int) -> Iterator[int]:
     if isinstance(value, tuple):
         for item in value:
             yield from _words(item)
@@ -95,14 +96,16 @@ def _words(value: Any) -> Iterator[int]:
 
 
 @intrinsic
-def _read_context(typing: Any, pointer: Any, kind: Any) -> Any:
+def _read_context(typing: object, pointer: Kind, kind: Kind) -> Intrinsic:
     """Invert `_words`."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(
+        context: Context, builder: Builder, signature: Signature, values: Operands
+    ) -> Value:
         start = builder.bitcast(values[0], cgutils.intp_t.as_pointer())
         words = (builder.load(builder.gep(start, [cgutils.intp_t(k)])) for k in range(2**16))
 
-        def read(part: Any) -> Any:
+        def read(part: Kind) -> Value:
             if isinstance(part, types.BaseTuple):
                 return context.make_tuple(builder, part, [read(item) for item in part])
             if isinstance(part, types.Array):
@@ -115,7 +118,9 @@ def _read_context(typing: Any, pointer: Any, kind: Any) -> Any:
     return kind.instance_type(pointer, kind), generate
 
 
-def _laid_out(context: Any, builder: Any, signature: Any, values: Any) -> Iterator[tuple]:
+def _laid_out(
+    context: Context, builder: Builder, signature: Signature, values: Operands
+) -> Iterator[tuple]:
     """Yield each array of a tuple, with its place if all stood in a row in a flat array."""
     flat = context.make_array(signature.args[1])(context, builder, values[1])
     place = builder.gep(flat.data, [values[2]])
@@ -128,10 +133,12 @@ def _laid_out(context: Any, builder: Any, signature: Any, values: Any) -> Iterat
 
 
 @intrinsic
-def _views_like(typing: Any, arrays: Any, flat: Any, start: Any) -> Any:
+def _views_like(typing: object, arrays: Kind, flat: Kind, start: Kind) -> Intrinsic:
     """Return ``flat[start:]`` cut into arrays of these shapes. They do not keep it alive."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(
+        context: Context, builder: Builder, signature: Signature, values: Operands
+    ) -> Value:
         views = [
             view(context, builder, kind, place, cgutils.unpack_tuple(builder, array.shape))
             for kind, array, place in _laid_out(context, builder, signature, values)
@@ -142,10 +149,12 @@ def _views_like(typing: Any, arrays: Any, flat: Any, start: Any) -> Any:
 
 
 @intrinsic
-def _copy_into(typing: Any, arrays: Any, flat: Any, start: Any) -> Any:
+def _copy_into(typing: object, arrays: Kind, flat: Kind, start: Kind) -> Intrinsic:
     """Copy the arrays, one after another, into ``flat[start:]``."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+    def generate(
+        context: Context, builder: Builder, signature: Signature, values: Operands
+    ) -> None:
         for _, array, place in _laid_out(context, builder, signature, values):
             cgutils.raw_memcpy(builder, place, array.data, array.nitems, 8)
 
@@ -153,8 +162,8 @@ def _copy_into(typing: Any, arrays: Any, flat: Any, start: Any) -> Any:
 
 
 @cache
-def _compiled(kind: Any) -> Any:
-    def log_density(n: int, u: Any, gradient: Any, value: Any, context: Any) -> int:
+def _compiled(kind: Kind) -> CFunc:
+    def log_density(n: int, u: Array, gradient: Array, value: Array, context: object) -> int:
         kernel, tape, tables, data, centre, scale = _read_context(context, kind)
         size, count = np.intp(n), register_count(tape)
         z, r, slopes, d = empty(size), empty(count), empty(count), zeros(count)
@@ -182,10 +191,10 @@ def _compiled(kind: Any) -> Any:
     return compiler.c_function(log_density, _DENSITY, "the sampler's log density")
 
 
-def copy_function() -> Any:
+def copy_function() -> CFunc:
     """Return the C function with which nutpie stores a draw as it is."""
 
-    def copy(n: int, n_out: int, u: Any, out: Any, context: Any) -> int:
+    def copy(n: int, n_out: int, u: Array, out: Array, context: object) -> int:
         for i in range(n):
             out[i] = u[i]
         return 0

@@ -19,9 +19,11 @@ import numpy as np
 from numba import types
 from numba.core import cgutils
 from numba.core.ccallback import CFunc
+from numba.core.dispatcher import Dispatcher
 from numba.extending import intrinsic, overload
 
 from bayeskf.jit.cache import CheckedCache
+from bayeskf.jit.emitting import Builder, Context, Intrinsic, Kind, Operands, Signature, Value
 from bayeskf.jit.fingerprint import digest, fingerprint
 from bayeskf.jit.linking import HelperCompiler
 
@@ -48,7 +50,7 @@ def announce(what: str) -> None:
         print(f"bayeskf: compiling {what}. Later runs reuse it.", file=sys.stderr, flush=True)
 
 
-def _built(function: Any, signature: Any, what: str, build: Callable) -> Any:
+def _built(function: Callable, signature: Signature, what: str, build: Callable) -> Any:
     """Return ``build(function, cache)``, which runs once for each code, closure and signature."""
     key = function.__code__, signature, *(x.cell_contents for x in function.__closure__ or ())
     if key in _COMPILED:
@@ -65,7 +67,9 @@ def _built(function: Any, signature: Any, what: str, build: Callable) -> Any:
         return _COMPILED[key]
 
 
-def compiled(function: Callable, arguments: Sequence[Any], what: str = "", **options: Any) -> Any:
+def compiled(
+    function: Callable, arguments: Sequence[Kind], what: str = "", **options: bool
+) -> Dispatcher:
     """Return a function compiled for these types, cached on disk and free of the interpreter lock.
 
     ``what`` names it for the user, who is told if it has to be compiled.
@@ -81,7 +85,7 @@ def compiled(function: Callable, arguments: Sequence[Any], what: str = "", **opt
     return _built(function, tuple(arguments), what, build)
 
 
-def run(function: Callable, *arguments: Any, what: str = "") -> Any:
+def run(function: Callable, *arguments: object, what: str = "") -> Any:
     """Call a function, compiled for these arguments' types."""
     kinds = function, *(_kind_of(x) for x in arguments)  # far quicker to find than Numba's types
     if kinds not in _COMPILED:
@@ -89,13 +93,13 @@ def run(function: Callable, *arguments: Any, what: str = "") -> Any:
     return _COMPILED[kinds](*arguments)
 
 
-def _kind_of(value: Any) -> Any:
+def _kind_of(value: object) -> object:
     if isinstance(value, np.ndarray):
         return value.dtype, value.ndim, value.flags.c_contiguous, value.flags.writeable
     return (type(value), *map(_kind_of, value)) if isinstance(value, tuple) else type(value)
 
 
-def c_function(function: Callable, signature: Any, what: str = "") -> Any:
+def c_function(function: Callable, signature: Signature, what: str = "") -> CFunc:
     """Return a function compiled for callers in C, and cached on disk."""
 
     def build(function: Callable, cache: CheckedCache) -> Any:
@@ -108,37 +112,37 @@ def c_function(function: Callable, signature: Any, what: str = "") -> Any:
     return _built(function, signature, what, build)
 
 
-def address_of(dispatcher: Any) -> int:
+def address_of(dispatcher: Dispatcher) -> int:
     """Return where the body of a result of `compiled` starts."""
     (body,) = dispatcher.overloads.values()
     return int(body.library.get_pointer_to_function(body.fndesc.llvm_func_name))
 
 
-def _array(dtype: Any, ndim: int) -> Any:
+def _array(dtype: Kind, ndim: int) -> Kind:
     return types.Array(dtype, ndim, "C")
 
 
-def floats(*ndims: int) -> list[Any]:
+def floats(*ndims: int) -> list[Kind]:
     """Return the types of float64 kernel arguments with these numbers of dimensions."""
     return [_array(types.float64, ndim) for ndim in ndims]
 
 
-def indices(*ndims: int) -> list[Any]:
+def indices(*ndims: int) -> list[Kind]:
     """Return the types of int32 kernel arguments with these numbers of dimensions."""
     return [_array(types.int32, ndim) for ndim in ndims]
 
 
-def _group(fields: Sequence[Any]) -> Any:
+def _group(fields: Sequence[Kind]) -> Kind:
     """Return the Numba type of a tuple, named or not, whose items have these types."""
     return types.BaseTuple.from_types(list(fields), type(fields))
 
 
-def _like(group: Any, fields: Sequence[Any]) -> Any:
+def _like(group: Kind, fields: Sequence[Kind]) -> Kind:
     """Return a Numba tuple type with the names of another, and these item types."""
     return types.BaseTuple.from_types(list(fields), getattr(group, "instance_class", None))
 
 
-def _kernel_signature(tables: Any, data: Any) -> Any:
+def _kernel_signature(tables: Kind, data: Kind) -> Signature:
     grads = _like(tables, [types.Array(types.float64, table.ndim, "C") for table in tables])
     result = types.Tuple([types.float64[::1], grads, types.UniTuple(types.float64[:, ::1], 2)])
     groups = [_like(group, [_array(a.dtype, a.ndim) for a in group]) for group in (tables, data)]
@@ -171,7 +175,9 @@ def kernel(function: Callable, what: str, tables: tuple, data: tuple) -> Kernel:
     return Kernel(dispatcher, address, symbol)
 
 
-def emit_call(context: Any, builder: Any, target: Any, signature: Any, values: Any) -> Any:
+def emit_call(
+    context: Context, builder: Builder, target: Value, signature: Signature, values: Operands
+) -> Value:
     """Emit a call to a Numba function at an address, or at a symbol given as text."""
     convention = context.call_conv
     kind = convention.get_function_type(signature.return_type, signature.args)
@@ -188,14 +194,18 @@ def emit_call(context: Any, builder: Any, target: Any, signature: Any, values: A
 
 
 @intrinsic(prefer_literal=True)
-def call_kernel(typing: Any, target: Any, tables: Any, data: Any, gradient: Any) -> Any:
+def call_kernel(
+    typing: object, target: Kind, tables: Kind, data: Kind, gradient: Kind
+) -> Intrinsic:
     """In compiled code, run the kernel at an address or a symbol."""
     if any(array.layout != "C" for array in (*tables, *data)):
         return None
     inner = _kernel_signature(tables, data)
     symbol = target.literal_value if isinstance(target, types.StringLiteral) else None
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(
+        context: Context, builder: Builder, signature: Signature, values: Operands
+    ) -> Value:
         return emit_call(context, builder, symbol or values[0], inner, values[1:])
 
     # Read-only arrays are passed as they are: a kernel writes to none of its arguments.
@@ -218,11 +228,13 @@ def _contiguous(arrays):  # type: ignore[no-untyped-def]  # Numba compares annot
 
 
 @intrinsic
-def draw_of(typing: Any, arrays: Any, draw: Any) -> Any:
+def draw_of(typing: object, arrays: Kind, draw: Kind) -> Intrinsic:
     """In compiled code, return a tuple with ``array[draw]`` in place of each array."""
     rows = _like(arrays, [array.copy(ndim=array.ndim - 1) for array in arrays])
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(
+        context: Context, builder: Builder, signature: Signature, values: Operands
+    ) -> Value:
         items = []
         for position, (array, row) in enumerate(zip(arrays, rows, strict=True)):
             getitem = context.get_function(operator.getitem, row(array, types.intp))

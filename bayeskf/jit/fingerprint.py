@@ -25,7 +25,7 @@ def digest(content: str | bytes) -> str:
     return hashlib.sha256(data).hexdigest()[:20]
 
 
-def fingerprint(function: FunctionType, signature: object = ()) -> str:
+def fingerprint(function: Callable, signature: object = ()) -> str:
     """Return a digest of a function, of all that it can reach, and of its arguments' types."""
     described = _describe([function, getattr(signature, "args", signature)], set())
     return digest(_EXTENSIONS + "\0".join(described).encode())

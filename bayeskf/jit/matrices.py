@@ -5,7 +5,7 @@ live on the stack; their loops unroll and their entries stay in registers.
 """
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from llvmlite import ir
@@ -14,6 +14,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from bayeskf.jit.compiler import inlined
+from bayeskf.jit.emitting import Builder, Context, Intrinsic, Kind, Operands, Signature, Value
 
 Array = np.ndarray
 Size = tuple[int, ...]
@@ -31,10 +32,12 @@ def size(n: int) -> Size:
 
 
 @intrinsic
-def extent(typing: Any, n: Any) -> Any:
+def extent(typing: object, n: Kind) -> Intrinsic:
     """Return the size that a token stands for, or a whole number as it is."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(
+        context: Context, builder: Builder, signature: Signature, values: Operands
+    ) -> Value:
         known = isinstance(n, types.BaseTuple)
         return context.get_constant(types.intp, len(n)) if known else values[0]
 
@@ -42,10 +45,12 @@ def extent(typing: Any, n: Any) -> Any:
 
 
 @intrinsic
-def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
+def fma(typing: object, a: Kind, b: Kind, c: Kind) -> Intrinsic:
     """Return a * b + c, in one instruction where the processor has it."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(
+        context: Context, builder: Builder, signature: Signature, values: Operands
+    ) -> Value:
         kind = values[0].type
         function = builder.module.declare_intrinsic(
             "llvm.fmuladd", [kind], ir.FunctionType(kind, [kind] * 3)
@@ -55,11 +60,13 @@ def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
     return types.float64(types.float64, types.float64, types.float64), generate
 
 
-def zeros_on_stack(shape: tuple[int, ...], dtype: Any = types.float64) -> tuple[Any, Any]:
+def zeros_on_stack(shape: tuple[int, ...], dtype: Kind = types.float64) -> tuple[Kind, Callable]:
     """Return the type and the code of an intrinsic that makes an array on the stack."""
     kind = types.Array(dtype, len(shape), "C")
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(
+        context: Context, builder: Builder, signature: Signature, values: Operands
+    ) -> Value:
         count, item = math.prod(shape), context.get_data_type(dtype)
         itemsize = context.get_abi_sizeof(item)
         data = cgutils.alloca_once(builder, item, size=count)
@@ -80,14 +87,14 @@ def zeros_on_stack(shape: tuple[int, ...], dtype: Any = types.float64) -> tuple[
 
 
 @intrinsic
-def vector(typing: Any, n: Any) -> Any:
+def vector(typing: object, n: Kind) -> Intrinsic:
     """Return n zeros that last until the calling function returns."""
     kind, generate = zeros_on_stack((len(n),))
     return kind(n), generate
 
 
 @intrinsic
-def matrix(typing: Any, n: Any) -> Any:
+def matrix(typing: object, n: Kind) -> Intrinsic:
     """Return n by n zeros that last until the calling function returns."""
     kind, generate = zeros_on_stack((len(n), len(n)))
     return kind(n), generate

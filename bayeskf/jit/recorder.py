@@ -1,15 +1,18 @@
 """Record arithmetic on arrays as a `Tape`."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
+from types import EllipsisType
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bayeskf.jit.tape import ADD, EQUAL, MASK, MULTIPLY, RECIPROCAL, SUM, Tape
 
 # Results are numbered from here until the tape is finished, and then they follow the constants.
 _RESULTS = 2**40
+
+Index = np.ndarray | tuple[int | slice | EllipsisType | None, ...]
 
 
 class NotRecordableError(Exception):
@@ -21,7 +24,7 @@ class Recorded:
 
     __array_ufunc__ = None  # so that NumPy leaves the arithmetic to this class
 
-    def __init__(self, recorder: "Recorder", registers: Any) -> None:
+    def __init__(self, recorder: "Recorder", registers: ArrayLike) -> None:
         self.recorder, self.registers = recorder, np.asarray(registers, np.int64)
 
     @property
@@ -29,31 +32,35 @@ class Recorded:
         """The array's shape."""
         return self.registers.shape
 
-    def __getitem__(self, index: Any) -> "Recorded":
+    def __getitem__(self, index: Index) -> "Recorded":
         return Recorded(self.recorder, self.registers[index])
 
-    def __add__(self, other: Any) -> "Recorded":
+    def __add__(self, other: "Operand") -> "Recorded":
         return self.recorder.combine(ADD, self, other)
 
-    def __mul__(self, other: Any) -> "Recorded":
+    def __mul__(self, other: "Operand") -> "Recorded":
         return self.recorder.combine(MULTIPLY, self, other)
 
     def __neg__(self) -> "Recorded":
         return self * -1.0
 
-    def __sub__(self, other: Any) -> "Recorded":
+    def __sub__(self, other: "Operand") -> "Recorded":
         return self + -1.0 * other
 
-    def __rsub__(self, other: Any) -> "Recorded":
+    def __rsub__(self, other: "Operand") -> "Recorded":
         return -self + other
 
-    def __truediv__(self, other: Any) -> "Recorded":
+    def __truediv__(self, other: "Operand") -> "Recorded":
         return self * (np.float64(1) / other)
 
-    def __rtruediv__(self, other: Any) -> "Recorded":
+    def __rtruediv__(self, other: "Operand") -> "Recorded":
         return self.recorder.apply(RECIPROCAL, self) * other
 
     __radd__, __rmul__ = __add__, __mul__
+
+
+# Registers, or numbers that are known.
+Operand = Recorded | np.ndarray | float
 
 
 class Recorder:
@@ -63,12 +70,12 @@ class Recorder:
         self._initial, self._constants = [np.zeros(size)], size
         self._instructions: list[tuple[int, ...]] = []
         self._groups: dict[int, np.ndarray] = {}  # what each SUM reads, by its position
-        self._known: dict[Any, int] = {}
+        self._known: dict[Hashable, int] = {}
         self._results = _RESULTS
         # A copy, so that the interpreter can skip the derivatives of all the initial registers.
         self.inputs = self.total(Recorded(self, np.arange(size)[:, None]))
 
-    def registers_of(self, x: Any) -> np.ndarray:
+    def registers_of(self, x: Operand) -> np.ndarray:
         """Return the registers of a recorded array, or of a constant one."""
         if isinstance(x, Recorded):
             return x.registers
@@ -83,12 +90,12 @@ class Recorder:
         offsets = np.arange(x.size) if len(values) > 1 else np.zeros(x.size, np.int64)
         return (self._known[key] + offsets).reshape(x.shape)
 
-    def apply(self, operation: int, x: Any) -> Recorded:
+    def apply(self, operation: int, x: Operand) -> Recorded:
         """Return a function of each entry."""
         registers = self.registers_of(x)
         return self._emit(operation, registers, registers.reshape(-1)[:1])
 
-    def combine(self, operation: int, x: Any, y: Any) -> Recorded:
+    def combine(self, operation: int, x: Operand, y: Operand) -> Recorded:
         """Return a function of each pair of entries, with NumPy's broadcasting."""
         a, b = np.broadcast_arrays(self.registers_of(x), self.registers_of(y))
         if operation in (ADD, MULTIPLY):
@@ -99,7 +106,7 @@ class Recorder:
                 a, b = b, a
         return self._emit(operation, a, b)
 
-    def select(self, condition: Any, x: Any, y: Any) -> Recorded:
+    def select(self, condition: Operand, x: Operand, y: Operand) -> Recorded:
         """Return x where the condition is not zero, and y elsewhere."""
         if not isinstance(condition, Recorded):
             return Recorded(self, np.where(condition, self.registers_of(x), self.registers_of(y)))
@@ -136,7 +143,7 @@ class Recorder:
         self._results += n
         return self._results - n
 
-    def finish(self, outputs: Sequence[Any]) -> Tape:
+    def finish(self, outputs: Sequence[Operand]) -> Tape:
         """Return the tape that writes these arrays one after another, without what they ignore."""
         flat = np.concatenate([self.registers_of(x).reshape(-1) for x in outputs])
         self._groups[len(self._instructions)] = flat

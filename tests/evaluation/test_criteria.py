@@ -1,6 +1,9 @@
+import warnings
+
 import arviz as az
 import numpy as np
 import pytest
+import xarray as xr
 from scipy.special import logsumexp
 
 import bayeskf as bk
@@ -46,7 +49,7 @@ def test_smoothing_in_bulk_is_arvizs(efficiency):
     # From points that hardly move the posterior to ones whose weights have no variance.
     z = np.random.default_rng(0).standard_normal((2, 1000, 12))
     densities = -0.5 * (np.linspace(0.05, 1.1, 12) * z + 1) ** 2
-    elpd, p, k = criteria._smoothed_by_arviz(densities, efficiency)
+    elpd, p, k = _smoothed_by_arviz(densities, efficiency)
     ours = psis_loo(densities.reshape(2000, 12).T, efficiency)
     assert k.min() < 0.1 < 0.7 < k.max()
     np.testing.assert_allclose(ours[0], elpd, atol=1e-8)
@@ -171,3 +174,20 @@ def test_what_cannot_be_compared(posteriors, persistent, post, best):
         bk.loo(posteriors["surface"], "date")
     with pytest.raises(bk.DataError, match="observed spreads"):
         bk.compare([bk.mle(x, persistent) for x in (AR, bk.Spread())], "aic")
+
+
+def _smoothed_by_arviz(
+    densities: np.ndarray, efficiency: float
+) -> tuple[np.ndarray, float, np.ndarray]:
+    import arviz as az
+
+    dims = "chain", "draw", "point"
+    coords = {dim: np.arange(n) for dim, n in zip(dims, densities.shape, strict=True)}
+    group = xr.Dataset({"y": (dims, densities)}, coords)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # one warning is given for all the parts
+        result = az.loo(
+            compat.inference_data({"log_likelihood": group}), pointwise=True, reff=efficiency
+        )
+    elpd, p, k = compat.elpd_fields(result)
+    return elpd.to_numpy(), p, k.to_numpy()

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 from pytensor.compile.builders import OpFromGraph
-from pytensor.graph import Apply, Constant, Variable
+from pytensor.graph import Apply, Constant, Op, Variable
 
 from bayeskf.compat import JOINED
 from bayeskf.jit import tape
@@ -225,7 +225,7 @@ def _reduced(recorder: Recorder, node: Apply, x: Recorded) -> Recorded:
     )
 
 
-def _product(op: Any, A: Recorded, B: Recorded) -> Recorded:
+def _product(op: Op, A: Recorded, B: Recorded) -> Recorded:
     if len(B.shape) == 1:
         return A.recorder.total(A * B)
     transposed = Recorded(B.recorder, B.registers.mT)
@@ -234,7 +234,7 @@ def _product(op: Any, A: Recorded, B: Recorded) -> Recorded:
     return A.recorder.total(A[..., None, :] * transposed[..., None, :, :])
 
 
-def _solution(op: Any, A: Recorded, b: Recorded) -> Recorded:
+def _solution(op: Op, A: Recorded, b: Recorded) -> Recorded:
     """Solve A x = b by Gauss-Jordan elimination with partial pivoting."""
     if op.assume_a != "gen":
         raise NotRecordableError(f"{op}, which reads one triangle")

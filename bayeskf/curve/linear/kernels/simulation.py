@@ -38,7 +38,10 @@ def add_conditional_means(
     for draw in range(len(x)):
         tables = draw_of(batch, draw if len(batch.start) > 1 else 0)
         given = LinearData(quotes[draw], data.maturity, data.expiry, data.step, data.covariates)
-        r = call_kernel(kernel, tables, given, smoothed)[2][0]
+        terms, _, (r, _) = call_kernel(kernel, tables, given, smoothed)
+        total = 0.0
+        for t in range(len(terms)):
+            total += terms[t]
         start, transition = tables.start, tables.transition
         for t in range(len(r)):
             now, s = t % 2, data.step[t]
@@ -51,7 +54,7 @@ def add_conditional_means(
                     else:
                         mean += start[1 + i, j] * r[0, j]
                 means[now, i] = mean
-                x[draw, t, i] += mean
+                x[draw, t, i] += mean if total > -np.inf else np.nan
 
 
 @allocating
