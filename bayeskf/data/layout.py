@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayeskf.data.calendars import clock
-from bayeskf.data.calendars.contract_codes import natural_key, rank_label
+from bayeskf.data.calendars.grammars import natural_key, rank_label
 from bayeskf.data.calendars.labels import named_root, parse_codes
 from bayeskf.data.calendars.schedule import SAME_TIME, UNKNOWN, Schedule, infer_schedule
 from bayeskf.data.grid import date_label

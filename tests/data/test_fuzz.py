@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from bayeskf import DataError
 from bayeskf.data import Panel, read_panel
-from bayeskf.data.calendars.contract_codes import MONTH_LETTERS, Code
+from bayeskf.data.calendars.grammars import MONTH_LETTERS, Code
 from bayeskf.data.calendars.labels import parse_codes
 from tests.data.samples import DATES, EXPIRIES, long, quotes, read, wide
 

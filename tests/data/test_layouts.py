@@ -6,7 +6,7 @@ import pytest
 
 from bayeskf import DataError
 from bayeskf.data import Panel, read_panel
-from bayeskf.data.calendars.contract_codes import Code
+from bayeskf.data.calendars.grammars import Code
 from bayeskf.data.calendars.labels import parse_codes
 from tests.data.samples import DATES, EXPIRIES, assert_same_quotes, clean, long, quotes, read, wide
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayeskf.data.calendars.contract_codes import (
+from bayeskf.data.calendars.grammars import (
     Code,
     Readings,
     is_symbol,

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayeskf.data.calendars import clock
-from bayeskf.data.calendars.contract_codes import Code, is_plain, rank_label
+from bayeskf.data.calendars.grammars import Code, is_plain, rank_label
 from bayeskf.data.calendars.labels import named_root
 from bayeskf.data.calendars.listing import follows_rule, listed_expiries
 from bayeskf.data.calendars.products import find_product

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayeskf.data.calendars import clock
-from bayeskf.data.calendars.contract_codes import MONTH_NAMES, product_symbol, readings_of
+from bayeskf.data.calendars.grammars import MONTH_NAMES, product_symbol, readings_of
 from bayeskf.data.calendars.labels import delivery_months
 from bayeskf.data.readers import files, records, sources
 from bayeskf.data.readers.cells import Sheet

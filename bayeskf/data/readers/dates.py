@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from bayeskf.data.calendars.contract_codes import MONTH_NAMES
+from bayeskf.data.calendars.grammars import MONTH_NAMES
 from bayeskf.data.readers.cells import as_text, is_missing
 from bayeskf.data.readers.numbers import is_number
 from bayeskf.data.readers.request import shown

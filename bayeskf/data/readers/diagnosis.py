@@ -1,6 +1,6 @@
 """Why a table has no layout that can be read, and which of its columns might give it one."""
 
-from bayeskf.data.calendars.contract_codes import Code, readings_of
+from bayeskf.data.calendars.grammars import Code, readings_of
 from bayeskf.data.readers import records
 from bayeskf.data.readers.cells import as_text, distinct
 from bayeskf.data.readers.headers import meaning

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayeskf.data.calendars import clock
 from bayeskf.data.calendars.clock import day_label
-from bayeskf.data.calendars.contract_codes import month_label
+from bayeskf.data.calendars.grammars import month_label
 from bayeskf.data.calendars.labels import delivery_months
 from bayeskf.data.calendars.products import (
     MONTH_LETTERS,

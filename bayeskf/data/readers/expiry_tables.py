@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayeskf.data.calendars import clock
 from bayeskf.data.calendars.clock import day_label
-from bayeskf.data.calendars.contract_codes import Code, month_label
+from bayeskf.data.calendars.grammars import Code, month_label
 from bayeskf.data.calendars.labels import delivery_months, parse_codes
 from bayeskf.data.calendars.products import Product, find_product, listed_months, nearest
 from bayeskf.data.readers import long, records, sources

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayeskf.data.calendars import clock
-from bayeskf.data.calendars.contract_codes import (
+from bayeskf.data.calendars.grammars import (
     Code,
     is_plain,
     is_symbol,

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayeskf.data.calendars.contract_codes import (
+from bayeskf.data.calendars.grammars import (
     Code,
     is_symbol,
     month_name,

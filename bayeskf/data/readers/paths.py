@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from bayeskf.data import limits
-from bayeskf.data.calendars.contract_codes import is_symbol, product_symbol, readings_of
+from bayeskf.data.calendars.grammars import is_symbol, product_symbol, readings_of
 from bayeskf.data.calendars.labels import parse_codes
 from bayeskf.data.readers.files import MissingFile, is_file
 from bayeskf.data.readers.request import Request, listing

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayeskf.data.calendars import clock
-from bayeskf.data.calendars.contract_codes import Code, readings_of
+from bayeskf.data.calendars.grammars import Code, readings_of
 from bayeskf.data.limits import check_shape
 from bayeskf.data.readers.cells import clean, distinct, is_missing
 from bayeskf.data.readers.dates import (

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from bayeskf.data.calendars.clock import DAYS_A_YEAR, WEEKDAYS_A_YEAR, StepRule
-from bayeskf.data.calendars.contract_codes import month_number
+from bayeskf.data.calendars.grammars import month_number
 from bayeskf.data.calendars.products import MONTH_LETTERS
 from bayeskf.data.limits import Tally
 from bayeskf.exceptions import DataError, suggest

@@ -7,7 +7,7 @@ from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
-from bayeskf.data.calendars.contract_codes import Code, product_symbol
+from bayeskf.data.calendars.grammars import Code, product_symbol
 from bayeskf.data.calendars.labels import parse_codes
 from bayeskf.data.readers import diagnosis, files, long, pairs, wide
 from bayeskf.data.readers.cells import Sheet

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayeskf.data.calendars.contract_codes import Code
+from bayeskf.data.calendars.grammars import Code
 from bayeskf.data.calendars.labels import parse_codes
 from bayeskf.data.readers import records
 from bayeskf.data.readers.cells import distinct
