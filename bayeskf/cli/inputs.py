@@ -75,6 +75,7 @@ def covariate_series(arguments: Namespace, panel: "Panel", wanted: Any) -> dict[
     """
     import pandas as pd
 
+    from bayeskf.data.readers.request import Request
     from bayeskf.data.readers.series import read_series
     from bayeskf.data.refusal import Refusal
 
@@ -84,11 +85,13 @@ def covariate_series(arguments: Namespace, panel: "Panel", wanted: Any) -> dict[
             found = read_series(path, panel.dates, wanted)
         except Refusal:
             options = _given(arguments, ("dayfirst", "decimal", "encoding"))
-            found = read_series(path, panel.dates, wanted, **options)
+            found = read_series(path, panel.dates, wanted, Request(**options))
         if wanted and not found:
             raise DataError(f"{path} has no column {listing(map(repr, wanted))}.")
-        for name in found.keys() & columns.keys():
-            raise DataError(f"Two files of --covariates have the column {name!r}. Rename one.")
+        if twice := found.keys() & columns.keys():
+            raise DataError(
+                f"Two files of --covariates have the column {min(twice)!r}. Rename one."
+            )
         columns |= {name: pd.Series(x.values, x.dates) for name, x in found.items()}
     return columns
 
@@ -119,16 +122,18 @@ def _paths(arguments: Namespace) -> list[str]:
 
 def _read(paths: list[str], options: dict[str, Any]) -> "Panel":
     """Read the files. A refusal shows commands, where the library's shows Python calls."""
-    from bayeskf.data.readers.advice import merged
     from bayeskf.data.refusal import Refusal
 
     try:
         return bk.read_panel(paths[0] if len(paths) == 1 else paths, **options)
     except Refusal as refusal:
         data = paths if len(paths) <= 5 else ["DATA"]
-        flags = (_flags(merged(options, remedy)) for remedy in refusal.remedies)
-        commands = " or ".join(f"`{shlex.join(['bayeskf', 'inspect', *data, *f])}`" for f in flags)
-        advice = f" {refusal.heading} {commands}." if commands else ""
+        commands = [
+            f"`{shlex.join(['bayeskf', 'inspect', *data, *_flags(offer.arguments)])}`"
+            + (f" ({offer.outcome})" if offer.outcome else "")
+            for offer in refusal.offers
+        ]
+        advice = f" {refusal.heading} {' or '.join(commands)}." if commands else ""
         raise DataError(refusal.cause + advice) from None
 
 
@@ -144,7 +149,7 @@ def _flags(options: dict[str, Any]) -> Iterator[str]:
                     yield from (flag, f"{role}={header}")
         elif isinstance(value, dict):
             yield from (flag, ",".join(f"{label}={day}" for label, day in value.items()))
-        elif value is not None:
+        else:
             yield from (flag, ",".join(map(str, value)) if isinstance(value, list) else str(value))
 
 
@@ -178,8 +183,8 @@ def _given(arguments: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
 
 
 def _refuse(options: dict[str, Any], needed: str) -> None:
-    for name in options:
-        raise UsageError(f"--{name.replace('_', '-')} applies only to {needed}.")
+    if options:
+        raise UsageError(f"--{next(iter(options)).replace('_', '-')} applies only to {needed}.")
 
 
 def _roles(pairs: list[tuple[str, str]]) -> dict[str, Any]:

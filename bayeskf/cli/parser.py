@@ -10,9 +10,7 @@ from bayeskf.cli.demo import demo
 from bayeskf.cli.inspection import inspect
 
 _MODEL = "a name from 'bayeskf models', or a TOML file"
-_DATA = (
-    "futures prices: CSV, TSV, gzip, xlsx, xls or Parquet; a file, several, a folder or a pattern"
-)
+_DATA = "prices as text, Excel, Parquet, R, MATLAB or Stata; a file, several, a folder or a pattern"
 
 
 class _Parser(ArgumentParser):
@@ -248,7 +246,11 @@ def _reading(parser: ArgumentParser) -> None:
         metavar="ROLE=HEADER",
         help="such as price=Close; may be repeated",
     )
-    add("--sheet", type=values.position_or_name, help="a name, or a position from 0")
+    add(
+        "--sheet",
+        type=values.position_or_name,
+        help="or R or MATLAB object: a name, or a position from 0",
+    )
     _ambiguities(group)
 
 

@@ -1,16 +1,17 @@
 """Covariates on a panel's dates, past and to come. A value never moves to an earlier date."""
 
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bayeskf.data.calendars import clock
 from bayeskf.data.grid import Grid, date_label
-from bayeskf.data.readers.records import spells_dates
-from bayeskf.data.readers.series import Dated, read_series
+from bayeskf.data.readers.request import Request
+from bayeskf.data.readers.series import Dated, SeriesSource, read_series
+from bayeskf.data.readers.sheets import from_frame
 from bayeskf.data.refusal import Refusal
 from bayeskf.exceptions import DataError, FitWarning, listing
 
@@ -21,13 +22,14 @@ _REGULAR = 5
 _OVERDUE_GAPS, _HOLIDAYS = 3, 11
 
 
-def joined(dates: pd.Index, source: Any, names: Any, **options: Any) -> dict[str, np.ndarray]:
+def joined(
+    dates: pd.Index, source: SeriesSource, names: str | Iterable[str] | None, request: Request
+) -> dict[str, np.ndarray]:
     """Return the last known value on each date of the named covariates, or of all."""
     if names is not None:
         names = list(map(str, names if pd.api.types.is_list_like(names) else [names]))
-    found, columns = read_series(source, dates, names, **options), {}
-    if missing := [repr(name) for name in names or () if name not in found]:
-        raise DataError(f"The covariates have no column {listing(missing)}.")
+    found, columns = read_series(source, dates, names, request), {}
+    _require_all(names or (), found, "The covariates have no column")
     for name, series in found.items():
         columns[name] = series.last_known(dates)
         if np.isnan(columns[name][0]):
@@ -51,7 +53,10 @@ def joined(dates: pd.Index, source: Any, names: Any, **options: Any) -> dict[str
 
 
 def future_values(
-    past: Grid, dates: pd.Index, needed: Mapping[str, int], source: Any
+    past: Grid,
+    dates: pd.Index,
+    needed: Mapping[str, int],
+    source: SeriesSource | Mapping[str, ArrayLike],
 ) -> dict[str, np.ndarray]:
     """Return some covariates on the dates of a forecast.
 
@@ -64,20 +69,22 @@ def future_values(
     source : DataFrame, Series, dict or path
         Values by date, or else by step.
     """
-    if by_step := _by_step(source):
-        given = {str(name): x for name, x in source.items()}
-    else:
-        try:
-            given = read_series(source, dates, needed)
-        except Refusal as refusal:  # its remedies are options that a forecast does not take
-            raise DataError(f"{refusal.cause} Or read the file into a DataFrame first.") from None
-    if missing := [repr(name) for name in needed if name not in given]:
-        raise DataError(f"covariates lacks future values of {listing(missing)}.")
-    if by_step:
-        return {name: _stepwise(name, given[name], len(dates)) for name in needed}
+    if (steps := _by_step(source)) is not None:
+        _require_all(needed, steps, "covariates lacks future values of")
+        return {name: _stepwise(name, steps[name], len(dates)) for name in needed}
+    try:
+        given = read_series(source, dates, needed)
+    except Refusal as refusal:  # its remedies are options that a forecast does not take
+        raise DataError(f"{refusal.cause} Or read the file into a DataFrame first.") from None
+    _require_all(needed, given, "covariates lacks future values of")
     for name, count in needed.items():
         _require_reach(name, given[name], past.dates[-1:], dates[:count])
     return {name: _continuing(name, given[name], past, dates) for name in needed}
+
+
+def _require_all(names: Iterable[str], found: Mapping[str, object], lack: str) -> None:
+    if missing := [repr(name) for name in names if name not in found]:
+        raise DataError(f"{lack} {listing(missing)}.")
 
 
 def _usual_gap(series: Dated) -> float:
@@ -139,17 +146,19 @@ def _continuing(name: str, series: Dated, past: Grid, dates: pd.Index) -> np.nda
     return np.where(np.isnan(values), latest, values)
 
 
-def _by_step(source: Any) -> bool:
-    """Return whether values are listed for each step of a forecast, and not by date."""
+def _by_step(source: object) -> dict[str, ArrayLike] | None:
+    """Return the values by name if they are listed for each step of a forecast, and not by date."""
     if isinstance(source, pd.DataFrame):
-        undated = not any(spells_dates(column) for _, column in source.items())
-        return isinstance(source.index, pd.RangeIndex) and undated
-    return isinstance(source, Mapping) and not all(
-        isinstance(x, pd.Series) for x in source.values()
-    )
+        columns = [] if source.empty else from_frame(source, Request(), index=False).columns
+        dated = any(column.spells_dates for column in columns)
+        if dated or not isinstance(source.index, pd.RangeIndex):
+            return None
+    elif not isinstance(source, Mapping) or all(isinstance(x, pd.Series) for x in source.values()):
+        return None
+    return {str(name): values for name, values in source.items()}
 
 
-def _stepwise(name: str, given: Any, steps: int) -> np.ndarray:
+def _stepwise(name: str, given: ArrayLike, steps: int) -> np.ndarray:
     try:
         values = np.asarray(given)
     except ValueError:  # it is ragged

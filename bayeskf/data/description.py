@@ -10,6 +10,8 @@ from bayeskf.data.grid import Grid, date_label
 from bayeskf.data.layout import out_of_order
 from bayeskf.data.parts import Parts
 from bayeskf.data.stale import name_stale
+from bayeskf.data.wording import counted
+from bayeskf.exceptions import listing
 
 _IDLE_DAYS = 14
 _LEVELS, _FEWEST_LEVELS = 0.02, 3  # a share and a count of the dates
@@ -31,11 +33,9 @@ def as_html(panel: Parts, grid: Grid) -> str:
 
 
 def _title(panel: Parts) -> str:
-    return f"Panel: {_count(len(panel.dates), 'date')} x {_count(len(panel.contracts), 'contract')}"
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+    return (
+        f"Panel: {counted(len(panel.dates), 'date')} x {counted(len(panel.contracts), 'contract')}"
+    )
 
 
 def _facts(panel: Parts, grid: Grid) -> list[tuple[str, str]]:
@@ -56,10 +56,10 @@ def _facts(panel: Parts, grid: Grid) -> list[tuple[str, str]]:
         facts.append(("prices", f"{values.min():.6g} to {values.max():.6g}"))
     holes = f"{(~quoted).sum():,} of {quoted.size:,} cells" if not quoted.all() else "none"
     if blank := int((~quoted.any(axis=1)).sum()):
-        holes += f", with {_count(blank, 'blank date')}"
+        holes += f", with {counted(blank, 'blank date')}"
     facts.append(("holes", holes))
     if spots := int((~np.isnan(panel.spot)).sum()):
-        facts.append(("spot", f"on {_count(spots, 'date')}"))
+        facts.append(("spot", f"on {counted(spots, 'date')}"))
     if panel.covariates:
         facts.append(("covariates", ", ".join(panel.covariates)))
     facts += [("read", note) for note in panel.notes]
@@ -83,7 +83,7 @@ def _oddities(panel: Parts, grid: Grid) -> list[str]:
         if mask.any():
             row, column = np.unravel_index(mask.argmax(), mask.shape)
             first = f"{panel.contracts[column]} on {date_label(dates[row])}"
-            count = _count(int(mask.sum()), noun)
+            count = counted(int(mask.sum()), noun)
             found.append(f"{count} {fault}, first {first} ({prices[row, column]:.6g}){remedy}")
 
     # Many such quotes are yields or spreads, which are neither faults nor fit for ratios.
@@ -107,11 +107,16 @@ def _oddities(panel: Parts, grid: Grid) -> list[str]:
     if len(idle := _idle_contracts(panel)):
         first = date_label(clock.to_days(idle)[0])
         found.append(
-            f"{_count(len(idle), 'contract')} kept a rank with no quote for over {_IDLE_DAYS} days "
-            f"before expiry, the first to expire on {first}: check the expiries"
+            f"{counted(len(idle), 'contract')} kept a rank with no quote for over {_IDLE_DAYS} "
+            f"days before expiry, the first to expire on {first}: check the expiries"
         )
+    years = pd.Series(panel.schedule.maturities[0], panel.contracts)[
+        panel.schedule.constant
+    ].dropna()
+    if len(shared := years[years.duplicated(keep=False)]):
+        found.append(f"{listing(shared.index)} share their maturities: check them")
     if len(empty := panel.contracts[~quoted.any(axis=0)]):
-        found.append(f"{_count(len(empty), 'contract')} with no price, first {empty[0]}")
+        found.append(f"{counted(len(empty), 'contract')} with no price, first {empty[0]}")
     return found
 
 

@@ -1,5 +1,7 @@
 """A panel made longer: by another panel, or by dates still to come."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -46,17 +48,21 @@ def join(panel: Parts, later: Parts) -> Parts:
         schedule = rejoin_named(dates, stacked)
     else:
         schedule = infer_schedule(dates, maturities)
-    if len(panel.dates) > 1:
-        for column in np.flatnonzero(past.constant & ~schedule.constant)[:1]:
-            raise DataError(
-                f"{panel.contracts[column]} has a constant maturity of "
-                f"{past.maturities[-1, column]:.10g} years, but another in the new panel. "
-                "Give the same maturities."
-            )
+    if len(panel.dates) > 1 and (moved := past.constant & ~schedule.constant).any():
+        raise DataError(
+            f"{panel.contracts[moved][0]} has a constant maturity of "
+            f"{past.maturities[-1, moved][0]:.10g} years, but another in the new panel. "
+            "Give the same maturities."
+        )
     prices, spot = np.vstack([panel.prices, prices[new]]), np.r_[panel.spot, later.spot[new]]
     covariates = _joined_covariates(panel, later, dates)
-    return panel.changed(
-        dates=dates, prices=prices, schedule=schedule, spot=spot, covariates=covariates
+    return replace(
+        panel.unremarked(),
+        dates=dates,
+        prices=prices,
+        schedule=schedule,
+        spot=spot,
+        covariates=covariates,
     )
 
 
@@ -68,7 +74,8 @@ def _joined_covariates(panel: Parts, later: Parts, dates: pd.Index) -> dict[str,
             pd.Series(x.covariates.get(name, np.nan), x.dates).reindex(dates).to_numpy()
             for x in (panel, later)
         )
-        for row in np.flatnonzero(abs(old - new) > 1e-12 * abs(old))[:1]:
+        if (differ := abs(old - new) > 1e-12 * abs(old)).any():
+            row = differ.argmax()
             raise DataError(
                 f"The two panels disagree about the covariate {name!r} on "
                 f"{date_label(dates[row])}: {old[row]:.12g} against {new[row]:.12g}. Keep only the "
@@ -88,7 +95,8 @@ def run_on(panel: Parts, steps: int, maturities: object) -> Parts:
         cells = continuation.impose_schedule(dates, contracts, past, future, maturities)
     years, expiries, ids = (np.vstack(pair) for pair in zip(past.cells, cells, strict=True))
     constant = past.constant & (ids[len(dates) :] == past.ids[-1]).all(axis=0)
-    return panel.changed(
+    return replace(
+        panel.unremarked(),
         dates=dates.append(future),
         prices=np.vstack([panel.prices, np.full(cells[0].shape, np.nan)]),
         schedule=Schedule(years, expiries, ids, constant, past.named),
@@ -114,20 +122,21 @@ def _check_overlap(
     remedy = f"Keep only the dates after {date_label(panel.dates[-1])}, with sel(start=...)."
     inside = np.flatnonzero((later.dates >= panel.dates[0]) & (later.dates <= panel.dates[-1]))
     rows = panel.dates.get_indexer(later.dates[inside])
-    for row in inside[rows < 0][:1]:
-        raise DataError(
-            f"The new panel has {date_label(later.dates[row])}, which the first skips. {remedy}"
-        )
+    if (rows < 0).any():
+        date = date_label(later.dates[inside[rows < 0][0]])
+        raise DataError(f"The new panel has {date}, which the first skips. {remedy}")
     old, quoted = panel.prices[rows], ~np.isnan(panel.prices[rows])
     differs = ~np.isclose(old, prices[inside], rtol=1e-12, atol=0, equal_nan=True)
     differs |= quoted & (abs(panel.schedule.maturities[rows] - maturities[inside]) > 1e-6)
-    for row, column in np.argwhere(differs & shared)[:1]:
+    if (differs & shared).any():
+        row, column = np.argwhere(differs & shared)[0]
         raise DataError(
             f"The two panels disagree about {panel.contracts[column]} on "
             f"{date_label(panel.dates[rows[row]])}: price {old[row, column]:.12g} at maturity "
             f"{panel.schedule.maturities[rows[row], column]:.6g}, against "
             f"{prices[inside[row], column]:.12g} at {maturities[inside[row], column]:.6g}. {remedy}"
         )
-    for row in np.flatnonzero(abs(panel.spot[rows] - later.spot[inside]) > 0)[:1]:
+    if (differ := abs(panel.spot[rows] - later.spot[inside]) > 0).any():
+        row = differ.argmax()
         date = date_label(panel.dates[rows[row]])
         raise DataError(f"The two panels disagree about the spot price on {date}. {remedy}")

@@ -116,7 +116,8 @@ def _merge_repeats(quotes: Quotes) -> Quotes:
     for name, values in (("prices", quotes.prices[cells]), ("maturities", maturities[cells])):
         if len(starts) < len(cells):
             values, highest = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
-            for k in np.flatnonzero(highest - values > 1e-12 * abs(values))[:1]:
+            if (differ := highest - values > 1e-12 * abs(values)).any():
+                k = differ.argmax()
                 raise DataError(
                     f"{quotes.where(cells[starts[k]])} has duplicate quotes whose {name} disagree "
                     f"({values[k]:.12g} and {highest[k]:.12g}). Keep one quote a day for each "

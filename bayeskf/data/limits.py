@@ -27,11 +27,7 @@ def check_shape(dates: int, contracts: int) -> None:
 
 
 def check_bytes(size: int) -> None:
-    if size > MAX_BYTES:
-        raise DataError(
-            f"Unpacked, it is past the limit of {MAX_BYTES:,} bytes. Keep only the product and "
-            "the columns that you need."
-        )
+    Tally().add(unpacked=size)
 
 
 def check_table(rows: int, columns: int) -> None:
@@ -54,6 +50,6 @@ class Tally:
         self.cells += cells
         if self.unpacked > MAX_BYTES or self.cells > MAX_CELLS:
             raise DataError(
-                f"Together, the files are past the limit of {MAX_BYTES:,} bytes unpacked or "
-                f"{MAX_CELLS:,} cells. Keep only the files that you need."
+                f"Unpacked and taken together, the input is past the limit of {MAX_BYTES:,} bytes "
+                f"or {MAX_CELLS:,} cells. Keep only the files, products and columns that you need."
             )

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,10 @@ from bayeskf.data.calendars.clock import StepRule
 from bayeskf.data.grid import Grid, date_label
 from bayeskf.data.limits import MAX_DATES
 from bayeskf.data.parts import Parts
-from bayeskf.data.readers import frames
+from bayeskf.data.readers import pipeline
+from bayeskf.data.readers.advice import with_advice
+from bayeskf.data.readers.request import FrameOptions, Request, SideData, frame_request
+from bayeskf.data.readers.series import SeriesSource
 from bayeskf.data.stale import find_stale
 from bayeskf.exceptions import DataError
 
@@ -36,7 +39,9 @@ class Panel:
     _parts: Parts
 
     @classmethod
-    def from_long(cls, frame: pd.DataFrame, *, dt: StepRule = None, **options: Any) -> "Panel":
+    def from_long(
+        cls, frame: pd.DataFrame, *, dt: StepRule = None, **options: Unpack[FrameOptions]
+    ) -> "Panel":
         """Make a panel from a table with one row per quote.
 
         Parameters
@@ -48,11 +53,18 @@ class Panel:
         **options
             Any other argument of `read_panel`, such as ``unit`` or ``expiries``.
         """
-        return cls(frames.read_long_frame(frame, dt, options))
+        request = frame_request(dt, {**options})
+        read = partial(pipeline.read_long_frame, frame)
+        return cls(with_advice(read, request, "bk.Panel.from_long(frame"))
 
     @classmethod
     def from_wide(
-        cls, prices: Any, maturities: Any, *, dt: StepRule = None, **options: Any
+        cls,
+        prices: pd.DataFrame,
+        maturities: SideData,
+        *,
+        dt: StepRule = None,
+        **options: Unpack[FrameOptions],
     ) -> "Panel":
         """Make a panel from a table with one row per date and one column per contract.
 
@@ -67,7 +79,9 @@ class Panel:
         **options
             Any other argument of `read_panel`, such as ``unit`` or ``dayfirst``.
         """
-        return cls(frames.read_wide_frame(prices, maturities, dt, options))
+        request = frame_request(dt, {"maturities": maturities, **options})
+        read = partial(pipeline.read_wide_frame, prices)
+        return cls(with_advice(read, request, "bk.Panel.from_wide(prices"))
 
     @property
     def dates(self) -> pd.Index:
@@ -133,7 +147,11 @@ class Panel:
         return self._frame(find_stale(self.grid))
 
     def sel(
-        self, *, start: Any = None, end: Any = None, contracts: int | Iterable[str] | None = None
+        self,
+        *,
+        start: selection.Bound = None,
+        end: selection.Bound = None,
+        contracts: int | Iterable[str] | None = None,
     ) -> "Panel":
         """Return part of the panel.
 
@@ -171,11 +189,11 @@ class Panel:
             Prices indexed by date, or a panel of one column.
         """
         series = spot.prices if isinstance(spot, Panel) else spot
-        return Panel(replace(self._parts, spot=frames.spot_on(self._parts.dates, series)))
+        return Panel(replace(self._parts, spot=pipeline.spot_on(self._parts.dates, series)))
 
     def with_covariates(
         self,
-        frame: Any,
+        frame: SeriesSource,
         names: str | Iterable[str] | None = None,
         *,
         sheet: str | int | None = None,
@@ -207,8 +225,8 @@ class Panel:
         FitWarning
             If a regular series has a long hole, or ends long before the panel does.
         """
-        options = {"sheet": sheet, "dayfirst": dayfirst, "decimal": decimal, "encoding": encoding}
-        added = covariates.joined(self._parts.dates, frame, names, **options)
+        request = Request(sheet=sheet, dayfirst=dayfirst, decimal=decimal, encoding=encoding)
+        added = covariates.joined(self._parts.dates, frame, names, request)
         return with_covariate_values(self, added)
 
     def to_long(self) -> pd.DataFrame:
@@ -261,7 +279,7 @@ class Panel:
             (self.shape, self._parts.dates[0], self._parts.dates[-1], *self._parts.contracts)
         )
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type, tuple[Parts]]:
         # Through the constructor, so that no cache travels.
         return Panel, (self._parts,)
 
@@ -304,11 +322,12 @@ class Panel:
         if values.shape != self.shape:
             raise DataError(f"The prices have shape {values.shape}, but the panel {self.shape}.")
         unplaced = ~np.isnan(values) & np.isnan(self._parts.schedule.maturities)
-        for row, column in np.argwhere(np.isinf(values) | unplaced)[:1]:
+        if (faulty := np.isinf(values) | unplaced).any():
+            row, column = np.argwhere(faulty)[0]
             fault = "a price but no maturity" if unplaced[row, column] else "an infinite price"
             where = f"{self._parts.contracts[column]} on {date_label(self._parts.dates[row])}"
             raise DataError(f"{where} has {fault}. Leave it blank.")
-        return Panel(self._parts.changed(prices=values))
+        return Panel(replace(self._parts.unremarked(), prices=values))
 
     def append(self, later: "Panel") -> "Panel":
         """Return this panel followed by the dates of ``later`` that come after it.
@@ -319,7 +338,7 @@ class Panel:
             raise DataError(f"Expected a Panel of later dates, not {type(later).__name__}.")
         return Panel(joining.join(self._parts, later._parts))
 
-    def ahead(self, steps: int, maturities: Any = None) -> "Panel":
+    def ahead(self, steps: int, maturities: ArrayLike | pd.DataFrame | None = None) -> "Panel":
         """Return this panel followed by ``steps`` unquoted dates whose contracts are all known.
 
         Covariates stay at their last values.

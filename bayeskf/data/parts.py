@@ -1,7 +1,6 @@
 """What a panel is made of: the readers make it, and `Panel` wraps it."""
 
 from dataclasses import dataclass, field, fields, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -30,7 +29,7 @@ class Parts:
         for array in (self.prices, self.spot, *self.covariates.values()):
             array.setflags(write=False)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         # Through the constructor, so that arrays are read-only again.
         return Parts, tuple(getattr(self, x.name) for x in fields(self))
 
@@ -49,6 +48,6 @@ class Parts:
             covariates={name: x[rows] for name, x in self.covariates.items()},
         )
 
-    def changed(self, **changes: Any) -> "Parts":
-        """Return other contents, of which the reader's remarks no longer hold."""
-        return replace(self, notes=(), doubts=(), **changes)
+    def unremarked(self) -> "Parts":
+        """Return the parts without the reader's remarks, which do not hold of other contents."""
+        return replace(self, notes=(), doubts=())

@@ -12,6 +12,9 @@ from bayeskf.data.calendars.clock import is_dated
 from bayeskf.data.grid import date_label
 from bayeskf.exceptions import DataError, suggest
 
+#: A date or a period, or a time in years.
+Bound = str | datetime.date | np.datetime64 | float | None
+
 
 def select_rows(dates: pd.Index, start: object, end: object) -> slice:
     keep = np.ones(len(dates), dtype=bool)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayeskf.data.grid import Grid, date_label
+from bayeskf.data.wording import counted
 
 # A run of n unchanged quotes is stale if its neighbours move by over 3 + 2 n of its usual misses.
 _MISSES_A_RUN, _MISSES_A_DATE = 3, 2
@@ -56,10 +57,10 @@ def name_stale(grid: Grid) -> str:
     order = np.lexsort((-stops, starts - stops))
     runs = [f"{names[columns[k]]} {_span(grid.dates[starts[k] : stops[k]])}" for k in order[:4]]
     others = len(order) - len(runs)
-    more = f" and {others:,} more {'run' if others == 1 else 'runs'}" if others else ""
-    count = f"{stale.sum():,} stale {'quote' if stale.sum() == 1 else 'quotes'}"
+    more = f" and {counted(others, 'more run')}" if others else ""
+    count = counted(stale.sum(), "stale quote")
     if whole.any():
-        count += f", with {whole.sum():,} stale {'date' if whole.sum() == 1 else 'dates'}"
+        count += f", with {counted(whole.sum(), 'stale date')}"
     return f"{count} ({', '.join(runs)}{more})"
 
 

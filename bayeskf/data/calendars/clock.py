@@ -90,7 +90,8 @@ def check_rule(dt: object, dates: pd.Index) -> StepRule:
         days = dates.to_numpy().astype("M8[D]")
         # Counted from either end, so that both Friday to Saturday and Sunday to Monday are caught.
         empty = np.minimum(*(np.busday_count(ends[:-1], ends[1:]) for ends in (days, days + DAY)))
-        for row in np.flatnonzero(empty == 0)[:1]:
+        if (idle := empty == 0).any():
+            row = idle.argmax()
             raise Refusal(
                 f"No whole weekday passes from {date_label(dates[row])} ({dates[row]:%A}) to "
                 f"{date_label(dates[row + 1])} ({dates[row + 1]:%A}), and by default time is "

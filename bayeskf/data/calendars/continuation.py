@@ -63,7 +63,8 @@ def continue_schedule(
         )
         left = (expiries[:, rolling] - ticks[:, None]).clip(min=0)
         maturities[:, rolling] = left / clock.ticks_a_year(dates)
-    for column in np.flatnonzero(np.isnan(maturities[0]))[:1]:
+    if (unknown := np.isnan(maturities[0])).any():
+        column = unknown.argmax()
         raise DataError(
             f"Contract {contracts[column]} has no maturity on any date, so its future is unknown. "
             "Leave it out with sel(contracts=...), or pass maturities=."

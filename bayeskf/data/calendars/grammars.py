@@ -1,8 +1,12 @@
-"""What one label can say: a rank (CL01), a delivery month (CLG90), a tenor (3M), or spot."""
+"""What one label can say: a rank (CL01), a delivery month (CLG90), a tenor (3M), or spot.
+
+To read a new vendor's labels, add a row to GRAMMARS.
+"""
 
 import re
 from dataclasses import dataclass, field
 from functools import lru_cache
+from typing import Literal, NamedTuple
 
 from bayeskf.data.calendars.products import MONTH_LETTERS, find_product
 
@@ -28,35 +32,74 @@ _DESCRIPTIONS = {
 }
 _TENORS_A_YEAR = {"D": 365, "W": 365 / 7, "M": 12, "Y": 1}
 
+# What vendors put around a code, which says nothing of the contract.
+_CHINESE = "DCE|XDCE|SHFE?|XSGE|CZCE?|ZCE|XZCE|INE|XINE|GFEX?|CFFEX|CFE|CCFX"
+_WESTERN = "NYM|NYMEX|XNYM|CBT|CBOT|XCBT|CMX|COMEX|XCEC|CME|XCME|NYB|NYBOT|ICE|IFEU|IFUS|EEX|LME"
+_BEFORE = rf"CHRIS/[A-Z]+_|[A-Z]+[:/]|[/@]|({_CHINESE})\."
+_AFTER = rf"[ .](COMB[ .])?(COMDTY|INDEX)|\.({_WESTERN}|{_CHINESE})|!"
+_DECORATION = re.compile(rf"^({_BEFORE})|({_AFTER})$")
+
 _ROOT = r"(?P<root>[A-Z]{1,4}?|[0-9][A-Z]{1,2})"
 _LETTER = rf"(?P<month>[{MONTH_LETTERS}])"
-_YEAR = r"(?P<year>(19|20|21)[0-9]{2}|[0-9]{2})"
 _NAME = rf"(?P<month>{'|'.join(MONTH_NAMES)})"
+_MM = r"(?P<month>0[1-9]|1[0-2])"
+_YEAR = r"(?P<year>(19|20|21)[0-9]{2}|[0-9]{2})"
+_YYYY = r"(?P<year>(19|20)[0-9]{2})"
 _RANK = r"(?P<rank>[0-9]{1,3})"
-_CHINESE_EXCHANGE = "DCE|XDCE|SHFE?|XSGE|CZCE?|ZCE|XZCE|INE|XINE|GFEX?|CFFEX|CFE|CCFX"
-_VENDOR = re.compile(
-    rf"^(CHRIS/[A-Z]+_|[A-Z]+[:/]|[/@]|({_CHINESE_EXCHANGE})\.)|[ .](COMB[ .])?(COMDTY|INDEX)$"
-    rf"|\.(NYM|CBT|CMX|{_CHINESE_EXCHANGE})$|!$"
+_COUNT = r"(?P<count>[0-9]{1,4}(\.[0-9]+)?)"
+_UNIT = r"(?P<unit>D|DAY|W|WEEK|M|MO|MONTH|Y|YR|YEAR)S?"
+_PLAIN_RANK = rf"{_ROOT}?[ _.-]?{_RANK}"
+
+
+class Grammar(NamedTuple):
+    """One way to spell a label. The pattern's named groups become a `Code`."""
+
+    kind: Literal["rank", "month", "numbered", "tenor", "spot"]  # a numbered month is YYMM or YMM
+    example: str
+    pattern: str  # for the whole label, in capitals and without its decoration
+    sure: bool = False  # a label that fits has no other reading in a later row
+    as_written: bool = False  # the pattern is for the label with its own case and decoration
+
+
+GRAMMARS = (
+    Grammar("rank", "CLc1", rf"(?P<root>[A-Z]{{1,4}})c{_RANK}", sure=True, as_written=True),
+    Grammar("rank", "NG.c.0", rf"{_ROOT}\.C\.(?P<from_zero>[0-9]{{1,3}})", sure=True),
+    Grammar(
+        "month",
+        "CLK24 (May '24)",
+        rf"(?i)({_BEFORE})??({_ROOT}[ /_-]?)??(?P<letter>[{MONTH_LETTERS}])(?P<digits>[0-9]{{0,4}})"
+        rf"({_AFTER})? ?\({_NAME}[ '\u2019-]*{_YEAR}\)",
+        sure=True,
+        as_written=True,
+    ),
+    Grammar("tenor", "3M", rf"{_COUNT} ?{_UNIT}", sure=True),
+    Grammar("tenor", "DGS3MO", rf"(?P<stem>DGS|DFII){_COUNT}(?P<unit>MO)?", sure=True),
+    Grammar("tenor", "SVENY05", rf"(?P<stem>SVEN(Y|PY|F)){_COUNT}", sure=True),
+    # A unit of one letter must touch its number, since CL1_d is no day.
+    Grammar(
+        "tenor",
+        "Yield curve 5-year spot rate",
+        rf"(?P<stem>\D*[^\d.,]|\D*[A-Z]\.|){_COUNT}([ _.-](?=[A-Z]{{2}}))?{_UNIT}"
+        r"(?P<tail>[^\dA-Z]\D*)?",
+    ),
+    Grammar("spot", "Cash", r"(.*[^A-Z])?(SPOT|CASH)([^A-Z].*)?", sure=True),
+    Grammar(
+        "rank",
+        "Natural Gas Futures Contract 4",
+        rf"(?P<words>.*?)(CONTRACT|NEARBY|RANK|FUTURES?|MONTH)[ _#.-]*{_RANK}( ?\(.*\))?",
+        sure=True,
+    ),
+    Grammar("month", "Mar-24", rf"({_ROOT}[ _-]+)?{_NAME}[ _'/-]*{_YEAR}", sure=True),
+    Grammar("rank", "CL01", _PLAIN_RANK),
+    Grammar("month", "CLG90", rf"{_ROOT}[ _-]?{_LETTER}[ _-]?({_YEAR}|(?P<digit>[0-9]))"),
+    Grammar("month", "G24", rf"{_LETTER}{_YEAR}"),
+    Grammar("month", "CL_2010F", rf"{_ROOT}[ _-]?{_YEAR}{_LETTER}"),
+    Grammar("month", "2024-03", rf"({_ROOT}[ _-]?)?{_YYYY}[/-]?{_MM}(-01|00)?"),
+    # A column of 20241200 is written with a decimal point once it has a blank.
+    Grammar("month", "20241200.0", rf"{_YYYY}{_MM}(00)?\.0+"),
+    Grammar("month", "3/2024", rf"(?P<month>0?[1-9]|1[0-2])/{_YYYY}"),
+    Grammar("numbered", "m2101", rf"(?P<root>[A-Z]{{1,4}})?(?P<year>[0-9]{{1,2}}){_MM}"),
 )
-_PLAIN_RANK = re.compile(rf"{_ROOT}?[ _.-]?{_RANK}")
-_WORDED_RANK = re.compile(
-    rf"(?P<words>.*?)(CONTRACT|NEARBY|RANK|FUTURES?|MONTH)[ _#.-]*{_RANK}( ?\(.*\))?"
-)
-_MONTHS = [
-    re.compile(pattern)
-    for pattern in (
-        rf"({_ROOT}[ _-]+)?{_NAME}[ _'/-]*{_YEAR}",
-        rf"{_ROOT}[ _-]?{_LETTER}[ _-]?({_YEAR}|(?P<digit>[0-9]))",
-        rf"{_LETTER}{_YEAR}",
-        rf"{_ROOT}[ _-]?{_YEAR}{_LETTER}",
-        rf"({_ROOT}[ _-]?)?(?P<year>(19|20)[0-9]{{2}})[/-]?(?P<month>0[1-9]|1[0-2])(-01|00)?",
-        r"(?P<month>0?[1-9]|1[0-2])/(?P<year>(19|20)[0-9]{2})",
-    )
-]
-# As the Chinese exchanges write them: m2101, and in Zhengzhou TA101.
-_NUMBERED_MONTH = re.compile(r"(?P<root>[A-Z]{1,4})?(?P<year>[0-9]{1,2})(?P<month>0[1-9]|1[0-2])")
-_SPELLED_OUT = re.compile(rf"(?P<code>.*?) ?\({_NAME}[ '\u2019-]*{_YEAR}\)")
-_CODE_BEFORE_BRACKET = re.compile(rf"({_ROOT}[ /_-]?)??{_LETTER}(?P<year>[0-9]{{0,4}})")
 
 
 @dataclass(frozen=True)
@@ -68,17 +111,67 @@ class Code:
     month: int | None = None  # of delivery
     year: str = ""  # of delivery, as written: one, two or four digits
     tenor: float | None = None  # years
+    stem: str = ""  # the words around a tenor, which the columns of one curve share
     spot: bool = False
     numbered: bool = field(default=False, compare=False)  # the month is written as in m2101
+    lettered: bool = field(default=False, compare=False)  # or as its letter, which only codes do
+
+    def __bool__(self) -> bool:
+        return self != _NOTHING
+
+
+_NOTHING = Code()
 
 
 @dataclass(frozen=True)
 class Readings:
     """The ways to read one label."""
 
-    other: Code  # as anything but a delivery month
+    other: Code = _NOTHING  # as anything but a delivery month
     delivery: Code | None = None  # with a month's letter or name, or a year of four digits
     numbered: Code | None = None  # as YYMM or YMM
+
+
+@lru_cache(maxsize=32_768)
+def readings_of(label: str) -> Readings:
+    """Return the first reading of each sort that the grammars give."""
+    if len(label) > 200:
+        return Readings()
+    written = " ".join(label.split())
+    bare = _DECORATION.sub("", written.upper())
+    found: dict[str, Code] = {}
+    for grammar in GRAMMARS:
+        match = re.fullmatch(grammar.pattern, written if grammar.as_written else bare)
+        if match and (code := _code(grammar.kind, match)):
+            sort = {"month": "delivery", "numbered": "numbered"}.get(grammar.kind, "other")
+            found.setdefault(sort, code)
+            if grammar.sure:
+                break
+    return Readings(**found)
+
+
+def _code(kind: str, match: re.Match[str]) -> Code:
+    parts = {name: text.upper() for name, text in match.groupdict().items() if text}
+    root = parts.get("root", "")
+    if kind == "spot":
+        return Code(spot=True)
+    if kind == "tenor":
+        stem = " ".join(re.findall(r"[^\W_]+", f"{parts.get('stem', '')} {parts.get('tail', '')}"))
+        years = float(parts["count"]) / _TENORS_A_YEAR[parts.get("unit", "Y")[0]]
+        return Code(tenor=years, stem=stem)
+    if kind == "rank":
+        words = parts.get("words", root).strip(" _.-")
+        described = (symbol for name, symbol in _DESCRIPTIONS.items() if name in words)
+        rank = int(parts["rank"]) if "rank" in parts else int(parts["from_zero"]) + 1
+        return Code(next(described, product_symbol(words)), rank)
+    month, year = month_number(parts["month"]), parts.get("year") or parts["digit"]
+    if kind == "numbered":
+        return Code(root, month=month, year=year, numbered=True)
+    # A label that gives its month twice must agree with itself.
+    first = parts.get("letter", parts["month"])
+    if month_number(first) != month or not year.endswith(parts.get("digits", "")[-2:]):
+        return Code()
+    return Code(product_symbol(root), month=month, year=year, lettered=first in MONTH_LETTERS)
 
 
 def product_symbol(name: str) -> str:
@@ -94,61 +187,12 @@ def is_symbol(name: str) -> bool:
 
 def is_plain(label: str) -> bool:
     """Return whether a rank is spelled without a vendor's decoration."""
-    return bool(_PLAIN_RANK.fullmatch(label.upper())) and not re.search("[A-Z]c[0-9]", label)
+    return bool(re.fullmatch(_PLAIN_RANK, label.upper())) and not re.search("[A-Z]c[0-9]", label)
 
 
-@lru_cache(maxsize=32_768)
-def readings_of(label: str) -> Readings:
-    if len(label) > 200:
-        return Readings(Code())
-    capitals = " ".join(label.upper().split())
-    if spelled := _SPELLED_OUT.fullmatch(capitals):
-        return Readings(Code(), _spelled_out(spelled))
-    # A column of 20241200 is written with a decimal point once it has a blank.
-    text = re.sub(r"(?<=^[0-9]{8})\.0+$|(?<=^[0-9]{6})\.0+$", "", _VENDOR.sub("", capitals))
-    if certain := _one_way(label, text):
-        return Readings(certain)
-
-    other, delivery, numbered = Code(), None, None
-    if plain := _PLAIN_RANK.fullmatch(text):
-        other = Code(product_symbol(plain["root"] or ""), int(plain["rank"]))
-    if match := next(filter(None, (pattern.fullmatch(text) for pattern in _MONTHS)), None):
-        parts = match.groupdict()
-        root, year = product_symbol(parts.get("root") or ""), parts["year"] or parts["digit"]
-        delivery = Code(root, month=month_number(parts["month"]), year=year)
-        other = Code() if len(parts["month"]) > 2 else other
-    if match := _NUMBERED_MONTH.fullmatch(text):
-        month = int(match["month"])
-        numbered = Code(match["root"] or "", month=month, year=match["year"], numbered=True)
-    return Readings(other, delivery, numbered)
-
-
-def _one_way(label: str, text: str) -> Code | None:
-    if reuters := re.fullmatch(rf"([A-Z]{{1,4}})c{_RANK}", label):
-        return Code(product_symbol(reuters[1]), int(reuters["rank"]))
-    if databento := re.fullmatch(rf"{_ROOT}\.C\.{_RANK}", text):
-        return Code(product_symbol(databento["root"]), int(databento["rank"]) + 1)
-    if re.search(r"(?<![A-Z])(SPOT|CASH)(?![A-Z])", text):
-        return Code(spot=True)
-    if tenor := re.fullmatch(
-        r"([0-9]{1,4}(?:\.[0-9]+)?) ?(D|DAY|W|WEEK|M|MO|MONTH|Y|YR|YEAR)S?", text
-    ):
-        return Code(tenor=float(tenor[1]) / _TENORS_A_YEAR[tenor[2][0]])
-    if worded := _WORDED_RANK.fullmatch(text):
-        words = worded["words"].strip(" _.-")
-        described = (symbol for name, symbol in _DESCRIPTIONS.items() if name in words)
-        return Code(next(described, product_symbol(words)), int(worded["rank"]))
-    return None
-
-
-def _spelled_out(label: re.Match[str]) -> Code | None:
-    """Read "J (Apr 24)" or "CLK24 (May '24)", unless its two halves disagree."""
-    month, year = MONTH_NAMES[label["month"]], label["year"]
-    code = _CODE_BEFORE_BRACKET.fullmatch(label["code"])
-    code = code or _CODE_BEFORE_BRACKET.fullmatch(_VENDOR.sub("", label["code"]))
-    if not code or month_number(code["month"]) != month or not year.endswith(code["year"][-2:]):
-        return None
-    return Code(product_symbol(code["root"] or ""), month=month, year=year)
+def may_be_month(label: str) -> bool:
+    readings = readings_of(label)
+    return bool(readings.delivery or readings.numbered)
 
 
 def month_number(text: str) -> int | None:

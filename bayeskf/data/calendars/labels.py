@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayeskf.data.calendars.grammars import (
+    MONTH_NAMES,
     Code,
     Readings,
     is_symbol,
@@ -94,11 +95,14 @@ def parse_codes(
         codes = _read_family(family, table)
         settled.update(zip((item.text for item in family), codes, strict=True))
     codes = [settled.get(item.text) or _read_month(item, product) for item in items]
-    # A label that is never quoted is written like those that are.
+    # A label that is never quoted is written like those that are, and CMT_12M like CMT_6M.
+    stems = {code.stem for code in codes if code.stem}
     numbered = {code.root for code in codes if code.numbered}
     for position, item in enumerate(items):
         if not item.span and (code := item.readings.numbered) and code.root in numbered:
             codes[position] = code
+        elif item.readings.other.stem in stems:
+            codes[position] = item.readings.other
     # Labels that count from 0 may start at the spot price or at the nearest contract.
     from_zero = {code.root for code in codes if code.rank == 0}
     return [Code() if c.rank is not None and c.root in from_zero else c for c in codes]
@@ -113,13 +117,13 @@ def delivery_months(codes: Sequence[Code], columns: np.ndarray, seen: np.ndarray
     return earliest + (written[columns] - earliest) % cycle
 
 
-def _delivery(code: Code, seen: int) -> int:
+def delivery_month(code: Code, seen: int) -> int:
     return int(delivery_months([code], np.zeros(1, dtype=int), np.array([seen]))[0])
 
 
 def _months_left(code: Code, span: tuple[int, int]) -> tuple[int, int]:
     """Return how far off delivery is at a label's first quote, and at its last."""
-    delivery = _delivery(code, span[1])
+    delivery = delivery_month(code, span[1])
     return delivery - span[0], delivery - span[1]
 
 
@@ -158,7 +162,7 @@ def _read_family(family: list[_Label], table: _Table) -> list[Code]:
 
 def _are_lettered_months(family: list[_Label], codes: list[Code], table: _Table) -> bool:
     prefix, root, month = family[0].readings.other.root, codes[0].root, codes[0].month
-    if table.product == prefix:
+    if table.product == prefix or prefix in MONTH_NAMES:
         return False
     numbers = {item.rank for item in family}
     from_one, counting = min(numbers) == 1, {1, 2} <= numbers
@@ -229,7 +233,7 @@ def _are_numbered_months(family: list[_Label], codes: list[Code], strict: bool) 
 def _two_readings(family: list[_Label], lettered: list[Code], product: str) -> Refusal:
     item, code = next((i, c) for i, c in zip(family, lettered, strict=True) if i.span)
     prefix = item.readings.other.root
-    month = month_label(_delivery(code, item.span[1] if item.span else 0))
+    month = month_label(delivery_month(code, item.span[1] if item.span else 0))
     if not code.root:
         known = find_product(product)
         return Refusal(

@@ -1,5 +1,7 @@
-"""Files and DataFrames in, a panel's parts out.
+"""Files and DataFrames in, a panel's parts out. ``pipeline`` runs the three steps.
 
-``files`` gives cells, ``table`` finds the header among them, ``long`` or ``wide`` parses the rows
-into records, and ``assembly`` settles their maturities and lays them out.
+1. A file becomes a `Table`: ``paths``, ``files`` with its formats, ``sheets`` and ``table``.
+2. The table's columns get roles (``roles``), and are parsed into `Records` (``records``).
+3. The labels get their meaning (``identity``) and their maturities (``maturities``,
+   ``expiries``), and ``assembly`` lays them out.
 """

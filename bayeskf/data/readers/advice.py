@@ -1,92 +1,98 @@
-"""From a refusal to calls that work: each is tried before it is shown."""
+"""From a refusal to calls that work: each is run, and shown with the maturities that it gives."""
 
 import json
 import os
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from itertools import islice
 
+import numpy as np
+
+from bayeskf.data.grid import date_label
 from bayeskf.data.parts import Parts
 from bayeskf.data.readers.request import Request
-from bayeskf.data.refusal import Refusal, Remedy
+from bayeskf.data.refusal import Arguments, Offer, Refusal
 from bayeskf.exceptions import DataError
 
 _MOST_CALLS, _MOST_TRIALS, _MOST_STEPS = 4, 16, 4
 # Past these sizes, reading again would keep the caller waiting for a mere message.
 _TRIED_BYTES, _TRIED_CELLS = 5_000_000, 1_000_000
 
-Options = dict[str, Any]
+Reader = Callable[[Request], Parts]
 
 
-def with_advice(
-    read: Callable[[Request], Parts], options: Options, call: str, *, repeatable: bool = True
-) -> Parts:
+def with_advice(read: Reader, request: Request, call: str, source: object = None) -> Parts:
     """Return what ``read`` gives, or add to its refusal the calls that get past it.
 
     ``call`` is how the caller's call begins, such as ``bk.read_panel("oil.csv"``.
     """
-    request = Request(**options)
     try:
         return read(request)
     except Refusal as refusal:
-        small = request.tally.unpacked <= _TRIED_BYTES and request.tally.cells <= _TRIED_CELLS
-        tried = repeatable and small and not any(map(is_stream, options.values()))
-        if tried:
-            trials = iter(range(_MOST_TRIALS))
-            working = _working(read, options, {}, refusal.remedies, trials, _MOST_STEPS)
-            refusal.remedies = [r for _, r in zip(range(_MOST_CALLS), working, strict=False)]
-        refusal.remedies, refusal.tried = refusal.remedies[:_MOST_CALLS], tried
-        if calls := [_spelled(call, merged(options, remedy)) for remedy in refusal.remedies]:
+        given, tally = request.arguments, request.log.tally
+        offers: Iterator[Offer] = (Offer(_merged(given, remedy)) for remedy in refusal.remedies)
+        small = tally.unpacked <= _TRIED_BYTES and tally.cells <= _TRIED_CELLS
+        if small and not _is_stream([source, given]):
+            offers = _working(read, given, refusal.remedies, iter(range(_MOST_TRIALS)))
+        refusal.offers = list(islice(offers, _MOST_CALLS))
+        if calls := [_spelled(call, offer) for offer in refusal.offers]:
             refusal.advice = "\n    ".join([refusal.heading, *calls])
         raise
 
 
-def is_stream(source: Any) -> bool:
+def _is_stream(source: object) -> bool:
     """Return whether reading something uses it up."""
     if isinstance(source, Mapping | list | tuple | set):
-        return any(map(is_stream, source.values() if isinstance(source, Mapping) else source))
+        return any(map(_is_stream, source.values() if isinstance(source, Mapping) else source))
     return isinstance(source, Iterator) or callable(getattr(source, "read", None))
 
 
-def merged(options: Options, remedy: Remedy) -> Options:
-    result = options | remedy
-    if "columns" in remedy and options.get("columns"):
-        result["columns"] = {**options["columns"], **remedy["columns"]}
-    if isinstance(remedy.get("expiries"), Mapping) and isinstance(options.get("expiries"), Mapping):
-        result["expiries"] = {**options["expiries"], **remedy["expiries"]}
-    return result
+def _merged(given: Arguments, remedy: Arguments) -> Arguments:
+    result = given | remedy
+    for name in remedy.keys() & given.keys():
+        if isinstance(given[name], Mapping) and isinstance(remedy[name], Mapping):
+            result[name] = {**given[name], **remedy[name]}
+    return {name: value for name, value in result.items() if value is not None}
 
 
 def _working(
-    read: Callable[[Request], Parts],
-    options: Options,
-    so_far: Remedy,
-    remedies: list[Remedy],
+    read: Reader,
+    given: Arguments,
+    remedies: list[Arguments],
     trials: Iterator[int],
-    steps: int,
-) -> Iterator[Remedy]:
-    """Yield the remedies that end in a panel, following one refusal to the next."""
-    for remedy, _ in zip(remedies if steps else [], trials, strict=False):
-        added = merged(so_far, remedy)
+    earlier: tuple[Arguments, ...] = (),
+) -> Iterator[Offer]:
+    """Yield the calls that end in a panel, following one refusal to the next."""
+    # A remedy that takes back an earlier one leads to a call that is tried anyway.
+    settled = set().union(*earlier) - {"columns"}
+    fresh = [remedy for remedy in remedies if not settled & remedy.keys()]
+    for remedy, _ in zip(fresh if len(earlier) < _MOST_STEPS else [], trials, strict=False):
+        arguments = _merged(given, remedy)
         try:
-            read(Request(**merged(options, added)))
+            parts = read(Request(**arguments))
         except Refusal as refusal:
-            # A remedy that takes back an earlier one leads to a call that is tried anyway.
-            further = [r for r in refusal.remedies if not (r.keys() & added.keys()) - {"columns"}]
-            yield from _working(read, options, added, further, trials, steps - 1)
+            yield from _working(read, arguments, refusal.remedies, trials, (*earlier, remedy))
         except DataError:
             continue
         else:
-            yield added
+            yield Offer(arguments, _outcome(parts))
 
 
-def _spelled(call: str, options: Options) -> str:
-    given = (
-        f"{name}={literal(value, name)}" for name, value in options.items() if value is not None
-    )
-    return f"{', '.join([call, *given])})"
+def _outcome(parts: Parts) -> str:
+    """Say which maturities a panel has, on the first of its fullest dates."""
+    row = int(np.isfinite(parts.prices).sum(axis=1).argmax())
+    years = [f"{x:.3g}" for x in parts.schedule.maturities[row] if np.isfinite(x)]
+    listed = ", ".join(years if len(years) <= 6 else [*years[:4], "...", years[-1]])
+    if parts.schedule.constant.all():
+        return f"constant maturities of {listed} years"
+    return f"maturities of {listed} years on {date_label(parts.dates[row])}"
 
 
-def literal(value: Any, name: str) -> str:
+def _spelled(call: str, offer: Offer) -> str:
+    given = (f"{name}={literal(value, name)}" for name, value in offer.arguments.items())
+    return f"{', '.join([call, *given])})" + (f"  # {offer.outcome}" if offer.outcome else "")
+
+
+def literal(value: object, name: str) -> str:
     """Return a value as Python source, or a variable's name for one that cannot be written out."""
     if isinstance(value, bool):
         return str(value)

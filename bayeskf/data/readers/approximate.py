@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 
 from bayeskf.data.calendars import clock
+from bayeskf.data.calendars.grammars import MONTH_NAMES
 from bayeskf.data.calendars.products import MONTH_LETTERS, Product
-from bayeskf.data.readers.expiry_rules import each_entry, is_named, refuse_late
+from bayeskf.data.readers.expiry_rules import each_entry, refuse_late
 from bayeskf.data.readers.records import Records
 from bayeskf.data.readers.request import Request
 
@@ -18,8 +19,9 @@ _ALIKE_DAYS = 10
 
 def approximated(found: Records, product: Product | None, request: Request) -> np.ndarray:
     """Return the expiry of each entry in days since 1970."""
-    letters = request.month_letters or (product.months if product else MONTH_LETTERS)
-    named = is_named(found)
+    usual = product.months if product else month_in_labels(found) or MONTH_LETTERS
+    letters = request.month_letters or usual
+    named = found.named
     counted = "every month" if letters == MONTH_LETTERS else f"the months {letters}"
     counted = "" if named.all() else f", {counted} listed"
     request.note(f"expiries approximated as the 15th of the delivery month{counted}")
@@ -37,6 +39,12 @@ def approximated(found: Records, product: Product | None, request: Request) -> n
     return days
 
 
+def month_in_labels(found: Records) -> str:
+    """Return the letter of the one month that ranks count, if it names them: DEC1, DEC2."""
+    month = MONTH_NAMES.get(found.product)
+    return MONTH_LETTERS[month - 1] if month and all(code.rank for code in found.codes) else ""
+
+
 def _mid_month(delivery: np.ndarray) -> np.ndarray:
     """Return the 15th of each month since 1970, in days since 1970."""
     return delivery.astype("M8[M]").astype("M8[D]").astype(float) + 14
@@ -44,7 +52,7 @@ def _mid_month(delivery: np.ndarray) -> np.ndarray:
 
 def _by_last_quotes(found: Records, guesses: np.ndarray, request: Request) -> np.ndarray:
     """Correct the guessed expiry of each entry's named contract by where its quotes stop."""
-    quoted = ~np.isnan(found.prices)
+    quoted = found.quoted
     if not quoted.any():
         return guesses
     ends = pd.Series(found.ticks[quoted]).groupby(guesses[quoted]).max()

@@ -1,10 +1,11 @@
 """Rows of raw cells, gathered into a rectangle of trimmed values."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import chain, islice
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -36,7 +37,31 @@ class Sheet:
     from_1904: bool = False  # the workbook counts serial dates from 1904
 
 
-def clean(cell: Any) -> Any:
+#: A file's sheets or objects by name, each read when it is called. A lone table has no name.
+Book: TypeAlias = dict[str, Callable[[], Sheet | pd.DataFrame]]
+#: From a position among distinct values to words that quote the value and say where it is.
+Describe: TypeAlias = Callable[[int], str]
+
+
+class Empty(DataError):
+    """A file that has no rows. Among several, it is passed over."""
+
+
+@contextmanager
+def reading_as(kind: str) -> Iterator[None]:
+    """Turn whatever a library raises on a damaged file into a DataError."""
+    try:
+        yield
+    except (DataError, ImportError, MemoryError):
+        raise
+    except Exception as error:
+        raise DataError(
+            f"It cannot be read as {kind}: it is damaged, cut short or protected by a password "
+            f"({type(error).__name__}: {error}). Export it again."
+        ) from error
+
+
+def clean(cell: object) -> object:
     """Trim text of padding and of the marks that spreadsheets put around it."""
     if not isinstance(cell, str):
         return cell
@@ -50,13 +75,13 @@ def clean(cell: Any) -> Any:
     return cell
 
 
-def is_missing(cell: Any) -> bool:
+def is_missing(cell: object) -> bool:
     if isinstance(cell, str):
         return not cell[:1].isdigit() and bool(_MISSING.fullmatch(cell))
     return cell is None or pd.isna(cell) is True
 
 
-def as_text(cell: Any) -> str:
+def as_text(cell: object) -> str:
     """Spell a header or a label, the same whether it was stored as text or not."""
     if isinstance(cell, str):
         return cell
@@ -67,7 +92,7 @@ def as_text(cell: Any) -> str:
     return str(cell).removesuffix(" 00:00:00")
 
 
-def distinct(column: Any) -> tuple[np.ndarray, list[Any]]:
+def distinct(column: pd.Series | np.ndarray) -> tuple[np.ndarray, list[object]]:
     """Return each cell's position in a list of the distinct cleaned values, and that list."""
     try:
         codes, values = pd.factorize(column)
@@ -79,7 +104,7 @@ def distinct(column: Any) -> tuple[np.ndarray, list[Any]]:
     return codes, cleaned
 
 
-def gather(rows: Iterable[Sequence[Any]]) -> tuple[np.ndarray, np.ndarray]:
+def gather(rows: Iterable[Sequence[object]]) -> tuple[np.ndarray, np.ndarray]:
     """Return the rows as a rectangle padded with blanks, and the length of each."""
     rows = iter(rows)
     blocks, lengths, height, width = [], [], 0, 0
@@ -93,7 +118,7 @@ def gather(rows: Iterable[Sequence[Any]]) -> tuple[np.ndarray, np.ndarray]:
         blocks.append(np.fromiter(values, dtype=object, count=len(values))[codes])
         lengths.append(widths)
     if not width:
-        raise DataError("It is empty.")
+        raise Empty("It is empty.")
     cells = np.full((height, width), "", dtype=object)
     for k, (block, widths) in enumerate(zip(blocks, lengths, strict=True)):
         cells[k * _CHUNK_ROWS : (k + 1) * _CHUNK_ROWS][np.arange(width) < widths[:, None]] = block

@@ -1,6 +1,5 @@
-"""Several files as one set of records: one for each contract, day or year."""
+"""Several files as one set of records, and files that are named after their contracts."""
 
-import re
 from collections import defaultdict
 from dataclasses import replace
 
@@ -8,156 +7,161 @@ import numpy as np
 import pandas as pd
 
 from bayeskf.data.calendars import clock
-from bayeskf.data.calendars.grammars import MONTH_NAMES, product_symbol, readings_of
-from bayeskf.data.calendars.labels import delivery_months
-from bayeskf.data.readers import files, records, sources
-from bayeskf.data.readers.cells import Sheet
+from bayeskf.data.calendars.grammars import readings_of
+from bayeskf.data.calendars.labels import delivery_month
+from bayeskf.data.readers import files, roles
+from bayeskf.data.readers.cells import Empty
 from bayeskf.data.readers.headers import meaning
 from bayeskf.data.readers.paths import Member
-from bayeskf.data.readers.records import Records
-from bayeskf.data.readers.request import Request, listing, shown
-from bayeskf.data.readers.table import Table, date_columns, stack, without_asides
+from bayeskf.data.readers.records import Records, concatenate, read_records, with_labels_once
+from bayeskf.data.readers.request import Request, naming
+from bayeskf.data.readers.sheets import without_asides
+from bayeskf.data.readers.table import Column, Table
+from bayeskf.data.refusal import several_products
+from bayeskf.data.wording import counted, quoted, shown
 from bayeskf.exceptions import DataError
 
-_CONTRACT = "contract"
 _MOST_NOTES = 5
 
+Group = list[tuple[Member, Table]]  # files whose tables are laid out alike
 
-def read_files(members: list[Member], request: Request) -> Records:
+
+def read_together(members: list[Member], request: Request) -> Records:
     """Read files alike in one go, so that any one can settle the date order and decimal mark."""
-    alike: dict[object, list[tuple[Member, Table]]] = defaultdict(list)
+    groups = _alike(members, request)
+    tables = [_stacked(group, request) for group in groups]
+    orders = {table.dayfirst(table.dates) for table in tables}
+    if None in orders and len(orders) == 2:
+        settled = replace(request, dayfirst=True in orders)
+        tables = [replace(table, request=settled) for table in tables]
+    parts: list[Records] = []
+    for group, table in zip(groups, tables, strict=True):
+        first = group[0][0].name
+        with naming(first if len(group) == 1 else None):
+            parts.append(read_records(roles.find_layout(table)))
+        refuse_month_of_data(parts[-1], table, [member for member, _ in group])
+        if _kind(parts[-1]) != _kind(parts[0]):
+            raise DataError(
+                f"{shown(groups[0][0][0].name)} has {_kind(parts[0])}, but {shown(first)} has "
+                f"{_kind(parts[-1])}. Give files of one kind."
+            )
+    if len(products := sorted({part.product for part in parts} - {""})) > 1:
+        wanted = request.symbol
+        if wanted not in products:
+            raise several_products(wanted, products)
+        request.note(f"{wanted} only; not used: {quoted(p for p in products if p != wanted)}")
+        parts = [part for part in parts if part.product in ("", wanted)]
+    return parts[0] if len(parts) == 1 else with_labels_once(concatenate(parts))
+
+
+def _alike(members: list[Member], request: Request) -> list[Group]:
+    """Return the files' tables in groups, having noted what was done to which file."""
+    groups: dict[object, Group] = defaultdict(list)
     remarks: dict[str, list[str]] = defaultdict(list)
     empty, by_name = [], 0
     for member in members:
-        own = replace(request, notes=[])
-        with sources.naming(member.name):
-            contents = files.load(member.source, own)
-            if _is_only_a_header(contents):
+        own = request.aside()
+        with naming(member.name):
+            try:
+                table = files.main_table(files.load(member.source, own), own)
+            except Empty:
                 empty.append(member.name)
                 continue
-            table = sources.main_table(contents, own)
-            request.tally.add(cells=len(table) * len(table.header))
-            table = without_asides(table, date_columns(table, own), own)
-            named = with_contract(table, member, own, several=True)
-        by_name += named is not table
-        alike[_shape_of(named)].append((member, named))
-        for note in own.notes:
+            request.log.tally.add(cells=len(table) * len(table.columns))
+            table = with_contract(without_asides(table), member, several=True)
+        by_name += not table.columns[-1].in_file
+        groups[_shape_of(table)].append((member, table))
+        for note in own.log.notes:
             remarks[note].append(member.name)
-    if not alike:
+    if not groups:
         raise DataError("Every file is empty, or has a header and nothing else.")
 
     count = len(members) - len(empty)
     share = "" if by_name == count else f"{by_name:,} of them "
-    how = f", {share}named by contract" if by_name else ""
-    request.note(f"{count:,} file{'s' * (count > 1)}{how}")
+    request.note(counted(count, "file") + (f", {share}named by contract" if by_name else ""))
     if empty:
-        request.note(f"skipped as empty: {listing(empty, 3)}")
+        request.note(f"skipped as empty: {quoted(empty, 3)}")
     for note, names in list(remarks.items())[:_MOST_NOTES]:
-        request.note(f"{note} (in {listing(names, 1)})")
+        request.note(f"{note} (in {quoted(names, 1)})")
     if len(remarks) > _MOST_NOTES:
         request.note(f"{len(remarks) - _MOST_NOTES:,} more such remarks on single files")
-    return _together(list(alike.values()), request)
-
-
-def _is_only_a_header(contents: files.Contents) -> bool:
-    """Vendors export such a file for a contract that has not traded yet."""
-    if isinstance(contents, Sheet):
-        rows = contents.cells[(contents.cells != "").any(axis=1)]
-        return len(rows) == 1 and any(meaning(cell).role for cell in rows[0])
-    return isinstance(contents, pd.DataFrame) and not len(contents)
+    return list(groups.values())
 
 
 def _shape_of(table: Table) -> object:
     # The rows around a header can name contracts only where no column does.
-    context = () if table.find("contract", Request()) else tuple(map(tuple, table.context))
-    kinds = tuple(str(column.dtype) for column in table.columns)
-    return tuple(table.header), context, kinds, table.delimiter, table.from_1904, table.header_width
+    named = any(column.role == "contract" for column in table.columns)
+    context = () if named else tuple(map(tuple, table.context))
+    columns = tuple((column.header, str(column.cells.dtype)) for column in table.columns)
+    return columns, context, table.delimiter, table.from_1904, table.header_width
 
 
-def _together(groups: list[list[tuple[Member, Table]]], request: Request) -> Records:
-    tables = [stack([t for _, t in group], [m.name for m, _ in group]) for group in groups]
-    orders = {
-        records.date_style(table, date_columns(table, request), request).dayfirst
-        for table in tables
-    }
-    parts = []
-    for group, table in zip(groups, tables, strict=True):
-        own = request
-        if len(orders - {None}) == 1 and request.dayfirst is None and None in orders:
-            own = replace(request, dayfirst=(orders - {None}).pop())
-        with sources.naming(group[0][0].name if len(group) == 1 else None):
-            parts.append(sources.read_records(table, own))
-        refuse_month_of_data(parts[-1], [member for member, _ in group])
-    for group, part in zip(groups, parts, strict=True):
-        if _kind(part) != _kind(parts[0]):
-            raise DataError(
-                f"{shown(groups[0][0][0].name)} has {_kind(parts[0])}, but "
-                f"{shown(group[0][0].name)} has {_kind(part)}. Give files of one kind."
-            )
-    if len(products := sorted({part.product for part in parts} - {""})) > 1:
-        parts = sources.of_one_product(parts, products, request)
-    return records.concatenate(parts)
+def _stacked(group: Group, request: Request) -> Table:
+    """Return the tables as one, whose rows remember their files."""
+    tables = [table for _, table in group]
+    if len(tables) == 1:
+        return replace(tables[0], request=request)
+    columns = [
+        replace(same[0], cells=pd.concat([column.cells for column in same], ignore_index=True))
+        for same in zip(*(table.columns for table in tables), strict=True)
+    ]
+    widths = [table.widths for table in tables if table.widths is not None]
+    names = np.array([member.name for member, _ in group], dtype=object)
+    return replace(
+        tables[0],
+        request=request,
+        columns=columns,
+        rows=np.concatenate([table.rows for table in tables]),
+        widths=np.concatenate(widths) if widths else None,
+        files=np.repeat(names, list(map(len, tables))),
+    )
 
 
 def _kind(part: Records) -> str:
-    axis = "dates" if part.dated else "row numbers" if part.counted else "numeric time"
-    facts = [axis, "labels" if part.labels else "no labels"]
+    facts = [part.time, "labels" if part.labels else "no labels"]
     if part.maturities is not None:
         facts.append(f"maturities in {part.unit}" if part.unit else "maturities")
     return ", ".join(facts + ["expiries"] * (part.expiries is not None))
 
 
-def with_contract(table: Table, member: Member, request: Request, *, several: bool) -> Table:
+def with_contract(table: Table, member: Member, *, several: bool) -> Table:
     """Return the table with a column for the contract in its file's name, if it needs one."""
     if not member.contract:
         return table
-    coded = member.stated or _is_lettered(member.contract)
-    if not sources.lacks_contracts(table, request, coded=coded):
+    request, month = table.request, readings_of(member.contract).delivery
+    coded = member.stated or bool(month and month.lettered)
+    if not roles.lacks_contracts(table, coded=coded):
         if member.stated:
             raise DataError(
                 "It names its own contracts, or has no one column of prices. Give such files as a "
                 'list, or name the prices with columns={"price": ...}.'
             )
         return table
-    described = any(table.find(role, request) for role in ("maturity", "expiry"))
-    if not several and (described or request.maturities is not None):
-        return table
     if not several:
+        if table.has("maturity", "expiry") or request.maturities is not None:
+            return table
         request.note(f"contract {shown(member.contract)} from the file's name")
-        if not coded and readings_of(member.contract).delivery:
+        if month and not coded:
             request.doubt("the month in the file's name was taken for that of delivery: check it")
-        table = without_asides(table, date_columns(table, request), request)
+        table = without_asides(table)
     labels = pd.Series(np.full(len(table), member.contract, dtype=object), dtype=object)
-    return table.with_column(_CONTRACT, labels)
+    added = Column(len(table.columns), "contract", labels, meaning("contract"), in_file=False)
+    return replace(table, columns=[*table.columns, added], context=())
 
 
-def refuse_month_of_data(found: Records, members: list[Member]) -> None:
+def refuse_month_of_data(found: Records, table: Table, members: list[Member]) -> None:
     """A file called 2024-03.csv may hold the March contract, or one series during March."""
-    if not found.dated:
+    if not found.dated or table.columns[-1].in_file:
         return
-    positions = {label: k for k, label in enumerate(found.labels)}
     for member in members:
-        code = readings_of(member.contract).delivery
-        if (
-            member.stated
-            or not code
-            or _is_lettered(member.contract)
-            or member.contract not in positions
-        ):
+        label, code = member.contract, readings_of(member.contract).delivery
+        if not code or member.stated or code.lettered or label not in found.labels:
             continue
-        ticks = found.ticks[found.columns == positions[member.contract]]
+        ticks = found.ticks[found.columns == found.labels.index(label)]
         months = np.unique(clock.to_months(ticks[~np.isnan(ticks)]))
-        if len(months) == 1 and months[0] == delivery_months([code], np.zeros(1, int), months)[0]:
+        if len(months) == 1 and months[0] == delivery_month(code, months[0]):
             raise DataError(
                 f"{shown(member.name)} holds dates of the month in its name alone, so that name "
-                f'need not be a contract. If it is, pass {{"{member.contract}": path}} in place of '
-                "the path; if not, add a contract column."
+                f'need not be a contract. If it is, pass {{"{label}": path}} in place of the path; '
+                "if not, add a contract column."
             )
-
-
-def _is_lettered(label: str) -> bool:
-    """Return whether a month is written as its letter, which only contracts' codes do."""
-    words = re.findall("[A-Z]+", label.upper())
-    named = any(word in MONTH_NAMES for word in words)
-    code = readings_of(label).delivery
-    return not named and code is not None and product_symbol("".join(words)) != code.root

@@ -3,17 +3,13 @@
 import calendar
 import datetime
 import re
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
 from bayeskf.data.calendars.grammars import MONTH_NAMES
-from bayeskf.data.readers.cells import as_text, is_missing
-from bayeskf.data.readers.numbers import is_number
-from bayeskf.data.readers.request import shown
+from bayeskf.data.readers.cells import Describe, as_text, is_missing
+from bayeskf.data.readers.numbers import is_number, looks_like_number
 from bayeskf.data.refusal import Refusal, each
 from bayeskf.exceptions import DataError
 
@@ -53,19 +49,8 @@ _MONTH_SHAPES = [
     )
 ]
 
-Describe = Callable[[int], str]
 
-
-@dataclass(frozen=True)
-class DateStyle:
-    """How one table writes its dates."""
-
-    dayfirst: bool | None = None
-    from_1904: bool = False
-    monthly: bool = False  # a month with no day stands for its last day
-
-
-def _parts(cell: Any) -> dict[str, str] | None:
+def _parts(cell: object) -> dict[str, str] | None:
     if is_number(cell) and 19_000_000 < cell < 21_000_000 and cell == int(cell):
         cell = str(int(cell))
     if not isinstance(cell, str) or not 6 <= len(cell) <= 90:
@@ -80,13 +65,17 @@ def _text_parts(cell: str) -> dict[str, str] | None:
     return next((m.groupdict() for shape in _SHAPES if (m := shape.fullmatch(text))), None)
 
 
-def looks_like_date(cell: Any) -> bool:
+def looks_like_date(cell: object) -> bool:
     if isinstance(cell, datetime.date | np.datetime64):
         return not is_missing(cell)
     return _parts(cell) is not None
 
 
-def _month_end(cell: Any) -> float:
+def is_value(cell: object) -> bool:
+    return looks_like_date(cell) or looks_like_number(cell)
+
+
+def _month_end(cell: object) -> float:
     """Return the last day of a month written as 1999:01, 199901 or Jan 1999; else NaN."""
     text = as_text(cell).upper() if isinstance(cell, str) or is_number(cell) else ""
     match = next(filter(None, (shape.fullmatch(text) for shape in _MONTH_SHAPES)), None)
@@ -96,11 +85,17 @@ def _month_end(cell: Any) -> float:
     return _day(match["year"], str(month), str(calendar.monthrange(int(match["year"]), month)[1]))
 
 
-def looks_like_month(cell: Any) -> bool:
+def looks_like_month(cell: object) -> bool:
     return not np.isnan(_month_end(cell))
 
 
-def proven_order(values: list[Any]) -> bool | None:
+def month_ends(values: list[object]) -> np.ndarray | None:
+    """Return the last day of each month, if all the values are months or blank."""
+    days = np.array([_month_end(value) for value in values])
+    return days if (np.isnan(days) == list(map(is_missing, values))).all() else None
+
+
+def proven_order(values: list[object]) -> bool | None:
     """Return whether the day comes first, if some date can be read in only one way."""
     for value in values:
         if (parts := _parts(value)) and "first" in parts:
@@ -110,12 +105,11 @@ def proven_order(values: list[Any]) -> bool | None:
     return None
 
 
-def read_dates(values: list[Any], describe: Describe, style: DateStyle, told: bool) -> np.ndarray:
+def read_dates(
+    values: list[object], describe: Describe, dayfirst: bool | None, told: bool, from_1904: bool
+) -> np.ndarray:
     """Return days since 1970, NaN for a blank. ``told``: the caller gave the order."""
     days = np.full(len(values), np.nan)
-    written = [value for value in values if not is_missing(value)]
-    if style.monthly and all(map(looks_like_month, written)):
-        return np.array([_month_end(value) for value in values], dtype=float)
     unordered, typed = {}, []
     for position, value in enumerate(values):
         if is_missing(value):
@@ -128,10 +122,10 @@ def read_dates(values: list[Any], describe: Describe, style: DateStyle, told: bo
             continue
         parts = _parts(value)
         if parts is None:
-            days[position] = _from_count(value, style)
+            days[position] = _from_count(value, from_1904)
         elif "first" in parts:
             unordered[position] = parts
-            days[position] = _in_order(parts, position, describe, style.dayfirst)
+            days[position] = _in_order(parts, position, describe, dayfirst)
         else:
             days[position] = _day(parts["year"], parts["month"], parts["day"])
         if np.isnan(days[position]):
@@ -193,7 +187,7 @@ def _refuse_year_first(
             )
 
 
-def _from_count(value: Any, style: DateStyle) -> float:
+def _from_count(value: object, from_1904: bool) -> float:
     """Read a spreadsheet's serial date or a Unix time; NaN for anything else."""
     if isinstance(value, str) and re.fullmatch(r"[0-9]{1,20}([.,][0-9]*)?", value):
         value = float(value.replace(",", "."))
@@ -202,15 +196,8 @@ def _from_count(value: Any, style: DateStyle) -> float:
     count = float(value)
     # Lower counts are refused: R, SAS and Stata start from other days, and land there.
     if _SERIAL_1970 <= count < 80_000:
-        return count // 1 - _SERIAL_1970 + _SERIAL_1904_SHIFT * style.from_1904
+        return count // 1 - _SERIAL_1970 + _SERIAL_1904_SHIFT * from_1904
     for a_second in (1, 1e3):
         if 3e8 <= count / a_second < 4e9:
             return count / a_second // 86_400
     return np.nan
-
-
-def describer(values: list[Any], codes: np.ndarray, where: Callable[[int], str]) -> Describe:
-    """Return a function that quotes one of a column's distinct values, and says where it is."""
-    return lambda position: (
-        f"{shown(values[position])} in {where(int((codes == position).argmax()))}"
-    )

@@ -8,21 +8,24 @@ import pandas as pd
 from bayeskf.data.calendars import clock
 from bayeskf.data.calendars.clock import day_label
 from bayeskf.data.calendars.grammars import month_label
-from bayeskf.data.calendars.labels import delivery_months
 from bayeskf.data.calendars.products import (
     MONTH_LETTERS,
     Product,
     listed_months,
 )
-from bayeskf.data.readers.expiry_tables import CORRECTION_DAYS
 from bayeskf.data.readers.records import Records
-from bayeskf.data.readers.request import Request, shown
+from bayeskf.data.readers.request import Request
 from bayeskf.data.refusal import Refusal, each
+from bayeskf.data.wording import shown
 from bayeskf.exceptions import DataError
 
+# A date with no label corrects the rule's expiry that lies within this many days of it.
+CORRECTION_DAYS = 10
 # Old rules differed from today's by up to this many weekdays.
 _LATE_WEEKDAYS = 5
 _FARTHEST_YEARS = 30
+# No vendor carries a dead contract, with moving prices, for this long.
+_GONE_DAYS = 20
 
 Expiry = Callable[[np.ndarray], np.ndarray]  # from months since 1970 to days since 1970
 
@@ -40,7 +43,7 @@ def by_rule(
     first = clock.to_months(found.ticks).min() // 12 + 1970
     if product.exact_from and first < product.exact_from:
         request.note(f"before {product.exact_from} that rule may be some days off")
-    named = is_named(found)
+    named = found.named
     days = each_entry(found, expiry, product.months if named.all() else _counted(product, request))
     if given:
         request.note(f"the table takes the rule's place for {len(given):,} of the contracts")
@@ -51,8 +54,11 @@ def by_rule(
                     f"{abs(off):.0f} days from the rule's"
                 )
                 break
-    movable = named & ~np.isin(delivery_of(found), list(given))
+    movable = named & ~np.isin(found.delivery, list(given))
     days = _moved_by_late_quotes(found, days, movable, product, request)
+    if _has_short_year(found).any():
+        later = _next_decade(found, days, product, request) & movable
+        days[later] = expiry(found.delivery[later] + 120)
     refuse_late(found, days, "give its expiry in expiries= if the rule is what is off", movable)
     return days
 
@@ -83,7 +89,7 @@ def _moved_by_late_quotes(
     found: Records, days: np.ndarray, movable: np.ndarray, product: Product, request: Request
 ) -> np.ndarray:
     """Before the years in which a rule is exact, believe a quote that is a few days late."""
-    late = movable & (days < found.ticks) & ~np.isnan(found.prices)
+    late = movable & (days < found.ticks) & found.quoted
     if product.exact_from:
         late &= clock.to_months(days) < 12 * (product.exact_from - 1970)
     last = pd.Series(found.ticks[late]).groupby(days[late]).max()
@@ -91,7 +97,7 @@ def _moved_by_late_quotes(
     last = last[np.busday_count(ruled, clock.to_days(last.to_numpy())) <= _LATE_WEEKDAYS]
     if last.empty:
         return days
-    label = found.labels[found.columns[late & (days == last.index[0])][0]]
+    label = found.label(late & (days == last.index[0]))
     more = f", and {len(last) - 1:,} more likewise" if len(last) > 1 else ""
     request.note(
         f"the expiry of {label} moved from {day_label(last.index[0])} to its last quote, "
@@ -101,29 +107,46 @@ def _moved_by_late_quotes(
     return np.where(movable & ~np.isnan(moved), moved, days)
 
 
-def is_named(found: Records) -> np.ndarray:
-    return np.array([bool(code.month) for code in found.codes])[found.columns]
+def _next_decade(
+    found: Records, days: np.ndarray, product: Product, request: Request
+) -> np.ndarray:
+    """Return the entries that are of the contract ten years on, whose code has the same digit.
+
+    Their prices move after the first contract's expiry, and go on to the end of the file.
+    """
+    late = (days < found.ticks) & found.quoted & _has_short_year(found)
+    late &= clock.to_months(days) >= 12 * ((product.exact_from or 9999) - 1970)
+    for cells in pd.Series(days[late], np.flatnonzero(late)).groupby(days[late]).groups.values():
+        last = found.ticks[cells].max()
+        goes_on = last == found.ticks[found.quoted].max() or last - days[cells[0]] > _GONE_DAYS
+        late[cells] = goes_on and np.ptp(found.prices[cells]) > 0
+    if late.any():
+        request.doubt(
+            f"{found.label(late)} is quoted after its expiry on {day_label(days[late][0])}, and "
+            f"from then on was taken for {month_label(found.delivery[late][0] + 120)}"
+        )
+    return late
 
 
-def delivery_of(found: Records) -> np.ndarray:
-    return delivery_months(found.codes, found.columns, clock.to_months(found.ticks))
+def _has_short_year(found: Records) -> np.ndarray:
+    return np.array([len(code.year) == 1 for code in found.codes])[found.columns]
 
 
 def each_entry(found: Records, expiry: Expiry, letters: str) -> np.ndarray:
     """Return the expiry of each entry. Ranks count the delivery months with these letters."""
-    days, named = np.empty(len(found.ticks)), is_named(found)
+    days, named = np.empty(len(found.ticks)), found.named
     if named.any():
-        where, delivery = pd.factorize(delivery_of(found)[named])
+        where, delivery = pd.factorize(found.delivery[named])
         days[named] = expiry(delivery)[where]
-        far = named & (days - found.ticks > 365 * _FARTHEST_YEARS) & ~np.isnan(found.prices)
-        for cell in np.flatnonzero(far)[:1]:
+        far = named & (days - found.ticks > 365 * _FARTHEST_YEARS) & found.quoted
+        if far.any():
             raise DataError(
-                f"{shown(found.labels[found.columns[cell]])} reads as "
-                f"{month_label(delivery_of(found)[cell])}, over {_FARTHEST_YEARS} years after its "
-                f"quote of {day_label(found.ticks[cell])}. Correct the label, or pass maturities=."
+                f"{shown(found.label(far))} reads as {month_label(found.delivery[far][0])}, over "
+                f"{_FARTHEST_YEARS} years after its quote of {day_label(found.ticks[far][0])}. "
+                "Correct the label, or pass maturities=."
             )
     if not named.all():
-        ranks = np.array([code.rank or 1 for code in found.codes])[found.columns]
+        ranks = found.ranks
         first, last = clock.to_months(np.array([found.ticks.min(), found.ticks.max()]))
         years = ranks.max() // len(letters) + 2
         listed = expiry(listed_months(first - 1, last + 12 * years, letters))
@@ -139,17 +162,20 @@ def each_entry(found: Records, expiry: Expiry, letters: str) -> np.ndarray:
 def refuse_late(
     found: Records, days: np.ndarray, remedy: str, ruled: np.ndarray | None = None
 ) -> None:
-    late = (days < found.ticks) & ~np.isnan(found.prices)
+    late = (days < found.ticks) & found.quoted
     if not late.any():
         return
     cell, remedies = late.argmax(), []
-    if ruled is not None and ruled[late].all():
+    if _has_short_year(found)[cell]:
+        first, later = (month_label(found.delivery[cell] + k) for k in (0, 120))
+        remedy += f". The code means {first} or {later}: four-digit years would say which"
+    elif ruled is not None and ruled[late].all():
         last = pd.Series(found.ticks[late]).groupby(found.columns[late]).max()
         # Only a few near misses are worth offering as corrections.
         if len(last) <= 5 and (found.ticks - days)[late].max() <= CORRECTION_DAYS:
             remedies = [{"expiries": {found.labels[k]: day_label(day) for k, day in last.items()}}]
     raise Refusal(
-        f"{found.labels[found.columns[cell]]} is quoted on {day_label(found.ticks[cell])}, but its "
+        f"{found.label(late)} is quoted on {day_label(found.ticks[cell])}, but its "
         f"expiry works out as {day_label(days[cell])}. Remove quotes that were carried on after "
         f"expiry, or {remedy}.",
         remedies,

@@ -1,8 +1,8 @@
 """The ``expiries`` argument: last trading days by contract, or as a plain list."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,15 +11,22 @@ from bayeskf.data.calendars import clock
 from bayeskf.data.calendars.clock import day_label
 from bayeskf.data.calendars.grammars import Code, month_label
 from bayeskf.data.calendars.labels import delivery_months, parse_codes
-from bayeskf.data.calendars.products import Product, find_product, listed_months, nearest
-from bayeskf.data.readers import long, records, sources
-from bayeskf.data.readers.records import Records
-from bayeskf.data.readers.request import Request, listing, shown
+from bayeskf.data.calendars.products import (
+    MONTH_LETTERS,
+    Product,
+    find_product,
+    listed_months,
+    nearest,
+)
+from bayeskf.data.readers import files, roles
+from bayeskf.data.readers.expiry_rules import CORRECTION_DAYS, by_rule
+from bayeskf.data.readers.records import Records, read_labels
+from bayeskf.data.readers.request import Request
 from bayeskf.data.readers.table import Table
+from bayeskf.data.wording import quoted, shown
 from bayeskf.exceptions import DataError
 
-# A date with no label corrects the rule's expiry that lies within this many days of it.
-CORRECTION_DAYS = 10
+Key = TypeVar("Key", int, str)
 
 
 @dataclass(frozen=True)
@@ -42,21 +49,22 @@ class ExpiryTable:
             known &= known.all() and len(set(months)) == len(set(self.days))
         else:
             return {}
-        found: dict[int, float] = {}
-        for month, day in zip(months[known].tolist(), self.days[known], strict=True):
-            # NaN marks a contradiction, which matters only if that contract is needed.
-            found[month] = day if found.get(month, day) == day else np.nan
-        return found
+        return _one_each(months[known].tolist(), self.days[known])
 
     def by_label(self) -> dict[str, float]:
-        found: dict[str, float] = {}
-        for label, day in zip(map(str.casefold, self.labels), self.days, strict=False):
-            found[label] = day if found.get(label, day) == day else np.nan
-        return found
+        return _one_each(map(str.casefold, self.labels), self.days)
+
+
+def _one_each(keys: Iterable[Key], days: np.ndarray) -> dict[Key, float]:
+    """Return each key's day. NaN marks a contradiction, which matters only if it is needed."""
+    found: dict[Key, float] = {}
+    for key, day in zip(keys, days, strict=False):
+        found[key] = day if found.get(key, day) == day else np.nan
+    return found
 
 
 def load(request: Request) -> Table:
-    source: Any = request.expiries
+    source = request.expiries
     if isinstance(source, pd.Series):
         source = source.tolist() if source.index.dtype.kind in "iu" else dict(source.items())
     if isinstance(source, Mapping):
@@ -65,39 +73,34 @@ def load(request: Request) -> Table:
         source = pd.DataFrame(source, columns=[f"column {k + 1}" for k in range(source.shape[1])])
     elif isinstance(source, list | tuple | np.ndarray | pd.Index):
         source = pd.DataFrame({"expiry": list(source)})
-    return sources.side_table(source, request.for_side_table())
+    return files.side_table(source, request)
 
 
 def is_matrix(table: Table, found: Records) -> bool:
     """Return whether a table has a column of expiries for each column of prices."""
-    if table.find("expiry", Request()) or not found.labels:
+    if table.has("expiry") or not found.labels:
         return False
-    dated = [
-        name for name, c in zip(table.header, table.columns, strict=True) if records.spells_dates(c)
-    ]
+    dated = [column.header for column in table.columns if column.spells_dates]
     if {label.casefold() for label in found.labels} <= set(map(str.casefold, dated)):
         return True
     return found.shape is not None and len(dated) > 1 and len(dated) - found.shape[1] in (0, 1)
 
 
-def read_list(table: Table, product: str, request: Request) -> ExpiryTable:
+def read_list(table: Table, product: str) -> ExpiryTable:
     """Read a table with one row for each contract."""
-    request = replace(request.for_side_table(), product=product or None)
-    table, _ = long.one_product(long.named_by_contents(table, request), request)
-    column = table.one("expiry", request)
-    if column is None:
-        dated = [k for k, c in enumerate(table.columns) if records.spells_dates(c)]
-        if len(dated) != 1:
-            raise DataError(
-                f'No one column of {listing(table.header)} is the expiry. Name it "expiry", or '
-                "give a column of expiries for each column of prices."
-            )
-        column = dated[0]
-    days = records.read_days(table, column, records.date_style(table, [column], request), request)
-    label_columns = long.contract_columns(table, request)
-    if not label_columns and len(table.header) == 2 and not records.numbers_rows(table, 0):
-        label_columns = [1 - column]
-    positions, labels = long.read_labels(table, label_columns)
+    table = replace(table, request=replace(table.request, product=product or None))
+    table = roles.one_product(roles.by_contents(table))
+    named = table.one("expiry")
+    dated = [named] if named else [column for column in table.columns if column.spells_dates]
+    if len(dated) != 1:
+        raise DataError(
+            f'No one column of {quoted(table.header)} is the expiry. Name it "expiry", or give a '
+            "column of expiries for each column of prices."
+        )
+    days, contracts = table.days(dated[0], table.dayfirst(dated)), roles.contract_columns(table)
+    if not contracts and len(table.columns) == 2 and not table.columns[0].numbers_rows:
+        contracts = (table.columns[1 - dated[0].position],)
+    positions, labels = read_labels(table, contracts)
     days, positions = days[~np.isnan(days)], positions[~np.isnan(days)]
     if not len(days):
         raise DataError("It holds no dates.")
@@ -111,16 +114,16 @@ def read_list(table: Table, product: str, request: Request) -> ExpiryTable:
     roots = {code.root for code in codes} - {""}
     if len(roots) > 1:
         if not roots & set(names):
-            raise DataError(f"It has several products, {listing(sorted(roots))}. Pass product=.")
+            raise DataError(f"It has several products, {quoted(sorted(roots))}. Pass product=.")
         own = [k for k, code in enumerate(codes) if code.root in names]
         return ExpiryTable([labels[k] for k in own], [codes[k] for k in own], days[own])
     others = {code.root for code in codes if code.month} - {"", *names}
     if len(product) > 1 and others:
-        raise DataError(f"The expiries are for {listing(others)}, the prices for {product!r}.")
+        raise DataError(f"The expiries are for {quoted(others)}, the prices for {product!r}.")
     return ExpiryTable(labels, codes, days)
 
 
-def pair_with_months(days: np.ndarray, months: np.ndarray) -> dict[int, float]:
+def _pair_with_months(days: np.ndarray, months: np.ndarray) -> dict[int, float]:
     """Give each delivery month its date from a plain list, if only one pairing is possible."""
     days = np.unique(days)
     seen = clock.to_months(days)
@@ -136,20 +139,13 @@ def pair_with_months(days: np.ndarray, months: np.ndarray) -> dict[int, float]:
     return {month: days[seen == month + shifts[0]][0] for month in months.tolist()}
 
 
-def lacking(label: str, contradictory: bool) -> DataError:
-    problem = "several expiries" if contradictory else "no expiry"
-    return DataError(f"The table has {problem} for {shown(label)}. Give it exactly one.")
-
-
-def count_along(found: Records, listed: np.ndarray) -> np.ndarray:
+def _count_along(found: Records, listed: np.ndarray) -> np.ndarray:
     """Count along the table, which must then skip no contract."""
-    places = np.searchsorted(listed, found.ticks)
-    places += np.array([code.rank or 1 for code in found.codes])[found.columns] - 1
-    for cell in np.flatnonzero((places >= len(listed)) & ~np.isnan(found.prices))[:1]:
+    places = np.searchsorted(listed, found.ticks) + found.ranks - 1
+    if (beyond := (places >= len(listed)) & found.quoted).any():
         raise DataError(
-            f"The expiries end on {day_label(listed[-1])}, too soon for "
-            f"{found.labels[found.columns[cell]]} on {day_label(found.ticks[cell])}. Add later "
-            "ones."
+            f"The expiries end on {day_label(listed[-1])}, too soon for {found.label(beyond)} on "
+            f"{day_label(found.ticks[beyond][0])}. Add later ones."
         )
     gaps = np.diff(listed)
     usual = np.quantile(gaps, 0.8, method="lower") if len(gaps) else np.inf
@@ -167,3 +163,86 @@ def count_along(found: Records, listed: np.ndarray) -> np.ndarray:
                 "Ranks are counted along them, so add the missing contract, or pass maturities=."
             )
     return np.r_[listed, np.nan][places.clip(max=len(listed))]
+
+
+def apply(
+    found: Records, table: ExpiryTable, product: Product | None, request: Request
+) -> np.ndarray:
+    """Return the expiry of each entry, from the table and, where that has none, the rule."""
+    by_label, by_month = table.by_label(), table.by_month(product)
+    labelled = all(label.casefold() in by_label for label in found.labels)
+    if all(code.rank for code in found.codes) and not labelled:
+        return _ranks_from_table(found, table, product, request)
+
+    named, priced = found.named, found.quoted
+    delivery = np.where(named, found.delivery, 0)
+    if not table.labels and not by_month and named.all() and priced.any():
+        by_month = _pair_with_months(table.days, np.unique(delivery[priced]))
+    # One-digit years come round again, so a label's expiry depends on the date too.
+    recurring = any(code.month for code in table.codes)
+    days, lacking = np.full(len(found.ticks), np.nan), False
+    groups = pd.DataFrame({"column": found.columns, "month": delivery})[priced]
+    for (column, month), cells in groups.groupby(["column", "month"]).groups.items():
+        label, is_month = found.labels[column], bool(found.codes[column].month)
+        day = by_month.get(month) if is_month else None
+        if day is None and not (is_month and recurring and product):
+            day = by_label.get(label.casefold())
+        if day is None and product and by_month and named.all():
+            lacking = True
+        elif day is None or np.isnan(day):
+            problem = "no expiry" if day is None else "several expiries"
+            raise DataError(f"The table has {problem} for {shown(label)}. Give it exactly one.")
+        else:
+            days[cells] = day
+    if lacking and product:
+        given = {month: day for month, day in by_month.items() if not np.isnan(day)}
+        return by_rule(found, product, given, request)
+    request.note("expiries from the table")
+    return days
+
+
+def _ranks_from_table(
+    found: Records, table: ExpiryTable, product: Product | None, request: Request
+) -> np.ndarray:
+    """Count ranks along a table that is the whole listing; let any other correct the rule."""
+    listed, by_month = np.unique(table.days), table.by_month(product)
+    if not (product and by_month):
+        if request.month_letters:
+            raise DataError("Ranks are counted along this table. Leave delivery_months= out.")
+        request.note("ranks counted along the table of expiries")
+        return _count_along(found, listed)
+    if request.month_letters:
+        return by_rule(found, product, by_month, request)
+    try:
+        counted = _count_along(found, listed)
+    except DataError:
+        if _own_months(by_month, product, least=4):
+            raise
+        return by_rule(found, product, by_month, request)
+
+    months = np.array(sorted(by_month))
+    skips = len(listed_months(months[0], months[-1], product.months)) > len(months)
+    first_listed = listed_months(months[0] - 12, months[0] - 1, product.months)[-1:]
+    skips |= bool(product.expiries(first_listed)[0] >= found.ticks.min())
+    # Months with labels are more often corrections, unless the product's vendors skip some.
+    least = 4 if table.labels and not product.main_months else 1
+    whole = not skips or product.sparse or _own_months(by_month, product, least=least)
+    if skips and not product.sparse:
+        taken = "the whole listing" if whole else "corrections of the rule"
+        request.doubt(
+            f"the expiries skip months that {product.name} lists, and were taken for {taken}: "
+            "delivery_months= says which months the ranks count"
+        )
+    if not whole:
+        return by_rule(found, product, by_month, request)
+    request.note("ranks counted along the table of expiries")
+    return counted
+
+
+def _own_months(by_month: dict[int, float], product: Product, least: int) -> bool:
+    """Return whether a table keeps to at least so many months of the year, and skips the rest."""
+    months = np.array(sorted(by_month))
+    letters = "".join(MONTH_LETTERS[k] for k in np.unique(months % 12))
+    unbroken = len(listed_months(months[0], months[-1], letters)) == len(months)
+    skips = len(listed_months(months[0], months[-1], product.months)) > len(months)
+    return unbroken and skips and len(letters) >= least

@@ -37,7 +37,9 @@ _SYNONYMS = {
         "lasttrade lasttradedate lasttradeday lasttradingday lasttradingdate ltd "
         "lasttradeabledt futlasttradedt",
     ),
-    "product": ("product productsymbol productcode root commodity cmdty tickerprefix 品种代码",),
+    "product": (
+        "product productsymbol productcode root commodity cmdty tickerprefix tickprefix 品种代码",
+    ),
     "month": ("contractmonth deliverymonth delivery", "month"),
     "year": ("contractyear deliveryyear", "year"),
     # Known not to be prices of contracts, so that a wide table may carry them.
@@ -53,6 +55,8 @@ _ROLES = {
     for tier, line in enumerate(lines)
     for word in line.split()
 }
+#: The roles that a column may have within one contract's block of a wide table.
+FIELDS = ("price", "maturity", "expiry", "other")
 _UNITS = {
     "business days": r"(business|trading|working|bus) ?days?|weekdays|bdays",
     "days": r"(calendar )?days?|d",
@@ -69,9 +73,18 @@ class Meaning:
     unit: str | None = None  # of a maturity
 
 
+def _spaced(header: str) -> str:
+    return re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header[:200]).casefold()
+
+
+def words_of(header: str) -> list[str]:
+    """Split ``Leg1Price`` into leg, 1 and price."""
+    return re.findall(r"[^\W\d_]+|\d+", _spaced(header))
+
+
 @lru_cache(maxsize=4096)
 def meaning(header: str) -> Meaning:
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header[:200]).casefold()
+    spaced = _spaced(header)
     words = " ".join(re.findall(r"[^\W_]+", spaced))
     unbracketed = re.sub(r"[(\[].*|\b(usd|eur|gbp|utc)\b.*", "", spaced.replace("_", " "))
     unit, rest = None, words
@@ -94,7 +107,8 @@ def split_field(header: str) -> tuple[str, str]:
     for gap in list(re.finditer(r"[ _.:|-]+", header))[:12]:
         left, right = header[: gap.start()], header[gap.end() :]
         for label, field in ((left, right), (right, left)):
-            is_field = meaning(field).role in ("price", "maturity", "expiry", "other")
+            is_field = meaning(field).role in FIELDS
+            is_field = is_field and field.casefold() != "note"  # a Treasury's, as in "Note 2Y"
             if is_field and re.search("[0-9]", label) and not re.search("[0-9]", field):
                 return label, field
     return header, ""

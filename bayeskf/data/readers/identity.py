@@ -7,13 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayeskf.data.calendars import clock
-from bayeskf.data.calendars.grammars import (
-    Code,
-    is_plain,
-    is_symbol,
-    product_symbol,
-    readings_of,
-)
+from bayeskf.data.calendars.grammars import is_plain, is_symbol, readings_of
 from bayeskf.data.calendars.labels import (
     GENERIC_ROOTS,
     Span,
@@ -24,22 +18,27 @@ from bayeskf.data.calendars.labels import (
 from bayeskf.data.calendars.products import Product, find_product
 from bayeskf.data.limits import MAX_YEARS
 from bayeskf.data.readers.records import Records
-from bayeskf.data.readers.request import Request, listing, shown
-from bayeskf.data.refusal import Refusal, each
+from bayeskf.data.readers.request import Request
+from bayeskf.data.refusal import Refusal, choose_columns, each, several_products
+from bayeskf.data.wording import quoted, shown
 from bayeskf.exceptions import DataError
 
 # In China these are other goods: rb2101 is steel, not gasoline, and ZC101 is coal.
 _ALSO_CHINESE = {"B", "C", "RB", "RR", "SI", "SM", "ZC"}
+# Central banks publish a fitted curve's parameters beside its yields.
+_PARAMETER = re.compile(r"(BETA|TAU|LAMBDA)[ _]?[0-9]?", re.IGNORECASE)
 
 
 def identify(found: Records, request: Request) -> Records:
-    """Return the records of one product, with the meaning of each label."""
+    """Return the records of one curve, with the meaning of each label."""
     # Where maturities are given, they show whether a label rolls, and nothing hangs on its code.
     strict = found.maturities is None and found.expiries is None and not request.has_expiry_table
-    product = product_symbol(request.product or "") or found.product
-    ranked = bool(request.month_letters)
+    product, ranked = request.symbol or found.product, bool(request.month_letters)
     codes = parse_codes(found.labels, _spans(found), product, strict=strict, ranked=ranked)
-    found = _one_product(replace(found, codes=codes), request)
+    found = replace(found, codes=codes)
+    if strict and not (request.symbol and request.symbol in {code.root for code in codes}):
+        found = _one_curve_of_tenors(found, request)
+    found = _one_product(found, request)
     if strict:
         _refuse_rival_ranks(found)
     return found
@@ -48,45 +47,72 @@ def identify(found: Records, request: Request) -> Records:
 def _spans(found: Records) -> list[Span] | None:
     if not found.dated or not found.labels:
         return None
-    quoted = ~np.isnan(found.prices)
-    ends = pd.Series(found.ticks[quoted]).groupby(found.columns[quoted]).agg(["min", "max"])
-    months = clock.to_months(ends.to_numpy()).tolist()
-    spans = {
-        column: (first, last) for column, (first, last) in zip(ends.index, months, strict=True)
-    }
+    priced = found.quoted
+    ends = pd.Series(found.ticks[priced]).groupby(found.columns[priced]).agg(["min", "max"])
+    spans = dict(
+        zip(ends.index, map(tuple, clock.to_months(ends.to_numpy()).tolist()), strict=True)
+    )
     return [spans.get(column) for column in range(len(found.labels))]
+
+
+def _one_curve_of_tenors(found: Records, request: Request) -> Records:
+    """Leave out a fitted curve's parameters, and refuse any other series beside its tenors."""
+    if all(code.tenor is None for code in found.codes):
+        return found
+    fitted = np.array([bool(_PARAMETER.fullmatch(label)) for label in found.labels])
+    if fitted.any():
+        request.note(
+            f"not used, as parameters of a curve: {quoted(np.array(found.labels)[fitted])}"
+        )
+        found = found.take(~fitted[found.columns])
+    curves: dict[tuple[bool, str], list[str]] = {}
+    for label, code in zip(found.labels, found.codes, strict=True):
+        if code and not code.spot:
+            curves.setdefault((code.tenor is not None, code.stem or code.root), []).append(label)
+    if len(curves) == 1 and all(found.codes):
+        return found
+    # Beside tenors, a number after an unknown word is hardly a rank.
+    likely = [labels for (tenors, name), labels in curves.items() if tenors or is_symbol(name)]
+    likely = likely if max(map(len, likely)) > 1 else list(curves.values())
+    likely.sort(key=len, reverse=True)
+    others = quoted((label for label in found.labels if label not in likely[0]), 4)
+    refusal = choose_columns(
+        f"{others} cannot be read as part of one curve with {quoted(likely[0], 4)}. If all the "
+        "columns are one curve, pass maturities=",
+        (found.headers_of(labels) for labels in likely if len(labels) > 1),
+    )
+    years = [code.tenor for code in found.codes]
+    if found.shape and None not in years and len(set(years)) == len(years):
+        refusal.remedies.insert(0, {"maturities": years, "unit": "years"})
+    raise refusal
 
 
 def _one_product(found: Records, request: Request) -> Records:
     """Keep the product asked for among those that the labels name."""
-    codes = found.codes
+    codes, wanted = found.codes, request.symbol
     # M1 numbers a column, but m2101 is soybean meal.
     roots = {c.root for c in codes if c.root and (c.month or c.root not in GENERIC_ROOTS)}
-    wanted = product_symbol(request.product or "")
-    if wanted not in roots and (known := find_product(wanted)):
-        wanted = next((root for root in known.symbols if root in roots - _loose(found)), wanted)
+    # C1, C2 is as often "contract" as corn.
+    sure = roots - {"C"} if all(map(is_plain, found.labels)) else roots
+    synonyms = known.symbols if (known := find_product(wanted)) else ()
+    if wanted not in roots:
+        wanted = next((root for root in synonyms if root in sure), wanted)
     if wanted and wanted in {code.root for code in codes}:
         keep = np.array([code.root == wanted or (code.spot and len(roots) < 2) for code in codes])
         if others := [label for label, kept in zip(found.labels, keep, strict=True) if not kept]:
-            request.note(f"{wanted} only; not used: {listing(others, 5)}")
-        unread = [label for label, code in zip(found.labels, codes, strict=True) if code == Code()]
+            request.note(f"{wanted} only; not used: {quoted(others, 5)}")
+        unread = [label for label, code in zip(found.labels, codes, strict=True) if not code]
         if unread and any(code.month for code in codes):
-            request.doubt(f"left out as naming no contract: {listing(unread, 3)}")
+            request.doubt(f"left out as naming no contract: {quoted(unread, 3)}")
         return replace(found.take(keep[found.columns]), product=wanted)
-    synonyms = known.symbols if (known := find_product(wanted)) else ()
-    absent = sorted(((roots - _loose(found)) | {found.product}) - {"", wanted, *synonyms})
-    if wanted and absent:
+    if wanted and (absent := sorted((sure | {found.product}) - {"", wanted, *synonyms})):
         raise Refusal(
-            f"There is no product {wanted!r}, only {listing(absent)}. Correct product=.",
+            f"There is no product {wanted!r}, only {quoted(absent)}. Correct product=.",
             each("product", absent),
         )
     several = any(len(root) > 1 for root in roots) or all(code.month for code in codes)
     if len(roots) > 1 and request.maturities is None and several:
-        raise Refusal(
-            "There are several products. Choose one with product=, from "
-            f"{listing(sorted(roots), 30)}.",
-            each("product", sorted(roots)),
-        )
+        raise several_products("", sorted(roots))
     return replace(found, product=wanted or (roots.pop() if len(roots) == 1 else found.product))
 
 
@@ -98,14 +124,9 @@ def _refuse_rival_ranks(found: Records) -> None:
             roots = sorted({code.root for code in found.codes if code.rank} - {""})
             raise Refusal(
                 f"{shown(first[code.rank][0])} and {shown(label)} are both rank {code.rank}. Keep "
-                f"one kind with product=, from {listing(roots)}, or pass maturities=.",
+                f"one kind with product=, from {quoted(roots)}, or pass maturities=.",
                 each("product", roots),
             )
-
-
-def _loose(found: Records) -> set[str]:
-    """C1, C2 is as often "contract" as corn."""
-    return {"C"} if all(map(is_plain, found.labels)) else set()
 
 
 def root_by_expiries(found: Records, maturities: np.ndarray) -> str | None:
@@ -116,7 +137,7 @@ def root_by_expiries(found: Records, maturities: np.ndarray) -> str | None:
     prefixes = {code.root for code in found.codes}
     if not found.dated or not found.codes or not all(code.rank for code in found.codes):
         return None
-    known = np.isfinite(maturities) & ~np.isnan(found.prices) & (abs(maturities) <= MAX_YEARS)
+    known = np.isfinite(maturities) & found.quoted & (abs(maturities) <= MAX_YEARS)
     if any(map(is_symbol, prefixes)) or prefixes <= GENERIC_ROOTS - {"CAL"} or not known.any():
         return None
     columns = found.columns[known]
@@ -147,10 +168,11 @@ def is_chinese(found: Records) -> bool:
     return found.product in _ALSO_CHINESE and any(code.numbered for code in found.codes)
 
 
-def refuse_mixed(labels: list[str], codes: list[Code]) -> None:
+def refuse_mixed(found: Records) -> None:
     """Refuse one product's ranks beside its named contracts, which would hold quotes twice."""
-    ranks = {code.root: label for label, code in zip(labels, codes, strict=True) if code.rank}
-    for label, code in zip(labels, codes, strict=True):
+    pairs = list(zip(found.labels, found.codes, strict=True))
+    ranks = {code.root: label for label, code in pairs if code.rank}
+    for label, code in pairs:
         if code.month and code.root and code.root in ranks:
             raise DataError(
                 f"{shown(ranks[code.root])} is a rank and {shown(label)} a named contract. Keep "

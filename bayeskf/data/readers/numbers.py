@@ -1,16 +1,13 @@
 """Numbers as people write them: decimal commas, thousands separators, currency signs."""
 
 import re
-from collections.abc import Callable, Sequence
 from decimal import Decimal
 from numbers import Real
-from typing import Any
+from typing import TypeGuard
 
 import numpy as np
-import pandas as pd
 
-from bayeskf.data.readers.cells import distinct, is_missing
-from bayeskf.data.readers.request import shown
+from bayeskf.data.readers.cells import Describe, is_missing
 from bayeskf.data.refusal import Refusal, each
 from bayeskf.exceptions import DataError
 
@@ -27,11 +24,11 @@ _FORMS = {
 }
 
 
-def is_number(cell: Any) -> bool:
+def is_number(cell: object) -> TypeGuard[float]:
     return isinstance(cell, Real | Decimal) and not isinstance(cell, bool)
 
 
-def looks_like_number(cell: Any) -> bool:
+def looks_like_number(cell: object) -> bool:
     if not isinstance(cell, str):
         return is_number(cell) and not is_missing(cell)
     text = _bare(cell)
@@ -39,34 +36,9 @@ def looks_like_number(cell: Any) -> bool:
 
 
 def read_numbers(
-    columns: Sequence[pd.Series],
-    where: Callable[[int, int], str],
-    decimal: str | None,
-    delimiter: str = "",
-) -> list[np.ndarray]:
-    """Read columns that share one decimal mark. ``where(column, row)`` places a cell."""
-    result = {k: _floats(column) for k, column in enumerate(columns) if column.dtype.kind in "iuf"}
-    others = [k for k in range(len(columns)) if k not in result]
-    if others:
-        cells = np.concatenate([columns[k].to_numpy(dtype=object) for k in others])
-        codes, values = distinct(cells)
-
-        def describe(position: int) -> str:
-            column, row = divmod(int((codes == position).argmax()), len(columns[0]))
-            return f"{shown(values[position])} in {where(others[column], row)}"
-
-        numbers = _convert(values, describe, decimal, delimiter)[codes]
-        result.update(zip(others, np.split(numbers, len(others)), strict=True))
-    return [result[k] for k in range(len(columns))]
-
-
-def _floats(column: pd.Series) -> np.ndarray:
-    return column.to_numpy(dtype=float, na_value=np.nan)
-
-
-def _convert(
-    values: list[Any], describe: Callable[[int], str], decimal: str | None, delimiter: str
+    values: list[object], describe: Describe, decimal: str | None, delimiter: str = ""
 ) -> np.ndarray:
+    """Return values that share one decimal mark as numbers, NaN for a blank."""
     numbers = np.full(len(values), np.nan)
     texts = {}
     for position, value in enumerate(values):
@@ -111,9 +83,7 @@ def _bare(text: str) -> str:
     return f"-{text[:-1]}" if text.endswith("-") else text
 
 
-def _decimal_mark(
-    texts: dict[int, str], describe: Callable[[int], str], delimiter: str
-) -> tuple[str, str]:
+def _decimal_mark(texts: dict[int, str], describe: Describe, delimiter: str) -> tuple[str, str]:
     """Return the decimal mark that some cell proves, and which cell that is."""
     doubtful = {}
     for position, text in texts.items():

@@ -7,30 +7,35 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 from bayeskf.data import limits
 from bayeskf.data.calendars.grammars import is_symbol, product_symbol, readings_of
 from bayeskf.data.calendars.labels import parse_codes
 from bayeskf.data.readers.files import MissingFile, is_file
-from bayeskf.data.readers.request import Request, listing
+from bayeskf.data.readers.request import Request, Source
+from bayeskf.data.wording import quoted
 from bayeskf.exceptions import DataError
 
 _SUFFIXES = re.compile(r"(\.(csv|tsv|tab|txt|dat|prn|xls[xm]?|parquet|pq|gz))+$", re.IGNORECASE)
+# A folder gives these only if it has none of those, since they are often copies or saved sessions.
+_OTHER_SUFFIXES = re.compile(r"(\.(rda|rdata|rds|mat|dta)|(\.\w+)?\.(bz2|xz))$", re.IGNORECASE)
 _NOT_DATA = re.compile(r"[.]|~\$|(readme|licen[cs]e)\b", re.IGNORECASE)
+
+Sources: TypeAlias = Source | Iterable[Source] | Mapping[str, Source]
 
 
 @dataclass(frozen=True)
 class Member:
     """One of the files of a call."""
 
-    source: Any  # a path, an open file or a DataFrame
+    source: Source
     name: str  # for messages
     contract: str = ""  # as the caller or the file's name says
     stated: bool = False  # by the caller
 
 
-def is_collection(source: Any) -> bool:
+def is_collection(source: object) -> bool:
     if isinstance(source, str | os.PathLike):
         path = os.path.expanduser(source)
         return os.path.isdir(path) or (not os.path.exists(path) and _is_pattern(path))
@@ -41,13 +46,13 @@ def _is_pattern(path: str) -> bool:
     return bool(re.search(r"[*?\[]", path)) and "://" not in path
 
 
-def members(source: Any, request: Request) -> list[Member]:
+def members(source: Sources, request: Request) -> list[Member]:
     """Return the files to read, each once, having checked their number and their total size."""
     if isinstance(source, Mapping):
         found = [Member(item, _name(item, str(k)), str(k), True) for k, item in source.items()]
     else:
-        items = [source] if is_file(source) else source
-        items = sorted(items, key=str) if isinstance(items, set) else items
+        items = list(source) if isinstance(source, list | tuple | set) else [source]
+        items = sorted(items, key=str) if isinstance(source, set) else items
         flat = [one for item in items for one in _expanded(item, request)]
         once = {os.path.realpath(x) if isinstance(x, Path) else id(x): x for x in flat}
         found = [member(x, request, f"item {k + 1}") for k, x in enumerate(once.values())]
@@ -56,20 +61,20 @@ def members(source: Any, request: Request) -> list[Member]:
     if len(found) > limits.MAX_FILES:
         raise DataError(f"There are {len(found):,} files and the limit is {limits.MAX_FILES:,}.")
     local = (m.source for m in found if isinstance(m.source, Path) and m.source.is_file())
-    limits.Tally().add(unpacked=sum(path.stat().st_size for path in local))
+    limits.check_bytes(sum(path.stat().st_size for path in local))
     return found
 
 
-def local_files(paths: Iterable[str]) -> list[Path]:
+def local_files(paths: Iterable[str]) -> list[Source]:
     """Return the files that reading these would open. Reading reports any that has none."""
-    found: list[Path] = []
+    found: list[Source] = []
     for path in paths:
         with suppress(DataError):
             found += _expanded(path, Request())
     return found
 
 
-def member(source: Any, request: Request, fallback: str = "") -> Member:
+def member(source: Source, request: Request, fallback: str = "") -> Member:
     path = source if isinstance(source, str | os.PathLike) else None
     path = getattr(source, "name", None) if path is None and is_file(source) else path
     named = isinstance(path, str | os.PathLike)
@@ -77,11 +82,11 @@ def member(source: Any, request: Request, fallback: str = "") -> Member:
     return Member(source, _name(source, fallback), contract)
 
 
-def _name(source: Any, fallback: str) -> str:
+def _name(source: Source, fallback: str) -> str:
     return os.fspath(source) if isinstance(source, str | os.PathLike) else fallback
 
 
-def _expanded(item: Any, request: Request) -> Iterable[Any]:
+def _expanded(item: Source, request: Request) -> Iterable[Source]:
     if not isinstance(item, str | os.PathLike):
         return [item]
     path = Path(item).expanduser()
@@ -89,7 +94,9 @@ def _expanded(item: Any, request: Request) -> Iterable[Any]:
         return [path]
     if path.is_dir():
         entries = sorted(path.iterdir())
-        files = [p for p in entries if _SUFFIXES.search(p.name) and not _NOT_DATA.match(p.name)]
+        data = [p for p in entries if not _NOT_DATA.match(p.name)]
+        files = [p for p in data if _SUFFIXES.search(p.name)]
+        files = files or [p for p in data if _OTHER_SUFFIXES.search(p.name)]
     else:
         entries = files = sorted(map(Path, glob.glob(os.fspath(path), recursive=True)))
     sides = (request.maturities, request.expiries)
@@ -100,17 +107,17 @@ def _expanded(item: Any, request: Request) -> Iterable[Any]:
         raise MissingFile("No file matches the pattern.")
     if not kept:
         raise DataError(
-            "The folder has no CSV, text, xlsx, xls or Parquet file. For other names or for "
-            'folders within it, give a pattern such as "folder/**/*.csv".'
+            "The folder has no CSV, text, xlsx, xls, Parquet, R, MATLAB or Stata file. For other "
+            'names or for folders within it, give a pattern such as "folder/**/*.csv".'
         )
     if others := [p.name for p in entries if p not in kept and not p.name.startswith(".")]:
-        request.note(f"not read: {listing(others, 5)}")
+        request.note(f"not read: {quoted(others, 5)}")
     return sorted(kept)
 
 
 def contract_in(file_name: str, product: str = "") -> str:
     """Return the part of a file's name that is a contract's code, if exactly one part is."""
-    stem = _SUFFIXES.sub("", file_name)
+    stem = _OTHER_SUFFIXES.sub("", _SUFFIXES.sub("", file_name))
     # The day of a download is no delivery month.
     stem = re.sub(r"[0-9]{4}([-_][0-9]{2}){2}|([0-9]{2}[-_]){2}[0-9]{4}", "", stem)
     words = re.findall("[0-9]{4}-[0-9]{2}(?![0-9])|[A-Za-z0-9]+", stem)
@@ -129,7 +136,7 @@ def contract_in(file_name: str, product: str = "") -> str:
 def _has_root(word: str) -> bool:
     readings = readings_of(word)
     code = readings.delivery or readings.numbered or readings.other
-    return bool(code.root) or bool(readings.numbered and readings.numbered.root)
+    return bool(code.root or (readings.numbered and readings.numbered.root))
 
 
 def _is_contract(text: str, product: str) -> bool:

@@ -1,42 +1,54 @@
-"""Parsed cells before their maturities are settled, and the columns that every layout has."""
+"""From the blocks of a table to parsed cells, whose maturities are not yet settled."""
 
 import re
-from collections.abc import Sequence
+from collections import defaultdict
 from dataclasses import dataclass, field, replace
-from itertools import islice
-from numbers import Real
-from typing import Any
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayeskf.data.calendars import clock
-from bayeskf.data.calendars.grammars import Code, readings_of
-from bayeskf.data.limits import check_shape
-from bayeskf.data.readers.cells import clean, distinct, is_missing
-from bayeskf.data.readers.dates import (
-    DateStyle,
-    describer,
-    looks_like_date,
-    looks_like_month,
-    proven_order,
-    read_dates,
-)
-from bayeskf.data.readers.headers import meaning
-from bayeskf.data.readers.numbers import looks_like_number, read_numbers
-from bayeskf.data.readers.request import Request, shown
-from bayeskf.data.readers.table import Table
-from bayeskf.data.refusal import Refusal
+from bayeskf.data.calendars.grammars import Code, month_name, month_number
+from bayeskf.data.calendars.labels import delivery_months, parse_codes
+from bayeskf.data.readers.cells import as_text, is_missing
+from bayeskf.data.readers.table import Column, Table, Time
+from bayeskf.data.refusal import choose_columns
+from bayeskf.data.wording import quoted, shown
 from bayeskf.exceptions import DataError
-
-MONTHLY = "months taken at their last day"
 
 
 @dataclass(frozen=True)
+class Block:
+    """A column of prices, and the columns that say when and of what they are."""
+
+    date: Column | None
+    price: Column
+    label: str = ""  # of all its prices, in a wide table
+    contracts: tuple[Column, ...] = ()  # the label of each price, or its month and year
+    maturity: Column | None = None
+    expiry: Column | None = None
+    unit: str | None = None  # of the maturity, if a part of its header says
+
+    @property
+    def columns(self) -> list[Column]:
+        return [
+            c for c in (self.date, self.price, *self.contracts, self.maturity, self.expiry) if c
+        ]
+
+
+class Layout(NamedTuple):
+    table: Table
+    blocks: list[Block]
+    long: bool = False
+
+
+@dataclass(frozen=True, eq=False)
 class Records:
     """One entry per cell. A wide table's are in its own order, column after column."""
 
-    dated: bool
+    time: Time
     ticks: np.ndarray  # NaN in a row with neither date nor price
     labels: list[str]  # empty if the table names no contracts
     columns: np.ndarray  # positions in labels
@@ -44,11 +56,41 @@ class Records:
     maturities: np.ndarray | None = None
     unit: str | None = None  # of the maturities, if something other than the caller says
     expiries: np.ndarray | None = None  # ticks
-    shape: tuple[int, int] | None = None  # of a wide table
     product: str = ""
-    counted: bool = False  # ticks are row numbers
-    headers: dict[str, str] = field(default_factory=dict)  # of a wide table's prices, by label
+    constant: bool = False  # each label is known to be one maturity
+    shape: tuple[int, int] | None = None  # of a wide table
+    headers: dict[str, str] = field(default_factory=dict)  # by label, for columns= to pick it
     codes: list[Code] = field(default_factory=list)  # what the labels mean, once that is settled
+
+    @property
+    def dated(self) -> bool:
+        return self.time == "dates"
+
+    @property
+    def quoted(self) -> np.ndarray:
+        return ~np.isnan(self.prices)
+
+    @property
+    def named(self) -> np.ndarray:
+        """Whether each entry is of a named contract."""
+        return np.array([bool(code.month) for code in self.codes])[self.columns]
+
+    @property
+    def ranks(self) -> np.ndarray:
+        """Each entry's rank, or 1 if it has none."""
+        return np.array([code.rank or 1 for code in self.codes])[self.columns]
+
+    @cached_property
+    def delivery(self) -> np.ndarray:
+        """Each named entry's delivery month, since 1970."""
+        return delivery_months(self.codes, self.columns, clock.to_months(self.ticks))
+
+    def label(self, marked: np.ndarray) -> str:
+        """Return the label of the first of some marked entries."""
+        return self.labels[self.columns[marked.argmax()]]
+
+    def headers_of(self, labels: list[str]) -> list[str]:
+        return [self.headers.get(label, "") for label in labels]
 
     def take(self, keep: np.ndarray) -> "Records":
         """Return some entries, with only the labels that they use."""
@@ -69,154 +111,159 @@ class Records:
 
 
 def concatenate(parts: list[Records]) -> Records:
-    """Return records of one kind as one, with each label once."""
+    """Return records of one kind as one, each with its own labels."""
     if len(parts) == 1:
         return parts[0]
-    every_label = [label for part in parts for label in part.labels]
-    merged, labels = pd.factorize(np.array(every_label, dtype=object))
+
+    def joined(arrays: list[np.ndarray | None]) -> np.ndarray | None:
+        if all(array is None for array in arrays):
+            return None
+        pairs = zip(arrays, parts, strict=True)
+        return np.concatenate([np.nan * part.prices if x is None else x for x, part in pairs])
+
     starts = np.cumsum([0, *(len(part.labels) for part in parts)])
-    columns = np.concatenate([p.columns + start for p, start in zip(parts, starts, strict=False)])
-
-    def joined(name: str) -> Any:
-        arrays = [getattr(part, name) for part in parts]
-        return None if arrays[0] is None else np.concatenate(arrays)
-
-    return replace(
-        parts[0],
-        **{name: joined(name) for name in ("ticks", "prices", "maturities", "expiries")},
-        labels=list(labels),
-        columns=merged[columns] if every_label else columns,
-        shape=None,
-        product=max(part.product for part in parts),
-        headers={},
+    return Records(
+        parts[0].time,
+        np.concatenate([part.ticks for part in parts]),
+        [label for part in parts for label in part.labels],
+        np.concatenate([part.columns + k for part, k in zip(parts, starts, strict=False)]),
+        np.concatenate([part.prices for part in parts]),
+        joined([part.maturities for part in parts]),
+        next((part.unit for part in parts if part.unit), None),
+        joined([part.expiries for part in parts]),
+        max(part.product for part in parts),
     )
 
 
-def date_style(table: Table, columns: Sequence[int], request: Request) -> DateStyle:
-    dayfirst = request.dayfirst
-    for column in columns:
-        if dayfirst is None and table.columns[column].dtype.kind == "O":
-            dayfirst = proven_order(distinct(table.columns[column])[1])
-    headers = {header.upper() for header in table.header}
-    if dayfirst is None and {"TRADEDATE", "PRODUCT SYMBOL"} <= headers:
-        dayfirst = False  # part of CME's format, whose files hold a single date
-    return DateStyle(dayfirst, table.from_1904)
+def merged(columns: np.ndarray, labels: list[str]) -> tuple[np.ndarray, list[str]]:
+    """Return positions in a list that has each of the labels once, and that list."""
+    positions, distinct = pd.factorize(np.array(labels, dtype=object))
+    return positions[columns] if labels else columns, list(distinct)
 
 
-def first_values(column: pd.Series) -> list[Any]:
-    values = (clean(cell) for cell in column)
-    return list(islice((value for value in values if not is_missing(value)), 20))
+def with_labels_once(found: Records) -> Records:
+    columns, labels = merged(found.columns, found.labels)
+    return replace(found, columns=columns, labels=labels)
 
 
-def spells_dates(column: pd.Series) -> bool:
-    periods = isinstance(column.dtype, pd.PeriodDtype)
-    return periods or any(map(looks_like_date, first_values(column)))
+def read_records(layout: Layout) -> Records:
+    """Parse all the blocks together, since any cell may settle how dates or numbers are written."""
+    table, blocks, long = layout
+    dates = list(dict.fromkeys(block.date for block in blocks))
+    dayfirst = table.dayfirst(filter(None, [*dates, *(block.expiry for block in blocks)]))
+    axes = {column: table.axis(column, dayfirst) for column in dates}
+    if len({time == "dates" for _, time in axes.values()}) > 1:
+        raise DataError("Some date columns hold dates and others plain numbers. Use dates in all.")
+    time = axes[dates[0]][1]
+    by_expiry = any(block.expiry for block in blocks) and (long or time == "dates")
+    if not long:
+        _check_short_rows(table, max(block.price.position for block in blocks) + 1)
 
-
-def holds_months(column: pd.Series) -> bool:
-    values = first_values(column) if column.dtype.kind in "Oiuf" else []
-    return bool(values) and all(map(looks_like_month, values))
-
-
-def may_be_month(label: str) -> bool:
-    """Return whether a label can name a delivery month."""
-    readings = readings_of(label)
-    return bool(readings.delivery or readings.numbered)
-
-
-def holds_counts(column: pd.Series) -> bool:
-    """Return whether a column starts with numbers large enough to be serial dates."""
-    values = first_values(column)
-    large = (re.fullmatch(r"[1-9][0-9]{4,}([.,][0-9]*)?", str(value)) for value in values)
-    return bool(values) and all(large)
-
-
-def numbers_rows(table: Table, column: int) -> bool:
-    """Return whether a column is the row names that R and pandas write, with no header."""
-    values = [str(value) for value in first_values(table.columns[column])]
-    counts = all(re.fullmatch(r"[0-9]{1,4}(\.0)?", value) for value in values)
-    return table.header[column] in ("", "X", "...1") and bool(values) and counts
-
-
-def holds_dates(column: pd.Series) -> bool:
-    """Return whether a column is anything but time in years."""
-    numeric = any(map(looks_like_number, first_values(column)))
-    return spells_dates(column) or holds_counts(column) or not numeric
-
-
-def read_days(table: Table, column: int, style: DateStyle, request: Request) -> np.ndarray:
-    series = table.columns[column]
-    if isinstance(series.dtype, pd.PeriodDtype):
-        series = series.dt.end_time
-    if series.dtype.kind == "M":
-        days = pd.DatetimeIndex(series).tz_localize(None).to_numpy().astype("M8[D]")
-        return np.where(np.isnat(days), np.nan, days.astype(float))
-    codes, values = distinct(series)
-    describe = describer(values, codes, lambda row: table.where(column, row))
-    return read_dates(values, describe, style, request.dayfirst is not None)[codes]
-
-
-def read_columns(table: Table, columns: Sequence[int], request: Request) -> list[np.ndarray]:
-    """Read numbers from several columns, so that each helps to settle the decimal mark."""
-    return read_numbers(
-        [table.columns[k] for k in columns],
-        lambda k, row: table.where(columns[k], row),
-        request.decimal,
-        table.delimiter,
-    )
-
-
-def read_axis(
-    table: Table, column: int | None, style: DateStyle, request: Request
-) -> tuple[np.ndarray, bool, bool]:
-    """Return each row's tick, whether ticks are dates, and whether they only count the rows."""
-    if column is None:
-        return np.arange(len(table), dtype=float), False, True
-    if holds_months(table.columns[column]):
-        return _read_months(table, column, style, request), True, False
-    if holds_dates(table.columns[column]):
-        return read_days(table, column, style, request), True, False
-    (ticks,) = read_columns(table, [column], request)
-    for row in np.flatnonzero(abs(ticks) > 1e6)[:1]:
-        raise DataError(f"{ticks[row]} in {table.where(column, row)} is not a time in years.")
-    times = np.unique(ticks[~np.isnan(ticks)])
-    counts = len(times) > 1 and times[0] in (0, 1) and (np.diff(times) == 1).all()
-    named = meaning(table.header[column]).role == "date"
-    return ticks, False, bool(counts and (not named or isinstance(request.dt, Real)))
-
-
-def _read_months(table: Table, column: int, style: DateStyle, request: Request) -> np.ndarray:
-    days = read_days(table, column, replace(style, monthly=True), request)
-    if request.dt is None:
-        gaps = np.diff(np.unique(clock.to_months(days[~np.isnan(days)])))
-        raise Refusal(
-            f"{shown(first_values(table.columns[column])[0])} in {table.where(column, 0)} is a "
-            "month, not a date with a day. Pass dt= to take each row at the end of its month.",
-            [{"dt": int(gaps[0]) / 12 if len(set(gaps)) == 1 else "calendar"}],
-        )
-    request.note(MONTHLY)
-    return days
-
-
-def refuse_undated(table: Table, column: int | None, ticks: np.ndarray, prices: np.ndarray) -> None:
-    for row in np.flatnonzero(np.isnan(ticks) & ~np.isnan(prices))[:1]:
-        raise DataError(
-            f"There is a price but no date in {table.where(column or 0, row)}. Fill in the date or "
-            "remove the row."
-        )
-
-
-def index_of(records: Records, request: Request) -> tuple[pd.Index, np.ndarray]:
-    """Return the sorted dates, and each entry's position among them."""
-    rows, ticks = pd.factorize(records.ticks, sort=True)
-    check_shape(len(ticks), 0)
-    if records.counted:
-        if not isinstance(request.dt, Real):
-            raise DataError(
-                "No dates were found, only row numbers. Name the column of dates with "
-                'columns={"date": ...}, index the rows by date, or pass dt= as a number of years.'
+    tenors = {
+        b.maturity: x for b in blocks if b.maturity and (x := tenors_in(b.maturity)) is not None
+    }
+    numeric = [c for b in blocks for c in (b.price, b.maturity) if c and c not in tenors]
+    values = dict(zip(numeric, table.numbers(numeric), strict=True)) | tenors
+    parts = []
+    for block in blocks:
+        ticks, prices = axes[block.date][0], values[block.price]
+        _refuse_priced(table, block.date, np.isnan(ticks), prices, "date")
+        columns, labels = read_labels(table, block.contracts)
+        found = Records(time, ticks, labels if long else [block.label], columns, prices)
+        if by_expiry and block.expiry:
+            if time != "dates":
+                raise DataError(
+                    "There are expiry dates but time is numeric. Give dates or maturities."
+                )
+            found = replace(found, expiries=table.days(block.expiry, dayfirst))
+        elif block.maturity and not by_expiry:
+            unit = (
+                "years" if block.maturity in tenors else block.unit or block.maturity.meaning.unit
             )
-        step = clock.check_rule(request.dt, pd.Index(ticks))
-        request.note("time is the row number times dt")
-        ticks = ticks * step
-    return clock.to_index(ticks, records.dated), rows
+            found = replace(found, maturities=values[block.maturity], unit=unit)
+        if "" in labels:
+            unlabelled = columns == labels.index("")
+            _refuse_priced(table, block.contracts[0], unlabelled, prices, "contract")
+            found = found.take(~unlabelled)
+        parts.append(found)
+    if len({part.unit for part in parts if part.maturities is not None}) > 1:
+        raise DataError("The maturity columns are in different units. Give them all in one.")
+    if long:
+        return replace(with_labels_once(concatenate(parts)), product=table.product)
+    _refuse_two_blocks(table, blocks, values)
+    headers = {b.label: table.name(b.price) for b in blocks if not (b.maturity or b.expiry)}
+    return replace(concatenate(parts), shape=(len(table), len(blocks)), headers=headers)
+
+
+def _refuse_priced(
+    table: Table, column: Column | None, blank: np.ndarray, prices: np.ndarray, role: str
+) -> None:
+    if column and (priced := blank & ~np.isnan(prices)).any():
+        raise DataError(
+            f"There is a price but no {role} in {table.where(column, priced)}. Fill in the {role} "
+            "or remove the row."
+        )
+
+
+def read_labels(table: Table, columns: tuple[Column, ...]) -> tuple[np.ndarray, list[str]]:
+    """Return each row's position in a list of labels, and that list. A blank label is empty."""
+    if not columns:
+        return np.zeros(len(table), dtype=int), []
+    codes, values = columns[0].distinct
+    texts = ["" if is_missing(value) else as_text(value) for value in values]
+    if len(columns) == 2:
+        year_codes, years = columns[1].distinct
+        codes, pairs = pd.factorize(codes * len(years) + year_codes)
+        months, texts = texts, []
+        for position, pair in enumerate(pairs):
+            month, year = months[pair // len(years)], as_text(years[pair % len(years)])
+            number = month_number(month)
+            if month and not (number and re.fullmatch("(19|20|21)?[0-9]{2}", year)):
+                where = table.where(columns[0], codes == position)
+                raise DataError(f"{quoted([month, year])} in {where} is not a month and a year.")
+            # By name, since M24 could be a rank.
+            texts.append(f"{month_name(number)[:3]} {year}" if number else "")
+    return merged(codes, texts)
+
+
+def tenors_in(column: Column) -> np.ndarray | None:
+    """Return years, if a column is written as 3M, 1Y or 30 days throughout."""
+    if column.cells.dtype.kind == "m":
+        return (column.cells / pd.Timedelta(days=365)).to_numpy(dtype=float, na_value=np.nan)
+    if column.is_blank or parse_codes(column.texts[:1])[0].tenor is None:
+        return None
+    codes, values = column.distinct
+    years = [np.nan if is_missing(x) else parse_codes([as_text(x)])[0].tenor for x in values]
+    return None if None in years else np.array(years)[codes]
+
+
+def _refuse_two_blocks(table: Table, blocks: list[Block], values: dict[Column, np.ndarray]) -> None:
+    """Refuse a header that comes twice over different numbers, such as levels and their logs."""
+    by_label: dict[tuple[str, Column | None], list[Column]] = defaultdict(list)
+    for block in blocks:
+        by_label[block.label, block.date].append(block.price)
+    for first, *others in by_label.values():
+        for other in others:
+            if other.header == first.header and (abs(values[other] - values[first]) > 0).any():
+                raise choose_columns(
+                    f"The header {shown(first.header)} occurs twice, over different numbers. The "
+                    f"later column is called {shown(table.name(other))}",
+                    (
+                        [table.name(same[min(k, len(same) - 1)]) for same in by_label.values()]
+                        for k in range(max(map(len, by_label.values())))
+                    ),
+                )
+
+
+def _check_short_rows(table: Table, needed: int) -> None:
+    """Some programs leave out trailing blanks for a run of rows. One short row lost a field."""
+    if table.widths is None or not (short := table.widths < needed).any():
+        return
+    beside = np.r_[False, short[:-1]] | np.r_[short[1:], False]
+    if (lone := short & ~beside & (table.widths > 1)).any():
+        raise DataError(
+            f"There are {table.widths[lone][0]} fields in {table.row_name(lone.argmax())}, not "
+            f"{needed}, and nothing shows which is missing. Put an empty field in its place."
+        )
+    first = table.row_name(short.argmax())
+    table.request.note(f"{short.sum():,} short rows padded with blanks on the right, first {first}")

@@ -1,20 +1,52 @@
 """What the caller asked for, and what the reader has to tell them."""
 
 import codecs
-import json
-from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any
+import os
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, fields, replace
+from typing import IO, Literal, TypeAlias, TypedDict
+
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from bayeskf.data.calendars.clock import DAYS_A_YEAR, WEEKDAYS_A_YEAR, StepRule
-from bayeskf.data.calendars.grammars import month_number
+from bayeskf.data.calendars.grammars import month_number, product_symbol
 from bayeskf.data.calendars.products import MONTH_LETTERS
 from bayeskf.data.limits import Tally
+from bayeskf.data.refusal import Arguments
 from bayeskf.exceptions import DataError, suggest
 
 APPROXIMATE = "approximate"
 UNITS_A_YEAR = {"years": 1, "months": 12, "days": DAYS_A_YEAR, "business days": WEEKDAYS_A_YEAR}
 COLUMN_ROLES = ("date", "contract", "price", "maturity", "expiry", "product", "month", "year")
+
+Source: TypeAlias = str | os.PathLike[str] | IO[bytes] | IO[str] | pd.DataFrame
+#: Maturities or expiries: a list, a mapping from labels, a table, or the name of a sheet.
+SideData: TypeAlias = Source | ArrayLike | Mapping[str, object] | pd.Series
+Unit: TypeAlias = Literal["years", "months", "days", "business days"]
+
+
+class FrameOptions(TypedDict, total=False):
+    """The arguments of ``read_panel`` that apply to a DataFrame, besides ``maturities``."""
+
+    unit: Unit | None
+    expiries: SideData | None
+    product: str | None
+    columns: Mapping[str, str | Sequence[str]] | None
+    dayfirst: bool | None
+    decimal: str | None
+    delivery_months: str | Collection[int] | None
+
+
+@dataclass
+class Log:
+    """What one reading has found out on its way."""
+
+    notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+    tally: Tally = field(default_factory=Tally)
+    encodings: list[str] = field(default_factory=list)  # that fit a file equally well
 
 
 @dataclass(frozen=True)
@@ -22,20 +54,17 @@ class Request:
     """The arguments of ``read_panel``, checked."""
 
     dt: StepRule = None
-    maturities: Any = None
-    unit: str | None = None
-    expiries: Any = None
+    maturities: SideData | None = None
+    unit: Unit | None = None
+    expiries: SideData | None = None
     product: str | None = None
-    columns: Mapping[str, Any] | None = None
+    columns: Mapping[str, str | Sequence[str]] | None = None
     sheet: str | int | None = None
     dayfirst: bool | None = None
     decimal: str | None = None
     encoding: str | None = None
     delivery_months: str | Collection[int] | None = None
-    notes: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
-    tally: Tally = field(default_factory=Tally)
-    doubtful_encodings: list[str] = field(default_factory=list)
+    log: Log = field(default_factory=Log)
 
     def __post_init__(self) -> None:
         if self.unit is not None and self.unit not in list(UNITS_A_YEAR):
@@ -84,52 +113,56 @@ class Request:
         numbers = {month_number(str(month)) or 0 for month in given}
         return "" if 0 in numbers else "".join(MONTH_LETTERS[k - 1] for k in sorted(numbers))
 
+    @property
+    def symbol(self) -> str:
+        """The product asked for, or an empty string."""
+        return product_symbol(self.product or "")
+
+    @property
+    def chosen(self) -> Mapping[str, str | Sequence[str]]:
+        """The headers that the caller named, by role."""
+        return self.columns or {}
+
+    @property
+    def arguments(self) -> Arguments:
+        """The arguments that were given."""
+        given = {x.name: getattr(self, x.name) for x in fields(self) if x.name != "log"}
+        return {name: value for name, value in given.items() if value is not None}
+
+    def aside(self) -> "Request":
+        """Return the same request with notes of its own, which the panel does not show."""
+        return replace(self, log=replace(self.log, notes=[]))
+
     def for_side_table(self) -> "Request":
         """Return the request for a table of maturities or expiries, which has its own columns."""
-        return replace(self, columns=None, sheet=None, notes=[], tally=Tally())
+        return replace(self, columns=None, sheet=None, log=Log(doubts=self.log.doubts))
 
     def doubt(self, text: str) -> None:
         """Record something that looks odd, for the panel's repr."""
-        if text not in self.doubts:
-            self.doubts.append(text)
+        if text not in self.log.doubts:
+            self.log.doubts.append(text)
 
     def note(self, text: str) -> None:
         """Record a choice made or something skipped, for the panel's repr."""
-        if text not in self.notes:
-            self.notes.append(text)
+        if text not in self.log.notes:
+            self.log.notes.append(text)
 
 
-def frame_options(dt: StepRule, maturities: Any, options: dict[str, Any]) -> dict[str, Any]:
-    """Return the arguments for a DataFrame, to which those about files do not apply."""
-    valid: tuple[str, ...] = (
-        "maturities",
-        "unit",
-        "expiries",
-        "product",
-        "columns",
-        "dayfirst",
-        "decimal",
-    )
-    valid += ("delivery_months",)
-    for name in options:
-        if name not in valid:
-            raise TypeError(f"Unexpected argument {name!r}. {suggest(name, valid)}")
-    return {"dt": dt, "maturities": maturities, **options}
+def frame_request(dt: StepRule, options: Arguments) -> Request:
+    """Return the request for a DataFrame, to which the arguments about files do not apply."""
+    valid = ["maturities", *FrameOptions.__annotations__]
+    if unknown := [name for name in options if name not in valid]:
+        raise TypeError(f"Unexpected argument {unknown[0]!r}. {suggest(unknown[0], valid)}")
+    return Request(dt, **options)
 
 
-def listing(items: Iterable[object], most: int = 8) -> str:
-    """Quote a few of a file's own words in a message."""
-    words = [shown(item) for item in items]
-    more = f" and {len(words) - most:,} more" if len(words) > most else ""
-    return ", ".join(words[:most]) + more
-
-
-def price_columns(headers: list[str]) -> str:
-    """Spell the argument that picks these columns, cut short if there are many."""
-    names = [json.dumps(header, ensure_ascii=False) for header in headers[:6]]
-    return f'columns={{"price": [{", ".join(names + ["..."] * (len(headers) > 6))}]}}'
-
-
-def shown(item: object) -> str:
-    text = str(item)
-    return repr(text if len(text) <= 80 else f"{text[:77]}...")
+@contextmanager
+def naming(source: object, argument: str = "") -> Iterator[None]:
+    """Say in any error which file or argument it is about."""
+    try:
+        yield
+    except DataError as error:
+        name = os.fspath(source) if isinstance(source, str | os.PathLike) else ""
+        if prefix := (f"{argument}={name}".rstrip("=") if argument else name):
+            error.args = (f"{prefix}: {error.args[0]}",)
+        raise

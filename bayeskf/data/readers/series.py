@@ -2,18 +2,21 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from bayeskf.data.calendars import clock
 from bayeskf.data.grid import date_label
-from bayeskf.data.readers import files, records, sources
+from bayeskf.data.readers import files
 from bayeskf.data.readers.numbers import looks_like_number
-from bayeskf.data.readers.request import Request
-from bayeskf.data.readers.table import Table, date_columns, from_frame, without_asides
+from bayeskf.data.readers.request import Request, Source, naming
+from bayeskf.data.readers.sheets import from_frame, without_asides
+from bayeskf.data.readers.table import Column, Table
 from bayeskf.exceptions import DataError
+
+SeriesSource: TypeAlias = Source | pd.Series | Mapping[str, pd.Series]
 
 _ROUNDING = 1e-9
 _FLAGS = {"true": 1.0, "false": 0.0}
@@ -43,41 +46,35 @@ class Dated(NamedTuple):
 
 
 def read_series(
-    source: Any, like: pd.Index, wanted: Collection[str] | None = None, **options: Any
+    source: SeriesSource,
+    like: pd.Index,
+    wanted: Collection[str] | None = None,
+    request: Request | None = None,
 ) -> dict[str, Dated]:
     """Return each column beside the dates by its name, or only those that are ``wanted``.
 
     Time must be of the kind of ``like``.
     """
     # With dt given, a month that has no day is taken at its end, when its value can first be known.
-    request = replace(Request(**options), dt="calendar")
-    with sources.naming(source):
+    request = replace(request or Request(), dt="calendar")
+    with naming(source):
         table, axis = _table(source, request)
-        style = records.date_style(table, [axis], request)
-        ticks, dated, _ = records.read_axis(table, axis, style, request)
-        if dated != clock.is_dated(like):
+        ticks, time = table.axis(axis, table.dayfirst([axis]))
+        if (dated := time == "dates") != clock.is_dated(like):
             kind = "date" if clock.is_dated(like) else "time in years"
             raise DataError(f"The series must be indexed by {kind}, as the panel is.")
-        columns = [k for k in range(len(table.header)) if k != axis]
-        if wanted is not None:
-            columns = [k for k in columns if table.header[k] in wanted]
-        names = [table.header[k] for k in columns]
+        others = [column for column in table.columns if column is not axis]
+        columns = [column for column in others if wanted is None or column.header in wanted]
+        names = [column.header for column in columns]
         if not all(names) or (not names and wanted is None):
             raise DataError("Each covariate needs a column with a name, beside the dates.")
-        for name in (name for name in names if names.count(name) > 1):
-            raise DataError(f"Two covariates are named {name!r}. Rename one.")
-        table = replace(table, columns=[_flags_as_numbers(x) for x in table.columns])
-        for k in (k for k in columns if _is_text(table.columns[k])):
-            raise DataError(
-                f"The column {table.header[k]!r} holds text, such as "
-                f"{records.first_values(table.columns[k])[0]!r}. Leave it out, or list the "
-                "covariates to read in with_covariates(frame, names)."
-            )
-        numbers = records.read_columns(table, columns, request)
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise DataError(f"Two covariates are named {twice[0]!r}. Rename one.")
+        numbers = table.numbers([_numeric(column) for column in columns])
         return {k: _ordered(k, ticks, x, dated) for k, x in zip(names, numbers, strict=True)}
 
 
-def _table(source: Any, request: Request) -> tuple[Table, int]:
+def _table(source: SeriesSource, request: Request) -> tuple[Table, Column]:
     """Return the table and its column of dates."""
     if isinstance(source, pd.Series):
         source = source.to_frame("" if source.name is None else source.name)
@@ -86,32 +83,35 @@ def _table(source: Any, request: Request) -> tuple[Table, int]:
     if isinstance(source, pd.DataFrame):
         if source.index.nlevels > 1:
             raise DataError("The index must be the dates alone.")
-        table = from_frame(source)
-        if len(table.header) > source.shape[1]:
-            return table, 0
+        table = from_frame(source, request)
+        if len(table.columns) > source.shape[1]:
+            return table, table.columns[0]
     elif files.is_file(source):
-        table = sources.main_table(files.load(source, request), request)
+        table = files.main_table(files.load(source, request), request)
     else:
         raise DataError(
             "Covariates must be a DataFrame or a named Series, indexed by date, or a file; not "
             f"{type(source).__name__}."
         )
-    if len(axes := date_columns(table, request)) != 1:
+    if len(table.dates) != 1:
         raise DataError("The series must be indexed by date, or have one column of dates.")
-    return without_asides(table, axes, request), axes[0]
+    table = without_asides(table)
+    return table, table.dates[0]
 
 
-def _flags_as_numbers(column: pd.Series) -> pd.Series:
-    """Return a column of true and false as ones and zeros, and any other as it is."""
-    spelled = {str(x).lower() for x in records.first_values(column)}
-    if not spelled or not spelled <= _FLAGS.keys():
-        return column
-    return column.astype(object).map(lambda x: _FLAGS.get(str(x).strip().lower(), x))
-
-
-def _is_text(column: pd.Series) -> bool:
-    values = records.first_values(column)
-    return bool(values) and all(isinstance(x, str) and not looks_like_number(x) for x in values)
+def _numeric(column: Column) -> Column:
+    """Return true and false as ones and zeros, and refuse any other text."""
+    if column.sample and {str(x).lower() for x in column.sample} <= _FLAGS.keys():
+        cells = column.cells.astype(object).map(lambda x: _FLAGS.get(str(x).strip().lower(), x))
+        return replace(column, cells=cells)
+    if column.sample and all(
+        isinstance(x, str) and not looks_like_number(x) for x in column.sample
+    ):
+        raise DataError(
+            f"The column {column.header!r} holds text, such as {column.sample[0]!r}. Leave it out, "
+            "or list the covariates to read in with_covariates(frame, names)."
+        )
+    return column
 
 
 def _ordered(name: str, ticks: np.ndarray, values: np.ndarray, dated: bool) -> Dated:
@@ -122,9 +122,10 @@ def _ordered(name: str, ticks: np.ndarray, values: np.ndarray, dated: bool) -> D
         raise DataError(f"The series {name!r} has a value with no date.")
     ticks, values = np.unique(np.column_stack([ticks, values]), axis=0).T
     dates = clock.to_index(ticks, dated)
-    for row in np.flatnonzero(np.isinf(values))[:1]:
-        raise DataError(f"The series {name!r} is infinite on {date_label(dates[row])}.")
-    for row in np.flatnonzero(np.diff(ticks) == 0)[:1]:
+    if (infinite := np.isinf(values)).any():
+        raise DataError(f"The series {name!r} is infinite on {date_label(dates[infinite][0])}.")
+    if (twice := np.diff(ticks) == 0).any():
+        row = twice.argmax()
         raise DataError(
             f"The series {name!r} has two values on {date_label(dates[row])}: "
             f"{values[row]:g} and {values[row + 1]:g}. Keep one."

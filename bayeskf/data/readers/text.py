@@ -9,7 +9,7 @@ from itertools import islice
 
 from bayeskf.data.limits import check_table
 from bayeskf.data.readers.cells import Sheet, clean, gather
-from bayeskf.data.readers.dates import looks_like_date
+from bayeskf.data.readers.dates import is_value, looks_like_date
 from bayeskf.data.readers.numbers import looks_like_number
 from bayeskf.data.readers.request import Request
 from bayeskf.exceptions import DataError
@@ -99,7 +99,7 @@ def _encoding(data: bytes, request: Request) -> str:
         if guess != "cp1252":
             pages = [page for page in _TWO_BYTE_PAGES if _decodes(data, page)]
             likeliest = [] if guess in (*pages, "gb18030") and pages else [guess]
-            request.doubtful_encodings[:] = [*likeliest, *pages]
+            request.log.encodings[:] = [*likeliest, *pages]
         request.note(f"text taken to be {guess}; encoding= overrides that")
         return guess
     return "utf-8"
@@ -125,9 +125,6 @@ def _delimiter(sample: list[str]) -> str:
     """Return the delimiter that cuts the most lines into dates and numbers."""
     if sample and (declared := re.match(r'\ufeff?"?sep=([^\w"\r\n])', sample[0], re.IGNORECASE)):
         return declared[1]
-
-    def is_value(field: str) -> bool:
-        return looks_like_number(field) or looks_like_date(field)
 
     def votes(delimiter: str) -> Iterator[bool]:
         rows = (next(csv.reader([line.strip("\r\n")], delimiter=delimiter)) for line in sample)

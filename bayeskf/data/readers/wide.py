@@ -1,221 +1,147 @@
-"""Tables with one row per date and one column, or one block of columns, per contract."""
+"""The blocks of a table with one row per date, whose headers name the contracts."""
 
 import re
 from collections import defaultdict
-from dataclasses import dataclass
 
 import numpy as np
 
-from bayeskf.data.calendars.grammars import Code
 from bayeskf.data.calendars.labels import parse_codes
-from bayeskf.data.readers import records
-from bayeskf.data.readers.cells import distinct
+from bayeskf.data.readers.cells import is_missing
 from bayeskf.data.readers.dates import looks_like_date
-from bayeskf.data.readers.headers import meaning, split_field
-from bayeskf.data.readers.long import skip_unnamed
+from bayeskf.data.readers.headers import FIELDS, meaning, split_field
 from bayeskf.data.readers.numbers import looks_like_number
-from bayeskf.data.readers.records import Records
-from bayeskf.data.readers.request import Request, listing, price_columns, shown
-from bayeskf.data.readers.table import Table
-from bayeskf.data.refusal import Refusal
+from bayeskf.data.readers.records import Block
+from bayeskf.data.readers.table import Column, Table
+from bayeskf.data.refusal import choose_columns
+from bayeskf.data.wording import quoted, shown
 from bayeskf.exceptions import DataError
 
-_FIELDS = ("price", "maturity", "expiry", "other")
 
-
-@dataclass(frozen=True)
-class Series:
-    """Where one contract's columns are."""
-
-    label: str
-    date: int | None
-    price: int
-    maturity: int | None = None
-    expiry: int | None = None
-    unit: str | None = None
-
-
-def find_series(table: Table, dates: list[int], request: Request) -> list[Series]:
+def find_blocks(table: Table) -> list[Block]:
     """Sort a table's columns by contract and field, from the header and the rows around it."""
-    chosen = (request.columns or {}).get("price")
-    by_field = isinstance(chosen, str) and meaning(chosen).role in _FIELDS
-    listed = table.find("price", request) if chosen is not None and not by_field else None
-    blocks: dict[tuple[str, int | None], dict[int, str]] = defaultdict(dict)
+    request, dates = table.request, table.dates
+    chosen = request.chosen.get("price")
+    field_chosen = chosen if isinstance(chosen, str) and meaning(chosen).role in FIELDS else ""
+    listed = table.find("price") if chosen is not None and not field_chosen else None
+    groups: dict[tuple[str, Column | None], dict[Column, str]] = defaultdict(dict)
     unused = []
-    for column, header in enumerate(table.header):
-        if column in dates or (column < min(dates, default=0) and not header):
+    for column in table.columns:
+        before = [date for date in dates if date.position < column.position]
+        if column in dates or (dates and not before and not column.header):
             continue
-        date = max((k for k in dates if k < column), default=dates[0] if dates else None)
         label, field = _label_and_field(table, column)
         if not label and not field:
-            beyond = not any(table.header[column:])
-            skip_unnamed(table, column, request, aside=beyond or listed is not None)
+            beyond = not any(table.header[column.position :])
+            skip_unnamed(table, column, aside=beyond or listed is not None)
         elif (
             (listed is not None and column not in listed)
             or (not label and meaning(field).role != "price")
-            or (not field and _is_remarks(table, column, label, request))
+            or (not field and _is_remarks(table, column, label))
         ):
-            unused.append(header)
+            unused.append(column.header)
         else:
-            blocks[label or field, date][column] = field
+            date = max(before, key=lambda c: c.position, default=dates[0] if dates else None)
+            groups[label or field, date][column] = field
 
-    series = []
-    for (label, date), fields in blocks.items():
-        roles = {
-            role: [k for k, f in fields.items() if meaning(f).role == role] for role in _FIELDS
-        }
-        prices = [k for k, field in fields.items() if not field] or roles["price"]
-        if by_field:
-            prices = [
-                k for k, field in fields.items() if field.casefold() == str(chosen).casefold()
-            ]
-        best = min((meaning(fields[k]).tier for k in prices), default=0)
-        # Should a contract appear twice, the two are compared like any duplicate quotes.
-        prices = [k for k in prices if meaning(fields[k]).tier == best]
-        maturity, expiry = (next(iter(roles[role]), None) for role in ("maturity", "expiry"))
-        unit = None if maturity is None else meaning(fields[maturity]).unit
-        series += [Series(label, date, price, maturity, expiry, unit) for price in prices]
-        used = (*prices, maturity, expiry) if prices else ()
-        unused += [table.header[k] for k in fields if k not in used]
-    if not series:
+    blocks = []
+    for (label, date), fields in groups.items():
+        found = _blocks_of(label, date, fields, field_chosen)
+        blocks += found
+        unused += [c.header for c in fields if not any(c in block.columns for block in found)]
+    if not blocks:
         raise DataError(
-            f"No prices were found among the columns {listing(table.header, 30)}. Name theirs "
+            f"No prices were found among the columns {quoted(table.header, 30)}. Name theirs "
             'with columns={"price": ...}.'
         )
     if unused:
-        request.note(f"not used: {listing(dict.fromkeys(unused), 5)}")
-    return series
+        request.note(f"not used: {quoted(dict.fromkeys(unused), 5)}")
+    # A list of maturities goes with the columns in the order that the caller wrote them.
+    if listed and (request.maturities is not None or request.has_expiry_table):
+        blocks.sort(key=lambda block: listed.index(block.price))
+    return blocks
 
 
-def _is_remarks(table: Table, column: int, label: str, request: Request) -> bool:
-    """Return whether a column is not named like a contract and holds no number."""
-    if parse_codes([label]) != [Code()]:
-        return False
-    if table.is_blank(column):
-        # It may be a contract that is never quoted, if its maturity can come from elsewhere.
-        given = request.maturities is not None or any(
-            split_field(h)[0] == label != h for h in table.header
-        )
-        return not given and not label[:1].isdigit()
-    return not any(map(looks_like_number, distinct(table.columns[column])[1]))
-
-
-def _label_and_field(table: Table, column: int) -> tuple[str, str]:
-    """Return a column's contract and field, from its header and the cells above and below."""
-    header = table.header[column]
-    label, field = "", header
-    if header and meaning(header).role not in (*_FIELDS, "product", "month", "year"):
-        label, field = (header, "") if _is_described(header) else split_field(header)
-    # A name may stand only at the start of its block of columns.
-    has_data = bool(header) or not table.is_blank(column)
-    around = [
-        row[column] or (_nearest_left(row, column) if has_data else "") for row in table.context
+def _blocks_of(
+    label: str, date: Column | None, fields: dict[Column, str], chosen: str
+) -> list[Block]:
+    """Return one contract's block. Should it have two, they are compared like any duplicates."""
+    said = {column: meaning(field) for column, field in fields.items()}
+    prices = [c for c in fields if not fields[c]] or [c for c in fields if said[c].role == "price"]
+    if chosen:
+        prices = [c for c in fields if fields[c].casefold() == chosen.casefold()]
+    best = min((said[column].tier for column in prices), default=0)
+    maturity, expiry = (
+        next((c for c in fields if said[c].role == role), None) for role in ("maturity", "expiry")
+    )
+    unit = said[maturity].unit if maturity else None
+    return [
+        Block(date, price, label, maturity=maturity, expiry=expiry, unit=unit)
+        for price in prices
+        if said[price].tier == best
     ]
-    if not field:
-        for row, cell in zip(table.context[:3], around, strict=False):
-            if meaning(cell).role in _FIELDS and any(meaning(c).role == "price" for c in row):
-                field = field or cell
-    if not label:
-        label = next(filter(_is_ticker, around), "")
-        own = (row[column] for row in table.context[:2])
-        label = label or next((c for c in own if c and not meaning(c).role and field), "")
-    elif parse_codes([label]) == [Code()]:
-        label = next((row[column] for row in table.context[:1] if _is_ticker(row[column])), label)
-    return label, field
 
 
-def _is_described(header: str) -> bool:
-    """Return whether a whole header is a label, as in "Contract 1 (Dollars per Unit)"."""
-    return header.endswith(")") and parse_codes([header]) != [Code()]
-
-
-def _nearest_left(row: list[str], column: int) -> str:
-    return next((cell for cell in reversed(row[max(column - 20, 0) : column]) if cell), "")
+def _is_code(label: str) -> bool:
+    """Return whether a label names a contract. A phrase such as "10-year yields" may be a title."""
+    (code,) = parse_codes([label])
+    return bool(code) and not (code.stem and " " in label)
 
 
 def _is_ticker(cell: str) -> bool:
-    worded = re.search("[A-Za-z]", cell) and not looks_like_date(cell)
-    return bool(worded) and parse_codes([cell]) != [Code()]
+    return bool(re.search("[A-Za-z]", cell)) and not looks_like_date(cell) and _is_code(cell)
 
 
-def read_wide(table: Table, series: list[Series], request: Request) -> Records:
-    dates = list(dict.fromkeys(one.date for one in series))
-    expiry_columns = [one.expiry for one in series if one.expiry is not None]
-    style = records.date_style(table, [k for k in dates if k is not None] + expiry_columns, request)
-    axes = {column: records.read_axis(table, column, style, request) for column in dates}
-    _, dated, counted = axes[dates[0]]
-    if any(axis[1] != dated for axis in axes.values()):
-        raise DataError("Some date columns hold dates and others plain numbers. Use dates in all.")
-    _check_short_rows(table, max(one.price for one in series) + 1, request)
-
-    numeric = [k for one in series for k in (one.price, one.maturity) if k is not None]
-    values = dict(zip(numeric, records.read_columns(table, numeric, request), strict=True))
-    for one in series:
-        records.refuse_undated(table, one.date, axes[one.date][0], values[one.price])
-    _refuse_two_blocks(table, series, values)
-    blank = np.full(len(table), np.nan)
-    maturities = expiries = None
-    if expiry_columns and dated:
-        days = {k: records.read_days(table, k, style, request) for k in expiry_columns}
-        expiries = np.concatenate([blank if s.expiry is None else days[s.expiry] for s in series])
-    elif any(one.maturity is not None for one in series):
-        maturities = np.concatenate(
-            [blank if s.maturity is None else values[s.maturity] for s in series]
-        )
-    units = {one.unit for one in series if one.maturity is not None}
-    if len(units) > 1:
-        raise DataError("The maturity columns are in different units. Give them all in one.")
-    return Records(
-        dated,
-        np.concatenate([axes[one.date][0] for one in series]),
-        [one.label for one in series],
-        np.repeat(np.arange(len(series)), len(table)),
-        np.concatenate([values[one.price] for one in series]),
-        maturities,
-        next(iter(units), None),
-        expiries,
-        (len(table), len(series)),
-        counted=counted,
-        headers=_headers(table, series),
-    )
+def _is_remarks(table: Table, column: Column, label: str) -> bool:
+    """Return whether a column is not named like a contract and holds no number."""
+    if any(parse_codes([label])):
+        return False
+    if column.is_blank:
+        # It may be a contract that is never quoted, if its maturity can come from elsewhere.
+        beside = any(split_field(header)[0] == label != header for header in table.header)
+        return table.request.maturities is None and not beside and not label[:1].isdigit()
+    return not any(map(looks_like_number, column.distinct[1]))
 
 
-def _refuse_two_blocks(table: Table, series: list[Series], values: dict[int, np.ndarray]) -> None:
-    """Refuse a header that comes twice over different numbers, such as levels and their logs."""
-    by_label: dict[tuple[str, int | None], list[int]] = defaultdict(list)
-    for one in series:
-        by_label[one.label, one.date].append(one.price)
-    pairs = ((first, other) for first, *others in by_label.values() for other in others)
-    for first, other in pairs:
-        differ = (abs(values[other] - values[first]) > 0).any()
-        if differ and table.header[other] == table.header[first]:
-            blocks = [
-                [table.name(columns[min(k, len(columns) - 1)]) for columns in by_label.values()]
-                for k in range(max(map(len, by_label.values())))
-            ]
-            raise Refusal(
-                f"The header {shown(table.header[first])} occurs twice, over different numbers. "
-                f"Choose the first block with {price_columns(blocks[0])}; the later column is "
-                f"called {shown(table.name(other))}.",
-                [{"columns": {"price": block}} for block in blocks],
-            )
+def _label_and_field(table: Table, column: Column) -> tuple[str, str]:
+    """Return a column's contract and field, from its header and the cells above and below."""
+    header, k = column.header, column.position
+    label, field = "", header
+    if header and column.role not in (*FIELDS, "product", "month", "year"):
+        # "Contract 1 (Dollars per Unit)" is all label.
+        whole = header.endswith(")") and _is_code(header)
+        label, field = (header, "") if whole else split_field(header)
+    own = [row[k] for row in table.context]
+    around = own
+    if header or not column.is_blank:  # a name may stand only at the start of its block of columns
+        spans = (row[max(k - 20, 0) : k + 1] for row in table.context)
+        around = [next(filter(None, reversed(span)), "") for span in spans]
+    for row, cell in zip(table.context[:3], around, strict=False):
+        if not field and meaning(cell).role in FIELDS:
+            field = cell if any(meaning(other).role == "price" for other in row) else ""
+    if not label:
+        named = (cell for cell in own[:2] if cell and field and not meaning(cell).role)
+        label = next(filter(_is_ticker, around), "") or next(named, "")
+    elif not _is_code(label):
+        label = next(filter(_is_ticker, own[:1]), label)
+    return label, field
 
 
-def _headers(table: Table, series: list[Series]) -> dict[str, str]:
-    """Return the name by which ``columns=`` picks each contract, where that is all it needs."""
-    plain = (one for one in series if one.maturity is None and one.expiry is None)
-    return {one.label: table.name(one.price) for one in plain}
-
-
-def _check_short_rows(table: Table, needed: int, request: Request) -> None:
-    """Some programs leave out trailing blanks for a run of rows. One short row lost a field."""
-    if table.widths is None or not (short := table.widths < needed).any():
+def skip_unnamed(table: Table, column: Column, *, aside: bool) -> None:
+    """Pass over a column with no header, if it is ``aside`` and no stray delimiter made it."""
+    if column.is_blank:
         return
-    beside = np.r_[False, short[:-1]] | np.r_[short[1:], False]
-    for row in np.flatnonzero(short & ~beside & (table.widths > 1))[:1]:
+    # Rows as long as the header have every cell under its own heading.
+    aligned = table.widths is None or (
+        column.position < table.header_width and (table.widths == table.header_width).all()
+    )
+    if aside and aligned:
+        table.request.note(f"not used: column {column.position + 1}, which has no header")
+        return
+    filled = np.array([not is_missing(cell) for cell in column.cells])
+    cause = f"{shown(column.sample[0])} in {table.where(column, filled)} has no header"
+    if not aligned:
         raise DataError(
-            f"There are {table.widths[row]} fields in {table.row_name(row)}, not {needed}, and "
-            "nothing shows which is missing. Put an empty field in its place."
+            f"{cause}. Name the column or, if a value there holds the delimiter, put it in quotes."
         )
-    first = table.row_name(int(short.argmax()))
-    request.note(f"{short.sum():,} short rows padded with blanks on the right, first {first}")
+    named = [table.name(c) for c in table.columns[1:] if c.header and c.role in ("", "price")]
+    raise choose_columns(cause, [named])
