@@ -11,7 +11,7 @@ from bayeskf.data.calendars import clock
 from bayeskf.data.grid import Grid, date_label
 from bayeskf.data.readers.request import Request
 from bayeskf.data.readers.series import Dated, SeriesSource, read_series
-from bayeskf.data.readers.sheets import from_frame
+from bayeskf.data.readers.tables.sheets import from_frame
 from bayeskf.data.refusal import Refusal
 from bayeskf.exceptions import DataError, FitWarning, listing
 

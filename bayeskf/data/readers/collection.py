@@ -9,14 +9,15 @@ import pandas as pd
 from bayeskf.data.calendars import clock
 from bayeskf.data.calendars.grammars import readings_of
 from bayeskf.data.calendars.labels import delivery_month
-from bayeskf.data.readers import files, roles
-from bayeskf.data.readers.cells import Empty
-from bayeskf.data.readers.headers import meaning
 from bayeskf.data.readers.paths import Member
-from bayeskf.data.readers.records import Records, concatenate, read_records, with_labels_once
 from bayeskf.data.readers.request import Request, naming
-from bayeskf.data.readers.sheets import without_asides
-from bayeskf.data.readers.table import Column, Table
+from bayeskf.data.readers.roles import layouts
+from bayeskf.data.readers.roles.records import Records, concatenate, read_records, with_labels_once
+from bayeskf.data.readers.tables import files
+from bayeskf.data.readers.tables.cells import Empty
+from bayeskf.data.readers.tables.headers import meaning
+from bayeskf.data.readers.tables.sheets import without_asides
+from bayeskf.data.readers.tables.table import Column, Table
 from bayeskf.data.refusal import several_products
 from bayeskf.data.wording import counted, quoted, shown
 from bayeskf.exceptions import DataError
@@ -38,7 +39,7 @@ def read_together(members: list[Member], request: Request) -> Records:
     for group, table in zip(groups, tables, strict=True):
         first = group[0][0].name
         with naming(first if len(group) == 1 else None):
-            parts.append(read_records(roles.find_layout(table)))
+            parts.append(read_records(layouts.find_layout(table)))
         refuse_month_of_data(parts[-1], table, [member for member, _ in group])
         if _kind(parts[-1]) != _kind(parts[0]):
             raise DataError(
@@ -130,7 +131,7 @@ def with_contract(table: Table, member: Member, *, several: bool) -> Table:
         return table
     request, month = table.request, readings_of(member.contract).delivery
     coded = member.stated or bool(month and month.lettered)
-    if not roles.lacks_contracts(table, coded=coded):
+    if not layouts.lacks_contracts(table, coded=coded):
         if member.stated:
             raise DataError(
                 "It names its own contracts, or has no one column of prices. Give such files as a "

@@ -12,8 +12,8 @@ from typing import TypeAlias
 from bayeskf.data import limits
 from bayeskf.data.calendars.grammars import is_symbol, product_symbol, readings_of
 from bayeskf.data.calendars.labels import parse_codes
-from bayeskf.data.readers.files import MissingFile, is_file
 from bayeskf.data.readers.request import Request, Source
+from bayeskf.data.readers.tables.files import MissingFile, is_file
 from bayeskf.data.wording import quoted
 from bayeskf.exceptions import DataError
 

@@ -6,10 +6,12 @@ import pandas as pd
 from bayeskf.data.calendars import clock
 from bayeskf.data.grid import date_label
 from bayeskf.data.parts import Parts
-from bayeskf.data.readers import collection, files, paths, roles, sheets
-from bayeskf.data.readers.assembly import assemble, spot_prices
-from bayeskf.data.readers.records import Block, Layout, Records, read_records
+from bayeskf.data.readers import collection, paths
+from bayeskf.data.readers.contracts.assembly import assemble, spot_prices
 from bayeskf.data.readers.request import Request, Source
+from bayeskf.data.readers.roles import layouts
+from bayeskf.data.readers.roles.records import Block, Layout, Records, read_records
+from bayeskf.data.readers.tables import files, sheets
 from bayeskf.exceptions import DataError
 
 
@@ -17,7 +19,7 @@ def read_file(source: Source, request: Request) -> Parts:
     book, member = files.load(source, request), paths.member(source, request)
     table = collection.with_contract(files.main_table(book, request), member, several=False)
     request.log.tally.add(cells=len(table) * len(table.columns))
-    found = read_records(roles.find_layout(table))
+    found = read_records(layouts.find_layout(table))
     collection.refuse_month_of_data(found, table, [member])
     request, default_unit = files.with_sheets(request, book), table.stated_unit
     del book, table  # the raw cells are most of the memory in use
@@ -35,7 +37,7 @@ def read_long_frame(frame: pd.DataFrame, request: Request) -> Parts:
         )
     request.log.tally.add(cells=frame.size)
     table = sheets.from_frame(frame, request)
-    found = read_records(roles.find_layout(table, must_be_long=True))
+    found = read_records(layouts.find_layout(table, must_be_long=True))
     return assemble(found, request, table.stated_unit)
 
 

@@ -9,11 +9,11 @@ import pandas as pd
 
 from bayeskf.data.calendars import clock
 from bayeskf.data.grid import date_label
-from bayeskf.data.readers import files
-from bayeskf.data.readers.numbers import looks_like_number
 from bayeskf.data.readers.request import Request, Source, naming
-from bayeskf.data.readers.sheets import from_frame, without_asides
-from bayeskf.data.readers.table import Column, Table
+from bayeskf.data.readers.tables import files
+from bayeskf.data.readers.tables.numbers import looks_like_number
+from bayeskf.data.readers.tables.sheets import from_frame, without_asides
+from bayeskf.data.readers.tables.table import Column, Table
 from bayeskf.exceptions import DataError
 
 SeriesSource: TypeAlias = Source | pd.Series | Mapping[str, pd.Series]

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from bayeskf.data.limits import check_table
-from bayeskf.data.readers.cells import Empty, Sheet, as_text, clean, is_missing
-from bayeskf.data.readers.dates import is_value, looks_like_date, looks_like_month
-from bayeskf.data.readers.headers import meaning, same_header
-from bayeskf.data.readers.numbers import looks_like_number
 from bayeskf.data.readers.request import Request
-from bayeskf.data.readers.table import Column, Table
+from bayeskf.data.readers.tables.cells import Empty, Sheet, as_text, clean, is_missing
+from bayeskf.data.readers.tables.dates import is_value, looks_like_date, looks_like_month
+from bayeskf.data.readers.tables.headers import meaning, same_header
+from bayeskf.data.readers.tables.numbers import looks_like_number
+from bayeskf.data.readers.tables.table import Column, Table
 from bayeskf.data.wording import quoted, shown
 from bayeskf.exceptions import DataError, listing
 

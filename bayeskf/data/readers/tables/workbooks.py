@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from functools import cache, partial
 
 from bayeskf.data.limits import Tally
-from bayeskf.data.readers.cells import Book, Sheet, gather, reading_as
+from bayeskf.data.readers.tables.cells import Book, Sheet, gather, reading_as
 from bayeskf.exceptions import DataError
 
 _UNCALCULATED = re.compile(rb"</f>(<v ?/>|<v></v>)?</c>")

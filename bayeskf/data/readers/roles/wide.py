@@ -6,12 +6,12 @@ from collections import defaultdict
 import numpy as np
 
 from bayeskf.data.calendars.labels import parse_codes
-from bayeskf.data.readers.cells import is_missing
-from bayeskf.data.readers.dates import looks_like_date
-from bayeskf.data.readers.headers import FIELDS, meaning, split_field
-from bayeskf.data.readers.numbers import looks_like_number
-from bayeskf.data.readers.records import Block
-from bayeskf.data.readers.table import Column, Table
+from bayeskf.data.readers.roles.records import Block
+from bayeskf.data.readers.tables.cells import is_missing
+from bayeskf.data.readers.tables.dates import looks_like_date
+from bayeskf.data.readers.tables.headers import FIELDS, meaning, split_field
+from bayeskf.data.readers.tables.numbers import looks_like_number
+from bayeskf.data.readers.tables.table import Column, Table
 from bayeskf.data.refusal import choose_columns
 from bayeskf.data.wording import quoted, shown
 from bayeskf.exceptions import DataError

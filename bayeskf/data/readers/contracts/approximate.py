@@ -6,9 +6,9 @@ import pandas as pd
 from bayeskf.data.calendars import clock
 from bayeskf.data.calendars.grammars import MONTH_NAMES
 from bayeskf.data.calendars.products import MONTH_LETTERS, Product
-from bayeskf.data.readers.expiry_rules import each_entry, refuse_late
-from bayeskf.data.readers.records import Records
+from bayeskf.data.readers.contracts.expiry_rules import each_entry, refuse_late
 from bayeskf.data.readers.request import Request
+from bayeskf.data.readers.roles.records import Records
 
 # Contracts expire between the third month before delivery and the end of the delivery month.
 _EARLIEST_DAYS, _LATEST_DAYS = -80, 16

@@ -13,8 +13,8 @@ from bayeskf.data.calendars.products import (
     Product,
     listed_months,
 )
-from bayeskf.data.readers.records import Records
 from bayeskf.data.readers.request import Request
+from bayeskf.data.readers.roles.records import Records
 from bayeskf.data.refusal import Refusal, each
 from bayeskf.data.wording import shown
 from bayeskf.exceptions import DataError

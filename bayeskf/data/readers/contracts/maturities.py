@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayeskf.data.readers import files
-from bayeskf.data.readers.cells import Sheet, as_text, clean, distinct
-from bayeskf.data.readers.numbers import read_numbers
-from bayeskf.data.readers.records import Records
 from bayeskf.data.readers.request import APPROXIMATE, UNITS_A_YEAR, Request, naming
-from bayeskf.data.readers.sheets import without_asides
-from bayeskf.data.readers.table import Column, Table
+from bayeskf.data.readers.roles.records import Records
+from bayeskf.data.readers.tables import files
+from bayeskf.data.readers.tables.cells import Sheet, as_text, clean, distinct
+from bayeskf.data.readers.tables.numbers import read_numbers
+from bayeskf.data.readers.tables.sheets import without_asides
+from bayeskf.data.readers.tables.table import Column, Table
 from bayeskf.data.refusal import Arguments, Refusal, each
 from bayeskf.data.wording import quoted, shown
 from bayeskf.exceptions import DataError

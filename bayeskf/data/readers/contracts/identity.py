@@ -17,8 +17,8 @@ from bayeskf.data.calendars.labels import (
 )
 from bayeskf.data.calendars.products import Product, find_product
 from bayeskf.data.limits import MAX_YEARS
-from bayeskf.data.readers.records import Records
 from bayeskf.data.readers.request import Request
+from bayeskf.data.readers.roles.records import Records
 from bayeskf.data.refusal import Refusal, choose_columns, each, several_products
 from bayeskf.data.wording import quoted, shown
 from bayeskf.exceptions import DataError

@@ -12,8 +12,8 @@ import pandas as pd
 from bayeskf.data.calendars import clock
 from bayeskf.data.calendars.grammars import Code, month_name, month_number
 from bayeskf.data.calendars.labels import delivery_months, parse_codes
-from bayeskf.data.readers.cells import as_text, is_missing
-from bayeskf.data.readers.table import Column, Table, Time
+from bayeskf.data.readers.tables.cells import as_text, is_missing
+from bayeskf.data.readers.tables.table import Column, Table, Time
 from bayeskf.data.refusal import choose_columns
 from bayeskf.data.wording import quoted, shown
 from bayeskf.exceptions import DataError

@@ -17,12 +17,12 @@ import pandas as pd
 
 from bayeskf.data import limits
 from bayeskf.data.calendars.labels import parse_codes
-from bayeskf.data.readers import sheets, workbooks, workspaces
-from bayeskf.data.readers.cells import Book, Sheet, reading_as
-from bayeskf.data.readers.headers import meaning, words_of
 from bayeskf.data.readers.request import Request, Source
-from bayeskf.data.readers.table import Table
-from bayeskf.data.readers.text import read_text
+from bayeskf.data.readers.tables import sheets, workbooks, workspaces
+from bayeskf.data.readers.tables.cells import Book, Sheet, reading_as
+from bayeskf.data.readers.tables.headers import meaning, words_of
+from bayeskf.data.readers.tables.table import Table
+from bayeskf.data.readers.tables.text import read_text
 from bayeskf.data.refusal import Arguments, Refusal
 from bayeskf.data.wording import quoted, shown
 from bayeskf.exceptions import DataError, suggest

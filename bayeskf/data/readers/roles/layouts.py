@@ -13,13 +13,13 @@ import pandas as pd
 
 from bayeskf.data.calendars.grammars import is_symbol, may_be_month, product_symbol, readings_of
 from bayeskf.data.calendars.labels import parse_codes
-from bayeskf.data.readers import wide
-from bayeskf.data.readers.cells import as_text, is_missing
-from bayeskf.data.readers.headers import meaning, words_of
-from bayeskf.data.readers.numbers import looks_like_number
-from bayeskf.data.readers.records import Block, Layout, tenors_in
-from bayeskf.data.readers.sheets import without_asides
-from bayeskf.data.readers.table import Column, Table
+from bayeskf.data.readers.roles import wide
+from bayeskf.data.readers.roles.records import Block, Layout, tenors_in
+from bayeskf.data.readers.tables.cells import as_text, is_missing
+from bayeskf.data.readers.tables.headers import meaning, words_of
+from bayeskf.data.readers.tables.numbers import looks_like_number
+from bayeskf.data.readers.tables.sheets import without_asides
+from bayeskf.data.readers.tables.table import Column, Table
 from bayeskf.data.refusal import Arguments, Refusal, each, several_products
 from bayeskf.data.wording import quoted, shown
 from bayeskf.exceptions import DataError

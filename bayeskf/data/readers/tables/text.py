@@ -8,10 +8,10 @@ from collections.abc import Iterable, Iterator
 from itertools import islice
 
 from bayeskf.data.limits import check_table
-from bayeskf.data.readers.cells import Sheet, clean, gather
-from bayeskf.data.readers.dates import is_value, looks_like_date
-from bayeskf.data.readers.numbers import looks_like_number
 from bayeskf.data.readers.request import Request
+from bayeskf.data.readers.tables.cells import Sheet, clean, gather
+from bayeskf.data.readers.tables.dates import is_value, looks_like_date
+from bayeskf.data.readers.tables.numbers import looks_like_number
 from bayeskf.exceptions import DataError
 
 # UTF-32 first: its little-endian mark begins with UTF-16's.

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bayeskf.data.limits import Tally
-from bayeskf.data.readers.cells import Book
-from bayeskf.data.readers.headers import meaning
+from bayeskf.data.readers.tables.cells import Book
+from bayeskf.data.readers.tables.headers import meaning
 from bayeskf.exceptions import DataError
 
 _DATENUM_1970 = 719_529

@@ -18,11 +18,12 @@ from bayeskf.data.calendars.products import (
     listed_months,
     nearest,
 )
-from bayeskf.data.readers import files, roles
-from bayeskf.data.readers.expiry_rules import CORRECTION_DAYS, by_rule
-from bayeskf.data.readers.records import Records, read_labels
+from bayeskf.data.readers.contracts.expiry_rules import CORRECTION_DAYS, by_rule
 from bayeskf.data.readers.request import Request
-from bayeskf.data.readers.table import Table
+from bayeskf.data.readers.roles import layouts
+from bayeskf.data.readers.roles.records import Records, read_labels
+from bayeskf.data.readers.tables import files
+from bayeskf.data.readers.tables.table import Table
 from bayeskf.data.wording import quoted, shown
 from bayeskf.exceptions import DataError
 
@@ -89,7 +90,7 @@ def is_matrix(table: Table, found: Records) -> bool:
 def read_list(table: Table, product: str) -> ExpiryTable:
     """Read a table with one row for each contract."""
     table = replace(table, request=replace(table.request, product=product or None))
-    table = roles.one_product(roles.by_contents(table))
+    table = layouts.one_product(layouts.by_contents(table))
     named = table.one("expiry")
     dated = [named] if named else [column for column in table.columns if column.spells_dates]
     if len(dated) != 1:
@@ -97,7 +98,7 @@ def read_list(table: Table, product: str) -> ExpiryTable:
             f'No one column of {quoted(table.header)} is the expiry. Name it "expiry", or give a '
             "column of expiries for each column of prices."
         )
-    days, contracts = table.days(dated[0], table.dayfirst(dated)), roles.contract_columns(table)
+    days, contracts = table.days(dated[0], table.dayfirst(dated)), layouts.contract_columns(table)
     if not contracts and len(table.columns) == 2 and not table.columns[0].numbers_rows:
         contracts = (table.columns[1 - dated[0].position],)
     positions, labels = read_labels(table, contracts)

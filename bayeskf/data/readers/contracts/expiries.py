@@ -5,15 +5,15 @@ import numpy as np
 from bayeskf.data.calendars import clock
 from bayeskf.data.calendars.clock import day_label
 from bayeskf.data.calendars.products import PRODUCTS, find_product
-from bayeskf.data.readers import expiry_tables
-from bayeskf.data.readers.approximate import approximated, month_in_labels
-from bayeskf.data.readers.expiry_rules import by_rule
-from bayeskf.data.readers.expiry_tables import ExpiryTable
-from bayeskf.data.readers.identity import exchange_product, is_chinese
-from bayeskf.data.readers.maturities import ranks_or_tenors
-from bayeskf.data.readers.records import Records
+from bayeskf.data.readers.contracts import expiry_tables
+from bayeskf.data.readers.contracts.approximate import approximated, month_in_labels
+from bayeskf.data.readers.contracts.expiry_rules import by_rule
+from bayeskf.data.readers.contracts.expiry_tables import ExpiryTable
+from bayeskf.data.readers.contracts.identity import exchange_product, is_chinese
+from bayeskf.data.readers.contracts.maturities import ranks_or_tenors
 from bayeskf.data.readers.request import Request, naming
-from bayeskf.data.readers.table import MONTHLY, Table
+from bayeskf.data.readers.roles.records import Records
+from bayeskf.data.readers.tables.table import MONTHLY, Table
 from bayeskf.data.refusal import Refusal, choose_columns, each
 from bayeskf.data.wording import quoted
 from bayeskf.exceptions import DataError

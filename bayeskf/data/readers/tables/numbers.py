@@ -7,7 +7,7 @@ from typing import TypeGuard
 
 import numpy as np
 
-from bayeskf.data.readers.cells import Describe, is_missing
+from bayeskf.data.readers.tables.cells import Describe, is_missing
 from bayeskf.data.refusal import Refusal, each
 from bayeskf.exceptions import DataError
 

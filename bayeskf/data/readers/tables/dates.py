@@ -8,8 +8,8 @@ from functools import lru_cache
 import numpy as np
 
 from bayeskf.data.calendars.grammars import MONTH_NAMES
-from bayeskf.data.readers.cells import Describe, as_text, is_missing
-from bayeskf.data.readers.numbers import is_number, looks_like_number
+from bayeskf.data.readers.tables.cells import Describe, as_text, is_missing
+from bayeskf.data.readers.tables.numbers import is_number, looks_like_number
 from bayeskf.data.refusal import Refusal, each
 from bayeskf.exceptions import DataError
 

@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from bayeskf.data.calendars import clock
-from bayeskf.data.readers import dates
-from bayeskf.data.readers.cells import Describe, as_text, clean, distinct, is_missing
-from bayeskf.data.readers.headers import Meaning, same_header
-from bayeskf.data.readers.numbers import looks_like_number, read_numbers
 from bayeskf.data.readers.request import Request
+from bayeskf.data.readers.tables import dates
+from bayeskf.data.readers.tables.cells import Describe, as_text, clean, distinct, is_missing
+from bayeskf.data.readers.tables.headers import Meaning, same_header
+from bayeskf.data.readers.tables.numbers import looks_like_number, read_numbers
 from bayeskf.data.refusal import Refusal, each
 from bayeskf.data.wording import quoted, shown
 from bayeskf.exceptions import DataError, suggest

@@ -16,11 +16,11 @@ from bayeskf.data.grid import date_label
 from bayeskf.data.layout import Quotes, lay_out
 from bayeskf.data.limits import check_shape
 from bayeskf.data.parts import Parts
-from bayeskf.data.readers import expiry_tables, identity, maturities
-from bayeskf.data.readers.expiries import find_expiries
-from bayeskf.data.readers.records import Records, merged
+from bayeskf.data.readers.contracts import expiry_tables, identity, maturities
+from bayeskf.data.readers.contracts.expiries import find_expiries
 from bayeskf.data.readers.request import Request, naming
-from bayeskf.data.readers.table import Table
+from bayeskf.data.readers.roles.records import Records, merged
+from bayeskf.data.readers.tables.table import Table
 from bayeskf.data.refusal import Refusal, choose_columns, each
 from bayeskf.data.wording import counted, quoted, shown
 from bayeskf.exceptions import DataError

@@ -1,0 +1,1 @@
+"""The third step: the labels become contracts with maturities, and are laid out as a panel."""

@@ -1,0 +1,1 @@
+"""The second step: the columns get roles, and are parsed into records."""

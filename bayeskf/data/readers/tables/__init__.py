@@ -1,0 +1,1 @@
+"""The first step: a file becomes a table of raw columns, which can be read as dates or numbers."""
