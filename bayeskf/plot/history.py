@@ -1,12 +1,12 @@
 """What happened: the price surface, single curves, and the factors behind them."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 
+from bayeskf.core.arguments import Dates
 from bayeskf.data import Panel
 from bayeskf.data.calendars.schedule import constant_columns
 from bayeskf.exceptions import DataError, ModelError
@@ -84,7 +84,7 @@ def surface(source: Panel | Fit) -> Figure:
     return figure
 
 
-def curves(fit: Fit, dates: Any = None) -> Figure:
+def curves(fit: Fit, dates: Dates | None = None) -> Figure:
     """Draw fitted against observed curves, and below them the pricing errors.
 
     With an error field, the solid curve includes it. The errors are measured from the dashed one.
@@ -201,7 +201,7 @@ def volatility_paths(fit: Fit) -> Figure:
     return figure
 
 
-def _rows_of(panel: Panel, dates: Any) -> list[int]:
+def _rows_of(panel: Panel, dates: Dates | None) -> list[int]:
     quoted = np.flatnonzero(~np.isnan(panel.grid.prices).all(axis=1))
     if dates is None:
         return list(np.unique(quoted[np.linspace(0, len(quoted) - 1, 4).astype(int)]))

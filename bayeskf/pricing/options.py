@@ -1,11 +1,11 @@
 """Calls and puts on one futures contract."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from bayeskf.core.abilities.prices import VarianceCurve
+from bayeskf.core.arguments import Date
 from bayeskf.core.graphs import batches
 from bayeskf.core.seeds import Seed
 from bayeskf.inference.results.fit import Fit
@@ -23,8 +23,8 @@ _FINE, _COARSE = 24, 10
 def price_option(
     fit: Fit,
     contract: str,
-    strike: Any,
-    expiry: Any,
+    strike: ArrayLike,
+    expiry: Date,
     *,
     kind: str = "call",
     style: str = "european",
@@ -110,13 +110,11 @@ def _american(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the prices and deltas. A call on F at K is worth as much as a put on K at F."""
     strikes, sign, total = np.atleast_1d(terms.strikes), terms.sign, curve.variances[:, -1:]
-    shares, moneyness = (
-        curve.variances / np.maximum(total, 1e-300),
-        sign * np.log(strikes / forward),
-    )
+    shares = curve.variances / np.maximum(total, 1e-300)
+    moneyness = sign * np.log(strikes / forward)
     ratio, slope, exercised = found = np.empty((3, *sd.shape))
 
-    def work(rows: slice, _: Any) -> None:
+    def work(rows: slice, _: object) -> None:
         out = np.empty(found[:, rows].shape)
         arguments = curve.years, shares[rows], sd[rows], moneyness[rows], terms.rate, fineness
         compiler.run(early_exercise, *arguments, out, what="American options")

@@ -1,11 +1,12 @@
 """Calls and puts on the difference between two futures contracts."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
+from bayeskf.core.arguments import Date
 from bayeskf.core.seeds import Seed
 from bayeskf.exceptions import DataError, ModelError
 from bayeskf.inference.results.fit import Fit
@@ -21,8 +22,8 @@ _NEGLIGIBLE = 1e-12
 def price_spread_option(
     fit: Fit,
     legs: tuple[str, str],
-    strike: Any,
-    expiry: Any,
+    strike: ArrayLike,
+    expiry: Date,
     *,
     kind: str = "call",
     style: str = "european",

@@ -3,12 +3,14 @@
 import datetime
 from collections.abc import Sequence
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
+from bayeskf.core.arguments import Date
 from bayeskf.core.checks import one_of
 from bayeskf.core.rates import yearly_rate
 from bayeskf.data import Panel
@@ -43,7 +45,13 @@ class Terms(NamedTuple):
 
 
 def checked_terms(
-    panel: Panel, contracts: Sequence, strike: Any, expiry: Any, kind: str, style: str, rate: Any
+    panel: Panel,
+    contracts: Sequence,
+    strike: ArrayLike,
+    expiry: Date,
+    kind: str,
+    style: str,
+    rate: float,
 ) -> Terms:
     """Return the terms, or raise the error that names what is wrong with them."""
     one_of("kind", kind, "call", "put")
@@ -60,7 +68,7 @@ def checked_terms(
     return Terms(tuple(map(str, contracts)), columns, maturities, strikes, years, kind, style, rate)
 
 
-def column_of(panel: Panel, contract: Any) -> int:
+def column_of(panel: Panel, contract: object) -> int:
     """Return the column of a contract that is listed on the last date."""
     if not isinstance(contract, str) or contract not in panel.contracts:
         raise DataError(
@@ -77,7 +85,7 @@ def column_of(panel: Panel, contract: Any) -> int:
     return column
 
 
-def _strikes(strike: Any, outright: bool) -> np.ndarray:
+def _strikes(strike: ArrayLike, outright: bool) -> np.ndarray:
     usage = f"strike must be a finite number or a list of them, not {strike!r}."
     try:
         strikes = np.array(strike)
@@ -95,14 +103,14 @@ def _strikes(strike: Any, outright: bool) -> np.ndarray:
     return strikes.astype(float)
 
 
-def _years(panel: Panel, expiry: Any, column: int) -> float:
+def _years(panel: Panel, expiry: object, column: int) -> float:
     """Return the years to the option's expiry, which is no later than this column's."""
     dates, maturity = panel.grid.dates, float(panel.grid.maturities[-1, column])
     dated, today = clock.is_dated(dates), date_label(dates[-1])
     if isinstance(expiry, np.ndarray | xr.DataArray) and not expiry.ndim:
         expiry = np.asarray(expiry)[()]  # such as one of a forecast's dates
-    number = isinstance(expiry, Real) and not isinstance(expiry, bool | np.timedelta64)
-    if number and np.isfinite(float(expiry)):
+    counts_years = not isinstance(expiry, bool | np.timedelta64)
+    if counts_years and isinstance(expiry, Real) and np.isfinite(float(expiry)):
         years = float(expiry)
         shown, late = f"in {years:.6g} years", years > maturity + _ROUNDING
     else:
@@ -124,7 +132,7 @@ def _years(panel: Panel, expiry: Any, column: int) -> float:
     return min(years, maturity)
 
 
-def _day(expiry: Any, dated: bool) -> pd.Timestamp:
+def _day(expiry: object, dated: bool) -> pd.Timestamp:
     if not dated:
         raise ModelError(
             f"The panel's time is numeric, so expiry must be the years after its last date, such "

@@ -1,7 +1,7 @@
 """What options on one contract and on two share: the law at the expiry, and the result's labels."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -33,7 +33,7 @@ class Market(NamedTuple):
     mixture: Mixture
 
 
-def law_of(fit: Any) -> Prices:
+def law_of(fit: object) -> Prices:
     """Return a fit's pricing law, or raise the reason that it has none."""
     if not isinstance(fit, Fit):
         raise ModelError(
@@ -70,7 +70,7 @@ def over_paths(
     means = np.empty((1 + legs, len(law), len(strikes)))
     error = np.zeros(means.shape[1:])
 
-    def work(rows: slice, _: Any) -> None:
+    def work(rows: slice, _: object) -> None:
         out = np.empty((*means[:, rows].shape, replicates))
         prices, laws = (np.ascontiguousarray(x[rows]) for x in (forwards, law))
         compiler.run(kernel, prices, strikes, laws, weights, terms.sign, out, what="option prices")
@@ -90,7 +90,7 @@ def labelled(
     for name, (dims, x) in variables.items():
         every = x if len(x) == chosen.count else np.repeat(x, chosen.count, axis=0)
         arrays[name] = ("chain", "draw", *dims), every.reshape(*shape, *x.shape[1:])
-    coords: dict[str, Any] = {"chain": np.arange(shape[0]), "draw": chosen.draws}
+    coords: dict[str, object] = {"chain": np.arange(shape[0]), "draw": chosen.draws}
     coords |= {"strike": np.atleast_1d(terms.strikes), "expiry": terms.expiry}
     if len(terms.contracts) == 1:
         coords |= {"contract": terms.contracts[0], "maturity": terms.maturities[0]}

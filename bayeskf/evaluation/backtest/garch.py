@@ -61,9 +61,8 @@ def _estimate(changes: np.ndarray) -> list[float]:
 def updated(fit: Garch, changes: np.ndarray) -> np.ndarray:
     """Return the variances of the next changes after these later ones (T, K)."""
     variances = fit.variance.copy()
-    for k, (x, (omega, alpha, beta, _, first)) in enumerate(
-        zip(changes.T, np.transpose(fit), strict=True)
-    ):
+    for k, x in enumerate(changes.T):
+        omega, alpha, beta, _, first = (entry[k] for entry in fit)
         if len(x := x[~np.isnan(x)]):
             path, _ = signal.lfilter([1], [1, -beta], omega + alpha * x**2, zi=[beta * first])
             variances[k] = path[-1]
@@ -102,9 +101,8 @@ def scores(
     sds, totals = paths
     before = totals[horizon - 2] if horizon > 1 else 0.0
     scale = sds[horizon - 1] * np.sqrt(dof - 2)
-    heights = -(dof + 1) / 2 * np.log1p(((observed - current - before) / scale) ** 2) - np.log(
-        scale
-    )
+    z = (observed - current - before) / scale
+    heights = -(dof + 1) / 2 * np.log1p(z**2) - np.log(scale)
     log_score = special.logsumexp(heights, axis=0) - np.log(_PATHS) - special.betaln(dof / 2, 0.5)
     draws = current + totals[horizon - 1]
     found = scoring.of_draws(draws, observed, tail, point=current, log_score=log_score)

@@ -1,13 +1,13 @@
 """Rolling-origin forecasts, scored beside two no-change forecasts of the same contract."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayeskf.core.arguments import Date
 from bayeskf.core.checks import one_of, tail_probability, whole_number
 from bayeskf.core.finite import checked_finite
 from bayeskf.core.model import Model
@@ -18,7 +18,7 @@ from bayeskf.evaluation import jobs
 from bayeskf.evaluation.backtest import garch as garch_t
 from bayeskf.evaluation.backtest import scoring
 from bayeskf.evaluation.backtest.result import GARCH, NO_CHANGE, Backtest
-from bayeskf.evaluation.backtest.targets import Prediction, Targets
+from bayeskf.evaluation.backtest.targets import Prediction, Spreads, Targets
 from bayeskf.evaluation.refit import first_held_out, refit
 from bayeskf.exceptions import DataError, ModelError, listing, warn
 from bayeskf.inference.diagnostics.fit_warnings import empty_column_warning, stale_warning
@@ -35,7 +35,7 @@ class _Plan:
     targets: Targets
     tail: float
     paths: int
-    options: dict[str, Any]
+    options: Mapping[str, object]
 
     @property
     def has_no_mean(self) -> bool:
@@ -47,20 +47,20 @@ def backtest(
     panel: Panel,
     *,
     horizons: int | Iterable[int] = (1, 5, 20),
-    start: Any = None,
+    start: Date | None = None,
     refit_every: int = 20,
     every: int = 1,
     window: int | None = None,
     method: str = "mle",
     level: float = 0.9,
     scale: str | None = None,
-    spreads: Any = None,
+    spreads: Spreads = None,
     garch: bool = True,
     paths: int = 2000,
     seed: Seed = None,
     executor: Executor | None = None,
     progressbar: bool = True,
-    **options: Any,
+    **options: object,
 ) -> Backtest:
     """Forecast from each of many origins, knowing no later price, and score the forecasts.
 
@@ -122,10 +122,8 @@ def backtest(
     plan = _Plan(model, method, steps, targets, tail_probability(level), paths, options)
     # An origin is counted by the dates known at it.
     origins = np.arange(first, len(panel) - steps[0] + 1, whole_number("every", every, 1))
-    spell, seed_of = (
-        (origins - first) // whole_number("refit_every", refit_every, 1),
-        jobs.seeds(seed),
-    )
+    spell = (origins - first) // whole_number("refit_every", refit_every, 1)
+    seed_of = jobs.seeds(seed)
     fitted_first = panel.rows(max(first - window, 0) if window else 0, first)
     causes = stale_warning(panel) + empty_column_warning(model.engine, fitted_first)
     warn(*causes)
@@ -133,11 +131,8 @@ def backtest(
     for known in (origins[spell == k] for k in np.unique(spell)):
         skipped = max(known[0] - window, 0) if window else 0
         needed = panel.rows(skipped, known[-1] + steps[-1])
-        spells[date_label(panel.dates[known[0] - 1])] = (
-            needed,
-            known - skipped,
-            seed_of(int(known[0])),
-        )
+        origin = date_label(panel.dates[known[0] - 1])
+        spells[origin] = needed, known - skipped, seed_of(int(known[0]))
     rivals = {}
     if garch and garch_t.available():  # on this thread, for the sake of the warning filters
         pasts = {k: (targets, part.rows(0, known[0])) for k, (part, known, _) in spells.items()}
@@ -154,17 +149,13 @@ def backtest(
         rows["crps"] = np.nan
     name = model.engine.rules.quote_name(panel)
 
-    def result(kept: pd.DataFrame, described: pd.DataFrame, of_spreads: Any = None) -> Backtest:
-        forecasts, notes = (
-            kept.drop(columns=_MARKS, errors="ignore"),
-            (*causes, *_notes(plan, described, garch)),
-        )
-        return Backtest(
-            forecasts.reset_index(drop=True), scale, level, failures, notes, of_spreads, name
-        )
+    def result(kept: pd.DataFrame, described: pd.DataFrame, spreads: Backtest | None) -> Backtest:
+        forecasts = kept.drop(columns=_MARKS, errors="ignore").reset_index(drop=True)
+        notes = *causes, *_notes(plan, described, garch)
+        return Backtest(forecasts, scale, level, failures, notes, spreads, name)
 
-    calendar = rows[rows["is_spread"]]
-    of_spreads = result(calendar, calendar) if len(targets.weights) > targets.observed else None
+    calendar, has_spreads = rows[rows["is_spread"]], len(targets.weights) > targets.observed
+    of_spreads = result(calendar, calendar, None) if has_spreads else None
     return result(rows[~rows["is_spread"]], rows, of_spreads)
 
 
@@ -188,9 +179,8 @@ def _notes(plan: _Plan, rows: pd.DataFrame, garch: bool) -> tuple[str, ...]:
             "A price has no mean under this model, so the point forecast is the median. Its CRPS "
             "is infinite, and is left blank: use scale='log' for that."
         )
-    if needed := [
-        name for name, lag in engine.traits.covariate_lags.items() if lag < plan.horizons[-1]
-    ]:
+    lags = engine.traits.covariate_lags
+    if needed := [name for name, lag in lags.items() if lag < plan.horizons[-1]]:
         notes.append(
             f"Each forecast holds {listing(map(repr, needed))} at the value known at its origin."
         )
@@ -227,11 +217,8 @@ def _spell(
     rng = generator(seed)
     streams = rng.spawn(1 + len(origins))
     fit = refit(plan.model, panel.rows(0, origins[0]), plan.method, streams[0], plan.options)
-    chosen, targets, grid = (
-        fit.select_draws(plan.paths, 0, uncertain=False),
-        plan.targets,
-        panel.grid,
-    )
+    chosen = fit.select_draws(plan.paths, 0, uncertain=False)
+    targets, grid = plan.targets, panel.grid
     changes, rows = targets.changes(grid), []
     simulator = rival and garch_t.Paths(rival, plan.horizons[-1], rng)
     for known, stream in zip(origins, streams[1:], strict=True):
@@ -242,10 +229,8 @@ def _spell(
             paths = simulator.ahead(garch_t.updated(rival, changes[origins[0] - 1 : known - 1]))
         for h in (h for h in plan.horizons if known + h <= len(panel)):
             row = known + h - 1
-            y, current = (
-                targets.values(grid.prices[row]),
-                targets.earlier(grid, np.array([row]), h)[0],
-            )
+            y = targets.values(grid.prices[row])
+            current = targets.earlier(grid, np.array([row]), h)[0]
             if not len(cells := np.flatnonzero(~np.isnan(y + current + variance))):
                 continue
             ours = prediction.scores(h, cells, y[cells], plan.tail)

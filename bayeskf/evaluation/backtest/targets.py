@@ -1,10 +1,10 @@
 """What a backtest predicts, and a model's predictive law of it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,9 @@ from bayeskf.evaluation.refit import observed_weights
 from bayeskf.exceptions import DataError, ModelError
 from bayeskf.inference.results.selection import Selection
 
+Spreads = bool | Sequence[str] | Sequence[Sequence[str]] | None
+_Law = TypeVar("_Law")
+
 
 @dataclass(frozen=True, eq=False)
 class Targets:
@@ -31,12 +34,10 @@ class Targets:
     scale: str
 
     @classmethod
-    def of(cls, model: Model, panel: Panel, scale: str, spreads: Any) -> "Targets":
+    def of(cls, model: Model, panel: Panel, scale: str, spreads: Spreads) -> "Targets":
         """Return the targets that the arguments of `backtest` name."""
-        own, labels = (
-            observed_weights(model, panel).set_axis(panel.contracts, axis=1),
-            panel.contracts,
-        )
+        own = observed_weights(model, panel).set_axis(panel.contracts, axis=1)
+        labels = panel.contracts
         if spreads is None or spreads is False:
             return cls(own, len(own), scale)
         if model.engine.observed_spreads(labels) is not None:
@@ -74,9 +75,8 @@ class Targets:
         columns = np.tile(np.arange(grid.prices.shape[1]), (len(rows), 1))
         for k in range(back):
             columns = np.where(columns < 0, -1, grid.previous[rows[:, None] - k, columns])
-        return self.values(
-            np.where(columns < 0, np.nan, grid.prices[rows[:, None] - back, columns])
-        )
+        prices = grid.prices[rows[:, None] - back, columns]
+        return self.values(np.where(columns < 0, np.nan, prices))
 
     def changes(self, grid: Grid) -> np.ndarray:
         """Return each target's change into each date after the first, to which a roll adds none."""
@@ -111,7 +111,7 @@ class Prediction:
     def _prices(self) -> np.ndarray:
         return self._ask(self.engine.forecasts.paths)["price"]
 
-    def _ask(self, method: Callable, *more: Any) -> Any:
+    def _ask(self, method: Callable[..., _Law], *more: np.ndarray) -> _Law:
         return method(self.past, self.ahead, self.chosen.values, self.chosen.count, self.rng, *more)
 
     def scores(
@@ -147,6 +147,5 @@ class Prediction:
             point = np.median(draws, axis=0) if median else None
             found = scoring.of_draws(draws, observed[~exact], tail, point=point)
             parts.append(found | {"unreliable": scoring.beyond_the_draws(draws, observed[~exact])})
-        return {name: np.concatenate([x[name] for x in parts]) for name in parts[0]} | {
-            "from_draws": ~exact
-        }
+        joined = {name: np.concatenate([x[name] for x in parts]) for name in parts[0]}
+        return joined | {"from_draws": ~exact}

@@ -4,13 +4,15 @@ import copy
 import html
 from dataclasses import dataclass, replace
 from os import PathLike
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy import special
 
+from bayeskf.core.arguments import Dates, Maturities, Scenario
 from bayeskf.core.checks import one_of, require_panel, whole_number
 from bayeskf.core.finite import checked_finite
 from bayeskf.core.graphs.batches import Values
@@ -54,7 +56,7 @@ class Fit:
     values: Values  # the draws of a posterior, chain after chain, or the one of an estimate
 
     @property
-    def params(self) -> dict[str, Any]:
+    def params(self) -> dict[str, float | np.ndarray]:
         """One central value of every parameter, the fixed ones too, as `Model.loglik` takes them.
 
         For a posterior it is the draw nearest to the mean, which on a curved ridge can fit far
@@ -94,8 +96,8 @@ class Fit:
 
     def curve(
         self,
-        maturities: Any,
-        dates: Any = None,
+        maturities: ArrayLike,
+        dates: Dates | None = None,
         *,
         errors: bool = False,
         draws: int | None = None,
@@ -133,25 +135,23 @@ class Fit:
         engine = self.model.engine
         rows, cells = curve_cells(self.panel, maturities, dates)
         chosen = self.select_draws(draws, cells.maturities.size, uncertain=False)
-        arguments = self.panel, chosen.values, chosen.count, generator(seed), rows, cells
-        prices = {
-            "price": (engine.states.quoted_curve if errors else engine.states.curve)(*arguments)
-        }
+        draw = engine.states.quoted_curve if errors else engine.states.curve
+        prices = draw(self.panel, chosen.values, chosen.count, generator(seed), rows, cells)
         if engine.traits.error_field and not errors:
-            warn(*far_curve_warning(self.panel, rows, cells, np.median(prices["price"], axis=0)))
+            warn(*far_curve_warning(self.panel, rows, cells, np.median(prices, axis=0)))
         years = pd.Index(cells.maturities[0], name="maturity")
-        curves = chosen.dataset(prices, self.panel.dates[rows], years).assign_coords(maturity=years)
-        return checked_finite(curves, self.panel)["price"]
+        curves = chosen.dataset({"price": prices}, self.panel.dates[rows], years)
+        return checked_finite(curves.assign_coords(maturity=years), self.panel)["price"]
 
     def forecast(
         self,
         steps: int,
         *,
         seed: Seed = None,
-        maturities: Any = None,
+        maturities: Maturities | None = None,
         draws: int | None = None,
         parameter_uncertainty: bool = True,
-        covariates: Any = None,
+        covariates: Scenario | None = None,
         measure: str = "real_world",
     ) -> xr.Dataset:
         """Return draws of future curves, with parameter, state and measurement uncertainty.
@@ -195,9 +195,9 @@ class Fit:
         self,
         steps: int,
         *,
-        maturities: Any = None,
+        maturities: Maturities | None = None,
         parameter_uncertainty: bool = True,
-        covariates: Any = None,
+        covariates: Scenario | None = None,
     ) -> xr.Dataset:
         """Return the exact mean and sd of `forecast`, on the model's scale, with no simulation.
 
@@ -215,7 +215,7 @@ class Fit:
         return forecasts.moments(self, plan, parameter_uncertainty)
 
     def convenience_yield(
-        self, rate: Any, *, draws: int | None = None, seed: Seed = None
+        self, rate: float | pd.Series, *, draws: int | None = None, seed: Seed = None
     ) -> xr.DataArray:
         """Return draws of rate - d log F / d tau at tau = 0, on each date, given all the quotes.
 
@@ -377,7 +377,7 @@ class Fit:
     def _central_draw(self) -> int:
         raise NotImplementedError
 
-    def _stored(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
+    def _stored(self) -> tuple[dict[str, object], dict[str, xr.Dataset]]:
         """Return the plain data and the groups that this kind of fit adds to its file."""
         raise NotImplementedError
 
