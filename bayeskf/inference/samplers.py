@@ -18,7 +18,7 @@ from bayeskf.compat import PULLBACK, group_of
 from bayeskf.core.checks import one_of
 from bayeskf.core.graphs.functions import INTERPRETED
 from bayeskf.exceptions import ModelError
-from bayeskf.inference.nutpie_bridge import run_nutpie
+from bayeskf.inference.nutpie_adapter import run_nutpie
 from bayeskf.inference.whitening import Whitened
 
 _WHOLE = "bk.sample returns when it is done, and gives a Posterior"
