@@ -4,9 +4,9 @@ The newer is PyMC 6, PyTensor 3 and ArviZ 1; the older is PyMC 5.28, PyTensor 2.
 """
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from importlib.metadata import version
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -28,8 +28,13 @@ NUMBA = get_mode("NUMBA").excluding("local_usmm")
 GOOD_K = 0.7
 _SE_DDOF = int(NEW_ARVIZ)
 
+# An xarray.DataTree, or the older ArviZ's own class.
+InferenceData: TypeAlias = Any
+# ArviZ's result for a criterion: a dataclass, or in the older a Series.
+Elpd: TypeAlias = Any
 
-def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
+
+def inference_data(groups: Mapping[str, xr.Dataset]) -> InferenceData:
     """Return the container that this ArviZ reads."""
     if NEW_ARVIZ:
         return xr.DataTree.from_dict(dict(groups))
@@ -38,7 +43,7 @@ def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
     return az.InferenceData(**groups)
 
 
-def group_of(idata: Any, name: str) -> xr.Dataset:
+def group_of(idata: InferenceData, name: str) -> xr.Dataset:
     """Return one group of that container."""
     return idata[name].to_dataset() if isinstance(idata, xr.DataTree) else idata[name]
 
@@ -93,17 +98,17 @@ def relative_efficiency(posterior: xr.Dataset) -> float:
     return float(np.nanmean(sizes) / (posterior.sizes["chain"] * posterior.sizes["draw"]))
 
 
-def standard_error(pointwise: Any) -> Any:
+def standard_error(pointwise: xr.DataArray | pd.DataFrame) -> Any:
     """Return the standard error of a sum of pointwise values, as this ArviZ computes it."""
     return np.sqrt(len(pointwise) * pointwise.var(ddof=_SE_DDOF))
 
 
-def elpd_fields(result: Any) -> tuple[xr.DataArray, float, Any]:
-    """Return an ArviZ result's pointwise values, effective parameters and Pareto k."""
+def elpd_fields(result: Elpd) -> tuple[xr.DataArray, float]:
+    """Return an ArviZ result's pointwise values and effective parameters."""
     if NEW_ARVIZ:
-        return result.elpd_i, float(result.p), result.pareto_k
+        return result.elpd_i, float(result.p)
     kind = result.index[0].removeprefix("elpd_")
-    return result[f"{kind}_i"], float(result[f"p_{kind}"]), result.get("pareto_k")
+    return result[f"{kind}_i"], float(result[f"p_{kind}"])
 
 
 def elpd_data(
@@ -113,58 +118,34 @@ def elpd_data(
     samples: int,
     warning: bool,
     pareto_k: xr.DataArray | None = None,
-) -> Any:
+) -> Elpd:
     """Return ArviZ's own result for "loo", "waic" or "lfo"."""
     n, limit = pointwise.size, good_k(samples)
     total, se = float(pointwise.sum()), float(standard_error(pointwise))
     common = {"n_samples": samples, "n_data_points": n, "warning": warning}
     if not NEW_ARVIZ:
-        return _old_elpd_data(kind, total, se, p, common, pointwise, pareto_k, limit)
+        from arviz import ELPDData
+
+        # A Series that can print only "loo" and "waic", and reads its entries by position.
+        named = {f"elpd_{kind}": total, "se": se, f"p_{kind}": p, **common, f"{kind}_i": pointwise}
+        named |= {} if pareto_k is None else {"pareto_k": pareto_k, "good_k": limit}
+        named["scale"] = "log"
+        return (pd.Series if kind == "lfo" else ELPDData)(list(named.values()), index=list(named))
     from arviz_stats import utils
 
-    result = getattr(utils, "ELPDDataLOO", None) if kind == "loo" else None
-    if result is None:
-        result = _named_elpd(kind)
-    return result(
-        elpd=total, se=se, p=p, scale="log", good_k=limit, elpd_i=pointwise, pareto_k=pareto_k,
-        **common,
-    )  # fmt: skip
+    fields = {"elpd": total, "se": se, "p": p, "scale": "log", "good_k": limit, **common}
+    fields |= {"elpd_i": pointwise, "pareto_k": pareto_k}
+    if kind == "loo" and hasattr(utils, "ELPDDataLOO"):
+        return utils.ELPDDataLOO(**fields)
+    # The base result, labelled with an estimator that ArviZ may lack.
+    if "kind" in {field.name for field in dataclasses.fields(utils.ELPDData)}:
+        return utils.ELPDData(kind=kind, **fields)
+    result = utils.ELPDData(**fields)
+    result._kind = kind
+    return result
 
 
-def _named_elpd(kind: str) -> Callable:
-    """Return a maker of ArviZ 1's base result, labelled with an estimator that it lacks."""
-    from arviz_stats.utils import ELPDData
-
-    def make(**fields: Any) -> Any:
-        if "kind" in {field.name for field in dataclasses.fields(ELPDData)}:
-            return ELPDData(kind=kind, **fields)
-        result = ELPDData(**fields)
-        result._kind = kind
-        return result
-
-    return make
-
-
-def _old_elpd_data(
-    kind: str,
-    total: float,
-    se: float,
-    p: float,
-    common: dict,
-    pointwise: xr.DataArray,
-    pareto_k: xr.DataArray | None,
-    good_k: float,
-) -> Any:
-    from arviz import ELPDData
-
-    # A Series that can print only "loo" and "waic", and reads its entries by position.
-    fields = {f"elpd_{kind}": total, "se": se, f"p_{kind}": p, **common, f"{kind}_i": pointwise}
-    fields |= {} if pareto_k is None else {"pareto_k": pareto_k, "good_k": good_k}
-    fields["scale"] = "log"
-    return (pd.Series if kind == "lfo" else ELPDData)(list(fields.values()), index=list(fields))
-
-
-def compare_columns(table: Any, kind: str) -> Any:
+def compare_columns(table: pd.DataFrame, kind: str) -> pd.DataFrame:
     """Return a comparison with the further columns that this ArviZ's plot_compare reads."""
     if NEW_ARVIZ:
         return table

@@ -52,7 +52,7 @@ def study(name: str, panel: bk.Panel) -> Study:
 
 def _describe(post: bk.Posterior) -> dict:
     table, loo = post.summary(robust=True), bk.loo(post)
-    ratio, (_, p_loo, k) = table["robust_sd"] / table["sd"], compat.elpd_fields(loo)
+    ratio, p_loo, k = table["robust_sd"] / table["sd"], compat.elpd_fields(loo)[1], loo["pareto_k"]
     return {
         **{f"`{name}`": f"{ratio[name]:.1f}" for name in ("kappa", "sigma_chi", "sigma_xi")},
         "median": f"{ratio.median():.1f}",

@@ -5,7 +5,7 @@ import textwrap
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import bayeskf as bk
 from bayeskf.cli.inputs import (
@@ -44,7 +44,7 @@ def fit(arguments: Namespace) -> None:
     say(f"{panel!r}\nFitting {model!r} by {arguments.method.upper()}.")
     if arguments.seed is not None:
         options["seed"] = arguments.seed
-    result: Any
+    result: bk.Posterior | bk.Estimate
     if arguments.method == "nuts":
         result = bk.sample(model, panel, progressbar=sys.stderr.isatty(), **options)
     else:
@@ -68,7 +68,7 @@ def forecast(arguments: Namespace) -> None:
     check_writable(arguments.output, arguments.fit, *files)
     prepare_figure(arguments.plot, arguments.fit, arguments.output, *files)
     saved = bk.load(arguments.fit)
-    future: Any = "last" if files else None
+    future: object = "last" if files else None
     if set(files) - {"last"}:
         future = covariate_series(arguments, saved.panel, saved.model.engine.traits.covariate_lags)
     options = {"seed": arguments.seed, "maturities": arguments.maturities, "covariates": future}
@@ -101,7 +101,7 @@ def compare(arguments: Namespace) -> None:
     fits = {path: bk.load(path) for path in arguments.fits}
     ic = arguments.ic or ("loo" if isinstance(fits[arguments.fits[0]], bk.Posterior) else "aic")
     seeded = ic in ("lfo", "evidence") and arguments.seed is not None
-    options: dict[str, Any] = {"seed": arguments.seed} if seeded else {}
+    options: dict = {"seed": arguments.seed} if seeded else {}
     table = bk.compare(fits, ic, kind=arguments.kind, **options)
     # Columns after this one are only there for the older ArviZ's plot.
     write_table(table.loc[:, :"warning"].rename_axis("fit").reset_index(), arguments.output)  # type: ignore[misc]

@@ -5,12 +5,13 @@ import re
 import sys
 import tempfile
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from bayeskf.exceptions import suggest
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
 STDOUT = "-"
 _FORMULA_STARTS = "=", "+", "-", "@", "\t", "\r"
@@ -35,7 +36,7 @@ def with_flags(message: str) -> str:
     return f"{message} (On the command line: {', '.join(flags)}.)" if flags else message
 
 
-def check_writable(output: str | None, *others: Any) -> None:
+def check_writable(output: str | None, *others: object) -> None:
     """Raise, before any long work, if this cannot be written or is one of the other files."""
     if output is None or output == STDOUT:
         return
@@ -56,7 +57,7 @@ def check_writable(output: str | None, *others: Any) -> None:
         raise UsageError(f"Cannot write {output}: {error.strerror}.") from error
 
 
-def prepare_figure(output: str | None, *others: Any) -> None:
+def prepare_figure(output: str | None, *others: object) -> None:
     """Check that a figure can be written here, and have Matplotlib open no window."""
     if output is None:
         return
@@ -71,7 +72,7 @@ def prepare_figure(output: str | None, *others: Any) -> None:
     matplotlib.use("agg")
 
 
-def write_figure(figure: Any, output: str) -> None:
+def write_figure(figure: "Figure", output: str) -> None:
     """Save a figure, and say so."""
     figure.savefig(Path(output).expanduser(), dpi=100)
     say(f"Wrote {output}")
@@ -91,7 +92,7 @@ def write_table(table: "pd.DataFrame", output: str | None) -> None:
         say(f"Wrote {output}")
 
 
-def _as_text(cell: Any) -> Any:
+def _as_text(cell: object) -> object:
     """Return a label so that no spreadsheet takes it for a formula."""
     risky = isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS)
     return f"'{cell}" if risky else cell

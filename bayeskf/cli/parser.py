@@ -1,8 +1,8 @@
 """The commands and their options."""
 
-from argparse import ArgumentParser, BooleanOptionalAction
+from argparse import ArgumentParser, BooleanOptionalAction, _ArgumentGroup
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from bayeskf import __version__
 from bayeskf.cli import commands, pricing, values
@@ -254,7 +254,7 @@ def _reading(parser: ArgumentParser) -> None:
     _ambiguities(group)
 
 
-def _ambiguities(group: Any) -> None:
+def _ambiguities(group: _ArgumentGroup) -> None:
     add = group.add_argument
     add("--dayfirst", action=BooleanOptionalAction, help="whether 01/02/2024 is in February")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")

@@ -4,7 +4,6 @@ import json
 from argparse import ArgumentTypeError
 from collections.abc import Callable
 from fractions import Fraction
-from typing import Any
 
 
 def at_least(least: int) -> Callable[[str], int]:
@@ -74,7 +73,7 @@ def assignment(text: str) -> tuple[str, str]:
     return name.strip(), value
 
 
-def parameter(text: str) -> tuple[str, Any]:
+def parameter(text: str) -> tuple[str, float | list]:
     """Read kappa=1.5, or error_sd=[0.02,0.01]."""
     name, value = assignment(text)
     try:

@@ -1,9 +1,9 @@
 """A likelihood op as an observed PyMC distribution, which can be scored and drawn from."""
 
 import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
 
+from bayeskf.core.graphs.batches import Data, Tables
 from bayeskf.core.graphs.functions import Tensor
 from bayeskf.core.graphs.likelihood import Likelihood
 
@@ -28,12 +29,12 @@ class _Simulate(Op):
         rng = np.random.default_rng(int(inputs[0]))
         storage[0][0] = self.likelihood.simulate(*self.likelihood.split(inputs[1:]), rng)
 
-    def infer_shape(self, *arguments: Any) -> list:
+    def infer_shape(self, *arguments: Sequence) -> list:
         return [self.likelihood.split(arguments[-1][1:])[1].y]
 
 
 @numba_funcify.register(_Simulate)
-def _simulate_in_numba(op: _Simulate, node: Apply, **_: Any) -> Any:
+def _simulate_in_numba(op: _Simulate, node: Apply, **_: object) -> Callable:
     with warnings.catch_warnings():  # one call to Python a panel is no loss worth a warning
         warnings.simplefilter("ignore", UserWarning)
         return generate_fallback_impl(op, node)
@@ -53,7 +54,7 @@ def _draw(op: Likelihood, start: Tensor, *inputs_and_size: Tensor) -> Tensor:
 
 
 def observed(
-    name: str, op: Likelihood, tables: Any, data: Any, start: Tensor, dims: tuple[str, str]
+    name: str, op: Likelihood, tables: Tables, data: Data, start: Tensor, dims: tuple[str, str]
 ) -> Tensor:
     """Add ``data.y`` to the PyMC model in context. Draws begin from ``start``."""
     inputs = [pt.as_tensor_variable(x) for x in (start, *tables, *data)]

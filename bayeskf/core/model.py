@@ -7,8 +7,10 @@ from typing import Any, ClassVar
 import numpy as np
 import pymc as pm
 import xarray as xr
+from numpy.typing import ArrayLike
 
 import bayeskf
+from bayeskf.compat import InferenceData
 from bayeskf.core import pymc_model
 from bayeskf.core.engine import Engine
 from bayeskf.core.finite import checked_finite
@@ -33,7 +35,7 @@ class Model:
 
     rules: ClassVar[type[Rules]] = Rules
 
-    priors: Mapping[str, Any] = field(default_factory=dict)
+    priors: Mapping[str, Prior | ArrayLike] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not isinstance(self.priors or {}, Mapping):
@@ -123,7 +125,9 @@ class Model:
         """
         return bayeskf.Estimate.given(self, panel, params)
 
-    def prior_predictive(self, panel: Panel, *, draws: int = 500, seed: Seed = None) -> Any:
+    def prior_predictive(
+        self, panel: Panel, *, draws: int = 500, seed: Seed = None
+    ) -> InferenceData:
         """Return ArviZ's groups prior, prior_predictive and observed_data, before any fit.
 
         Each replicate ``y`` keeps the first date's quotes and simulates the later ones, at one draw

@@ -1,7 +1,6 @@
 """A model as PyMC variables: its priors, and its panel as an observed distribution."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -16,8 +15,8 @@ from bayeskf.core.graphs.batches import Values
 from bayeskf.core.graphs.functions import GRAPH_LOCK, INTERPRETED, Tensor, require_double_precision
 from bayeskf.core.parameters.domains import Increasing
 from bayeskf.core.parameters.ordered import ordered_distribution
-from bayeskf.core.parameters.parameter import Parameter, Params
-from bayeskf.core.parameters.priors import log_density
+from bayeskf.core.parameters.parameter import Parameter, Params, Rule
+from bayeskf.core.parameters.priors import Prior, log_density
 from bayeskf.core.parameters.transforms import Coordinates
 from bayeskf.data import Panel
 from bayeskf.exceptions import ModelError
@@ -46,10 +45,8 @@ def observe(engine: Engine, name: str, panel: Panel, params: Params) -> Tensor:
 def add_priors(engine: Engine, panel: Panel) -> dict[str, Tensor]:
     """Add the free parameters to the PyMC model in context; return every parameter."""
     require_double_precision()
-    parameters, level = (
-        engine.parameter_set(panel),
-        pt.constant(engine.prepare(panel).inputs["level"]),
-    )
+    parameters = engine.parameter_set(panel)
+    level = pt.constant(engine.prepare(panel).inputs["level"])
     model, p = pm.modelcontext(None), {k: pt.constant(x) for k, x in parameters.fixed.items()}
     for x in parameters.free:
         dist, options = _law(x, parameters.priors[x.name], p, level), {}
@@ -108,7 +105,7 @@ def check_user_model(engine: Engine, panel: Panel, prepared: Prepared) -> None:
         engine.table_function(typical, prepared)(batches.take(typical, slice(1)))
 
 
-def _law(parameter: Parameter, prior: Any, p: Params, level: Tensor) -> Tensor:
+def _law(parameter: Parameter, prior: Prior | Rule, p: Params, level: Tensor) -> Tensor:
     dist = parameter.distribution(prior, p, level)[0]
     return ordered_distribution(dist) if isinstance(parameter.domain, Increasing) else dist
 
@@ -125,7 +122,7 @@ def _add_panel(
     return observed(name, engine.likelihood(), tables, prepared.data, start, dims)
 
 
-def _guarded(parameter: Parameter, value: Any) -> Tensor:
+def _guarded(parameter: Parameter, value: Tensor) -> Tensor:
     """Return a user's variable in the parameter's shape, and NaN where it is out of range."""
     if not isinstance(value, Variable):
         return pt.constant(parameter.checked(value))

@@ -1,7 +1,6 @@
 """Interest rates as users give them: yearly, continuously compounded, and as fractions."""
 
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,7 @@ from bayeskf.data.readers.series import read_series
 from bayeskf.exceptions import DataError, ModelError
 
 
-def yearly_rate(rate: Any) -> float:
+def yearly_rate(rate: object) -> float:
     """Return one rate, or raise. It may be negative."""
     if isinstance(rate, bool) or not isinstance(rate, Real) or not np.isfinite(float(rate)):
         raise ModelError(f"rate must be one finite number, such as 0.03 for 3%, not {rate!r}.")
@@ -23,7 +22,7 @@ def yearly_rate(rate: Any) -> float:
     return rate
 
 
-def rates_on(dates: pd.Index, rate: Any) -> np.ndarray:
+def rates_on(dates: pd.Index, rate: float | pd.Series) -> np.ndarray:
     """Return the rate on each date, from a number or from a Series' last known values."""
     if not isinstance(rate, pd.Series):
         return np.full(len(dates), yearly_rate(rate))

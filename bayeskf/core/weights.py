@@ -11,16 +11,12 @@ from bayeskf.core.parameters.priors import Frozen
 from bayeskf.exceptions import DataError, ModelError, suggest
 
 
-def frozen_weights(legs: Any, weights: Any) -> tuple[Any, Any]:
+def frozen_weights(legs: object, weights: object) -> tuple[tuple | None, tuple | str | None]:
     """Return the two options checked, and in a form that hashes; weights become a tuple of rows."""
     if legs is not None:
         if weights is not None:
             raise ModelError("Give legs or weights, not both.")
-        if (
-            isinstance(legs, str)
-            or not isinstance(legs, Sequence | pd.Index)
-            or len(set(legs)) != 2
-        ):
+        if isinstance(legs, str) or not isinstance(legs, Sequence | pd.Index) or len({*legs}) != 2:
             raise ModelError(f"legs must be two different contract labels, not {legs!r}.")
         if len(legs) != 2:
             raise ModelError(f"legs takes two contracts, not {len(legs)}. Use weights for more.")
@@ -42,7 +38,7 @@ def frozen_weights(legs: Any, weights: Any) -> tuple[Any, Any]:
     return None, frozen_numbers(rows, "weights")
 
 
-def weight_matrix(legs: Any, weights: Any, contracts: Sequence) -> pd.DataFrame:
+def weight_matrix(legs: Sequence[str] | None, weights: Any, contracts: Sequence) -> pd.DataFrame:
     """Return the weights as a table of spreads by contracts."""
     labels = list(contracts)
     if weights is None:

@@ -81,8 +81,8 @@ class CurveRules(Rules):
             reasons += ["the null puts 'error_loading' on a boundary"]
         if "factor_dof" in added and "factor_dof" not in null:
             reasons += ["normal shocks are the limit of infinite 'factor_dof', on a boundary"]
-        for name in added if self.model.shocks else ():
+        for name in added:
             part, _, kind = name.rpartition("_")
-            if kind == "reaction" and not null.get(name, 0):
+            if self.model.shocks and kind == "reaction" and not null.get(name, 0):
                 reasons += [f"'{part}_persistence' vanishes when '{name}' is zero"]
         return reasons

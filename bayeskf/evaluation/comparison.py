@@ -17,6 +17,7 @@ from bayeskf.evaluation.leave_future_out import lfo
 from bayeskf.evaluation.refit import observed_weights, require
 from bayeskf.exceptions import DataError, ModelError, listing, warn
 from bayeskf.inference.results.estimate import Estimate
+from bayeskf.inference.results.fit import Fit
 from bayeskf.inference.results.posterior import Posterior
 
 
@@ -89,7 +90,7 @@ def compare(
     return compat.compare_columns(_ranked("elpd", points, 0 * p, p, doubt), ic)
 
 
-def require_same_data(fits: Mapping[str, Any]) -> int:
+def require_same_data(fits: Mapping[str, Fit]) -> int:
     """Raise unless the fits are densities of the same data; return the first row to score."""
     (reference, one), *others = fits.items()
     for fit in fits.values():
@@ -126,7 +127,7 @@ def _score(
             result = lfo(fit, **options)
         else:
             result = loo_from(fit, kind, first) if ic == "loo" else waic_from(fit, first)
-        (pointwise, p, _), doubt = compat.elpd_fields(result), bool(result["warning"])
+        (pointwise, p), doubt = compat.elpd_fields(result), bool(result["warning"])
     if not fit.model.engine.traits.log_scale:
         return pointwise, p, doubt
     logs = np.log(panel.grid.prices)

@@ -1,20 +1,20 @@
 """Leave-one-out cross-validation and WAIC."""
 
-import warnings
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy.special import logsumexp
 
 from bayeskf import compat
+from bayeskf.compat import Elpd
 from bayeskf.core.checks import one_of
 from bayeskf.core.graphs import batches
 from bayeskf.evaluation.psis import psis_loo
 from bayeskf.evaluation.refit import require
-from bayeskf.exceptions import FitWarning
+from bayeskf.exceptions import warn
 from bayeskf.inference.quantities import as_dataset, quantities, varying
+from bayeskf.inference.results.fit import Fit
 from bayeskf.inference.results.posterior import Posterior
 
 _MOST_BYTES = 1.4e9  # of leave-one-out densities held at once
@@ -22,7 +22,7 @@ _POINTS = 128  # smoothed at once, so that they stay in the processor's cache
 _WAIC_LIMIT = 0.4  # Vehtari, Gelman and Gabry (2017)
 
 
-def loo(post: Posterior, kind: str = "predictive") -> Any:
+def loo(post: Posterior, kind: str = "predictive") -> Elpd:
     """Return ArviZ's result for Pareto-smoothed leave-one-out cross-validation.
 
     Densities are on the model's own scale; `compare` puts different models on one.
@@ -38,42 +38,39 @@ def loo(post: Posterior, kind: str = "predictive") -> Any:
         under Student shocks, nor for `Surface` or `Spread`. For forecasting, see `lfo`.
     """
     result = loo_from(post, kind, 0)
-    _, _, k = compat.elpd_fields(result)
     if result["warning"]:
-        warnings.warn(
-            f"{int((~(k <= result['good_k'])).sum())} of {k.size} points have a Pareto k above "
-            f"{result['good_k']:.2f}: each sways the posterior, so its estimate is unreliable.",
-            FitWarning,
-            stacklevel=2,
+        k, limit = result["pareto_k"], result["good_k"]
+        warn(
+            f"{int((~(k <= limit)).sum())} of {k.size} points have a Pareto k above {limit:.2f}: "
+            "each sways the posterior, so its estimate is unreliable."
         )
     return result
 
 
-def waic(post: Posterior) -> Any:
+def waic(post: Posterior) -> Elpd:
     """Return WAIC from p(date | earlier dates), as an ArviZ result on the log scale.
 
     elpd = sum over dates of (log of the mean density - variance of the log density).
     """
     result = waic_from(post, 0)
     if result["warning"]:
-        message = f"Some dates' log densities have a variance above {_WAIC_LIMIT}: prefer bk.loo."
-        warnings.warn(message, FitWarning, stacklevel=2)
+        warn(f"Some dates' log densities have a variance above {_WAIC_LIMIT}: prefer bk.loo.")
     return result
 
 
-def scored_cells(fit: Any, first: int) -> np.ndarray:
+def scored_cells(fit: Fit, first: int) -> np.ndarray:
     """Return which observations the likelihood counts, from row ``first`` on."""
     scored = fit.model.engine.scored(fit.model.engine.prepare(fit.fitted_panel)).copy()
     scored[:first] = False
     return scored
 
 
-def by_date(fit: Any, values: np.ndarray, rows: np.ndarray) -> xr.DataArray:
+def by_date(fit: Fit, values: np.ndarray, rows: np.ndarray) -> xr.DataArray:
     """Return one value for each of these rows, labelled."""
     return xr.DataArray(values, {"date": fit.fitted_panel.dates[rows]}, "date")
 
 
-def waic_from(post: Posterior, first: int) -> Any:
+def waic_from(post: Posterior, first: int) -> Elpd:
     """Return `waic` of the dates from row ``first`` on, with no warning."""
     require(post, Posterior, "WAIC")
     rows = np.flatnonzero(scored_cells(post, first).any(axis=1))
@@ -84,7 +81,7 @@ def waic_from(post: Posterior, first: int) -> Any:
     return compat.elpd_data("waic", pointwise, float(penalty.sum()), len(terms), doubt)
 
 
-def loo_from(post: Posterior, kind: str, first: int) -> Any:
+def loo_from(post: Posterior, kind: str, first: int) -> Elpd:
     """Return `loo` of the dates from row ``first`` on, with no warning."""
     require(post, Posterior, "LOO")
     one_of("kind", kind, "predictive", "date", "quote")
@@ -110,13 +107,9 @@ def loo_from(post: Posterior, kind: str, first: int) -> Any:
     rows, columns = np.nonzero(wanted)
     pointwise = by_date(post, np.concatenate(elpd), rows)
     if kind == "quote":
-        labels = {
-            "date": pointwise["date"].to_numpy(),
-            "contract": post.panel.contracts.to_numpy(str)[columns],
-        }
-        pointwise = xr.DataArray(
-            pointwise.to_numpy(), {n: ("quote", x) for n, x in labels.items()}, "quote"
-        )
+        dates_of = "quote", pointwise["date"].to_numpy()
+        contracts = "quote", post.panel.contracts.to_numpy(str)[columns]
+        pointwise = xr.DataArray(pointwise.data, {"date": dates_of, "contract": contracts}, "quote")
     shape = pointwise.copy(data=np.concatenate(k))
     doubt = not np.all(shape <= compat.good_k(samples))
     return compat.elpd_data("loo", pointwise, sum(p), samples, doubt, shape)

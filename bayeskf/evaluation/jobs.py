@@ -1,16 +1,20 @@
 """Run many refits, here or on an executor, without letting one failure lose the rest."""
 
 import warnings
-from collections.abc import Callable, Mapping
-from concurrent.futures import Executor, as_completed
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import Executor, Future, as_completed
 from contextlib import ExitStack
-from typing import Any
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 from tqdm import tqdm
 
 from bayeskf.core.seeds import Seed, generator
 from bayeskf.exceptions import ModelError, warn
+
+_Key = TypeVar("_Key")
+_Result = TypeVar("_Result")
 
 
 def seeds(seed: Seed) -> Callable[[int], np.random.SeedSequence]:
@@ -25,24 +29,26 @@ def describe(error: BaseException) -> str:
 
 
 def run(
-    function: Callable,
-    jobs: Mapping[Any, tuple],
+    function: Callable[..., _Result],
+    jobs: Mapping[_Key, tuple],
     executor: Executor | None,
     progressbar: bool,
     title: str,
-) -> tuple[dict[Any, Any], dict[Any, str]]:
+) -> tuple[dict[_Key, _Result], dict[_Key, str]]:
     """Return the results of ``function(*job)`` and the failures, by key and in the jobs' order."""
     if hasattr(executor, "get_executor"):  # a Dask client
         executor = executor.get_executor(pure=False)  # type: ignore[union-attr]
     if executor is not None and not hasattr(executor, "submit"):
         raise ModelError(f"executor must be a concurrent.futures.Executor, not {executor!r}.")
-    results, failures, futures = {}, {}, dict[Any, Any]()
+    results, failures, futures = {}, {}, dict[Future, _Key]()
     # Libraries that a fit calls swap the process's warning filters in and out, and on overlapping
     # threads one can be left behind. So this thread keeps them, and puts them back.
     with warnings.catch_warnings(), ExitStack() as cleanup:
         cleanup.callback(lambda: [future.cancel() for future in futures])
         if executor is None:
-            outcomes: Any = ((key, lambda job=job: function(*job)) for key, job in jobs.items())
+            outcomes: Iterable[tuple[_Key, Callable]] = (
+                (key, partial(function, *job)) for key, job in jobs.items()
+            )
         else:
             futures = {executor.submit(function, *job): key for key, job in jobs.items()}
             outcomes = ((futures[future], future.result) for future in as_completed(futures))
@@ -57,12 +63,11 @@ def run(
         raise ModelError(
             f"Every fit of the {title} failed. The first: {failures[next(iter(jobs))]}"
         )
-    return {k: results[k] for k in jobs if k in results}, {
-        k: failures[k] for k in jobs if k in failures
-    }
+    done = {key: results[key] for key in jobs if key in results}
+    return done, {key: failures[key] for key in jobs if key in failures}
 
 
-def report(failures: Mapping[Any, str], doubtful: int, total: int, title: str) -> None:
+def report(failures: Mapping[_Key, str], doubtful: int, total: int, title: str) -> None:
     """Warn of refits that failed or were in doubt."""
     if failures:
         key, reason = next(iter(failures.items()))

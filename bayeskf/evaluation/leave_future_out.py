@@ -1,12 +1,14 @@
 """Leave-future-out cross-validation (Bürkner, Gabry and Vehtari, 2020)."""
 
 from concurrent.futures import Executor
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
 
 from bayeskf import compat
+from bayeskf.compat import Elpd
+from bayeskf.core.arguments import Date
 from bayeskf.core.checks import whole_number
 from bayeskf.core.model import Model
 from bayeskf.core.seeds import Seed
@@ -29,13 +31,13 @@ class _Stretch(NamedTuple):
 def lfo(
     post: Posterior,
     *,
-    start: Any = None,
+    start: Date | None = None,
     k_threshold: float = 0.7,
     stretches: int = 2,
     seed: Seed = None,
     executor: Executor | None = None,
     progressbar: bool = True,
-) -> Any:
+) -> Elpd:
     """Return the sum of log p(date | earlier dates), the parameters too learnt from those only.
 
     The posterior is carried from date to date by Pareto-smoothed importance sampling, and drawn
@@ -71,38 +73,25 @@ def lfo(
         "sampler": attrs["inference_library"],
     }
     cuts = [x for x in np.array_split(rows, whole_number("stretches", stretches, 1)) if len(x)]
-    work = {
-        date_label(panel.dates[x[0]]): (
-            post.model,
-            panel,
-            x,
-            k_threshold,
-            [*map(seed_of, x)],
-            options,
-        )
-        for x in cuts
-    }
+    shared = post.model, panel, k_threshold, options
+    work = {date_label(panel.dates[x[0]]): (x, [*map(seed_of, x)], *shared) for x in cuts}
     done, failures = jobs.run(_stretch, work, executor, progressbar, "leave-future-out")
     refits = {row: ok for part in done.values() for row, ok in part.refits.items()}
     failures |= {date: reason for part in done.values() for date, reason in part.failures.items()}
-    jobs.report(
-        failures,
-        sum(not ok for ok in refits.values()),
-        len(refits) + len(failures),
-        "leave-future-out",
-    )
-    rows = np.concatenate([work[key][2] for key in done])
+    doubtful = sum(not ok for ok in refits.values())
+    jobs.report(failures, doubtful, len(refits) + len(failures), "leave-future-out")
+    rows = np.concatenate([work[key][0] for key in done])
     elpd, k = (np.concatenate([getattr(x, name) for x in done.values()]) for name in ("elpd", "k"))
     rows, elpd, k = (x[~np.isnan(elpd)] for x in (rows, elpd, k))
     pointwise = by_date(post, elpd, rows).assign_attrs(refits=list(refits))
     in_sample = logsumexp(post.pointwise[:, rows], axis=0, b=1 / len(post.pointwise))
-    doubt = bool(failures) or not all(refits.values()) or bool(np.any(k > compat.GOOD_K))
+    doubt = bool(failures or doubtful or np.any(k > compat.GOOD_K))
     p = float(in_sample.sum() - elpd.sum())
     return compat.elpd_data("lfo", pointwise, p, len(post.pointwise), doubt, by_date(post, k, rows))
 
 
 def _stretch(
-    model: Model, panel: Panel, rows: np.ndarray, threshold: float, seeds: list, options: dict
+    rows: np.ndarray, seeds: list, model: Model, panel: Panel, threshold: float, options: dict
 ) -> _Stretch:
     out = _Stretch(np.full(len(rows), np.nan), np.zeros(len(rows)), {}, {})
     terms, ratios = None, np.zeros(0)

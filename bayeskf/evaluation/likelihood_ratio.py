@@ -2,13 +2,13 @@
 
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from scipy import stats
 
 from bayeskf.core.checks import whole_number
 from bayeskf.core.model import Model
+from bayeskf.core.parameters.parameter import Parameter
 from bayeskf.core.seeds import Seed, generator
 from bayeskf.data import Panel, with_covariate_values
 from bayeskf.evaluation import jobs
@@ -90,11 +90,9 @@ def lr_test(
     statistic = 2 * (large.loglik - small.loglik)
     messages = []
     if reasons := _irregularities(small, large, panel):
-        remedy = (
-            "Use the bootstrap p-value."
-            if bootstrap
-            else "Pass bootstrap=999 for a p-value that does."
-        )
+        remedy = "Pass bootstrap=999 for a p-value that does."
+        if bootstrap:
+            remedy = "Use the bootstrap p-value."
         messages.append(f"The chi-squared law does not hold, because {reasons[0]}. {remedy}")
     if statistic < -_ROUNDING:
         messages.append(
@@ -132,9 +130,8 @@ def _null_statistic(small: Model, large: Model, panel: Panel, params: dict, seed
     null = maximise(small, simulated, "mle", 2, params, rng, point_only=True)
     shapes = {x.name: x.shape for x in large.engine.parameter_set(panel).free}
     start = {k: x for k, x in null.params.items() if shapes.get(k) == np.shape(x)}
-    return 2 * (
-        maximise(large, simulated, "mle", 3, start, rng, point_only=True).loglik - null.loglik
-    )
+    full = maximise(large, simulated, "mle", 3, start, rng, point_only=True)
+    return 2 * (full.loglik - null.loglik)
 
 
 def _irregularities(small: Estimate, large: Estimate, panel: Panel) -> list[str]:
@@ -165,7 +162,7 @@ def _irregularities(small: Estimate, large: Estimate, panel: Panel) -> list[str]
     return reasons
 
 
-def _outside(parameter: Any, theirs: dict, held: dict, fixed: dict) -> bool:
+def _outside(parameter: Parameter, theirs: dict, held: dict, fixed: dict) -> bool:
     """Return whether the larger model cannot take what the smaller allows this parameter."""
     name = parameter.name
     if name not in theirs:

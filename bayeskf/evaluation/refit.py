@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayeskf.core.arguments import Date
 from bayeskf.core.model import Model
 from bayeskf.core.seeds import Seed
 from bayeskf.data import Panel
@@ -26,7 +27,7 @@ def refit(
     return maximise(model, panel, method, seed=seed, point_only=True, **options)
 
 
-def require(fit: Any, kind: type, purpose: str) -> None:
+def require(fit: object, kind: type, purpose: str) -> None:
     """Raise unless this is a posterior, or a maximum-likelihood estimate, as asked."""
     require_fitted(fit, purpose)
     if not isinstance(fit, kind) or getattr(fit, "method", "mle") != "mle":
@@ -35,7 +36,7 @@ def require(fit: Any, kind: type, purpose: str) -> None:
         raise ModelError(f"{purpose} needs a result of {maker}, not {got}.")
 
 
-def require_fitted(fit: Any, purpose: str) -> None:
+def require_fitted(fit: object, purpose: str) -> None:
     """Raise if the parameters were not fitted to the fit's own panel."""
     if isinstance(fit, Fit) and not fit.was_fitted:
         raise ModelError(
@@ -44,7 +45,7 @@ def require_fitted(fit: Any, purpose: str) -> None:
         )
 
 
-def first_held_out(panel: Panel, start: Any, share: float) -> int:
+def first_held_out(panel: Panel, start: Date | None, share: float) -> int:
     """Return the row of the first date to predict: ``start`` is a count of dates, or a date."""
     if start is None:
         row = int(share * len(panel))

@@ -1,15 +1,16 @@
 """Where a spread between given contracts is going."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import special, stats
 
+from bayeskf.core.arguments import Scenario, Weights
 from bayeskf.core.cells import Cells
 from bayeskf.core.finite import checked_finite
+from bayeskf.core.roots import square_root
 from bayeskf.core.seeds import Seed, generator
 from bayeskf.core.weights import frozen_weights, weight_matrix
 from bayeskf.data import Panel
@@ -27,11 +28,11 @@ def spread_forecast(
     legs: tuple[str, str] | None = None,
     steps: int = 1,
     *,
-    weights: Any = None,
+    weights: Weights | None = None,
     seed: Seed = None,
     draws: int | None = None,
     parameter_uncertainty: bool = True,
-    covariates: Any = None,
+    covariates: Scenario | None = None,
 ) -> xr.Dataset:
     """Return the predictive distribution of a spread, and the chances that it rises and grows.
 
@@ -68,11 +69,9 @@ def spread_forecast(
     table = chosen_weights(fit, legs, weights)
     if len(table) > 1:
         raise ModelError(f"Name one spread with legs= or weights=; this is {len(table)} of them.")
-    row, ahead = table.to_numpy()[0], panel.ahead(steps)
-    ahead, held = (
-        with_future_covariates(model.engine, panel, ahead, covariates),
-        np.flatnonzero(row),
-    )
+    row = table.to_numpy()[0]
+    ahead = with_future_covariates(model.engine, panel, panel.ahead(steps), covariates)
+    held = np.flatnonzero(row)
     if len(unquoted := held[np.isnan(panel.grid.prices[-1, held])]):
         raise DataError(
             f"{panel.contracts[unquoted[0]]} has no quote on the last date, "
@@ -111,7 +110,7 @@ def spread_forecast(
     return checked_finite(result, panel)
 
 
-def chosen_weights(fit: Fit, legs: tuple[str, str] | None, weights: Any) -> pd.DataFrame:
+def chosen_weights(fit: Fit, legs: tuple[str, str] | None, weights: Weights | None) -> pd.DataFrame:
     """Return the weights that were asked for: by default, a `Spread` model's own."""
     own = fit.model.engine.observed_spreads(fit.panel.contracts)
     if own is not None and legs is None and weights is None:
@@ -150,8 +149,7 @@ def _integrate(
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return draws of the spread, and the probabilities that it exceeds current and -current."""
-    variances, vectors = np.linalg.eigh(cov)
-    root = (vectors * np.sqrt(np.maximum(variances, 0))[:, None, :]).mT
+    root = square_root(cov).mT
 
     def spread(z: np.ndarray) -> np.ndarray:
         return prices(mean[:, None] + z @ root) @ w

@@ -1,13 +1,11 @@
 """Maximum likelihood and maximum a posteriori estimation."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from bayeskf.core.checks import one_of, whole_number
 from bayeskf.core.model import Model
+from bayeskf.core.parameters.parameter import Params
 from bayeskf.core.seeds import Seed, generator
 from bayeskf.data import Panel
 from bayeskf.exceptions import listing
@@ -33,7 +31,7 @@ def mle(
     panel: Panel,
     *,
     starts: int = 4,
-    start: Mapping[str, Any] | None = None,
+    start: Params | None = None,
     seed: Seed = 0,
     standard_errors: str = "hessian",
 ) -> Estimate:
@@ -67,7 +65,7 @@ def find_map(
     panel: Panel,
     *,
     starts: int = 4,
-    start: Mapping[str, Any] | None = None,
+    start: Params | None = None,
     seed: Seed = 0,
     standard_errors: str = "hessian",
 ) -> Estimate:
@@ -80,7 +78,7 @@ def maximise(
     panel: Panel,
     method: str = "mle",
     starts: int = 4,
-    start: Mapping[str, Any] | None = None,
+    start: Params | None = None,
     seed: Seed = 0,
     standard_errors: str = "hessian",
     *,

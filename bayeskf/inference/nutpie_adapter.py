@@ -5,17 +5,17 @@ this builds nutpie's own model class, which is why its minor version is pinned.
 """
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayeskf.compat import InferenceData
 from bayeskf.exceptions import ModelError
 from bayeskf.inference.whitening import Whitened
 from bayeskf.jit.callback import copy_function
 
 
-def run_nutpie(target: Whitened, **options: Any) -> Any:
+def run_nutpie(target: Whitened, **options: object) -> InferenceData:
     """Return nutpie's trace, in which the coordinates are the variable "u"."""
     import nutpie  # it imports all of ArviZ, which a maximum-likelihood fit does not need
 
@@ -27,7 +27,7 @@ def run_nutpie(target: Whitened, **options: Any) -> Any:
         raise ModelError(f"nutpie refuses an option: {error}") from error
 
 
-def _model(target: Whitened) -> Any:
+def _model(target: Whitened) -> object:
     from nutpie.compile_pymc import CompiledPyMCModel
     from nutpie.compiled_pyfunc import from_pyfunc
 

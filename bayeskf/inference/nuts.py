@@ -56,7 +56,7 @@ class Settings:
     progressbar: bool = False
     target_accept: float | None = None
     cores: int | None = None
-    options: dict[str, Any] = field(default_factory=dict)
+    options: dict[str, object] = field(default_factory=dict)
 
     @classmethod
     def checked(cls, **arguments: Any) -> "Settings":
@@ -91,7 +91,7 @@ def sample(
     progressbar: bool = True,
     target_accept: float | None = None,
     cores: int | None = None,
-    **options: Any,
+    **options: object,
 ) -> Posterior:
     """Draw from the posterior with NUTS.
 
@@ -172,20 +172,16 @@ def _sampled(
     target: Whitened, widening: pd.Series, run: _Run, settings: Settings, rng: np.random.Generator
 ) -> tuple[Posterior, np.ndarray, float]:
     """Return the posterior of one run, its draws of z, and the gradients taken after tuning."""
-    options: dict[str, Any] = {"draws": settings.draws * run.thinning, "chains": settings.chains}
+    options: dict[str, object] = {"draws": settings.draws * run.thinning, "chains": settings.chains}
     options |= {"tune": run.tune, "target_accept": run.target_accept, "cores": settings.cores}
     u, every = run_chains(
         target, settings.sampler, rng, settings.progressbar, options | settings.options
     )
-    stats, blocks = (
-        every.isel(draw=slice(None, None, run.thinning)),
-        (settings.chains, -1, run.thinning),
-    )
+    stats = every.isel(draw=slice(None, None, run.thinning))
+    blocks = (settings.chains, -1, run.thinning)
     # Thinning must not lose a divergence.
-    stats["diverging"] = (
-        ("chain", "draw"),
-        every["diverging"].to_numpy().reshape(blocks).any(axis=2),
-    )
+    diverging = every["diverging"].to_numpy().reshape(blocks).any(axis=2)
+    stats["diverging"] = ("chain", "draw"), diverging
     stats.attrs = {"inference_library": settings.sampler, "tuning_steps": run.tune}
     stats.attrs |= {"target_accept": run.target_accept, "thinning": run.thinning}
     objective, z = target.objective, target.coordinates(u[:, :: run.thinning])

@@ -6,9 +6,9 @@ op with no kernel, is compiled by PyTensor.
 """
 
 import contextlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -29,6 +29,7 @@ from bayeskf.core.graphs.functions import (
 from bayeskf.core.graphs.likelihood import compile_graph
 from bayeskf.core.graphs.verification import tape_agrees
 from bayeskf.core.model import Model
+from bayeskf.core.parameters.parameter import Params
 from bayeskf.core.parameters.transforms import Coordinates
 from bayeskf.core.pymc_model import check_user_model, prior_draws
 from bayeskf.data import Panel
@@ -227,7 +228,7 @@ class Objective:
         values = self.space.values(z, self.level, self.widths)
         return self.engine.rules.identify(values, self.parameters.priors)
 
-    def coordinates(self, params: Mapping[str, Any]) -> np.ndarray:
+    def coordinates(self, params: Params) -> np.ndarray:
         """Return the point z of some parameters, the others being where a search would begin."""
         self.parameters.require_known(params)
         usual = {name: x[0] for name, x in self.values(self.space.origin[None]).items()}

@@ -1,16 +1,15 @@
 """Find the highest point of an objective, from several starts."""
 
 import threading
-from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
 from threadpoolctl import ThreadpoolController
 
+from bayeskf.core.parameters.parameter import Params
 from bayeskf.exceptions import ModelError
 from bayeskf.inference.objective import Density, Objective
 
@@ -63,7 +62,7 @@ def whitening(information: np.ndarray, floor: float) -> np.ndarray:
 
 
 def search(
-    objective: Objective, starts: int, rng: np.random.Generator, start: Mapping[str, Any] | None
+    objective: Objective, starts: int, rng: np.random.Generator, start: Params | None
 ) -> list[Peak]:
     """Return the peak reached from each start, the highest first and polished."""
     folded = objective.space.kinds == "folded"

@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -83,7 +82,9 @@ def bounds_of(listed: list[Quantity], labels: Sequence[str]) -> np.ndarray:
     return np.array([limits[label] for label in labels], float).T
 
 
-def stretched(ends: np.ndarray, centre: np.ndarray, factor: np.ndarray, bounds: Any) -> np.ndarray:
+def stretched(
+    ends: np.ndarray, centre: np.ndarray, factor: np.ndarray, bounds: np.ndarray | tuple
+) -> np.ndarray:
     """Return interval ends moved away from a centre, on the log or logit scale within bounds."""
     low, high = bounds
     with np.errstate(all="ignore"):

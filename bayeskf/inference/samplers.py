@@ -2,11 +2,10 @@
 
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.util import find_spec
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -14,9 +13,9 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph import Apply, Op
 
-from bayeskf.compat import PULLBACK, group_of
+from bayeskf.compat import PULLBACK, InferenceData, group_of
 from bayeskf.core.checks import one_of
-from bayeskf.core.graphs.functions import INTERPRETED
+from bayeskf.core.graphs.functions import INTERPRETED, Tensor
 from bayeskf.exceptions import ModelError
 from bayeskf.inference.nutpie_adapter import run_nutpie
 from bayeskf.inference.whitening import Whitened
@@ -34,7 +33,7 @@ _UNSUPPORTED = {
 }
 
 
-def check_sampler(sampler: str, options: dict[str, Any]) -> None:
+def check_sampler(sampler: str, options: dict[str, object]) -> None:
     """Raise if the sampler is missing, or an option cannot be passed on to it."""
     one_of("sampler", sampler, "nutpie", "pymc", "numpyro")
     if sampler == "numpyro" and not find_spec("numpyro"):
@@ -69,7 +68,7 @@ class _DensityOp(Op):
 
     target: Whitened
 
-    def make_node(self, u: Any) -> Apply:
+    def make_node(self, u: Tensor) -> Apply:
         return Apply(self, [u], [pt.dscalar(), u.type()])
 
     def perform(self, node: Apply, inputs: list, storage: list) -> None:
@@ -82,7 +81,7 @@ setattr(_DensityOp, PULLBACK, lambda _, inputs, outputs, cotangents: [cotangents
 
 def _run_pymc(
     target: Whitened, sampler: str, rng: np.random.Generator, progressbar: bool, options: dict
-) -> Any:
+) -> InferenceData:
     with pm.Model(), _keeping_interrupts() as check:
         u = pm.Flat("u", shape=len(target.centre))
         if sampler == "pymc":
@@ -105,18 +104,18 @@ def _run_pymc(
 
 
 @contextmanager
-def _keeping_interrupts() -> Iterator[Any]:
+def _keeping_interrupts() -> Iterator[Callable[..., None]]:
     """Raise a Ctrl-C again that PyMC swallowed, or turned into an error about an empty trace.
 
     It yields a callback for PyMC, which keeps it from going on to the next chain.
     """
     interrupted = threading.Event()
 
-    def check(**_: Any) -> None:
+    def check(**_: object) -> None:
         if interrupted.is_set():
             raise KeyboardInterrupt from None
 
-    def remember(*_: Any) -> None:
+    def remember(*_: object) -> None:
         interrupted.set()
         check()
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayeskf.core.graphs.batches import Values
+from bayeskf.core.roots import square_root
 from bayeskf.inference.objective import Objective
 from bayeskf.inference.optimizer import Peak, curvature
 from bayeskf.inference.quantities import as_columns, quantities, varying
@@ -79,10 +80,13 @@ def assess(
             hac = loadings @ middle @ loadings.T
             hac += np.diag(np.maximum(np.diag(cov - hac), 0))  # never less than the Hessian's
             if standard_errors == "hac":
-                cov, root = hac, root @ _root(middle, least=1)
+                cov = hac
             elif standard_errors == "clustered":
                 middle = sandwich.clustered()
-                cov, root = loadings @ middle @ loadings.T, root @ _root(middle, least=0)
+                cov = loadings @ middle @ loadings.T
+            if standard_errors != "hessian":
+                least = float(standard_errors == "hac")
+                root = root @ (square_root(middle, least) if np.isfinite(middle).all() else middle)
             robust_sd = np.sqrt(np.maximum(np.diag(hac), np.diag(cov)))
         variance = np.diag(cov)
         on_ridge = np.sum((slopes @ directions[:, ~firm]) ** 2, axis=1) / _FLAT > variance
@@ -113,14 +117,6 @@ def assess(
         None if robust_sd is None else pd.Series(robust_sd, labels).where(flags == ""),
     )
     return Uncertainty(z, bool(np.all(eigenvalues > -_FLAT)), approximation)
-
-
-def _root(cov: np.ndarray, least: float) -> np.ndarray:
-    """Return a square root of a covariance, with no variance in any direction under the least."""
-    if not np.isfinite(cov).all():
-        return cov
-    variances, vectors = np.linalg.eigh(cov)
-    return vectors * np.sqrt(np.maximum(variances, least))
 
 
 def _plausible(objective: Objective, points: np.ndarray, floors: np.ndarray) -> np.ndarray:

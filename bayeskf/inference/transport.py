@@ -8,17 +8,19 @@ can slow the sampler, but cannot change the posterior.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 import pytensor.tensor as pt
+
+from bayeskf.core.graphs.functions import Tensor
 
 _REACH = 4.0  # in sds, where the features level off
 _RIDGE = 0.01  # for each draw
 _ROUNDS = 4
 
 
-def _features(xp: Any, w: Any) -> tuple[Any, Any]:
+def _features(xp: ModuleType, w: Tensor) -> tuple[Tensor, Tensor]:
     """Return those of f and of g, along the last axis."""
     soft, one = _REACH * xp.tanh(w / _REACH), xp.ones_like(w[..., :1])
     rows, columns = np.tril_indices(w.type.shape[-1] if xp is pt else w.shape[-1])
@@ -58,17 +60,15 @@ class Transport:
             log_scales.append(g)
         return cls(order, mean, sd, shifts, log_scales)
 
-    def forward(self, xp: Any, u: Any) -> tuple[Any, Any]:
+    def forward(self, xp: ModuleType, u: Tensor) -> tuple[Tensor, Tensor]:
         """Return z and the log Jacobian, less a constant, in NumPy or in PyTensor."""
         w, log_jacobian = u[..., :1], 0.0
         for i, (f, g) in enumerate(zip(self.shifts, self.log_scales, strict=True), 1):
             F, G = _features(xp, w)
             log_scale = (G * g).sum(axis=-1)
             entry = (F * f).sum(axis=-1) + xp.exp(log_scale) * u[..., i]
-            w, log_jacobian = (
-                xp.concatenate([w, entry[..., None]], axis=-1),
-                log_jacobian + log_scale,
-            )
+            w = xp.concatenate([w, entry[..., None]], axis=-1)
+            log_jacobian = log_jacobian + log_scale
         return (self.mean + self.sd * w)[..., np.argsort(self.order)], log_jacobian
 
     def inverse(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

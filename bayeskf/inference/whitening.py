@@ -49,10 +49,8 @@ class Whitened:
 
     def coordinates(self, u: np.ndarray) -> np.ndarray:
         """Return draws of u, of any leading shape, as rows of z."""
-        rows, transport = (
-            self.centre + u.reshape(-1, len(self.centre)) @ self.scale.T,
-            self.objective.transport,
-        )
+        rows = self.centre + u.reshape(-1, len(self.centre)) @ self.scale.T
+        transport = self.objective.transport
         return transport.forward(np, rows)[0] if transport else rows
 
     def start(self, seed: Seed) -> np.ndarray:

@@ -70,12 +70,11 @@ def fitted_prices(fit: Fit) -> np.ndarray:
 
 
 def system(fit: Fit, curve: Any, maturities: np.ndarray, times: np.ndarray) -> System:
-    """Return the model's own statement of itself at these maturities and times of year."""
+    """Return the model's matrices at these maturities and times of year."""
     m, dt = len(curve.states), float(np.median(fit.panel.steps))
     inputs = {"tau": maturities, "expiry": times, "time": times, "dt": np.full(len(times), dt)}
     values = parameter_draws(fit)
-    measurement, season, transition = fit.model.engine.function(curve.tables, values, inputs)(
-        values
-    )
+    tables = fit.model.engine.function(curve.tables, values, inputs)
+    measurement, season, transition = tables(values)
     shock_cov = transition[:, m + m * m :].mean(axis=2).reshape(-1, m, m)
     return System(measurement[:, 1:], season, transition[:, :m] / dt, shock_cov / dt)

@@ -1,12 +1,12 @@
 """What may happen: fans of prices, and the law of a spread."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from bayeskf.core.arguments import Scenario, Weights
 from bayeskf.data import Panel
 from bayeskf.evaluation.spreads import chosen_weights, spread_forecast
 from bayeskf.inference.results.fit import Fit
@@ -30,7 +30,7 @@ def forecast(
     steps: int = 20,
     *,
     contracts: int | Iterable[str] | None = None,
-    covariates: Any = None,
+    covariates: Scenario | None = None,
 ) -> Figure:
     """Draw a fan of future prices for some contracts, and for the whole curve on the last date.
 
@@ -83,8 +83,8 @@ def spread(
     legs: tuple[str, str] | None = None,
     steps: int = 1,
     *,
-    weights: Any = None,
-    covariates: Any = None,
+    weights: Weights | None = None,
+    covariates: Scenario | None = None,
 ) -> Figure:
     """Draw a spread's recent past and its predictive distribution, from `spread_forecast`.
 
@@ -108,7 +108,7 @@ def spread(
     matplotlib.figure.Figure
     """
     require_fit(fit, "spread")
-    options = {"weights": weights, "covariates": covariates}
+    options: dict = {"weights": weights, "covariates": covariates}
     result = spread_forecast(fit, legs, steps, seed=SEED, draws=_PATHS, **options)
     row = chosen_weights(fit, legs, weights).to_numpy()[0]
     past, draws = _past_spread(fit.panel, row, _history(steps)), pooled(result["spread"])

@@ -1,12 +1,13 @@
 """Implied volatilities and the convenience yield."""
 
-from typing import Any
-
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
+from numpy.typing import ArrayLike
 
+from bayeskf.core.arguments import Date
 from bayeskf.core.graphs import batches
 from bayeskf.core.rates import rates_on
 from bayeskf.data import Panel
@@ -67,9 +68,9 @@ def implied_volatility(
 def smile(
     fit: Fit,
     contract: str | None = None,
-    expiry: Any = None,
+    expiry: Date | None = None,
     *,
-    strikes: Any = None,
+    strikes: ArrayLike | None = None,
     draws: int = _DRAWS,
     ax: Axes | None = None,
 ) -> Figure:
@@ -113,7 +114,7 @@ def smile(
     return figure
 
 
-def convenience_yield(fit: Fit, rate: Any = 0.0, *, ax: Axes | None = None) -> Figure:
+def convenience_yield(fit: Fit, rate: float | pd.Series = 0.0, *, ax: Axes | None = None) -> Figure:
     """Draw the convenience yield on each date, and the interest rate.
 
     The curve falls at its short end wherever the yield is above the rate.

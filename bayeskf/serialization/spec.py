@@ -2,7 +2,7 @@
 
 import importlib
 import pkgutil
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import fields
 from typing import Any
 
@@ -48,7 +48,7 @@ def _name_of(kind: type) -> str:
     return kind.__name__ if kind in MODELS.values() else f"custom:{kind.__name__}"
 
 
-def from_spec(spec: Any, custom: Any = None, where: str = "") -> Model:
+def from_spec(spec: Mapping, custom: Model | type[Model] | None = None, where: str = "") -> Model:
     """Invert `to_spec`. ``custom`` is a model that is not built in, or its class."""
     name = _table(spec, where).get("model")
     if isinstance(name, str) and name.startswith("custom:"):
@@ -74,7 +74,7 @@ def from_spec(spec: Any, custom: Any = None, where: str = "") -> Model:
     return kind(**options)
 
 
-def _option(key: str, value: Any, custom: Any, where: str) -> Any:
+def _option(key: str, value: Any, custom: Model | type[Model] | None, where: str) -> Any:
     if key == "curve":
         return from_spec(value, custom, where)
     if key in PARTS:
@@ -92,7 +92,7 @@ def _option(key: str, value: Any, custom: Any, where: str) -> Any:
     return tuple(value) if isinstance(value, list) else value
 
 
-def _prior(value: Any, where: str) -> Any:
+def _prior(value: object, where: str) -> object:
     if not isinstance(value, Mapping):
         return value
     if set(value) == {"labels", "values"}:
@@ -111,7 +111,7 @@ def _labelled(table: Mapping, where: str) -> Labelled:
     return Labelled(tuple(map(tuple, labels)), values)
 
 
-def _table(value: Any, where: str) -> Mapping:
+def _table(value: object, where: str) -> Mapping:
     if not isinstance(value, Mapping):
         raise ModelError(
             f"'{where.rstrip('.')}' must be a table of keys and values, not {value!r}."
@@ -119,7 +119,7 @@ def _table(value: Any, where: str) -> Mapping:
     return value
 
 
-def _check_keys(table: Any, valid: Any, where: str) -> None:
+def _check_keys(table: object, valid: Collection[str], where: str) -> None:
     for key in _table(table, where):
         if key not in valid:
             raise ModelError(f"Unknown key '{where}{key}'. {suggest(key, sorted(valid))}")

@@ -8,12 +8,7 @@ import pandas as pd
 import pytensor.tensor as pt
 
 from bayeskf.core.abilities.advice import Remedies
-from bayeskf.core.cells import (
-    Cells,
-    first_quoted,
-    side_by_side,
-    spot_cells,
-)
+from bayeskf.core.cells import Cells, first_quoted, side_by_side, spot_cells
 from bayeskf.core.checks import require_panel
 from bayeskf.core.engine import Prepared
 from bayeskf.core.graphs.batches import Values

@@ -6,13 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bayeskf.core.abilities.forecasts import Forecasts, Legs, Normals
-from bayeskf.core.cells import (
-    Cells,
-    first_quoted,
-    own_cells,
-    side_by_side,
-    spot_and_curve_cells,
-)
+from bayeskf.core.cells import Cells, first_quoted, own_cells, side_by_side, spot_and_curve_cells
 from bayeskf.core.graphs import batches
 from bayeskf.core.graphs.batches import Batch, Draws, Values
 from bayeskf.core.seeds import Seed
@@ -46,10 +40,8 @@ class SpreadForecasts(Forecasts):
         engine = self.engine
         prepared, steps = engine.prepare(panel, extra=cells), len(panel) - known
         weights, columns = engine.observed_spreads(panel.contracts).to_numpy(), panel.shape[1]
-        x, later = (
-            np.empty((count, steps, engine.factors)),
-            rows_of(factors_only(prepared.data), slice(known, None)),
-        )
+        x = np.empty((count, steps, engine.factors))
+        later = rows_of(factors_only(prepared.data), slice(known, None))
         prices = np.empty((count, steps, cells.maturities.shape[1]))
 
         def work(batch: Batch, rows: slice, rng: np.random.Generator) -> None:

@@ -10,7 +10,7 @@ spreads before it too. Its second matrix is the last law of x.
 
 import math
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from bayeskf.curve.linear.kernels.kalman_steps import (
 )
 from bayeskf.jit import compiler
 from bayeskf.jit.arrays import zeros, zeros_like_each
-from bayeskf.jit.compiler import call_kernel, draw_of, floats, helper, indices
+from bayeskf.jit.compiler import Table, call_kernel, draw_of, floats, helper, indices
 from bayeskf.jit.matrices import (
     LOG_2PI,
     Array,
@@ -42,26 +42,26 @@ from bayeskf.jit.matrices import (
 class SpreadTables(NamedTuple):
     """What depends on the parameters. The first four and the last are as in `LinearTables`."""
 
-    curve: Any
-    season: Any
-    transition: Any
-    start: Any
-    variance: Any  # (spreads,)
-    reset: Any  # (T,): the one factor's value after a date that resets it; or empty
-    forcing: Any
+    curve: Table
+    season: Table
+    transition: Table
+    start: Table
+    variance: Table  # (spreads,)
+    reset: Table  # (T,): the one factor's value after a date that resets it; or empty
+    forcing: Table
 
 
 class SpreadData(NamedTuple):
     """What does not."""
 
-    y: Any  # (T, spreads); never read where it is not seen
-    weights: Any  # (spreads, legs)
-    seen: Any  # (T, spreads): 1 where every leg is quoted
-    maturity: Any  # (T, legs): column of curve, -1 at a hole
-    expiry: Any  # (T, legs): entry of season
-    step: Any  # (T,): column of transition that leads to this date
-    resets: Any  # (T,): 1 where the factor is reset
-    covariates: Any  # as in `LinearData`
+    y: Table  # (T, spreads); never read where it is not seen
+    weights: Table  # (spreads, legs)
+    seen: Table  # (T, spreads): 1 where every leg is quoted
+    maturity: Table  # (T, legs): column of curve, -1 at a hole
+    expiry: Table  # (T, legs): entry of season
+    step: Table  # (T,): column of transition that leads to this date
+    resets: Table  # (T,): 1 where the factor is reset
+    covariates: Table  # as in `LinearData`
 
 
 @cache
@@ -76,10 +76,10 @@ def spread_kernel(factors: int) -> compiler.Kernel:
         record = zeros((dates, 2 * m * (1 + m) + 4 * k))
         # Per date, by leg: mu, P z, expm1(z P z'). By spread: S^-1 v, the gain, S^-1.
         kept = dates if gradient else 1
-        tape = zeros((kept, legs, 1 + m + legs)), zeros((kept, k, 1 + m + k))
+        trail = zeros((kept, legs, 1 + m + legs)), zeros((kept, k, 1 + m + k))
         work = zeros((k, k)), zeros((k, 1 + m + k)), zeros((k, legs))
-        if _forward(M, tables, data, tape, work, record, terms, last) and gradient:
-            _reverse(M, tables, data, tape, work, record, grads)
+        if _forward(M, tables, data, trail, work, record, terms, last) and gradient:
+            _reverse(M, tables, data, trail, work, record, grads)
         return terms, grads, (record, last)
 
     tables = SpreadTables(*floats(2, 1, 2, 2, 1, 1, 2))
@@ -92,7 +92,7 @@ def _forward(
     M: Size,
     tables: SpreadTables,
     data: SpreadData,
-    tape: tuple,
+    trail: tuple,
     work: tuple,
     record: Array,
     terms: Array,
@@ -108,7 +108,7 @@ def _forward(
             predict(M, transition, step[t], a, P, M)
             add_forcing(m, forcing, covariates, t, step[t], a)
         store_moments(a, P, record[t], m)
-        by_leg, by_spread = tape[0][t % len(tape[0])], tape[1][t % len(tape[1])]
+        by_leg, by_spread = trail[0][t % len(trail[0])], trail[1][t % len(trail[1])]
         shown = record[t, 2 * m * (1 + m) :]
         for i in range(legs):
             column = max(maturity[t, i], 0)
@@ -168,7 +168,7 @@ def _reverse(
     M: Size,
     tables: SpreadTables,
     data: SpreadData,
-    tape: tuple,
+    trail: tuple,
     work: tuple,
     record: Array,
     grads: SpreadTables,
@@ -183,7 +183,7 @@ def _reverse(
         if resets[t]:
             d_reset[t], da[0], dP[0, 0] = da[0], 0.0, 0.0
         fetch_moments(record[t], a, P, m)
-        by_leg, by_spread = tape[0][t], tape[1][t]
+        by_leg, by_spread = trail[0][t], trail[1][t]
         for r in range(k):  # d_white holds dv and d Cov(y, x)
             alpha, gain = by_spread[r, 0], by_spread[r, 1:]
             pull, spent = dot(gain, da, M), vector(M)

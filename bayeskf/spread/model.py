@@ -1,10 +1,10 @@
 """Calendar spreads, butterflies and raw prices, filtered on top of a curve model."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import xarray as xr
 
+from bayeskf.core.arguments import Weights
 from bayeskf.core.checks import one_of
 from bayeskf.core.engine import Engine
 from bayeskf.core.model import Model
@@ -45,7 +45,7 @@ class Spread(Model):
 
     curve: CurveModel = OneFactor()  # noqa: RUF009  # it is frozen
     legs: tuple[str, str] | None = None
-    weights: Any = None
+    weights: Weights | None = None
     reset_to_spot: bool = False
 
     def __post_init__(self) -> None:

@@ -29,11 +29,9 @@ def smoothed_moments(
     record: Record, tables: SpreadTables, step: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the factors' moments given all dates (Rauch, Tung and Striebel, 1965)."""
-    predicted, mean, cov = (
-        record.predicted,
-        record.filtered[:, 0].copy(),
-        record.filtered[:, 1:].copy(),
-    )
+    predicted = record.predicted
+    mean = record.filtered[:, 0].copy()
+    cov = record.filtered[:, 1:].copy()
     m = mean.shape[1]
     G = tables.transition[m : m + m * m, step[1:]].T.reshape(-1, m, m)
     gains = cov[:-1] @ G.mT @ np.linalg.pinv(predicted[1:, 1:], hermitian=True)

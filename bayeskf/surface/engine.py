@@ -70,9 +70,8 @@ class SurfaceEngine(Engine):
         grid = require_panel(panel).grid
         if len(panel) < 2:
             raise DataError("Surface needs at least two dates: the first is its boundary.")
-        inputs, data = (paper_grid if self.model.boundary == "paper" else conditional_grid)(
-            grid, known
-        )
+        layout = paper_grid if self.model.boundary == "paper" else conditional_grid
+        inputs, data = layout(grid, known)
         return Prepared(inputs, data, panel.contracts)
 
     def tables(self, p: Params, inputs: Inputs) -> SurfaceTables:
@@ -91,9 +90,7 @@ class SurfaceEngine(Engine):
         return SurfaceTables(
             constants=pt.stack([kappa, pull, premium, p["sigma_eta"] ** 2, noise, p["gamma1"]]),
             decay=pt.exp(-h * inputs["tau"]),
-            bridge=pt.stack(
-                [pt.exp(-h * gap), pull * integral(h, gap), p["sigma_zeta"] ** 2 * gap]
-            ),
+            carry=pt.stack([pt.exp(-h * gap), pull * integral(h, gap), p["sigma_zeta"] ** 2 * gap]),
             top=pt.stack(top),
             left=left,
         )
@@ -114,11 +111,9 @@ class SurfaceEngine(Engine):
     ) -> Draws:
         """Return draws of the last dates' prices, trends and spot prices."""
         shape = count, dates, len(prepared.columns)
-        price, trend, spot = (
-            np.full(shape, np.nan),
-            np.full(shape, np.nan),
-            np.full(shape[:2], np.nan),
-        )
+        price = np.full(shape, np.nan)
+        trend = np.full(shape, np.nan)
+        spot = np.full(shape[:2], np.nan)
         kernel = self.likelihood().kernel().address
 
         def work(batch: Batch, rows: slice, rng: np.random.Generator) -> None:

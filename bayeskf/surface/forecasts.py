@@ -6,10 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bayeskf.core.abilities.forecasts import Forecasts
-from bayeskf.core.cells import (
-    Cells,
-    nearest_columns,
-)
+from bayeskf.core.cells import Cells, nearest_columns
 from bayeskf.core.graphs import batches
 from bayeskf.core.graphs.batches import Draws, Values
 from bayeskf.core.seeds import Seed
@@ -44,18 +41,16 @@ class SurfaceForecasts(Forecasts):
         price = drawn["price"]
         if other is not None:
             nearest = nearest_columns(ahead, other)
-            gap = other.maturities - np.take_along_axis(
-                ahead.grid.maturities[len(panel) :], nearest, 1
+            own = np.take_along_axis(ahead.grid.maturities[len(panel) :], nearest, 1)
+            price = carried(
+                np.take_along_axis(price, nearest[None], 2), other.maturities - own, values
             )
-            price = carried(np.take_along_axis(price, nearest[None], 2), gap, values)
         return {"price": price, "spot": drawn["spot"]}
 
     def replicates(self, panel: Panel, values: Values, seed: Seed) -> np.ndarray:
         engine = self.engine
         engine.traits.require_density("draw replicates")
         prepared = engine.prepare(panel)
-        role = np.where(engine.scored(prepared), cell.SIMULATED, prepared.data.role).astype(
-            np.int32
-        )
+        role = np.where(engine.scored(prepared), np.int32(cell.SIMULATED), prepared.data.role)
         prepared = prepared._replace(data=prepared.data._replace(role=role))
         return engine.drawn(prepared, len(panel), values, batches.count(values), seed)["price"]

@@ -17,7 +17,8 @@ def conditional_grid(grid: Grid, known: int | None) -> tuple[dict[str, np.ndarra
             "Begin later, with panel.sel(start=...)."
         )
     listed = ~np.isnan(tau)
-    for row in np.flatnonzero(~listed.any(axis=1))[:1]:
+    if (unknown := ~listed.any(axis=1)).any():
+        row = unknown.argmax()
         raise DataError(
             f"No contract is known on {date_label(grid.dates[row])}, so Surface cannot step "
             "through it. Leave that date out, or give its maturities."
@@ -42,7 +43,8 @@ def conditional_grid(grid: Grid, known: int | None) -> tuple[dict[str, np.ndarra
 
 def paper_grid(grid: Grid, known: int | None) -> tuple[dict[str, np.ndarray], SurfaceData]:
     """Return the inputs and data for the paper's surface: a complete grid, linked by column."""
-    for row, column in np.argwhere(np.isnan(grid.prices))[:1]:
+    if len(holes := np.argwhere(np.isnan(grid.prices))):
+        row, column = holes[0]
         raise DataError(
             f"boundary='paper' needs a complete grid, but {grid.contracts[column]} is missing on "
             f"{date_label(grid.dates[row])}. Use the default boundary."
@@ -70,12 +72,12 @@ def _assemble(
     role: np.ndarray,
     earlier: np.ndarray,
     shorter: np.ndarray,
-    bridged: np.ndarray,
+    carried: np.ndarray,
 ) -> tuple[dict[str, np.ndarray], SurfaceData]:
     tau = grid.maturities
     beside = np.where(shorter < 0, 0, np.take_along_axis(tau, np.maximum(shorter, 0), axis=1))
     inputs["tau"], maturity = distinct(tau, ~np.isnan(tau))
-    inputs["gap"], gap = distinct(np.round(np.maximum(tau - beside, 0), 14), bridged)
+    inputs["gap"], gap = distinct(np.round(np.maximum(tau - beside, 0), 14), carried)
     inputs["level"] = np.array(np.nanmean(np.abs(grid.prices[0])) or 1.0)
     indices = (np.ascontiguousarray(x, np.int32) for x in (role, maturity, gap, earlier, shorter))
     return inputs, SurfaceData(grid.prices.copy(), np.r_[grid.steps[0], grid.steps], *indices)

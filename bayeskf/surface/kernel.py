@@ -8,13 +8,13 @@ The record has a row per cell, the boundary row first: the fields below.
 
 import math
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from bayeskf.jit import compiler
 from bayeskf.jit.arrays import zeros, zeros_like_each
-from bayeskf.jit.compiler import call_kernel, draw_of, floats, helper, indices, inlined
+from bayeskf.jit.compiler import Table, call_kernel, draw_of, floats, helper, indices, inlined
 from bayeskf.jit.matrices import LOG_2PI, Array
 
 SPOT, TREND, SPOT_VAR, COVARIANCE, TREND_VAR, PRIOR_COV, PRIOR_VAR, INNOVATION, QUOTE = range(9)
@@ -25,23 +25,25 @@ HOLE, QUOTED, SIMULATED = range(3)
 class SurfaceTables(NamedTuple):
     """What depends on the parameters; h = kappa + lambda_s."""
 
-    constants: Any  # kappa, kappa s_m, lambda_s, sigma_eta^2, error_sd^2, gamma1
-    decay: Any  # (maturities,): exp(-h tau)
-    bridge: Any  # (3, gaps): r = exp(-h dtau), (1 - r) F_inf, sigma_zeta^2 dtau
-    top: Any  # (5, N): S, F, A, B, C of the first date, or of the row before it if there is a left
-    left: Any  # (T,): the paper's trend at maturity zero; empty for the conditional boundary
+    constants: Table  # kappa, kappa s_m, lambda_s, sigma_eta^2, error_sd^2, gamma1
+    decay: Table  # (maturities,): exp(-h tau)
+    carry: Table  # (3, gaps): r = exp(-h dtau), (1 - r) F_inf, sigma_zeta^2 dtau
+    top: (
+        Table  # (5, N): S, F, A, B, C of the first date, or of the row before it if there is a left
+    )
+    left: Table  # (T,): the paper's trend at maturity zero; empty for the conditional boundary
 
 
 class SurfaceData(NamedTuple):
     """What does not."""
 
-    y: Any  # (T, N): the quote, or a standard normal draw in a simulated cell
-    dt: Any  # (T,): the step that leads to this date
-    role: Any  # (T, N): HOLE, QUOTED or SIMULATED
-    maturity: Any  # (T, N): entry of decay, -1 where no contract is known
-    gap: Any  # (T, N): column of bridge
-    earlier: Any  # (T, N): the contract's column one date earlier, -1 if it is new
-    shorter: Any  # (T, N): the column of the shorter contract, -1 if there is none
+    y: Table  # (T, N): the quote, or a standard normal draw in a simulated cell
+    dt: Table  # (T,): the step that leads to this date
+    role: Table  # (T, N): HOLE, QUOTED or SIMULATED
+    maturity: Table  # (T, N): entry of decay, -1 where no contract is known
+    gap: Table  # (T, N): column of carry
+    earlier: Table  # (T, N): the contract's column one date earlier, -1 if it is new
+    shorter: Table  # (T, N): the column of the shorter contract, -1 if there is none
 
 
 @cache
@@ -64,23 +66,22 @@ def surface_kernel() -> compiler.Kernel:
 @inlined
 def _along_curve(tables: SurfaceTables, data: SurfaceData, cells: Array, t: int, i: int) -> tuple:
     """Return the weight g1, (F, C) of the shorter contract, and their extension to this one."""
-    bridge, left, j = tables.bridge, tables.left, data.shorter[t, i]
+    carry, left, j = tables.carry, tables.left, data.shorter[t, i]
     if j < 0 and not len(left):
         return 1.0, 0.0, 0.0, 0.0, 0.0
     F = cells[t + 1, j, TREND] if j >= 0 else left[t]
     C = cells[t + 1, j, TREND_VAR] if j >= 0 else 0.0
     gap = np.uintp(data.gap[t, i])
-    r, g1 = bridge[0, gap], tables.constants[5] if data.earlier[t, i] >= 0 else 0.0
-    return g1, F, C, r * F + bridge[1, gap], r * r * C + bridge[2, gap]
+    r, g1 = carry[0, gap], tables.constants[5] if data.earlier[t, i] >= 0 else 0.0
+    return g1, F, C, r * F + carry[1, gap], r * r * C + carry[2, gap]
 
 
 @helper
 def _forward(tables: SurfaceTables, data: SurfaceData, cells: Array, terms: Array) -> bool:
     constants, decay, _, top, left = tables
     y, steps, role, maturity, _, earlier, shorter = data
-    kappa, pull, premium, spot_var, h = (
-        constants[0], constants[1], constants[2], constants[3], constants[4],
-    )  # fmt: skip
+    kappa, pull, premium = constants[0], constants[1], constants[2]
+    spot_var, h = constants[3], constants[4]
     first = 0 if len(left) else 1
     for i in range(y.shape[1]):
         for field in range(5):
@@ -134,9 +135,9 @@ def _reverse(
     tables: SurfaceTables, data: SurfaceData, cells: Array, adjoints: Array, grads: SurfaceTables
 ) -> None:
     """Walk the cells backwards. dX is the log-likelihood's derivative in X."""
-    constants, decay, bridge, _, left = tables
+    constants, decay, carry, _, left = tables
     y, steps, role, maturity, gaps, earlier, shorter = data
-    d_constants, d_decay, d_bridge, d_top, d_left = grads
+    d_constants, d_decay, d_carry, d_top, d_left = grads
     kappa, premium, spot_var, h = constants[0], constants[2], constants[3], constants[4]
     d_kappa = d_pull = d_premium = d_spot_var = d_h = d_gamma = 0.0
     first = 0 if len(left) else 1
@@ -163,10 +164,10 @@ def _reverse(
             g2, j = 1.0 - g1, shorter[t, i]
             if j >= 0 or len(left):
                 gap = np.uintp(gaps[t, i])
-                r, dF_curve, dC_curve = bridge[0, gap], g2 * dF, g2 * g2 * dC
-                d_bridge[0, gap] += dF_curve * F_near + 2 * dC_curve * r * C_near
-                d_bridge[1, gap] += dF_curve
-                d_bridge[2, gap] += dC_curve
+                r, dF_curve, dC_curve = carry[0, gap], g2 * dF, g2 * g2 * dC
+                d_carry[0, gap] += dF_curve * F_near + 2 * dC_curve * r * C_near
+                d_carry[1, gap] += dF_curve
+                d_carry[2, gap] += dC_curve
                 if j >= 0:
                     today[j, TREND] += dF_curve * r
                     today[j, TREND_VAR] += dC_curve * r * r

@@ -35,20 +35,20 @@ class SurfaceLikelihood(Likelihood):
     def shapes(self, tables: SurfaceTables, data: SurfaceData) -> dict[str, list[tuple]]:
         dates, n = cells = data.y.shape
         shapes: dict[str, list[tuple]] = {name: [cells] for name in data._fields}
-        shapes |= {"dt": [(dates,)], "constants": [(6,)], "bridge": [(3, None)], "top": [(5, n)]}
+        shapes |= {"dt": [(dates,)], "constants": [(6,)], "carry": [(3, None)], "top": [(5, n)]}
         return shapes | {"left": [(dates,), (0,)]}
 
     def indices(self, tables: SurfaceTables, data: SurfaceData) -> dict[str, range]:
         columns = dict.fromkeys(("earlier", "shorter"), range(-1, data.y.shape[1]))
         return {
             "maturity": range(-1, len(tables.decay)),
-            "gap": range(-1, tables.bridge.shape[1]),
+            "gap": range(-1, tables.carry.shape[1]),
         } | columns
 
     def scan(self, tables: SurfaceTables, data: SurfaceData) -> Tensor:
         paper = not is_empty(tables.left)
         quoted = pt.neq(data.role, HOLE)
-        r, level, spread = (tables.bridge[k][pt.maximum(data.gap, 0)] for k in range(3))
+        r, level, spread = (tables.carry[k][pt.maximum(data.gap, 0)] for k in range(3))
         g1 = pt.switch(data.earlier < 0, 0.0, tables.constants[5])
         g1 = g1 if paper else pt.switch(data.shorter < 0, 1.0, g1)
         decay = tables.decay[pt.maximum(data.maturity, 0)]

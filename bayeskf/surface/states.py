@@ -9,9 +9,7 @@ from scipy.special import exprel
 from bayeskf.core.abilities.forecasts import Normals
 from bayeskf.core.abilities.residuals import Residuals, normal_replicates
 from bayeskf.core.abilities.states import States
-from bayeskf.core.cells import (
-    Cells,
-)
+from bayeskf.core.cells import Cells
 from bayeskf.core.graphs import batches
 from bayeskf.core.graphs.batches import Batch, Draws, Values
 from bayeskf.core.parameters.parameter import Params

@@ -189,5 +189,5 @@ def _smoothed_by_arviz(
         result = az.loo(
             compat.inference_data({"log_likelihood": group}), pointwise=True, reff=efficiency
         )
-    elpd, p, k = compat.elpd_fields(result)
-    return elpd.to_numpy(), p, k.to_numpy()
+    elpd, p = compat.elpd_fields(result)
+    return elpd.to_numpy(), p, result["pareto_k"].to_numpy()

@@ -117,7 +117,9 @@ class DrawFunction:
         if (count := len(draws[0])) == 1:
             return self._at_one(draws)
         results = self._over_many(draws)
-        for row in () if self._trusted else {0, count - 1}:
+        if self._trusted:
+            return results
+        for row in (0, count - 1):
             expected = self._at_one([x[row : row + 1] for x in draws])
             if not all(agree(x[row], y[0]) for x, y in zip(results, expected, strict=True)):
                 return self._vectorised()(draws)

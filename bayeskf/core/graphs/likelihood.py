@@ -9,13 +9,14 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.mode import optdb
 from pytensor.gradient import DisconnectedType, grad
-from pytensor.graph import Apply, Op, graph_replace, node_rewriter
+from pytensor.graph import Apply, FunctionGraph, Op, graph_replace, node_rewriter
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.rewriting.basic import register_specialize
 
 from bayeskf.compat import NUMBA, PULLBACK
+from bayeskf.core.graphs import batches
 from bayeskf.core.graphs.functions import GRAPH_LOCK, Tensor
 from bayeskf.exceptions import ModelError
 from bayeskf.jit.compiler import Kernel, call_kernel, contiguous
@@ -35,8 +36,8 @@ class Likelihood(Op):
     default where there is one, except on JAX.
     """
 
-    Tables: ClassVar[Any]
-    Data: ClassVar[Any]
+    Tables: ClassVar[type[batches.Tables]]
+    Data: ClassVar[type[batches.Data]]
 
     gradient: bool = True
 
@@ -44,15 +45,15 @@ class Likelihood(Op):
         """Return the compiled body, if there is one."""
         return None
 
-    def shapes(self, tables: Any, data: Any) -> dict[str, list[tuple]]:
+    def shapes(self, tables: batches.Tables, data: batches.Data) -> dict[str, list[tuple]]:
         """Return the shapes that a table or a field of the data may have; None is any length."""
         return {}
 
-    def indices(self, tables: Any, data: Any) -> dict[str, range]:
+    def indices(self, tables: batches.Tables, data: batches.Data) -> dict[str, range]:
         """Return the values that each index among the data may take."""
         return {}
 
-    def check(self, tables: Any, data: Any) -> None:
+    def check(self, tables: batches.Tables, data: batches.Data) -> None:
         """Raise unless a kernel would stay inside these arrays. Kernels check no bounds."""
         arrays = tables._asdict() | data._asdict()
         for name, allowed in self.shapes(tables, data).items():
@@ -61,36 +62,36 @@ class Likelihood(Op):
                     f"The likelihood's {name!r} has shape {arrays[name].shape}, not {allowed[0]}."
                 )
         for name, valid in self.indices(tables, data).items():
-            if (
-                arrays[name].size
-                and not valid.start <= arrays[name].min() <= arrays[name].max() < valid.stop
-            ):
+            index = arrays[name]
+            if index.size and not valid.start <= index.min() <= index.max() < valid.stop:
                 raise ModelError(
-                    f"The likelihood's index {name!r} runs from {arrays[name].min()} to "
-                    f"{arrays[name].max()}, outside its table of {valid.stop} entries."
+                    f"The likelihood's index {name!r} runs from {index.min()} to {index.max()}, "
+                    f"outside its table of {valid.stop} entries."
                 )
 
-    def scan(self, tables: Any, data: Any) -> Tensor:
+    def scan(self, tables: batches.Tables, data: batches.Data) -> Tensor:
         """Return the terms as a ``pytensor.scan``: the op's definition."""
         raise NotImplementedError
 
-    def simulate(self, tables: Any, data: Any, rng: np.random.Generator) -> np.ndarray:
+    def simulate(
+        self, tables: batches.Tables, data: batches.Data, rng: np.random.Generator
+    ) -> np.ndarray:
         """Return a draw of ``data.y``, NaN at its holes."""
         raise ModelError("This model gives a likelihood alone, and cannot simulate.")
 
-    def split(self, inputs: Sequence[Any]) -> tuple[Any, Any]:
+    def split(self, inputs: Sequence[Tensor]) -> tuple[batches.Tables, batches.Data]:
         """Return a node's inputs as (tables, data)."""
         count = len(self.Tables._fields)
         return self.Tables(*inputs[:count]), self.Data(*inputs[count:])
 
-    def terms(self, tables: Any, data: Any) -> Tensor:
+    def terms(self, tables: batches.Tables, data: batches.Data) -> Tensor:
         """Return each date's log density given the earlier dates."""
         if type(self).kernel is Likelihood.kernel:
             terms = self.scan(*self.split([pt.as_tensor_variable(x) for x in (*tables, *data)]))
             return pt.switch(pt.isnan(terms), -np.inf, terms)
         return self(*tables, *data, return_list=True)[0]
 
-    def run(self, tables: Any, data: Any, gradient: bool = False) -> tuple:
+    def run(self, tables: batches.Tables, data: batches.Data, gradient: bool = False) -> tuple:
         """Check the arrays, and return what a `Kernel` would."""
         self.check(tables, data)
         return self.runner()(contiguous(tables), contiguous(data), gradient)
@@ -100,7 +101,7 @@ class Likelihood(Op):
         kernel = self.kernel()
         return kernel.run if kernel else _ScanRunner(self)
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: Tensor) -> Apply:
         tables, data = self.split([pt.as_tensor_variable(value) for value in inputs])
         tables = [table.astype("float64") for table in tables]
         outputs = [pt.tensor(dtype="float64", shape=data.y.type.shape[:1])]
@@ -112,7 +113,7 @@ class Likelihood(Op):
         for cell, value in zip(storage, (terms, *grads), strict=False):
             cell[0] = value
 
-    def infer_shape(self, *arguments: Any) -> list:
+    def infer_shape(self, *arguments: Sequence) -> list:
         tables, data = self.split(arguments[-1])
         return [data.y[:1], *(tables if self.gradient else ())]
 
@@ -135,7 +136,7 @@ class _ScanRunner:
     def __init__(self, op: Likelihood) -> None:
         self._op, self._functions = op, dict[bool, Callable]()
 
-    def __call__(self, tables: Any, data: Any, gradient: bool) -> tuple:
+    def __call__(self, tables: batches.Tables, data: batches.Data, gradient: bool) -> tuple:
         with GRAPH_LOCK:
             if gradient not in self._functions:
                 inputs = [_like(x) for x in (*tables, *data)]
@@ -149,7 +150,7 @@ def _like(array: np.ndarray) -> Tensor:
     return pt.tensor(dtype=str(array.dtype), shape=array.shape)
 
 
-def compile_graph(inputs: list[Tensor], outputs: Any) -> Any:
+def compile_graph(inputs: list[Tensor], outputs: list[Tensor]) -> Any:
     """Compile a graph with PyTensor's Numba back end, which caches it by the graph itself."""
     # With fast-math, code that is fresh and code from the cache round differently, and so a seed
     # would give other draws on the second run.
@@ -176,19 +177,19 @@ def _common_weight(weights: Tensor) -> Tensor:
 
 
 @register_funcify_and_cache_key(Likelihood)
-def _in_numba(op: Likelihood, node: Apply, **_: Any) -> tuple[Any, str]:
+def _in_numba(op: Likelihood, node: Apply, **_: object) -> tuple[Callable, str]:
     kernel, count, gradient = op.kernel(), len(op.Tables._fields), op.gradient
     assert kernel  # `terms` gives the scan of an op that has none
     symbol, Tables, Data = kernel.symbol, op.Tables, op.Data
 
     @numba_njit
-    def with_gradient(*inputs: Any) -> Any:
+    def with_gradient(*inputs: np.ndarray) -> tuple:
         arrays = contiguous(inputs)
         terms, grads, _ = call_kernel(symbol, Tables(*arrays[:count]), Data(*arrays[count:]), True)
         return (terms,) + grads[:]  # noqa: RUF005
 
     @numba_njit
-    def value_only(*inputs: Any) -> Any:
+    def value_only(*inputs: np.ndarray) -> np.ndarray:
         arrays = contiguous(inputs)
         return call_kernel(symbol, Tables(*arrays[:count]), Data(*arrays[count:]), False)[0]
 
@@ -198,7 +199,7 @@ def _in_numba(op: Likelihood, node: Apply, **_: Any) -> tuple[Any, str]:
 
 @register_specialize
 @node_rewriter([Likelihood])
-def _skip_unused_gradient(fgraph: Any, node: Apply) -> dict | None:
+def _skip_unused_gradient(fgraph: FunctionGraph, node: Apply) -> dict | None:
     if not node.op.gradient or any(fgraph.clients[output] for output in node.outputs[1:]):
         return None
     return {node.outputs[0]: replace(node.op, gradient=False)(*node.inputs)}
@@ -218,7 +219,7 @@ def scan_outputs(node: Apply) -> list[Tensor]:
 
 
 @node_rewriter([Likelihood])
-def _use_scan(fgraph: Any, node: Apply) -> dict:
+def _use_scan(fgraph: FunctionGraph, node: Apply) -> dict:
     used = [output for output in node.outputs if fgraph.clients[output]]
     op = replace(node.op, gradient=used != node.outputs[:1])
     return dict(zip(node.outputs, scan_outputs(op.make_node(*node.inputs)), strict=False))

@@ -7,7 +7,6 @@ depends on a `Recorded` array is recorded, provided that its op is one of those 
 import functools
 import operator
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from pytensor.compile.builders import OpFromGraph
@@ -38,7 +37,7 @@ def trace(outputs: Sequence[Variable], given: Mapping[Variable, Operand]) -> lis
     return [values[x] for x in outputs]
 
 
-def _stored(variable: Variable) -> Any:
+def _stored(variable: Variable) -> np.ndarray:
     if isinstance(variable, Constant):
         return variable.data
     if hasattr(variable, "get_value"):
@@ -212,10 +211,8 @@ def _reduced(recorder: Recorder, node: Apply, x: Recorded) -> Recorded:
     axes = list(range(len(x.shape)) if node.op.axis is None else node.op.axis)
     kept = [k for k in range(len(x.shape)) if k not in axes]
     shape = *(x.shape[k] for k in kept), int(np.prod([x.shape[k] for k in axes]))
-    x, function = (
-        Recorded(recorder, x.registers.transpose(kept + axes).reshape(shape)),
-        _scalar_function(node),
-    )
+    x = Recorded(recorder, x.registers.transpose(kept + axes).reshape(shape))
+    function = _scalar_function(node)
     if function is _FUNCTIONS["Add"]:
         return recorder.total(x)
     if not shape[-1]:

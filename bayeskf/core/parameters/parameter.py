@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pytensor.graph import Variable
 
 from bayeskf.core.graphs.functions import Tensor
@@ -17,8 +18,9 @@ from bayeskf.core.parameters.priors import LKJ, STABLE, Prior, prior_or_value
 from bayeskf.core.parameters.stable import Stable
 from bayeskf.exceptions import ModelError
 
-Params = Mapping[str, Any]
+Params = Mapping[str, Tensor]
 # A function of the earlier (and the fixed) parameters, and of the first date's mean observation.
+# It gives a tensor, a pair of them or a prior, as its place asks.
 Rule = Callable[[Params, Tensor], Any]
 
 
@@ -80,7 +82,7 @@ class Parameter:
         """How many numbers are free in it."""
         return math.prod(self.base_shape)
 
-    def in_range(self, value: Any) -> np.ndarray:
+    def in_range(self, value: object) -> np.ndarray:
         """Return a value as an array of any shape, or raise if it is out of range."""
         array = np.array(frozen_numbers(value, f"Parameter {self.name!r}"))
         fault = self.domain.fault(array) if np.isfinite(array).all() else "must be finite"
@@ -94,7 +96,7 @@ class Parameter:
         """Whether a panel settles its shape and its labels."""
         return bool(BY_PANEL & set(self.labels))
 
-    def aligned(self, value: Any) -> Any:
+    def aligned(self, value: object) -> Any:
         """Return a value or a prior, with whatever is labelled in this parameter's order."""
         if isinstance(value, Prior):
             arguments = value.arguments.items()
@@ -114,7 +116,7 @@ class Parameter:
         least, most = prior.support()
         return bool(np.any(least > self.domain.lower) or np.any(most < self.domain.upper))
 
-    def checked(self, value: Any) -> np.ndarray:
+    def checked(self, value: object) -> np.ndarray:
         """Return a value as an array of this parameter's shape."""
         array = np.array(self.aligned(value))
         if array.ndim == 1 and self.shape[1:] == (1,):
@@ -154,10 +156,10 @@ class Parameter:
 
     def distribution(
         self, prior: Prior | Rule, p: Params, level: Tensor
-    ) -> tuple[Tensor, Any, Any]:
+    ) -> tuple[Tensor, Tensor | None, Tensor | None]:
         """Return the distribution of the base, and its bounds; None stands for no bound."""
-        lower: Any = self.domain.lower
-        upper: Any = self.domain.upper
+        lower: Tensor = self.domain.lower
+        upper: Tensor = self.domain.upper
         limits = self.limits(p, level) if self.limits else (None, None)
         truncated = False
         if not isinstance(prior, Prior):
@@ -198,6 +200,6 @@ class Parameter:
         return dist, lower, upper
 
 
-def apply(rule: Any, p: Params, level: Tensor) -> Any:
+def apply(rule: Rule | ArrayLike | None, p: Params, level: Tensor) -> Tensor:
     """Return a rule's value, or the number that stands in its place."""
     return rule(p, level) if callable(rule) else rule

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from pytensor.graph import Variable
 
+from bayeskf.core.graphs.functions import Tensor
 from bayeskf.core.parameters.domains import REAL
 from bayeskf.core.parameters.labelled import Labelled
 from bayeskf.core.parameters.parameter import Parameter, Params
@@ -84,7 +85,7 @@ class ParameterSet:
             else:
                 parameter.checked(prior)
 
-    def complete(self, params: Params) -> dict[str, Any]:
+    def complete(self, params: Params) -> dict[str, Tensor]:
         """Return a user's numbers or variables together with the fixed values."""
         if isinstance(params, pd.Series):
             params = params.to_dict()
@@ -105,15 +106,17 @@ class ParameterSet:
 
     def with_default_priors(self) -> "ParameterSet":
         """Return the same free and fixed parameters, with no prior of the user's."""
-        given = dict[str, Any](self.fixed)
+        given = dict[str, object](self.fixed)
         given |= {x.name: _flat for x in self.free if isinstance(x.prior, float | int)}
         return ParameterSet(self._owner, list(self.by_name.values()), given, self._built_in)
 
     def for_maximum_likelihood(self) -> "ParameterSet":
         """Return the same parameters with priors that bound no search, not even default ones."""
         usual = self.with_default_priors()
+        if self._built_in:
+            return usual
         given = dict(usual._given)
-        for x in () if self._built_in else usual.free:
+        for x in usual.free:
             if isinstance(x.prior, Prior) and x.is_narrowed_by(x.prior):
                 # With no range stated, a prior on positive numbers is all that marks a scale.
                 positive = x.domain == REAL and np.all(x.prior.support()[0] >= 0)
@@ -121,5 +124,5 @@ class ParameterSet:
         return ParameterSet(self._owner, list(self.by_name.values()), given, self._built_in)
 
 
-def _flat(p: Params, level: Any) -> Prior:
+def _flat(p: Params, level: Tensor) -> Prior:
     return Prior("Flat")

@@ -59,9 +59,9 @@ class Prior:
     """
 
     distribution: str
-    arguments: Mapping[str, Any]
+    arguments: Mapping[str, Tensor]
 
-    def __init__(self, distribution: str, **arguments: Any) -> None:
+    def __init__(self, distribution: str, **arguments: Tensor) -> None:
         known = [*pm.distributions.continuous.__all__, LKJ, STABLE]
         if distribution not in known:
             raise ModelError(

@@ -8,6 +8,7 @@ import numpy as np
 from bayeskf.core.graphs.batches import Values
 from bayeskf.core.graphs.functions import Tensor
 from bayeskf.core.parameters.domains import Interval
+from bayeskf.core.parameters.parameter import Params
 from bayeskf.data import Panel
 
 
@@ -52,7 +53,7 @@ class Rules:
     def check_estimable(self, panel: Panel, free: Collection[str]) -> None:
         """Raise if this panel cannot tell the free parameters apart."""
 
-    def check_transfer(self, source: Panel, target: Panel, params: Mapping[str, Any]) -> None:
+    def check_transfer(self, source: Panel, target: Panel, params: Params) -> None:
         """Raise unless parameters that belong to one panel mean the same on another."""
 
     def identify(self, values: Values, free: Collection[str]) -> Values:
@@ -74,6 +75,6 @@ class Rules:
         """Return reasons to doubt one draw, whose loadings are (factors, maturities)."""
         return []
 
-    def irregular_null(self, added: Collection[str], null: Mapping[str, Any]) -> list[str]:
+    def irregular_null(self, added: Collection[str], null: Params) -> list[str]:
         """Return why Wilks' law fails for freeing ``added`` from a smaller model's values."""
         return []

@@ -8,7 +8,6 @@ image, so for it the scale is width softplus(z): linear in the bulk, and a logar
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -28,21 +27,18 @@ _FOLDABLE = ("halfnormal", "halfstudentt", "halfcauchy")
 class _Transform:
     """From the real line onto one parameter's base."""
 
-    lower: Any
-    upper: Any
-    centre: Any
-    scale: Any
-    softplus_width: Any = (
-        None  # of a folded coordinate: positive for the sampler, zero for the optimiser
-    )
+    lower: Tensor | None
+    upper: Tensor | None
+    centre: Tensor | None
+    scale: Tensor
+    # Of a folded coordinate: positive for the sampler, zero for the optimiser.
+    softplus_width: Tensor | None = None
 
     def forward(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """Return the base and the log of the map's slope."""
         if self.softplus_width is not None:
             soft, rise = self.softplus_width > 0, pt.softplus(z)
-            slope = pt.log(self.scale) + pt.switch(
-                soft, z - rise, 0
-            )  # less the constant log softplus_width
+            slope = pt.log(self.scale) + pt.switch(soft, z - rise, 0)  # less the width's log
             return self.scale * pt.switch(soft, self.softplus_width * rise, abs(z)), slope
         if self.lower is None and self.upper is None:
             return self.centre + self.scale * z, pt.log(self.scale) + 0 * z
@@ -103,10 +99,10 @@ class Coordinates:
         folded = family in _FOLDABLE and parameter.domain.closed and upper is None
         centre, scale = apply(parameter.centre or 0.0, p, level), apply(parameter.scale, p, level)
         scale = np.float64(scale) if isinstance(scale, float | int) else scale
-        z, softplus_width = (
-            x[first : first + parameter.size].reshape(shape) if shape else x[first]
-            for x in (self.z, self.softplus_widths)
-        )
+        own = slice(first, first + parameter.size) if shape else first
+        z, softplus_width = self.z[own], self.softplus_widths[own]
+        if shape:
+            z, softplus_width = z.reshape(shape), softplus_width.reshape(shape)
         transform = _Transform(lower, upper, centre, scale, softplus_width if folded else None)
         if isinstance(parameter.domain, Increasing):
             base, slope, inverse = _increasing(transform, z, parameter.size)
@@ -129,7 +125,9 @@ class Coordinates:
         """Where a search begins."""
         return (self.kinds == "folded").astype(float)
 
-    def given(self, level: np.ndarray, widths: np.ndarray | None = None) -> dict[Tensor, Any]:
+    def given(
+        self, level: np.ndarray, widths: np.ndarray | None = None
+    ) -> dict[Tensor, np.ndarray]:
         """Return the values of the graph's inputs other than z. No widths means the optimiser's."""
         widths = np.zeros(self.size) if widths is None else widths
         fixed = {self.fixed[name]: x for name, x in self.fixed_values.items()}

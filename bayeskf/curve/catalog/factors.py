@@ -3,6 +3,7 @@
 The one-, two- and N-factor models differ only in how their parameters fill `Dynamics`.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -26,7 +27,7 @@ class Dynamics(NamedTuple):
     cov: list[list]  # of dW, per year
 
 
-def integral(k: Any, t: Any) -> Tensor:
+def integral(k: Tensor | None, t: Tensor) -> Tensor:
     """Return e(k, t) = (1 - exp(-k t)) / k, smooth through k = 0."""
     if k is None:
         return t
@@ -37,11 +38,11 @@ def integral(k: Any, t: Any) -> Tensor:
     )
 
 
-def _decay(k: Any, t: Tensor) -> Any:
+def _decay(k: Tensor | None, t: Tensor) -> Tensor:
     return 1 if k is None else pt.exp(-k * t)
 
 
-def _together(a: Any, b: Any) -> Any:
+def _together(a: Tensor | None, b: Tensor | None) -> Tensor | None:
     return b if a is None else a if b is None else a + b
 
 
@@ -82,7 +83,7 @@ class FactorModel(CurveModel):
         """Return the factors' law in continuous time."""
         raise NotImplementedError
 
-    def measurement(self, p: Params, tau: Tensor) -> tuple[Any, list]:
+    def measurement(self, p: Params, tau: Tensor) -> tuple[Tensor, list]:
         law = self.factor_dynamics(p)
         V = _covariance(law, tau)
         d = sum(V[i][j] / (2 if i == j else 1) for i in range(len(V)) for j in range(i + 1))
@@ -107,7 +108,9 @@ def volatility(name: str, typical: float, spread: float = 0.6, **options: Any) -
     return Parameter(name, prior, NONNEGATIVE, typical, **options)
 
 
-def drift(name: str, sd: float, reverting_at: Any = None, **options: Any) -> Parameter:
+def drift(
+    name: str, sd: float, reverting_at: Callable[[Params], Tensor] | None = None, **options: Any
+) -> Parameter:
     """Return a yearly drift. That of a reverting log price is centred on speed times level."""
     if reverting_at is None:
         return Parameter(name, Prior("Normal", mu=0, sigma=sd), scale=sd / 4, **options)

@@ -1,7 +1,6 @@
 """The spot price and a mean-reverting convenience yield."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -90,7 +89,7 @@ class GibsonSchwartz(CurveModel):
             Parameter("rho", Prior("Uniform", lower=-1, upper=1), Interval(-1, 1)),
         ]
 
-    def measurement(self, p: Params, tau: Tensor) -> tuple[Any, list]:
+    def measurement(self, p: Params, tau: Tensor) -> tuple[Tensor, list]:
         e, once, twice = _integrals(p["kappa"], tau)
         pull = p["kappa"] * p["alpha"] - p["lambda_delta"] + _cross(p)
         return self.rate * tau - pull * once + p["sigma_delta"] ** 2 * twice / 2, [1, -e]

@@ -1,8 +1,7 @@
 """Level, slope and curvature as random walks, or as factors that revert."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -76,7 +75,7 @@ class _Rules(Rules):
             f"these maturities, so the factors offset each other and mean little apart. {remedy}",
         ]
 
-    def irregular_null(self, added: Collection[str], null: Mapping[str, Any]) -> list[str]:
+    def irregular_null(self, added: Collection[str], null: Params) -> list[str]:
         if self.model.dynamics != "random_walk" and "kappa" not in null:
             return ["random walks have unit roots, a wide start and no 'factor_mean'"]
         if "drift_phase" in added and not np.any(null.get("drift_amplitude", 0)):
@@ -157,7 +156,7 @@ class NelsonSiegel(CurveModel):
             parameters += [drift("drift_amplitude", 1.0, labels=each), phase]
         return parameters
 
-    def measurement(self, p: Params, tau: Tensor) -> tuple[Any, list]:
+    def measurement(self, p: Params, tau: Tensor) -> tuple[Tensor, list]:
         u = p["decay"] * tau
         slope = integral(u, 1.0)
         return 0, [1, slope, slope - pt.exp(-u)]

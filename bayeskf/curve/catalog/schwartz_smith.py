@@ -3,7 +3,6 @@
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from operator import itemgetter
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -52,7 +51,7 @@ class _Rules(Rules):
             derived["equilibrium_price"] = equilibrium_price(values["mu_xi"], values["gamma"])
         return derived
 
-    def irregular_null(self, added: Collection[str], null: Mapping[str, Any]) -> list[str]:
+    def irregular_null(self, added: Collection[str], null: Params) -> list[str]:
         brownian = "gamma" in added and "gamma" not in null
         return ["the null puts 'gamma' on a boundary"] if brownian else []
 

@@ -6,9 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bayeskf.core.abilities.advice import Remedies
-from bayeskf.core.cells import (
-    Cells,
-)
+from bayeskf.core.cells import Cells
 from bayeskf.core.engine import Prepared
 from bayeskf.core.graphs.batches import Batch
 from bayeskf.core.graphs.functions import Inputs

@@ -45,10 +45,8 @@ class LinearForecasts(Forecasts):
         engine = self.engine
         known, steps = len(panel), len(ahead) - len(panel)
         prepared = engine.prepare(ahead, steps, side_by_side(spot_cells(ahead), other))
-        future, extra = (
-            rows_of(prepared.data, slice(known, None)),
-            [x[known:] for x in prepared.extra],
-        )
+        future = rows_of(prepared.data, slice(known, None))
+        extra = [x[known:] for x in prepared.extra]
         price = np.empty((count, steps, other.maturities.shape[1] if other else panel.shape[1]))
         factors, spot = np.empty((count, steps, engine.factors)), np.empty((count, steps))
 
@@ -72,10 +70,8 @@ class LinearForecasts(Forecasts):
     def replicates(self, panel: Panel, values: Values, seed: Seed) -> np.ndarray:
         engine = self.engine
         prepared = engine.prepare(panel)
-        given, out = (
-            first_quoted(prepared.data.y) + 1,
-            np.empty((batches.count(values), *panel.shape)),
-        )
+        given = first_quoted(prepared.data.y) + 1
+        out = np.empty((batches.count(values), *panel.shape))
         out[:, :given], later = prepared.data.y[:given], rows_of(prepared.data, slice(given, None))
 
         def work(batch: Batch, rows: slice, rng: np.random.Generator) -> None:

@@ -1,12 +1,12 @@
 """The linear Gaussian likelihood, with independent errors and with AR(p) or correlated ones."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
 
+from bayeskf.core.graphs.batches import Data, Tables
 from bayeskf.core.graphs.functions import Tensor
 from bayeskf.core.graphs.likelihood import Likelihood
 from bayeskf.curve.linear.kernels.correlated import correlated_kernel
@@ -121,14 +121,14 @@ def condition(
     return a + gain.T @ z, symmetric(P - gain.T @ gain), term
 
 
-def measurement(tables: Tensor, data: Tensor) -> tuple[Tensor, Tensor]:
+def measurement(tables: Tables, data: Data) -> tuple[Tensor, Tensor]:
     """Return d (T, N), the season included, and Z (T, N, m)."""
     cells = tables.curve.T[pt.maximum(data.maturity, 0)]
     season = 0.0 if is_empty(tables.season) else tables.season[data.expiry]
     return cells[:, :, 0] + season, cells[:, :, 1:]
 
 
-def transition(tables: Tensor, data: Tensor, m: int) -> tuple[Tensor, Tensor, Tensor]:
+def transition(tables: Tables, data: Data, m: int) -> tuple[Tensor, Tensor, Tensor]:
     """Return c (T, m), G and W (T, m, m) of the step into each date; the first stands still."""
     still = np.r_[np.zeros(m), np.eye(m).ravel(), np.zeros(m * m)]
     first, step = data.step[:, None] < 0, pt.maximum(data.step, 0)
@@ -157,7 +157,7 @@ def sized_like(G: Tensor, a: Tensor, P: Tensor) -> tuple[Tensor, Tensor]:
     return pt.specify_shape(a, (n,)), pt.specify_shape(P, (n, n))
 
 
-def factor_shapes(m: int, cells: tuple, tables: Any, data: Any) -> dict[str, list[tuple]]:
+def factor_shapes(m: int, cells: tuple, tables: Tables, data: Data) -> dict[str, list[tuple]]:
     """Return `Likelihood.shapes` of the tables and indices that describe m factors."""
     shapes: dict[str, tuple] = {"curve": (1 + m, None), "season": (None,), "start": (1 + m, m)}
     shapes |= {"transition": (m + 2 * m * m, None), "step": cells[:1]}
@@ -167,7 +167,7 @@ def factor_shapes(m: int, cells: tuple, tables: Any, data: Any) -> dict[str, lis
     return {name: [x] for name, x in shapes.items()}
 
 
-def factor_indices(tables: Any) -> dict[str, range]:
+def factor_indices(tables: Tables) -> dict[str, range]:
     """Return `Likelihood.indices` into the same tables."""
     valid = {
         "maturity": range(-1, tables.curve.shape[1]),

@@ -1,7 +1,5 @@
 """Draw paths of a linear Gaussian model, freely or given its quotes."""
 
-from typing import Any
-
 import numpy as np
 
 from bayeskf.core.graphs import batches
@@ -32,7 +30,7 @@ def simulate_panel(
 
 
 def simulation_smoother(
-    kernel: Any,
+    kernel: compiler.Kernel,
     batch: LinearTables,
     data: LinearData,
     rng: np.random.Generator,

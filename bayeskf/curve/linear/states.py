@@ -39,7 +39,9 @@ class LinearStates(FactorStates):
     def draw_factors(
         self, batch: Batch, data: Data, rng: np.random.Generator, x: np.ndarray, smoothed: bool
     ) -> None:
-        simulation_smoother(self.engine.likelihood().kernel(), batch, data, rng, x, smoothed)
+        kernel = self.engine.likelihood().kernel()
+        assert kernel  # every linear op has one
+        simulation_smoother(kernel, batch, data, rng, x, smoothed)
 
 
 def smoothed_at(

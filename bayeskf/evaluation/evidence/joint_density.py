@@ -2,14 +2,14 @@
 
 import copy
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy.special import logsumexp
 
 from bayeskf.core.engine import Engine, Prepared
 from bayeskf.core.graphs import batches
-from bayeskf.core.graphs.batches import Values
+from bayeskf.core.graphs.batches import Batch, Values
 from bayeskf.core.graphs.functions import GRAPH_LOCK, DrawFunction
 from bayeskf.core.parameters.domains import Increasing
 from bayeskf.core.parameters.ordered import probability_of_order
@@ -36,11 +36,9 @@ class PriorDensity:
 
     def __init__(self, engine: Engine, panel: Panel) -> None:
         self.engine, self.parameters = engine, engine.parameter_set(panel)
-        self._level, self.log_constant, self.leaks = (
-            engine.prepare(panel).inputs["level"],
-            0.0,
-            False,
-        )
+        self._level = engine.prepare(panel).inputs["level"]
+        self.log_constant = 0.0
+        self.leaks = False
         with GRAPH_LOCK:
             self.space = Coordinates(self.parameters)
             for parameter in self.parameters.free:
@@ -121,7 +119,9 @@ class LikelihoodTerms:
         self._tables, self._data = engine.table_function(values, prepared), prepared.data
         self._run = engine.likelihood().runner()
 
-    def __call__(self, values: Values, change: Callable[[Any], Any] | None = None) -> np.ndarray:
+    def __call__(
+        self, values: Values, change: Callable[[Batch], Batch] | None = None
+    ) -> np.ndarray:
         """Return (draws, dates), -inf where undefined. ``change`` alters each batch of tables."""
         out = np.empty((batches.count(values), len(self._data.y)))
         for first in range(0, len(out), _CHUNK):

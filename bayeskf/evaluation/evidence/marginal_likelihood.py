@@ -190,10 +190,8 @@ class _Integrals:
         return self._firsts[dates]
 
     def _integrate_first(self, dates: int) -> _First:
-        prepared, space = (
-            first_dates(self.engine, self.panel, self.post.values, dates),
-            self.prior.space,
-        )
+        prepared = first_dates(self.engine, self.panel, self.post.values, dates)
+        space = self.prior.space
         folded = space.kinds == "folded"
         # With widths of one, the sampler's density drops no constant but the speeds' order.
         density = Objective(self.post.model, self.panel, "nuts", 1.0 * folded).scoring(prepared)

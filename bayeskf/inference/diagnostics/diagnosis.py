@@ -8,7 +8,7 @@ long panels reject everything.
 import html
 import textwrap
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,9 @@ from bayeskf.core.engine import Engine
 from bayeskf.exceptions import listing
 from bayeskf.inference.diagnostics import residual_tests as tests
 from bayeskf.inference.diagnostics.outliers import first_date_findings, outlier_findings
+
+if TYPE_CHECKING:
+    from bayeskf.inference.results.fit import Fit
 
 _UNMOVED = 0.7  # the posterior's interquartile range, as a share of the prior's
 
@@ -72,7 +75,7 @@ class Diagnosis:
         return f"<div><ul>{items}</ul>{self.table.to_html(float_format='{:.3g}'.format)}</div>"
 
 
-def diagnose(fit: Any) -> Diagnosis:
+def diagnose(fit: "Fit") -> Diagnosis:
     """Implement `Fit.diagnose`."""
     residuals, engine = fit.residuals(), fit.model.engine
     innovations, z = (residuals[name].to_pandas() for name in ("innovation", "standardized"))
@@ -97,7 +100,7 @@ def after_first_date(engine: Engine, z: pd.DataFrame) -> int:
     return first_quoted(z.to_numpy()) + engine.traits.scores_first_date
 
 
-def _season(fit: Any, z: np.ndarray, first: int) -> list[str]:
+def _season(fit: "Fit", z: np.ndarray, first: int) -> list[str]:
     if not (found := fit.model.engine.advice.season_effects(fit.panel, fit.params)):
         return []
     harmonics, effects = found
@@ -113,7 +116,7 @@ def _season(fit: Any, z: np.ndarray, first: int) -> list[str]:
 def _by_contract(remedies: Remedies, table: pd.DataFrame) -> list[str]:
     failing = tests.failures(table, len(table))
 
-    def worst(rows: pd.DataFrame, column: str, scale: Any = np.positive) -> str:
+    def worst(rows: pd.DataFrame, column: str, scale: np.ufunc = np.positive) -> str:
         return f"{rows[column].iloc[np.abs(scale(rows[column])).argmax()]:.2f}"
 
     findings = []
@@ -148,7 +151,7 @@ def _by_contract(remedies: Remedies, table: pd.DataFrame) -> list[str]:
     return findings
 
 
-def _across_contracts(fit: Any, z: pd.DataFrame) -> list[str]:
+def _across_contracts(fit: "Fit", z: pd.DataFrame) -> list[str]:
     engine = fit.model.engine
     if (correlation := engine.advice.ignored_correlation(z.to_numpy())) is not None:
         # With ordinary standard errors the fit's own warnings have said it.

@@ -1,7 +1,7 @@
 """The warnings that every kind of fit gives, and how they are raised."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,9 @@ from bayeskf.data import Panel
 from bayeskf.data.grid import date_label
 from bayeskf.data.stale import describe_stale
 from bayeskf.exceptions import listing, warn
+
+if TYPE_CHECKING:
+    from bayeskf.inference.results.fit import Fit
 
 _TOO_NARROW = 2.0
 _FAR_FROM_QUOTES = 0.05
@@ -60,7 +63,7 @@ def volatility_warnings(messages: Iterable[str]) -> list[str]:
     ]
 
 
-def model_warnings(fit: Any, robust: bool = False) -> list[str]:
+def model_warnings(fit: "Fit", robust: bool = False) -> list[str]:
     """Return the reasons to doubt a fit that do not depend on how it was found."""
     engine = fit.model.engine
     found = engine.advice.warnings(fit.panel, batches.single(fit.params), robust)

@@ -1,7 +1,5 @@
 """Find bad quotes and jumps in the factors, and tell them apart."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -69,7 +67,7 @@ def _given_the_worst(
     those are estimated jointly (Chen and Liu, 1993).
     """
     score, least = found.score[0].copy(), _DISTINCT * information
-    chosen, columns, covariances = list[Any](), list[np.ndarray](), dict[Any, np.ndarray]()
+    chosen, columns, covariances = list[tuple](), list[np.ndarray](), dict[tuple, np.ndarray]()
     while len(chosen) < count:
         size = abs(_standardized(score, information))
         size[size < critical] = 0

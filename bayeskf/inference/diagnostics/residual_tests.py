@@ -64,7 +64,9 @@ def statistics(z: np.ndarray) -> dict[str, np.ndarray]:
     }
 
 
-def failures(table: Mapping[str, Any] | pd.DataFrame, contracts: int) -> dict[str, Any]:
+def failures(
+    table: Mapping[str, np.ndarray] | pd.DataFrame, contracts: int
+) -> dict[str, np.ndarray | pd.Series]:
     """Return which series fail each check, by an effect that is beyond chance and matters."""
     level = FALSE_ALARMS / contracts
     serial = (table["p_serial"] < level) & (table["p_autoregression"] < level)
@@ -112,7 +114,7 @@ def _follows_recent(x: np.ndarray, lags: int) -> np.ndarray:
         return stats.t.sf(r * np.sqrt(dof / (1 - r**2)), dof)
 
 
-def pair_p_values(r: np.ndarray, n: Any, pairs: int) -> np.ndarray:
+def pair_p_values(r: np.ndarray, n: np.ndarray | int, pairs: int) -> np.ndarray:
     """Return Bonferroni's p-values of correlations over n dates; 1 where one is too small."""
     p = special.betainc((n - 2) / 2, 0.5, np.maximum(1 - r**2, 0))  # the exact t test
     return np.where(np.abs(r) > 0.2, np.minimum(p * pairs, 1), 1)

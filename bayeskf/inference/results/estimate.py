@@ -163,7 +163,7 @@ class Estimate(Fit):
             f"{self.loglik:,.2f}, AIC {self.aic:,.2f}, BIC {self.bic:,.2f}"
         )
 
-    def _stored(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
+    def _stored(self) -> tuple[dict[str, object], dict[str, xr.Dataset]]:
         estimates, cov, flags, draws, robust_sd = self.approximation
         record = {name: getattr(self, name) for name in STORED_FIELDS}
         record |= {"labels": list(estimates.index), "flags": list(flags)}

@@ -1,11 +1,12 @@
 """A fit's forecast as a Dataset: paths, or their exact moments."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayeskf.core.arguments import Maturities, Scenario
 from bayeskf.core.cells import Cells
 from bayeskf.core.finite import checked_finite
 from bayeskf.core.graphs import batches
@@ -16,6 +17,9 @@ from bayeskf.exceptions import ModelError, warn
 from bayeskf.inference.diagnostics.fit_warnings import volatility_warnings
 from bayeskf.inference.results.schedule import schedule, with_future_covariates
 from bayeskf.inference.results.selection import Selection
+
+if TYPE_CHECKING:
+    from bayeskf.inference.results.fit import Fit
 
 
 class Plan(NamedTuple):
@@ -33,7 +37,9 @@ class Plan(NamedTuple):
         return ("date", "contract"), self.other.maturities if self.other else own
 
 
-def plan(fit: Any, steps: int, maturities: Any, covariates: Any, measure: str) -> Plan:
+def plan(
+    fit: "Fit", steps: int, maturities: Maturities | None, covariates: Scenario | None, measure: str
+) -> Plan:
     """Return the dates, the contracts and the covariates that a forecast's arguments name."""
     ahead, other, contracts = schedule(fit.panel, steps, maturities)
     if measure != "pricing":
@@ -46,19 +52,20 @@ def plan(fit: Any, steps: int, maturities: Any, covariates: Any, measure: str) -
     return Plan(ahead, other, contracts, ahead.dates[len(fit.panel) :])
 
 
-def _draws(fit: Any, plan: Plan, draws: int | None, uncertain: bool) -> Selection:
+def _draws(fit: "Fit", plan: Plan, draws: int | None, uncertain: bool) -> Selection:
     numbers = len(plan.dates) * (len(plan.contracts) + 5)
     return fit.select_draws(draws, numbers, uncertain=uncertain, central=True)
 
 
 def paths(
-    fit: Any, plan: Plan, draws: int | None, uncertain: bool, seed: Seed, measure: str
+    fit: "Fit", plan: Plan, draws: int | None, uncertain: bool, seed: Seed, measure: str
 ) -> xr.Dataset:
     """Implement `Fit.forecast`."""
     engine, chosen = fit.model.engine, _draws(fit, plan, draws, uncertain)
     law = engine.prices if measure == "pricing" else engine.forecasts
     if measure == "pricing":
-        warn(*volatility_warnings(fit.warnings), *law.variance_warnings(fit.panel, chosen.values))
+        doubts = engine.prices.variance_warnings(fit.panel, chosen.values)
+        warn(*volatility_warnings(fit.warnings), *doubts)
     arrays = law.paths(fit.panel, plan.ahead, chosen.values, chosen.count, seed, plan.other)
     spreads = arrays.pop("spread_price", None)
     result = chosen.dataset(arrays, plan.dates, plan.contracts)
@@ -71,7 +78,7 @@ def paths(
     )
 
 
-def moments(fit: Any, plan: Plan, uncertain: bool) -> xr.Dataset:
+def moments(fit: "Fit", plan: Plan, uncertain: bool) -> xr.Dataset:
     """Implement `Fit.forecast_moments`."""
     engine, values = fit.model.engine, _draws(fit, plan, None, uncertain).values
     result = xr.Dataset(coords={"date": plan.dates, "maturity": plan.maturity})

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayeskf.compat import inference_data
+from bayeskf.compat import InferenceData, inference_data
 from bayeskf.core.cells import first_quoted
 from bayeskf.core.checks import one_of, tail_probability, whole_number
 from bayeskf.core.finite import checked_finite
@@ -58,7 +58,7 @@ class Posterior(Fit):
         return replace(self, panel=panel, source=self.fitted_panel, fitted_dates=0)
 
     @cached_property
-    def idata(self) -> Any:
+    def idata(self) -> InferenceData:
         """The groups posterior, sample_stats, observed_data, log_likelihood and log_prior.
 
         ArviZ reads it as it is. The posterior has the free variables of `Model.build` too.
@@ -105,7 +105,7 @@ class Posterior(Fit):
 
     def predictive(
         self, *, draws: int | None = None, seed: Seed = None, kind: str | None = None
-    ) -> Any:
+    ) -> InferenceData:
         """Return a copy of `idata` with prior, prior_predictive and posterior_predictive added.
 
         Parameters
@@ -138,7 +138,7 @@ class Posterior(Fit):
         return inference_data(self._groups() | added)
 
     @staticmethod
-    def before_fitting(model: Model, panel: Panel, draws: int, seed: Seed) -> Any:
+    def before_fitting(model: Model, panel: Panel, draws: int, seed: Seed) -> InferenceData:
         """Implement `Model.prior_predictive`."""
         count, rng = whole_number("draws", draws, 1), generator(seed)
         observed = {"observed_data": groups.observed_data(model, panel)}
@@ -257,8 +257,8 @@ class Posterior(Fit):
         rows = (np.arange(chains)[:, None] * have + kept).ravel()
         return Selection(batches.take(self.values, rows), chains, labels)
 
-    def _stored(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
-        record: dict[str, Any] = {"method": "nuts"}
+    def _stored(self) -> tuple[dict[str, object], dict[str, xr.Dataset]]:
+        record: dict[str, object] = {"method": "nuts"}
         if self.widening is not None:  # JSON has no NaN
             record["widening"] = {k: None if np.isnan(x) else x for k, x in self.widening.items()}
         moved = {} if self.source is None else {"bayeskf_source": panel_to_dataset(self.source)}
@@ -266,10 +266,8 @@ class Posterior(Fit):
 
     @property
     def headline(self) -> str:
-        sampler, divergences = (
-            self.sample_stats.attrs["inference_library"],
-            self.sample_stats["diverging"].sum(),
-        )
+        sampler = self.sample_stats.attrs["inference_library"]
+        divergences = self.sample_stats["diverging"].sum()
         return (
             f"NUTS ({sampler}), {self.chains} chains x {self.sample_stats.sizes['draw']:,} draws, "
             f"target_accept {self.sample_stats.attrs['target_accept']:g}, "

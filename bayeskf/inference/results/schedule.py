@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from bayeskf.core.arguments import Dates, Scenario
 from bayeskf.core.cells import Cells
 from bayeskf.core.engine import Engine
 from bayeskf.data import Panel, with_covariate_values
@@ -41,7 +43,7 @@ def schedule(panel: Panel, steps: int, maturities: Any) -> tuple[Panel, Cells | 
     return _continued(panel, grids[0].dates[len(panel) :]), other, pd.Index(labels, name="contract")
 
 
-def _as_years(maturities: Any) -> np.ndarray:
+def _as_years(maturities: object) -> np.ndarray:
     try:
         return np.atleast_1d(np.asarray(maturities, float))
     except (TypeError, ValueError) as error:
@@ -57,7 +59,9 @@ def _continued(panel: Panel, dates: pd.Index) -> Panel:
     return panel.ahead(len(dates), pd.DataFrame(held, dates, panel.contracts))
 
 
-def with_future_covariates(engine: Engine, panel: Panel, ahead: Panel, source: Any) -> Panel:
+def with_future_covariates(
+    engine: Engine, panel: Panel, ahead: Panel, source: Scenario | None
+) -> Panel:
     """Return a continued panel with the covariates that a forecast was given, or refuse."""
     dates, past = ahead.dates[len(panel) :], panel.grid.covariates
     lags = engine.traits.covariate_lags
@@ -79,7 +83,9 @@ def with_future_covariates(engine: Engine, panel: Panel, ahead: Panel, source: A
     return with_covariate_values(ahead, {k: np.r_[past[k], x] for k, x in future.items()})
 
 
-def curve_cells(panel: Panel, maturities: Any, dates: Any) -> tuple[np.ndarray, Cells]:
+def curve_cells(
+    panel: Panel, maturities: ArrayLike, dates: Dates | None
+) -> tuple[np.ndarray, Cells]:
     """Return the rows of some of a panel's dates, and contracts of these maturities on each."""
     years = _as_years(maturities)
     if years.ndim > 1 or not len(years) or not np.all((years >= 0) & (years < np.inf)):

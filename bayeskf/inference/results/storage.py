@@ -19,7 +19,7 @@ from bayeskf.exceptions import DataError
 FORMAT_VERSION = 3
 
 
-def write(path: str | PathLike, record: dict[str, Any], groups: dict[str, xr.Dataset]) -> None:
+def write(path: str | PathLike, record: dict[str, object], groups: dict[str, xr.Dataset]) -> None:
     """Write plain data and groups of arrays. The file appears whole or not at all."""
     text = json.dumps(record)
     header = {

@@ -3,7 +3,7 @@
 With one common shock, Var eps has the inverse diag(w) - q q' and a date costs O(N). With a full
 correlation matrix the inverse is dense and a date costs O(N^2).
 
-A date's slice of the tape has the rows of S, those of U, then g, the predicted mean, the filtered
+A date's slice of the trail has the rows of S, those of U, then g, the predicted mean, the filtered
 mean, q' B and the weights of U's columns.
 """
 
@@ -36,16 +36,7 @@ from bayeskf.jit.lanes import (
     quoted,
     total,
 )
-from bayeskf.jit.matrices import (
-    LOG_2PI,
-    Array,
-    Size,
-    copy_moments,
-    dot,
-    fma,
-    matrix,
-    vector,
-)
+from bayeskf.jit.matrices import LOG_2PI, Array, Size, copy_moments, dot, fma, matrix, vector
 
 
 class Sizes(NamedTuple):
@@ -186,7 +177,7 @@ def run_forward(
     fast: Array,
     state: tuple[Array, Array],
     work: tuple[Array, Array],
-    tape: Array,
+    trail: Array,
     terms: Array,
     means: Array,
 ) -> int:
@@ -201,7 +192,7 @@ def run_forward(
     copy_moments(state[0], state[1], a, P, K)
     t = first
     while t < len(terms) and fast[t]:
-        saved = tape[t if len(tape) > 1 else 0]
+        saved = trail[t if len(trail) > 1 else 0]
         for j in range(n):
             saved[2 * n + 1, j] = a[j]
         if len(inverse):
@@ -261,7 +252,7 @@ def run_reverse(
     fast: Array,
     adjoint: tuple[Array, Array],
     work: tuple[Array, Array],
-    tape: Array,
+    trail: Array,
     scores: Array,
     grads: LinearTables,
     sums: Sums,
@@ -273,7 +264,7 @@ def run_reverse(
     copy_moments(adjoint[0], adjoint[1], r, N, K)
     t = last
     while t >= 0 and fast[t]:
-        saved = tape[t]
+        saved = trail[t]
         g, S, a, U, P, shared = vector(K), matrix(K), vector(K), matrix(K), matrix(K), vector(E)
         copy_moments(saved[2 * n], saved, g, S, K)
         copy_moments(saved[2 * n + 2], saved[n:], a, U, K)

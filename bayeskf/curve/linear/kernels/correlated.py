@@ -75,8 +75,8 @@ def correlated_kernel(factors: int, lags: int) -> compiler.Kernel:
         a, P = state = zeros(widest), zeros((widest, widest))
         B, X = zeros((contracts, 1 + widest)), zeros((1 + lagged, contracts))
         general = root_V, B, joint_workspace(widest, contracts)
-        run_tape = empty((dates if gradient else 1, 2 * lagged + 5, lagged + 1))
-        tape = empty(length if gradient else 0)
+        run_trail = empty((dates if gradient else 1, 2 * lagged + 5, lagged + 1))
+        trail = empty(length if gradient else 0)
 
         copy_moments(tables.start[0], tables.start[1:], a, P, factors)
         copy_moments(
@@ -85,12 +85,12 @@ def correlated_kernel(factors: int, lags: int) -> compiler.Kernel:
         t, position = np.intp(0), 0  # a literal would have every callee compiled twice
         while t < dates:
             if fast[t]:
-                room = (B, X), run_tape, terms, scores
+                room = (B, X), run_trail, terms, scores
                 t = run_forward(sizes, tables, packed, data, precision, t, fast, state, *room)
                 continue
             n = lagged + carried[t]
             if gradient:
-                store_moments(a, P, tape[position:], n)
+                store_moments(a, P, trail[position:], n)
                 position += n * (n + 1)
             terms[t] = -0.5 * _update(sizes, tables, data, t, carried, state, general)
             if not math.isfinite(terms[t]):
@@ -122,7 +122,7 @@ def correlated_kernel(factors: int, lags: int) -> compiler.Kernel:
                     fast,
                     adjoint,
                     (B, X),
-                    run_tape,
+                    run_trail,
                     scores,
                     grads,
                     sums,
@@ -131,14 +131,14 @@ def correlated_kernel(factors: int, lags: int) -> compiler.Kernel:
             n, after = lagged + carried[t], lagged + carried[t + 1]
             position -= n * (n + 1)
             # The general update is repeated rather than kept: its gains are O(N^2) a date.
-            fetch_moments(tape[position:], a, P, n)
+            fetch_moments(trail[position:], a, P, n)
             _update(sizes, tables, data, t, carried, state, general)
             if t + 1 < dates:
                 predict_reverse(
                     M, tables.transition, data.step[t + 1], a, P, r, N, after, grads.transition
                 )
                 shift_reverse(M, K, r, N, after)
-            fetch_moments(tape[position:], a, P, n)
+            fetch_moments(trail[position:], a, P, n)
             condition_reverse(data.maturity[t], B, state, adjoint, (n, after), general[2], dB, dV)
             regress_reverse(M, W, tables, data, t, dB, grads)
             for j in range(factors):
@@ -178,12 +178,8 @@ def _update(
 @helper
 def _errors_reverse(r: Array, N: Array, dV: Array, common: Array, grads: LinearTables) -> None:
     """Add the gradients of the errors' stationary start, and of the parts of Var eps."""
-    d_variance, d_common, d_dense, d_stationary = (
-        grads.variance,
-        grads.common,
-        grads.dense,
-        grads.stationary,
-    )
+    d_variance, d_common = grads.variance, grads.common
+    d_dense, d_stationary = grads.dense, grads.stationary
     for i in range(len(d_stationary)):
         for j in range(len(d_stationary)):
             d_stationary[i, j] = 0.5 * (r[i] * r[j] - N[i, j])

@@ -84,7 +84,7 @@ def independent_kernel(factors: int) -> compiler.Kernel:
         scores, last = zeros((dates, m)), zeros((1 + m, m))
         # Per date: predicted a, filtered a, g, E; then U (or predicted P), filtered P, S.
         kept = dates if gradient else 1
-        tape = empty((kept, 4, m)), empty((kept, 3, m, m)), falses(kept)
+        trail = empty((kept, 4, m)), empty((kept, 3, m, m)), falses(kept)
         # Per contract 1 / h, log(2 pi h), 2 dl/dh; per quote f, the innovation, a, the gain, C.
         work = by_contract(3, contracts), empty((contracts, 2 + 2 * m + m * m))
         packed, determinants = pack_tables(M, tables), empty(dates)
@@ -92,13 +92,13 @@ def independent_kernel(factors: int) -> compiler.Kernel:
             determinants[t] = 1.0
         record = scores, last
         defined = _forward(
-            M, tables, packed, data, gradient, tape, work, terms, determinants, record
+            M, tables, packed, data, gradient, trail, work, terms, determinants, record
         )
         for t in range(dates):  # a call inside the filter would empty its registers
             terms[t] -= 0.5 * math.log(determinants[t])
         if defined and gradient:
             d_packed = packed_zeros(tables)
-            _reverse(M, tables, packed, data, tape, work, grads, d_packed, scores)
+            _reverse(M, tables, packed, data, trail, work, grads, d_packed, scores)
             pack_tables_reverse(M, d_packed, grads)
             forcing_gradient(data.covariates, data.step, scores, grads.forcing)
         return terms, grads, record
@@ -133,7 +133,7 @@ def _forward(
     packed: Packed,
     data: LinearData,
     keep: bool,
-    tape: tuple,
+    trail: tuple,
     work: tuple,
     terms: Array,
     determinants: Array,
@@ -141,7 +141,7 @@ def _forward(
 ) -> bool:
     m, (means, last) = len(M), record
     transition, start, variance = tables.transition, tables.start, tables.variance
-    vectors, matrices, sequential = tape
+    vectors, matrices, sequential = trail
     noise = work[0]
     for i in range(len(variance)):
         noise[0, i], noise[1, i] = 1.0 / variance[i], LOG_2PI + np.log(variance[i])
@@ -239,14 +239,14 @@ def _reverse(
     tables: LinearTables,
     packed: Packed,
     data: LinearData,
-    tape: tuple,
+    trail: tuple,
     work: tuple,
     grads: LinearTables,
     d_packed: Packed,
     scores: Array,
 ) -> None:
     m = len(M)
-    vectors, matrices, sequential = tape
+    vectors, matrices, sequential = trail
     r, N = vector(M), matrix(M)
     # Only these copies leave the function, so that r and N stay in registers.
     r_copy, N_copy = vector(M), matrix(M)

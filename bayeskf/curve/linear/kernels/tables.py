@@ -6,38 +6,38 @@
 Maturities, expiries and steps repeat, so each has a table of its distinct values and an index.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from bayeskf.jit.arrays import zeros
-from bayeskf.jit.compiler import allocating, floats, indices, inlined
+from bayeskf.jit.compiler import Table, allocating, floats, indices, inlined
 from bayeskf.jit.matrices import Array
 
 
 class LinearTables(NamedTuple):
     """What depends on the parameters. A part that the model lacks is empty."""
 
-    curve: Any  # (1 + m, maturities): d, then Z
-    season: Any  # (expiries,)
-    transition: Any  # (m + 2 m m, steps): c, G, W
-    start: Any  # (1 + m, m): mean and covariance of x on the first date, before its quotes
-    variance: Any  # (N,)
-    common: Any  # (N,)
-    dense: Any  # (N, N)
-    ar: Any  # (N, p)
-    stationary: Any  # (N p, N p): covariance of (v[t], ..., v[t-p+1])
-    forcing: Any  # (m K, steps): U
+    curve: Table  # (1 + m, maturities): d, then Z
+    season: Table  # (expiries,)
+    transition: Table  # (m + 2 m m, steps): c, G, W
+    start: Table  # (1 + m, m): mean and covariance of x on the first date, before its quotes
+    variance: Table  # (N,)
+    common: Table  # (N,)
+    dense: Table  # (N, N)
+    ar: Table  # (N, p)
+    stationary: Table  # (N p, N p): covariance of (v[t], ..., v[t-p+1])
+    forcing: Table  # (m K, steps): U
 
 
 class LinearData(NamedTuple):
     """What does not."""
 
-    y: Any  # (T, N); never read at a hole
-    maturity: Any  # (T, N): column of curve, -1 at a hole
-    expiry: Any  # (T, N): entry of season
-    step: Any  # (T,): column of transition that leads to this date; -1 on the first
-    covariates: Any  # (T, K): u, as `bayeskf.curve.covariates` lays it out
+    y: Table  # (T, N); never read at a hole
+    maturity: Table  # (T, N): column of curve, -1 at a hole
+    expiry: Table  # (T, N): entry of season
+    step: Table  # (T,): column of transition that leads to this date; -1 on the first
+    covariates: Table  # (T, K): u, as `bayeskf.curve.covariates` lays it out
 
 
 TABLE_TYPES = LinearTables(*floats(2, 1, 2, 2, 1, 1, 2, 2, 2, 2))
