@@ -4,9 +4,9 @@ import os
 import re
 import shlex
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import bayeskf as bk
 from bayeskf.cli.output import UsageError
@@ -14,7 +14,10 @@ from bayeskf.exceptions import DataError, listing
 from bayeskf.serialization.ready import locate
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from bayeskf.data import Panel
+    from bayeskf.data.refusal import Arguments
 
 _READER = (
     "dt",
@@ -32,7 +35,7 @@ _READER = (
 _SAMPLER = "draws", "tune", "chains", "target_accept"
 
 
-def input_files(arguments: Namespace) -> list[Any]:
+def input_files(arguments: Namespace) -> list[object]:
     """Return what may name a file that the command reads."""
     from bayeskf.data.readers.paths import local_files
 
@@ -68,7 +71,9 @@ def chosen_panel(
     return panel.drop_stale() if arguments.drop_stale else panel
 
 
-def covariate_series(arguments: Namespace, panel: "Panel", wanted: Any) -> dict[str, Any]:
+def covariate_series(
+    arguments: Namespace, panel: "Panel", wanted: Collection[str] | None
+) -> "dict[str, pd.Series]":
     """Return the wanted columns of the files of ``--covariates``, or all, as Series by name.
 
     The options for ambiguous files apply only to a file that needs them.
@@ -79,7 +84,7 @@ def covariate_series(arguments: Namespace, panel: "Panel", wanted: Any) -> dict[
     from bayeskf.data.readers.series import read_series
     from bayeskf.data.refusal import Refusal
 
-    columns: dict[str, Any] = {}
+    columns: dict[str, pd.Series] = {}
     for path in arguments.covariates:
         try:
             found = read_series(path, panel.dates, wanted)
@@ -120,7 +125,7 @@ def _paths(arguments: Namespace) -> list[str]:
     return [arguments.data] if isinstance(arguments.data, str) else arguments.data or []
 
 
-def _read(paths: list[str], options: dict[str, Any]) -> "Panel":
+def _read(paths: list[str], options: "Arguments") -> "Panel":
     """Read the files. A refusal shows commands, where the library's shows Python calls."""
     from bayeskf.data.refusal import Refusal
 
@@ -137,7 +142,7 @@ def _read(paths: list[str], options: dict[str, Any]) -> "Panel":
         raise DataError(refusal.cause + advice) from None
 
 
-def _flags(options: dict[str, Any]) -> Iterator[str]:
+def _flags(options: "Arguments") -> Iterator[str]:
     """Spell the arguments of ``read_panel`` as options."""
     for name, value in options.items():
         flag = f"--{name.replace('_', '-')}"
@@ -170,7 +175,7 @@ def date_in(panel: "Panel", text: str | None) -> str | float | None:
         raise UsageError(f"Time in this panel is a number of years, and {text!r} is not.") from None
 
 
-def sampler_options(arguments: Namespace) -> dict[str, Any]:
+def sampler_options(arguments: Namespace) -> "Arguments":
     """Return the NUTS settings that were given."""
     options = _given(arguments, _SAMPLER)
     if getattr(arguments, "method", "nuts") != "nuts":
@@ -178,15 +183,15 @@ def sampler_options(arguments: Namespace) -> dict[str, Any]:
     return options
 
 
-def _given(arguments: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
+def _given(arguments: Namespace, names: tuple[str, ...]) -> "Arguments":
     return {name: value for name in names if (value := getattr(arguments, name)) is not None}
 
 
-def _refuse(options: dict[str, Any], needed: str) -> None:
+def _refuse(options: "Arguments", needed: str) -> None:
     if options:
         raise UsageError(f"--{next(iter(options)).replace('_', '-')} applies only to {needed}.")
 
 
-def _roles(pairs: list[tuple[str, str]]) -> dict[str, Any]:
+def _roles(pairs: list[tuple[str, str]]) -> "Arguments":
     headers = {role: [header for name, header in pairs if name == role] for role, _ in pairs}
     return {role: names[0] if len(names) == 1 else names for role, names in headers.items()}

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from bayeskf.data.wording import quoted
 from bayeskf.exceptions import DataError
 
-#: Arguments of ``read_panel``, by name.
+#: The arguments of a call, by name.
 Arguments = dict[str, Any]
 
 

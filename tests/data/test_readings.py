@@ -126,6 +126,9 @@ def test_contracts_of_one_symbol_are_told_apart_by_their_expiries():
     assert expiries_of(panel) == ["2024-04-05", "2024-06-05"]
     assert panel.prices.iloc[0].tolist() == [64410, 64820]
     gold = quotes()[["date", "maturity", "price"]].assign(name="Gold mini")
+    assert read_panel(gold.assign(name=["gold", *["GOLD"] * 14])) == read_panel(
+        gold.assign(name="GOLD")
+    )
     both = pd.concat([gold, gold.assign(name="Silver", price=5.0)])
     assert [p.prices.iloc[0].tolist() for p in offered(both)] == [[*wide().iloc[0]], [5, 5, 5]]
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TypeAlias
 
 from bayeskf.data import limits
-from bayeskf.data.calendars.grammars import is_symbol, product_symbol, readings_of
+from bayeskf.data.calendars.grammars import is_symbol, readings_of
 from bayeskf.data.calendars.labels import parse_codes
 from bayeskf.data.readers.request import Request, Source
 from bayeskf.data.readers.tables.files import MissingFile, is_file
@@ -75,14 +75,12 @@ def local_files(paths: Iterable[str]) -> list[Source]:
 
 
 def member(source: Source, request: Request, fallback: str = "") -> Member:
-    path = source if isinstance(source, str | os.PathLike) else None
-    path = getattr(source, "name", None) if path is None and is_file(source) else path
-    named = isinstance(path, str | os.PathLike)
-    contract = contract_in(Path(path).name, request.product or "") if path and named else ""
-    return Member(source, _name(source, fallback), contract)
+    opened = getattr(source, "name", None) if is_file(source) else None
+    path = Path(_name(source, _name(opened, "")))
+    return Member(source, _name(source, fallback), contract_in(path.name, request.symbol))
 
 
-def _name(source: Source, fallback: str) -> str:
+def _name(source: object, fallback: str) -> str:
     return os.fspath(source) if isinstance(source, str | os.PathLike) else fallback
 
 
@@ -135,8 +133,9 @@ def contract_in(file_name: str, product: str = "") -> str:
 
 def _has_root(word: str) -> bool:
     readings = readings_of(word)
-    code = readings.delivery or readings.numbered or readings.other
-    return bool(code.root or (readings.numbered and readings.numbered.root))
+    return any(
+        code.root for code in (readings.delivery or readings.other, readings.numbered) if code
+    )
 
 
 def _is_contract(text: str, product: str) -> bool:
@@ -147,5 +146,5 @@ def _is_contract(text: str, product: str) -> bool:
     if readings.delivery and (len(readings.delivery.year) > 1 or text.isupper()):
         return True
     # CL1 is a rank, but part1 and v2 are not.
-    own = code.root == product_symbol(product) or (len(code.root) > 1 and is_symbol(code.root))
+    own = code.root == product or (len(code.root) > 1 and is_symbol(code.root))
     return bool(code.rank and code.root and own)

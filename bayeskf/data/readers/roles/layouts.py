@@ -5,6 +5,7 @@ A wide table has one block for each contract, whose label is in the header.
 """
 
 import re
+from collections.abc import Callable
 from dataclasses import replace
 from numbers import Real
 
@@ -20,7 +21,7 @@ from bayeskf.data.readers.tables.headers import meaning, words_of
 from bayeskf.data.readers.tables.numbers import looks_like_number
 from bayeskf.data.readers.tables.sheets import without_asides
 from bayeskf.data.readers.tables.table import Column, Table
-from bayeskf.data.refusal import Arguments, Refusal, each, several_products
+from bayeskf.data.refusal import Refusal, each, several_products
 from bayeskf.data.wording import quoted, shown
 from bayeskf.exceptions import DataError
 
@@ -35,8 +36,9 @@ def find_layout(table: Table, *, must_be_long: bool = False) -> Layout:
     if must_be_long or _is_long(table):
         return _long(table)
     request = table.request
-    if not table.dates and not isinstance(request.dt, Real) and _no_dates(table).remedies:
-        raise _no_dates(table)
+    undated = not table.dates and not isinstance(request.dt, Real)
+    if undated and (refusal := _lacking(table, "date")).remedies:
+        raise refusal
     blocks = wide.find_blocks(table)
     described = request.maturities is not None or any(b.maturity or b.expiry for b in blocks)
     if table.dates and not described and not _name_contracts(blocks):
@@ -76,17 +78,18 @@ def _is_long(table: Table) -> bool:
 def _long(table: Table) -> Layout:
     date = table.dates[0] if len(table.dates) == 1 else table.one("date")
     if date is None:
-        raise _no_dates(table)
+        raise _lacking(table, "date")
     price = table.one("price")
     if price is None:
-        raise _no_prices(table)
+        raise _lacking(table, "price")
     table = one_product(by_contents(table))
     maturity, expiry = _maturity_and_expiry(table)
     contracts = contract_columns(table)
     if not (contracts or maturity or expiry) and table.request.maturities is None:
         raise _no_contracts(table)
     date, price = table.columns[date.position], table.columns[price.position]
-    blocks = [Block(date, price, contracts=contracts, maturity=maturity, expiry=expiry)]
+    unit = maturity.meaning.unit if maturity else None
+    blocks = [Block(date, price, "", contracts, maturity, expiry, unit)]
     if unused := _unused(table, blocks):
         table.request.note(f"prices from {shown(price.header)}{unused}")
     return Layout(table, blocks, long=True)
@@ -169,12 +172,12 @@ def _names_products(table: Table, column: Column, rivals: bool) -> bool:
     short = all(re.fullmatch("[A-Za-z0-9]{1,4}", name) for name in names)
     if column.meaning.tier and (all(map(is_symbol, names)) or (short and rivals)):
         return True
-    # A name that has several expiries on most dates is no contract.
+    # A name that mostly has several expiries on one date is no contract.
     ends = table.find("expiry") or table.find("maturity")
     if not ends or not table.dates:
         return False
     rows = pd.DataFrame(dict(enumerate(c.distinct[0] for c in (table.dates[0], column, ends[0]))))
-    return bool((rows.groupby([0, 1])[2].nunique() > 1).mean() > 0.5)
+    return bool((rows.groupby([0, 1])[2].transform("nunique") > 1).mean() > 0.5)
 
 
 def one_product(table: Table) -> Table:
@@ -226,52 +229,40 @@ def _maturity_and_expiry(table: Table) -> tuple[Column | None, Column | None]:
     return (columns[0] if columns else None), None
 
 
-def _offer(table: Table, role: str, columns: list[Column]) -> list[Arguments]:
-    return each("columns", ({role: table.name(column)} for column in columns))
-
-
-def _free_columns(table: Table, taken: list[Column]) -> list[Column]:
-    """Return the named columns whose header gives them no role."""
-    return [c for c in table.columns if c.header and not c.role and c not in taken and c.sample]
-
-
 def _holds_codes(column: Column) -> bool:
-    def is_code(label: str) -> bool:
-        if label.isdecimal():
-            return len(label) >= 6 and may_be_month(label)
-        return bool(readings_of(label).other) or may_be_month(label)
+    """Return whether every label is a code. A short number is more likely a price or a volume."""
+    numbers = [text for text in column.texts if text.isdecimal()]
+    words = [text for text in column.texts if not text.isdecimal()]
+    return all(len(x) >= 6 and may_be_month(x) for x in numbers) and all(
+        readings_of(x).other or may_be_month(x) for x in words
+    )
 
-    return all(map(is_code, column.texts))
+
+# What a column of each role looks like, for one whose header is unknown.
+_LOOKS: dict[str, Callable[[Column], bool]] = {
+    "date": lambda c: c.spells_dates,
+    "expiry": lambda c: c.spells_dates and not _holds_codes(c),
+    "contract": _holds_codes,
+    "price": lambda c: all(map(looks_like_number, c.sample)) and not _holds_codes(c),
+}
+
+
+def _lacking(table: Table, *roles: str) -> Refusal:
+    """Say that no column has one of these roles, and offer those that look the part."""
+    taken = [*table.dates, *table.find("price")]
+    free = [c for c in table.columns if c.header and c.sample and not c.role and c not in taken]
+    fitting = [{role: table.name(c)} for role in reversed(roles) for c in free if _LOOKS[role](c)]
+    headers = quoted((column.header for column in table.columns if column.in_file), 30)
+    ways = " or ".join(f'columns={{"{role}": ...}}' for role in roles)
+    cause = f"No {' or '.join(roles)} column was found among {headers}. Name it with {ways}."
+    if roles == ("date",) and not fitting:
+        cause += ' Add a column "date" if there is none, even for prices of only one day.'
+    return Refusal(cause, each("columns", fitting))
 
 
 def _repeats_dates(table: Table) -> bool:
     """Return whether dates recur as they do with one row for each quote."""
     return len(table.dates) == 1 and len(table.dates[0].distinct[1]) <= 0.7 * len(table)
-
-
-def _no_dates(table: Table) -> Refusal:
-    dated = [column for column in _free_columns(table, []) if column.spells_dates]
-    remedy = "Name it"
-    if not dated:
-        remedy = (
-            'Add a column "date" with the day of each price, even if there is only one day; or '
-            "name a column of times in years"
-        )
-    return Refusal(
-        f"No date column was found among {quoted(table.header, 30)}. {remedy} with "
-        'columns={"date": ...}.',
-        _offer(table, "date", dated),
-    )
-
-
-def _no_prices(table: Table) -> Refusal:
-    free = _free_columns(table, table.dates)
-    numeric = [c for c in free if all(map(looks_like_number, c.sample)) and not _holds_codes(c)]
-    own = quoted((column.header for column in table.columns if column.in_file), 30)
-    return Refusal(
-        f'No price column was found among {own}. Name it with columns={{"price": ...}}.',
-        _offer(table, "price", numeric),
-    )
 
 
 def _no_contracts(table: Table) -> Refusal:
@@ -282,16 +273,9 @@ def _no_contracts(table: Table) -> Refusal:
             "or expiries of its own. Leave expiries= out.",
             [{"expiries": None}],
         )
-    free = _free_columns(table, [*table.dates, *table.find("price")])
-    contracts = [column for column in free if _holds_codes(column)]
-    expiries = [column for column in free if column not in contracts and column.spells_dates]
-    remedies = _offer(table, "expiry", expiries) + _offer(table, "contract", contracts)
-    if remedies or _repeats_dates(table):
-        return Refusal(
-            f"No contract or expiry column was found among {quoted(table.header, 30)}. Name one "
-            'with columns={"contract": ...}, columns={"expiry": ...} or columns={"maturity": ...}.',
-            remedies,
-        )
+    refusal = _lacking(table, "contract", "expiry")
+    if refusal.remedies or _repeats_dates(table):
+        return refusal
     return Refusal(
         f"No column among {quoted(table.header, 30)} names the contract, and no file name does. "
         'Name the file after it, as in CLK2024.csv, or pass {"CLK2024": path} in place of the '

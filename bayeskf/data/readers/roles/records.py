@@ -29,7 +29,7 @@ class Block:
     contracts: tuple[Column, ...] = ()  # the label of each price, or its month and year
     maturity: Column | None = None
     expiry: Column | None = None
-    unit: str | None = None  # of the maturity, if a part of its header says
+    unit: str | None = None  # of the maturity, if its header says
 
     @property
     def columns(self) -> list[Column]:
@@ -155,13 +155,15 @@ def read_records(layout: Layout) -> Records:
     if len({time == "dates" for _, time in axes.values()}) > 1:
         raise DataError("Some date columns hold dates and others plain numbers. Use dates in all.")
     time = axes[dates[0]][1]
-    by_expiry = any(block.expiry for block in blocks) and (long or time == "dates")
+    if any(block.expiry for block in blocks) and time == "dates":
+        blocks = [replace(block, maturity=None) for block in blocks]
+    elif long and blocks[0].expiry:
+        raise DataError("There are expiry dates but time is numeric. Give dates or maturities.")
     if not long:
         _check_short_rows(table, max(block.price.position for block in blocks) + 1)
 
-    tenors = {
-        b.maturity: x for b in blocks if b.maturity and (x := tenors_in(b.maturity)) is not None
-    }
+    spelled = {block.maturity: tenors_in(block.maturity) for block in blocks if block.maturity}
+    tenors = {column: years for column, years in spelled.items() if years is not None}
     numeric = [c for b in blocks for c in (b.price, b.maturity) if c and c not in tenors]
     values = dict(zip(numeric, table.numbers(numeric), strict=True)) | tenors
     parts = []
@@ -170,17 +172,11 @@ def read_records(layout: Layout) -> Records:
         _refuse_priced(table, block.date, np.isnan(ticks), prices, "date")
         columns, labels = read_labels(table, block.contracts)
         found = Records(time, ticks, labels if long else [block.label], columns, prices)
-        if by_expiry and block.expiry:
-            if time != "dates":
-                raise DataError(
-                    "There are expiry dates but time is numeric. Give dates or maturities."
-                )
-            found = replace(found, expiries=table.days(block.expiry, dayfirst))
-        elif block.maturity and not by_expiry:
-            unit = (
-                "years" if block.maturity in tenors else block.unit or block.maturity.meaning.unit
-            )
+        if block.maturity:
+            unit = "years" if block.maturity in tenors else block.unit
             found = replace(found, maturities=values[block.maturity], unit=unit)
+        elif block.expiry and found.dated:
+            found = replace(found, expiries=table.days(block.expiry, dayfirst))
         if "" in labels:
             unlabelled = columns == labels.index("")
             _refuse_priced(table, block.contracts[0], unlabelled, prices, "contract")
@@ -191,7 +187,8 @@ def read_records(layout: Layout) -> Records:
     if long:
         return replace(with_labels_once(concatenate(parts)), product=table.product)
     _refuse_two_blocks(table, blocks, values)
-    headers = {b.label: table.name(b.price) for b in blocks if not (b.maturity or b.expiry)}
+    alone = (block for block in layout.blocks if not (block.maturity or block.expiry))
+    headers = {block.label: table.name(block.price) for block in alone}
     return replace(concatenate(parts), shape=(len(table), len(blocks)), headers=headers)
 
 

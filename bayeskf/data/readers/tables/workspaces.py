@@ -39,7 +39,8 @@ def read_matlab(data: bytes, tally: Tally) -> Book:
     frames = dict(_frames(loadmat(io.BytesIO(data), simplify_cells=True)))
     for frame in frames.values():
         first = frame.iloc[:, 0]
-        if first.dtype.kind in "iuf" and first.between(*_DATENUMS).all():
+        in_order = first.is_monotonic_increasing or first.is_monotonic_decreasing
+        if first.dtype.kind in "iuf" and in_order and first.between(*_DATENUMS).all():
             frame["V1"] = pd.to_datetime(first.astype(int) - _DATENUM_1970, unit="D")
             frame.columns = ["date", *frame.columns[:-1]]
     return _book(frames, "MATLAB's tables are not read: save one with writetable, as CSV.")
