@@ -20,6 +20,7 @@ from bayeskf.core.graphs import batches
 from bayeskf.core.graphs.batches import Values
 from bayeskf.core.graphs.functions import Tensor
 from bayeskf.core.parameters.parameter import Params
+from bayeskf.core.roots import square_root
 from bayeskf.core.seeds import Seed
 from bayeskf.curve.field.kernels.paths import Outputs
 from bayeskf.curve.field.kernels.recursion import News, Recursion
@@ -30,7 +31,7 @@ from bayeskf.curve.field.reader import distance_function
 from bayeskf.curve.field.variance_paths import draw_noise, mixing_table, strata
 from bayeskf.curve.risk_neutral.normal import RiskNeutral
 from bayeskf.curve.risk_neutral.quadrature import gauss_legendre, graded_edges
-from bayeskf.curve.risk_neutral.volatility import square_root, yearly_covariance
+from bayeskf.curve.risk_neutral.volatility import yearly_covariance
 from bayeskf.data import Panel
 from bayeskf.jit import compiler
 
@@ -104,9 +105,8 @@ class FieldRiskNeutral(RiskNeutral):
         start, feedback, dof, b = map(
             np.concatenate, zip(*map(chunks.get, sorted(chunks)), strict=True)
         )
-        roots = square_root(
-            yearly_covariance(engine, values, panel.grid.times[-1:] % 1)(values)[:, 0]
-        )
+        sigma = yearly_covariance(engine, values, panel.grid.times[-1:] % 1)(values)[:, 0]
+        roots = square_root(sigma, symmetric=True)
         roots = np.where(roots.any(axis=2, keepdims=True), roots, np.eye(m))
         sds = np.linalg.norm(roots, axis=2)
         roots, b = roots / sds[:, :, None], b * sds[:, : b.shape[1]]
@@ -132,11 +132,9 @@ class FieldRiskNeutral(RiskNeutral):
         """Each log variance is at its mean, which decays from the filter's as with no news."""
         if not self.engine.moving:
             return super().typical(panel, values, years)
-        m, recursion, (laws, sds) = (
-            self.factors,
-            self.engine.recursion,
-            self.variance_law(panel, values),
-        )
+        m = self.factors
+        recursion = self.engine.recursion
+        (laws, sds) = self.variance_law(panel, values)
         steps = (years // _usual_step(panel)).astype(int)
         logs = np.repeat(laws.start.T[None], steps.max() + 1, axis=0)
         none = News(np.zeros(m), np.zeros((m, m)), *np.zeros((4, 2)))

@@ -20,6 +20,7 @@ from bayeskf.core.graphs.functions import Inputs, Tensor
 from bayeskf.core.indexing import season_origin
 from bayeskf.core.parameters.parameter import Params
 from bayeskf.core.rates import rates_on
+from bayeskf.core.roots import square_root
 from bayeskf.core.seeds import Seed
 from bayeskf.core.weights import weighted_sums
 from bayeskf.curve.factor_engine import FactorEngine
@@ -137,10 +138,8 @@ class RiskNeutral:
 
     def variance_warnings(self, panel: Panel, values: Values) -> list[str]:
         """Warn if a year of ``dt`` is not one of maturity, or if a covariate moves prices too."""
-        fitted, passed = (
-            panel.grid.steps.sum(),
-            np.ptp(panel.grid.times) / calendar_pace(panel.grid.dates),
-        )
+        fitted = panel.grid.steps.sum()
+        passed = np.ptp(panel.grid.times) / calendar_pace(panel.grid.dates)
         messages = []
         if abs(fitted - passed) > _CLOCKS_APART * passed + _WEEKEND:
             messages.append(
@@ -247,11 +246,9 @@ class RiskNeutral:
 
         def work(rows: slice, _: object) -> None:
             loadings, sigma = exposures(batches.take(values, rows))
-            (sigma, multipliers), Z, field = (
-                typical(rows, sigma),
-                loadings[..., :m],
-                loadings[..., m:],
-            )
+            (sigma, multipliers) = typical(rows, sigma)
+            Z = loadings[..., :m]
+            field = loadings[..., m:]
             field = np.sum(field * multipliers[:, None, :, : field.shape[-1]], axis=-1)
             rates = np.sum(_times(Z, sigma) * Z, axis=-1) + field**2
             out[rows, 1:] = np.cumsum(rates[:, 0].clip(min=0) * weights, axis=1)
@@ -292,7 +289,7 @@ class RiskNeutral:
             loadings, sigma = sources(draws)
             shocks = np.empty((len(paths), len(plan.nodes), self.factors))
             links = np.exp(-np.diff(distances(draws), prepend=0))
-            roots = volatility.square_root(sigma)
+            roots = square_root(sigma, symmetric=True)
             given = Volatilities(loadings, roots, links, *scalings(rows, rng))
             arguments = plan.table, compiler.contiguous(given), rng, paths, shocks
             compiler.run(martingales, *arguments, what="the simulator of pricing paths")

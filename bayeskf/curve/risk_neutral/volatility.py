@@ -1,4 +1,4 @@
-"""What a curve model's own statement implies in continuous time."""
+"""What a curve model's own matrices imply in continuous time."""
 
 from collections.abc import Callable, Iterable, Mapping
 
@@ -69,12 +69,6 @@ def yearly_covariance(engine: FactorEngine, values: Values, times: np.ndarray) -
         return sigma.reshape(len(sigma), -1, m, m)
 
     return evaluate
-
-
-def square_root(cov: np.ndarray) -> np.ndarray:
-    """Return the symmetric root, which exists for a singular matrix and moves smoothly with it."""
-    variances, axes = np.linalg.eigh(cov)
-    return axes * np.sqrt(variances.clip(min=0))[..., None, :] @ axes.mT
 
 
 def _vectors(entries: Iterable[Tensor], along: Tensor) -> list[Tensor]:
