@@ -137,7 +137,7 @@ class NelsonSiegel(CurveModel):
         return self.seasonal_drift
 
     def _units(self) -> Units:
-        return Units() if self.scale == "log" else DataUnits()
+        return super()._units() if self.scale == "log" else DataUnits()
 
     def parameters(self) -> list[Parameter]:
         each = {"factor": self.states}
