@@ -6,8 +6,11 @@ BENCH_PYTHON ?= $(shell sh .ci/newest-python)
 BENCH_VENV ?= .venv-bench
 PIP = -m pip install --quiet --disable-pip-version-check --no-compile
 PYTEST = $(VENV)/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
+# pip leaves bytecode to the first import. If that could not keep it, every process that a test or
+# a notebook starts would compile PyMC, SciPy and JAX from source again.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow lint notebooks validate bench clean
+.PHONY: demo test test-slow test-all lint notebooks validate bench clean
 
 demo: $(VENV)/.base
 	$(VENV)/bin/bayeskf demo
@@ -17,6 +20,9 @@ test: $(VENV)/.test
 
 test-slow: $(VENV)/.test
 	$(PYTEST) -m slow $(ARGS)
+
+test-all: $(VENV)/.test
+\t$(PYTEST) $(ARGS)
 
 lint: $(VENV)/.lint
 	$(VENV)/bin/ruff check .
