@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import bayeskf as bk
 from bayeskf.data.example import EXAMPLE_PARAMS
@@ -48,6 +49,11 @@ SURFACE = {
     "gamma1": 0.5,
 }
 SPREAD = CURVES["one-factor"][2] | {"error_sd": 0.05}
+
+
+def slow(*values, **options):
+    """Return one case of a test, left to `make test-slow`."""
+    return pytest.param(*values, marks=pytest.mark.slow, **options)
 
 
 def ragged_panel(seed=0):

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -8,31 +9,26 @@ import bayeskf as bk
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # each worker has one core
+gc.set_threshold(100_000)  # graphs are many small objects, which the default would search often
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
 
-@pytest.fixture(scope="session", autouse=True)
-def compile_shared_kernels(request):
-    """Share the commonest kernels out among the workers, each of which would compile them all."""
-    worker = getattr(request.config, "workerinput", None)
-    if not worker or len(request.session.items) < 500:
-        return
-    from tests.cases import SPREAD, SURFACE, curve_case
-    from tests.curve.field.cases import case
+def pytest_collection_modifyitems(items):
+    """Run the reader's many short tests last, so that no worker is left alone with a long one."""
+    items.sort(key=lambda item: item.path.parent.name == "data")
 
-    shares = [
-        [case()],
-        [curve_case("schwartz-smith", bk.Errors(ar=lags)) for lags in (0, 1)],
-        [(bk.Surface(), SURFACE), (bk.Spread(), SPREAD), curve_case("gbm")],
-        [curve_case("nelson-siegel")],
-    ]
-    mine = shares[int(worker["workerid"].removeprefix("gw")) :: worker["workercount"]]
-    for model, params in (pair for share in mine for pair in share):
-        model.filter(
-            model.simulate(bk.example_panel(dates=10, contracts=4), params, seed=0), params
-        )
+
+@pytest.fixture(scope="session", autouse=True)
+def compile_shared_kernels(request, tmp_path_factory):
+    """In a long run, share the kernels out among the workers, each of which would compile all."""
+    items = request.session.items
+    sweeping = sum(bool(item.get_closest_marker("slow")) for item in items) > 100
+    if hasattr(request.config, "workerinput") and (sweeping or len(items) > 500):
+        from tests.kernels import QUICK, SLOW, compile_unclaimed
+
+        compile_unclaimed(SLOW * sweeping + QUICK, tmp_path_factory.getbasetemp().parent)
 
 
 @pytest.fixture(scope="session")

@@ -95,6 +95,7 @@ def test_the_likelihood_of_hans_simulated_panels(real_data, file, loglik):
     assert model.loglik(panel, HAN) == pytest.approx(loglik, abs=0.005)
 
 
+@pytest.mark.slow
 def test_the_mle_recovers_hans_parameters(real_data):
     panel = bk.read_panel(real_data / "han_sim_n5000_N10.csv.gz")
     table = bk.mle(bk.SchwartzSmith(errors=HAN_ERRORS), panel).summary()
@@ -117,6 +118,7 @@ class TestNaturalGas:
         mse = float((fit.residuals()["innovation"][1:] ** 2).mean())
         return np.corrcoef(states["level"], states["slope"])[0, 1], mse
 
+    @pytest.mark.slow
     def test_plain_nelson_siegel_slides_along_a_ridge(self, gas):
         fit = bk.mle(bk.NelsonSiegel(), gas, starts=2)
         assert fit.loglik > 91_399
@@ -129,7 +131,9 @@ class TestNaturalGas:
         # Shifting expiries by less than a day moves this figure by up to 50.
         assert fit.loglik == pytest.approx(120_550, abs=50)
         assert fit.params["decay"] == pytest.approx(1.20, abs=0.01)
-        (warning,) = fit.warnings  # the errors persist, but the loadings are no longer collinear
+        # The errors persist, but the loadings are no longer collinear.
+        stale, warning = fit.warnings
+        assert "stale quotes" in stale
         assert "intervals are too narrow" in warning
         np.testing.assert_allclose(self.figures(fit), [-0.948, 1.0e-3], rtol=0.02)
 

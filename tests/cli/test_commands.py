@@ -201,6 +201,7 @@ def test_a_closed_pipe_is_quiet():
     assert (done.returncode, done.stderr) == (141, b"")
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="it sends a signal")
 def test_an_interrupt_is_quiet_and_keeps_the_old_fit(folder):
     before = (folder / "gbm.nc").read_bytes()

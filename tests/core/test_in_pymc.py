@@ -13,7 +13,7 @@ import pytest
 import bayeskf as bk
 from bayeskf.core.graphs.functions import INTERPRETED
 from bayeskf.core.graphs.likelihood import Likelihood
-from tests.cases import SPREAD, SURFACE, TRUTH, curve_case, ragged_panel
+from tests.cases import SPREAD, SURFACE, TRUTH, curve_case, ragged_panel, slow
 
 PANEL = ragged_panel()
 CASES = {
@@ -67,6 +67,7 @@ def test_unequal_weights_and_hessians_are_refused_not_wrong():
         pt.grad(slope.sum(), tables.variance)
 
 
+@pytest.mark.slow
 def test_a_compiled_op_runs_in_a_spawned_process():
     op, tables, arrays, data = symbolic("linear")
     function = pytensor.function(list(tables), op.terms(tables, data), "NUMBA")
@@ -95,8 +96,8 @@ def test_pymc_draws_from_the_observed_variable(name):
         (bk.Errors(), "kappa", -1.0),
         (bk.Errors(), "rho", 1.5),
         (bk.Errors(), "error_sd", -0.01),
-        (bk.Errors(ar=2), "error_ar", np.array([0.7, 0.5])),
-        (bk.Errors(correlation="full"), "error_corr", np.where(np.eye(4), 1, -0.5)),
+        slow(bk.Errors(ar=2), "error_ar", np.array([0.7, 0.5])),
+        slow(bk.Errors(correlation="full"), "error_corr", np.where(np.eye(4), 1, -0.5)),
     ],
 )
 def test_an_impossible_parameter_gives_minus_infinity(errors, name, value):

@@ -15,7 +15,7 @@ from bayeskf.core.graphs.functions import INTERPRETED, evaluate
 from bayeskf.core.parameters.domains import Correlation, Stationary
 from bayeskf.core.pymc_model import prior_draws
 from bayeskf.inference.objective import Objective
-from tests.cases import CURVES, curve_case, ragged_panel
+from tests.cases import CURVES, curve_case, ragged_panel, slow
 
 PANEL = ragged_panel()
 USER = {
@@ -27,16 +27,18 @@ USER = {
 }
 MODELS = [
     *(curve_case(name)[0] for name in CURVES),
-    curve_case("gbm", bk.Errors(per_contract=True, ar=2, correlation="factor"))[0],
-    curve_case("gbm", bk.Errors(correlation="full"))[0],
     bk.SchwartzSmith(long_term="mean_reverting", priors=USER),
     bk.SchwartzSmith(long_term="mean_reverting", priors={"gamma": 0.3}),
     bk.Surface(priors={"gamma1": bk.Prior("Beta", alpha=2, beta=2)}),
+]
+OF_RARER_KERNELS = [
+    curve_case("gbm", bk.Errors(per_contract=True, ar=2, correlation="factor"))[0],
+    curve_case("gbm", bk.Errors(correlation="full"))[0],
     bk.Spread(curve=bk.SchwartzSmith()),
 ]
 
 
-@pytest.mark.parametrize("model", MODELS, ids=repr)
+@pytest.mark.parametrize("model", [*MODELS, *map(slow, OF_RARER_KERNELS)], ids=repr)
 def test_the_samplers_density_is_the_pymc_models(model):
     objective = Objective(model, PANEL, "nuts")
     space = objective.space
@@ -74,7 +76,7 @@ def test_the_samplers_density_is_the_pymc_models(model):
     assert gaps[0] == pytest.approx(gaps[1], abs=1e-4)  # the Jacobian is right up to a constant
 
 
-@pytest.mark.parametrize("model", MODELS, ids=repr)
+@pytest.mark.parametrize("model", MODELS + OF_RARER_KERNELS, ids=repr)
 def test_prior_draws_are_valid_and_map_back(model):
     objective = Objective(model, PANEL, "map")
     drawn = prior_draws(model.engine, PANEL, 5, np.random.default_rng(0))

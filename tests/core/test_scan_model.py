@@ -44,6 +44,7 @@ class ByScan(bk.ScanModel):
         return pytensor.scan(date, [y[:, 0], steps], start, parameters, return_updates=False)[2]
 
 
+@pytest.mark.slow
 def test_a_scan_alone_is_maximised_sampled_and_compared(tmp_path):
     ours, theirs = bk.mle(ByScan(), PANEL), bk.mle(ByKernel(), PANEL)
     assert ours.loglik == pytest.approx(theirs.loglik, abs=1e-7)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import bayeskf as bk
-from tests.cases import SPREAD, curve_case, ragged_panel, with_effects, with_series
+from tests.cases import SPREAD, curve_case, ragged_panel, slow, with_effects, with_series
 from tests.curve.field.cases import JOINT, case, ragged
 from tests.curve.test_exactness import assert_states
 from tests.gradients import assert_gradient_equals_differences, assert_kernel_equals_scan
@@ -28,7 +28,7 @@ LINEAR = {
 }
 
 
-@pytest.mark.parametrize("name", LINEAR)
+@pytest.mark.parametrize("name", [x if x in ("one-factor", "ar") else slow(x) for x in LINEAR])
 def test_linear_models_equal_the_dense_gaussian(name):
     model, params = with_effects(*LINEAR[name][0], **LINEAR[name][1])
     reference = dense.Dense(model, PANEL, params)

@@ -41,6 +41,7 @@ def assert_recovered(table, centre, spread):
     assert np.all(abs(rows[centre][:2]) > 5 * rows[spread][:2])  # the shifts are sharp
 
 
+@pytest.mark.slow
 def test_the_maximum_and_the_posterior_recover_the_effects(best, panel):
     assert_recovered(best.summary(), "estimate", "se")
     post = bk.sample(MODEL, panel, seed=0, progressbar=False)
@@ -259,6 +260,7 @@ def test_plots_take_the_future_values(best):
     assert bk.plot.spread(best, covariates="last").axes
 
 
+@pytest.mark.slow
 def test_the_evidence_for_a_covariate_is_the_savage_dickey_ratio(panel):
     """A nested model's Bayes factor is the posterior density at zero over the prior's."""
     fixed = {name: x for name, x in TRUTH.items() if name != "sigma_xi"}

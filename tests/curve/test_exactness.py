@@ -6,13 +6,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayeskf as bk
-from tests.cases import CURVES, curve_case, ragged_panel, without
+from tests.cases import CURVES, curve_case, ragged_panel, slow, without
 from tests.gradients import assert_gradient_equals_differences, assert_kernel_equals_scan
 from tests.reference.dense import Dense
 
 PANEL = ragged_panel()
-# By factors and lags. The other tests compile these anyway.
-QUICK_KERNELS = {"1-0", "2-0", "2-1", "2-2"}
 
 
 def every_case():
@@ -23,8 +21,9 @@ def every_case():
                 each = bool((number + lags + kind) % 2)
                 errors = bk.Errors(per_contract=each, ar=lags, correlation=correlation)
                 kernel = f"{len(curve_case(name)[0].states)}-{lags}"
-                mark = [pytest.mark.xdist_group(kernel)]  # one worker compiles each kernel
-                mark += [] if kernel in QUICK_KERNELS or errors.independent else [pytest.mark.slow]
+                mark = [pytest.mark.xdist_group(kernel)]  # one worker builds each scan
+                quick = errors.independent or (name, lags) == ("schwartz-smith", 1)
+                mark += [] if quick else [pytest.mark.slow]
                 yield pytest.param(name, errors, id=f"{name}-{errors}", marks=mark)
 
 
@@ -55,7 +54,9 @@ SOME_ERRORS = [
 ]
 
 
-@pytest.mark.parametrize("errors", SOME_ERRORS, ids=repr)
+@pytest.mark.parametrize(
+    "errors", [x if x.independent or x.ar == 1 else slow(x) for x in SOME_ERRORS], ids=repr
+)
 class TestSchwartzSmith:
     def test_each_date_is_scored_given_the_earlier_ones(self, errors):
         model, params = curve_case("mean-reverting", errors)
@@ -143,7 +144,7 @@ class TestSchwartzSmith:
         assert np.abs(np.cov(z) - np.eye(len(z))).max() < 4.5 * np.sqrt(2 / 5000)
 
 
-@pytest.mark.parametrize("lags", [0, 1])
+@pytest.mark.parametrize("lags", [0, slow(1)])
 @pytest.mark.parametrize("tiny", [0.0, 1e-9, 1e-6, 1e-5, 1e-4])
 def test_an_error_sd_at_or_near_zero_is_exact(tiny, lags):
     model, params = curve_case("schwartz-smith", bk.Errors(per_contract=True, ar=lags))
@@ -153,6 +154,7 @@ def test_an_error_sd_at_or_near_zero_is_exact(tiny, lags):
     assert_gradient_equals_differences(model, PANEL, params, lambda p: model.loglik(PANEL, p))
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(
     holes=st.sets(st.tuples(st.integers(0, 17), st.integers(0, 3)), max_size=40),

@@ -27,11 +27,12 @@ def panel_of(contracts, holes):
     [
         pytest.param(bk.Errors(per_contract=True), marks=pytest.mark.xdist_group("2-0")),
         pytest.param(
-            bk.Errors(per_contract=True, correlation="full"), marks=pytest.mark.xdist_group("2-0")
+            bk.Errors(per_contract=True, correlation="full"),
+            marks=[pytest.mark.xdist_group("2-0"), pytest.mark.slow],
         ),
         pytest.param(
             bk.Errors(per_contract=True, ar=2, correlation="factor"),
-            marks=pytest.mark.xdist_group("2-2"),
+            marks=[pytest.mark.xdist_group("2-2"), pytest.mark.slow],
         ),
     ],
     ids=repr,

@@ -18,7 +18,7 @@ from bayeskf.core.graphs.functions import INTERPRETED, DrawFunction, evaluate
 from bayeskf.core.parameters.stable import Stable
 from bayeskf.curve import ornstein_uhlenbeck
 from bayeskf.inference.objective import Objective
-from tests.cases import error_params, ragged_panel, without
+from tests.cases import error_params, ragged_panel, slow, without
 from tests.curve import yields
 from tests.curve.field.cases import FIELD, SHOCKS
 from tests.curve.yields import AR, PARAMS, VAR, WALKS, simulated
@@ -42,7 +42,9 @@ def stable_matrix(base):
 
 @pytest.mark.parametrize("dynamics", ["ar", "var"])
 @pytest.mark.parametrize(
-    "errors", [bk.Errors(), bk.Errors(per_contract=True, ar=1, correlation="factor")], ids=repr
+    "errors",
+    [bk.Errors(), slow(bk.Errors(per_contract=True, ar=1, correlation="factor"))],
+    ids=repr,
 )
 def test_reverting_factors_equal_the_dense_gaussian(dynamics, errors, monkeypatch):
     monkeypatch.setattr(dense, "system", lambda model, p, level: yields.system(p))
@@ -60,6 +62,7 @@ def test_reverting_factors_equal_the_dense_gaussian(dynamics, errors, monkeypatc
     np.testing.assert_allclose(smoothed["cov"], cov, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shocks", ["normal", "moving"])
 def test_var_factors_with_an_error_field_equal_a_filter_of_every_contract(shocks):
     law, more = SHOCKS[shocks]
@@ -195,7 +198,7 @@ def test_the_prior_of_a_matrix_is_stationary_and_tends_to_log_normal_speeds():
     [
         MODELS["var"],
         bk.NelsonSiegel(scale="level", seasonal_drift=True, seasonal=bk.Seasonal()),
-        replace(MODELS["ar"], errors=bk.ErrorField(), shocks=bk.Student()),
+        slow(replace(MODELS["ar"], errors=bk.ErrorField(), shocks=bk.Student())),
     ],
     ids=repr,
 )

@@ -29,6 +29,7 @@ def test_predictive_loo_is_arvizs(post):
     assert str(ours) == str(theirs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["date", "quote"])
 def test_true_loo_is_the_harmonic_mean_in_blocks_or_not(kind, post, panel, monkeypatch):
     found = pointwise(bk.loo(post, kind))
@@ -127,6 +128,7 @@ def posteriors(persistent):
     return {name: bk.sample(model, persistent, **SHORT) for name, model in models.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("posteriors")
 @pytest.mark.parametrize("ic", ["loo", "waic", "lfo"])
 def test_the_true_model_wins(ic, posteriors):
@@ -139,6 +141,7 @@ def test_the_true_model_wins(ic, posteriors):
     assert az.plot_compare(table) is not None
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("posteriors")
 def test_stacking_weights_are_arvizs(posteriors):
     fits = {name: posteriors[name] for name in ("plain", "true")}
@@ -164,6 +167,7 @@ def test_log_prices_and_prices_meet_on_one_scale(persistent):
     assert bk.compare(fits, "bic").loc["surface", "bic"] == pytest.approx(fits["surface"].bic)
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("posteriors")
 def test_what_cannot_be_compared(posteriors, persistent, post, best):
     with pytest.raises(bk.DataError, match="different data"):

@@ -74,6 +74,7 @@ def test_two_parameters_with_a_truncated_prior():
     assert_equals_quadrature(model, PANEL, weights, sigma=sigma, rate=rate)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("medians", [(0.0, 0.0), (1.0, 0.0)])
 def test_ordered_speeds(medians):
     truth = CURVES["three-factor"][2] | {"error_sd": 0.02}
@@ -98,6 +99,7 @@ def test_a_prior_whose_range_another_parameter_limits_and_can_empty():
     assert_equals_quadrature(model, panel, weights, kappa=kappa, gamma=gamma)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lower", [-1, -0.2])
 def test_both_signs_of_the_error_loadings_count(lower):
     errors = bk.Errors(per_contract=True, correlation="factor")
@@ -110,6 +112,7 @@ def test_both_signs_of_the_error_loadings_count(lower):
     assert_equals_quadrature(model, panel, weights, error_loading=np.transpose(loadings))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior_mean", [0.0, 0.5])
 def test_every_turn_of_the_phase_counts(prior_mean):
     truth = CURVES["nelson-siegel"][2] | {"error_sd": 0.002, "drift_amplitude": [2.0, -1.5, 1.0]}
@@ -135,6 +138,7 @@ def test_every_turn_of_the_phase_counts(prior_mean):
     assert abs(found.log_evidence - expected) < 4 * found.se < 0.1
 
 
+@pytest.mark.slow
 def test_a_rule_whose_prior_reaches_outside_the_domain_is_normalised():
     class Mine(bk.GBM):
         def parameters(self):
@@ -152,6 +156,7 @@ def post():
     return sampled(bk.GBM(priors=holding(GBM, "sigma", "error_sd")), PANEL)
 
 
+@pytest.mark.slow
 def test_the_currency_changes_neither_the_evidence_nor_a_bayes_factor():
     tables, logs, speed = [], [], {"kappa": 1.0}
     models = {"curve": bk.OneFactor(priors=speed), "surface": bk.Surface(priors=speed)}
@@ -167,6 +172,7 @@ def test_the_currency_changes_neither_the_evidence_nor_a_bayes_factor():
     assert dollars["se"].max() < 0.05
 
 
+@pytest.mark.slow
 def test_the_wide_start_sets_the_evidence_but_not_the_bayes_factor():
     # One quote on each of the first two dates cannot settle two wide factors.
     panel = without(bk.example_panel(dates=40, contracts=6), (slice(2), slice(1, None)))
@@ -189,6 +195,7 @@ def test_the_wide_start_sets_the_evidence_but_not_the_bayes_factor():
         bk.evidence(fits[1e2], given=1)
 
 
+@pytest.mark.slow
 def test_a_model_of_log_prices_and_its_twin_in_levels_tie():
     # Prices that hardly move from 50 are lognormal and normal at once.
     logs = {"decay": 1.0, "factor_sd": 1e-5, "factor_corr": np.eye(3), "error_sd": 2e-6}

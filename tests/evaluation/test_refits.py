@@ -26,6 +26,7 @@ def test_the_bootstrap_agrees_with_the_hessian():
     assert table.index.equals(best.summary().index)
 
 
+@pytest.mark.slow
 def test_any_executor_gives_the_same_result(best):
     from distributed import Client, LocalCluster
 
@@ -105,6 +106,7 @@ def test_scores_equal_their_definitions():
         assert scores["upper"][0] == pytest.approx(law.ppf(0.95), abs=2e-3)
 
 
+@pytest.mark.slow
 def test_a_backtest_of_the_true_model_is_calibrated_and_follows_contracts():
     panel = bk.example_panel(dates=500, contracts=4)
     result = bk.backtest(
@@ -123,6 +125,7 @@ def test_a_backtest_of_the_true_model_is_calibrated_and_follows_contracts():
     np.testing.assert_allclose(rows["observed"], rows["price"])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayeskf.FitWarning")
 @pytest.mark.parametrize(
     ("model", "params", "options"),

@@ -30,6 +30,7 @@ def test_fat_tails_are_no_finding_where_the_model_has_them(name):
     assert (table["robust_sd"] / table["se"]).dropna().between(1, 2).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "advice"),
     [

@@ -137,6 +137,7 @@ RECOVERED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*spot path")
 @pytest.mark.parametrize("name", RECOVERED)
 def test_models_recover_their_parameters_both_ways(name):
@@ -158,6 +159,7 @@ def test_models_recover_their_parameters_both_ways(name):
     assert [x for x in post.diagnose().findings if "spot path" not in x] == []
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayeskf.FitWarning")
 @pytest.mark.parametrize("standard_errors", ["hessian", "clustered"])
 def test_forecasts_leave_out_parameters_that_the_data_rule_out(standard_errors, best):

@@ -53,6 +53,7 @@ def assert_moments(draws, mean, sd):
     assert np.array_equal(np.isnan(z[0]), np.isnan(mean))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("maturities", [None, [0, 0.13, 2.5]], ids=["columns", "others"])
 @pytest.mark.parametrize("name", each("surface"))
 def test_exact_moments_agree_with_a_large_simulation(name, maturities):
@@ -95,6 +96,7 @@ def test_exact_moments_from_a_single_date_of_constant_maturities():
     assert_moments(np.log(drawn["price"]), exact["mean"], exact["sd"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["post", "best"])
 def test_moments_carry_the_parameters_uncertainty(kind, request):
     fit = request.getfixturevalue(kind)
@@ -111,7 +113,7 @@ def test_moments_carry_the_parameters_uncertainty(kind, request):
 def test_moments_that_are_not_exact_are_refused():
     with pytest.raises(bk.ModelError, match="exact moments exist for one step only"):
         fit_of("front").forecast_moments(2, covariates="last")
-    with pytest.raises(bk.ModelError, match="Surface has no exact forecast moments"):
+    with pytest.raises(bk.ModelError, match="has no exact forecast moments"):
         fit_of("surface").forecast_moments(2)
 
 

@@ -58,6 +58,7 @@ def test_spot_prices_that_a_fit_does_not_use(panel, best):
     assert fit.loglik == best.loglik
 
 
+@pytest.mark.slow
 def test_divergences_are_met_with_smaller_steps_only_if_the_user_chose_none(monkeypatch):
     # A step size that is far too large stands in for a hard posterior.
     monkeypatch.setattr(nuts, "_RUNS", (nuts._Run(0.05, 250, 1), nuts._Run(0.98, 1000, 2)))
@@ -82,6 +83,7 @@ def test_short_panels_do_not_diverge(seed):
     assert not post.idata["sample_stats"]["diverging"].any()
 
 
+@pytest.mark.slow
 def test_workers_on_threads_leave_the_process_as_it_was(panel):
     def state():
         return list(warnings.filters), [pool["num_threads"] for pool in threadpool_info()]
@@ -136,6 +138,7 @@ for sampler in ("pymc", "nutpie"):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="it sends a signal")
 def test_ctrl_c_while_a_real_sampler_tunes():
     done = subprocess.run(

@@ -6,7 +6,16 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 import bayeskf as bk
-from tests.cases import SPREAD, SURFACE, TRUTH, curve_case, ragged_panel, with_effects, with_series
+from tests.cases import (
+    SPREAD,
+    SURFACE,
+    TRUTH,
+    curve_case,
+    ragged_panel,
+    slow,
+    with_effects,
+    with_series,
+)
 from tests.curve.field.cases import JOINT, case, ragged
 from tests.reference.dense import Dense
 from tests.reference.field import BruteForce, DenseField
@@ -20,7 +29,7 @@ EXACT = {
 }
 
 
-@pytest.mark.parametrize("name", EXACT)
+@pytest.mark.parametrize("name", [slow(x) if x in ("ar", "correlated") else x for x in EXACT])
 def test_each_residual_is_the_t_statistic_of_its_dummy(name):
     (model, params), panel = with_effects(*EXACT[name][0]), with_series(EXACT[name][1])
     dense = (DenseField if isinstance(model.errors, bk.ErrorField) else Dense)(model, panel, params)
@@ -105,6 +114,7 @@ def test_two_typos_on_one_date_are_both_listed():
     assert_allclose(table["residual"][2:], blanked["residual"], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_true_model_s_adjusted_p_values_keep_their_level():
     model, panel = bk.SchwartzSmith(), bk.example_panel(dates=40, contracts=4)
     fits = (model.at(model.simulate(panel, TRUTH, seed=k), TRUTH) for k in range(200))

@@ -63,6 +63,7 @@ def test_a_seed_repeats_on_any_number_of_cores(panel):
     assert not np.any(one.values == other.values)
 
 
+@pytest.mark.slow
 def test_doubtful_chains_are_announced(panel):
     strict = QUICK | {"chains": 4, "max_energy_error": 0.01}  # about half the paths exceed this
     with pytest.warns(bk.FitWarning) as caught:

@@ -78,6 +78,7 @@ def test_hac_errors_are_the_sandwich(firm_prior, persistent, monkeypatch):
     assert not hac.warnings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["mle", "map", "nuts"])
 def test_a_wrong_model_warns_and_its_intervals_widen(method, fits):
     fit = fits[method]

@@ -34,6 +34,7 @@ def test_a_fit_comes_back_whole(kind, request, tmp_path):
         assert opened.posterior["kappa"].equals(fit.idata.posterior["kappa"])
 
 
+@pytest.mark.slow
 def test_a_new_process_forecasts_identically(best, tmp_path):
     best.save(tmp_path / "fit.nc")
     code = "import bayeskf as bk; print(float(bk.load('fit.nc').forecast(5, seed=2).price.sum()))"

@@ -66,6 +66,7 @@ def folder(tmp_path):
     return Folder(tmp_path)
 
 
+@pytest.mark.slow
 def test_an_update_under_a_running_program_leaves_no_stale_code(folder):
     update = f"open('helpers.py', 'w').write({HELPERS.format(factor=3)!r})"
     assert folder.run(meanwhile=update) == ("21", True)  # it had loaded the old helper
@@ -73,6 +74,7 @@ def test_an_update_under_a_running_program_leaves_no_stale_code(folder):
     assert folder.run() == ("31", False)
 
 
+@pytest.mark.slow
 def test_a_damaged_entry_is_compiled_again(folder):
     folder.run()
     (entry,) = folder.cache.rglob("*.code")
@@ -87,6 +89,7 @@ def test_a_damaged_entry_is_compiled_again(folder):
     assert folder.run() == ("21", False)
 
 
+@pytest.mark.slow
 def test_a_cache_that_cannot_be_written_only_costs_time(folder):
     # Permissions do not stop every user, but nobody can write below a file, or over a folder.
     folder.run()
@@ -94,7 +97,7 @@ def test_a_cache_that_cannot_be_written_only_costs_time(folder):
     entry.unlink()
     entry.mkdir()
     assert folder.run() == ("21", True)
-    assert list(entry.parent.iterdir()) == [entry]
+    assert [x for x in folder.cache.rglob("*") if x.is_file()] == []
     (blocked := folder.path / "__pycache__").touch()
     folder.environment |= dict.fromkeys(
         ["NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "HOME"], str(blocked / "x")
@@ -102,6 +105,7 @@ def test_a_cache_that_cannot_be_written_only_costs_time(folder):
     assert folder.run() == ("21", True)
 
 
+@pytest.mark.slow
 def test_processes_that_compile_at_once_keep_their_own_code(folder):
     programs = {"a.py": "10", "b.py": "10", "c.py": "0.25"}
     started = [folder.start(argument, name=name) for name, argument in programs.items()]

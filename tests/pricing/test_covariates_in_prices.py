@@ -27,6 +27,7 @@ def test_a_drift_is_not_priced():
         fit.forecast(3, measure="pricing", covariates={"storm": 1, "rate": 1})
 
 
+@pytest.mark.slow
 def test_a_shift_warns_and_stays_out_of_the_factors():
     fit = fit_with()
     with pytest.warns(bk.FitWarning, match="no law for 'stocks', 'rate'.*too cheap"):

@@ -39,6 +39,7 @@ def assert_prices(fit, paths, legs, day):
     assert_mean(payoffs, found["price"].to_numpy(), np.asarray(found.get("price_mcse", 0)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FITS)
 def test_contracts_are_followed_through_a_roll(name):
     fit = FITS[name]()
@@ -51,6 +52,7 @@ def test_contracts_are_followed_through_a_roll(name):
     assert_prices(fit, prices[:, -1, [0, 2]], ("CL02", "CL04"), drawn.indexes["date"][-1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shocks", ["normal", "moving"])
 def test_a_constant_maturity_is_followed_by_asking_for_it(shocks):
     fit = field(shocks, constant=True)
@@ -60,6 +62,7 @@ def test_a_constant_maturity_is_followed_by_asking_for_it(shocks):
     assert_prices(fit, drawn["price"].to_numpy()[0, :, -1], ("CL02", "CL03"), dates[-1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("maturities", [None, [0.0, 0.7, 12.0]])
 def test_an_unquoted_maturity_starts_from_the_curve_and_its_gap(maturities):
     fit, p = two_factor(CONSTANT, error_sd=0.05), TRUTH | {"error_sd": 0.05}

@@ -4,7 +4,7 @@ from numpy.polynomial.hermite_e import hermegauss
 from scipy import stats
 
 import bayeskf as bk
-from tests.cases import CURVES, SPREAD, curve_case, ragged_panel
+from tests.cases import CURVES, SPREAD, curve_case, ragged_panel, slow
 from tests.gradients import assert_gradient_equals_differences, assert_kernel_equals_scan
 from tests.reference.dense import calendar_years, season, system
 
@@ -67,7 +67,7 @@ def test_moments_equal_quadrature(name, initial, weights):
 
 
 @pytest.mark.parametrize("weights", WEIGHTS)
-@pytest.mark.parametrize("name", ["gbm", "mean-reverting", "nelson-siegel"])
+@pytest.mark.parametrize("name", ["gbm", slow("mean-reverting"), slow("nelson-siegel")])
 def test_gradient(name, weights):
     model, params = spread_case(name, weights)
     assert_kernel_equals_scan(model, PANEL, params)
