@@ -41,7 +41,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::bayeskf.FitWarning")
 
 def marks(name):
     # The others need a kernel of their own, or add little that differs between generations.
-    quick = name in ("schwartz-smith, AR(1)", "student", "surface")
+    quick = name in ("schwartz-smith, AR(1)", "surface")
     return [pytest.mark.xdist_group(name), *([] if quick else [pytest.mark.slow])]
 
 

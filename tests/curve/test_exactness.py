@@ -22,7 +22,7 @@ def every_case():
                 errors = bk.Errors(per_contract=each, ar=lags, correlation=correlation)
                 kernel = f"{len(curve_case(name)[0].states)}-{lags}"
                 mark = [pytest.mark.xdist_group(kernel)]  # one worker builds each scan
-                quick = errors.independent or (name, lags) == ("schwartz-smith", 1)
+                quick = errors.independent or (name, lags, kind) == ("schwartz-smith", 1, 1)
                 mark += [] if quick else [pytest.mark.slow]
                 yield pytest.param(name, errors, id=f"{name}-{errors}", marks=mark)
 
