@@ -76,7 +76,7 @@ def backtest(result: Backtest, *, by: str = "horizon") -> Figure:
     Parameters
     ----------
     result : Backtest
-        Or its ``spreads``.
+        Or its ``spreads``. Its ``curve`` gives the model's lead over BEKK-t, summed over time.
     by : "horizon", "year", "quarter" or "month"
         A period gives a column for each horizon, with the log score and the coverage of 50, 90 and
         99% intervals over time.
@@ -90,6 +90,8 @@ def backtest(result: Backtest, *, by: str = "horizon") -> Figure:
             f"plot.backtest needs a result of bk.backtest, not a {type(result).__name__}."
         )
     one_of("by", by, "horizon", "year", "quarter", "month")
+    if "BEKK-t" in result.forecasters:
+        return _lead(result, by)
     if by != "horizon":
         return _by_period(result, by)
     table, unit = result.summary(), result.unit
@@ -111,6 +113,24 @@ def backtest(result: Backtest, *, by: str = "horizon") -> Figure:
     for lower in grid[1]:
         lower.set_xlabel("Horizon (dates ahead)")
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    return figure
+
+
+def _lead(result: Backtest, period: str) -> Figure:
+    table = result.summary("date" if period == "horizon" else period)
+    lead, x = table["log_score"] - table["bekk_log_score"], table.index
+    x = x.to_timestamp() if isinstance(x, pd.PeriodIndex) else x
+    figure = new_figure(8, 3.5)
+    axes = figure.subplots()
+    if period == "horizon":
+        axes.plot(x, lead.cumsum())
+        axes.set_ylabel("Sum of log scores (nats)")
+    else:
+        axes.plot(x, lead, "o-")
+        axes.set_ylabel("Mean log score (nats)")
+    axes.axhline(0, color=OBSERVED, lw=0.6)
+    axes.set_title("The whole curve one date ahead: the model's lead over BEKK-t")
+    time_axis(axes, x)
     return figure
 
 

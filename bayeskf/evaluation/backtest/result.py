@@ -10,9 +10,10 @@ import pandas as pd
 from bayeskf.core.checks import tail_probability
 from bayeskf.exceptions import ModelError, suggest
 
-NO_CHANGE, GARCH = "no_change_", "garch_"
+NO_CHANGE, GARCH, BEKK = "no_change_", "garch_", "bekk_"
 
 _MEANS = {"squared_error": "mse", "crps": "crps", "log_score": "log_score", "covered": "coverage"}
+_KEYS = ["horizon", "contract", "origin", "date"]
 _PERIODS = {"year": "Y", "quarter": "Q", "month": "M"}
 _LEVELS = 0.5, 0.9, 0.99
 
@@ -39,6 +40,9 @@ class Backtest:
         Where a score is approximate, or a rival is missing.
     spreads : Backtest or None
         The same for calendar spreads, if they were asked for.
+    curve : Backtest or None
+        The whole curve, one date ahead. Its ``forecasts`` have a row for each origin, and only the
+        scores ``log_score`` and ``bekk_log_score``. If it is missing, ``notes`` says why.
     """
 
     forecasts: pd.DataFrame
@@ -48,6 +52,7 @@ class Backtest:
     notes: tuple[str, ...] = ()
     spreads: "Backtest | None" = None
     quote_name: str = "price"
+    curve: "Backtest | None" = None
 
     @property
     def unit(self) -> str:
@@ -57,8 +62,9 @@ class Backtest:
     @property
     def forecasters(self) -> dict[str, str]:
         """The names of the model and its rivals, each with the prefix of its columns."""
-        rivals = {"no change": NO_CHANGE, "GARCH-t": GARCH}
-        return {"model": ""} | {k: x for k, x in rivals.items() if x + "crps" in self.forecasts}
+        rivals = {"no change": NO_CHANGE, "GARCH-t": GARCH, "BEKK-t": BEKK}
+        present = {k: x for k, x in rivals.items() if x + "log_score" in self.forecasts}
+        return {"model": ""} | present
 
     def summary(
         self, by: str | list[str] = "horizon", *, levels: float | Iterable[float] = _LEVELS
@@ -77,17 +83,19 @@ class Backtest:
             Of central intervals. Each gives columns such as ``coverage_99``.
         """
         rows, prefixes = self.forecasts, self.forecasters.values()
-        means = {k + b: rows[k + a] for a, b in _MEANS.items() for k in ("", NO_CHANGE)}
-        if GARCH in prefixes:
-            means |= {GARCH + b: rows[GARCH + a] for a, b in _MEANS.items() if b != "mse"}
+        columns = {k + b: k + a for a, b in _MEANS.items() for k in ("", NO_CHANGE)}
+        columns |= {k + b: k + a for k in (GARCH, BEKK) for a, b in _MEANS.items() if b != "mse"}
+        means = {name: rows[column] for name, column in columns.items() if column in rows}
         for level in levels if isinstance(levels, Iterable) else [levels]:
             tail, name = tail_probability(level), f"coverage_{100 * level:g}"
-            means |= {k + name: rows[k + "pit"].between(tail, 1 - tail) for k in prefixes}
+            if "pit" in rows:
+                means |= {k + name: rows[k + "pit"].between(tail, 1 - tail) for k in prefixes}
         keys = [self._key(name) for name in (by if isinstance(by, list) else [by])]
         groups = pd.DataFrame(means).groupby(keys)
         table = groups.mean()
         table.insert(0, "n", groups.size())
-        table.insert(3, "mse_ratio", table["mse"] / table[NO_CHANGE + "mse"])
+        if "mse" in table:
+            table.insert(3, "mse_ratio", table["mse"] / table[NO_CHANGE + "mse"])
         return table
 
     def _key(self, name: object) -> object:
@@ -96,7 +104,7 @@ class Backtest:
         if name in self.forecasts:
             return self.forecasts[name]
         if name not in _PERIODS:
-            known = suggest(name, ["horizon", "contract", "origin", "date", *_PERIODS])
+            known = suggest(name, [*self.forecasts.filter(_KEYS), *_PERIODS])
             raise ModelError(f"A backtest cannot be summarised by {name!r}. {known}")
         dates = self.forecasts["date"].rename(name)
         if pd.api.types.is_datetime64_dtype(dates):
@@ -107,8 +115,8 @@ class Backtest:
     def _overview(self) -> pd.DataFrame:
         """Return the summary with a row for each forecaster, which fits on a page."""
         table = self.summary(levels=sorted({*_LEVELS, self.level}))
-        table[GARCH + "mse"] = table[NO_CHANGE + "mse"]
-        names = ["mse", "crps", "log_score", *table.filter(regex="^coverage_")]
+        table[GARCH + "mse"] = table.get(NO_CHANGE + "mse")
+        names = list(table.filter(regex="^(mse$|crps|log_score|coverage_)"))
         parts = {
             who: table[["n", *(prefix + x for x in names)]].set_axis(["n", *names], axis=1)
             for who, prefix in self.forecasters.items()
@@ -116,21 +124,25 @@ class Backtest:
         stacked = pd.concat(parts, names=["forecast"]).swaplevel()
         return stacked.iloc[np.argsort(stacked.index.get_level_values(0), kind="stable")]
 
+    def _sections(self) -> list[tuple[str, pd.DataFrame]]:
+        """Return the headings and overviews that follow the first table."""
+        parts = {"Spreads": self.spreads, "Whole curve": self.curve}
+        return [(title, x._overview()) for title, x in parts.items() if x is not None]
+
     def __repr__(self) -> str:
         scale = "log" if self.scale == "log" else self.quote_name
+        intervals = f", with {self.level:.0%} intervals" if "pit" in self.forecasts else ""
         title = (
             f"Backtest from {self.forecasts['origin'].nunique()} origins, on the {scale} "
-            f"scale, with {self.level:.0%} intervals; {len(self.failures)} refits failed"
+            f"scale{intervals}; {len(self.failures)} refits failed"
         )
-        lines = [title, self._overview().to_string(float_format="{:.4g}".format)]
-        if self.spreads is not None:
-            lines += ["Spreads", self.spreads._overview().to_string(float_format="{:.4g}".format)]
+        sections = [(title, self._overview()), *self._sections()]
+        lines = [f"{k}\n{x.to_string(float_format='{:.4g}'.format)}" for k, x in sections]
         return "\n".join([*lines, *(f"Note: {x}" for x in self.notes)])
 
     def _repr_html_(self) -> str:
         parts = [self._overview().to_html(float_format="{:.4g}".format)]
-        if self.spreads is not None:
-            table = self.spreads._overview().to_html(float_format="{:.4g}".format)
-            parts += ["<p><b>Spreads</b></p>", table]
+        for title, table in self._sections():
+            parts += [f"<p><b>{title}</b></p>", table.to_html(float_format="{:.4g}".format)]
         parts += [f"<p>Note: {html.escape(x)}</p>" for x in self.notes]
         return f"<div>{''.join(parts)}</div>"

@@ -1,8 +1,9 @@
-"""Rolling-origin forecasts, scored beside two no-change forecasts of the same contract."""
+"""Rolling-origin forecasts, scored beside no-change forecasts of the same contracts."""
 
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,13 +13,14 @@ from bayeskf.core.checks import one_of, tail_probability, whole_number
 from bayeskf.core.finite import checked_finite
 from bayeskf.core.model import Model
 from bayeskf.core.seeds import Seed, generator
-from bayeskf.data import Panel, with_covariate_values
+from bayeskf.data import Panel
 from bayeskf.data.grid import date_label
 from bayeskf.evaluation import jobs
 from bayeskf.evaluation.backtest import garch as garch_t
 from bayeskf.evaluation.backtest import scoring
 from bayeskf.evaluation.backtest.result import GARCH, NO_CHANGE, Backtest
-from bayeskf.evaluation.backtest.targets import Prediction, Spreads, Targets
+from bayeskf.evaluation.backtest.targets import Prediction, Spreads, Targets, hold_covariates
+from bayeskf.evaluation.backtest.whole_curve import curve_scores
 from bayeskf.evaluation.refit import first_held_out, refit
 from bayeskf.exceptions import DataError, ModelError, listing, warn
 from bayeskf.inference.diagnostics.fit_warnings import empty_column_warning, stale_warning
@@ -35,11 +37,20 @@ class _Plan:
     targets: Targets
     tail: float
     paths: int
+    bekk: bool
     options: Mapping[str, object]
 
     @property
     def has_no_mean(self) -> bool:
         return self.targets.scale == "price" and not self.model.engine.traits.price_has_mean
+
+
+class _Spell(NamedTuple):
+    """What one fit gives: columns for each origin and horizon, and those of the whole curve."""
+
+    forecasts: list[dict[str, np.ndarray]]
+    curve: dict[str, np.ndarray] | None
+    converged: bool
 
 
 def backtest(
@@ -56,6 +67,7 @@ def backtest(
     scale: str | None = None,
     spreads: Spreads = None,
     garch: bool = True,
+    bekk: bool = True,
     paths: int = 2000,
     seed: Seed = None,
     executor: Executor | None = None,
@@ -64,10 +76,11 @@ def backtest(
 ) -> Backtest:
     """Forecast from each of many origins, knowing no later price, and score the forecasts.
 
-    The model is scored by its own predictive law. Both rivals forecast that each contract keeps its
+    The model is scored by its own predictive law. Two rivals forecast that each contract keeps its
     price: one with the normal law of a random walk fitted to the same past, and the other with a
-    GARCH-t variance. A contract with no quote at the origin is scored for none of them. Covariates
-    are held at the values known at the origin.
+    GARCH-t variance. A contract with no quote at the origin is scored for none of them. The third
+    rival, BEKK-t, forecasts the next date's whole curve. Covariates are held at the values known at
+    the origin.
 
     Parameters
     ----------
@@ -94,6 +107,8 @@ def backtest(
         next. On the log scale a spread is the difference of the two log prices.
     garch : bool
         Whether to run the GARCH-t rival, which needs the extra ``garch``.
+    bekk : bool
+        Whether to score the whole curve beside BEKK-t, in `Backtest.curve`.
     paths : int
         Draws in each forecast whose law is simulated.
     seed : int or Generator, optional
@@ -105,6 +120,7 @@ def backtest(
     one_of("method", method, "mle", "map", "nuts")
     one_of("scale", scale, None, "log", "price")
     one_of("garch", garch, True, False)
+    one_of("bekk", bekk, True, False)
     observed = model.engine.prepare(panel).data.y
     scale = scale or ("log" if model.engine.traits.log_scale else "price")
     if scale == "log" and not model.engine.traits.log_scale and np.nanmin(observed) <= 0:
@@ -119,7 +135,7 @@ def backtest(
     window = None if window is None else whole_number("window", window, 1)
     paths = whole_number("paths", paths, 10)
     targets = Targets.of(model, panel, scale, spreads)
-    plan = _Plan(model, method, steps, targets, tail_probability(level), paths, options)
+    plan = _Plan(model, method, steps, targets, tail_probability(level), paths, bekk, options)
     # An origin is counted by the dates known at it.
     origins = np.arange(first, len(panel) - steps[0] + 1, whole_number("every", every, 1))
     spell = (origins - first) // whole_number("refit_every", refit_every, 1)
@@ -140,10 +156,10 @@ def backtest(
     unfitted = garch_t.Garch(*np.full((5, len(targets.weights)), np.nan)) if rivals else None
     work = {key: (plan, rivals.get(key, unfitted), *x) for key, x in spells.items()}
     done, failures = jobs.run(_spell, work, executor, progressbar, "backtest")
-    jobs.report(failures, sum(not ok for _, ok in done.values()), len(work), "backtest")
-    if not (parts := [part for found, _ in done.values() for part in found]):
+    jobs.report(failures, sum(not x.converged for x in done.values()), len(work), "backtest")
+    if not (parts := [part for x in done.values() for part in x.forecasts]):
         raise DataError("Nothing can be scored: no contract is quoted at an origin and after it.")
-    rows = pd.DataFrame({name: np.concatenate([x[name] for x in parts]) for name in parts[0]})
+    rows = _stacked(parts)
     checked_finite(rows[["forecast", "lower", "upper"]].to_xarray(), panel)
     if plan.has_no_mean:
         rows["crps"] = np.nan
@@ -156,7 +172,22 @@ def backtest(
 
     calendar, has_spreads = rows[rows["is_spread"]], len(targets.weights) > targets.observed
     of_spreads = result(calendar, calendar, None) if has_spreads else None
-    return result(rows[~rows["is_spread"]], rows, of_spreads)
+    found = result(rows[~rows["is_spread"]], rows, of_spreads)
+    if not bekk:
+        return found
+    needs = "a date with no roll, and every contract quoted on it and on the date before"
+    if not (curves := [x.curve for x in done.values() if x.curve]):
+        missing = f"The whole curve is not scored. BEKK-t needs {needs}, and 30 more such dates to"
+        return replace(found, notes=(*found.notes, f"{missing} fit than there are contracts."))
+    curve = _stacked(curves)
+    checked_finite(curve.filter(like="log_score").to_xarray(), panel)
+    scored = f"{len(curve):,} of {len(origins):,} origins are scored: BEKK-t needs {needs}."
+    notes = *causes, *[scored] * (len(curve) < len(origins))
+    return replace(found, curve=Backtest(curve, scale, level, failures, notes, quote_name=name))
+
+
+def _stacked(parts: list[dict[str, np.ndarray]]) -> pd.DataFrame:
+    return pd.DataFrame({name: np.concatenate([x[name] for x in parts]) for name in parts[0]})
 
 
 def _notes(plan: _Plan, rows: pd.DataFrame, garch: bool) -> tuple[str, ...]:
@@ -204,16 +235,14 @@ def _fit_garch(targets: Targets, past: Panel) -> garch_t.Garch:
 def _as_known(panel: Panel, known: int, steps: int) -> Panel:
     """Return the dates up to a horizon, with no price or covariate from after the origin."""
     ahead = panel.rows(0, known + steps)
-    rows = np.arange(len(ahead))
-    held = {name: x[rows.clip(max=known - 1)] for name, x in ahead.grid.covariates.items()}
-    blanked = ahead.with_prices(np.where(rows[:, None] < known, ahead.grid.prices, np.nan))
-    return with_covariate_values(blanked, held)
+    prices = np.where(np.arange(len(ahead))[:, None] < known, ahead.grid.prices, np.nan)
+    return hold_covariates(ahead.with_prices(prices), known)
 
 
 def _spell(
     plan: _Plan, rival: garch_t.Garch | None, panel: Panel, origins: np.ndarray, seed: Seed
-) -> tuple[list[dict[str, np.ndarray]], bool]:
-    """Fit at the first origin, and return the columns of each origin and horizon."""
+) -> _Spell:
+    """Fit at the first origin, and forecast from each."""
     rng = generator(seed)
     streams = rng.spawn(1 + len(origins))
     fit = refit(plan.model, panel.rows(0, origins[0]), plan.method, streams[0], plan.options)
@@ -253,4 +282,6 @@ def _spell(
                 }
             marks = {"is_spread": cells >= targets.observed, "without_garch": unfitted[cells]}
             rows.append(columns | marks)
-    return rows, fit.converged
+    engine = plan.model.engine
+    curve = curve_scores(engine, chosen.values, targets, panel, origins) if plan.bekk else None
+    return _Spell(rows, curve, fit.converged)

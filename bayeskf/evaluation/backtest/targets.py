@@ -14,7 +14,7 @@ from bayeskf.core.abilities.forecasts import Mixtures
 from bayeskf.core.engine import Engine
 from bayeskf.core.model import Model
 from bayeskf.core.weights import frozen_weights, weight_matrix, weighted_sums
-from bayeskf.data import Panel
+from bayeskf.data import Panel, with_covariate_values
 from bayeskf.data.grid import Grid
 from bayeskf.evaluation.backtest import scoring
 from bayeskf.evaluation.refit import observed_weights
@@ -81,6 +81,12 @@ class Targets:
     def changes(self, grid: Grid) -> np.ndarray:
         """Return each target's change into each date after the first, to which a roll adds none."""
         return self.values(grid.prices[1:]) - self.earlier(grid, np.arange(1, len(grid.dates)), 1)
+
+
+def hold_covariates(panel: Panel, known: int) -> Panel:
+    """Return a panel whose covariates stay as they were on the last of its first dates."""
+    rows = np.arange(len(panel)).clip(max=known - 1)
+    return with_covariate_values(panel, {k: x[rows] for k, x in panel.grid.covariates.items()})
 
 
 @dataclass(frozen=True, eq=False)

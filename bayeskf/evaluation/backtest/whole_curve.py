@@ -1,0 +1,49 @@
+"""One-step log scores of all of a date's quotes together, beside those of BEKK-t."""
+
+import numpy as np
+from scipy import special
+
+from bayeskf.core.engine import Engine
+from bayeskf.core.graphs.batches import Values
+from bayeskf.data import Panel
+from bayeskf.evaluation.backtest import bekk
+from bayeskf.evaluation.backtest.result import BEKK
+from bayeskf.evaluation.backtest.targets import Targets, hold_covariates
+
+
+def curve_scores(
+    engine: Engine, values: Values, targets: Targets, panel: Panel, origins: np.ndarray
+) -> dict[str, np.ndarray] | None:
+    """Return the columns of the origins whose next date both can score, or None.
+
+    The rival needs every contract on that date and the one before, so no roll and no hole. A date
+    on which nothing moves is left out too. Both are fitted to the dates up to the first origin.
+    """
+    grid, n = panel.grid, targets.observed
+    changes = targets.changes(grid)[:, :n]
+    used = np.flatnonzero(targets.weights.to_numpy()[:n].any(axis=0))
+    same = (grid.previous[1:, used] == used).all(axis=1)
+    dates = 1 + np.flatnonzero(same & ~np.isnan(changes).any(axis=1) & changes.any(axis=1))
+    rows, changes = np.intersect1d(origins, dates), changes[dates - 1]
+    if not len(rows) or not (rival := bekk.estimate(changes[dates < origins[0]])):
+        return None
+    if 0 in engine.traits.covariate_lags.values():
+        known = (hold_covariates(panel.rows(0, row + 1), row) for row in rows)
+        terms = np.column_stack([engine.pointwise(x, values)[:, -1] for x in known])
+    else:
+        terms = engine.pointwise(panel.rows(0, rows[-1] + 1), values)[:, rows]
+    ours, y = (
+        special.logsumexp(terms, axis=0) - np.log(len(terms)),
+        targets.values(grid.prices[rows]),
+    )
+    if targets.scale == "log" and not engine.traits.log_scale:
+        ours += y[:, :n].sum(axis=1)
+    elif targets.scale == "price" and engine.traits.log_scale:
+        ours -= np.log(y[:, :n]).sum(axis=1)
+    return {
+        "origin": grid.dates.to_numpy()[rows - 1],
+        "horizon": np.ones(len(rows), int),
+        "date": grid.dates.to_numpy()[rows],
+        "log_score": ours,
+        BEKK + "log_score": bekk.log_scores(rival, changes)[np.searchsorted(dates, rows)],
+    }
