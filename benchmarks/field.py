@@ -1,5 +1,6 @@
 """The error field with Student shocks: against independent errors and its scan, and whole fits."""
 
+import itertools
 import multiprocessing
 import time
 from collections.abc import Callable
@@ -19,6 +20,9 @@ PARAMS = EXAMPLE_PARAMS | {"error_sd": 0.01, "error_front_sd": 0.05, "error_fron
 PARAMS |= {"error_speed": 3, "error_span": 2, "factor_dof": 8, "error_dof": 4}
 PARAMS |= {"factor_reaction": 0.1, "factor_persistence": 0.98}
 PARAMS |= {"error_reaction": 0.3, "error_persistence": 0.97}
+BY_CURVE = bk.SchwartzSmith(errors=bk.ErrorField(), shocks=bk.Student(volatility="curve"))
+MORE = {"shape_reaction": 0.1, "shape_persistence": 0.97, "leverage": -0.05, "spread_front": 2}
+MORE |= {"spread_reaction": 0.1, "spread_persistence": 0.97, "error_smoothness": 0.4}
 
 
 def simulated(dates: int, contracts: int, *, holes: bool) -> bk.Panel:
@@ -44,13 +48,15 @@ def scan_on_jax(panel: bk.Panel) -> Callable:
 
 def gradients() -> None:
     """Print the kernel's cost at 5,000 x 24."""
-    row("5,000 x 24", "field", "independent errors", "ratio")
+    row("5,000 x 24", "market's", "over independent errors", "futures'", "over market's")
     for holes in (False, True):
         panel = simulated(5000, 24, holes=holes)
         calls = {"field": kernel(MODEL, panel, PARAMS)}
-        t = best_times(calls | {"plain": kernel(bk.SchwartzSmith(), panel, EXAMPLE_PARAMS)})
+        plain = kernel(bk.SchwartzSmith(), panel, EXAMPLE_PARAMS)
+        t = best_times(calls | {"plain": plain, "curve": kernel(BY_CURVE, panel, PARAMS | MORE)})
         name = "0.3% holes" if holes else "complete"
-        row(name, ms(t["field"]), ms(t["plain"]), f"{t['field'] / t['plain']:.1f}x")
+        over = f"{t['field'] / t['plain']:.1f}x", f"{t['curve'] / t['field']:.2f}x"
+        row(name, ms(t["field"]), over[0], ms(t["curve"]), over[1])
     t = best_times(calls | {"scan": scan_on_jax(panel)}, rounds=2)
     print(f"\nIts scan on JAX: {ms(t['scan'])}, {t['scan'] / t['field']:.0f} times as long.\n")
 
@@ -58,9 +64,9 @@ def gradients() -> None:
 def growth() -> None:
     """Print how time and memory grow from a complete 5,000 x 24."""
     row("ten times larger", "time", "memory")
-    usual = kernel(MODEL, simulated(5000, 24, holes=False), PARAMS)
+    usual = kernel(BY_CURVE, simulated(5000, 24, holes=False), PARAMS | MORE)
     for shape in (50_000, 24), (5000, 240):
-        larger = kernel(MODEL, simulated(*shape, holes=False), PARAMS)
+        larger = kernel(BY_CURVE, simulated(*shape, holes=False), PARAMS | MORE)
         t, memory = (
             best_times({"usual": usual, "larger": larger}),
             kernels.peak_bytes(larger) / kernels.peak_bytes(usual),
@@ -68,18 +74,20 @@ def growth() -> None:
         row("{:,} x {}".format(*shape), f"{t['larger'] / t['usual']:.1f}x", f"{memory:.1f}x")
 
 
-def fit(dates: int, contracts: int) -> None:
-    """Print the row of one default fit of the ready model "market", to WTI if it is there."""
-    model, panel = bk.read_model("market"), workloads.real("wti.csv.gz")
+def fit(name: str, dates: int, contracts: int, independent: bool) -> None:
+    """Print the row of a ready model's default fit: to WTI, or to errors that are independent."""
+    model, panel = bk.read_model(name), workloads.real("wti.csv.gz")
     panel = (panel or simulated(dates, contracts, holes=True)).drop_nonpositive()
     panel = panel.rows(-dates, None).sel(contracts=contracts)
+    panel = bk.example_panel(dates=dates, contracts=contracts) if independent else panel
     bk.find_map(model, panel.rows(0, 100), starts=1)  # compile first
     start = time.perf_counter()
     post = bk.sample(model, panel, seed=0, progressbar=False)
     elapsed, table = time.perf_counter() - start, post.summary()
     health = f"{table['ess_bulk'].min():.0f}", f"{table['r_hat'].max():.3f}"
     divergences = int(post.sample_stats["diverging"].sum())
-    row("{:,} x {}".format(*panel.shape), f"{elapsed:.0f} s", *health, divergences, peak())
+    size = "{:,} x {}".format(*panel.shape) + ", independent errors" * independent
+    row(f"`{name}`", size, f"{elapsed:.0f} s", *health, divergences, peak())
 
 
 def main() -> None:
@@ -87,10 +95,19 @@ def main() -> None:
     gradients()
     growth()
     print()
-    row("panel", "default NUTS", "lowest ESS", "highest R-hat", "divergences", "peak memory")
-    for shape in (1000, 12), (4570, 36):
+    row(
+        "model",
+        "panel",
+        "default NUTS",
+        "lowest ESS",
+        "highest R-hat",
+        "divergences",
+        "peak memory",
+    )
+    shapes = (250, 8, False), (250, 8, True), (1000, 12, False), (4570, 36, False)
+    for shape, name in itertools.product(shapes, ("market", "futures")):
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            pool.submit(fit, *shape).result()
+            pool.submit(fit, name, *shape).result()
 
 
 if __name__ == "__main__":

@@ -102,21 +102,24 @@ def covariate_series(
 
 
 def chosen_model(arguments: Namespace) -> "bk.Model":
-    """Return the model of ``--model``, with the covariates of ``--shift`` and ``--drift``."""
-    model, roles = bk.read_model(arguments.model), _given(arguments, ("shift", "drift"))
+    """Return the model of ``--model``, with the covariates that the flags give it."""
+    model, roles = (
+        bk.read_model(arguments.model),
+        _given(arguments, ("shift", "drift", "volatility")),
+    )
     if roles and not arguments.covariates:
         raise UsageError(f"--{next(iter(roles))} needs a file of --covariates.")
     if roles and getattr(model, "covariates", True):
         raise UsageError(
-            "--shift and --drift are for a curve model that has no covariates yet. Name them in "
+            f"--{next(iter(roles))} is for a curve model that has no covariates yet. Name them in "
             "the model's file, under [covariates], or [curve.covariates] for a spread."
         )
     if roles:
         return replace(model, covariates=bk.Covariates(**roles))  # type: ignore[call-arg]
     if arguments.covariates and not model.engine.traits.covariate_lags:
         raise UsageError(
-            "The model would not use --covariates. Name them with --shift or --drift, or under "
-            "[covariates] in a model file."
+            "The model would not use --covariates. Name them with --shift, --drift or "
+            "--volatility, or under [covariates] in a model file."
         )
     return model
 

@@ -10,6 +10,11 @@ from bayeskf.cli.demo import demo
 from bayeskf.cli.inspection import inspect
 
 _MODEL = "a name from 'bayeskf models', or a TOML file"
+_ROLES = {
+    "shift": "shift the factors",
+    "drift": "add to the factors' drift",
+    "volatility": "move the level's variance",
+}
 _DATA = "prices as text, Excel, Parquet, R, MATLAB or Stata; a file, several, a folder or a pattern"
 
 
@@ -60,7 +65,7 @@ def _inspect(parser: ArgumentParser) -> None:
 
 
 def _fit(parser: ArgumentParser) -> None:
-    _fitting(parser, "nuts", "market")
+    _fitting(parser, "nuts", "futures")
     parser.add_argument("-o", "--output", metavar="FIT.nc", help="save the fit here")
     parser.add_argument("--diagnose", action="store_true", help="check the model's assumptions too")
 
@@ -195,7 +200,7 @@ def _fitting(parser: ArgumentParser, method: str, model: str | None = None) -> N
     add("data", nargs="+", metavar="DATA", help=_DATA)
     usual = f" (default: {model})" if model else ""
     add("--model", required=not model, default=model, metavar="NAME_OR_FILE", help=_MODEL + usual)
-    for role, effect in ("shift", "shift the factors"), ("drift", "add to the factors' drift"):
+    for role, effect in _ROLES.items():
         about = f"covariates that {effect}"
         add(f"--{role}", type=values.names, action="extend", metavar="NAME,...", help=about)
     add("--method", choices=("nuts", "mle", "map"), default=method, help="default: %(default)s")

@@ -17,13 +17,13 @@ def require_identified(covariates: Covariates, grid: Grid, free: Collection[str]
     for role, names in covariates.roles.items():
         if f"covariate_{role}" not in free:
             continue
-        z = columns_of(grid, names)[: -1 if role == "drift" else None]
+        z = columns_of(grid, names)[: None if role == "shift" else -1]
         for k, name in enumerate(names):
             if np.ptp(z[:, k]) <= 1e-12 * abs(z[0, k]):
                 raise DataError(
                     f"The covariate {name!r} is constant ({z[0, k]:g}) from "
                     f"{date_label(grid.dates[0])} to {date_label(grid.dates[len(z) - 1])}, so its "
-                    f"{role} cannot be estimated. Leave it out, or take other dates."
+                    f"covariate_{role} cannot be estimated. Leave it out, or take other dates."
                 )
             _require_distinct(names[: k + 1], z[:, : k + 1], role)
 
@@ -36,7 +36,7 @@ def _require_distinct(names: Sequence[str], z: np.ndarray, role: str) -> None:
         others = listing(repr(x) for x, w in zip(names, weights, strict=False) if abs(w) > 1e-3)
         raise DataError(
             f"The covariate {names[-1]!r} is collinear with {others}: it is a constant plus a "
-            f"multiple of each, so their {role}s cannot be told apart. Leave one out."
+            f"multiple of each, so their effects cannot be told apart. Leave one out."
         )
 
 
@@ -50,7 +50,7 @@ def uncentred_warnings(covariates: Covariates, grid: Grid) -> list[str]:
     return [
         f"The covariate {covariates.names[k]!r} has a mean of {z[:, k].mean():.4g}, which is "
         f"{ratios[k]:.0f} of its sds from zero. So its coefficients trade off against the "
-        "factors' levels, drifts and risk premia, whose priors and start can pull them towards "
-        "zero. Subtract a typical value from it."
+        "factors' levels, drifts, risk premia and volatilities, whose priors and start can pull "
+        "them towards zero. Subtract a typical value from it."
         for k in np.flatnonzero(far)
     ]

@@ -1,7 +1,7 @@
-"""Observed series that shift the factors, or add to their drift.
+"""Observed series that shift the factors, add to their drift, or move the level's variance.
 
-The kernels filter the shifted factors x[t] + B z[t], on which the prices load. For those, both
-effects are a term of the step into each date, which costs nothing for each quote:
+The kernels filter the shifted factors x[t] + B z[t], on which the prices load. For those, the
+first two effects are a term of the step into each date, which costs nothing for each quote:
 
     B z[t] - G B z[t-1] + dt A z[t-1]
 
@@ -23,8 +23,10 @@ from bayeskf.core.registry import register_part
 from bayeskf.data.grid import Grid, date_label
 from bayeskf.exceptions import DataError, ModelError, suggest
 
+_ROLES = "shift", "drift", "volatility"
 # Prior sds of what one sd of a covariate does to a log price: at once, and in a year.
 _PRIOR_SD = {"shift": 0.2, "drift": 0.5}
+_VOLATILITY_PRIOR_SD = 1.0  # and to a log variance
 
 
 @register_part("covariates")
@@ -42,22 +44,32 @@ class Covariates:
         The covariates whose level moves the factors on the same date.
     drift : list of str
         The covariates whose last value adds to the factors' yearly drift.
+    volatility : list of str
+        The covariates whose last value, times ``covariate_volatility``, adds to the log variance of
+        the level for one step. They need ``shocks=Student(volatility="curve")``. A date never reads
+        its own value, so mark a report day on the date before it.
     factors : list of str, optional
-        The factors that they act on. By default, all.
+        The factors that ``shift`` and ``drift`` act on. By default, all.
     """
 
     shift: tuple[str, ...] = ()
     drift: tuple[str, ...] = ()
+    volatility: tuple[str, ...] = ()
     factors: tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
-        for option in ("shift", "drift", "factors"):
+        for option in (*_ROLES, "factors"):
             if option != "factors" or self.factors is not None:
                 object.__setattr__(self, option, _names(option, getattr(self, option)))
         if not self.names or self.factors == ():
             raise ModelError(
-                "Covariates needs a name in shift= or drift=, as in bk.Covariates(shift=['stocks'])"
-                ", and at least one factor to act on."
+                "Covariates needs a name in shift=, drift= or volatility=, as in "
+                "bk.Covariates(shift=['stocks']), and at least one factor to act on."
+            )
+        if self.factors and not self.moves_factors:
+            raise ModelError(
+                "factors= says what shift= and drift= act on. volatility= acts on the curve's "
+                "level, so leave factors= out."
             )
 
     def __repr__(self) -> str:
@@ -66,7 +78,12 @@ class Covariates:
     @property
     def names(self) -> tuple[str, ...]:
         """Every covariate that is used, once."""
-        return tuple(dict.fromkeys((*self.shift, *self.drift)))
+        return tuple(dict.fromkeys((*self.shift, *self.drift, *self.volatility)))
+
+    @property
+    def moves_factors(self) -> bool:
+        """Whether any covariate acts on the factors' means."""
+        return bool(self.shift or self.drift)
 
     @property
     def lags(self) -> dict[str, int]:
@@ -75,8 +92,8 @@ class Covariates:
 
     @property
     def roles(self) -> dict[str, tuple[str, ...]]:
-        """The covariates under "shift" and under "drift", where there are any."""
-        return {role: names for role in ("shift", "drift") if (names := getattr(self, role))}
+        """The covariates under "shift", "drift" and "volatility", where there are any."""
+        return {role: names for role in _ROLES if (names := getattr(self, role))}
 
     def parameters(
         self, states: tuple[str, ...], grid: Grid | None = None, unit: float = 1.0
@@ -90,16 +107,25 @@ class Covariates:
         for role, names in self.roles.items():
             z = columns_of(grid, names) if grid else np.zeros((1, len(names)))
             sd = z.std(axis=0)
-            size = _PRIOR_SD[role] * unit / np.where(sd > 1e-12 * abs(z).max(axis=0), sd, 1)
-            prior, labels = Prior("Normal", mu=0, sigma=size), {**rows, f"{role}_covariate": names}
-            name = f"covariate_{role}"
-            parameters.append(Parameter(name, prior, REAL, size / 4, labels, whole_matrix=True))
+            name, labels = f"covariate_{role}", {f"{role}_covariate": names}
+            if of_factors := role in _PRIOR_SD:
+                labels = {**rows, **labels}
+            effect = _PRIOR_SD[role] * unit if of_factors else _VOLATILITY_PRIOR_SD
+            size = effect / np.where(sd > 1e-12 * abs(z).max(axis=0), sd, 1)
+            prior = Prior("Normal", mu=0, sigma=size)
+            parameters.append(
+                Parameter(name, prior, REAL, size / 4, labels, whole_matrix=of_factors)
+            )
         return parameters
 
     def regressors(self, grid: Grid) -> np.ndarray:
         """Return (z[t], z[t-1], z[t-1]) for each date. The first date's lags are zero."""
         now, drift = columns_of(grid, self.shift), columns_of(grid, self.drift)
         return np.hstack([now, np.pad(np.hstack([now, drift])[:-1], ((1, 0), (0, 0)))])
+
+    def before_each_step(self, grid: Grid) -> np.ndarray:
+        """Return the volatility covariates of the steps into each date and out of the last."""
+        return np.pad(columns_of(grid, self.volatility), ((1, 0), (0, 0)))
 
     def matrix(self, p: Params, role: str, states: tuple[str, ...]) -> Tensor:
         """Return B or A, with a row of zeros for each factor that is left alone."""

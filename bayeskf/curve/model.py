@@ -42,7 +42,7 @@ class CurveModel(Model):
         Fat tails and moving variances, in place of normal shocks. They need an `ErrorField`.
     seasonal : Seasonal, optional
     covariates : Covariates, optional
-        Which of the panel's covariates shift the factors, or add to their drift.
+        Which of the panel's covariates shift the factors, add to their drift, or move a variance.
     initial : (mean, cov), optional
         The law of x on the first date, before its quotes. By default a mean-reverting factor
         starts from its stationary law and a random walk from a wide one.
@@ -111,6 +111,15 @@ class CurveModel(Model):
             raise ModelError(
                 f"covariates must be a bk.Covariates(...) or None, not {self.covariates!r}. Their "
                 "values go in the panel, with panel.with_covariates(frame)."
+            )
+        if (
+            self.covariates
+            and self.covariates.volatility
+            and not (self.shocks and self.shocks.has_level)
+        ):
+            raise ModelError(
+                "Covariates(volatility=) moves the variance of the curve's level, which needs "
+                f'shocks=bk.Student(volatility="curve"), not {self.shocks!r}.'
             )
         if not self.states:
             raise ModelError(f"{type(self).__name__} must name its factors in `states`.")

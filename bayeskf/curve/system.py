@@ -107,7 +107,7 @@ class System:
 
     def forcing_table(self, p: Params, inputs: Mapping[str, Tensor]) -> Tensor:
         """Return what multiplies the `regressors` in each step."""
-        if not self.covariates:
+        if not (self.covariates and self.covariates.moves_factors):
             return np.zeros((0, 0))
         m, dt = len(self.states), inputs["dt"]
         G = list(self.transition_entries(p, dt, inputs["time"]).values())[m : m + m * m]

@@ -1,7 +1,7 @@
 """Sample the posterior with NUTS."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,6 +39,7 @@ class _Run(NamedTuple):
 # is followed by the next, if it was cheap, in coordinates that are learnt from the draws so far.
 _RUNS = _Run(0.9, 250, 1), _Run(0.98, 400, 1), _Run(0.995, 600, 3)
 _FULL_TUNING = 1000
+_SHORT_DEPTH = 5  # up to 31 gradients a draw, about twice what a sound posterior takes
 # Gradients times quotes, a date counting for ten more: about five seconds of one core. It is a
 # count and not a time, so that a seed gives the same draws on any machine.
 _CHEAP = 1e9
@@ -70,6 +71,13 @@ class Settings:
             raise ModelError(f"target_accept must be between 0 and 1, not {accept!r}.")
         check_sampler(own.get("sampler", cls.sampler), arguments)
         return cls(**own, options=arguments)
+
+    def shortened(self) -> "Settings":
+        """Return the settings of one run with short trajectories, unless the user chose the run."""
+        if self.sampler != "nutpie" or self.target_accept is not None:
+            return self
+        first, options = self.runs()[0], {"maxdepth": _SHORT_DEPTH} | self.options
+        return replace(self, target_accept=first.target_accept, tune=first.tune, options=options)
 
     def runs(self) -> list[_Run]:
         """Return the runs to try in turn. Only what the user left alone is chosen."""
@@ -125,7 +133,8 @@ def sample(
     FitWarning
         On divergences, an R-hat above 1.01, an ESS under 400, a second mode, a gross misfit, or
         intervals that are more than twice too narrow.
-        Before sampling, if quotes are stale or the searches for the mode scatter.
+        Before sampling, if quotes are stale, the searches for the mode scatter, or an error field
+        is fitted to errors that are independent.
     """
     options |= {"sampler": sampler, "progressbar": progressbar, "target_accept": target_accept}
     settings = Settings.checked(draws=draws, tune=tune, chains=chains, cores=cores, **options)
@@ -146,7 +155,9 @@ def draw_posterior(
     with one_blas_thread():
         peaks = search(objective, _STARTS, rng, None)
         several = several_maxima_warning(peaks, _IF_SEVERAL)
-        report(*several)  # now, as such a posterior can take long
+        hopeless = objective.engine.advice.hopeless(panel, objective.values(peaks[0].z[None]))
+        report(*hopeless, *several)  # now, as such a posterior can take long
+        settings = settings.shortened() if hopeless else settings
         target = Whitened.at_mode(objective, peaks[0].z)
         widening = posterior_widening(target)
         earlier = np.empty((0, len(target.centre)))
@@ -165,7 +176,7 @@ def draw_posterior(
     found = fit.sampler_warnings + _second_mode_warning(objective, peaks)
     found += model_warnings(fit) + narrow_warning(widening)
     report(*found)
-    return fit.with_warnings(causes + several + found)
+    return fit.with_warnings(causes + hopeless + several + found)
 
 
 def _sampled(

@@ -6,7 +6,7 @@ and the chains, give ``Posterior.idata`` to ArviZ.
 
 from bayeskf.plot.checks import backtest, residuals
 from bayeskf.plot.forecasts import forecast, spread
-from bayeskf.plot.history import curves, states, surface, volatility_paths
+from bayeskf.plot.history import curves, spread_volatilities, states, surface, volatility_paths
 from bayeskf.plot.prices import convenience_yield, implied_volatility, smile
 from bayeskf.plot.structure import loadings, season, volatility
 
@@ -21,6 +21,7 @@ __all__ = [
     "season",
     "smile",
     "spread",
+    "spread_volatilities",
     "states",
     "surface",
     "volatility",

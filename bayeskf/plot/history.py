@@ -3,8 +3,9 @@
 from collections.abc import Iterable
 
 import numpy as np
-from matplotlib.colors import CenteredNorm
+from matplotlib.colors import CenteredNorm, LogNorm
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from bayeskf.core.arguments import Dates
 from bayeskf.data import Panel
@@ -116,7 +117,7 @@ def curves(fit: Fit, dates: Dates | None = None) -> Figure:
         top.plot(tau, observed, "o", color=color, markersize=4)
         bottom.plot(tau, observed - line, "o-", color=color, markersize=3, lw=0.6)
     bottom.axhline(0, color=OBSERVED, lw=0.6)
-    lines = "with (solid) and without (dashed) the error field" if field else "(lines)"
+    lines = "(solid), and the factors' part (dashed)" if field else "(lines)"
     top.set(title=f"Observed (dots) and fitted curves {lines}", ylabel=as_quoted(quote_name(fit)))
     bottom.set(xlabel=MATURITY, ylabel=f"{quote_name(fit).capitalize()} less fit")
     figure.legend(loc="outside right upper")
@@ -162,7 +163,7 @@ def states(fit: Fit) -> Figure:
 
 
 def volatility_paths(fit: Fit) -> Figure:
-    """Draw the yearly volatility of each factor and of the errors over time, with bands.
+    """Draw the yearly volatility of each factor, the errors and any level over time, with bands.
 
     Each date's is that of the step into it, given the quotes before it. So the bands show only
     what is not known about the parameters.
@@ -188,9 +189,8 @@ def volatility_paths(fit: Fit) -> Figure:
     figure = new_figure(8, 1.2 + 1.7 * len(names))
     column = figure.subplots(len(names), sharex=True)
     for axes, name in zip(column, names, strict=True):
-        relative = engine.traits.log_scale or (
-            engine.traits.proportional_shocks and name == names[0]
-        )
+        of_level = name in (names[0], "level_volatility")
+        relative = engine.traits.log_scale or (engine.traits.proportional_shocks and of_level)
         fan(axes, dates, (100 if relative else 1) * pooled(drawn[name]))
         unit = "% a year" if relative else f"{quote_name(fit)} units a year"
         axes.set_ylabel(f"{plain(name.removesuffix('_volatility'))}\n({unit})")
@@ -198,6 +198,37 @@ def volatility_paths(fit: Fit) -> Figure:
     column[0].set_title("Volatility over time")
     figure.legend(*column[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
     time_axis(column[-1], dates)
+    return figure
+
+
+def spread_volatilities(fit: Fit) -> Figure:
+    """Map the yearly volatility of each contract less the next nearer one, by contract and date.
+
+    Parameters
+    ----------
+    fit : Posterior or Estimate
+        Of a model with ``shocks=bk.Student(volatility="curve")``. A posterior is drawn at its
+        central draw.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    require_fit(fit, "spread_volatilities")
+    table, relative = fit.spread_volatilities(), fit.model.engine.traits.log_scale
+    if (table := table.dropna(axis=1, how="all") * (100 if relative else 1)).empty:
+        raise DataError("There is no spread to draw: that takes two contracts on two dates.")
+    figure = new_figure(8, 4)
+    axes, rows = figure.subplots(), np.arange(table.shape[1])
+    scale = LogNorm(*np.nanquantile(table, [0.005, 0.995]))
+    cells = axes.pcolormesh(table.index.to_numpy(), rows, table.T, norm=scale, rasterized=True)
+    unit = "% a year" if relative else f"{quote_name(fit).capitalize()} units a year"
+    ticks = LogLocator(subs=(1, 2, 5))
+    figure.colorbar(cells, label=unit, extend="both", ticks=ticks, format="{x:g}").minorticks_off()
+    named = rows[:: -(-len(rows) // 12)]
+    axes.set_yticks(named, map(plain, table.columns[named]))
+    axes.set(title="Volatility of each contract less the next nearer", ylabel="Contract")
+    time_axis(axes, fit.panel.dates)
     return figure
 
 

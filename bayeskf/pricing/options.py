@@ -38,6 +38,7 @@ def price_option(
     A European price is Black's (1976), on the contract's last quote. Its variance is the integral
     of Z(T - s) Sigma Z(T - s)' over the option's life, plus that of an error field's shocks. With
     Student shocks it is averaged over paths of the variances, which start from the filter's.
+    Under ``Student(volatility="curve")`` the smile has the skew that ``leverage`` implies.
 
     Parameters
     ----------
@@ -71,11 +72,11 @@ def price_option(
     """
     law = law_of(fit)
     terms = checked_terms(fit.panel, [contract], strike, expiry, kind, style, rate)
-    chosen, forward, (cov, weights) = market_of(fit, law, terms, draws, paths, seed)
-    strikes, sds = np.atleast_1d(terms.strikes), np.sqrt(cov[..., 0, 0].clip(min=0))
-    value, error, (delta,) = over_paths(time_values, forward[:, 0], sds, weights, terms)
+    chosen, forward, mixture = market_of(fit, law, terms, draws, paths, seed)
+    strikes = np.atleast_1d(terms.strikes)
+    value, error, (delta,) = over_paths(time_values, forward, mixture, terms)
     if law.lognormal:
-        sd = np.repeat(sds[:, 0], len(strikes), axis=1)
+        sd = np.sqrt(mixture.covariances[:, 0, 0, 0].clip(min=0)).repeat(len(strikes), axis=1)
     else:
         sd = implied_sd(value, forward, strikes)
     price = terms.discount * (value + np.maximum(terms.sign * (forward - strikes), 0))

@@ -69,8 +69,8 @@ def price_spread_option(
             f"and the grid follows one price. It is worth between 1 and {1 / terms.discount:.4f} "
             "times the European one."
         )
-    chosen, forwards, (cov, weights) = market_of(fit, law, terms, draws, paths, seed)
-    value, error, deltas = over_paths(spread_time_values, forwards, cov, weights, terms)
+    chosen, forwards, mixture = market_of(fit, law, terms, draws, paths, seed)
+    value, error, deltas = over_paths(spread_time_values, forwards, mixture, terms)
     strikes = np.atleast_1d(terms.strikes)
     long, short = forwards[:, :1] - strikes.clip(max=0), forwards[:, 1:] + strikes.clip(min=0)
     sd = np.where(value > _NEGLIGIBLE * long, implied_sd(value, long, short), np.nan)

@@ -63,22 +63,23 @@ def market_of(
 
 
 def over_paths(
-    kernel: Callable, forwards: np.ndarray, law: np.ndarray, weights: np.ndarray, terms: Terms
+    kernel: Callable, forwards: np.ndarray, mixture: Mixture, terms: Terms
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return a kernel's time values, their Monte Carlo standard errors, and its deltas by leg."""
-    strikes, replicates, legs = np.atleast_1d(terms.strikes), law.shape[1], len(terms.columns)
-    means = np.empty((1 + legs, len(law), len(strikes)))
+    strikes, (count, replicates, _, legs) = np.atleast_1d(terms.strikes), mixture.shifts.shape
+    means = np.empty((1 + legs, count, len(strikes)))
     error = np.zeros(means.shape[1:])
 
     def work(rows: slice, _: object) -> None:
         out = np.empty((*means[:, rows].shape, replicates))
-        prices, laws = (np.ascontiguousarray(x[rows]) for x in (forwards, law))
-        compiler.run(kernel, prices, strikes, laws, weights, terms.sign, out, what="option prices")
+        prices, *law = (np.ascontiguousarray(x[rows]) for x in (forwards, *mixture[:2]))
+        arguments = prices, strikes, *law, mixture.weights, terms.sign, out
+        compiler.run(kernel, *arguments, what="option prices")
         means[:, rows] = out.mean(axis=-1)
         if replicates > 1:
             error[rows] = out[0].std(axis=-1, ddof=1) / np.sqrt(replicates)
 
-    batches.in_chunks(len(law), 0, work)
+    batches.in_chunks(count, 0, work)
     return means[0], error, means[1:]
 
 

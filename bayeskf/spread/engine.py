@@ -48,7 +48,7 @@ class SpreadEngine(FactorEngine):
         self.given_priors = {**model.curve.priors, **model.priors}
         self.states, self.forecasts = SpreadStates(self), SpreadForecasts(self)
         self.residuals, self.prices = SpreadResiduals(self), RiskNeutral(self)
-        whole = "Try the whole curve, with errors=bk.ErrorField() and shocks=bk.Student()."
+        whole = "Try a model of the whole curve, such as bk.read_model('futures')."
         self.advice = CovariateAdvice(self, Remedies(fat_tails=whole, changing_variance=whole))
 
     def observed_spreads(self, contracts: Sequence) -> pd.DataFrame:

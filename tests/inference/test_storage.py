@@ -7,6 +7,7 @@ from pathlib import Path
 import arviz as az
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from scipy import stats
@@ -45,7 +46,7 @@ def test_a_new_process_forecasts_identically(best, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", [f"{kind}-{k}" for kind in ("posterior", "estimate") for k in "123"]
+    "name", [f"{kind}-{k}" for kind in ("posterior", "estimate") for k in "1234"]
 )
 def test_every_format_opens_and_forecasts_as_it_did(name):
     """The files hold fits of simulated data. Never rewrite them."""
@@ -63,6 +64,18 @@ def test_format_3_holds_covariates_given_parameters_and_an_applied_posterior():
     assert applied.panel == given.panel
     assert list(given.panel.covariates) == ["stocks", "rate", "storm"]
     assert given.model.covariates == bk.Covariates(shift="stocks", drift="storm", factors="xi")
+
+
+def test_format_4_holds_priors_by_label_a_level_and_volatility_covariates():
+    """The file holds given parameters on a simulated panel. Never rewrite it."""
+    fit = bk.load(STORED / "futures-4.nc")
+    assert fit.model == bk.SchwartzSmith(
+        errors=bk.ErrorField(),
+        shocks=bk.Student(volatility="curve", level_maturity=0.5),
+        covariates=bk.Covariates(volatility=["rate", "storm"]),
+        priors={"covariate_volatility": pd.Series({"storm": 0.7, "rate": 0.2})},
+    )
+    np.testing.assert_array_equal(fit.params["covariate_volatility"], [0.2, 0.7])
 
 
 def test_an_earlier_posterior_gains_the_groups_that_pymc_needs():

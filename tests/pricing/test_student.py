@@ -8,6 +8,7 @@ from scipy import special, stats
 
 import bayeskf as bk
 from bayeskf.core.graphs import batches
+from bayeskf.curve.field.future_variances import FutureVariances
 from bayeskf.curve.field.kernels.variances import WIDEST_SCORE
 from bayeskf.curve.field.variance_paths import mixing_table
 from tests.curve.field.cases import case
@@ -67,12 +68,11 @@ def test_beside_backward_induction_from_todays_volatility(jump):
 def test_the_variances_move_as_the_models_own_do():
     fit, count = field("front"), 8000
     real = fit.forecast(15, draws=count, seed=1).isel(chain=0)
-    law, p = fit.model.engine.prices, fit.params
+    p = fit.params
     # The log of a multiplier is g plus that of a mixing variable, whose moments are known.
-    recursion = law.variance_law(fit.panel, fit.values)[0]
-    draw = law.random_scalings(fit.panel, fit.values, 15)
-    factors, errors = draw(slice(0, count), np.random.default_rng(2))
-    sds = np.concatenate([np.einsum("psii->psi", factors), errors], axis=2)
+    future = FutureVariances(fit.model.engine, fit.panel, fit.values)
+    draw, recursion = future.drawer(future.chain(np.arange(1, 16) / 261)), future.laws
+    sds = draw(slice(0, count), np.random.default_rng(2))[0].sds
     logs = 2 * np.log(sds)
     mixing = [np.log(nu / 2 - 1) - special.digamma(nu / 2) for nu in (7.0, 4.0)]
     spread = [special.polygamma(1, nu / 2) for nu in (7.0, 4.0)]

@@ -28,6 +28,10 @@ class Advice:
         """Return the reasons to doubt a fit at one draw, with robust standard errors or not."""
         return []
 
+    def hopeless(self, panel: Panel, mode: Values) -> list[str]:
+        """Return what to fit in place of a model whose posterior is not worth a long run."""
+        return []
+
     def ignored_correlation(self, standardized: np.ndarray) -> float | None:
         """Return how neighbouring innovations correlate, if `warnings` looks at that."""
         return None

@@ -19,6 +19,7 @@ class Mixture(NamedTuple):
     """
 
     covariances: np.ndarray  # (draws, replicates, paths, L, L)
+    shifts: np.ndarray  # (draws, replicates, paths, L): the log of what multiplies each forward
     weights: np.ndarray  # (paths,), which sum to one
 
 

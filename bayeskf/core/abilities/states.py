@@ -42,6 +42,10 @@ class States(Protocol):
     ) -> np.ndarray:
         """Return draws (count, rows, L) of the prices of some dates' cells, without errors."""
 
+    def spread_volatilities(self, panel: Panel, params: Params) -> np.ndarray | None:
+        """Return that of each quote less the next nearer, (T, N), if each has one of its own."""
+        return None
+
     def quoted_curve(
         self, panel: Panel, values: Values, count: int, seed: Seed, rows: np.ndarray, cells: Cells
     ) -> np.ndarray:

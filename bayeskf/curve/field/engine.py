@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pytensor.tensor as pt
 
 from bayeskf.core.cells import (
     Cells,
@@ -29,6 +30,7 @@ from bayeskf.curve.field.residuals import FieldResiduals
 from bayeskf.curve.field.risk_neutral import FieldRiskNeutral
 from bayeskf.curve.field.shocks import Student
 from bayeskf.curve.field.states import FieldStates
+from bayeskf.curve.risk_neutral import volatility
 from bayeskf.curve.units import Units
 from bayeskf.data import Panel
 from bayeskf.exceptions import ModelError
@@ -47,9 +49,8 @@ class FieldEngine(FactorEngine):
         self.errors, self.shocks = model.errors, model.shocks
         shocks = self.shocks or Student(volatility="constant")
         self.moving, self.front = shocks.moving, shocks.front
-        self.recursion = RECURSIONS[shocks.volatility if self.moving else "moving"](
-            size(self.factors)
-        )
+        recursion = RECURSIONS[shocks.volatility if self.moving else "moving"]
+        self.recursion = recursion(size(self.factors))  # type: ignore[call-arg]
         self.traits = self.traits._replace(
             error_field=True,
             student=bool(self.shocks),
@@ -82,7 +83,7 @@ class FieldEngine(FactorEngine):
         held: np.ndarray | None = None,
     ) -> Followed:
         """Prepare a panel, and have the filter hold the positions ``held`` on its last dates."""
-        y, grid = self.observations(panel), panel.grid
+        y, grid, covariates = self.observations(panel), panel.grid, self.curve.covariates
         wanted, axis = ~np.isnan(y), axis_of(grid, len(y) - future)
         wanted[len(y) - future :] = True
         if self.errors.harmonics and not axis.rolls:
@@ -95,14 +96,18 @@ class FieldEngine(FactorEngine):
         if held is not None:
             before = np.full((len(y) - len(held), held.shape[1]), np.nan)
             positions = np.hstack([positions, np.vstack([before, held])])
-        layout = lay_out(positions, wanted)
+        by_contract = self.recursion.by_contract
+        layout = lay_out(positions, wanted, by_contract)
         inputs, indices, more = self.curve.index(panel, wanted, extra)
-        seasonal = self.errors.harmonics > 0
-        of_links, links = link_table(grid, axis, layout, seasonal=seasonal, front=self.front)
+        seasonal, front = self.errors.harmonics > 0, self.front or by_contract
+        of_links, links = link_table(grid, axis, layout, seasonal=seasonal, front=front)
         inputs |= of_links | self.sizes(panel, y)
         inputs["dimensions"] = np.arange(1.0 + y.shape[1])
-        counts = (x.astype(np.int32) for x in (layout.first_link, layout.changes, layout.carried))
-        data = FieldData._make([y, *indices, links, *counts, self.curve.regressors(panel)])
+        if covariates and covariates.volatility:
+            inputs["volatility_covariates"] = covariates.before_each_step(grid)
+        counts = layout.first_link, layout.changes, layout.chained, layout.carried
+        integers = (x.astype(np.int32) for x in counts)
+        data = FieldData._make([y, *indices, links, *integers, self.curve.regressors(panel)])
         return Followed(Prepared(inputs, data, panel.contracts, more), axis, layout)
 
     def tables(self, p: Params, inputs: Inputs) -> FieldTables:
@@ -112,6 +117,15 @@ class FieldEngine(FactorEngine):
             parts |= self.shocks.tables(p, inputs)
         if self.moving:
             parts["feedback"] = self.recursion.feedback(p)
+        if self.shocks and self.shocks.has_level:
+            tau = pt.constant(np.array([self.shocks.level_maturity]))
+            parts["level"] = pt.concatenate(volatility.measurement(self.curve, p, tau)[1:])
+        if "volatility_covariates" in inputs:
+            effects = inputs["volatility_covariates"] * p["covariate_volatility"]
+            parts["level_shift"] = effects.sum(axis=1)
+        if self.recursion.by_contract:
+            parts["spreads"] = self.recursion.spreads(p)
+            parts["spread_front"] = self.errors.spread_front(p, inputs["front_tau"])
         if self.front:
             parts["front"] = self.errors.front_share(p, inputs["front_tau"])
         if self.traits.proportional_shocks:

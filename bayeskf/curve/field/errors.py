@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -49,7 +48,7 @@ class ErrorField:
         # A log-normal prior makes a scale's coordinate its logarithm. The ridge on which both sds
         # rise as the speed falls, or as the span grows, is then a straight line.
         def size(name: str, typical: float) -> Parameter:
-            def median(p: Params, level: Tensor) -> Any:
+            def median(p: Params, level: Tensor) -> Tensor:
                 return typical * unit(p, level)
 
             def prior(p: Params, level: Tensor) -> Prior:
@@ -78,6 +77,10 @@ class ErrorField:
         """Return that part as a share of s."""
         front = self.front(p, tau)
         return front / (p["error_sd"] + front)
+
+    def spread_front(self, p: Params, tau: Tensor) -> Tensor:
+        """Return what a contract's nearness to expiry adds to the next spread's log variance."""
+        return p["spread_front"] * pt.exp(-tau / p["error_front_span"])
 
     def distance(self, p: Params, inputs: Mapping[str, Tensor]) -> Tensor:
         """Return minus the log of the correlation across each gap."""

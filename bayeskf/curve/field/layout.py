@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeskf.curve.field.kernels.tables import ANCHOR, BEYOND, CHANGE, NEW, REMOVED
+from bayeskf.curve.field.kernels.tables import ANCHOR, BEYOND, CHANGE, NEW, OUTSIDE, REMOVED
 from bayeskf.exceptions import DataError
 
 # The filter keeps about 32 bytes times the square of what a date and the one before it carry.
@@ -26,12 +26,16 @@ class Layout(NamedTuple):
     roles: np.ndarray  # (links,)
     first_link: np.ndarray  # (T + 1,)
     changes: np.ndarray  # (T,)
+    chained: np.ndarray  # (T,)
+    own_link: np.ndarray  # (nodes,) the link of each one's change, or -1
 
 
-def lay_out(positions: np.ndarray, quoted: np.ndarray) -> Layout:
+def lay_out(positions: np.ndarray, quoted: np.ndarray, quoted_chain: bool = False) -> Layout:
     """Return the layout of cells at these positions along the field, NaN where none is wanted.
 
-    ``quoted`` (T, N) covers the first N columns. The contract of any other cell is carried.
+    ``quoted`` (T, N) covers the first N columns. The contract of any other cell is carried. The
+    chain is every contract that was held on the date before, unless it is a ``quoted_chain``, of
+    those that are quoted and were quoted before.
     """
     dates, columns = quoted.shape
     cell_rows, cell_columns = np.nonzero(~np.isnan(positions))
@@ -67,23 +71,46 @@ def lay_out(positions: np.ndarray, quoted: np.ndarray) -> Layout:
     cells[cell_rows, cell_columns] = places[cell_nodes]
 
     changes = by_date[rows[by_date] > first[contracts[by_date]]]
-    follows = np.diff(rows[changes], prepend=-1) == 0
-    when, which, neighbour, role = listings.T
-    nodes = np.r_[changes, origins[which] + when]
-    left = np.r_[np.where(follows, np.roll(contracts[changes], 1), -1), neighbour]
-    roles, order = (
-        np.r_[np.full(len(changes), CHANGE), role],
-        np.argsort(rows[nodes], kind="stable"),
-    )
-    first_link = np.searchsorted(rows[nodes[order]], np.arange(dates + 1))
-    links = (
-        nodes[order],
-        left[order],
-        roles[order],
-        first_link,
-        np.bincount(rows[changes], None, dates),
-    )
+    in_chain = np.ones(len(changes), bool)
+    if quoted_chain:
+        debuts = np.full(len(distinct), dates)
+        np.minimum.at(debuts, owners[seen], cell_rows[seen])
+        in_chain = (places[changes] < columns) & (rows[changes] > debuts[contracts[changes]])
+    chain = changes[in_chain]
+    follows = np.diff(rows[chain], prepend=-1) == 0
+    outside = _outside(rows[changes], contracts[changes], in_chain)
+    when, which, neighbour, role = np.vstack([outside, listings]).T
+    nodes = np.r_[chain, origins[which] + when]
+    left = np.r_[np.where(follows, np.roll(contracts[chain], 1), -1), neighbour]
+    order = np.argsort(rows[nodes], kind="stable")
+    nodes, left, roles = nodes[order], left[order], np.r_[np.full(len(chain), CHANGE), role][order]
+    own_link, own = np.full(len(rows), -1), np.isin(roles, (CHANGE, OUTSIDE + NEW))
+    own_link[nodes[own]] = np.flatnonzero(own)
+    first_link = np.searchsorted(rows[nodes], np.arange(dates + 1))
+    counts = (np.bincount(rows[x], None, dates) for x in (changes, chain))
+    links = nodes, left, roles, first_link, *counts, own_link
     return Layout(distinct, rows, contracts, places, cells, carried, *links)
+
+
+def _insertion(date: int, contract: int, left: int, right: int, first_role: int = 0) -> list[tuple]:
+    """Return the (date, contract, neighbour, role) that put a contract between two, or -1."""
+    anchor = [(left, -1, ANCHOR)] if left >= 0 else []
+    links = [*anchor, (contract, left, NEW)]
+    if right >= 0:
+        links += [(right, contract, BEYOND), *anchor, (right, left, REMOVED)]
+    return [(date, own, neighbour, first_role + role) for own, neighbour, role in links]
+
+
+def _outside(dates: np.ndarray, contracts: np.ndarray, in_chain: np.ndarray) -> np.ndarray:
+    """Return the links that bring in the changes outside the chain, from left to right."""
+    chain, links = np.append(np.flatnonzero(in_chain), -1), []
+    for k in np.flatnonzero(~in_chain):
+        after = chain[np.searchsorted(chain[:-1], k)]
+        left, right = (
+            contracts[x] if x >= 0 and dates[x] == dates[k] else -1 for x in (k - 1, after)
+        )
+        links += _insertion(dates[k], contracts[k], left, right, OUTSIDE)
+    return np.array(links, int).reshape(-1, 4)
 
 
 def _listings(first: np.ndarray, last: np.ndarray) -> np.ndarray:
@@ -92,15 +119,11 @@ def _listings(first: np.ndarray, last: np.ndarray) -> np.ndarray:
     It depends on the nearest that were listed before it, so ``last`` is extended to hold them.
     """
     listed: list[int] = []
-    links: list[tuple[int, int, int, int]] = []
+    links: list[tuple] = []
     for contract in np.argsort(first, kind="stable").tolist():
         date, rank = first[contract], bisect(listed, contract)
-        left = listed[rank - 1] if rank else -1
-        anchor = [(date, left, -1, ANCHOR)] if rank else []
-        links += [*anchor, (date, contract, left, NEW)]
-        if rank < len(listed):
-            right = listed[rank]
-            links += [(date, right, contract, BEYOND), *anchor, (date, right, left, REMOVED)]
+        left, right = listed[rank - 1] if rank else -1, listed[rank] if rank < len(listed) else -1
+        links += _insertion(date, contract, left, right)
         for neighbour in listed[max(rank - 1, 0) : rank + 1]:
             last[neighbour] = max(last[neighbour], date)
         listed.insert(rank, contract)

@@ -39,6 +39,7 @@ class FieldLikelihood(Likelihood):
 
     def shapes(self, tables: FieldTables, data: FieldData) -> dict[str, list[tuple]]:
         (dates, n), m, student = data.y.shape, self.factors, len(tables.dof) > 0
+        by_contract = getattr(self.recursion, "by_contract", False)
         variances = [m + 2] if len(tables.front) else [0, m + 1]
         return factor_shapes(m, data.y.shape, tables, data) | {
             "scale": [tables.curve.shape[1:]],
@@ -47,7 +48,10 @@ class FieldLikelihood(Likelihood):
             "dof": [(2,), (0,)],
             "constants": [(2, 1 + n if student else None)],
             "feedback": [(None, count) for count in variances],
-            "level": [(0,), (m,)],
+            "level": [(m * getattr(self.recursion, "has_level", 0),)],
+            "level_shift": [(0,), (dates + 1,)],
+            "spreads": [(3 * by_contract,)],
+            "chained": [(dates,)],
             "proportional": [(0,), (1,)],
             "links": [(LINK_FIELDS, data.first_link[-1])],
             "first_link": [(dates + 1,)],

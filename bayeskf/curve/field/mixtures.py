@@ -29,7 +29,9 @@ def _components(variances: np.ndarray, dof: np.ndarray) -> Iterator[tuple]:
 def probability_below(deviation: np.ndarray, variances: np.ndarray, dof: np.ndarray) -> np.ndarray:
     """Return the distribution function, ``variances`` being those of the two parts."""
     parts = _components(variances, dof)
-    return np.clip(sum(w * special.stdtr(dof.sum(), deviation / scale) for w, scale in parts), 0, 1)
+    return np.clip(
+        sum(w * special.stdtr(dof.sum(axis=0), deviation / scale) for w, scale in parts), 0, 1
+    )
 
 
 def log_density(deviation: np.ndarray, variances: np.ndarray, dof: np.ndarray) -> np.ndarray:

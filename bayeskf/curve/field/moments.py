@@ -18,10 +18,13 @@ from bayeskf.core.graphs import batches
 from bayeskf.core.graphs.batches import Values
 from bayeskf.core.graphs.functions import Inputs, Tensor
 from bayeskf.core.parameters.parameter import Params
+from bayeskf.curve.field import chain_law
 from bayeskf.curve.field.kernels.paths import Outputs
-from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL, SDS, FieldData, FieldTables
-from bayeskf.curve.field.positions import axis_of, neighbours_of
+from bayeskf.curve.field.kernels.spreads import SMOOTHNESS
+from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL, SDS, FieldTables
+from bayeskf.curve.field.positions import Followed, axis_of, neighbours_of
 from bayeskf.curve.field.reader import Reader
+from bayeskf.curve.field.spreads import front_function, last_log_variances
 from bayeskf.curve.system import signal, step_matrices
 from bayeskf.data import Panel
 from bayeskf.exceptions import ModelError
@@ -53,11 +56,17 @@ def forecast_moments(
     listed, first = np.unique(axis.cells[:known][quoted], return_index=True)
     positions, entries = neighbours_of(own, listed)
     anchors = np.unique(entries[:, 1:][entries[:, 1:] >= 0])
+    chain = np.intersect1d(axis.cells[known] if engine.recursion.by_contract else [], listed)
     # A single date cannot show that its maturities are constant, and so has an axis of its own.
-    held = axis_of(panel.grid).cells[quoted][first[np.searchsorted(listed, positions[anchors])]]
+    wanted = np.searchsorted(listed, np.r_[positions[anchors], chain])
+    held = axis_of(panel.grid).cells[quoted][first[wanted]]
     past = engine.follow(panel, held=held[None])
-    reader, data = Reader(engine, past, values), past.prepared.data
-    places, distances = reader.places[-1:, 1:], reader.distances(positions[0], positions)
+    reader = Reader(engine, past, values)
+    origin = min([positions[0], *chain[:1]])
+    places, distances = (
+        reader.places[-1:, 1 : 1 + len(anchors)],
+        reader.distances(origin, np.r_[positions, chain]),
+    )
     future = engine.prepare(ahead, extra=on_last_dates(ahead, cells))
     future_tables = engine.table_function(values, future)
 
@@ -66,16 +75,21 @@ def forecast_moments(
 
     years = axis.maturities(positions[anchors], np.array(known)).clip(min=0)
     shares = engine.function(front_share, values, {"tau": years})
+    if len(chain):
+        fronts = front_function(engine, values, axis.maturities(chain, np.array(known)))
     out = Normals(*np.empty((2, batches.count(values), *own.shape)))
 
     def work(batch: FieldTables, rows: slice, _: object) -> None:
         draws = batches.take(values, rows)
         later, along = future_tables(draws), distances(draws)
-        a, P, logs = _last_laws(engine, batch, data, places)
+        a, P, logs, links = _last_laws(engine, batch, past, places, held[len(anchors) :])
         sd = logs[:, m + SDS :]
         (share,) = shares(draws)
         anchor_sd = sd[:, m + FIELD, None] * (1 + share * (sd[:, m + FRONT, None] - 1))
-        R = np.exp(-abs(along[:, anchors, None] - along[:, None, anchors]))
+        R = chain_law.correlations(along[:, anchors], along[:, anchors])
+        if len(chain):
+            law = batch.spreads[:, SMOOTHNESS], np.exp((links + fronts(draws)) / 2)
+            R = chain_law.shock_covariance(along[:, anchors], along[:, len(positions) :], *law)
         level = logs[:, m + LEVEL]
         for step, t in enumerate(range(known, len(ahead))):
             c, G, W = step_matrices(later, future.data, t)
@@ -89,13 +103,13 @@ def forecast_moments(
             P[:, m:, m:] += shock[:, None, None] * R * _outer(anchor_sd)
             level = phi**2 * level + shock * sd[:, m + FIELD] ** 2
             maturity, expiry = (x[t] for x in future.extra)
-            bridge, scale = _bridge(along, entries[step], anchors), later.scale[:, maturity]
+            between, scale = _between(along, entries[step], anchors), later.scale[:, maturity]
             Z = np.concatenate(
-                [later.curve[:, 1:, maturity].mT, scale[..., None] * bridge.weights], 2
+                [later.curve[:, 1:, maturity].mT, scale[..., None] * between.weights], 2
             )
             exact = signal(later, a[:, None, :m], maturity[None], expiry[None])[:, 0]
             out.mean[rows, step] = exact + np.sum(Z[:, :, m:] * a[:, None, m:], axis=2)
-            variance = np.sum(Z @ P * Z, axis=2) + scale**2 * bridge.remainder * level[:, None]
+            variance = np.sum(Z @ P * Z, axis=2) + scale**2 * between.remainder * level[:, None]
             out.sd[rows, step] = np.sqrt(variance)
 
     engine.over_draws(values, past.prepared, len(out.mean), 0, work)
@@ -103,15 +117,17 @@ def forecast_moments(
 
 
 def _last_laws(
-    engine: "FieldEngine", batch: FieldTables, data: FieldData, places: np.ndarray
+    engine: "FieldEngine", batch: FieldTables, past: Followed, places: np.ndarray, chain: np.ndarray
 ) -> tuple[np.ndarray, ...]:
-    """Return the last filtered mean and covariance, and the log variances of the next step."""
-    op, n = engine.likelihood(), engine.factors + places.shape[1]
-    laws, logs = np.empty((len(batch.start), 1 + n, n)), []
+    """Return the last filtered mean and covariance, and the next step's log variances and l."""
+    op, n, data = engine.likelihood(), engine.factors + places.shape[1], past.prepared.data
+    laws, logs, links = np.empty((len(batch.start), 1 + n, n)), [], []
     for law, tables in zip(laws, batches.each(batch), strict=True):
         op.paths(tables, data, Outputs(last=law), known=len(data.y), places=places)
-        logs.append(op.runner()(tables, data, False)[2][0][-1].copy())
-    return laws[:, 0], laws[:, 1:], np.array(logs)
+        record = op.runner()(tables, data, False)[2]
+        logs.append(record[0][-1].copy())
+        links.append(last_log_variances(past, chain, record[1]))
+    return laws[:, 0], laws[:, 1:], np.array(logs), np.array(links)
 
 
 def _advance(a: np.ndarray, P: np.ndarray, G: np.ndarray, phi: np.ndarray) -> None:
@@ -126,12 +142,12 @@ def _outer(x: np.ndarray) -> np.ndarray:
     return x[:, :, None] * x[:, None, :]
 
 
-class _Bridge(NamedTuple):
+class _Between(NamedTuple):
     weights: np.ndarray  # (draws, cells, anchors)
     remainder: np.ndarray  # (draws, cells): its share of the field's variance
 
 
-def _bridge(along: np.ndarray, entries: np.ndarray, anchors: np.ndarray) -> _Bridge:
+def _between(along: np.ndarray, entries: np.ndarray, anchors: np.ndarray) -> _Between:
     """Regress the field at some cells on that at their left and right neighbours."""
     cell, sides = entries[0], entries[1:]
     r = np.where(sides < 0, 0, np.exp(-abs(along[:, sides] - along[:, None, cell])))
@@ -139,4 +155,4 @@ def _bridge(along: np.ndarray, entries: np.ndarray, anchors: np.ndarray) -> _Bri
     both = np.where(both > 0, both, 1)
     weights = np.where((sides < 0)[::-1], r, r * rest[:, ::-1] / both[:, None])
     picks = (sides[:, :, None] == anchors).astype(float)
-    return _Bridge(np.einsum("dsc,sca->dca", weights, picks), np.prod(rest, axis=1) / both)
+    return _Between(np.einsum("dsc,sca->dca", weights, picks), np.prod(rest, axis=1) / both)

@@ -110,8 +110,11 @@ def link_table(
             places < columns, grid.maturities[rows, places.clip(max=columns - 1)], years
         )
         maturity, inputs["front_tau"] = pd.factorize(np.round(years, 11))
-    before = np.where(layout.roles == CHANGE, layout.places[nodes - 1], -1)
-    links = places, before, layout.roles + ROLES * (gap[which] + 1), maturity
+    before = np.where(layout.roles >= CHANGE, layout.places[nodes - 1], -1)
+    earlier = np.where(
+        layout.own_link[nodes] == np.arange(len(nodes)), layout.own_link[nodes - 1], -1
+    )
+    links = places, before, layout.roles + ROLES * (gap[which] + 1), maturity, earlier
     return inputs, np.stack(links, dtype=np.int32, casting="unsafe")
 
 

@@ -93,8 +93,11 @@ class Reader:
         """Return the yearly volatilities of the step into each date.
 
         The errors' is the root mean square over the panel's maturities, and the front's is at a
-        maturity of zero. The first date, which has no step, takes the length of the second's.
+        maturity of zero. The level's is the factors' part of that price's. The first date, which
+        has no step, takes the length of the second's.
         """
+        if not self.engine.moving:
+            return {}
         m, (inputs, data, _, _) = self.factors, self.followed.prepared
         steps = np.r_[data.step[1:2].tolist() or [0], data.step[1:]][self.first :]
         years, sds = inputs["dt"][steps], logs[:, :, m + SDS :]
@@ -104,9 +107,13 @@ class Reader:
         field = np.sqrt(batch.decay[:, 1, steps] / years) * sds[:, :, m + FIELD]
         counts = np.bincount(data.maturity[~np.isnan(data.y)], minlength=batch.scale.shape[1])
         paths.append(field * np.sqrt(batch.scale**2 @ counts / counts.sum())[:, None])
-        front = draws["error_front_sd"][:, None] * sds[:, :, m + FRONT]
-        paths.append(field * (draws["error_sd"][:, None] + front))
-        return dict(zip(self.engine.states.volatility_names, paths, strict=False))
+        if self.engine.front:
+            front = draws["error_front_sd"][:, None] * sds[:, :, m + FRONT]
+            paths.append(field * (draws["error_sd"][:, None] + front))
+        if batch.level.size:
+            b = batch.level[:, None, None]
+            paths.append(np.sqrt((b @ W @ b.mT)[:, :, 0, 0] / years))
+        return dict(zip(self.engine.states.volatility_names, paths, strict=True))
 
     def dataset(
         self,

@@ -25,6 +25,7 @@ from bayeskf.exceptions import ModelError
 if TYPE_CHECKING:
     from bayeskf.curve.field.engine import FieldEngine
 
+_AS_IF_NORMAL = 1e9
 _MOST_NUMBERS = 2**23  # in one matrix for each date, over the draws that are worked on at once
 
 
@@ -51,10 +52,11 @@ class FieldResiduals(Residuals):
             np.sqrt(laws[1] + laws[2]),
             _by_cell(rows, prepared.data),
         )
-        pit, later = special.ndtr(innovation / sd), slice(first_quoted(y) + 1, None)
+        pit, first = special.ndtr(innovation / sd), first_quoted(y)
         if engine.shocks:
-            pit[later] = mixtures.probability_below(innovation[later], laws[1:, later], tables.dof)
-            whitened = mixtures.as_normal(whitened, moved, sums, tables.dof)
+            dof = _dof_by_date(engine, tables, first, len(y))
+            pit = mixtures.probability_below(innovation, laws[1:], dof)
+            whitened = mixtures.as_normal(whitened, moved, sums, dof[:, :, 0].T)
         return {
             "innovation": innovation,
             "innovation_sd": sd,
@@ -76,9 +78,8 @@ class FieldResiduals(Residuals):
             for row, tables in enumerate(batches.each(batch), rows.start):
                 if engine.shocks:
                     laws = _predicted(engine, tables, data, rng, quotes=drawn[row : row + 1])
-                    density[row] = mixtures.log_density(data.y - laws[0], laws[1:], tables.dof)
-                    normal = laws[0, first], np.sqrt(laws[1, first])
-                    density[row, first] = stats.norm.logpdf(data.y[first], *normal)
+                    dof = _dof_by_date(engine, tables, first, len(panel))
+                    density[row] = mixtures.log_density(data.y - laws[0], laws[1:], dof)
                 else:
                     _predicted(engine, tables, data, whitened=whitened)
                     z, _, sd = _by_cell(whitened, data)
@@ -114,6 +115,13 @@ class FieldResiduals(Residuals):
 
         batches.in_chunks(len(out), 0, work)
         return out
+
+
+def _dof_by_date(engine: "FieldEngine", tables: FieldTables, first: int, dates: int) -> np.ndarray:
+    """Return the two parts' degrees of freedom (2, T, 1), which on the first date may be normal."""
+    dof = np.tile(tables.dof[:, None, None], (1, dates, 1))
+    dof[: 1 if engine.recursion.by_contract else 2, first] = _AS_IF_NORMAL
+    return dof
 
 
 def _predicted(

@@ -5,34 +5,40 @@ drift, which the measure removes, so its shocks persist. It is two sources of ri
 the part of s that is constant, and the part near expiry.
 
 Under Student shocks the variances keep their real-world law, and start from the filter's. Given
-their path and the mixing variables, returns are normal and prices have no drift.
+their path and the mixing variables, returns are normal and prices have no drift. Where the level
+has a variance of its own, the shock that moves it moves the prices too, which skews them.
 """
 
-import itertools
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pytensor.tensor as pt
+from scipy import special
 
 from bayeskf.core.abilities.prices import Mixture
 from bayeskf.core.graphs import batches
 from bayeskf.core.graphs.batches import Values
 from bayeskf.core.graphs.functions import Tensor
 from bayeskf.core.parameters.parameter import Params
-from bayeskf.core.roots import square_root
 from bayeskf.core.seeds import Seed
+from bayeskf.curve.field import chain_law
+from bayeskf.curve.field.future_variances import Chain, FutureVariances
+from bayeskf.curve.field.kernels.chain_returns import Places, Sources, add_chain_returns
 from bayeskf.curve.field.kernels.paths import Outputs
-from bayeskf.curve.field.kernels.recursion import News, Recursion
-from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL, FieldData, FieldTables
-from bayeskf.curve.field.kernels.variances import VarianceLaw, path_integrals, scalings
+from bayeskf.curve.field.kernels.recursion import Recursion
+from bayeskf.curve.field.kernels.spreads import SMOOTHNESS
+from bayeskf.curve.field.kernels.tables import FIELD, LEVEL, FieldData, FieldTables
+from bayeskf.curve.field.kernels.variances import ChainLaw, VarianceLaw, path_integrals
 from bayeskf.curve.field.positions import axis_of
 from bayeskf.curve.field.reader import distance_function
-from bayeskf.curve.field.variance_paths import draw_noise, mixing_table, strata
+from bayeskf.curve.field.variance_paths import draw_noise, strata, stratify_level
+from bayeskf.curve.risk_neutral.martingales import Volatilities
 from bayeskf.curve.risk_neutral.normal import RiskNeutral
 from bayeskf.curve.risk_neutral.quadrature import gauss_legendre, graded_edges
-from bayeskf.curve.risk_neutral.volatility import yearly_covariance
+from bayeskf.curve.risk_neutral.timetable import Plan
 from bayeskf.data import Panel
+from bayeskf.exceptions import listing
 from bayeskf.jit import compiler
 
 if TYPE_CHECKING:
@@ -64,16 +70,22 @@ class FieldRiskNeutral(RiskNeutral):
         return lambda draws: np.maximum.accumulate(distances(draws).clip(min=0), axis=1)
 
     def variance_warnings(self, panel: Panel, values: Values) -> list[str]:
+        messages, covariates = super().variance_warnings(panel, values), self.system.covariates
         half_life = np.log(2) / np.median(values["error_speed"])
-        if half_life > max(_SHORTEST_HALF_LIFE, _usual_step(panel)):
-            return super().variance_warnings(panel, values)
-        return [
-            *super().variance_warnings(panel, values),
-            f"The errors have a half-life of only {365 * half_life:.2g} days, so they look like "
-            "noise in the quotes. Prices count an error field's shocks as lasting, which then "
-            "makes options far too dear, those on spreads most of all. Price from a fit with "
-            "errors=bk.Errors().",
-        ]
+        if not half_life > max(_SHORTEST_HALF_LIFE, _usual_step(panel)):
+            messages.append(
+                f"The errors have a half-life of only {365 * half_life:.2g} days, so they look "
+                "like noise in the quotes. Prices count an error field's shocks as lasting, which "
+                "then makes options far too dear, those on spreads most of all. Price from a fit "
+                "with errors=bk.Errors()."
+            )
+        if covariates and covariates.volatility:
+            messages.append(
+                f"The model has no law for {listing(map(repr, covariates.volatility))}, so prices "
+                "hold the last value until the expiry. That suits a slow series such as an implied "
+                "volatility, and not a report day's dummy."
+            )
+        return messages
 
     def filtered_factors(self, batch: FieldTables, data: FieldData) -> np.ndarray:
         laws = np.empty((len(batch.start), 1 + self.factors, self.factors))
@@ -88,67 +100,50 @@ class FieldRiskNeutral(RiskNeutral):
         step = _usual_step(panel)
         return step * np.arange(1, np.ceil(years / step - 1e-6))
 
-    def variance_law(self, panel: Panel, values: Values) -> tuple[VarianceLaw, np.ndarray]:
-        """Return each draw's law, which starts where its filter ended, and its factors' sds."""
-        engine, m, count = self.engine, self.factors, batches.count(values)
-        prepared, run = engine.prepare(panel), engine.likelihood().runner()
-        chunks: dict[int, tuple] = {}
-
-        def work(batch: FieldTables, rows: slice, _: object) -> None:
-            start = np.empty((len(batch.dof), m + LEVEL))
-            for row, tables in zip(start, batches.each(batch), strict=True):
-                terms, _, (logs, _) = run(tables, prepared.data, False)
-                row[:] = logs[-1, : m + LEVEL] if np.isfinite(terms.sum()) else np.nan
-            chunks[rows.start] = start, batch.feedback, batch.dof, batch.level
-
-        engine.over_draws(values, prepared, count, 0, work)
-        start, feedback, dof, b = map(
-            np.concatenate, zip(*map(chunks.get, sorted(chunks)), strict=True)
-        )
-        sigma = yearly_covariance(engine, values, panel.grid.times[-1:] % 1)(values)[:, 0]
-        roots = square_root(sigma, symmetric=True)
-        roots = np.where(roots.any(axis=2, keepdims=True), roots, np.eye(m))
-        sds = np.linalg.norm(roots, axis=2)
-        roots, b = roots / sds[:, :, None], b * sds[:, : b.shape[1]]
-        law = VarianceLaw(start, feedback, dof, mixing_table(dof), roots @ roots.mT, roots, b)
-        return compiler.contiguous(law), sds
-
-    def random_scalings(self, panel: Panel, values: Values, steps: int) -> Callable:
+    def simulator(self, panel: Panel, ahead: Panel, values: Values, plan: Plan) -> Callable:
+        martingales = super().simulator(panel, ahead, values, plan)
         if self.lognormal:
-            return super().random_scalings(panel, values, steps)
-        (laws, sds), quotes, m = self.variance_law(panel, values), panel.shape[1], self.factors
+            return martingales
+        m, horizon = self.factors, plan.years[-1]
+        future = FutureVariances(self.engine, panel, values)
+        chain = future.chain(np.r_[self.step_ends(panel, horizon), horizon], ahead=ahead)
+        draw_variances, length = future.drawer(chain), len(chain.maturities)
+        both = np.r_[chain.maturities, plan.contracts.maturities]
+        order = np.argsort(both, kind="stable")
+        ranks = np.searchsorted(chain.maturities, plan.contracts.maturities, "right")
+        place = np.argsort(order)
+        places = Places(place[:length], place[length:], ranks, chain.spans)
+        distances = self.field_distances(panel, values, both[order])
 
-        def draw(rows: slice, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-            noise = draw_noise(rng, rows.stop - rows.start, steps, m, quotes)
-            factors, field = np.empty((len(noise), steps, m, m)), np.empty((len(noise), steps, 2))
-            arguments = self.engine.recursion, batches.rows_or_only(laws, rows), quotes, noise
-            compiler.run(scalings, *arguments, factors, field, what="the simulator of variances")
-            own = sds[rows] if len(sds) > 1 else sds
-            return factors * (own[:, :, None] / own[:, None])[:, None], field
+        def draw(
+            rows: slice,
+            given: Volatilities,
+            rng: np.random.Generator,
+            returns: np.ndarray,
+            shocks: np.ndarray,
+        ) -> None:
+            path, factors = draw_variances(rows, rng)
+            own = rows if len(future.sds) > 1 else slice(1)
+            given = given._replace(scalings=factors, multipliers=path.sds[:, :, m:])
+            given = given._replace(level=future.level[own], level_shocks=path.levels)
+            if not length:
+                return martingales(rows, given, rng, returns, shocks)
+            martingales(
+                rows, given._replace(loadings=given.loadings[..., :m]), rng, returns, shocks
+            )
+            draws, loadings = batches.take(values, own), given.loadings[..., m:].sum(axis=-1)
+            field = distances(draws), loadings, future.spreads[own, SMOOTHNESS]
+            sources = compiler.contiguous(Sources(*field, path.sds[:, :, m + FIELD], path.links))
+            arguments = plan.table, places, sources, rng, returns
+            compiler.run(add_chain_returns, *arguments, what="the simulator of spreads")
 
         return draw
 
     def typical(self, panel: Panel, values: Values, years: np.ndarray) -> Callable:
-        """Each log variance is at its mean, which decays from the filter's as with no news."""
         if not self.engine.moving:
             return super().typical(panel, values, years)
-        m = self.factors
-        recursion = self.engine.recursion
-        (laws, sds) = self.variance_law(panel, values)
         steps = (years // _usual_step(panel)).astype(int)
-        logs = np.repeat(laws.start.T[None], steps.max() + 1, axis=0)
-        none = News(np.zeros(m), np.zeros((m, m)), *np.zeros((4, 2)))
-        feedback = np.moveaxis(laws.feedback, 0, -1)
-        for now, later in itertools.pairwise(logs):
-            recursion.react(feedback, laws.level.T, none, now, later[: feedback.shape[1]])
-        b = laws.level / sds[:, : laws.level.shape[1]]
-
-        def evaluate(rows: slice, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            own = np.exp(np.moveaxis(logs[:, :, rows][steps], 2, 0) / 2)
-            own[:, :, m + FRONT] *= own[:, :, m + FIELD]
-            return recursion.covariances(own, sigma, b[rows, None]), own[:, :, m:]
-
-        return evaluate
+        return FutureVariances(self.engine, panel, values).typical(steps)
 
     def mixture(
         self,
@@ -161,66 +156,90 @@ class FieldRiskNeutral(RiskNeutral):
     ) -> Mixture:
         """Every draw has the same paths, so that their noise does not spread the draws.
 
-        Each replicate sorts its paths by their variance under an average draw, and keeps one at
-        random from each stratum. That is unbiased for every draw. A single draw keeps them all.
+        Each replicate sorts its paths under an average draw, by their variance or by the level's
+        move, and keeps one at random from each stratum. That is unbiased for every draw. A single
+        draw keeps them all.
         """
         if self.lognormal:
             return super().mixture(panel, values, maturities, expiry, paths, seed)
         count, quotes, legs = batches.count(values), panel.shape[1], len(maturities)
-        (laws, sds), ends = self.variance_law(panel, values), self.step_ends(panel, expiry)
-        b = laws.level / sds[:, : laws.level.shape[1]]
-        parts = self._step_integrals(panel, values, b, maturities, expiry, ends)
+        future = FutureVariances(self.engine, panel, values)
+        chain = future.chain(np.r_[self.step_ends(panel, expiry), expiry], maturities.max())
+        laws, skewed = future.laws, future.level.size > 0
+        parts, triangle = self._step_integrals(future, chain, maturities), _entries(legs + 1)
 
-        def covariances(law: VarianceLaw, noise: np.ndarray, integrals: np.ndarray) -> np.ndarray:
-            out = np.empty((len(integrals), len(noise), integrals.shape[1]))
-            arguments = self.engine.recursion, law, quotes, noise, integrals, out
+        def integrals(law: VarianceLaw, given: tuple, noise: np.ndarray) -> np.ndarray:
+            out = np.zeros((len(law.start), len(noise), given[1].shape[1]))
+            arguments = self.engine.recursion, law, given[0], quotes, noise, given[1], legs, out
             compiler.run(path_integrals, *arguments, what="the integrator of variances")
-            return out[:, :, _entries(legs)]
+            return out
 
         few = np.unique(np.linspace(0, count - 1, _REFERENCE_DRAWS).astype(int))
         few = few[np.isfinite(laws.start[few]).all(axis=1)] if count > 1 else few
-        average = VarianceLaw(*(x[few].mean(axis=0, keepdims=True) for x in laws))
-        reference, size = parts(few).mean(axis=0, keepdims=True), -(-paths // _REPLICATES)
-        edges, contrast, kept = strata(size), np.r_[1.0, -np.ones(legs - 1)], []
+        average, (chains, each) = VarianceLaw(*(_mean(x[few]) for x in laws)), parts(few)
+        reference = ChainLaw(*map(_mean, chains)), _mean(each)
+        size, by_move = -(-paths // _REPLICATES), skewed and legs == 1
+        edges, contrast, kept = strata(size, by_move), np.r_[1.0, -np.ones(legs - 1)], []
         for rng in np.random.default_rng(seed).spawn(_REPLICATES):
-            noise = draw_noise(rng, size, len(ends) + 1, self.factors, quotes)
-            cov = covariances(average, noise, reference)[0]
-            chosen = np.argsort(cov @ contrast @ contrast)[rng.integers(edges[:-1], edges[1:])]
-            kept.append(cov if count == 1 else noise[chosen])
+            noise = draw_noise(
+                rng, size, len(chain.ends), self.factors, quotes, len(chain.maturities)
+            )
+            if skewed:
+                stratify_level(noise[:, :-1], average.level[0] @ average.root[0], rng)
+            found = integrals(average, reference, noise)[0]
+            key = found[:, 1] if by_move else found[:, triangle[:-1, :-1]] @ contrast @ contrast
+            chosen = np.argsort(key)[rng.integers(edges[:-1], edges[1:])]
+            kept.append(found if count == 1 else noise[chosen])
         if count == 1:
-            return Mixture(np.stack(kept)[None], np.full(size, 1 / size))
+            out, weights = np.stack(kept)[None], np.full(size, 1 / size)
+        else:
+            noise, span = np.concatenate(kept), max(_MOST_NUMBERS // each[0].size, 1)
+            out, weights = np.empty((count, len(noise), each.shape[1])), np.diff(edges) / size
 
-        noise, span = np.concatenate(kept), max(_MOST_NUMBERS // reference.size, 1)
-        out = np.empty((count, len(noise), legs, legs))
+            def work(chunk: slice, _: object) -> None:
+                for first in range(chunk.start, chunk.stop, span):
+                    rows = slice(first, min(first + span, chunk.stop))
+                    out[rows] = integrals(batches.rows_or_only(laws, rows), parts(rows), noise)
 
-        def work(chunk: slice, _: object) -> None:
-            for first in range(chunk.start, chunk.stop, span):
-                rows = slice(first, min(first + span, chunk.stop))
-                out[rows] = covariances(batches.rows_or_only(laws, rows), noise, parts(rows))
-
-        batches.in_chunks(count, 0, work)
-        return Mixture(out.reshape(count, _REPLICATES, -1, legs, legs), np.diff(edges) / size)
+            batches.in_chunks(count, 0, work)
+            out = out.reshape(count, _REPLICATES, len(weights), -1)
+        shifts = np.zeros((*out.shape[:-1], legs))
+        if skewed:  # each replicate's forwards are made to average exactly today's
+            shifts = out[..., triangle[-1, :-1]]
+            shifts -= special.logsumexp(shifts, axis=2, b=weights[:, None], keepdims=True)
+        return Mixture(out[..., triangle[:-1, :-1]], shifts, weights)
 
     def _step_integrals(
-        self,
-        panel: Panel,
-        values: Values,
-        b: np.ndarray,
-        maturities: np.ndarray,
-        expiry: float,
-        ends: np.ndarray,
-    ) -> Callable:
-        """Return the function from rows to the ``parts`` of `path_integrals`."""
-        m, pairs = self.factors, list(zip(*np.tril_indices(len(maturities)), strict=True))
-        nodes, weights = gauss_legendre(np.r_[graded_edges(expiry), ends], 3, 0.01)
-        firsts = np.r_[0, np.searchsorted(nodes, ends)]
+        self, future: FutureVariances, chain: Chain, maturities: np.ndarray
+    ) -> Callable[[slice | np.ndarray], tuple[ChainLaw, np.ndarray]]:
+        """Return the function from rows to the ``chains`` and ``parts`` of `path_integrals`."""
+        m, panel, values, legs = self.factors, future.panel, future.values, len(maturities)
+        pairs = list(zip(*np.tril_indices(legs + bool(future.level.size)), strict=True))
+        nodes, weights = gauss_legendre(np.r_[graded_edges(chain.ends[-1]), chain.ends], 3, 0.01)
+        firsts = np.r_[0, np.searchsorted(nodes, chain.ends[:-1])]
         exposures = self.exposures(panel, values, maturities, nodes)
         correlations = self.field_correlations(panel, values, maturities)
+        chain_laws = future.chain_laws(chain)
+        if by_contract := len(chain.maturities) > 0:
+            distances = self.field_distances(panel, values, chain.maturities)
+            ranks = np.searchsorted(chain.maturities, maturities)[np.array(np.tril_indices(legs))]
 
-        def evaluate(rows: slice | np.ndarray) -> np.ndarray:
-            draws = batches.take(values, rows)
+        def evaluate(rows: slice | np.ndarray) -> tuple[ChainLaw, np.ndarray]:
+            draws, b, chains = batches.take(values, rows), future.level[rows], chain_laws(rows)
             (loadings, sigma), r = exposures(draws), correlations(draws)
-            pieces = _quadratic_pieces(self.engine.recursion, sigma, b[rows, None])
+            pieces = _quadratic_pieces(self.engine.recursion, sigma, b[:, None])
+            if b.size:
+                level = np.zeros(loadings[:, :1].shape)
+                level[..., :m] = b[:, None, None]
+                loadings, r = np.hstack([loadings, level]), np.pad(r, ((0, 0), (0, 1), (0, 1)))
+            if by_contract:
+                effects = np.stack(
+                    chain_law.effects(distances(draws), chains.spreads[:, SMOOTHNESS]), 1
+                )
+                chains = chains._replace(
+                    weights=np.prod(effects[:, :, ranks], axis=2).copy(order="C")
+                )
+                r = np.ones(r.shape)
             out = np.zeros((len(r), len(pairs), len(firsts), m + LEVEL, m + LEVEL))
             for entry, (i, j) in enumerate(pairs):
                 left, right = loadings[:, i] * weights[:, None], loadings[:, j]
@@ -229,9 +248,14 @@ class FieldRiskNeutral(RiskNeutral):
                 field = left[..., m:, None] * right[..., None, m:] * r[:, i, j, None, None, None]
                 out[:, entry, :, :m, :m] = np.add.reduceat(factors, firsts, axis=1)
                 out[:, entry, :, m:, m:] = np.add.reduceat(field, firsts, axis=1)
-            return out
+            return chains, out
 
         return evaluate
+
+
+def _mean(x: np.ndarray) -> np.ndarray:
+    """Return the mean of some draws as one draw, of the same type."""
+    return x.mean(axis=0, keepdims=True).astype(x.dtype)
 
 
 def _quadratic_pieces(recursion: Recursion, sigma: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from bayeskf.curve.field.kernels.student import weight
 from bayeskf.curve.field.kernels.tables import (
     BEFORE,
     CHANGE,
+    EARLIER,
     KIND,
     MATURITY,
     PLACE,
@@ -25,13 +26,14 @@ from bayeskf.curve.field.kernels.tables import (
     FieldTables,
 )
 from bayeskf.curve.linear.likelihood import is_empty, measurement, symmetric, transition
+from bayeskf.jit.arithmetic import ratio
 from bayeskf.jit.matrices import LOG_2PI
 
 _COLLINEAR = 1e-9
 
 
 class _Date(NamedTuple):
-    """What the scan reads of one date. The last six have an entry for each link, or a zero."""
+    """What the scan reads of one date. From ``place`` on, each has an entry for each link."""
 
     target: Tensor  # y - d - season
     seen: Tensor
@@ -42,12 +44,16 @@ class _Date(NamedTuple):
     W: Tensor
     decay: Tensor
     later: Tensor  # 1 after the first date with quotes
+    level_shift: Tensor
     place: Tensor
     before: Tensor
     r: Tensor
     precision: Tensor
     changes: Tensor
     front: Tensor
+    earlier: Tensor  # the rank of the same contract's link on the date before
+    linked: Tensor  # 1 in the chain, from its second contract on
+    spread_front: Tensor
 
 
 class _Shared(NamedTuple):
@@ -62,6 +68,7 @@ class _Shared(NamedTuple):
     constants: Tensor
     feedback: Tensor
     level: Tensor
+    spreads: Tensor
 
 
 def field_scan(tables: FieldTables, data: FieldData, recursion: Recursion) -> Tensor:
@@ -71,14 +78,16 @@ def field_scan(tables: FieldTables, data: FieldData, recursion: Recursion) -> Te
 
     def advance(*arguments: Tensor) -> tuple[Tensor, ...]:
         count = len(_Date._fields)
-        date, shared = _Date(*arguments[:count]), _Shared(*arguments[count + 4 :])
-        a, P, logs, level = carry = arguments[count : count + 4]
+        date, shared = _Date(*arguments[:count]), _Shared(*arguments[count + 5 :])
+        a, P, logs, level, by_link = carry = arguments[count : count + 5]
         x, u, shock = shared.x, shared.u, date.decay[1] * pt.exp(logs[m])
         level, entries = date.decay[0] ** 2 * level + shock, dict[tuple, Tensor]()
         size = 1.0 if is_empty(tables.proportional) else a[0] ** 2 + P[0, 0]
-        recursion.shock_covariance(size, pt.exp(logs / 2), date.W, shared.level, entries)
+        sds = pt.exp((logs + date.level_shift * np.eye(m + 2)[0]) / 2)
+        recursion.shock_covariance(size, sds, date.W, shared.level, entries)
         W = pt.stack([[entries[i, j] for j in range(m)] for i in range(m)])
-        Phi, Q = _field_step(date, shared, shock, level, logs[m + 1])
+        by_link = _selector(date.earlier, shared.links) @ by_link
+        Phi, Q, rows = _field_step(date, shared, shock, level, logs[m + 1], by_link)
         G = x.T @ date.G @ x + u.T @ Phi @ u
         a, P = date.c @ x + G @ a, G @ P @ G.T + x.T @ W @ x + u.T @ Q @ u
 
@@ -93,13 +102,22 @@ def field_scan(tables: FieldTables, data: FieldData, recursion: Recursion) -> Te
         term = -0.5 * (date.seen.sum() * LOG_2PI + z @ z)
         if not is_empty(tables.dof):
             parts = _split(whitened, z, date.seen.sum(), m)
-            term = pt.switch(date.later, _student(shared, parts), term)
+            factors, errors = _student(shared, parts)
+            if recursion.by_contract:
+                term = errors - 0.5 * (parts[3][0] * LOG_2PI + parts[2][0])
+            term = pt.switch(date.later, factors + errors, term)
         if variances:
             later = [None] * variances
             news = _news(date, shared, parts, Z, e, F)
             recursion.react(shared.feedback, shared.level, news, logs, later)
             logs = pt.concatenate([date.later * pt.stack(later), logs[variances:]])
-        updated = a + gain.T @ z, symmetric(P - gain.T @ gain), logs, level
+        if recursion.by_contract:  # y_j, from the effect of z_j on the quotes
+            effects = pt.linalg.solve_triangular(root, H @ u.T @ Q @ rows.T, lower=True)
+            variance = (effects**2).sum(axis=0)
+            square = news.weight[1] * ratio((z @ effects) ** 2, variance)
+            seen = date.linked * (variance > 0) * (news.dimension[1] > 0)
+            by_link = recursion.react_spread(shared.spreads, by_link, square, seen)
+        updated = a + gain.T @ z, symmetric(P - gain.T @ gain), logs, level, by_link
         kept = (old.type.filter_variable(new) for old, new in zip(carry, updated, strict=True))
         return *kept, term - pt.log(pt.diagonal(root)).sum()
 
@@ -107,9 +125,13 @@ def field_scan(tables: FieldTables, data: FieldData, recursion: Recursion) -> Te
     places = contracts + data.carried.max()
     x, u = pt.eye(m, m + places), pt.eye(places, m + places, k=m)
     first = [tables.start[0] @ x, x.T @ symmetric(tables.start[1:]) @ x]
-    first += [pt.zeros(m + 2, "float64"), pt.constant(np.float64(1))]
+    first += [
+        pt.zeros(m + 2, "float64"),
+        pt.constant(np.float64(1)),
+        pt.zeros(_link_ranks(data).shape, "float64"),
+    ]
     shared = [x, u, pt.eye(contracts, places), pt.arange(places), _link_ranks(data)]
-    for table in (tables.dof, tables.constants, tables.feedback, tables.level):
+    for table in (tables.dof, tables.constants, tables.feedback, tables.level, tables.spreads):
         # A scan cannot take the gradient of an empty table.
         shared.append(pt.zeros((1,) * table.ndim) if is_empty(table) else table)
     return pytensor.scan(advance, list(dates), [*first, None], shared, return_updates=False)[-1]
@@ -134,6 +156,11 @@ def _dates(tables: FieldTables, data: FieldData, m: int) -> _Date:
     real = ranks < counts[:, None]
     links = data.links[:, pt.switch(real, data.first_link[:-1, None] + ranks, 0)]
     place, before, kind, maturity = (links[k] for k in (PLACE, BEFORE, KIND, MATURITY))
+    earlier = links[EARLIER] - pt.roll(data.first_link[:-1], 1)[:, None]
+    linked = (ranks > 0) & (ranks < data.chained[:, None])
+    offsets = pt.zeros(maturity.shape, "float64")
+    if not is_empty(tables.spread_front):
+        offsets = tables.spread_front[pt.roll(maturity, 1, axis=1)]
     gap, role = kind // ROLES - 1, kind % ROLES
     r, rest = (pt.switch(gap < 0, k, tables.correlation[k][pt.maximum(gap, 0)]) for k in range(2))
     front = pt.zeros_like(r) if is_empty(tables.front) else tables.front[maturity]
@@ -148,27 +175,34 @@ def _dates(tables: FieldTables, data: FieldData, m: int) -> _Date:
         W if is_empty(tables.proportional) else W * tables.proportional[0],
         decay,
         (data.first_link[:-1] > 0).astype("float64"),
+        0.0 * decay[:, 0] if is_empty(tables.level_shift) else tables.level_shift[:-1],
         pt.switch(real, place, -1),
         pt.switch(real, before, -1),
         r,
         real * pt.constant(np.array(POWERS))[role] / rest,
-        (real & pt.eq(role, CHANGE)).astype("float64"),
+        (real & (role >= CHANGE)).astype("float64"),
         front,
+        pt.switch(real & (links[EARLIER] >= 0), earlier, -1),
+        linked.astype("float64"),
+        offsets,
     )
 
 
 def _field_step(
-    date: _Date, shared: _Shared, shock: Tensor, level: Tensor, front: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Return Phi and Q such that the links say u[t] ~ N(Phi u[t-1], Q), by place."""
+    date: _Date, shared: _Shared, shock: Tensor, level: Tensor, front: Tensor, by_link: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return Phi and Q of the links' law u[t] ~ N(Phi u[t-1], Q), by place, and their rows."""
     now, before = (_selector(x, shared.places) for x in (date.place, date.before))
     own, last = (_selector(shared.links - lag, shared.links) for lag in range(2))
     sd = 1 + date.changes * date.front * pt.expm1(front / 2)
     differences = (own - date.r[:, None] * last) / sd
+    smoothness = shared.spreads[0] * date.linked * (last @ date.linked)
+    shrink = pt.exp(-date.linked * (by_link + date.spread_front) / 2)
+    differences = shrink[:, None] * (own - smoothness[:, None] * last) @ differences
     rows, lagged = differences @ now, differences @ before
     weighted = rows.T * date.precision / pt.switch(date.changes, shock, level)
     Q = pt.linalg.inv(weighted @ rows + _diagonal(1 - now.max(axis=0), shared.u))
-    return date.decay[0] * Q @ weighted @ lagged, symmetric(Q)
+    return date.decay[0] * Q @ weighted @ lagged, symmetric(Q), rows
 
 
 def _split(Z: Tensor, e: Tensor, count: Tensor, m: int) -> tuple[Tensor, Tensor, list, list]:
@@ -185,11 +219,11 @@ def _split(Z: Tensor, e: Tensor, count: Tensor, m: int) -> tuple[Tensor, Tensor,
     return delta, Omega, [explained, e @ e - explained], [rank, count - rank]
 
 
-def _student(shared: _Shared, parts: tuple) -> Tensor:
-    """Return the sum of the two parts' log densities."""
+def _student(shared: _Shared, parts: tuple) -> list[Tensor]:
+    """Return the two parts' log densities."""
     (_, _, q, n), dof = parts, shared.dof
     constants = [shared.constants[k, n[k].astype("int64")] for k in range(2)]
-    return sum(constants[k] - (dof[k] + n[k]) / 2 * pt.log1p(q[k] / (dof[k] - 2)) for k in range(2))
+    return [constants[k] - (dof[k] + n[k]) / 2 * pt.log1p(q[k] / (dof[k] - 2)) for k in range(2)]
 
 
 def _news(date: _Date, shared: _Shared, parts: tuple, Z: Tensor, e: Tensor, F: Tensor) -> News:

@@ -1,6 +1,7 @@
 """Shocks with fat tails and moving variances."""
 
 from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
 import pytensor.tensor as pt
@@ -13,6 +14,8 @@ from bayeskf.core.parameters.priors import Prior
 from bayeskf.core.registry import register_part
 from bayeskf.curve.field.recursions import RECURSIONS
 from bayeskf.exceptions import ModelError
+
+_LEVEL_MATURITY = 0.25
 
 
 @register_part("shocks", "student")
@@ -29,14 +32,21 @@ class Student:
 
     Parameters
     ----------
-    volatility : "moving" or "constant"
+    volatility : "moving", "curve" or "constant"
+        "curve" forecasts real curves best. The factors then have one variance for the curve's level
+        and one for its shape, and each spread between neighbouring contracts has its own. It adds
+        ``leverage``, ``shape_reaction``, ``shape_persistence``, ``spread_reaction``,
+        ``spread_persistence``, ``spread_front`` and ``error_smoothness``.
     front : bool
         Give the errors near expiry a variance of their own, with ``front_reaction`` and
         ``front_persistence``. It reacts to the nearest contract.
+    level_maturity : float
+        With "curve", the maturity in years of the price that stands for the level.
     """
 
     volatility: str = "moving"
     front: bool = False
+    level_maturity: float = _LEVEL_MATURITY
 
     def __post_init__(self) -> None:
         one_of("volatility", self.volatility, *RECURSIONS, "constant")
@@ -47,10 +57,21 @@ class Student:
                 "front=True gives the front a moving variance: drop "
                 f"volatility={self.volatility!r}."
             )
+        years = self.level_maturity
+        if isinstance(years, bool) or not isinstance(years, Real) or not 0 <= years < np.inf:
+            raise ModelError(f"level_maturity must be a number of years, not {years!r}.")
+        object.__setattr__(self, "level_maturity", float(years))
+        if years != _LEVEL_MATURITY and not self.has_level:
+            raise ModelError("level_maturity= is for volatility='curve', which has a level.")
 
     def __repr__(self) -> str:
-        changed = [f"volatility={self.volatility!r}"] if self.volatility != "moving" else []
-        return f"Student({', '.join(changed + ['front=True'] * self.front)})"
+        changed = (f"{k}={x!r}" for k, x in vars(self).items() if x != getattr(Student, k))
+        return f"Student({', '.join(changed)})"
+
+    @property
+    def has_level(self) -> bool:
+        """Whether the curve's level has a variance of its own."""
+        return self.moving and RECURSIONS[self.volatility].has_level
 
     @property
     def moving(self) -> bool:

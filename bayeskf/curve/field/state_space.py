@@ -8,11 +8,14 @@ import numpy as np
 from bayeskf.core.abilities.residuals import Step
 from bayeskf.core.graphs import batches
 from bayeskf.core.graphs.batches import Values
+from bayeskf.curve.field import chain_law
 from bayeskf.curve.field.kernels.paths import Outputs
+from bayeskf.curve.field.kernels.spreads import SHRINK, SMOOTHNESS
 from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL, MATURITY, SDS, FieldTables
 from bayeskf.curve.field.positions import Followed
 from bayeskf.curve.field.reader import Reader
 from bayeskf.curve.linear.state_space import factor_steps, with_errors
+from bayeskf.jit.arithmetic import ratio
 
 if TYPE_CHECKING:
     from bayeskf.curve.field.engine import FieldEngine
@@ -38,10 +41,10 @@ def field_steps(
         logs = np.array([record[0] for record in records])
         sizes = np.ones((len(logs), len(data.y)))
         if engine.traits.proportional_shocks:
-            sizes[:] = [_shock_sizes(engine, reader, tables) for tables in batches.each(batch)]
+            sizes[:] = [shock_sizes(engine, followed, tables) for tables in batches.each(batch)]
         for t, (step, nodes) in enumerate(zip(factor_steps(batch, data), by_date, strict=True)):
             held, sds = layout.contracts[nodes], logs[:, t, m + SDS :]
-            R = np.exp(-abs(along[:, held, None] - along[:, None, held]))
+            R = chain_law.correlations(along[:, held], along[:, held])
             old = np.isin(held, before)
             G, W = np.zeros((len(R), len(held), len(before))), np.zeros(R.shape)
             if t:
@@ -52,7 +55,14 @@ def field_steps(
                 if batch.front.size:  # a date's first links are its old contracts', in this order
                     links = data.links[MATURITY, data.first_link[t] :][: data.changes[t]]
                     sd[:, old] *= 1 + batch.front[:, links] * (sds[:, m + FRONT, None] - 1)
-                W = shock * R * sd[:, :, None] * sd[:, None]
+                W = R
+                if engine.recursion.by_contract:
+                    links = data.first_link[t] + np.arange(data.chained[t])
+                    chain = along[:, layout.contracts[layout.nodes[links]]]
+                    c = batch.spreads[:, SMOOTHNESS]
+                    shrink = np.array([record[1][SHRINK, links] for record in records])
+                    W = chain_law.shock_covariance(along[:, held], chain, c, ratio(1, shrink))
+                W = shock * W * sd[:, :, None] * sd[:, None]
             if not old.all():  # a new contract is a regression on the old ones, and a remainder
                 B, level = regression(R, old), logs[:, t + 1, m + LEVEL, None, None]
                 G, W = B @ G, B @ W @ B.mT + level * (R - B @ R)
@@ -70,10 +80,10 @@ def regression(R: np.ndarray, given: np.ndarray) -> np.ndarray:
     return B
 
 
-def _shock_sizes(engine: "FieldEngine", reader: Reader, tables: FieldTables) -> np.ndarray:
+def shock_sizes(engine: "FieldEngine", followed: Followed, tables: FieldTables) -> np.ndarray:
     """Return the first factor's filtered mean square on the date before each."""
-    data, m = reader.followed.prepared.data, reader.factors
+    data, m = followed.prepared.data, engine.factors
     dates = len(data.y)
-    out = Outputs(means=np.empty((2, dates, m + 1)), covariances=np.empty((2, dates, m, m)))
-    engine.likelihood().paths(tables, data, out, known=dates, places=reader.places)
+    out = Outputs(means=np.empty((2, dates, m)), covariances=np.empty((2, dates, m, m)))
+    engine.likelihood().paths(tables, data, out, known=dates, places=np.zeros((dates, 0)))
     return np.roll(out.means[0, :, 0] ** 2 + out.covariances[0, :, 0, 0], 1)

@@ -20,6 +20,7 @@ from bayeskf.curve.field.kernels.tables import FieldData, FieldTables
 from bayeskf.curve.field.likelihood import UNSTABLE
 from bayeskf.curve.field.other_cells import OtherCells
 from bayeskf.curve.field.reader import Chunk, Reader
+from bayeskf.curve.field.spreads import spread_volatilities
 from bayeskf.curve.system import with_simulated
 from bayeskf.data import Panel
 from bayeskf.exceptions import ModelError
@@ -36,6 +37,8 @@ class FieldStates(FactorStates):
     def __init__(self, engine: "FieldEngine") -> None:
         super().__init__(engine)
         parts = (*engine.curve.states, "error", *["front"] * engine.front) if engine.moving else ()
+        if engine.shocks and engine.shocks.has_level:
+            parts = *parts, "level"
         self.volatility_names = tuple(f"{name}_volatility" for name in parts)
 
     def _tabulated(self, panel: Panel, params: Params) -> tuple[Reader, FieldTables]:
@@ -90,6 +93,10 @@ class FieldStates(FactorStates):
         self.engine.likelihood().batch_paths(
             batch, data, Outputs(states=x), smoothed=smoothed, **options
         )
+
+    def spread_volatilities(self, panel: Panel, params: Params) -> np.ndarray | None:
+        by_contract = self.engine.recursion.by_contract
+        return spread_volatilities(self.engine, panel, params) if by_contract else None
 
     def quoted_curve(
         self, panel: Panel, values: Values, count: int, seed: Seed, rows: np.ndarray, cells: Cells

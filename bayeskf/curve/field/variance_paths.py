@@ -23,17 +23,30 @@ def mixing_table(dof: np.ndarray) -> np.ndarray:
 
 
 def draw_noise(
-    rng: np.random.Generator, paths: int, steps: int, factors: int, quotes: int
+    rng: np.random.Generator, paths: int, steps: int, factors: int, quotes: int, chain: int
 ) -> np.ndarray:
-    """Return the noise of `kernels.variances`, (paths, steps, ...)."""
-    noise, others = rng.standard_normal((paths, steps, MOVES + factors)), quotes - factors - 1
+    """Return the noise of `kernels.variances`, (paths, steps, ...), for a chain of this length."""
+    further = max(min(quotes - factors, chain - 1) - 1, 0)
+    noise = rng.standard_normal((paths, steps, MOVES + factors + further))
+    others = quotes - factors - 1 - further
     noise[:, :, OTHERS] = rng.chisquare(others, (paths, steps)) if others > 0 else 0
     return noise
 
 
-def strata(paths: int) -> np.ndarray:
+def stratify_level(noise: np.ndarray, direction: np.ndarray, rng: np.random.Generator) -> None:
+    """Spread each path's total shock in one direction of the factors evenly over its normal law."""
+    paths, steps, _ = noise.shape
+    if steps and (length := np.linalg.norm(direction)) > 0:
+        moves, unit = noise[:, :, MOVES : MOVES + len(direction)], direction / length
+        totals = special.ndtri((np.arange(paths) + rng.uniform(size=paths)) / paths)
+        moves += ((totals / np.sqrt(steps) - (moves @ unit).mean(axis=1))[:, None] * unit)[:, None]
+
+
+def strata(paths: int, both_ends: bool = False) -> np.ndarray:
     """Return the edges of the strata into which so many sorted paths are cut."""
     shares = 1 - np.linspace(1, 0, 1 + int(np.ceil(0.75 * np.sqrt(paths)))) ** _TAPER
+    if both_ends:
+        shares = np.r_[1 - shares, 1 + shares] / 2
     return np.unique(np.round(paths * shares).astype(int))
 
 

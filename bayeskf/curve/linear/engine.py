@@ -11,7 +11,7 @@ from bayeskf.core.engine import Prepared
 from bayeskf.core.graphs.batches import Batch
 from bayeskf.core.graphs.functions import Inputs
 from bayeskf.core.parameters.parameter import Parameter, Params
-from bayeskf.curve.advice import CurveAdvice
+from bayeskf.curve.advice import BY_CURVE, CurveAdvice
 from bayeskf.curve.factor_engine import FactorEngine
 from bayeskf.curve.linear.errors import Errors
 from bayeskf.curve.linear.forecasts import LinearForecasts
@@ -73,7 +73,7 @@ class LinearEngine(FactorEngine):
 class _Advice(CurveAdvice):
     def __init__(self, engine: LinearEngine, errors: Errors) -> None:
         field = "Try errors=bk.ErrorField()"
-        student = f"{field} with shocks=bk.Student()"
+        student = f"{field} with shocks={BY_CURVE}, as in the ready model 'futures'"
         sizes = "another factor" if errors.per_contract else "errors=bk.Errors(per_contract=True)"
         shared = "another factor"
         if errors.correlation != "full":

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bayeskf.jit.arrays import zeros
-from bayeskf.jit.matrices import Array
+from bayeskf.jit.compiler import helper
+from bayeskf.jit.matrices import Array, dot
 
 
 class Timetable(NamedTuple):
@@ -19,6 +20,7 @@ class Timetable(NamedTuple):
     weights: Array  # (nodes,)
     first_node: Array  # (dates + 1,): where the nodes that lead to each date begin
     step: Array  # (nodes,): row of the multipliers
+    remaining: Array  # (nodes,): the weight of this node and the later ones of its step
     column: Array  # (nodes, contracts): row of the loadings
     last_date: Array  # (contracts,): after which it is no longer needed
     cells: Array  # (dates, width): the contract in each
@@ -32,6 +34,8 @@ class Volatilities(NamedTuple):
     correlations: Array  # (draws, contracts): of the field's shock with the last contract's
     scalings: Array  # (paths, steps, m, m): multiplies those roots
     multipliers: Array  # (paths, steps, 2): of the sds of the field's two sources
+    level: Array = np.zeros((1, 0))  # (draws, m): a loading whose shock on each step is given
+    level_shocks: Array = np.zeros((0, 0))  # (paths, steps): those shocks, in their sds
 
 
 def martingales(
@@ -45,6 +49,7 @@ def martingales(
         loadings, roots = given.loadings[draw], given.roots[draw]
         own = min(path, len(given.scalings) - 1)
         scalings, multipliers = given.scalings[own], given.multipliers[own]
+        owed, level = 0.0, given.level[min(path, len(given.level) - 1)]
         for date in range(returns.shape[1]):
             for node in range(table.first_node[date], table.first_node[date + 1]):
                 length, step = math.sqrt(table.weights[node]), table.step[node]
@@ -52,11 +57,17 @@ def martingales(
                 for i in range(m):
                     z[i] = rng.standard_normal()
                 for i in range(m):
-                    shocks[path, node, i] = 0.0
                     for j in range(m):
                         root[i, j] = 0.0
                         for k in range(m):
                             root[i, j] += length * scalings[step, i, k] * usual[k, j]
+                if len(level):
+                    if not node or step != table.step[node - 1]:
+                        owed = given.level_shocks[path, step] * math.sqrt(table.remaining[node])
+                    owed -= _pay(level, root, owed, table.weights[node], table.remaining[node], z)
+                for i in range(m):
+                    shocks[path, node, i] = 0.0
+                    for j in range(m):
                         shocks[path, node, i] += root[i, j] * z[j]
                 field, r = 0.0, 0.0
                 for k in range(contracts):
@@ -77,3 +88,22 @@ def martingales(
                     total[k] += change
             for i in range(returns.shape[2]):
                 returns[path, date, i] = total[table.cells[date, i]]
+
+
+@helper
+def _pay(level: Array, root: Array, owed: float, years: float, left: float, z: Array) -> float:
+    """Tilt z so that the level's Brownian motion moves by what is owed in the years left.
+
+    Return its move over these years.
+    """
+    m, square, own = len(z), 0.0, 0.0
+    for j in range(m):
+        loading = dot(level, root[:, j], m)
+        square, own = square + loading**2, own + loading * z[j]
+    if not square > 0:
+        return 0.0
+    own, share = own / math.sqrt(square), years / left
+    move = share * owed + math.sqrt(years * max(1 - share, 0.0)) * own
+    for j in range(m):
+        z[j] += dot(level, root[:, j], m) / math.sqrt(square) * (move / math.sqrt(years) - own)
+    return move

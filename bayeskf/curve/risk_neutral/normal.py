@@ -28,7 +28,7 @@ from bayeskf.curve.risk_neutral import volatility
 from bayeskf.curve.risk_neutral.factors import factor_paths
 from bayeskf.curve.risk_neutral.martingales import Volatilities, martingales
 from bayeskf.curve.risk_neutral.quadrature import Rule, gauss_legendre, graded_edges
-from bayeskf.curve.risk_neutral.timetable import plan_paths, years_after
+from bayeskf.curve.risk_neutral.timetable import Plan, plan_paths, years_after
 from bayeskf.curve.system import signal
 from bayeskf.data import Panel
 from bayeskf.data.calendars.clock import calendar_pace
@@ -79,10 +79,14 @@ class RiskNeutral:
         """Return the times before ``years`` at which the variances change."""
         return np.zeros(0)
 
-    def random_scalings(self, panel: Panel, values: Values, steps: int) -> Callable:
-        """Return a function of (rows, rng) that draws the last fields of `Volatilities`."""
-        still = np.tile(np.eye(self.factors), (1, steps, 1, 1)), np.ones((1, steps, 2))
-        return lambda rows, rng: still
+    def simulator(self, panel: Panel, ahead: Panel, values: Values, plan: Plan) -> Callable:
+        """Return a function of (rows, the usual volatilities, rng, returns, shocks) that draws."""
+
+        def draw(rows: slice, given: Volatilities, *rng_and_room: object) -> None:
+            arguments = plan.table, compiler.contiguous(given), *rng_and_room
+            compiler.run(martingales, *arguments, what="the simulator of pricing paths")
+
+        return draw
 
     def typical(self, panel: Panel, values: Values, years: np.ndarray) -> Callable:
         """Return a function of (rows, Sigma): that and the field's multipliers, at these times."""
@@ -222,7 +226,7 @@ class RiskNeutral:
             out[rows] += (field * weights) @ field.mT * correlations(draws)
 
         batches.in_chunks(len(out), 0, work)
-        return Mixture(out[:, None, None], np.ones(1))
+        return Mixture(out[:, None, None], np.zeros((len(out), 1, 1, len(maturities))), np.ones(1))
 
     def field_correlations(self, panel: Panel, values: Values, maturities: np.ndarray) -> Callable:
         """Return the function from draws to the field's shocks' correlations, (draws, L, L)."""
@@ -279,7 +283,7 @@ class RiskNeutral:
         curve, start = self.last_curve(panel, values, plan.contracts)
         sources = self.sources(panel, values, plan.tau, plan.nodes)
         distances = self.field_distances(panel, values, plan.contracts.maturities)
-        scalings = self.random_scalings(panel, values, len(ends) + 1)
+        simulate = self.simulator(panel, ahead, values, plan)
         factors = factor_paths(self.engine, values, plan)
         prices, x = (np.empty((count, len(years), n)) for n in (len(columns), self.factors))
 
@@ -290,9 +294,8 @@ class RiskNeutral:
             shocks = np.empty((len(paths), len(plan.nodes), self.factors))
             links = np.exp(-np.diff(distances(draws), prepend=0))
             roots = square_root(sigma, symmetric=True)
-            given = Volatilities(loadings, roots, links, *scalings(rows, rng))
-            arguments = plan.table, compiler.contiguous(given), rng, paths, shocks
-            compiler.run(martingales, *arguments, what="the simulator of pricing paths")
+            still = np.eye(self.factors)[None, None], np.ones((1, 1, 2))
+            simulate(rows, Volatilities(loadings, roots, links, *still), rng, paths, shocks)
             fitted = np.exp(curve[own])[:, plan.table.cells]
             paths[:] = np.where(np.isnan(plan.quotes), fitted, plan.quotes) * np.exp(paths)
             x[rows] = factors(draws, start[own], shocks)
@@ -336,7 +339,7 @@ class RiskNeutral:
 
     def shifts(self, panel: Panel, values: Values) -> np.ndarray:
         """Return what covariates add to the factors, in a shape that fits (draws, T, m)."""
-        if not self.system.covariates:
+        if not (self.system.covariates and self.system.covariates.shift):
             return np.zeros(self.factors)
 
         def graph(p: Params, inputs: Inputs) -> list[Tensor]:

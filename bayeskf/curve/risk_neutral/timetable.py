@@ -70,5 +70,9 @@ def plan_paths(
     rows = np.zeros(alive.shape, np.int32)
     tau, rows[alive] = np.unique(tau, return_inverse=True)
     first_node, step = nodes.searchsorted(np.append(0, years)), np.searchsorted(step_ends, nodes)
-    table = Timetable(weights, first_node, step, rows, last_date, held.reshape(now.shape))
+    totals = np.cumsum(weights)
+    remaining = totals[np.searchsorted(step, step, side="right") - 1] - totals + weights
+    table = Timetable(
+        weights, first_node, step, remaining, rows, last_date, held.reshape(now.shape)
+    )
     return Plan(years, nodes, contracts, quotes, tau, table)

@@ -255,6 +255,42 @@ class Fit:
         coords = {"date": self.panel.dates, str(columns.name): columns.to_numpy(str)}
         return xr.Dataset({name: (tuple(coords), x) for name, x in arrays.items()}, coords)
 
+    def pointwise_loglik(self, panel: Panel | None = None) -> pd.Series:
+        """Return log p(date | earlier dates) at `params`, which sums to `Model.loglik`.
+
+        On dates after those that were fitted, it is the whole curve's log score one date ahead.
+
+        Parameters
+        ----------
+        panel : Panel, optional
+            By default, the fit's own.
+        """
+        engine, panel = self.model.engine, self.panel if panel is None else require_panel(panel)
+        engine.check_transfer(self.panel, panel, self.params)
+        terms = engine.pointwise(panel, engine.values(panel, self.params))[0]
+        found = xr.Dataset({"loglik": ("date", terms)}, {"date": panel.dates})
+        return checked_finite(found, panel)["loglik"].to_series()
+
+    def spread_volatilities(self) -> pd.DataFrame:
+        """Return the yearly volatility of each quote less the next nearer one, at `params`.
+
+        Each date's is that of the step into it, given the quotes before it, on the model's scale.
+        It needs ``shocks=Student(volatility="curve")``.
+
+        Returns
+        -------
+        DataFrame
+            Like `Panel.prices`. It is missing for the nearest quote, and for a contract's first.
+        """
+        found = self.model.engine.states.spread_volatilities(self.panel, self.params)
+        if found is None:
+            raise ModelError(
+                f"The spreads of {self.model!r} have no variances of their own. Fit "
+                "bk.read_model('futures'), or any curve model with "
+                'shocks=bk.Student(volatility="curve").'
+            )
+        return pd.DataFrame(found, self.panel.dates, self.panel.contracts)
+
     def outliers(self, count: int | None = 20) -> pd.DataFrame:
         """Return the largest auxiliary residuals, which tell a bad quote from a jump in a factor.
 

@@ -16,7 +16,7 @@ import bayeskf
 from bayeskf.core.graphs.batches import Values
 from bayeskf.exceptions import DataError
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def write(path: str | PathLike, record: dict[str, object], groups: dict[str, xr.Dataset]) -> None:

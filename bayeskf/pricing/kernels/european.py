@@ -13,24 +13,31 @@ def normal_cdf(z: float) -> float:
 
 
 def time_values(
-    forwards: Array, strikes: Array, sds: Array, weights: Array, sign: float, out: Array
+    forwards: Array,
+    strikes: Array,
+    cov: Array,
+    shifts: Array,
+    weights: Array,
+    sign: float,
+    out: Array,
 ) -> None:
     """Write the time value and the delta, as (2, draws, strikes, replicates).
 
-    ``sds`` is (draws, replicates, paths), and ``sign`` is 1 for a call and -1 for a put. The time
+    The law is a `Mixture` of one leg, and ``sign`` is 1 for a call and -1 for a put. The time
     value is the price of the option that is out of the money, which loses no digits to the payoff.
     """
-    for draw in range(len(sds)):
+    for draw in range(len(cov)):
         for k in range(len(strikes)):
-            forward, strike = forwards[draw], strikes[k]
+            forward, strike = forwards[draw, 0], strikes[k]
             x = math.log(forward / strike)
             side = -1.0 if x > 0 else 1.0
-            for replicate in range(sds.shape[1]):
+            for replicate in range(cov.shape[1]):
                 value, chance = 0.0, 0.0
                 for path in range(len(weights)):
-                    sd = max(sds[draw, replicate, path], 1e-150)
-                    first = normal_cdf(side * (x / sd + sd / 2))
-                    second = normal_cdf(side * (x / sd - sd / 2))
+                    sd = math.sqrt(max(cov[draw, replicate, path, 0, 0], 1e-300))
+                    shift = shifts[draw, replicate, path, 0]
+                    first = math.exp(shift) * normal_cdf(side * ((x + shift) / sd + sd / 2))
+                    second = normal_cdf(side * ((x + shift) / sd - sd / 2))
                     value += weights[path] * max(side * (forward * first - strike * second), 0.0)
                     chance += weights[path] * first
                 out[0, draw, k, replicate] = value

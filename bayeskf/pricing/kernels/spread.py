@@ -33,13 +33,19 @@ class _Legs(NamedTuple):
 
 
 def spread_time_values(
-    forwards: Array, strikes: Array, cov: Array, weights: Array, sign: float, out: Array
+    forwards: Array,
+    strikes: Array,
+    cov: Array,
+    shifts: Array,
+    weights: Array,
+    sign: float,
+    out: Array,
 ) -> None:
     """Write the time value and the two deltas, as (3, draws, strikes, replicates).
 
-    ``cov`` is (draws, replicates, paths, 2, 2), and ``sign`` is 1 for a call and -1 for a put.
+    The law is a `Mixture` of two legs, and ``sign`` is 1 for a call and -1 for a put.
     """
-    edges, chances = zeros(6), zeros(3)
+    edges, weighted, chances = zeros(6), zeros(3), zeros(3)
     for draw in range(len(cov)):
         for k in range(len(strikes)):
             # A negative strike is a positive one on the opposite spread.
@@ -50,8 +56,12 @@ def spread_time_values(
                 for n in range(3):
                     chances[n] = 0.0
                 for path in range(len(weights)):
-                    legs = _legs(long, short, strike, cov[draw, replicate, path], i, j)
-                    _add_chances(legs, side, weights[path], edges, chances)
+                    shift, law = shifts[draw, replicate, path], cov[draw, replicate, path]
+                    first, second = math.exp(shift[i]), math.exp(shift[j])
+                    weighted[0], weighted[1] = weights[path] * first, weights[path] * second
+                    weighted[2] = weights[path]
+                    legs = _legs(long * first, short * second, strike, law, i, j)
+                    _add_chances(legs, side, weighted, edges, chances)
                 value = side * (long * chances[0] - short * chances[1] - strike * chances[2])
                 out[0, draw, k, replicate] = max(value, 0.0)
                 for n in range(2):
@@ -104,7 +114,7 @@ def _mass(low: float, high: float) -> float:
 
 
 @helper
-def _add_chances(legs: _Legs, side: float, weight: float, edges: Array, chances: Array) -> None:
+def _add_chances(legs: _Legs, side: float, weights: Array, edges: Array, chances: Array) -> None:
     """Add the chances of exercise with F1, with F2 and with cash as the numeraire."""
     b1, b2, s = legs.b1, legs.b2, legs.s
     low, high, band = min(b1, 0.0) - _TAIL, max(b1, b2) + _TAIL, s * (_TAIL + s / 2)
@@ -117,9 +127,9 @@ def _add_chances(legs: _Legs, side: float, weight: float, edges: Array, chances:
     for n in range(3):
         shift = b1 if n == 0 else b2 if n == 1 else 0.0
         if side > 0:
-            chances[n] += weight * _mass(edges[2] - shift, edges[3] - shift)
+            chances[n] += weights[n] * _mass(edges[2] - shift, edges[3] - shift)
         else:
-            chances[n] += weight * (normal_cdf(edges[0] - shift) + normal_cdf(shift - edges[5]))
+            chances[n] += weights[n] * (normal_cdf(edges[0] - shift) + normal_cdf(shift - edges[5]))
     for n in (0, 1, 3, 4):
         length = edges[n + 1] - edges[n]
         # The bend of g is 1 / b2 wide.
@@ -127,9 +137,12 @@ def _add_chances(legs: _Legs, side: float, weight: float, edges: Array, chances:
         for piece in range(pieces):
             for q in range(len(_NODES)):
                 z = edges[n] + length * (piece + (_NODES[q] + 1) / 2) / pieces
-                mass = weight * _WEIGHTS[q] * length / (2 * pieces * math.sqrt(2 * math.pi))
+                mass = _WEIGHTS[q] * length / (2 * pieces * math.sqrt(2 * math.pi))
                 d = _moneyness(legs, z)[0] / s
-                in_cash = mass * normal_cdf(side * (d - s / 2))
-                chances[0] += mass * normal_cdf(side * (d + s / 2)) * math.exp(-((z - b1) ** 2) / 2)
-                chances[1] += in_cash * math.exp(-((z - b2) ** 2) / 2)
-                chances[2] += in_cash * math.exp(-z * z / 2)
+                in_kind, in_cash = (
+                    mass * normal_cdf(side * (d + s / 2)),
+                    mass * normal_cdf(side * (d - s / 2)),
+                )
+                chances[0] += weights[0] * in_kind * math.exp(-((z - b1) ** 2) / 2)
+                chances[1] += weights[1] * in_cash * math.exp(-((z - b2) ** 2) / 2)
+                chances[2] += weights[2] * in_cash * math.exp(-z * z / 2)

@@ -22,6 +22,10 @@ SHOCKS = {
     "moving": (bk.Student(), MOVING),
     "front": (bk.Student(front=True), MOVING | {"front_reaction": 0.2, "front_persistence": 0.9}),
 }
+CURVE = MOVING | {"shape_reaction": 0.12, "shape_persistence": 0.96, "leverage": -0.05}
+CURVE |= {"spread_reaction": 0.1, "spread_persistence": 0.97}
+CURVE |= {"spread_front": 2.5, "error_smoothness": 0.4}
+LAWS = SHOCKS | {"curve": (bk.Student(volatility="curve"), CURVE)}
 SPREAD_SEASON = {
     "spread_season_cos": np.array([0.5, -0.3]),
     "spread_season_sin": np.array([-0.8, 0.2]),
@@ -32,7 +36,7 @@ JOINT |= FIELD | MOVING | {"error_sd": 1.5, "error_front_sd": 4.0}
 
 def case(curve="schwartz-smith", shocks="moving", harmonics=0, **options):
     """Return a model and its parameters."""
-    (kind, own, p), (law, more) = CURVES[curve], SHOCKS[shocks]
+    (kind, own, p), (law, more) = CURVES[curve], LAWS[shocks]
     model = kind(errors=bk.ErrorField(harmonics=harmonics), shocks=law, **own | options)
     return model, p | FIELD | more | (SPREAD_SEASON if harmonics else {})
 

@@ -37,6 +37,16 @@ def test_the_posterior_holds_the_truth(post):
     assert (abs(summary["mean"] - pd.Series(TRUTH)) < 3.5 * summary["sd"]).all()
 
 
+def test_independent_errors_get_one_short_run_and_advice(post):
+    panel = bk.example_panel(dates=40, contracts=4)
+    with pytest.warns(bk.FitWarning) as raised:
+        short = bk.sample(MODEL, panel, chains=1, draws=50, seed=0, progressbar=False)
+    assert "errors look independent" in str(raised[0].message)
+    assert short.sample_stats["n_steps"].max() <= 31
+    assert short.sample_stats.attrs["target_accept"] == 0.9
+    assert not any("independent" in message for message in post.warnings)
+
+
 def test_maximum_likelihood_recovers_a_long_panel():
     panel = MODEL.simulate(bk.example_panel(dates=1500, contracts=6), TRUTH, seed=0)
     best = bk.mle(MODEL, panel, seed=0, starts=2)

@@ -49,12 +49,13 @@ def fill_lookup(M: Size, tables: FieldTables, lookup: Lookup) -> None:
         curve[k, 2 + m] = math.log(tables.scale[k])
         for j in range(m):
             curve[k, 1 + j] = tables.curve[1 + j, k] * inverse
-    for k in range(len(kinds) - SPARE):
-        gap, role = k // ROLES - 1, k % ROLES
-        rest = tables.correlation[1, gap] if gap >= 0 else 1.0
-        kinds[SPARE + k, CORRELATION] = tables.correlation[0, gap] if gap >= 0 else 0.0
-        kinds[SPARE + k, OF_CHANGE if role == CHANGE else OF_LEVEL] = POWERS[role] / rest
-        kinds[SPARE + k, LOG_VARIANCE] = POWERS[role] * math.log(rest)
+    for gap in range(-1, tables.correlation.shape[1]):
+        r, rest = (tables.correlation[0, gap], tables.correlation[1, gap]) if gap >= 0 else (0, 1.0)
+        inverse, log = 1 / rest, math.log(rest)
+        for role in range(ROLES):
+            kind = kinds[SPARE + ROLES * (gap + 1) + role]
+            kind[CORRELATION], kind[LOG_VARIANCE] = r, POWERS[role] * log
+            kind[OF_CHANGE if role >= CHANGE else OF_LEVEL] = POWERS[role] * inverse
 
 
 @helper

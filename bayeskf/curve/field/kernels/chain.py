@@ -29,7 +29,7 @@ from bayeskf.jit.lanes import (
 )
 from bayeskf.jit.matrices import Array, Size, extent, fma, size
 
-_R, _OF_CHANGE, _OF_LEVEL, _PRECISION, _SHRINK, _LAW_ROWS = range(6)
+_R, _OF_CHANGE, _OF_LEVEL, PRECISION, D_PRECISION, _SHRINK, _LAW_ROWS = range(7)
 _KIND = size(3)  # the columns of a kind after its r
 
 
@@ -37,7 +37,7 @@ class Chain(NamedTuple):
     """A date's links, which have zeros before them. A residual comes after its loadings."""
 
     links: int
-    laws: Array  # each link's r and precisions, and one over its `front_sd`
+    laws: Array  # each link's r and precisions, the last one's gradient, and 1 / `front_sd`
     lagged: Array  # (m + 1, ...): the last date's z, and its u at the mean
     values: Array  # (n + 1, ...): each link's own level or change
     rows: Array  # the same less r times the link before
@@ -137,7 +137,7 @@ def link_values(
         change, level = kind[0] * (1 / noise.shock), kind[1] * (1 / noise.level)
         write(laws, _OF_CHANGE, k, change)
         write(laws, _OF_LEVEL, k, level)
-        write(laws, _PRECISION, k, change + level)
+        write(laws, PRECISION, k, change + level)
         logs = logs + kind[2]
     for k in range(count if n > 2 * m else 0):
         if places[0, k] >= contracts:
@@ -254,7 +254,7 @@ def sum_squares(chain: Chain, form: Quadratic) -> float:
         for j in range(i + 1):
             parts = zero_lanes()
             for k in range(0, count, WIDTH):
-                parts = fused(read(laws, _PRECISION, k) * read(rows, i, k), read(rows, j, k), parts)
+                parts = fused(read(laws, PRECISION, k) * read(rows, i, k), read(rows, j, k), parts)
             if i < n:
                 form.square[i, j] = form.square[j, i] = total(parts)
             elif j < n:
@@ -265,30 +265,34 @@ def sum_squares(chain: Chain, form: Quadratic) -> float:
 
 
 @inlined
-def sum_squares_reverse(
-    data: FieldData,
-    t: int,
-    noise: Noise,
-    chain: Chain,
-    d_form: Quadratic,
-    d_distance: float,
-    d_log_determinant: float,
-    d_lookup: Lookup,
-) -> tuple[float, float]:
-    """Write the gradient of the rows; return those of the logs of the two precisions."""
-    (count, laws, _, values, rows, pulled), (d_g, d_S) = chain, d_form
-    n, kinds, d_kind, zero = len(d_S), links_of(data, KIND, t), lane_vector(_KIND), np.intp(0)
-    d_change, d_level = zero_lanes(), zero_lanes()
+def sum_squares_reverse(chain: Chain, d_form: Quadratic, d_distance: float) -> None:
+    """Write the gradients of the rows and of their precisions."""
+    (count, laws, _, _, rows, pulled), (d_g, d_S) = chain, d_form
+    n = len(d_S)
     for k in range(0, count, WIDTH):
-        twice, residual = 2.0 * read(laws, _PRECISION, k), read(rows, n, k)
-        d_precision, minus_d_r = zero_lanes(), zero_lanes()
+        twice, residual = 2.0 * read(laws, PRECISION, k), read(rows, n, k)
+        d_precision = zero_lanes()
         for i in range(n + 1):
             half = (0.5 * d_g[0, i] if i < n else d_distance) * residual
             for j in range(n):
                 half = fused(d_S[i, j] if i < n else 0.5 * d_g[0, j], read(rows, j, k), half)
             d_precision = fused(half, read(rows, i, k), d_precision)
-            minus_d_r = fused(twice * half, read(values, i, k - 1), minus_d_r)
             write(pulled, i, k, twice * half)
+        write(laws, D_PRECISION, k, d_precision)
+
+
+@inlined
+def laws_reverse(
+    data: FieldData, t: int, noise: Noise, chain: Chain, d_log_determinant: float, d_lookup: Lookup
+) -> tuple[float, float]:
+    """Add to the gradients of the links' kinds; return those of the logs of the two precisions."""
+    count, laws, _, values, _, pulled = chain
+    kinds, d_kind, zero = links_of(data, KIND, t), lane_vector(_KIND), np.intp(0)
+    d_change, d_level = zero_lanes(), zero_lanes()
+    for k in range(0, count, WIDTH):
+        d_precision, minus_d_r = read(laws, D_PRECISION, k), zero_lanes()
+        for i in range(len(pulled)):
+            minus_d_r = fused(read(pulled, i, k), read(values, i, k - 1), minus_d_r)
         d_change = fused(d_precision, read(laws, _OF_CHANGE, k), d_change)
         d_level = fused(d_precision, read(laws, _OF_LEVEL, k), d_level)
         d_kind[0], d_kind[1] = d_precision * (1 / noise.shock), d_precision * (1 / noise.level)

@@ -3,7 +3,7 @@
 The variances depend on past innovations, so the smoother's formula for the gradient does not apply.
 A date costs O(contracts), and the cube of the number of contracts that it or the last one carries.
 
-The record is each date's log variances, laid out as `tables` says, and an empty matrix.
+The record is each date's log variances, laid out as `tables` says, and that of `spreads`.
 """
 
 import math
@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeskf.curve.field.kernels import student
+from bayeskf.curve.field.kernels import spreads, student
 from bayeskf.curve.field.kernels.cells import (
     SPARE,
     Lookup,
@@ -31,6 +31,7 @@ from bayeskf.curve.field.kernels.chain import (
     difference,
     difference_reverse,
     front_sd,
+    laws_reverse,
     link_values,
     link_values_reverse,
     standardize,
@@ -85,6 +86,7 @@ class Filter(NamedTuple):
     sums: Array  # (T, student.SUMS)
     lookup: Lookup
     links: Array  # room for a `Chain`
+    spreads: spreads.Spreads
     scratch: Array
     longest: int  # of the dates' vectors
 
@@ -99,13 +101,14 @@ def field_kernel(factors: int, recursion: type[Recursion]) -> compiler.Kernel:
         terms, grads = zeros(len(data.y)), zeros_like_each(tables)
         work = new_filter(M, tables, data)
         fill_lookup(M, tables, work.lookup)
-        R = recursion(M)
+        R = recursion(M)  # type: ignore[call-arg]
         if _forward(R, tables, data, work, terms) and gradient:
             d_lookup = lookup_zeros(tables, data.y.shape[1] + work.longest)
             d_state, small = zeros((1 + work.longest, work.longest)), zeros((2, 1 + len(M), len(M)))
-            adjoint = Adjoint(d_state, zeros(len(M) + 3), small, zeros(student.SUMS), d_lookup)
+            d_logs, d_later = zeros(len(M) + 3), zeros(work.spreads.record.shape[1])
+            adjoint = Adjoint(d_state, d_logs, small, zeros(student.SUMS), d_lookup, d_later)
             _reverse(R, tables, data, work, adjoint, grads)
-        return terms, grads, (work.logs, zeros((0, 0)))
+        return terms, grads, (work.logs, work.spreads.record)
 
     what = f"the filter for an error field and {factors} factors"
     return compiler.kernel(field, what, TABLE_TYPES, DATA_TYPES)
@@ -119,6 +122,7 @@ class Adjoint(NamedTuple):
     splits: Array  # (2, 1 + m, m): of delta and Omega, then of the score and the information
     sums: Array
     lookup: Lookup
+    later: Array  # of each link's log variance after its date
 
 
 @inlined
@@ -143,7 +147,9 @@ def new_filter(M: Size, tables: FieldTables, data: FieldData) -> Filter:
         n = lengths(M, data, t)[1]
         offsets[t + 1], longest = offsets[t] + moments_length(n), max(longest, n)
     width, logs = padded(longest), zeros((dates + 1, 2 * m + SDS + LEVEL))
-    keep_sds(M, tables, logs[0])
+    keep_sds(M, tables, logs, 0)
+    chain, links = chain_buffer(data, longest), data.links.shape[1] if len(tables.spreads) else 0
+    room = zeros((spreads.ROOM_ROWS + longest + 2, chain.shape[1]))
     return Filter(
         empty(offsets[dates]),
         offsets,
@@ -151,7 +157,8 @@ def new_filter(M: Size, tables: FieldTables, data: FieldData) -> Filter:
         zeros((dates, 1 + m, m)),
         zeros((dates, student.SUMS)),
         lookup_zeros(tables, contracts + longest),
-        chain_buffer(data, longest),
+        chain,
+        spreads.Spreads(zeros((spreads.RECORD_ROWS, links)), room),
         zeros(SCRATCH_BLOCKS * width * width),
         longest,
     )
@@ -159,8 +166,11 @@ def new_filter(M: Size, tables: FieldTables, data: FieldData) -> Filter:
 
 @inlined
 def is_student(tables: FieldTables, data: FieldData, t: int) -> bool:
-    """Return whether a date has Student shocks, which the first with quotes has not."""
-    return len(tables.dof) > 0 and data.first_link[t] > 0
+    """Return whether a date has Student shocks.
+
+    The first with quotes has none, unless the recursion is by contract. Then its errors have.
+    """
+    return len(tables.dof) > 0 and data.first_link[t + (len(tables.spreads) > 0)] > 0
 
 
 @inlined
@@ -214,10 +224,12 @@ def advance(
         if k >= 0:
             change = chain_in(M, work.links, data, t, n).values[:, k]
             student.nearest_error(M, now.prior, change, noise.shock, move, sums)
-        term += student.score(R, tables, move, sums, logs, work.logs[t + 1])
+        opening = data.first_link[t] == 0
+        term += student.score(R, tables, opening, move, sums, logs, work.logs[t + 1])
+        spreads.react_spreads(R, tables, data, t, work.spreads, sums)
     else:
         term -= 0.5 * (count * LOG_2PI + distance)
-    keep_sds(M, tables, work.logs[t + 1])
+    keep_sds(M, tables, work.logs, t + 1)
     return term if math.isfinite(term) else -np.inf
 
 
@@ -230,7 +242,7 @@ def _split_of(M: Size, work: Filter, t: int) -> tuple[Array, Array]:
 
 @inlined
 def _links(
-    M: Size,
+    R: Recursion,
     tables: FieldTables,
     data: FieldData,
     work: Filter,
@@ -240,11 +252,13 @@ def _links(
     kept: int,
 ) -> tuple[Chain, float]:
     """Return a date's chain, and the part of its log variances that differs between links."""
+    M = R.factors
     chain = chain_in(M, work.links, data, t, len(now.prior))
     logs = link_values(M, data, t, work.lookup, now.mean, kept, noise, chain)
     if len(tables.front):
         logs += standardize(tables.front, data, t, noise, chain)
     difference(chain)
+    spreads.smooth_rows(R, tables, data, t, work.spreads, chain)
     return chain, logs
 
 
@@ -265,9 +279,10 @@ def _update(
     now, form = moments_at(work.moments, work.offsets[t], n), quadratic_in(work.scratch, n)
     last = moments_of(M, data, work, max(t - 1, 0))
     predict(R, tables, data, t, work.logs[t], last, kept, now)
-    chain, logs = _links(M, tables, data, work, t, noise, now, kept)
+    of_spreads = spreads.link_variances(R, tables, data, t, work.spreads)
+    chain, logs = _links(R, tables, data, work, t, noise, now, kept)
     distance, levels = sum_squares(chain, form), count + data.carried[t] - data.changes[t]
-    logs += data.changes[t] * math.log(noise.shock)
+    logs += data.changes[t] * math.log(noise.shock) + of_spreads
     if levels:
         logs += levels * math.log(noise.level)
     stiffness = 0.0
@@ -276,6 +291,7 @@ def _update(
     for i in range(len(M), kept):
         form.square[i, i] -= 1.0
     log_determinant, explained = condition(now, form, work.scratch)
+    spreads.leftovers(R, data, t, work.spreads, chain, now)
     return distance - explained, logs + log_determinant if stiffness < _STIFFEST else np.inf
 
 
@@ -331,8 +347,12 @@ def _advance_reverse(
     d_distance = d_log_determinant = -0.5 if count else 0.0
     nearest = extent(-1)
     if is_student(tables, data, t):
+        spreads.react_spreads_reverse(
+            R, tables, data, t, work.spreads, sums, adjoint.later, adjoint.sums, grads
+        )
+        opening = data.first_link[t] == 0
         student.score_reverse(
-            R, tables, move, sums, logs, adjoint.logs, d_move, adjoint.sums, grads
+            R, tables, opening, move, sums, logs, adjoint.logs, d_move, adjoint.sums, grads
         )
         nearest = _nearest_change(tables, data, t, sums)
         if nearest >= 0:
@@ -366,15 +386,18 @@ def _update_reverse(
     """Carry the state's gradient back a date; return that of the field's law."""
     M = R.factors
     noise, count, nearest, d_split, d_distance, d_log_determinant = given
-    d_state, d_logs, _, d_sums, d_lookup = adjoint
+    d_state, d_logs, _, d_sums, d_lookup, d_later = adjoint
     now = moments_at(work.moments, work.offsets[t], n)
-    chain = _links(M, tables, data, work, t, noise, now, kept)[0]
+    chain = _links(R, tables, data, work, t, noise, now, kept)[0]
+    whole = spreads.leftovers_reverse(R, data, t, work.spreads, chain, kept, d_later, d_state)
     d_form, d_mean, d_prior = condition_reverse(
-        now, kept, d_state, d_split, d_distance, d_log_determinant, work.scratch
+        now, n if whole else kept, d_state, d_split, d_distance, d_log_determinant, work.scratch
     )
-    of_changes, of_levels = sum_squares_reverse(
-        data, t, noise, chain, d_form, d_distance, d_log_determinant, d_lookup
+    sum_squares_reverse(chain, d_form, d_distance)
+    spreads.smooth_rows_reverse(
+        R, data, t, work.spreads, chain, now, d_log_determinant, d_later, grads
     )
+    of_changes, of_levels = laws_reverse(data, t, noise, chain, d_log_determinant, d_lookup)
     d_shock = data.changes[t] * d_log_determinant - of_changes
     d_level = (count + data.carried[t] - data.changes[t]) * d_log_determinant - of_levels
     difference_reverse(chain)

@@ -73,7 +73,7 @@ def field_paths(factors: int, recursion: type[Recursion]) -> Callable:
         work, y = new_filter(M, tables, data), empty((dates, contracts))
         law, state = predictive.new_prediction(M, data, work), empty((1, work.longest))
         fill_lookup(M, tables, work.lookup)
-        R, filtered = recursion(M), (M, tables, data, y, work)
+        R, filtered = recursion(M), (M, tables, data, y, work)  # type: ignore[call-arg]
         for path in range(count):
             if path and known:
                 read_quotes(M, tables.season, data, y, known - 1, work.lookup)
@@ -152,6 +152,8 @@ def _predict(
             for part in range(2):
                 chi_squared = 2 * rng.standard_gamma(tables.dof[part] / 2)
                 mixing[part] = math.sqrt((tables.dof[part] - 2) / chi_squared)
+            if not data.first_link[t]:  # the start is normal
+                mixing[0] = 1.0
             predictive.fatten(M, work, t, law, mixing, y[t])
     for i in range(y.shape[1] if left <= out.quotes.shape[1] else 0):
         out.quotes[path, -left, i] = y[t, i] if data.maturity[t, i] >= 0 else np.nan

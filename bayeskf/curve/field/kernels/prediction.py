@@ -19,11 +19,11 @@ from bayeskf.jit.matrices import Array, Size, fma, matrix
 
 
 @inlined
-def keep_sds(M: Size, tables: FieldTables, logs: Array) -> None:
-    """Write the sd that each log variance stands for, after the field's level."""
+def keep_sds(M: Size, tables: FieldTables, logs: Array, t: int) -> None:
+    """Write the sd that each log variance of a step stands for, after the field's level."""
     for j in range(len(M) + LEVEL):
-        moves = j < tables.feedback.shape[1]
-        logs[len(M) + SDS + j] = math.exp(0.5 * logs[j]) if moves else 1.0
+        log = logs[t, j] + (tables.level_shift[t] if len(tables.level_shift) and not j else 0.0)
+        logs[t, len(M) + SDS + j] = math.exp(0.5 * log) if j < tables.feedback.shape[1] else 1.0
 
 
 @inlined
@@ -166,8 +166,10 @@ def predict_reverse(
     add_forcing_reverse(m, data.covariates, t, step, d_a[0], grads.forcing)
     G, W, d_W, size = matrix(M), matrix(M), matrix(M), _size(tables, now, kept)
     _read_shocks(M, transition, s, W)
-    sds = logs[m + SDS :]
+    sds, before = logs[m + SDS :], d_logs[0]
     d_size = R.shock_covariance_reverse(size, sds, W, tables.level, d_Q, d_logs, d_W, grads.level)
+    if len(tables.level_shift):
+        grads.level_shift[t] = d_logs[0] - before
     for i in range(m):
         d_transition[i, s] += d_a[0, i]
         for j in range(m):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeskf.curve.field.kernels import student
+from bayeskf.curve.field.kernels import spreads, student
 from bayeskf.curve.field.kernels.cells import CORRELATION, OF_CHANGE, OF_LEVEL, SPARE, field_value
 from bayeskf.curve.field.kernels.chain import Noise, front_sd
 from bayeskf.curve.field.kernels.filter import Filter, is_student, lengths, moments_of
@@ -17,6 +17,7 @@ from bayeskf.curve.field.kernels.tables import (
     CHANGE,
     KIND,
     NEW,
+    OUTSIDE,
     PLACE,
     ROLES,
     FieldData,
@@ -24,7 +25,7 @@ from bayeskf.curve.field.kernels.tables import (
 )
 from bayeskf.jit.arrays import zeros
 from bayeskf.jit.blocks import block, factorize, loops_are_short, padded
-from bayeskf.jit.compiler import allocating, helper
+from bayeskf.jit.compiler import allocating, helper, inlined
 from bayeskf.jit.matrices import Array, Size, cholesky, dot, fma, vector
 
 
@@ -35,6 +36,7 @@ class Prediction(NamedTuple):
     normals: Array  # one for each entry of the state, and then for each link
     state: Array
     field: Array  # by place
+    shocks: Array  # the same
     mean: Array  # (N,)
     deviation: Array  # (N,): the quotes' response to `normals`
     loadings: Array  # (N, m), zero at a hole
@@ -49,6 +51,7 @@ def new_prediction(M: Size, data: FieldData, work: Filter) -> Prediction:
         zeros(n * padded(n)),
         zeros(n + work.links.shape[1]),
         zeros((1, n)),
+        zeros(contracts + n),
         zeros(contracts + n),
         zeros(contracts),
         zeros(contracts),
@@ -74,6 +77,7 @@ def prepare(
     predict(R, tables, data, t, work.logs[t], last, kept, now)
     factorize(now.prior, block(law.root, 0, n, padded(n)), block(law.root, 0, 0, padded(n)))
     noise = field_noise(M, tables, step, work.logs[t])
+    spreads.link_variances(R, tables, data, t, work.spreads)
     for i in range(n):
         law.state[0, i] = now.mean[0, i]
     for k in range(normal_count(M, data, t)):
@@ -128,33 +132,47 @@ def _quotes(
 ) -> None:
     """Write the quotes at this state and these normals, with or without all that is constant."""
     loops_are_short()
-    (kept, n), links, u, kinds = lengths(M, data, t), data.links, law.field, work.lookup.kinds
-    first, last, earlier, shock = (
-        data.first_link[t],
-        data.first_link[t + 1],
-        law.state[0, kept:],
-        0.0,
-    )
+    (kept, n), links, kinds = lengths(M, data, t), data.links, work.lookup.kinds
+    first, last, earlier = data.first_link[t], data.first_link[t + 1], law.state[0, kept:]
+    u, shocks, link = law.field, law.shocks, 0.0
     for k in range(first, last):
         kind, place, normal = links[KIND, k], links[PLACE, k], law.normals[n + k - first]
-        r, precision = kinds[SPARE + kind, CORRELATION], kinds[SPARE + kind, OF_LEVEL]
-        if kind % ROLES == CHANGE:
-            shock = fma(r, shock, normal * math.sqrt(noise.shock / kinds[SPARE + kind, OF_CHANGE]))
+        role = kind % ROLES
+        if role == CHANGE:
+            fresh = normal * math.sqrt(noise.shock / kinds[SPARE + kind, OF_CHANGE])
+            if len(tables.spreads) and k > first:
+                fresh /= work.spreads.record[spreads.SHRINK, k]
+                link = fresh = fma(tables.spreads[spreads.SMOOTHNESS], link, fresh)
+            left = shocks[links[PLACE, k - 1]] if k > first else 0.0
+            shocks[place] = fma(kinds[SPARE + kind, CORRELATION], left, fresh)
+        elif role == OUTSIDE + NEW:
+            shocks[place] = _between(links, kinds, k, last, OF_CHANGE, shocks, normal, noise.shock)
+        elif role == NEW:
+            u[place] = _between(links, kinds, k, last, OF_LEVEL, u, normal, noise.level)
+        if role in (CHANGE, OUTSIDE + NEW):
             before = field_value(M, data, work.lookup, t - 1, links[BEFORE, k], earlier, intercepts)
-            u[place] = noise.phi * before + front_sd(tables.front, data, k, noise) * shock
-        elif kind % ROLES == NEW:
-            pull = precision * r * u[links[PLACE, k - 1]] if kind >= ROLES else 0.0
-            if k + 1 < last and links[KIND, k + 1] % ROLES == BEYOND:
-                beyond = kinds[SPARE + links[KIND, k + 1]]
-                pull += beyond[OF_LEVEL] * beyond[CORRELATION] * u[links[PLACE, k + 1]]
-                precision += beyond[OF_LEVEL] * beyond[CORRELATION] ** 2
-            u[place] = pull / precision + normal * math.sqrt(noise.level / precision)
+            u[place] = noise.phi * before + front_sd(tables.front, data, k, noise) * shocks[place]
     for i in range(len(out)):
         column, out[i] = data.maturity[t, i], 0.0
         if column >= 0:
             season = tables.season[data.expiry[t, i]] if len(tables.season) else 0.0
             out[i] = intercepts * (tables.curve[0, column] + season) + tables.scale[column] * u[i]
             out[i] += dot(law.loadings[i], law.state[0], M)
+
+
+@inlined
+def _between(
+    links: Array, kinds: Array, k: int, last: int, of: int, x: Array, normal: float, variance: float
+) -> float:
+    """Return a draw of link k's level or change, given its neighbours' among x."""
+    kind = links[KIND, k]
+    r, precision = kinds[SPARE + kind, CORRELATION], kinds[SPARE + kind, of]
+    pull = precision * r * x[links[PLACE, k - 1]] if kind >= ROLES else 0.0
+    if k + 1 < last and links[KIND, k + 1] % ROLES == kind % ROLES + BEYOND - NEW:
+        beyond = kinds[SPARE + links[KIND, k + 1]]
+        pull += beyond[of] * beyond[CORRELATION] * x[links[PLACE, k + 1]]
+        precision += beyond[of] * beyond[CORRELATION] ** 2
+    return pull / precision + normal * math.sqrt(variance / precision)
 
 
 @helper

@@ -33,6 +33,9 @@ class Recursion(NamedTuple):
 
     factors: Size
 
+    # Whether each spread between quoted contracts has a log variance too: see `kernels.spreads`.
+    by_contract = False  # type: ignore[misc]
+
     @compiled_method
     def shock_covariance(
         self, size: Number, sds: Numbers, W: Numbers, b: Numbers, out: Numbers
@@ -78,6 +81,24 @@ class Recursion(NamedTuple):
         d_news: News,
     ) -> None:
         """Turn the gradient of the later logs into that of these, and add to the other three."""
+        raise NotImplementedError
+
+    @compiled_method
+    def react_spread(self, spreads: Numbers, log: Number, square: Number, seen: Number) -> Number:
+        """Return a spread's next log variance, given its weighted square if that was ``seen``."""
+        raise NotImplementedError
+
+    @compiled_method
+    def react_spread_reverse(
+        self,
+        spreads: Array,
+        log: float,
+        square: float,
+        seen: float,
+        d_later: float,
+        d_spreads: Array,
+    ) -> tuple[float, float]:
+        """Add to the gradient of the table; return those of the log variance and the square."""
         raise NotImplementedError
 
     def covariances(self, sds: np.ndarray, W: np.ndarray, b: np.ndarray) -> np.ndarray:

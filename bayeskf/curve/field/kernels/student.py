@@ -12,7 +12,7 @@ from bayeskf.curve.field.kernels.update import Moments
 from bayeskf.jit.arithmetic import Number, arithmetic
 from bayeskf.jit.blocks import block
 from bayeskf.jit.compiler import helper, inlined
-from bayeskf.jit.matrices import Array, Size, add_product, dot, fma, matrix, vector
+from bayeskf.jit.matrices import LOG_2PI, Array, Size, add_product, dot, fma, matrix, vector
 
 # A date's row of sums: each part's squared distance q, dimension, log(1 + q / (dof - 2)) and
 # weight; whether the two were told apart; and the nearest quote's residual and its variance.
@@ -153,18 +153,28 @@ def weight(dof: Number, dimension: Number, distance: Number) -> Number:
 
 @inlined
 def score(
-    R: Recursion, tables: FieldTables, move: Array, sums: Array, logs: Array, later: Array
+    R: Recursion,
+    tables: FieldTables,
+    opening: bool,
+    move: Array,
+    sums: Array,
+    logs: Array,
+    later: Array,
 ) -> float:
-    """Write the next step's log variances; return the sum of the two parts' log densities."""
-    term = 0.0
-    for part in range(2):
+    """Write the next step's log variances; return the sum of the two parts' log densities.
+
+    On the ``opening`` date the factors' part is their start, which is normal, and nothing reacts.
+    """
+    term = -0.5 * (sums[DIMENSION] * LOG_2PI + sums[DISTANCE]) if opening else 0.0
+    for part in range(int(opening), 2):
         dof, n = tables.dof[part], sums[DIMENSION + part]
         sums[WEIGHT + part] = weight(dof, n, sums[DISTANCE + part])
         term += tables.constants[part, int(n)]
         sums[TAIL + part] = math.log1p(sums[DISTANCE + part] / (dof - 2))
         term -= 0.5 * (dof + n) * sums[TAIL + part]
     news, moving = news_in(R.factors, move, sums), tables.feedback.shape[1]
-    R.react(tables.feedback, tables.level, news, logs, later[:moving])
+    if not opening:
+        R.react(tables.feedback, tables.level, news, logs, later[:moving])
     return term
 
 
@@ -172,6 +182,7 @@ def score(
 def score_reverse(
     R: Recursion,
     tables: FieldTables,
+    opening: bool,
     move: Array,
     sums: Array,
     logs: Array,
@@ -182,10 +193,13 @@ def score_reverse(
 ) -> None:
     """Carry the log variances' gradient back a date, and write those of the move and the sums."""
     news, d_news = news_in(R.factors, move, sums), news_in(R.factors, d_move, d_sums)
-    R.react_reverse(
-        tables.feedback, tables.level, news, logs, d_logs, grads.feedback, grads.level, d_news
-    )
-    for part in range(2):
+    if opening:
+        d_sums[DISTANCE] = -0.5
+    else:
+        R.react_reverse(
+            tables.feedback, tables.level, news, logs, d_logs, grads.feedback, grads.level, d_news
+        )
+    for part in range(int(opening), 2):
         excess, n, q = tables.dof[part] - 2, sums[DIMENSION + part], sums[DISTANCE + part]
         if n:
             w, pulled = sums[WEIGHT + part], d_sums[WEIGHT + part] / (excess + q)

@@ -32,6 +32,9 @@ class FieldTables(NamedTuple):
     constants: Table = np.zeros((2, 0))  # (2, 1 + N): each one's log density at zero, by dimension
     feedback: Table = np.zeros((2, 0))  # (coefficients, variances): see `Recursion`
     level: Table = np.zeros(0)  # (m,): b, the loading of the level
+    level_shift: Table = np.zeros(0)  # (T + 1,): covariates add this to the first log variance
+    spreads: Table = np.zeros(0)  # (3,): the smoothness, then the spreads' own feedback
+    spread_front: Table = np.zeros(0)  # (maturities,): adds to the next spread's log variance
     front: Table = np.zeros(0)  # (maturities,): the share of s that has the front's own variance
     proportional: Table = np.zeros(0)  # (1,): W has this times the first factor's last mean square
 
@@ -43,28 +46,32 @@ class FieldData(NamedTuple):
     maturity: Table  # (T, N): column of curve, -1 at a hole
     expiry: Table  # (T, N): entry of season
     step: Table  # (T,): column of transition that leads to this date; -1 on the first
-    links: Table  # (4, links): PLACE, BEFORE, KIND and MATURITY
+    links: Table  # (5, links): PLACE, BEFORE, KIND, MATURITY and EARLIER
     first_link: Table  # (T + 1,): where each date's links begin
-    changes: Table  # (T,): how many of them are changes
+    changes: Table  # (T,): how many contracts were held on the date before too
+    chained: Table  # (T,): how many of those are in the chain, whose links come first
     carried: Table  # (T,): how many contracts are in the state
     covariates: Table  # as in `LinearData`
 
 
-TABLE_TYPES = FieldTables(*floats(2, 1, 2, 2, 1, 2, 2, 2, 1, 2, 2, 1, 1, 1))
-DATA_TYPES = FieldData(*floats(2), *indices(2, 2, 1, 2, 1, 1, 1), *floats(2))
+TABLE_TYPES = FieldTables(*floats(2, 1, 2, 2, 1, 2, 2, 2, 1, 2, 2, 1, 1, 1, 1, 1, 1))
+DATA_TYPES = FieldData(*floats(2), *indices(2, 2, 1, 2, 1, 1, 1, 1), *floats(2))
 
 # A link's contract is at a PLACE on this date: its column if it is quoted, or else N plus its rank
 # among those carried. A change has one BEFORE too, and a level has -1. The KIND is its role plus
 # ROLES times its gap, which is 0 for no neighbour and otherwise one more than its column of
-# `correlation`. MATURITY is an entry of `front`.
-PLACE, BEFORE, KIND, MATURITY, LINK_FIELDS = range(5)
+# `correlation`. MATURITY is an entry of `front` or `spread_front`. EARLIER is the link of the same
+# contract's change on the date before, or -1.
+PLACE, BEFORE, KIND, MATURITY, EARLIER, LINK_FIELDS = range(6)
 
-# A CHANGE is that of a contract already listed; these come first, in order of expiry. A NEW
+# A CHANGE is that of a contract in the chain; these come first, in order of expiry. A NEW
 # contract's level follows its left neighbour's, which an ANCHOR names and does not score. If it has
 # a right neighbour, that one's density given it (BEYOND) replaces its density given the left one
-# (REMOVED).
-REMOVED, ANCHOR, NEW, BEYOND, CHANGE, ROLES = range(6)
-POWERS = -1, 0, 1, 1, 1  # to which each role's density is raised
+# (REMOVED). The change of a contract OUTSIDE the chain comes in likewise: its links have those four
+# roles plus that number.
+REMOVED, ANCHOR, NEW, BEYOND, CHANGE, OUTSIDE = range(6)
+POWERS = -1, 0, 1, 1, 1, -1, 0, 1, 1  # to which each role's density is raised
+ROLES = len(POWERS)
 
 # After the m factors' log variances come the field's, the front's relative to the field's, and
 # the variance of the field itself. The filter keeps the sds of the first m + 2 after those.

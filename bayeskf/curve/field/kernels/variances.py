@@ -10,13 +10,14 @@ from typing import NamedTuple
 
 from bayeskf.curve.field.kernels import student
 from bayeskf.curve.field.kernels.recursion import ERRORS, FACTORS, News, Recursion
+from bayeskf.curve.field.kernels.spreads import by_contract_only
 from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL
 from bayeskf.jit.arrays import zeros
 from bayeskf.jit.compiler import draw_of, helper, inlined
 from bayeskf.jit.matrices import Array, cholesky, dot, matrix, size, vector
 
-# A step's noise: each mixing variable's normal score; the nearest error, and the sum of the other
-# errors' squares; and then a standard normal for each factor.
+# A step's noise: each mixing variable's normal score; the nearest error, and the sum of the squares
+# of the errors that have no entry; a standard normal for each factor; and any further errors.
 FACTOR_SCORE, ERROR_SCORE, NEAREST, OTHERS, MOVES = range(5)
 WIDEST_SCORE = 7.0
 _FIELDS, _PAIR = size(LEVEL), size(2)
@@ -31,61 +32,128 @@ class VarianceLaw(NamedTuple):
     mixing: Array  # (2, scores): the roots of the mixing variables, at evenly spaced normal scores
     correlation: Array  # (m, m): of the factors' moves
     root: Array  # (m, m): of that
-    level: Array  # (m,): the level's loading on each, or empty
+    level: Array  # (m,): the level's loading on each, scaled to a variance of one; or empty
+    level_shift: Array  # (1,): what covariates add to the first log variance, or empty
+
+
+class ChainLaw(NamedTuple):
+    """The L contracts of a future chain, by draw. L is 0 unless the recursion is by contract."""
+
+    start: Array  # (L,): each one's log variance
+    spreads: Array  # as in `FieldTables`
+    fronts: Array  # (steps, L): what nearness to expiry adds to that
+    spans: Array  # (steps, 2): the range of those that are in the chain
+    weights: Array  # (2, entries, L): see `path_integrals`
+
+
+class Path(NamedTuple):
+    """What one path gives each step."""
+
+    sds: Array  # (steps, m + 2), mixing variables included
+    levels: Array  # (steps,): the standard normal that moves the level
+    links: Array  # (steps + 1, L): each link's relative variance. The last row is room.
 
 
 def scalings(
-    R: Recursion, laws: VarianceLaw, quotes: int, noise: Array, factors: Array, field: Array
+    R: Recursion,
+    laws: VarianceLaw,
+    chains: ChainLaw,
+    quotes: int,
+    noise: Array,
+    paths: Path,
+    factors: Array,
 ) -> None:
-    """Write what multiplies the standardised shocks, for one draw a path or one for them all.
+    """Write paths, for one draw each or one for them all.
 
-    That is a matrix (paths, steps, m, m) for the factors, and (paths, steps, 2) for the field's two
-    sources.
+    ``factors`` (paths, steps, m, m) gets the matrices that multiply the standardised shocks.
     """
     M, m = R.factors, len(R.factors)
-    sds, usual, moved = zeros((noise.shape[1], m + LEVEL)), matrix(M), matrix(M)
-    for path in range(len(noise)):
-        law = draw_of(laws, min(path, len(laws.start) - 1))
-        _run(R, law, quotes, noise[path], sds)
+    usual, moved = matrix(M), matrix(M)
+    for k in range(len(noise)):
+        draw, path = min(k, len(laws.start) - 1), draw_of(paths, k)
+        law = draw_of(laws, draw)
+        _run(R, law, draw_of(chains, draw), quotes, noise[k], path)
         cholesky(law.correlation, usual, M)
-        for t in range(len(sds)):
-            field[path, t, 0], field[path, t, 1] = sds[t, m + FIELD], sds[t, m + FRONT]
-            R.shock_covariance(1.0, sds[t], law.correlation, law.level, moved)
+        for t in range(len(path.sds)):
+            R.shock_covariance(1.0, path.sds[t], law.correlation, law.level, moved)
             cholesky(moved, moved, M)
-            out = factors[path, t]
             for i in range(m):  # the one root over the other
                 for j in range(m - 1, -1, -1):
                     entry = moved[i, j]
-                    for k in range(j + 1, m):
-                        entry -= out[i, k] * usual[k, j]
-                    out[i, j] = entry / usual[j, j] if usual[j, j] else 0.0
+                    for n in range(j + 1, m):
+                        entry -= factors[k, t, i, n] * usual[n, j]
+                    factors[k, t, i, j] = entry / usual[j, j] if usual[j, j] else 0.0
 
 
 def path_integrals(
-    R: Recursion, laws: VarianceLaw, quotes: int, noise: Array, parts: Array, out: Array
+    R: Recursion,
+    laws: VarianceLaw,
+    chains: ChainLaw,
+    quotes: int,
+    noise: Array,
+    parts: Array,
+    legs: int,
+    out: Array,
 ) -> None:
-    """Write each draw's sums (draws, paths, entries) on the same paths.
+    """Write each draw's covariances of the legs (draws, paths, entries), on the same paths.
 
-    ``parts`` (draws, entries, steps, m + 2, m + 2) holds what each step and pair of sds adds where
-    those are one. The factors are independent of the field.
+    The entries are a lower triangle. ``parts`` (draws, entries, steps, m + 2, m + 2) holds what
+    each step and pair of sds adds where those are one. The field's part is multiplied by the weight
+    of the chain's first contract, plus those of the links times their variances.
+
+    A level is a further leg. Its shocks move the variances, so all but the last are taken as given:
+    its entries get the log of what they multiply each forward by, and the legs keep the rest.
     """
-    m, (entries, steps) = len(R.factors), parts.shape[1:3]
-    sds = zeros((steps, m + LEVEL))
+    (entries, steps), own = parts.shape[1:3], legs * (legs + 1) // 2
+    sds, links = zeros((steps, parts.shape[3])), zeros((steps + 1, chains.start.shape[1]))
+    path, added = Path(sds, zeros(steps), links), zeros(entries)
     for draw in range(len(out)):
-        law = draw_of(laws, draw)
-        for path in range(len(noise)):
-            _run(R, law, quotes, noise[path], sds)
-            for entry in range(entries):
-                part, total = parts[draw, entry], 0.0
-                for t in range(steps):
-                    a, b = sds[t, m + FIELD], sds[t, m + FRONT]
-                    added = a * (a * part[t, m, m] + b * part[t, m, m + 1])
-                    added += b * (a * part[t, m + 1, m] + b * part[t, m + 1, m + 1])
-                    for i in range(m):
-                        for j in range(m):
-                            added += sds[t, i] * sds[t, j] * part[t, i, j]
-                    total += added
-                out[draw, path, entry] = total
+        law, chain = draw_of(laws, draw), draw_of(chains, draw)
+        for k in range(len(noise)):
+            _run(R, law, chain, quotes, noise[k], path)
+            _add_up(R, chain, parts[draw], path, legs, own, added, out[draw, k])
+
+
+@helper
+def _add_up(
+    R: Recursion,
+    chain: ChainLaw,
+    parts: Array,
+    path: Path,
+    legs: int,
+    own: int,
+    added: Array,
+    out: Array,
+) -> None:
+    m, sds = len(R.factors), path.sds
+    for entry in range(len(out)):
+        out[entry] = 0.0
+    for t in range(len(sds)):
+        a, b = sds[t, m + FIELD], sds[t, m + FRONT]
+        for entry in range(len(out)):
+            part = parts[entry, t]
+            total = a * (a * part[m, m] + b * part[m, m + 1])
+            total += b * (a * part[m + 1, m] + b * part[m + 1, m + 1])
+            if len(chain.start) and entry < own:
+                weight = chain.weights[0, entry, chain.spans[t, 0]]
+                for j in range(chain.spans[t, 0] + 1, chain.spans[t, 1]):
+                    weight += chain.weights[1, entry, j] * path.links[t, j]
+                total *= weight
+            for i in range(m):
+                for j in range(m):
+                    total += sds[t, i] * sds[t, j] * part[i, j]
+            added[entry] = total
+        given = len(out) > own and t < len(sds) - 1 and added[own + legs] > 0
+        inverse_sd = 1 / math.sqrt(added[own + legs]) if given else 0.0
+        for i in range(legs):
+            response = added[own + i] * inverse_sd if given else 0.0
+            if given:
+                out[own + i] += response * (path.levels[t] - 0.5 * response)
+            for j in range(i + 1):
+                entry = i * (i + 1) // 2 + j
+                out[entry] += added[entry] - (
+                    response * added[own + j] * inverse_sd if given else 0
+                )
 
 
 @inlined
@@ -97,8 +165,11 @@ def _mixing(table: Array, part: int, score: float) -> float:
 
 
 @helper
-def _run(R: Recursion, law: VarianceLaw, quotes: int, noise: Array, sds: Array) -> None:
-    """Write the sds along one path, mixing variables included, with this many quotes a date."""
+def _run(
+    R: Recursion, law: VarianceLaw, chain: ChainLaw, quotes: int, noise: Array, path: Path
+) -> None:
+    """Write one path, on which every date has this many quotes."""
+    sds = path.sds
     M, m, moving = R.factors, len(R.factors), law.feedback.shape[1]
     logs, rest = vector(M + _FIELDS), max(quotes - m, 0)
     news = News(vector(M), matrix(M), vector(_PAIR), vector(_PAIR), vector(_PAIR), vector(_PAIR))
@@ -112,7 +183,8 @@ def _run(R: Recursion, law: VarianceLaw, quotes: int, noise: Array, sds: Array) 
         of_factors = _mixing(law.mixing, FACTORS, noise[t, FACTOR_SCORE])
         of_errors = _mixing(law.mixing, ERRORS, noise[t, ERROR_SCORE]) if rest else of_factors
         for j in range(m):
-            sds[t, j] = of_factors * math.exp(0.5 * logs[j]) if moving else of_factors
+            log = logs[j] + (law.level_shift[0] if len(law.level_shift) and not j else 0.0)
+            sds[t, j] = of_factors * math.exp(0.5 * log) if moving else of_factors
         field = of_errors * math.exp(0.5 * logs[m + FIELD]) if moving else of_errors
         sds[t, m + FIELD] = field
         sds[t, m + FRONT] = field * math.exp(0.5 * logs[m + FRONT]) if moving > m + FRONT else field
@@ -122,9 +194,30 @@ def _run(R: Recursion, law: VarianceLaw, quotes: int, noise: Array, sds: Array) 
         for j in range(m):
             news.move[j] = of_factors * dot(law.root[j], normals, M)
         news.distance[FACTORS] = of_factors**2 * dot(normals, normals, M)
-        news.distance[ERRORS] = of_errors**2 * (noise[t, NEAREST] ** 2 + noise[t, OTHERS])
+        further = normals[m:]
+        squares = noise[t, NEAREST] ** 2 + noise[t, OTHERS] + dot(further, further, len(further))
+        news.distance[ERRORS] = of_errors**2 * squares
+        if len(law.level):
+            path.levels[t] = dot(law.level, news.move, M) / of_factors
         news.nearest[0] = of_errors * noise[t, NEAREST]
         for part in range(2):
             n, q = news.dimension[part], news.distance[part]
             news.weight[part] = student.weight(law.dof[part], n, q)
         R.react(law.feedback, law.level, news, logs, logs[:moving])
+        _step_links(R, chain, t, news.weight[ERRORS] * of_errors**2, rest > 0, noise[t], path.links)
+
+
+@by_contract_only
+def _step_links(
+    R: Recursion, chain: ChainLaw, t: int, weight: float, seen: bool, noise: Array, links: Array
+) -> float:
+    """Write a step's link variances, and let each react to one of the errors, taken in turn."""
+    logs, first, further = links[len(links) - 1], chain.spans[t, 0], noise[MOVES + len(R.factors) :]
+    for j in range(0 if t else len(logs)):
+        logs[j] = chain.start[j]
+    k = len(further)
+    for j in range(first + 1, chain.spans[t, 1]):
+        links[t, j] = math.exp(logs[j] + chain.fronts[t, j])
+        error, k = (noise[NEAREST], 0) if k == len(further) else (further[k], k + 1)
+        logs[j] = R.react_spread(chain.spreads, logs[j], weight * error**2, 1.0 * seen)
+    return 0.0

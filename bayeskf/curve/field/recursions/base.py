@@ -15,6 +15,7 @@ class Volatility(Recursion):
     """A subclass names its option, as in ``class Mine(Volatility, option="mine")``."""
 
     takes_front = False  # whether it can move the front's log variance
+    has_level = False  # whether it reads b, and its first log variance is the level's
 
     def __init_subclass__(cls, option: str) -> None:
         RECURSIONS[option] = cls
@@ -25,6 +26,10 @@ class Volatility(Recursion):
 
     def feedback(self, p: Params) -> Tensor:
         """Return the table of coefficients that the arithmetic reads."""
+        raise NotImplementedError
+
+    def spreads(self, p: Params) -> Tensor:
+        """Return the table of that name, for a recursion by contract."""
         raise NotImplementedError
 
 

@@ -1,0 +1,151 @@
+"""The law of the variances after a panel's last date, as the kernels that step it read it."""
+
+import itertools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from bayeskf.core.graphs import batches
+from bayeskf.core.graphs.batches import Values
+from bayeskf.core.roots import square_root
+from bayeskf.curve.field.kernels.recursion import News
+from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL, FieldTables
+from bayeskf.curve.field.kernels.variances import (
+    ChainLaw,
+    Path,
+    VarianceLaw,
+    scalings,
+)
+from bayeskf.curve.field.positions import axis_of
+from bayeskf.curve.field.spreads import front_function, last_log_variances
+from bayeskf.curve.field.variance_paths import draw_noise, mixing_table
+from bayeskf.curve.risk_neutral.timetable import years_after
+from bayeskf.curve.risk_neutral.volatility import yearly_covariance
+from bayeskf.data import Panel
+from bayeskf.jit import compiler
+from bayeskf.jit.arithmetic import nonzero
+
+if TYPE_CHECKING:
+    from bayeskf.curve.field.engine import FieldEngine
+
+
+_ROUNDING = 1e-6  # of maturities that were written to six decimals
+
+
+class Chain(NamedTuple):
+    """The contracts whose links move: those of the last date, and any listed beyond them later."""
+
+    maturities: np.ndarray  # (L,) on the last date, rising
+    spans: np.ndarray  # (steps, 2): the range of those that are listed on each step
+    ends: np.ndarray  # (steps,): of the steps, in years
+
+
+class FutureVariances:
+    """Each draw's variances, which start where its filter ended.
+
+    Attributes
+    ----------
+    laws : VarianceLaw
+    sds : array (draws, m)
+        The factors' usual yearly sds.
+    level : array (draws, m)
+        The level's loading, which is empty if there is no level.
+    """
+
+    def __init__(self, engine: "FieldEngine", panel: Panel, values: Values) -> None:
+        self.engine, self.panel, self.values = engine, panel, values
+        m, tau = engine.factors, panel.grid.maturities[-1]
+        columns = np.argsort(tau)[: np.sum(~np.isnan(tau)) * engine.recursion.by_contract]
+        self._listed, held = tau[columns], axis_of(panel.grid).cells[-1:, columns]
+        followed, run = engine.follow(panel, held=held), engine.likelihood().runner()
+        chunks: dict[int, tuple] = {}
+
+        def work(batch: FieldTables, rows: slice, _: object) -> None:
+            start, links = (np.empty((len(batch.dof), n)) for n in (m + LEVEL, len(columns)))
+            for k, tables in enumerate(batches.each(batch)):
+                terms, _, (logs, record) = run(tables, followed.prepared.data, False)
+                start[k] = logs[-1, : m + LEVEL] if np.isfinite(terms.sum()) else np.nan
+                links[k] = last_log_variances(followed, held[0], record)
+            of_factors = batch.feedback, batch.dof, batch.level, batch.level_shift[:, -1:]
+            chunks[rows.start] = start, *of_factors, links, batch.spreads
+
+        engine.over_draws(values, followed.prepared, batches.count(values), 0, work)
+        joined = map(np.concatenate, zip(*(chunks[k] for k in sorted(chunks)), strict=True))
+        start, feedback, dof, self.level, shift, self._links, self.spreads = joined
+        sigma = yearly_covariance(engine, values, panel.grid.times[-1:] % 1)(values)[:, 0]
+        roots = square_root(sigma, symmetric=True)
+        roots = np.where(roots.any(axis=2, keepdims=True), roots, np.eye(m))
+        self.sds = np.linalg.norm(roots, axis=2)
+        roots, b = roots / self.sds[:, :, None], self.level * self.sds[:, : self.level.shape[1]]
+        if b.size:
+            b = b / nonzero(np.linalg.norm(b[:, None] @ roots, axis=2))
+        law = start, feedback, dof, mixing_table(dof), roots @ roots.mT, roots, b, shift
+        self.laws = compiler.contiguous(VarianceLaw(*law))
+
+    def chain(
+        self, ends: np.ndarray, furthest: float = np.inf, ahead: Panel | None = None
+    ) -> Chain:
+        """Return the chain on steps that end at these times, as far out as some maturity."""
+        maturities, joins = self._listed[self._listed <= furthest], np.zeros(0)
+        if ahead is not None and len(maturities) and axis_of(self.panel.grid).rolls:
+            years, grid = years_after(self.panel, ahead), ahead.grid
+            _, first = np.unique(grid.expiries[len(self.panel) :].round(6), return_index=True)
+            later = (years[:, None] + grid.maturities[len(self.panel) :]).ravel()[first]
+            beyond = later > maturities[-1] + _ROUNDING
+            joins = np.maximum.accumulate(years[first // ahead.shape[1]][beyond])
+            maturities = np.r_[maturities, later[beyond]]
+        stop = len(maturities) - len(joins) + np.searchsorted(joins, np.r_[0, ends[:-1]], "right")
+        first = np.minimum(np.searchsorted(maturities, ends - _ROUNDING), stop)
+        return Chain(maturities, np.column_stack([first, stop]), ends)
+
+    def chain_laws(self, chain: Chain) -> Callable[[slice | np.ndarray], ChainLaw]:
+        """Return the function from rows of the draws to their laws, which have no weights."""
+        length, tau = len(chain.maturities), chain.maturities - chain.ends[:, None]
+        start = np.pad(self._links, ((0, 0), (0, length)))[:, :length]
+        fronts = front_function(self.engine, self.values, tau) if length else None
+
+        def laws(rows: slice | np.ndarray) -> ChainLaw:
+            count = len(start[rows])
+            own = fronts(batches.take(self.values, rows)) if fronts else np.zeros((count, 0, 0))
+            spans, weights = np.tile(chain.spans, (count, 1, 1)), np.zeros((count, 2, 0, 0))
+            return compiler.contiguous(
+                ChainLaw(start[rows], self.spreads[rows], own, spans, weights)
+            )
+
+        return laws
+
+    def typical(self, steps: np.ndarray) -> Callable:
+        """Return `RiskNeutral.typical` on some steps: each log variance decays as with no news."""
+        m, recursion, laws = self.engine.factors, self.engine.recursion, self.laws
+        logs = np.repeat(laws.start.T[None], steps.max() + 1, axis=0)
+        none = News(np.zeros(m), np.zeros((m, m)), *np.zeros((4, 2)))
+        feedback = np.moveaxis(laws.feedback, 0, -1)
+        for now, later in itertools.pairwise(logs):
+            recursion.react(feedback, laws.level.T, none, now, later[: feedback.shape[1]])
+        logs[:, : laws.level_shift.shape[1]] += laws.level_shift.T
+
+        def evaluate(rows: slice, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            own = np.exp(np.moveaxis(logs[:, :, rows][steps], 2, 0) / 2)
+            own[:, :, m + FRONT] *= own[:, :, m + FIELD]
+            return recursion.covariances(own, sigma, self.level[rows, None]), own[:, :, m:]
+
+        return evaluate
+
+    def drawer(self, chain: Chain) -> Callable:
+        """Return a function of (rows, rng) that draws paths, and what multiplies the factors."""
+        m, quotes, chain_laws = self.engine.factors, self.panel.shape[1], self.chain_laws(chain)
+        steps, length = len(chain.ends), len(chain.maturities)
+
+        def draw(rows: slice, rng: np.random.Generator) -> tuple[Path, np.ndarray]:
+            count, own = rows.stop - rows.start, rows if len(self.sds) > 1 else slice(1)
+            noise = draw_noise(rng, count, steps, m, quotes, length)
+            shapes = (steps, m + LEVEL), (steps,), (steps + 1, length), (steps, m, m)
+            *path, factors = (np.zeros((count, *shape)) for shape in shapes)
+            laws = batches.rows_or_only(self.laws, rows), chain_laws(own)
+            arguments = self.engine.recursion, *laws, quotes, noise, Path(*path), factors
+            compiler.run(scalings, *arguments, what="the simulator of variances")
+            sds = self.sds[own]
+            return Path(*path), factors * (sds[:, :, None] / sds[:, None])[:, None]
+
+        return draw
