@@ -11,7 +11,7 @@ from bayeskf.core.cells import (
     spot_cells,
 )
 from bayeskf.core.graphs.batches import Values
-from bayeskf.curve.field.kernels.bridge import Sheets, bridge
+from bayeskf.curve.field.kernels.interpolation import Sheets, bridge
 from bayeskf.curve.field.kernels.tables import FIELD, LEVEL
 from bayeskf.curve.field.positions import axis_of, neighbours_of
 from bayeskf.curve.field.reader import Chunk, Reader
