@@ -11,7 +11,7 @@ from bayeskf.core.cells import (
     spot_cells,
 )
 from bayeskf.core.graphs.batches import Values
-from bayeskf.curve.field.kernels.interpolation import Sheets, bridge
+from bayeskf.curve.field.kernels.interpolation import Sheets, interpolate
 from bayeskf.curve.field.kernels.tables import FIELD, LEVEL
 from bayeskf.curve.field.positions import axis_of, neighbours_of
 from bayeskf.curve.field.reader import Chunk, Reader
@@ -68,6 +68,8 @@ class OtherCells:
         sheets = compiler.contiguous(Sheets(along, phi, shock, logs[:, 0, m + LEVEL]))
         sides = np.ascontiguousarray(states[:, :, m + 1 :]).reshape(*shock.shape, 2, -1)
         field = np.empty((*shock.shape, entries.shape[2]))
-        compiler.run(bridge, sheets, entries, sides, rng, field, what="errors at other maturities")
+        compiler.run(
+            interpolate, sheets, entries, sides, rng, field, what="errors at other maturities"
+        )
         exact = signal(batch, states[:, :, :m], maturity, expiry)
         return reader.engine.curve.prices(exact + batch.scale[:, maturity] * field)

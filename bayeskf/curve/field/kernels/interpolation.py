@@ -22,7 +22,7 @@ class Sheets(NamedTuple):
     level: Any  # (paths,): the field's variance before the first of them
 
 
-def bridge(
+def interpolate(
     sheets: Sheets, cells: Array, neighbours: Array, rng: np.random.Generator, out: Array
 ) -> None:
     """Write the field (paths, dates, L).
