@@ -10,6 +10,7 @@ from bayeskf.data.wording import counted
 
 # A run of n unchanged quotes is stale if its neighbours move by over 3 + 2 n of its usual misses.
 _MISSES_A_RUN, _MISSES_A_DATE = 3, 2
+_COINCIDENCE = 2.0  # the log odds against a repeat that count for nothing
 # A repeat of the whole curve is stale if the odds against it pass this, as nearby dates show them.
 _ODDS, _NEARBY_DATES = 50, 21
 
@@ -93,6 +94,12 @@ def _left_behind(grid: Grid, moves: np.ndarray, ticks: np.ndarray) -> np.ndarray
     runs = np.cumsum(np.r_[False, (np.diff(ids) != 0) | (np.diff(rows) != 1)])
     # A date on which no neighbour moves says nothing either way.
     excess = np.nan_to_num(scores[rows, columns] - _MISSES_A_DATE)
+    # However noisy the quotes, each further repeat is a coincidence if moves are many ticks wide.
+    odds = np.log1p(np.fmin(misses, abs(absolute)) / ticks.min())[rows, columns]
+    further = np.diff(runs, prepend=-1) == 0
+    excess = np.where(
+        further & (odds > _COINCIDENCE), np.fmax(excess, 0) + odds - _COINCIDENCE, excess
+    )
     behind = np.zeros(moves.shape, dtype=bool)
     behind[rows, columns] = (np.bincount(runs, excess) > _MISSES_A_RUN)[runs]
     return behind

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from bayeskf.data import Panel
+from bayeskf.data.example import example_panel
 from bayeskf.data.stale import describe_stale
 from tests.data.samples import rolling
 
@@ -29,6 +30,14 @@ def test_a_carried_price_is_stale_after_its_first_date(rows, columns):
     np.testing.assert_array_equal(panel.stale, expected)
     assert panel.drop_stale() == BARE.with_prices(np.where(expected, np.nan, prices))
     assert not describe_stale(panel.drop_stale())
+
+
+def test_a_frozen_contract_is_stale_among_noisy_quotes():
+    panel = example_panel(dates=80, contracts=6)
+    prices = panel.prices.copy()
+    prices.iloc[-10:, 5] = prices.iloc[-11, 5]
+    assert not panel.stale.any(axis=None)
+    assert panel.with_prices(prices).stale.sum().tolist() == [0, 0, 0, 0, 0, 10]
 
 
 def test_a_contract_is_followed_to_its_next_rank():
