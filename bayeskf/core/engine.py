@@ -62,6 +62,7 @@ class Traits(NamedTuple):
     covariate_lags: Mapping[str, int] = {}  # the age, in dates, of each one's newest value in use
     error_field: bool = False  # whether errors belong to contracts, and so are part of a price
     student: bool = False  # whether shocks have the tails of "factor_dof" and "error_dof"
+    unbounded_variances: bool = False  # if so, no quote has a mean beyond one step
     proportional_shocks: bool = False  # whether the first factor's scale with its own level
     scores_first_date: bool = True  # from the start's law alone; False if it is taken as given
     uses_spot: bool = False  # whether a panel's spot prices enter the likelihood

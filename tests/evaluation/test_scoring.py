@@ -103,3 +103,11 @@ def test_the_garch_rival_is_that_of_arch():
     later = garch.scores(wide, fit.dof, 5, 0 * grid, grid, 0.05)
     below = integrate.cumulative_trapezoid(np.exp(later["log_score"]), grid, initial=0)
     np.testing.assert_allclose(below, later["pit"], atol=0.025)
+
+
+def test_a_mixtures_median_ignores_a_path_that_explodes():
+    mean, sd = np.linspace(-1, 1, 1000)[:, None], np.ones((1000, 1))
+    mean[0], sd[0] = -1e4, 1e4
+    found = scoring.of_mixture(mean, sd, np.zeros(1), 0.05, median=True)
+    np.testing.assert_allclose(found["forecast"], 0, atol=0.01)
+    np.testing.assert_allclose(found["upper"], 1.9, atol=0.05)

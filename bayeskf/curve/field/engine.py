@@ -54,6 +54,7 @@ class FieldEngine(FactorEngine):
         self.traits = self.traits._replace(
             error_field=True,
             student=bool(self.shocks),
+            unbounded_variances=self.recursion.by_contract,
             rerun_allowance=2,  # enough for four years of a dozen contracts
             singular_hint="Are error_sd and error_front_sd both zero, or the reactions very large?",
         )

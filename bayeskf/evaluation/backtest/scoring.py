@@ -32,8 +32,10 @@ def of_normal(mean: np.ndarray, sd: np.ndarray, observed: np.ndarray, tail: floa
     return _named(observed, mean, ends, crps, log_score, special.ndtr(z))
 
 
-def of_mixture(mean: np.ndarray, sd: np.ndarray, observed: np.ndarray, tail: float) -> Scores:
-    """Score equal mixtures of normal laws (components, cells).
+def of_mixture(
+    mean: np.ndarray, sd: np.ndarray, observed: np.ndarray, tail: float, *, median: bool = False
+) -> Scores:
+    """Score equal mixtures of normal laws (components, cells), whose mean or median is the point.
 
     All is exact but the CRPS, whose E|X - X'| pairs each component with one other and not with all.
     """
@@ -46,7 +48,8 @@ def of_mixture(mean: np.ndarray, sd: np.ndarray, observed: np.ndarray, tail: flo
     ends = _lower_quantile(mean, sd, tail), -_lower_quantile(-mean, sd, tail)
     log_score = special.logsumexp(log_normal(observed - mean, sd), axis=0) - np.log(n)
     pit = special.ndtr((observed - mean) / sd).mean(axis=0)
-    return _named(observed, mean.mean(axis=0), ends, crps, log_score, pit)
+    point = _lower_quantile(mean, sd, 0.5) if median else mean.mean(axis=0)
+    return _named(observed, point, ends, crps, log_score, pit)
 
 
 def of_log_mixture(

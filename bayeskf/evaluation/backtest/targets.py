@@ -130,6 +130,7 @@ class Prediction:
         law, parts = self._mixture, []
         exact = cells < (0 if law is None else law.mean.shape[2])
         median = self._exponentiated and not self.engine.traits.price_has_mean
+        median |= self.engine.traits.unbounded_variances
         if law is not None and exact.any():
             mean, sd = (x[:, horizon - 1, cells[exact]] for x in (law.mean, law.sd))
             if self._exponentiated:
@@ -139,7 +140,7 @@ class Prediction:
                     mean, sd, observed[exact], tail, normals, median=median
                 )
             else:
-                found = scoring.of_mixture(mean, sd, observed[exact], tail)
+                found = scoring.of_mixture(mean, sd, observed[exact], tail, median=median)
             y = np.log(observed[exact]) if self._exponentiated else observed[exact]
             if horizon == 1 and law.first_log_density:
                 density = law.first_log_density(cells[exact], y)
