@@ -22,7 +22,7 @@ def spread(factors):
 
 QUICK = [case(), linear(2, 1), *map(linear, BY_FACTORS), spread(2)]
 QUICK += [(bk.Spread(), SPREAD), (bk.Surface(), SURFACE)]
-SLOW = [case("three-factor"), (bk.JointSurface(), JOINT)]
+SLOW = [case("three-factor"), case(shocks="curve"), (bk.JointSurface(), JOINT)]
 SLOW += [
     linear(factors, lags)
     for factors in BY_FACTORS
