@@ -22,7 +22,7 @@ test-slow: $(VENV)/.test
 	$(PYTEST) -m slow $(ARGS)
 
 test-all: $(VENV)/.test
-\t$(PYTEST) $(ARGS)
+	$(PYTEST) $(ARGS)
 
 lint: $(VENV)/.lint
 	$(VENV)/bin/ruff check .
