@@ -55,7 +55,8 @@ class FieldEngine(FactorEngine):
             error_field=True,
             student=bool(self.shocks),
             unbounded_variances=self.recursion.by_contract,
-            rerun_allowance=2,  # enough for four years of a dozen contracts
+            # Enough for four years of a dozen contracts.
+            rerun_allowance=4 if self.recursion.by_contract else 2,
             singular_hint="Are error_sd and error_front_sd both zero, or the reactions very large?",
         )
         self.states, self.forecasts = FieldStates(self), FieldForecasts(self)
