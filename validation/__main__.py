@@ -11,14 +11,15 @@ STUDIES = [
     "sampler_warnings",
     "field_calibration",
     "convergence",
-    "remedies",
     "han",
     "thesis",
     "comparisons",
     "spreads",
     "false_alarms",
     "robust",
-    "market",
+    "one_day",
+    "horizons",
+    "implied",
 ]
 
 if __name__ == "__main__":

@@ -13,24 +13,30 @@ from threadpoolctl import threadpool_limits
 
 import bayeskf as bk
 
+COMMODITIES = "wti", "natural_gas", "heating_oil", "copper", "corn", "soybean"
+
 
 class NoRealData(Exception):
     """The study needs the real panels, and there are none."""
 
 
+def data_folder() -> Path:
+    """Return the folder of the real data."""
+    if not (folder := os.environ.get("BAYESKF_DATA")):
+        raise NoRealData("set BAYESKF_DATA to the folder of real panels (see docs/validation.md).")
+    return Path(folder)
+
+
 def real(name: str, **options: Any) -> bk.Panel:
     """Return the real panel of this name, whether it is compressed or not."""
-    folder = os.environ.get("BAYESKF_DATA")
-    if not folder:
-        raise NoRealData("set BAYESKF_DATA to the folder of real panels (see docs/validation.md).")
-    plain = Path(folder) / f"{name}.csv"
+    plain = data_folder() / f"{name}.csv"
     return bk.read_panel(plain if plain.exists() else f"{plain}.gz", **options)
 
 
 def latest(name: str, dates: int) -> bk.Panel:
-    """Return the last dates of a real panel's twelve nearest contracts."""
+    """Return the last dates of a real panel's nearest contracts, up to twelve."""
     panel = real(name)
-    return panel.sel(start=panel.dates[-dates], contracts=12)
+    return panel.sel(start=panel.dates[-dates], contracts=min(panel.shape[1], 12))
 
 
 def in_parallel(function: Callable, jobs: Iterable[tuple]) -> list:
@@ -43,6 +49,14 @@ def in_parallel(function: Callable, jobs: Iterable[tuple]) -> list:
 def _prepare_worker() -> None:
     threadpool_limits(1)
     warnings.simplefilter("ignore", bk.FitWarning)  # each study reports them in its table
+
+
+def mean_and_error(scores: pd.Series, digits: int) -> str:
+    """Return the mean of scores by date, with a standard error that takes years as independent."""
+    scores = scores.dropna()
+    yearly = (scores - scores.mean()).groupby(scores.index.year).sum()
+    error = yearly.std() * len(yearly) ** 0.5 / len(scores)
+    return f"{scores.mean():+.{digits}f} ({error:.{digits}f})"
 
 
 def show(rows: Any, title: str = "") -> None:

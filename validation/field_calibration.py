@@ -1,5 +1,7 @@
 """Simulation-based calibration of the error field with Student shocks, on contracts that roll."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -12,9 +14,21 @@ _FACTORS = {
     name: bk.Prior("LogNormal", mu=np.log(median), sigma=0.2)
     for name, median in {"kappa": 1.5, "sigma_chi": 0.3, "sigma_xi": 0.2}.items()
 }
-MODEL = bk.SchwartzSmith(
-    errors=bk.ErrorField(), shocks=bk.Student(), initial=([0, 4], 0.05 * np.eye(2)), priors=_FACTORS
-)
+_SHARED = {"initial": ([0, 4], 0.05 * np.eye(2)), "priors": _FACTORS}
+# The default priors in price units are centred by the data, and cannot be drawn from before them.
+_PRICES = {
+    "s_m": bk.Prior("Normal", mu=60, sigma=10),
+    "lambda_s": bk.Prior("Normal", mu=0, sigma=0.2),
+}
+_PRICES |= {
+    name: bk.Prior("LogNormal", mu=np.log(median), sigma=0.5)
+    for name, median in {"kappa": 0.5, "sigma_eta": 0.3, "error_sd": 1, "error_front_sd": 3}.items()
+}
+MODELS = {
+    "market": replace(bk.read_model("market"), seasonal=None, **_SHARED),
+    "futures": replace(bk.read_model("futures"), **_SHARED),
+    "JointSurface": bk.JointSurface(initial=(60, 25), priors=_PRICES),
+}
 FITS, SAMPLER = 100, {"chains": 2, "tune": 150, "draws": 250, "target_accept": 0.9, "maxdepth": 6}
 
 
@@ -30,7 +44,5 @@ def template() -> bk.Panel:
 
 def main() -> None:
     """Print the table."""
-    (found,) = in_parallel(ranks, [(MODEL, FITS, SAMPLER, template())])
-    row = summary("SchwartzSmith, field, Student", *found)
-    del row["warned"]  # so few draws always warn of a low ESS
-    show([row])
+    done = in_parallel(ranks, [(model, FITS, SAMPLER, template()) for model in MODELS.values()])
+    show([summary(name, found) for name, (found, _) in zip(MODELS, done, strict=True)])

@@ -1,49 +1,58 @@
-"""Fit 1,000 real dates, hold the parameters, and score each of the next 900 one date ahead."""
+"""Rolling windows of real curves: the mode of 750 dates is scored on the next 500."""
+
+from collections.abc import Iterator
 
 import numpy as np
+from scipy import stats
 
 import bayeskf as bk
 from bayeskf.curve.field import mixtures
 from bayeskf.curve.field.kernels.paths import Outputs
+from bayeskf.evaluation.backtest import garch
+from bayeskf.inference.estimation import maximise
 from validation.common import real
 
-FITTED, SCORED = 1000, 900
-# The scored dates hold 2020 for the first two, and 2008 for the rest.
-FIRST_DATES = {
-    "wti": "2014-01-02",
-    "natural_gas": "2014-01-02",
-    **dict.fromkeys(["heating_oil", "copper", "corn", "soybean"], "2003-01-02"),
-}
+FITTED, SCORED = 750, 500
 
 
-def window(name: str) -> bk.Panel:
-    """Return the fitted and scored dates of at most ten contracts.
-
-    A date with a negative price is blank, and one more date makes up for it.
-    """
-    panel = real(name).sel(start=FIRST_DATES[name])
-    panel = panel.sel(contracts=min(panel.shape[1], 10))
+def complete(name: str) -> bk.Panel:
+    """Return up to eight contracts, on the dates when all are positive and some have changed."""
+    panel = real(name, dt=1 / 252)
+    panel = panel.sel(contracts=min(panel.shape[1], 8))
     prices = panel.grid.prices
-    negative = (prices <= 0).any(axis=1)
-    panel = panel.with_prices(np.where(negative[:, None], np.nan, prices))
-    return panel.rows(0, FITTED + SCORED + negative[: FITTED + SCORED].sum())
+    kept = (prices > 0).all(axis=1) & np.r_[True, np.diff(prices, axis=0).any(axis=1)]
+    return bk.Panel.from_wide(panel.prices[kept], panel.maturities[kept], dt=1 / 252)
 
 
-def curve_score(model: bk.Model, panel: bk.Panel, params: dict) -> float:
-    """Return the mean log density of a scored date's log prices."""
-    terms = model.engine.pointwise(panel, model.engine.values(panel, params))[0]
-    return terms[FITTED:].sum() / SCORED
+def windows(panel: bk.Panel) -> Iterator[bk.Panel]:
+    """Yield the fitted and scored dates of each window. The last has at least 100 to score."""
+    for first in range(0, len(panel) - FITTED - 100, SCORED):
+        yield panel.rows(first, first + FITTED + SCORED)
 
 
-def one_step(
-    model: bk.Model, panel: bk.Panel, params: dict, weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def mode(model: bk.Model, window: bk.Panel) -> bk.Estimate:
+    """Return the posterior mode of a window's first dates."""
+    return maximise(model, window.rows(0, FITTED), "map", starts=2, point_only=True)
+
+
+def one_step(fit: bk.Estimate, window: bk.Panel, weights: np.ndarray) -> tuple[np.ndarray, ...]:
     """Return the log density and the PIT of weighted sums of log prices, (scored dates, sums)."""
-    prepared, tables = model.engine.tables_at(panel, params)
-    out, y = Outputs(laws=np.empty((1, len(panel) - FITTED, 3, len(weights)))), prepared.data.y
+    prepared, tables = fit.model.engine.tables_at(window, fit.params)
+    out, y = Outputs(laws=np.empty((1, len(window) - FITTED, 3, len(weights)))), prepared.data.y
     options = {"known": FITTED, "free": False, "weights": weights}
-    model.engine.likelihood().paths(tables, prepared.data, out, **options)
-    sums = np.where(weights != 0, y[FITTED:, None] * weights, 0).sum(axis=2)
+    fit.model.engine.likelihood().paths(tables, prepared.data, out, **options)
     mean, *variances = out.laws[0].swapaxes(0, 1)
-    law = sums - mean, np.where(np.isnan(sums), 1, variances), tables.dof
+    law = y[FITTED:] @ weights.T - mean, np.array(variances), tables.dof
     return mixtures.log_density(*law), mixtures.probability_below(*law)
+
+
+def garch_scores(window: bk.Panel, weights: np.ndarray) -> np.ndarray:
+    """Return the scored dates' log densities under no change with a GARCH-t variance."""
+    moves = window.grid.changes(np.log(window.grid.prices))
+    changes = np.where(weights != 0, moves[:, None] * weights, 0).sum(axis=2)
+    fit, rows = garch.estimate(changes[: FITTED - 1]), []
+    for change in changes[FITTED - 1 :]:
+        scale = np.sqrt(fit.variance * (1 - 2 / fit.dof))
+        rows.append(stats.t.logpdf(change, fit.dof, scale=scale))
+        fit = fit._replace(variance=garch.updated(fit, change[None]))
+    return np.array(rows)

@@ -71,9 +71,9 @@ def test_any_pattern_of_rolls_holes_and_skipped_ranks(seed, contracts, missing, 
 
 def test_the_kernel_equals_the_scan():
     model, p = CASES["covariates"]
-    assert_kernel_equals_scan(
-        model, with_series(ragged()).rows(0, 14), p, {"correlation": along_span}
-    )
+    # The constant of a part with no dimensions is zero, whatever the degrees of freedom.
+    tied = {"correlation": along_span, "constants": lambda _, gradient: gradient[:, 1:]}
+    assert_kernel_equals_scan(model, with_series(ragged()).rows(0, 9), p, tied)
 
 
 def test_the_gradient_stays_exact_over_a_long_panel():

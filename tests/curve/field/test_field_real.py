@@ -4,18 +4,47 @@ import numpy as np
 import pytest
 
 import bayeskf as bk
-from validation.windows import FITTED, curve_score, window
+from validation.one_day import scores
+from validation.windows import complete, windows
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::bayeskf.FitWarning")]
 
 
-@pytest.mark.parametrize(
-    ("name", "least"), [("wti", 59.3), ("natural_gas", 44.9), ("heating_oil", 57.3)]
-)
-def test_scores_of_the_next_900_dates(real_data, name, least):
-    model, panel = bk.read_model("market"), window(name)
-    fit = bk.find_map(model, panel.rows(0, FITTED), starts=2)
-    assert curve_score(model, panel, fit.params) > least
+@pytest.fixture(scope="module")
+def wti(real_data):
+    return bk.read_panel(real_data / "wti.csv.gz").sel(start="2023", end="2023", contracts=6)
+
+
+@pytest.mark.parametrize("name", ["wti", "soybean"])
+def test_futures_leads_bekk_on_the_next_500_dates(real_data, name):
+    pytest.importorskip("arch")
+    *_, last, _ = windows(complete(name))
+    assert scores(bk.read_model("futures"), last)["curve"].mean() > 0
+
+
+def test_one_stale_contract_barely_moves_the_others_options(wti):
+    prices, model = wti.prices.copy(), bk.read_model("futures")
+    prices.iloc[-10:, -1] = prices.iloc[-11, -1]
+    fits = [bk.find_map(model, x, starts=1) for x in (wti, wti.with_prices(prices))]
+    for label in wti.contracts[1:-1]:
+        clean, stale = (
+            bk.price_option(
+                model.at(x.panel, x.params), label, prices[label].iloc[-1], 0.1, draws=1
+            )
+            for x in fits
+        )
+        assert stale["price"].item() == pytest.approx(clean["price"].item(), rel=0.1)
+
+
+def test_a_bad_quote_moves_error_sd_no_more_on_the_first_date_than_on_the_second(wti):
+    """Any bad quote fattens the fitted tails, and so moves the sd a little."""
+    found = []
+    for row in (0, 1):
+        prices = wti.prices.copy()
+        prices.iloc[row, 3] *= 1.1
+        found.append(bk.find_map(bk.read_model("futures"), wti.with_prices(prices), starts=1))
+    first, later = (fit.summary().loc["error_sd"] for fit in found)
+    assert first["estimate"] < later["upper"]
 
 
 @pytest.mark.filterwarnings("ignore::bayeskf.FitWarning")
