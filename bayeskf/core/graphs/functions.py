@@ -57,7 +57,8 @@ def stabilised(outputs: Sequence[Tensor]) -> list[Tensor]:
     with GRAPH_LOCK:
         graph = FunctionGraph(outputs=list(outputs), copy_inputs=False, copy_orphans=False)
         rewrites = "local_remove_check_parameter", "canonicalize", "stabilize"
-        return list(rewrite_graph(graph, include=rewrites).outputs)
+        # PyTensor 2 can rewrite 0 / x for ever.
+        return list(rewrite_graph(graph, include=rewrites, exclude=["local_zero_div"]).outputs)
 
 
 def agree(ours: np.ndarray, theirs: np.ndarray) -> bool:
