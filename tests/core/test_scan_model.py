@@ -75,7 +75,8 @@ def test_a_scan_must_give_a_term_for_each_date():
 def test_an_unusual_op_in_a_curve_model_is_compiled(capsys):
     class Unusual(ByKernel):
         def transition(self, p, dt, time):
-            return [0], [[1]], [[pt.sinh(pt.arcsinh(p["sigma"])) ** 2 * dt]]
+            # It is sigma squared, in a form that PyTensor does not simplify.
+            return [0], [[1]], [[(pt.cosh(pt.arcsinh(p["sigma"])) ** 2 - 1) * dt]]
 
     ours, theirs = bk.mle(Unusual(), PANEL), bk.mle(ByKernel(), PANEL)
     assert "the graph of Unusual" in capsys.readouterr().err

@@ -34,8 +34,8 @@ def test_fat_tails_are_no_finding_where_the_model_has_them(name):
 @pytest.mark.parametrize(
     ("model", "advice"),
     [
-        (bk.SchwartzSmith(), ["Try errors=bk.ErrorField(), which follows", "shocks=bk.Student()"]),
-        (bk.SchwartzSmith(errors=bk.ErrorField()), ["Try shocks=bk.Student()."]),
+        (bk.SchwartzSmith(), ["Try errors=bk.ErrorField(), which follows", "model 'futures'"]),
+        (bk.SchwartzSmith(errors=bk.ErrorField()), ["Try shocks=bk.Student(volatility='curve')"]),
         (bk.Surface(), ["Try bk.JointSurface()."]),
     ],
 )

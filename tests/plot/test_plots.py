@@ -27,8 +27,8 @@ def test_every_plot_of_every_model_draws_or_refuses(fits, kind, name):
         with pytest.raises(bk.ModelError, match="has no"):
             plot(fit)
         return
-    if name == "volatility_paths":  # the tests of Student shocks draw it
-        with pytest.raises(bk.ModelError, match="do not move"):
+    if name in ("volatility_paths", "spread_volatilities"):  # the tests of Student shocks draw them
+        with pytest.raises(bk.ModelError, match=r"do not move|no variances of their own"):
             plot(fit)
         return
     style, already_open = dict(mpl.rcParams), plt.get_fignums()

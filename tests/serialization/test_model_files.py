@@ -22,6 +22,9 @@ READY = {
     ),
     "surface": bk.Surface(),
     "joint-surface": bk.JointSurface(),
+    "futures": bk.SchwartzSmith(
+        errors=bk.ErrorField(), shocks=bk.Student(volatility="curve"), seasonal=bk.Seasonal(2)
+    ),
     "market": bk.SchwartzSmith(
         errors=bk.ErrorField(), shocks=bk.Student(), seasonal=bk.Seasonal(harmonics=2)
     ),
