@@ -158,7 +158,8 @@ class Objective:
         if not outputs:
             return True
         points = space.origin + np.c_[list(_SPREADS)] * rng.normal(size=(len(_SPREADS), space.size))
-        with contextlib.suppress(NotImplementedError, TruncationError):  # it cannot be drawn from
+        # PyMC cannot draw from every prior: a flat one, say, or under PyMC 5 a truncated Student.
+        with contextlib.suppress(NotImplementedError, TruncationError, OverflowError, ValueError):
             drawn = prior_draws(self.engine, self.panel, _PRIOR_DRAWS, rng)
             points = np.vstack([points, space.points(drawn, self.level)])
         return tape_agrees(outputs, space.z, self._given, points[np.isfinite(points).all(axis=1)])
