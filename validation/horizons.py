@@ -87,7 +87,6 @@ def study(name: str) -> list[dict]:
             errors = table[["squared_error", "no_change_squared_error"]].mean()
             rows[-1] |= {
                 label: mean_and_error(lead, 2),
-                f"its median lead ({label})": f"{lead.median():+.2f}",
                 f"covers ({label})": " / ".join(
                     f"{100 * np.mean(inside < x):.0f}" for x in (0.25, 0.45)
                 ),
