@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import bayeskf as bk
-from tests.cases import with_effects, with_series, without
+from tests.cases import with_effects, with_series
 from tests.curve.field.cases import CURVE, FIELD, JOINT, case, ragged, random_panel
-from tests.curve.field.test_field_exactness import Trend, gas_2020, terms  # noqa: F401
+from tests.curve.field.test_field_exactness import Trend, assert_check_values, gas_2020, terms  # noqa: F401
 from tests.curve.field.test_field_gradient import along_span
 from tests.gradients import assert_gradient_equals_differences, assert_kernel_equals_scan
 from tests.reference.curve_variances import BruteForceCurve
@@ -100,13 +100,7 @@ def test_a_users_model_with_a_factor_that_no_price_loads_on():
     ],
 )
 def test_check_values_on_natural_gas(gas_2020, zero, complete, holes):  # noqa: F811
-    model, p = case(shocks="curve", initial=([0, 0.8], np.eye(2)))
-    p |= {"kappa": 1.49, "sigma_chi": 0.286, "lambda_chi": 0.157, "mu_xi": -0.0125}
-    p |= {"sigma_xi": 0.145, "mu_xi_star": 0.0115, "rho": 0.3} | dict.fromkeys(zero, 0.0)
-    rows, columns = np.indices(gas_2020.shape)
-    blanks = (7 * rows + 3 * columns) % 23 == 0, slice(100, 103), (150, slice(1, None))
-    assert_allclose(model.loglik(gas_2020, p), complete, rtol=0, atol=5e-4)
-    assert_allclose(model.loglik(without(gas_2020, *blanks), p), holes, rtol=0, atol=5e-4)
+    assert_check_values(gas_2020, "curve", complete, holes, **dict.fromkeys(zero, 0.0))
 
 
 def test_a_covariate_never_moves_its_own_date():
