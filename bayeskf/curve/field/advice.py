@@ -23,10 +23,8 @@ class FieldAdvice(CurveAdvice):
     """Warns of factors that cancel, a level whose variance has no anchor, and a white field."""
 
     def __init__(self, engine: "FieldEngine") -> None:
-        factor, student = (
-            "Try another factor.",
-            f"Try shocks={BY_CURVE}, as the ready model 'futures' has.",
-        )
+        factor = "Try another factor."
+        student = f"Try shocks={BY_CURVE}, as the ready model 'futures' has."
         remedies, self._moving = Remedies(factor, factor, factor), engine.moving
         self._has_level = bool(engine.shocks and engine.shocks.has_level)
         if not engine.shocks:

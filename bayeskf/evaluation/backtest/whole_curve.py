@@ -32,14 +32,12 @@ def curve_scores(
         terms = np.column_stack([engine.pointwise(x, values)[:, -1] for x in known])
     else:
         terms = engine.pointwise(panel.rows(0, rows[-1] + 1), values)[:, rows]
-    ours, y = (
-        special.logsumexp(terms, axis=0) - np.log(len(terms)),
-        targets.values(grid.prices[rows]),
-    )
+    ours = special.logsumexp(terms, axis=0) - np.log(len(terms))
+    y = targets.values(grid.prices[rows])[:, :n]
     if targets.scale == "log" and not engine.traits.log_scale:
-        ours += y[:, :n].sum(axis=1)
+        ours += y.sum(axis=1)
     elif targets.scale == "price" and engine.traits.log_scale:
-        ours -= np.log(y[:, :n]).sum(axis=1)
+        ours -= np.log(y).sum(axis=1)
     return {
         "origin": grid.dates.to_numpy()[rows - 1],
         "horizon": np.ones(len(rows), int),
