@@ -1,5 +1,6 @@
 import gc
 import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -38,6 +39,27 @@ def real_data():
     if not folder:
         pytest.skip("set BAYESKF_DATA to the folder of real panels (see docs/validation.md)")
     return Path(folder)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def offline_datasets(tmp_path_factory):
+    """Give `load_dataset` the published files of BAYESKF_DATA, and skip where it would download."""
+    import pooch
+
+    def retrieve(address, sha256, name, folder, real=pooch.retrieve, **options):
+        if address.startswith("http://127.0.0.1:"):
+            return real(address, sha256, name, folder, **options)
+        published = Path(os.environ.get("BAYESKF_DATA", ""), "sources", name)
+        if not published.exists():
+            pytest.skip(f"put {name} in $BAYESKF_DATA/sources (see docs/validation.md)")
+        folder.mkdir(parents=True, exist_ok=True)
+        Path(shutil.copyfile(published, folder / f"{name}.{os.getpid()}")).replace(folder / name)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(pooch, "retrieve", retrieve)
+        if not os.environ.get("BAYESKF_CACHE"):
+            patch.setenv("BAYESKF_CACHE", str(tmp_path_factory.mktemp("datasets")))
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import bayeskf as bk
-from bayeskf.cli.output import UsageError
+from bayeskf.cli.output import UsageError, say
 from bayeskf.exceptions import DataError, listing
 from bayeskf.serialization.ready import locate
 
@@ -51,16 +51,19 @@ def chosen_panel(
 
     Given a model, only the covariates that it uses are read.
     """
-    options = _given(arguments, _READER)
+    options, paths = _given(arguments, _READER), _paths(arguments)
     if arguments.data is None and default is not None:
         _refuse(options, "a data file, given with --like")
         panel = default
+    elif len(paths) == 1 and _is_dataset(paths[0]):
+        _refuse({name: x for name, x in options.items() if name != "dt"}, "a file of prices")
+        panel = bk.load_dataset(paths[0], **options)
     else:
         if "columns" in options:
             options["columns"] = _roles(options["columns"])
         if "expiries" in options:
             options["expiries"] = _dates_or_name(options["expiries"])
-        panel = _read(_paths(arguments), options)
+        panel = _read(paths, options)
     start, end = (date_in(panel, text) for text in (arguments.start, arguments.end))
     panel = panel.sel(start=start, end=end, contracts=arguments.contracts)
     if arguments.covariates:
@@ -86,11 +89,12 @@ def covariate_series(
 
     columns: dict[str, pd.Series] = {}
     for path in arguments.covariates:
+        source = _covariates_of(path) if _is_dataset(path) else path
         try:
-            found = read_series(path, panel.dates, wanted)
+            found = read_series(source, panel.dates, wanted)
         except Refusal:
             options = _given(arguments, ("dayfirst", "decimal", "encoding"))
-            found = read_series(path, panel.dates, wanted, Request(**options))
+            found = read_series(source, panel.dates, wanted, Request(**options))
         if wanted and not found:
             raise DataError(f"{path} has no column {listing(map(repr, wanted))}.")
         if twice := found.keys() & columns.keys():
@@ -107,7 +111,7 @@ def chosen_model(arguments: Namespace) -> "bk.Model":
         bk.read_model(arguments.model),
         _given(arguments, ("shift", "drift", "volatility")),
     )
-    if roles and not arguments.covariates:
+    if roles and not (arguments.covariates or any(map(_is_dataset, _paths(arguments)))):
         raise UsageError(f"--{next(iter(roles))} needs a file of --covariates.")
     if roles and getattr(model, "covariates", True):
         raise UsageError(
@@ -128,12 +132,31 @@ def _paths(arguments: Namespace) -> list[str]:
     return [arguments.data] if isinstance(arguments.data, str) else arguments.data or []
 
 
+def _is_dataset(word: str) -> bool:
+    """Return whether this is a data set's name. A file or folder called the same comes first."""
+    from bayeskf.data.datasets.catalog import DATASETS
+
+    return word in DATASETS and not os.path.exists(word)
+
+
+def _covariates_of(dataset: str) -> "pd.DataFrame":
+    if (covariates := bk.load_dataset(dataset).covariates) is None:
+        raise DataError(f"The data set {dataset!r} has no covariates.")
+    return covariates
+
+
 def _read(paths: list[str], options: "Arguments") -> "Panel":
     """Read the files. A refusal shows commands, where the library's shows Python calls."""
+    from bayeskf.data.datasets.catalog import DATASETS
+    from bayeskf.data.readers.tables.files import MissingFile
     from bayeskf.data.refusal import Refusal
 
+    if len(paths) == 1 and paths[0] in DATASETS:
+        say(f"Note: reading ./{paths[0]}, and not the data set of that name.")
     try:
         return bk.read_panel(paths[0] if len(paths) == 1 else paths, **options)
+    except MissingFile as missing:
+        raise DataError(f"{missing} Or give one name from `bayeskf datasets`.") from None
     except Refusal as refusal:
         data = paths if len(paths) <= 5 else ["DATA"]
         commands = [

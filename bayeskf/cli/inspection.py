@@ -1,10 +1,12 @@
-"""The ``inspect`` command, which loads no model and so no PyMC."""
+"""The commands ``inspect`` and ``datasets``, which load no model and so no PyMC."""
 
 import sys
 from argparse import Namespace
 from typing import TYPE_CHECKING
 
+import bayeskf as bk
 from bayeskf.cli.inputs import chosen_panel
+from bayeskf.cli.output import check_writable, write_table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,6 +23,16 @@ def inspect(arguments: Namespace) -> None:
     text = "\n\n".join([repr(panel), *(f"{name}\n{_corners(x)}" for name, x in tables.items())])
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "replace").decode(encoding))
+
+
+def datasets(arguments: Namespace) -> None:
+    """List the real data sets. Only the CSV has every column."""
+    check_writable(arguments.output)
+    table = bk.list_datasets().reset_index()
+    if arguments.output is None:
+        table = table.drop(columns=["unit", "inventory", "authors"])
+        table["source"] = table["source"].str.removeprefix("R package ")
+    write_table(table, arguments.output)
 
 
 def _corners(table: "pd.DataFrame") -> str:

@@ -7,7 +7,7 @@ from typing import NoReturn
 from bayeskf import __version__
 from bayeskf.cli import commands, pricing, values
 from bayeskf.cli.demo import demo
-from bayeskf.cli.inspection import inspect
+from bayeskf.cli.inspection import datasets, inspect
 
 _MODEL = "a name from 'bayeskf models', or a TOML file"
 _ROLES = {
@@ -15,7 +15,10 @@ _ROLES = {
     "drift": "add to the factors' drift",
     "volatility": "move the level's variance",
 }
-_DATA = "prices as text, Excel, Parquet, R, MATLAB or Stata; a file, several, a folder or a pattern"
+_DATA = (
+    "a name from 'bayeskf datasets', or prices as text, Excel, Parquet, R, MATLAB or Stata: "
+    "a file, several, a folder or a pattern"
+)
 
 
 class _Parser(ArgumentParser):
@@ -33,13 +36,14 @@ def build_parser() -> ArgumentParser:
     table: list[tuple[Callable, Callable, str]] = [
         (demo, _demo, "fit a simulated panel by NUTS and MLE, and draw a forecast"),
         (inspect, _inspect, "print what would be read from files of prices"),
-        (commands.fit, _fit, "fit a model to a file of prices"),
+        (commands.fit, _fit, "fit a model to a data set or a file of prices"),
         (commands.forecast, _forecast, "forecast from a saved fit"),
         (pricing.price, _price, "price options from a saved fit"),
         (commands.compare, _compare, "rank saved fits of the same data"),
         (commands.backtest, _backtest, "score rolling forecasts against no-change forecasts"),
         (commands.simulate, _simulate, "write a simulated panel as CSV"),
         (commands.models, _models, "list the ready models, or print one's file"),
+        (datasets, _table, "list the real data sets, whose names stand for files"),
     ]
     for run, add_options, summary in table:
         description = f"{summary[0].upper()}{summary[1:]}."
@@ -184,7 +188,7 @@ def _simulate(parser: ArgumentParser) -> None:
         "--like",
         dest="data",
         metavar="DATA",
-        help="take the dates and maturities of this file, folder or quoted pattern",
+        help="take the dates and maturities of this data set, file, folder or quoted pattern",
     )
     add("-o", "--output", default="-", metavar="CSV", help="default: stdout")
     _seed(parser)

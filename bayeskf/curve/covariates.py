@@ -168,7 +168,8 @@ def columns_of(grid: Grid, names: Sequence[str]) -> np.ndarray:
             row = unknown.argmax()
             raise DataError(
                 f"The covariate {name!r} has no value on {date_label(grid.dates[row])}. Attach "
-                "it to the panel that holds that date, with panel.with_covariates(frame)."
+                "it to the panel that holds that date, with panel.with_covariates(frame), or keep "
+                "to the dates that have it, with panel.sel(start=..., end=...)."
             )
     return columns
 

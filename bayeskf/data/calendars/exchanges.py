@@ -69,6 +69,7 @@ _STOCKS_ONLY = "2007-01-02", "2012-10-29", "2012-10-30", "2018-12-05", "2025-01-
 NYMEX = Calendar(_new_york, _STOCKS_ONLY, ("1999-12-31", "2004-12-31"))
 COMEX = Calendar(_new_york, _STOCKS_ONLY)
 CBOT = Calendar(_new_york, (*_STOCKS_ONLY, "2001-09-13", "2001-09-14", "2004-06-11"))
+ICE_US = Calendar(_new_york, _STOCKS_ONLY)
 CFE = Calendar(_new_york)
 # ICE trades on most English bank holidays, but does not count them towards an expiry.
 ICE_EUROPE = Calendar(_ice_europe)

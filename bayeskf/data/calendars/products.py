@@ -12,6 +12,7 @@ from bayeskf.data.calendars.exchanges import (
     COMEX,
     ENGLAND,
     ICE_EUROPE,
+    ICE_US,
     NYMEX,
     Calendar,
     fridays_after_thanksgiving,
@@ -79,6 +80,10 @@ def _grain(delivery: np.ndarray) -> np.ndarray:
     return np.where(delivery < np.datetime64("2000-01"), until_1999, before_the_15th)
 
 
+def _lumber(delivery: np.ndarray) -> np.ndarray:
+    return CBOT.shift(_first_day(delivery) + 14 * DAY)
+
+
 def _brent(delivery: np.ndarray) -> np.ndarray:
     mid_month = ENGLAND.shift(_first_day(delivery) - 15 * DAY, -1)
     month_end = _from_month_end(ENGLAND, months_before=2, place=1)(delivery)
@@ -112,7 +117,13 @@ PRODUCTS = (
     Product(("SI",), "COMEX silver", _metal, COMEX, 1996, main_months="HKNUZ", sparse=True),
     Product(("VX", "UX", "VIX"), "VIX futures", _vix, CFE, None),
 )
-_BY_SYMBOL = {symbol: product for product in PRODUCTS for symbol in product.symbols}
+# These date the forecasts of three data sets. No label spells their symbols, so no file takes them.
+_OF_DATASETS = (
+    Product(("ICE:KC",), "ICE coffee", _from_month_end(ICE_US, 0, 9), ICE_US, None, "HKNUZ"),
+    Product(("CME:LB",), "CME lumber", _lumber, CBOT, None, "FHKNUX"),
+    Product(("CME:LC",), "CME live cattle", _from_month_end(CBOT, 0, 1), CBOT, None, "GJMQVZ"),
+)
+_BY_SYMBOL = {symbol: product for product in PRODUCTS + _OF_DATASETS for symbol in product.symbols}
 
 
 def find_product(symbol: str) -> Product | None:
