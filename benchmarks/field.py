@@ -76,7 +76,7 @@ def growth() -> None:
 
 def fit(name: str, dates: int, contracts: int, independent: bool) -> None:
     """Print the row of a ready model's default fit: to WTI, or to errors that are independent."""
-    model, panel = bk.read_model(name), workloads.real("wti.csv.gz")
+    model, panel = bk.read_model(name), workloads.real("wti")
     panel = (panel or simulated(dates, contracts, holes=True)).drop_nonpositive()
     panel = panel.rows(-dates, None).sel(contracts=contracts)
     panel = bk.example_panel(dates=dates, contracts=contracts) if independent else panel

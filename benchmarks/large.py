@@ -41,7 +41,7 @@ def follow(post: bk.Posterior) -> list[Callable]:
 def fit(model: bk.Model) -> None:
     """Print one model's row."""
     warnings.simplefilter("ignore", bk.FitWarning)
-    panel = workloads.real("wti.csv.gz") or bk.example_panel(dates=4570, contracts=36)
+    panel = workloads.real("wti") or bk.example_panel(dates=4570, contracts=36)
     panel = panel if isinstance(model, bk.Surface) else panel.drop_nonpositive()
     for step in follow(bk.sample(model, panel.rows(0, 30), draws=200, tune=50, progressbar=False)):
         step()  # compile first

@@ -13,20 +13,17 @@ import tempfile
 import time
 from pathlib import Path
 
+from benchmarks import workloads
 from benchmarks.timing import row
 
 ROOT, RELEASE, WARM_RUNS = Path(__file__).parents[1], "1a60caf", 2
 # It uses public names alone, so that both releases can run it.
 PROGRAM = """
-import json, os, sys, time, warnings
+import json, sys, time, warnings
 began = float(sys.argv[2])
 import bayeskf as bk
 warnings.simplefilter("ignore", bk.FitWarning)
-folder = os.environ.get("BAYESKF_DATA")
-panel = (
-    bk.read_panel(f"{folder}/ss_oil_stitched.csv", dt=5 / 265)
-    if folder else bk.example_panel(dates=268, contracts=5)
-)
+panel = bk.read_panel(sys.argv[3], dt=5 / 265)
 post = bk.sample(eval(sys.argv[1]), panel, seed=1, progressbar=False)
 table, fitted = post.summary(), time.time()
 post.forecast(20, seed=1), post.states(seed=1), post.diagnose()
@@ -41,7 +38,7 @@ AUTOREGRESSIVE = "bk.SchwartzSmith(errors=bk.Errors(ar=1))"
 def run(package: Path, caches: Path, model: str) -> list[float]:
     """Return the seconds to a summary and those of what follows, the lowest ESS and top R-hat."""
     environment = {"NUMBA_CACHE_DIR": str(caches), "PYTENSOR_FLAGS": f"base_compiledir={caches}"}
-    command = [sys.executable, "-c", PROGRAM, model, str(time.time())]
+    command = [sys.executable, "-c", PROGRAM, model, str(time.time()), caches.parent / "oil.csv"]
     done = subprocess.run(
         command, cwd=package, env=os.environ | environment, check=True, capture_output=True
     )
@@ -52,6 +49,7 @@ def main() -> None:
     """Print the table. The two releases take turns, so that a busy machine slows them alike."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
+        workloads.small().panel.to_long().to_csv(folder / "oil.csv", index=False)
         archive = subprocess.check_output(["git", "archive", RELEASE, "bayeskf"], cwd=ROOT)
         with tarfile.open(fileobj=io.BytesIO(archive)) as release:
             release.extractall(folder / "release", filter="data")

@@ -1,13 +1,13 @@
-"""The models and panels that are timed: real where BAYESKF_DATA has them, else simulated."""
+"""The models and panels that are timed: real where they can be downloaded, else simulated."""
 
-import os
+import sys
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import bayeskf as bk
+from bayeskf.data.datasets.sources import DownloadError
 from bayeskf.data.example import EXAMPLE_PARAMS
 
 SURFACE = {
@@ -37,10 +37,13 @@ class Workload:
         return f"{self.name}, {len(self.panel):,} x {self.panel.shape[1]}"
 
 
-def real(file: str, **options: object) -> bk.Panel | None:
-    """Return a real panel, if there are any."""
-    folder = os.environ.get("BAYESKF_DATA")
-    return bk.read_panel(Path(folder) / file, **options) if folder else None
+def real(name: str) -> bk.Panel | None:
+    """Return a data set, or say why it cannot be had."""
+    try:
+        return bk.load_dataset(name)
+    except DownloadError as error:
+        print(f"{error} Simulated prices are timed instead.", file=sys.stderr)
+        return None
 
 
 def simulated(name: str, model: bk.Model, params: dict, dates: int, contracts: int) -> Workload:
@@ -54,7 +57,7 @@ def small() -> Workload:
     """Return Schwartz and Smith's set-up: 268 weeks of five constant maturities."""
     model = bk.SchwartzSmith(errors=bk.Errors(per_contract=True))
     params = EXAMPLE_PARAMS | {"error_sd": [0.042, 0.006, 0.003, 0.001, 0.004]}
-    if panel := real("ss_oil_stitched.csv", dt=5 / 265):
+    if panel := real("ss-oil"):
         return Workload("Schwartz-Smith (oil)", model, panel, params)
     flat = pd.DataFrame(20.0, pd.date_range("1990-01-02", periods=268, freq="7D"), list("ABCDE"))
     template = bk.Panel.from_wide(flat, np.arange(1, 18, 4) / 12, dt=5 / 265)

@@ -3,6 +3,7 @@
 import importlib
 import sys
 
+from bayeskf.data.datasets.sources import DownloadError
 from validation.common import NoRealData
 
 STUDIES = [
@@ -29,5 +30,5 @@ if __name__ == "__main__":
         print(f"\n## {name}", flush=True)
         try:
             importlib.import_module(f"validation.{name}").main()
-        except NoRealData as reason:
+        except (DownloadError, NoRealData) as reason:
             print(f"\nSKIPPED: {reason}")

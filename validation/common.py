@@ -17,20 +17,19 @@ COMMODITIES = "wti", "natural_gas", "heating_oil", "copper", "corn", "soybean"
 
 
 class NoRealData(Exception):
-    """The study needs the real panels, and there are none."""
+    """The study needs a file that is no data set, and it is not there."""
 
 
 def data_folder() -> Path:
-    """Return the folder of the real data."""
+    """Return the folder of the files that are no data sets."""
     if not (folder := os.environ.get("BAYESKF_DATA")):
-        raise NoRealData("set BAYESKF_DATA to the folder of real panels (see docs/validation.md).")
+        raise NoRealData("set BAYESKF_DATA to the folder of other files (see docs/validation.md).")
     return Path(folder)
 
 
-def real(name: str, **options: Any) -> bk.Panel:
-    """Return the real panel of this name, whether it is compressed or not."""
-    plain = data_folder() / f"{name}.csv"
-    return bk.read_panel(plain if plain.exists() else f"{plain}.gz", **options)
+def real(name: str, dt: float | None = None) -> bk.Panel:
+    """Return the data set of this name, in which an underscore may stand for a hyphen."""
+    return bk.load_dataset(name.replace("_", "-"), dt=dt)
 
 
 def latest(name: str, dates: int) -> bk.Panel:

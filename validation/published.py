@@ -9,7 +9,7 @@ import pandas as pd
 
 import bayeskf as bk
 from validation import han
-from validation.common import real, show
+from validation.common import data_folder, show
 
 Rows = Iterator[tuple[str, str, str]]
 
@@ -21,7 +21,7 @@ def numbers(values: object, digits: int) -> str:
 
 def two_factors() -> Rows:
     """Schwartz and Smith's estimates, in NFCP's set-up."""
-    panel, start = real("ss_oil_stitched", dt=5 / 265), np.array([0, np.log(22.89)])
+    panel, start = bk.load_dataset("ss-oil"), np.array([0, np.log(22.89)])
     p = {"kappa": 1.49, "sigma_chi": 0.286, "lambda_chi": 0.157, "mu_xi": -0.0125, "rho": 0.3}
     p |= {"sigma_xi": 0.145, "mu_xi_star": 0.0115, "error_sd": [0.042, 0.006, 0.003, 0, 0.004]}
     model = bk.SchwartzSmith(errors=bk.Errors(per_contract=True), initial=(start, 100 * np.eye(2)))
@@ -41,7 +41,7 @@ def two_factors() -> Rows:
 
 def one_factor() -> Rows:
     """FKF.SP's fit of a random walk."""
-    panel = real("ss_oil_contracts", dt=5 / 265)
+    panel = bk.load_dataset("ss-oil-contracts")
     model = bk.GBM(initial=(np.log(22.89), 100))
     p = {"mu": -0.02283278, "rate": 0.001236720, "sigma": 0.2070780, "error_sd": 0.03721549}
     yield "GBM: log-likelihood", "10221.345", numbers(model.loglik(panel, p), 3)
@@ -53,7 +53,8 @@ def one_factor() -> Rows:
 
 def autoregressive() -> Rows:
     """Han et al.'s joint estimates on their long simulated panel."""
-    panel, names = real("han_sim_n5000_N10"), ["kappa", "sigma_chi", "sigma_xi", "rho"]
+    panel = bk.read_panel(data_folder() / "han_sim_n5000_N10.csv.gz")
+    names = ["kappa", "sigma_chi", "sigma_xi", "rho"]
     p = bk.mle(han.ESTIMATORS["joint"], panel).params
     found = numbers([p[x] for x in names], 4)
     yield f"AR(1): {', '.join(names)}", "0.2319, 0.0787, 0.5231, 0.2852", found
@@ -64,7 +65,7 @@ def autoregressive() -> Rows:
 
 
 def main() -> None:
-    """Print the table."""
+    """Print the tables. The last alone needs a file that is no data set."""
     with warnings.catch_warnings(action="ignore", category=bk.FitWarning):
-        rows = [*two_factors(), *one_factor(), *autoregressive()]
-    show(pd.DataFrame(rows, columns=["figure", "published", "ours"]))
+        for study in (two_factors, one_factor, autoregressive):
+            show(pd.DataFrame(study(), columns=["figure", "published", "ours"]))
