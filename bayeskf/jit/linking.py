@@ -5,10 +5,14 @@ caller. A helper is never called from Python, so here it stops at the intermedia
 about a third off the time to compile a kernel, whose own optimisation is unchanged.
 """
 
+import operator
 from typing import Any
 
+from numba.core import ir, ir_utils
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import CompilerBase, DefaultPassBuilder
+from numba.core.compiler_machinery import FunctionPass, register_pass
+from numba.core.untyped_passes import LiteralUnroll
 
 
 class _LinkedOnly(JITCodeLibrary):
@@ -19,13 +23,34 @@ class _LinkedOnly(JITCodeLibrary):
         self._finalized = True
 
 
+@register_pass(mutates_CFG=False, analysis_only=False)
+class _Squares(FunctionPass):
+    """Have ``x**2`` multiply. Numba would call a loop over the exponent's bits, which is slow."""
+
+    _name = "bayeskf_squares"
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def run_pass(self, state: Any) -> bool:
+        for block in state.func_ir.blocks.values():
+            for power in (x for x in block.find_exprs("binop") if x.fn is operator.pow):
+                exponent = ir_utils.guard(ir_utils.get_definition, state.func_ir, power.rhs)
+                if isinstance(exponent, ir.Const) and exponent.value == 2:
+                    power.fn, power.rhs = operator.mul, power.lhs
+        return True
+
+
 class HelperCompiler(CompilerBase):
     """Numba's usual passes, into a library that can be linked but not run."""
 
     def define_pipelines(self) -> list[Any]:
         state = self.state
         state.library = _LinkedOnly(state.targetctx.codegen(), state.func_id.func_qualname)
-        return [DefaultPassBuilder.define_nopython_pipeline(state)]
+        passes = DefaultPassBuilder.define_nopython_pipeline(state)
+        passes.add_pass_after(_Squares, LiteralUnroll)
+        passes.finalize()
+        return [passes]
 
     def compile_extra(self, function: Any) -> Any:
         self.state.flags.no_compile = True

@@ -25,9 +25,9 @@ from bayeskf.curve.field.kernels.update import Moments
 from bayeskf.jit.blocks import block
 from bayeskf.jit.compiler import INLINED, inlined
 from bayeskf.jit.lanes import WIDTH, fused, read, total, write, zero_lanes
-from bayeskf.jit.matrices import Array
+from bayeskf.jit.matrices import Array, size, vector
 
-SMOOTHNESS = 0  # c, in the table ``spreads``
+SMOOTHNESS, _SPREADS = 0, size(3)  # where c is in the table ``spreads``, and that table's size
 # The record of each link: its l after the date, exp(-(l + front) / 2), what the update leaves of
 # its row, and one over the variance of that, or 0 where there is nothing to react to.
 LATER, SHRINK, _RESIDUAL, _INVERSE, RECORD_ROWS = range(5)
@@ -159,16 +159,19 @@ def react_spreads_reverse(
     earlier, first, later = links_of(data, EARLIER, t)[0], data.first_link[t], spreads.record[LATER]
     residuals, inverses = spreads.record[_RESIDUAL, first:], spreads.record[_INVERSE, first:]
     own, weight, d_weight = d_later[first:], sums[WEIGHT + ERRORS], 0.0
+    d_spreads = vector(_SPREADS)  # on the stack, its sums stay in registers
     for k in range(len(earlier)):
         seen = 1.0 * (inverses[k] > 0 and sums[DIMENSION + ERRORS] > 0)
         square, log = residuals[k] ** 2 * inverses[k], _own(later, earlier[k])
         d_log, d_square = R.react_spread_reverse(
-            tables.spreads, log, weight * square, seen, own[k], grads.spreads
+            tables.spreads, log, weight * square, seen, own[k], d_spreads
         )
         own[k], d_weight = d_square * weight, d_weight + d_square * square
         if earlier[k] >= 0:
             d_later[np.uintp(earlier[k])] = d_log
     d_sums[WEIGHT + ERRORS] += d_weight
+    for j in range(len(d_spreads)):
+        grads.spreads[j] += d_spreads[j]
     return 0.0
 
 
