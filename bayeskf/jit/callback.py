@@ -7,10 +7,10 @@ kernel, then the tape in reverse. It is compiled once for each family of kernels
 import ctypes
 from collections.abc import Iterator
 from functools import cache
-from itertools import repeat
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.ccallback import CFunc
@@ -71,16 +71,37 @@ class NativeDensity:
         return float(memory[-1]), memory[n:-1]
 
     def at_rows(self, u: Array) -> tuple[Array, Array]:
-        """Return the same for each row, with less overhead than a loop has."""
+        """Return the same for each row, free of the interpreter lock."""
         u = np.array(u, float, order="C")
-        values, gradients = np.empty(len(u)), np.empty(u.shape)
-        addresses = (
-            x.ctypes.data + x[:1].nbytes * np.arange(len(u)) for x in (u, gradients, values)
-        )
-        rows, context = (x.tolist() for x in addresses), repeat(self.context.ctypes.data)
-        undefined = np.fromiter(map(self._call, repeat(u.shape[1]), *rows, context), bool)
-        values[undefined], gradients[undefined] = -np.inf, 0
-        return values, gradients
+        values, gradients = np.empty((len(u), 1)), np.empty(u.shape)
+        compiler.run(_over_rows, self.function.address, u, gradients, values, self.context)
+        return values[:, 0], gradients
+
+
+def _over_rows(address: int, u: Array, gradients: Array, values: Array, context: Array) -> None:
+    for row in range(len(u)):
+        if _call_density(address, u.shape[1], (u[row], gradients[row], values[row], context)):
+            values[row, 0] = -np.inf
+            for j in range(u.shape[1]):
+                gradients[row, j] = 0.0
+
+
+@intrinsic
+def _call_density(typing: object, address: Kind, n: Kind, arrays: Kind) -> Intrinsic:
+    """Call the C function at an address with a size, and the addresses of some arrays."""
+
+    def generate(
+        context: Context, builder: Builder, signature: Signature, values: Operands
+    ) -> Value:
+        items = zip(arrays, cgutils.unpack_tuple(builder, values[2]), strict=True)
+        arguments = [
+            values[1],
+            *(context.make_array(k)(context, builder, x).data for k, x in items),
+        ]
+        kind = ir.FunctionType(cgutils.intp_t, [x.type for x in arguments])
+        return builder.call(builder.inttoptr(values[0], kind.as_pointer()), arguments)
+
+    return types.int64(types.intp, types.intp, arrays), generate
 
 
 def _words(value: tuple | Array | int) -> Iterator[int]:
