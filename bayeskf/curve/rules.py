@@ -9,7 +9,7 @@ from bayeskf.core.graphs.batches import Values
 from bayeskf.core.graphs.functions import Tensor
 from bayeskf.core.indexing import season_origin
 from bayeskf.core.parameters.parameter import Params
-from bayeskf.core.parameters.rules import Derived, Rules
+from bayeskf.core.parameters.rules import Derived, JointCoordinates, Rules
 from bayeskf.curve.covariate_checks import require_identified
 from bayeskf.data import Panel
 from bayeskf.exceptions import ModelError
@@ -32,6 +32,9 @@ class CurveRules(Rules):
 
     def quote_name(self, panel: Panel) -> str:
         return self.own.quote_name(panel)
+
+    def joint_coordinates(self) -> JointCoordinates | None:
+        return self.own.joint_coordinates()
 
     def check_together(self, values: Mapping[str, np.ndarray]) -> None:
         self.own.check_together(values)

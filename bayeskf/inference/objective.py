@@ -104,7 +104,10 @@ class Objective:
 
     def _build(self) -> _Graph:
         mle = self.method == "mle"
-        space = Coordinates(self.parameters.for_maximum_likelihood() if mle else self.parameters)
+        free = self.parameters.for_maximum_likelihood() if mle else self.parameters
+        # An optimiser must be able to reach each parameter's own bounds.
+        joint = self.engine.rules.joint_coordinates() if self.method == "nuts" else None
+        space = Coordinates(free, joint)
         inputs = symbols(self.prepared.inputs) | {"level": space.level}
         tables = self.engine.finished_graph(self.engine.tables(space.params, inputs))
         counted = {

@@ -25,6 +25,7 @@ USER = {
     "rho": bk.Prior("Beta", alpha=2, beta=2),
     "error_sd": bk.Prior("Gamma", alpha=2, beta=100),
 }
+BY_CURVE = {"errors": bk.ErrorField(), "shocks": bk.Student(volatility="curve")}
 MODELS = [
     *(curve_case(name)[0] for name in CURVES),
     bk.SchwartzSmith(long_term="mean_reverting", priors=USER),
@@ -35,12 +36,19 @@ OF_RARER_KERNELS = [
     curve_case("gbm", bk.Errors(per_contract=True, ar=2, correlation="factor"))[0],
     curve_case("gbm", bk.Errors(correlation="full"))[0],
     bk.Spread(curve=bk.SchwartzSmith()),
+    bk.SchwartzSmith(**BY_CURVE),
+    bk.SchwartzSmith(**BY_CURVE, long_term="mean_reverting", priors={"rho": USER["rho"]}),
 ]
+
+
+def panel_of(model):
+    """An error field refuses the ragged panel, in which two contracts share an expiry."""
+    return bk.example_panel(dates=12, contracts=4) if model.engine.traits.error_field else PANEL
 
 
 @pytest.mark.parametrize("model", [*MODELS, *map(slow, OF_RARER_KERNELS)], ids=repr)
 def test_the_samplers_density_is_the_pymc_models(model):
-    objective = Objective(model, PANEL, "nuts")
+    objective = Objective(model, panel_of(model), "nuts")
     space = objective.space
     widths = np.where(space.kinds == "folded", 0.7, 0)
     objective, bases = (
@@ -53,7 +61,7 @@ def test_the_samplers_density_is_the_pymc_models(model):
         given = space.given(objective.level, widths) | {space.z: z}
         return objective(z)[0], *evaluate([bases, space.log_jacobian], given)
 
-    pymc_model = model.build(PANEL)
+    pymc_model = model.build(panel_of(model))
     pymc_model.rvs_to_transforms.update(dict.fromkeys(pymc_model.free_RVs))
     variables = [pymc_model.rvs_to_values[x] for x in pymc_model.free_RVs]
     theirs = pytensor.function(variables, pymc_model.logp(), INTERPRETED)
@@ -77,9 +85,10 @@ def test_the_samplers_density_is_the_pymc_models(model):
 
 
 @pytest.mark.parametrize("model", MODELS + OF_RARER_KERNELS, ids=repr)
-def test_prior_draws_are_valid_and_map_back(model):
-    objective = Objective(model, PANEL, "map")
-    drawn = prior_draws(model.engine, PANEL, 5, np.random.default_rng(0))
+@pytest.mark.parametrize("method", ["map", "nuts"])
+def test_prior_draws_are_valid_and_map_back(model, method):
+    objective = Objective(model, panel_of(model), method)
+    drawn = prior_draws(model.engine, panel_of(model), 5, np.random.default_rng(0))
     for k in range(5):
         params = {name: x[k] for name, x in drawn.items()}
         z, level = objective.coordinates(params), objective.prepared.inputs["level"]
@@ -137,3 +146,20 @@ def test_the_seasons_peak_and_amplitude(coefficients):
     assert season((derived["season_peak_month"].draws - 1) / 12) == pytest.approx(
         year.max(), abs=1e-4
     )
+
+
+@pytest.mark.parametrize(
+    ("priors", "joint"),
+    [
+        ({}, True),
+        ({"kappa": 1.0, "rho": USER["rho"]}, True),
+        ({"sigma_chi": USER["sigma_chi"]}, False),
+        ({"rho": 0.0}, False),
+    ],
+)
+def test_the_level_and_slope_are_sampled_only_where_no_prior_walls_them_in(priors, joint):
+    model = bk.SchwartzSmith(**BY_CURVE, priors=priors)
+    objective = Objective(model, panel_of(model), "nuts")
+    step = 1.0 * (objective.space.owners == "sigma_xi")
+    moved = objective.values(np.array([0 * step, step]))["sigma_chi"]
+    assert (moved[0] != moved[1]) == joint

@@ -59,6 +59,11 @@ class ParameterSet:
         plain = (x.scale for x in self.by_name.values() if not callable(x.scale))
         return tuple(np.asarray(scale, float).tobytes() for scale in plain)
 
+    def is_unrestricted(self, name: str) -> bool:
+        """Return whether a parameter is free, under a prior that allows all its values."""
+        prior = self.priors.get(name)
+        return isinstance(prior, Prior) and not self.by_name[name].is_narrowed_by(prior)
+
     def require_known(self, names: Iterable[str]) -> None:
         """Raise if any of these is not a parameter."""
         for name in names:

@@ -1,7 +1,7 @@
 """What one model knows of its own parameters, beyond the range of each."""
 
 from collections.abc import Collection, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -19,6 +19,19 @@ class Derived(NamedTuple):
     positive: bool = False
     like: str | None = None
     domain: Interval | None = None  # if it is narrower than ``positive`` says
+
+
+class JointCoordinates(Protocol):
+    """Coordinates of a few scalar parameters, in which their posterior is nearer to normal."""
+
+    names: tuple[str, ...]
+    kinds: tuple[str, ...]  # as in `Coordinates`
+
+    def forward(self, z: list[Tensor], p: Params) -> tuple[list[Tensor], Tensor]:
+        """Return the parameters and the log Jacobian. ``p`` has those listed before the first."""
+
+    def inverse(self, values: list[Tensor], p: Params) -> list[Tensor]:
+        """Return z."""
 
 
 class Rules:
@@ -42,6 +55,10 @@ class Rules:
     def lineage(self) -> tuple[object, object]:
         """What two models must share to be nested: their states' dynamics, and their start."""
         return type(self.model), None
+
+    def joint_coordinates(self) -> JointCoordinates | None:
+        """Return what the sampler moves in place of some parameters' own coordinates."""
+        return None
 
     def check_together(self, values: Mapping[str, np.ndarray]) -> None:
         """Raise if those parameters that are given contradict each other."""

@@ -19,6 +19,7 @@ from bayeskf.core.parameters.domains import Increasing
 from bayeskf.core.parameters.parameter import Parameter, apply
 from bayeskf.core.parameters.parameter_set import ParameterSet
 from bayeskf.core.parameters.priors import Prior, log_density
+from bayeskf.core.parameters.rules import JointCoordinates
 
 _FOLDABLE = ("halfnormal", "halfstudentt", "halfcauchy")
 
@@ -64,6 +65,8 @@ class _Transform:
 class Coordinates:
     """The graph from z, the fixed values and the data's level to the parameters and their prior.
 
+    The ``joint`` coordinates are used if their parameters are all free to take any value.
+
     Attributes
     ----------
     kinds : array of str
@@ -74,7 +77,7 @@ class Coordinates:
         The prior of each parameter's base. That of increasing entries ignores their order.
     """
 
-    def __init__(self, parameters: ParameterSet) -> None:
+    def __init__(self, parameters: ParameterSet, joint: JointCoordinates | None = None) -> None:
         self.free, self.fixed_values = parameters.free, parameters.fixed
         self._users_priors = parameters.users_priors
         self.size = sum(x.size for x in self.free)
@@ -87,14 +90,38 @@ class Coordinates:
         self.laws: dict[str, Tensor] = {}
         self._inverses: list[Tensor] = []
         self._kinds: list[str] = []
+        self.owners = np.repeat([x.name for x in self.free], [x.size for x in self.free])
+        self._joined: dict[str, tuple[Tensor, Tensor, str]] = {}
+        joint = joint if joint and all(map(parameters.is_unrestricted, joint.names)) else None
         for parameter in self.free:
+            if joint and parameter.name == joint.names[0]:
+                self._join(joint)
             self._add(parameter, parameters.priors[parameter.name])
         self.kinds = np.array(self._kinds, str)
-        self.owners = np.repeat([x.name for x in self.free], [x.size for x in self.free])
+
+    def _join(self, joint: JointCoordinates) -> None:
+        z = [self.z[list(self.owners).index(name)] for name in joint.names]
+        bases, slope = joint.forward(z, self.params)
+        self.log_jacobian += slope
+        parts = zip(bases, joint.inverse(bases, self.params), joint.kinds, strict=True)
+        self._joined = dict(zip(joint.names, parts, strict=True))
 
     def _add(self, parameter: Parameter, prior: Prior) -> None:
+        name = parameter.name
+        dist, lower, upper = parameter.distribution(prior, self.params, self.level)
+        base, inverse, kind = self._joined.get(name) or self._alone(parameter, dist, lower, upper)
+        self.log_prior += log_density(dist, base, name in self._users_priors).sum()
+        self.params[name] = parameter.domain.from_base(base, parameter.shape)
+        self._kinds += [kind] * parameter.size
+        self.bases.append(base)
+        self.laws[name] = dist
+        self._inverses.append(inverse)
+
+    def _alone(
+        self, parameter: Parameter, dist: Tensor, lower: Tensor | None, upper: Tensor | None
+    ) -> tuple[Tensor, Tensor, str]:
+        """Count a parameter's own Jacobian; return its base, its z given that, and their kind."""
         p, level, shape, first = self.params, self.level, parameter.base_shape, len(self._kinds)
-        dist, lower, upper = parameter.distribution(prior, p, level)
         family = str(dist.owner.op.name).lower()  # a truncated law has no name
         folded = family in _FOLDABLE and parameter.domain.closed and upper is None
         centre, scale = apply(parameter.centre or 0.0, p, level), apply(parameter.scale, p, level)
@@ -109,16 +136,9 @@ class Coordinates:
         else:
             base, slope = transform.forward(z)
             inverse = transform.inverse(base)
-        self.log_prior += log_density(dist, base, parameter.name in self._users_priors).sum()
         self.log_jacobian += slope.sum()
-        self.params[parameter.name] = parameter.domain.from_base(base, parameter.shape)
         bounds = (lower is not None) + (upper is not None)
-        self._kinds += [
-            "folded" if folded else ("real", "half", "interval")[bounds]
-        ] * parameter.size
-        self.bases.append(base)
-        self.laws[parameter.name] = dist
-        self._inverses.append(inverse)
+        return base, inverse, "folded" if folded else ("real", "half", "interval")[bounds]
 
     @property
     def origin(self) -> np.ndarray:

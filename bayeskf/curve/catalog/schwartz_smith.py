@@ -24,11 +24,16 @@ from bayeskf.curve.catalog.factors import (
     speed,
     volatility,
 )
+from bayeskf.curve.catalog.level_and_slope import LevelAndSlope
 from bayeskf.exceptions import ModelError
 
 
 class _Rules(Rules):
     needs_a_contract_for_each_factor = True
+
+    def joint_coordinates(self) -> LevelAndSlope | None:
+        shocks = self.model.shocks
+        return LevelAndSlope(shocks.level_maturity) if shocks and shocks.has_level else None
 
     def check_together(self, values: Mapping[str, np.ndarray]) -> None:
         if values.get("gamma", 0) > values.get("kappa", np.inf):

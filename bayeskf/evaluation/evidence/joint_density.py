@@ -40,7 +40,7 @@ class PriorDensity:
         self.log_constant = 0.0
         self.leaks = False
         with GRAPH_LOCK:
-            self.space = Coordinates(self.parameters)
+            self.space = Coordinates(self.parameters, engine.rules.joint_coordinates())
             for parameter in self.parameters.free:
                 self._examine(parameter)
         # For a transport. Drifts come last, because it is their ridge that the others bend.
