@@ -7,15 +7,38 @@ from collections.abc import Iterable
 
 
 class DataError(ValueError):
-    """A file, frame or panel cannot be used as it is."""
+    """A file, frame or panel cannot be used as it is.
+
+    Examples
+    --------
+    >>> try:
+    ...     bk.read_panel("missing.csv")
+    ... except bk.DataError as error:
+    ...     print(error)
+    """
 
 
 class ModelError(ValueError):
-    """A model, prior, parameter value or fitting option cannot be used as it is."""
+    """A model, prior, parameter value or fitting option cannot be used as it is.
+
+    Examples
+    --------
+    >>> try:
+    ...     bk.SchwartzSmith(priors={"kapa": 1})
+    ... except bk.ModelError as error:
+    ...     print(error)
+    """
 
 
 class FitWarning(UserWarning):
-    """A result was computed, but there is a reason to doubt it."""
+    """A result was computed, but there is a reason to doubt it.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="ignore", category=bk.FitWarning):
+    ...     reasons = bk.mle(bk.OneFactor(), panel).warnings
+    """
 
 
 def warn(*messages: str) -> None:

@@ -31,6 +31,10 @@ class Model:
     ----------
     priors : dict, optional
         By parameter name, a `Prior`, or a number or array that fixes the parameter.
+
+    Examples
+    --------
+    >>> bk.SchwartzSmith(priors={"kappa": bk.Prior("Gamma", mu=1.5, sigma=0.5), "lambda_chi": 0})
     """
 
     rules: ClassVar[type[Rules]] = Rules
@@ -77,17 +81,58 @@ class Model:
         panel : Panel
         params : dict
             Values by name. Fixed parameters may be left out.
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> model.loglik(panel, fit.params | {"kappa": 2.0})
         """
         prepared, tables = self.engine.tables_at(panel, params)
         return float(self.engine.likelihood().run(tables, prepared.data)[0].sum())
 
     def filter(self, panel: Panel, params: Params) -> xr.Dataset:
-        """Return the states on each date given the quotes up to that date."""
+        """Return the states on each date given the quotes up to that date.
+
+        Parameters
+        ----------
+        panel : Panel
+        params : dict
+            Values by name. Fixed parameters may be left out.
+
+        Returns
+        -------
+        xarray.Dataset
+            Each state's mean by date, under its name. A curve model adds each sd as ``{name}_sd``;
+            their ``cov``; ``spot`` and ``fitted``, the prices at that mean; and ``loglik``.
+
+        Examples
+        --------
+        >>> model.filter(panel, fit.params)["chi"]
+        """
         states = self.engine.states.estimates(panel, params, smoothed=False)
         return checked_finite(states, panel, np.isnan(panel.grid.prices))
 
     def smooth(self, panel: Panel, params: Params) -> xr.Dataset:
-        """Return the states on each date given all the quotes."""
+        """Return the states on each date given all the quotes.
+
+        Parameters
+        ----------
+        panel : Panel
+        params : dict
+            Values by name. Fixed parameters may be left out.
+
+        Returns
+        -------
+        xarray.Dataset
+            Laid out as by `filter`.
+
+        Examples
+        --------
+        >>> model.smooth(panel, fit.params)["spot"]
+        """
         states = self.engine.states.estimates(panel, params, smoothed=True)
         return checked_finite(states, panel, np.isnan(panel.grid.prices))
 
@@ -105,6 +150,14 @@ class Model:
         seed : int or Generator, optional
         states : bool
             Return ``(panel, true states)``.
+
+        Returns
+        -------
+        Panel, or (Panel, xarray.Dataset)
+
+        Examples
+        --------
+        >>> simulated, truth = model.simulate(panel, fit.params, seed=0, states=True)
         """
         simulated, truth = self.engine.states.simulate(panel, params, generator(seed))
         checked_finite(truth, panel, np.isnan(panel.grid.prices))
@@ -122,6 +175,14 @@ class Model:
         panel : Panel
         params : dict
             Values by name. Fixed parameters may be left out.
+
+        Returns
+        -------
+        Estimate
+
+        Examples
+        --------
+        >>> model.at(panel, fit.params | {"sigma_chi": 0.6}).forecast(5)
         """
         return bayeskf.Estimate.given(self, panel, params)
 
@@ -138,11 +199,33 @@ class Model:
         panel : Panel
         draws : int
         seed : int or Generator, optional
+
+        Returns
+        -------
+        xarray.DataTree
+            With ArviZ 0.23, its ``InferenceData``.
+
+        Examples
+        --------
+        >>> model.prior_predictive(panel, draws=50, seed=0)["prior_predictive"]["y"]
         """
         return bayeskf.Posterior.before_fitting(self, panel, draws, seed)
 
     def build(self, panel: Panel) -> pm.Model:
-        """Return the PyMC model: a variable for each free parameter, and the observed ``y``."""
+        """Return the PyMC model: a variable for each free parameter, and the observed ``y``.
+
+        Parameters
+        ----------
+        panel : Panel
+
+        Returns
+        -------
+        pymc.Model
+
+        Examples
+        --------
+        >>> model.build(panel).free_RVs
+        """
         return pymc_model.build(self.engine, panel)
 
     def observe(self, name: str, panel: Panel, params: Params) -> Tensor:
@@ -157,5 +240,16 @@ class Model:
         panel : Panel
         params : dict
             PyMC variables or numbers by name. Fixed parameters may be left out.
+
+        Returns
+        -------
+        tensor
+            The observed variable.
+
+        Examples
+        --------
+        >>> import pymc as pm
+        >>> with pm.Model():
+        ...     model.observe("oil", panel, fit.params | {"kappa": pm.LogNormal("kappa", 0, 1)})
         """
         return pymc_model.observe(self.engine, name, panel, params)

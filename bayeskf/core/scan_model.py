@@ -26,16 +26,36 @@ class ScanModel(Model):
     A subclass writes `parameters` and `scan`. It can be sampled, maximised, compared and put in a
     PyMC model. It has no states, residuals or forecasts.
 
+    Parameters
+    ----------
+    priors : dict, optional
+        As for `Model`.
+
     Attributes
     ----------
     log_prices : bool
         False to model the prices themselves.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> class WhiteNoise(bk.ScanModel):
+    ...     def parameters(self):
+    ...         return [bk.Parameter("mean", bk.Prior("Normal", mu=4, sigma=1))]
+    ...     def scan(self, p, y, maturities, steps):
+    ...         return pm.logp(pm.Normal.dist(p["mean"], 0.2), y[:, 0])
+    >>> own = WhiteNoise(priors={"mean": bk.Prior("Normal", mu=4.2, sigma=0.5)})
     """
 
     log_prices: ClassVar[bool] = True
 
     def parameters(self) -> list[Parameter]:
-        """Return all of the model's parameters."""
+        """Return all of the model's parameters.
+
+        Returns
+        -------
+        list of Parameter
+        """
         raise NotImplementedError
 
     def scan(self, p: Params, y: Tensor, maturities: Tensor, steps: Tensor) -> Tensor:
@@ -48,6 +68,10 @@ class ScanModel(Model):
             Log prices or prices, and years to expiry. Both are NaN where there is no quote.
         steps : tensor, (dates,)
             Years since the date before, which is zero for the first.
+
+        Returns
+        -------
+        tensor, (dates,)
         """
         raise NotImplementedError
 

@@ -50,6 +50,10 @@ class Covariates:
         its own value, so mark a report day on the date before it.
     factors : list of str, optional
         The factors that ``shift`` and ``drift`` act on. By default, all.
+
+    Examples
+    --------
+    >>> storage = bk.SchwartzSmith(covariates=bk.Covariates(shift=["inventory"], factors=["chi"]))
     """
 
     shift: tuple[str, ...] = ()

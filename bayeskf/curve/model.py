@@ -57,6 +57,18 @@ class CurveModel(Model):
         False to model the prices themselves.
     time_varying : bool
         True if `transition` reads ``time``.
+
+    Examples
+    --------
+    >>> class LocalLevel(bk.CurveModel):
+    ...     states = ("level",)
+    ...     def parameters(self):
+    ...         return [bk.Parameter("sigma", bk.Prior("HalfNormal", sigma=1), bk.Interval(0))]
+    ...     def measurement(self, p, tau):
+    ...         return 0, [1]
+    ...     def transition(self, p, dt, time):
+    ...         return [0], [[1]], [[p["sigma"] ** 2 * dt]]
+    >>> bk.mle(LocalLevel(), panel).summary()
     """
 
     states: ClassVar[tuple[str, ...]] = ()
@@ -70,28 +82,81 @@ class CurveModel(Model):
     initial: Any = None
 
     def parameters(self) -> list[Parameter]:
-        """Return the model's own parameters; those of the errors and the season are added."""
+        """Return the model's own parameters; those of the errors and the season are added.
+
+        Returns
+        -------
+        list of Parameter
+        """
         raise NotImplementedError
 
     def measurement(self, p: Params, tau: Tensor) -> tuple[Tensor, list]:
-        """Return d and the list Z at a vector of maturities."""
+        """Return d and the list Z at a vector of maturities.
+
+        Parameters
+        ----------
+        p : dict of tensors
+            The parameters, by name.
+        tau : tensor
+            The distinct maturities, in years.
+
+        Returns
+        -------
+        d : tensor
+        Z : list
+            A loading for each factor.
+        """
         raise NotImplementedError
 
     def transition(self, p: Params, dt: Tensor, time: Tensor) -> tuple[list, list, list]:
-        """Return c, G and W for a vector of steps that end at these fractions of the year."""
+        """Return c, G and W for a vector of steps that end at these fractions of the year.
+
+        Parameters
+        ----------
+        p : dict of tensors
+            The parameters, by name.
+        dt, time : tensor
+            The distinct steps in years, and where in the year each ends.
+
+        Returns
+        -------
+        c : list
+        G, W : list of lists
+        """
         raise NotImplementedError
 
     def start(self, p: Params, level: Tensor) -> tuple[list, list, list[bool]]:
         """Return the default mean and covariance of x, and which factors are wide besides.
 
-        ``level`` is the mean observation of the first date. By default it is the first factor's
-        mean, and every factor is wide.
+        By default every factor is wide, and the first has the mean ``level``.
+
+        Parameters
+        ----------
+        p : dict of tensors
+            The parameters, by name.
+        level : tensor
+            The mean observation of the first date.
+
+        Returns
+        -------
+        mean : list
+        cov : list of lists
+        wide : list of bool
         """
         m = len(self.states)
         return [level] + [0] * (m - 1), [[0] * m] * m, [True] * m
 
     def derived(self, p: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """Return further quantities to report, from NumPy draws of the parameters."""
+        """Return further quantities to report, from NumPy draws of the parameters.
+
+        Parameters
+        ----------
+        p : dict of arrays
+
+        Returns
+        -------
+        dict of arrays
+        """
         return {}
 
     def __post_init__(self) -> None:

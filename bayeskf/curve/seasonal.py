@@ -27,6 +27,10 @@ class Seasonal:
     ----------
     harmonics : int
         The number of terms k.
+
+    Examples
+    --------
+    >>> for_gas = bk.SchwartzSmith(seasonal=bk.Seasonal(harmonics=2))
     """
 
     harmonics: int = 1

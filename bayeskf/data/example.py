@@ -41,6 +41,14 @@ def example_panel(seed: int | None = 0, *, dates: int = 500, contracts: int = 8)
         The number of weekdays, up to 50,000.
     contracts : int
         The number of contracts, ``CL01`` onwards, up to 360.
+
+    Returns
+    -------
+    Panel
+
+    Examples
+    --------
+    >>> bk.example_panel(seed=1, dates=250, contracts=12)
     """
     for name, value, most in (("dates", dates, 50_000), ("contracts", contracts, 360)):
         if not isinstance(value, Integral) or not 1 <= value <= most:

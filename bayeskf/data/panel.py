@@ -31,9 +31,14 @@ if TYPE_CHECKING:
 class Panel:
     """Futures prices by date and contract, nearest contract first. Immutable.
 
-    Columns are nearby ranks or constant maturities. Make one with `read_panel`, `Panel.from_long`
-    or `Panel.from_wide`. Two panels are equal when their dates, labels, quotes, ``dt``, spot
-    prices and covariates are.
+    Columns are nearby ranks or constant maturities. Make one with `load_dataset`, `read_panel`,
+    `Panel.from_long` or `Panel.from_wide`. Two panels are equal when their dates, labels, quotes,
+    ``dt``, spot prices and covariates are.
+
+    Examples
+    --------
+    >>> print(panel)  # what it holds, and what looks odd
+    >>> panel.prices.tail()
     """
 
     _parts: Parts
@@ -52,6 +57,14 @@ class Panel:
             Years between rows, as in `read_panel`.
         **options
             Any other argument of `read_panel`, such as ``unit`` or ``expiries``.
+
+        Returns
+        -------
+        Panel
+
+        Examples
+        --------
+        >>> bk.Panel.from_long(panel.to_long())
         """
         request = frame_request(dt, {**options})
         read = partial(pipeline.read_long_frame, frame)
@@ -78,6 +91,14 @@ class Panel:
             Years between rows, as in `read_panel`. A number is needed if rows are only numbered.
         **options
             Any other argument of `read_panel`, such as ``unit`` or ``dayfirst``.
+
+        Returns
+        -------
+        Panel
+
+        Examples
+        --------
+        >>> bk.Panel.from_wide(panel.prices, panel.maturities)
         """
         request = frame_request(dt, {"maturities": maturities, **options})
         read = partial(pipeline.read_wide_frame, prices)
@@ -161,6 +182,14 @@ class Panel:
             Both are included. ``end="2021"`` runs to the end of that year.
         contracts : int or list of str, optional
             A count of the nearest contracts, or labels. They stay nearest first.
+
+        Returns
+        -------
+        Panel
+
+        Examples
+        --------
+        >>> panel.sel(start="2023-03", end="2023-06", contracts=4)
         """
         rows = selection.select_rows(self._parts.dates, start, end)
         return Panel(
@@ -168,7 +197,16 @@ class Panel:
         )
 
     def drop_nonpositive(self) -> "Panel":
-        """Return the panel with every price <= 0 missing, spot prices included."""
+        """Return the panel with every price <= 0 missing, spot prices included.
+
+        Returns
+        -------
+        Panel
+
+        Examples
+        --------
+        >>> panel.drop_nonpositive()
+        """
         prices, spot = (
             np.where(values > 0, values, np.nan)
             for values in (self._parts.prices, self._parts.spot)
@@ -176,7 +214,16 @@ class Panel:
         return Panel(replace(self._parts, prices=prices, spot=spot))
 
     def drop_stale(self) -> "Panel":
-        """Return the panel with every `stale` quote missing. Its dates and contracts stay."""
+        """Return the panel with every `stale` quote missing. Its dates and contracts stay.
+
+        Returns
+        -------
+        Panel
+
+        Examples
+        --------
+        >>> panel.drop_stale()
+        """
         prices = np.where(find_stale(self.grid), np.nan, self._parts.prices)
         return Panel(replace(self._parts, prices=prices))
 
@@ -187,6 +234,14 @@ class Panel:
         ----------
         spot : Series or Panel
             Prices indexed by date, or a panel of one column.
+
+        Returns
+        -------
+        Panel
+
+        Examples
+        --------
+        >>> panel.with_spot(panel.prices["CL01"]).spot
         """
         series = spot.prices if isinstance(spot, Panel) else spot
         return Panel(replace(self._parts, spot=pipeline.spot_on(self._parts.dates, series)))
@@ -215,6 +270,10 @@ class Panel:
         sheet, dayfirst, decimal, encoding : optional
             For a file, as in `read_panel`.
 
+        Returns
+        -------
+        Panel
+
         Raises
         ------
         DataError
@@ -224,6 +283,12 @@ class Panel:
         -----
         FitWarning
             If a regular series has a long hole, or ends long before the panel does.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> dummy = pd.Series({"2020-01-01": 0, "2023-06-01": 1}, name="break")
+        >>> panel.with_covariates(dummy).covariates
         """
         request = Request(sheet=sheet, dayfirst=dayfirst, decimal=decimal, encoding=encoding)
         added = covariates.joined(self._parts.dates, frame, names, request)
@@ -234,6 +299,14 @@ class Panel:
 
         It has a row for each quote, and one with no price for each blank date or column. With
         numeric time the first column is ``time``. It has no spot prices, covariates or ``dt``.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> panel.to_long().head()
         """
         keep = ~np.isnan(self._parts.prices)
         keep[~keep.any(axis=1), 0] = True
@@ -311,13 +384,40 @@ class Panel:
         return Grid(self.dates, self.contracts, **arrays, covariates=dict(self._parts.covariates))
 
     def rows(self, start: int | None, stop: int | None) -> "Panel":
-        """Return the rows at these positions, as in a slice."""
+        """Return the rows at these positions, as in a slice.
+
+        Parameters
+        ----------
+        start, stop : int or None
+
+        Returns
+        -------
+        Panel
+
+        Examples
+        --------
+        >>> panel.rows(-100, None)  # the last hundred dates
+        """
         if not range(len(self))[start:stop]:
             raise DataError(f"Rows {start} to {stop} of a panel of {len(self)} dates hold nothing.")
         return Panel(self._parts.take(slice(start, stop), slice(None)))
 
     def with_prices(self, prices: ArrayLike) -> "Panel":
-        """Return the same dates, schedule, spot series and covariates with other prices."""
+        """Return the same dates, schedule, spot series and covariates with other prices.
+
+        Parameters
+        ----------
+        prices : array or DataFrame
+            Of the shape of the panel, and read by position. NaN is no quote.
+
+        Returns
+        -------
+        Panel
+
+        Examples
+        --------
+        >>> panel.with_prices(panel.prices / 42)  # from barrels to gallons
+        """
         values = np.array(prices, dtype=float, order="C")
         if values.shape != self.shape:
             raise DataError(f"The prices have shape {values.shape}, but the panel {self.shape}.")
@@ -333,6 +433,18 @@ class Panel:
         """Return this panel followed by the dates of ``later`` that come after it.
 
         Shared dates must agree. Contracts that ``later`` lacks become holes; extras are refused.
+
+        Parameters
+        ----------
+        later : Panel
+
+        Returns
+        -------
+        Panel
+
+        Examples
+        --------
+        >>> panel.rows(0, 50).append(panel.rows(50, None))
         """
         if not isinstance(later, Panel):
             raise DataError(f"Expected a Panel of later dates, not {type(later).__name__}.")
@@ -342,6 +454,20 @@ class Panel:
         """Return this panel followed by ``steps`` unquoted dates whose contracts are all known.
 
         Covariates stay at their last values.
+
+        Parameters
+        ----------
+        steps : int
+        maturities : array or DataFrame, optional
+            In years, for each column or for each cell. By default the contracts age and roll.
+
+        Returns
+        -------
+        Panel
+
+        Examples
+        --------
+        >>> panel.ahead(20).expiries.tail(20)
         """
         if isinstance(steps, bool) or not isinstance(steps, Integral) or not 0 < steps <= MAX_DATES:
             raise DataError(f"steps must be a whole number from 1 to {MAX_DATES:,}, not {steps!r}.")

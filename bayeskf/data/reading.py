@@ -74,6 +74,11 @@ def read_panel(
     ------
     DataError
         If the input is damaged, ambiguous, contradictory or past the limits.
+
+    Examples
+    --------
+    >>> panel.to_long().to_csv("prices.csv", index=False)
+    >>> bk.read_panel("prices.csv")
     """
     request = Request(
         dt=dt,

@@ -56,6 +56,10 @@ def compare(
         the ``bayes_factor`` against the best, ``weight`` the posterior probability if the models
         are equally likely beforehand, and the standard errors are Monte Carlo errors.
         ``attrs["given"]`` is the number of first dates.
+
+    Examples
+    --------
+    >>> bk.compare({"two factors": fit, "one": bk.mle(bk.OneFactor(), panel)}, ic="bic")
     """
     one_of("ic", ic, "loo", "waic", "lfo", "evidence", "aic", "bic")
     taken = {"lfo": options, "evidence": ("seed", "given")}.get(ic, ())

@@ -36,6 +36,14 @@ def loo(post: Posterior, kind: str = "predictive") -> Elpd:
         "quote", p(quote | all other quotes), are, and measure interpolation. They are exact given
         the parameters, and exist for a curve model with normal shocks, whatever its errors: not
         under Student shocks, nor for `Surface` or `Spread`. For forecasting, see `lfo`.
+
+    Returns
+    -------
+    arviz.ELPDData
+
+    Examples
+    --------
+    >>> bk.loo(post, kind="date")
     """
     result = loo_from(post, kind, 0)
     if result["warning"]:
@@ -51,6 +59,18 @@ def waic(post: Posterior) -> Elpd:
     """Return WAIC from p(date | earlier dates), as an ArviZ result on the log scale.
 
     elpd = sum over dates of (log of the mean density - variance of the log density).
+
+    Parameters
+    ----------
+    post : Posterior
+
+    Returns
+    -------
+    arviz.ELPDData
+
+    Examples
+    --------
+    >>> bk.waic(post)
     """
     result = waic_from(post, 0)
     if result["warning"]:

@@ -60,6 +60,10 @@ def lfo(
     -------
     ArviZ's result
         Its pointwise values have the attribute ``refits``: how many dates each refit had.
+
+    Examples
+    --------
+    >>> bk.lfo(post, start=len(panel) - 3, seed=0)
     """
     require(post, Posterior, "Leave-future-out")
     panel, seed_of = post.fitted_panel, jobs.seeds(seed)

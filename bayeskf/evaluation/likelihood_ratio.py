@@ -39,6 +39,11 @@ class LikelihoodRatio:
     bootstrap_statistics : array
     failures : dict
         Why any replicate could not be fitted.
+
+    Examples
+    --------
+    >>> without = bk.mle(bk.SchwartzSmith(priors={"rho": 0}), panel)
+    >>> bk.lr_test(without, fit).statistic
     """
 
     statistic: float
@@ -71,10 +76,19 @@ def lr_test(
     executor : concurrent.futures.Executor or Dask client, optional
     progressbar : bool
 
+    Returns
+    -------
+    LikelihoodRatio
+
     Warns
     -----
     FitWarning
         Where the chi-squared law does not hold.
+
+    Examples
+    --------
+    >>> without = bk.mle(bk.SchwartzSmith(priors={"rho": 0}), panel)
+    >>> bk.lr_test(without, fit).p_value
     """
     for fit in (small, large):
         require(fit, Estimate, "lr_test")

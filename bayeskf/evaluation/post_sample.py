@@ -38,6 +38,10 @@ def predictive_test(
         A row for each contract and one "overall": ``statistic``, its degrees of freedom
         ``df_holdout`` and ``df_sample``, ``p_value``, and whether that is ``valid``. The overall
         test is not, if innovations are correlated along a date.
+
+    Examples
+    --------
+    >>> bk.predictive_test(model, panel, holdout=10)
     """
     if whole_number("holdout", holdout, 1) >= len(require_panel(panel)):
         raise DataError(f"holdout={holdout} leaves no dates to fit: the panel has {len(panel)}.")

@@ -31,6 +31,10 @@ class Bootstrap:
         A row for each replicate that could be fitted.
     failures : dict
         Why each of the others could not.
+
+    Examples
+    --------
+    >>> bk.bootstrap(fit, 10, seed=0).draws["kappa"]
     """
 
     estimate: pd.Series
@@ -41,6 +45,19 @@ class Bootstrap:
         """Return the estimate, and its bootstrap bias, standard error and percentile interval.
 
         A bias or standard error that does not exist is NaN, and its row then has a ``flag``.
+
+        Parameters
+        ----------
+        level : float
+            Of the intervals.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> bk.bootstrap(fit, 10, seed=0).summary(0.8)
         """
         tail, (mean, sd) = tail_probability(level), mean_and_sd(self.draws.to_numpy())
         with np.errstate(all="ignore"):
@@ -77,6 +94,14 @@ def bootstrap(
     seed : int or Generator, optional
     executor : concurrent.futures.Executor or Dask client, optional
     progressbar : bool
+
+    Returns
+    -------
+    Bootstrap
+
+    Examples
+    --------
+    >>> bk.bootstrap(fit, 10, seed=0).summary()
     """
     if not isinstance(estimate, Estimate):
         raise ModelError(f"bootstrap needs a result of bk.mle, not a {type(estimate).__name__}.")

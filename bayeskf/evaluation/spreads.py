@@ -62,6 +62,10 @@ def spread_forecast(
     ------
     DataError
         If a leg expires within the horizon, or has no quote on the last date.
+
+    Examples
+    --------
+    >>> float(bk.spread_forecast(post, ("CL02", "CL03"), steps=5, seed=0)["p_rise"])
     """
     if not isinstance(fit, Fit):
         raise ModelError(f"spread_forecast needs a fit, not a {type(fit).__name__}.")

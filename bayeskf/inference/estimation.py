@@ -51,11 +51,19 @@ def mle(
         misses correlation between a date's quotes. "hac" is Newey and West's, which holds when it
         misses correlation between dates too; it is never less than "hessian".
 
+    Returns
+    -------
+    Estimate
+
     Warns
     -----
     FitWarning
         If quotes are stale, the estimate lies on a boundary or a ridge, the search did not
         converge, the searches scatter over several maxima, or intervals are over twice too narrow.
+
+    Examples
+    --------
+    >>> bk.mle(model, panel, standard_errors="hac").summary()
     """
     return announced(maximise(model, panel, "mle", starts, start, seed, standard_errors))
 
@@ -69,7 +77,23 @@ def find_map(
     seed: Seed = 0,
     standard_errors: str = "hessian",
 ) -> Estimate:
-    """Maximise likelihood times prior, with no Jacobian. The arguments are those of `mle`."""
+    """Maximise likelihood times prior, with no Jacobian.
+
+    Parameters
+    ----------
+    model : Model
+    panel : Panel
+    starts, start, seed, standard_errors
+        As for `mle`.
+
+    Returns
+    -------
+    Estimate
+
+    Examples
+    --------
+    >>> bk.find_map(model, panel).params
+    """
     return announced(maximise(model, panel, "map", starts, start, seed, standard_errors))
 
 

@@ -128,6 +128,10 @@ def sample(
     **options
         Passed to ``nutpie.sample``, or for the other samplers to ``pymc.sample``.
 
+    Returns
+    -------
+    Posterior
+
     Warns
     -----
     FitWarning
@@ -135,6 +139,11 @@ def sample(
         intervals that are more than twice too narrow.
         Before sampling, if quotes are stale, the searches for the mode scatter, or an error field
         is fitted to errors that are independent.
+
+    Examples
+    --------
+    >>> post = bk.sample(model, panel, seed=1)
+    >>> post.summary()
     """
     options |= {"sampler": sampler, "progressbar": progressbar, "target_accept": target_accept}
     settings = Settings.checked(draws=draws, tune=tune, chains=chains, cores=cores, **options)

@@ -39,6 +39,10 @@ def residuals(fit: Fit) -> Figure:
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> bk.plot.residuals(fit)
     """
     require_fit(fit, "residuals")
     z = pd.DataFrame(fit.residuals()["standardized"].to_pandas())
@@ -84,6 +88,10 @@ def backtest(result: Backtest, *, by: str = "horizon") -> Figure:
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> bk.plot.backtest(bk.backtest(model, panel, horizons=[1, 5], every=20, refit_every=200))
     """
     if not isinstance(result, Backtest):
         raise ModelError(

@@ -47,6 +47,10 @@ def forecast(
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> bk.plot.forecast(post, 20, contracts=["CL01", "CL06"]).savefig("fan.png")
     """
     require_fit(fit, "forecast")
     panel, quoted = fit.panel, as_quoted(quote_name(fit))
@@ -106,6 +110,10 @@ def spread(
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> bk.plot.spread(post, ("CL02", "CL03"), steps=5)
     """
     require_fit(fit, "spread")
     options: dict = {"weights": weights, "covariates": covariates}

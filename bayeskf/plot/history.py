@@ -48,6 +48,10 @@ def surface(source: Panel | Fit) -> Figure:
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> bk.plot.surface(panel)
     """
     if isinstance(source, Panel):
         panel, prices, kind = source, source.grid.prices, "Observed"
@@ -100,6 +104,10 @@ def curves(fit: Fit, dates: Dates | None = None) -> Figure:
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> bk.plot.curves(fit, panel.dates[[0, -1]])
     """
     require_fit(fit, "curves")
     grid, rows, fitted = fit.panel.grid, _rows_of(fit.panel, dates), fitted_prices(fit)
@@ -137,6 +145,10 @@ def states(fit: Fit) -> Figure:
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> bk.plot.states(fit)
     """
     require_fit(fit, "states")
     panel, curve = fit.panel, curve_of(fit)
@@ -176,6 +188,11 @@ def volatility_paths(fit: Fit) -> Figure:
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> real = bk.load_dataset("wti").sel(start="2024-07", contracts=4)
+    >>> bk.plot.volatility_paths(bk.find_map(bk.read_model("futures"), real, starts=1))
     """
     require_fit(fit, "volatility_paths")
     engine, dates = fit.model.engine, fit.panel.dates
@@ -213,6 +230,11 @@ def spread_volatilities(fit: Fit) -> Figure:
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> real = bk.load_dataset("wti").sel(start="2024-07", contracts=4)
+    >>> bk.plot.spread_volatilities(bk.find_map(bk.read_model("futures"), real, starts=1))
     """
     require_fit(fit, "spread_volatilities")
     table, relative = fit.spread_volatilities(), fit.model.engine.traits.log_scale

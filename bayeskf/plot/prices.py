@@ -41,6 +41,10 @@ def implied_volatility(
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> bk.plot.implied_volatility(post, "CL06")
     """
     require_fit(fit, "implied_volatility")
     require_axes(ax)
@@ -91,6 +95,10 @@ def smile(
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> bk.plot.smile(post, "CL06", 0.25)
     """
     require_fit(fit, "smile")
     require_axes(ax)
@@ -129,6 +137,10 @@ def convenience_yield(fit: Fit, rate: float | pd.Series = 0.0, *, ax: Axes | Non
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> bk.plot.convenience_yield(fit, 0.04)
     """
     require_fit(fit, "convenience_yield")
     require_axes(ax)

@@ -45,6 +45,10 @@ def loadings(fit: Fit, *, ax: Axes | None = None) -> Figure:
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> bk.plot.loadings(post)
     """
     require_fit(fit, "loadings")
     require_axes(ax)
@@ -75,6 +79,10 @@ def season(fit: Fit, *, ax: Axes | None = None) -> Figure:
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> bk.plot.season(bk.mle(bk.SchwartzSmith(seasonal=bk.Seasonal(1)), panel))
     """
     require_fit(fit, "season")
     require_axes(ax)
@@ -131,6 +139,10 @@ def volatility(fit: Fit, *, ax: Axes | None = None) -> Figure:
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> bk.plot.volatility(post)
     """
     require_fit(fit, "volatility")
     require_axes(ax)

@@ -69,6 +69,11 @@ def price_option(
         is Black's, and for an American option is that of the European one. Each is (chain, draw),
         and by ``strike`` if that is a list. ``forward`` is the futures price. Student shocks add
         ``price_mcse``, the Monte Carlo standard error of each draw's price.
+
+    Examples
+    --------
+    >>> calls = bk.price_option(post, "CL06", [60, 70, 80], 0.25, rate=0.04)
+    >>> calls["price"].quantile([0.05, 0.5, 0.95], ["chain", "draw"])
     """
     law = law_of(fit)
     terms = checked_terms(fit.panel, [contract], strike, expiry, kind, style, rate)

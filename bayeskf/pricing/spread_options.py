@@ -57,6 +57,10 @@ def price_spread_option(
         As from `price_option`, with a ``delta`` and a ``forward`` for each ``leg``. The
         ``implied_volatility`` is Black's for an option on F1 at the strike F2 + K or, if K is
         negative, on F1 - K at the strike F2. At K = 0 that is the volatility of F1 / F2.
+
+    Examples
+    --------
+    >>> bk.price_spread_option(post, ("CL04", "CL06"), [-1, 0, 1], 0.2, draws=200)["price"]
     """
     law = law_of(fit)
     pair = tuple(legs) if isinstance(legs, Sequence | np.ndarray) or np.ndim(legs) == 1 else ()

@@ -29,6 +29,10 @@ def read_model(path_or_name: str | PathLike[str]) -> Model:
     ------
     ModelError
         If the file is missing, is not TOML, or holds an unknown key or an unusable value.
+
+    Examples
+    --------
+    >>> bk.read_model("futures")
     """
     path = locate(path_or_name)
     try:

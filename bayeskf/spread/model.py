@@ -41,6 +41,11 @@ class Spread(Model):
         After each date, set a one-factor state to the spot price given by `Panel.with_spot`.
     priors : dict, optional
         By parameter name, a `Prior`, or a number or array that fixes the parameter.
+
+    Examples
+    --------
+    >>> calendar = bk.Spread(curve=bk.OneFactor(), legs=("CL02", "CL03"))
+    >>> butterfly = bk.Spread(weights={"CL01": 1, "CL02": -2, "CL03": 1})
     """
 
     curve: CurveModel = OneFactor()  # noqa: RUF009  # it is frozen

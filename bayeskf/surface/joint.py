@@ -40,6 +40,10 @@ class JointSurface(CurveModel):
     shocks : Student
     seasonal, covariates, initial, priors
         As for `CurveModel`. A season and a shift are in price units, and S includes the shift.
+
+    Examples
+    --------
+    >>> bk.JointSurface(priors={"s_m": bk.Prior("Normal", mu=60, sigma=20)})
     """
 
     states = ("spot_factor",)

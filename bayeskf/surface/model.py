@@ -32,6 +32,10 @@ class Surface(Model):
         the quotes that its boundary is built from, so it is not a density and cannot be compared.
     priors : dict, optional
         By parameter name, a `Prior`, or a number that fixes the parameter.
+
+    Examples
+    --------
+    >>> bk.mle(bk.Surface(), panel, standard_errors="clustered").summary()
     """
 
     states = ("spot", "trend")

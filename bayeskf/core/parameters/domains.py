@@ -14,7 +14,19 @@ from bayeskf.core.graphs.functions import Tensor
 
 @dataclass(frozen=True)
 class Interval:
-    """Numbers between two bounds, which belong to it if it is ``closed``."""
+    """Numbers between two bounds, which belong to it if it is ``closed``.
+
+    Parameters
+    ----------
+    lower, upper : float
+        By default there is no bound.
+    closed : bool
+
+    Examples
+    --------
+    >>> positive = bk.Interval(0)
+    >>> share = bk.Interval(0, 1, closed=True)
+    """
 
     base_suffix: ClassVar[str] = ""
 

@@ -39,6 +39,12 @@ class Parameter:
         A typical size. Searches begin this far above a lower bound, and step by it otherwise.
     labels : dict
         For an array, the labels along each of its dimensions.
+    centre, limits, whole_matrix, mirrored
+        For the built-in models alone.
+
+    Examples
+    --------
+    >>> bk.Parameter("sigma", bk.Prior("HalfNormal", sigma=1), bk.Interval(0), scale=0.3)
     """
 
     name: str

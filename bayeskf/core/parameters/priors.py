@@ -52,6 +52,13 @@ class Prior:
     ``Prior("StableMatrix", mu=..., sigma=..., coupling=...)``: as ``coupling`` falls to zero, the
     matrix becomes diagonal, and each speed log-normal with that ``mu`` and ``sigma``.
 
+    Parameters
+    ----------
+    distribution : str
+        Such as "Normal" or "Gamma".
+    **arguments
+        Numbers, arrays or Series, under the names that PyMC gives them.
+
     Examples
     --------
     >>> Prior("LogNormal", mu=0, sigma=1)

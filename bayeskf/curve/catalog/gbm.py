@@ -29,7 +29,16 @@ class GBM(FactorModel):
     """log F = x + rate tau, with dx = (mu - sigma^2 / 2) dt + sigma dW.
 
     The model of Arnold, Bertus and Godbey (2008). Its parameters are ``mu``, ``sigma`` and
-    ``rate``; its options are those of `CurveModel`.
+    ``rate``.
+
+    Parameters
+    ----------
+    errors, shocks, seasonal, covariates, initial, priors
+        As for `CurveModel`.
+
+    Examples
+    --------
+    >>> bk.mle(bk.GBM(priors={"rate": 0.04}), panel.sel(contracts=2)).summary()
     """
 
     rules = _Rules

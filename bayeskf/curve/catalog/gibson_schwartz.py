@@ -49,7 +49,7 @@ class GibsonSchwartz(CurveModel):
     ``rate`` in place of mu, and with the yield's drift lowered by ``lambda_delta``.
 
     It is `SchwartzSmith` with chi = (delta - alpha) / kappa, and reports that model's parameters
-    too, with ``rho_chi_xi`` for its rho. It takes the options of `CurveModel`.
+    too, with ``rho_chi_xi`` for its rho.
 
     Parameters
     ----------
@@ -57,6 +57,12 @@ class GibsonSchwartz(CurveModel):
         The interest rate, yearly and continuously compounded: 0.03 for 3%. Futures prices tell only
         the rate less the yield, so it moves delta, ``alpha`` and ``mu`` one for one, and leaves the
         maximum of the likelihood as it is. At 0, delta is the yield net of interest.
+    errors, shocks, seasonal, covariates, initial, priors
+        As for `CurveModel`.
+
+    Examples
+    --------
+    >>> bk.mle(bk.GibsonSchwartz(rate=0.04), panel).states()["convenience_yield"]
     """
 
     rules = _Rules

@@ -26,14 +26,19 @@ class NFactor(FactorModel):
 
     The model of Cortazar and Naranjo (2006). The speeds ``kappa`` increase. The shocks have the
     sds ``factor_sd`` and correlations ``factor_corr``. Futures are priced with the drifts
-    ``mu_star`` for x1 and ``-risk_premium`` for the others. It takes the options of
-    `CurveModel` too.
+    ``mu_star`` for x1 and ``-risk_premium`` for the others.
 
     Parameters
     ----------
     factors : int
     random_walk : bool
         Whether kappa_1 is zero, and so left out of ``kappa``.
+    errors, shocks, seasonal, covariates, initial, priors
+        As for `CurveModel`.
+
+    Examples
+    --------
+    >>> three = bk.NFactor(factors=3, errors=bk.Errors(ar=1))
     """
 
     rules = _Rules

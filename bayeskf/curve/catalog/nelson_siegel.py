@@ -92,7 +92,7 @@ class NelsonSiegel(CurveModel):
     whose yearly shocks have the sds ``factor_sd`` and correlations ``factor_corr``. Factors that
     revert start from their stationary law. A fit then reports ``half_life``, ``stationary_sd``, and
     the ``monthly_transition``, ``monthly_shock_sd`` and ``monthly_shock_corr`` of the monthly
-    autoregression (Diebold, Rudebusch and Aruoba, 2006). It takes the options of `CurveModel` too.
+    autoregression (Diebold, Rudebusch and Aruoba, 2006).
 
     Parameters
     ----------
@@ -105,6 +105,13 @@ class NelsonSiegel(CurveModel):
     seasonal_drift : bool
         Give random walks the drift ``drift_amplitude`` cos(2 pi t + ``drift_phase``), t being the
         calendar time. For a season by delivery month, use ``seasonal=`` instead.
+    errors, shocks, seasonal, covariates, initial, priors
+        As for `CurveModel`.
+
+    Examples
+    --------
+    >>> for_gas = bk.NelsonSiegel(seasonal=bk.Seasonal(2))
+    >>> for_yields = bk.NelsonSiegel(scale="level", dynamics="var")
     """
 
     rules = _Rules

@@ -35,8 +35,17 @@ class _Rules(Rules):
 class OneFactor(FactorModel):
     """log S = x, with dx = (alpha - kappa x) dt + sigma dW; alpha - lambda_x sigma prices futures.
 
-    Its parameters are ``kappa``, ``alpha``, ``sigma`` and ``lambda_x``; its options are those of
-    `CurveModel`. It reports ``half_life`` and ``equilibrium_price``, exp(alpha / kappa).
+    Its parameters are ``kappa``, ``alpha``, ``sigma`` and ``lambda_x``. It reports
+    ``half_life`` and ``equilibrium_price``, exp(alpha / kappa).
+
+    Parameters
+    ----------
+    errors, shocks, seasonal, covariates, initial, priors
+        As for `CurveModel`.
+
+    Examples
+    --------
+    >>> bk.mle(bk.OneFactor(), panel).summary().loc["equilibrium_price"]
     """
 
     rules = _Rules

@@ -70,12 +70,18 @@ class SchwartzSmith(FactorModel):
 
     The model of Schwartz and Smith (2000). The shocks have correlation ``rho``, and futures are
     priced with the drifts ``-lambda_chi`` and ``mu_xi_star``. It reports ``half_life`` and
-    ``lambda_xi``, and takes the options of `CurveModel` too.
+    ``lambda_xi``.
 
     Parameters
     ----------
     long_term : "brownian" or "mean_reverting"
         Whether gamma is zero, or a parameter with 0 < gamma <= kappa.
+    errors, shocks, seasonal, covariates, initial, priors
+        As for `CurveModel`.
+
+    Examples
+    --------
+    >>> bk.mle(bk.SchwartzSmith(priors={"lambda_chi": 0}), panel).summary()
     """
 
     rules = _Rules

@@ -20,8 +20,9 @@ from bayeskf.curve.field.positions import MONTHS
 @register_part("errors", "field")
 @dataclass(frozen=True, kw_only=True)
 class ErrorField:
-    """v[t, i] = s(tau) u(t, T), where Cov(u, u') = exp(-error_speed |dt| - |dT| / error_span).
+    """v[t, i] = s(tau) u(t, T), where Cov(u, u') = exp(-error_speed dt - dT / error_span).
 
+    The distances dt and dT are in years, between two dates and between two expiries.
     Here s(tau) = error_sd + error_front_sd exp(-tau / error_front_span), and T is the contract's
     expiry, or its maturity if that is constant. So an error follows its contract through rolls,
     is shared by its neighbours, and grows as it nears expiry. A fit reports ``error_half_life``.
@@ -32,6 +33,10 @@ class ErrorField:
         If positive, spreads between some delivery months vary more than between others. Each month
         then adds to dT in proportion to the exponential of a season with this many harmonics, whose
         coefficients are ``spread_season_cos`` and ``spread_season_sin``.
+
+    Examples
+    --------
+    >>> for_gas = bk.SchwartzSmith(errors=bk.ErrorField(harmonics=2), seasonal=bk.Seasonal(2))
     """
 
     harmonics: int = 0

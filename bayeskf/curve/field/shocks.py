@@ -42,6 +42,10 @@ class Student:
         ``front_persistence``. It reacts to the nearest contract.
     level_maturity : float
         With "curve", the maturity in years of the price that stands for the level.
+
+    Examples
+    --------
+    >>> bk.SchwartzSmith(errors=bk.ErrorField(), shocks=bk.Student(volatility="curve"))
     """
 
     volatility: str = "moving"

@@ -32,6 +32,10 @@ class Errors:
     correlation : None, "factor" or "full"
         With "factor", Corr(eps_i, eps_j) = error_loading_i error_loading_j. With "full" it is
         ``error_corr``.
+
+    Examples
+    --------
+    >>> bk.SchwartzSmith(errors=bk.Errors(ar=1, per_contract=True, correlation="factor"))
     """
 
     per_contract: bool = False

@@ -43,6 +43,11 @@ class Backtest:
     curve : Backtest or None
         The whole curve, one date ahead. Its ``forecasts`` have a row for each origin, and only the
         scores ``log_score`` and ``bekk_log_score``. If it is missing, ``notes`` says why.
+
+    Examples
+    --------
+    >>> result = bk.backtest(model, panel, horizons=[1, 5], every=20, refit_every=200)
+    >>> result.forecasts.head()
     """
 
     forecasts: pd.DataFrame
@@ -81,6 +86,15 @@ class Backtest:
             date that is predicted.
         levels : float or list of float
             Of central intervals. Each gives columns such as ``coverage_99``.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> result = bk.backtest(model, panel, horizons=[1, 5], every=20, refit_every=200)
+        >>> result.summary(by=["horizon", "contract"], levels=0.95)
         """
         rows, prefixes = self.forecasts, self.forecasters.values()
         columns = {k + b: k + a for a, b in _MEANS.items() for k in ("", NO_CHANGE)}

@@ -116,6 +116,14 @@ def backtest(
     progressbar : bool
     **options
         Passed to `mle`, `find_map` or `sample`.
+
+    Returns
+    -------
+    Backtest
+
+    Examples
+    --------
+    >>> print(bk.backtest(model, panel, horizons=[1, 5], every=20, refit_every=200))
     """
     one_of("method", method, "mle", "map", "nuts")
     one_of("scale", scale, None, "log", "price")

@@ -47,6 +47,11 @@ class Evidence:
         Of the posterior and the proposal: 1 if they are equal, and 0 if they share no mass.
     warnings : tuple of str
         The reasons to doubt it.
+
+    Examples
+    --------
+    >>> found = bk.evidence(post)
+    >>> found.log_evidence, found.se
     """
 
     log_evidence: float
@@ -73,11 +78,19 @@ def evidence(post: Posterior, *, seed: Seed = 0, given: int | None = None) -> Ev
         How many of the first dates the conditional evidence is given. By default, as few as settle
         the factors that have a wide start: usually one.
 
+    Returns
+    -------
+    Evidence
+
     Warns
     -----
     FitWarning
         If the chains did not converge, the proposal misses the posterior, a standard error is
         above 0.25, or the wide start sways the conditional evidence.
+
+    Examples
+    --------
+    >>> bk.evidence(post, seed=0).conditional_log_evidence
     """
     require(post, Posterior, "The evidence")
     post.model.engine.traits.require_density("give the evidence")

@@ -47,6 +47,11 @@ class Diagnosis:
         Of the standardised innovations, across contracts.
     prior_ratio : Series or None
         For a posterior, each parameter's interquartile range over that of its prior.
+
+    Examples
+    --------
+    >>> found = fit.diagnose()
+    >>> found.ok, found.findings, found.table
     """
 
     findings: tuple[str, ...]

@@ -32,6 +32,8 @@ STORED_FIELDS = "method", "loglik", "converged", "standard_errors", "n_params", 
 class Estimate(Fit):
     """The result of `mle`, `find_map` or `Model.at`. Immutable.
 
+    It has ``model``, ``panel`` and ``warnings``, as a `Posterior` does.
+
     Attributes
     ----------
     method : "mle", "map" or "given"
@@ -43,6 +45,10 @@ class Estimate(Fit):
     standard_errors : "hessian", "clustered", "hac" or "none"
     n_params, n_quotes : int
         The numbers of free parameters and of scored observations.
+
+    Examples
+    --------
+    >>> fit.params["kappa"], fit.loglik, fit.aic
     """
 
     method: str
@@ -102,8 +108,21 @@ class Estimate(Fit):
         Intervals are by the delta method, on the log or logit scale where there are bounds. A
         number on a "boundary" or a "ridge" has that ``flag``, and no standard error.
 
-        With ``robust=True`` the intervals use ``robust_sd``, which allows for a model that is
-        wrong: it is the error of ``standard_errors="hac"``, and never less than ``se``.
+        Parameters
+        ----------
+        level : float
+            Of the intervals.
+        robust : bool
+            Use ``robust_sd``, which allows for a model that is wrong: it is the error of
+            ``standard_errors="hac"``, and never less than ``se``.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> fit.summary().loc["half_life"]
         """
         one_of("robust", robust, False, True)
         listed = quantities(self.model, self.panel, self.values)

@@ -85,6 +85,15 @@ class Fit:
         filtered : bool
             Draw each date's states given the quotes up to that date alone. The draws are then not
             paths, so take no changes from them. The parameters are still those of the whole fit.
+
+        Returns
+        -------
+        xarray.Dataset
+            Each variable by chain, draw and date.
+
+        Examples
+        --------
+        >>> post.states(draws=200)["chi"].mean(["chain", "draw"])
         """
         one_of("filtered", filtered, False, True)
         engine, rng = self.model.engine, generator(seed)
@@ -130,6 +139,10 @@ class Fit:
         -----
         FitWarning
             If the error field that is left out puts the curve over 5% from the date's quotes.
+
+        Examples
+        --------
+        >>> post.curve([0.5, 2, 5]).quantile([0.05, 0.95], ["chain", "draw"])
         """
         one_of("errors", errors, False, True)
         engine = self.model.engine
@@ -186,6 +199,10 @@ class Fit:
         xarray.Dataset
             ``price`` (chain, draw, date, contract), ``spot`` and the factors (chain, draw, date),
             and the coordinate ``maturity``. A `Spread` model adds ``spread_price``.
+
+        Examples
+        --------
+        >>> post.forecast(20, seed=0)["price"].quantile([0.05, 0.5, 0.95], ["chain", "draw"])
         """
         one_of("measure", measure, "real_world", "pricing")
         plan = forecasts.plan(self, steps, maturities, covariates, measure)
@@ -203,13 +220,22 @@ class Fit:
 
         That scale is the log price for a curve model. The moments are exact at each draw of the
         parameters, and are those of the mixture over the draws. Under moving variances they exist
-        for one step only, and `Surface` has none. The arguments are as for `forecast`.
+        for one step only, and `Surface` has none.
+
+        Parameters
+        ----------
+        steps, maturities, parameter_uncertainty, covariates
+            As for `forecast`.
 
         Returns
         -------
         xarray.Dataset
             ``mean`` and ``sd`` (date, contract), and the coordinate ``maturity``. For a `Spread`
             model they are of prices, and it adds ``spread_mean`` and ``spread_sd``.
+
+        Examples
+        --------
+        >>> post.forecast_moments(5, maturities=[0.25, 1.0])["sd"]
         """
         plan = forecasts.plan(self, steps, maturities, covariates, "real_world")
         return forecasts.moments(self, plan, parameter_uncertainty)
@@ -227,6 +253,15 @@ class Fit:
         draws : int, optional
             How many in all. By default, fewer than the fit has only if the result would pass 1 GB.
         seed : int or Generator, optional
+
+        Returns
+        -------
+        xarray.DataArray
+            By chain, draw and date.
+
+        Examples
+        --------
+        >>> post.convenience_yield(0.04, draws=200).median(["chain", "draw"])
         """
         law, rng = self.model.engine.prices, generator(seed)
         chosen = self.select_draws(draws, 4 * len(self.panel), uncertain=True)
@@ -247,6 +282,10 @@ class Fit:
             under the model are independent standard normals; ``pit``, the probability of a lower
             quote under the law that ``innovation`` is from, which under the model is uniform; and
             ``error``, the quote less its fit, from smoothed states where the model has them.
+
+        Examples
+        --------
+        >>> fit.residuals()["standardized"].std("date")
         """
         columns = self.model.engine.prepare(self.panel).columns
         arrays = self.model.engine.residuals.at(self.panel, self.params)
@@ -264,6 +303,15 @@ class Fit:
         ----------
         panel : Panel, optional
             By default, the fit's own.
+
+        Returns
+        -------
+        Series
+            By date.
+
+        Examples
+        --------
+        >>> bk.mle(model, panel.rows(0, -50)).pointwise_loglik(panel).tail(50).mean()
         """
         engine, panel = self.model.engine, self.panel if panel is None else require_panel(panel)
         engine.check_transfer(self.panel, panel, self.params)
@@ -281,6 +329,11 @@ class Fit:
         -------
         DataFrame
             Like `Panel.prices`. It is missing for the nearest quote, and for a contract's first.
+
+        Examples
+        --------
+        >>> real = bk.load_dataset("wti").sel(start="2024-07", contracts=4)
+        >>> bk.find_map(bk.read_model("futures"), real, starts=1).spread_volatilities()
         """
         found = self.model.engine.states.spread_volatilities(self.panel, self.params)
         if found is None:
@@ -310,6 +363,10 @@ class Fit:
             Worst first: the ``date``; ``what``, a contract or a factor; the ``residual``; its
             ``p_value``, with Bonferroni's adjustment for all that were tested; its ``kind``,
             "quote" or "jump"; and its estimated ``size`` on the model's scale.
+
+        Examples
+        --------
+        >>> fit.outliers(5)
         """
         count = None if count is None else whole_number("count", count, 1)
         table = outlier_table(self.model.engine, self.panel, self.params, count)
@@ -321,7 +378,16 @@ class Fit:
         return table
 
     def diagnose(self) -> Diagnosis:
-        """Check the fit and the model's assumptions; say what is wrong and what to try."""
+        """Check the fit and the model's assumptions; say what is wrong and what to try.
+
+        Returns
+        -------
+        Diagnosis
+
+        Examples
+        --------
+        >>> print(fit.diagnose())
+        """
         return diagnose(self)
 
     def extend(self, panel: Panel) -> Self:
@@ -335,10 +401,18 @@ class Fit:
         panel : Panel
             Later dates, alone or together with the earlier ones.
 
+        Returns
+        -------
+        Posterior or Estimate
+
         Warns
         -----
         FitWarning
             If quotes are stale, or the later quotes or covariates seem to be in another unit.
+
+        Examples
+        --------
+        >>> bk.mle(model, panel.rows(0, -50)).extend(panel).forecast(5)
         """
         longer, engine, known = self.panel.append(panel), self.model.engine, len(self.panel)
         engine.prepare(longer)
@@ -359,10 +433,18 @@ class Fit:
         ----------
         panel : Panel
 
+        Returns
+        -------
+        Posterior or Estimate
+
         Warns
         -----
         FitWarning
             As `extend` does.
+
+        Examples
+        --------
+        >>> fit.apply(bk.example_panel(seed=5)).residuals()
         """
         engine = self.model.engine
         engine.check_transfer(self.panel, require_panel(panel), self.params)
@@ -382,7 +464,16 @@ class Fit:
         raise NotImplementedError
 
     def save(self, path: str | PathLike) -> None:
-        """Write the model, priors, panel and results to one netCDF file, for `load`."""
+        """Write the model, priors, panel and results to one netCDF file, for `load`.
+
+        Parameters
+        ----------
+        path : str or path
+
+        Examples
+        --------
+        >>> fit.save("fit.nc")
+        """
         record, groups = self._stored()
         record |= {"model": to_spec(self.model), "warnings": self.warnings}
         record |= {"fitted_dates": self.fitted_dates}

@@ -31,6 +31,10 @@ def load(
         The class, if the model is one of your own, because a file never holds code. Pass the model
         itself if it has options that are not dataclass fields.
 
+    Returns
+    -------
+    Posterior or Estimate
+
     Raises
     ------
     DataError
@@ -40,6 +44,11 @@ def load(
     -----
     FitWarning
         If your own model no longer gives the likelihood that was saved.
+
+    Examples
+    --------
+    >>> fit.save("fit.nc")
+    >>> bk.load("fit.nc").summary()
     """
     record, groups = storage.read(path)
     common = {

@@ -42,7 +42,21 @@ from bayeskf.inference.whitening import Whitened
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Posterior(Fit):
-    """The result of `sample`. Immutable."""
+    """The result of `sample`. Immutable.
+
+    Attributes
+    ----------
+    model : Model
+    panel : Panel
+        The dates that it is conditioned on, those added by `extend` included.
+    warnings : tuple of str
+        The reasons to doubt it, which were raised as `FitWarning` when it was made.
+
+    Examples
+    --------
+    >>> import arviz as az
+    >>> az.summary(post.idata)
+    """
 
     sample_stats: xr.Dataset
     widening: pd.Series | None = None  # robust sds over sds; not in an older file
@@ -74,9 +88,22 @@ class Posterior(Fit):
         A mean or sd that does not exist, as that of a half-life whose speed may be zero, is NaN.
         The table then has the ``median`` too, and a ``flag`` on those rows.
 
-        ``robust=True`` adds ``robust_sd``, which allows for a model that is wrong and is never less
-        than ``sd``. Each interval is stretched about the median by their ratio, on the log or logit
-        scale where there are bounds.
+        Parameters
+        ----------
+        level : float
+            Of the intervals.
+        robust : bool
+            Add ``robust_sd``, which allows for a model that is wrong and is never less than ``sd``.
+            Each interval is stretched about the median by their ratio, on the log or logit scale
+            where there are bounds.
+
+        Returns
+        -------
+        DataFrame
+
+        Examples
+        --------
+        >>> post.summary(0.9, robust=True)
         """
         one_of("robust", robust, False, True)
         labels, draws = as_columns(self._quantities)
@@ -120,6 +147,15 @@ class Posterior(Fit):
             which is what ``az.loo_pit`` needs. Then ``y`` and its ``log_likelihood`` run along one
             dimension, ``quote``; every group has the same draws; and there are no prior groups.
             Under Student shocks a quote is given the earlier dates alone.
+
+        Returns
+        -------
+        xarray.DataTree
+            With ArviZ 0.23, its ``InferenceData``.
+
+        Examples
+        --------
+        >>> post.predictive(draws=100, seed=0)["posterior_predictive"]["y"]
         """
         one_of("kind", kind, None, "free", "one_step")
         engine, panel, rng = self.model.engine, self.fitted_panel, generator(seed)
@@ -184,7 +220,7 @@ class Posterior(Fit):
 
     @property
     def converged(self) -> bool:
-        """Whether there is none of those."""
+        """Whether there is no divergence, no high R-hat and no low ESS."""
         return not self.sampler_warnings
 
     def prior_ratio(self) -> pd.Series:
