@@ -37,7 +37,7 @@ OF_RARER_KERNELS = [
     curve_case("gbm", bk.Errors(correlation="full"))[0],
     bk.Spread(curve=bk.SchwartzSmith()),
     bk.SchwartzSmith(**BY_CURVE),
-    bk.SchwartzSmith(**BY_CURVE, long_term="mean_reverting", priors={"rho": USER["rho"]}),
+    bk.SchwartzSmith(**BY_CURVE, long_term="mean_reverting"),
 ]
 
 
@@ -152,7 +152,7 @@ def test_the_seasons_peak_and_amplitude(coefficients):
     ("priors", "joint"),
     [
         ({}, True),
-        ({"kappa": 1.0, "rho": USER["rho"]}, True),
+        ({"kappa": 1.0, "rho": bk.Prior("Normal", mu=0, sigma=0.5)}, True),
         ({"sigma_chi": USER["sigma_chi"]}, False),
         ({"rho": 0.0}, False),
     ],
