@@ -25,6 +25,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             arguments = build_parser().parse_args(argv)
             with warnings.catch_warnings():
+                # ArviZ 0.23 announces its successor once a day, to those who program with it.
+                warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
                 warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
                 arguments.run(arguments)
         finally:
