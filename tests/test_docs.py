@@ -1,9 +1,12 @@
 """The manual's Python examples run, and its links lead somewhere."""
 
 import re
+from functools import partial
 from pathlib import Path
 
 import pytest
+
+import bayeskf as bk
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -18,13 +21,16 @@ def examples(page):
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda x: x.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    if page.name == "README.md":  # its posterior of real prices would take a minute
+        short = {"draws": 50, "tune": 100, "chains": 2, "target_accept": 0.8}
+        monkeypatch.setattr(bk, "sample", partial(bk.sample, **short))
     namespace = {"__name__": __name__}
     for code in examples(page):
         exec(compile(code, page.name, "exec"), namespace)
     assert "bk" in namespace
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda x: x.name)
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "notebooks" / "README.md"], ids=lambda x: x.name)
 def test_links_resolve(page):
     targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text())
     assert [x for x in targets if not (page.parent / x).exists()] == []

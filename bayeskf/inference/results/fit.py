@@ -177,9 +177,10 @@ class Fit:
             How many dates ahead.
         seed : int or Generator, optional
         maturities : array or DataFrame, optional
-            Other contracts, in years: one number for each, or a row of them for each step. Each
-            takes the pricing error of the panel's nearest column, however many there are. A Series
-            or DataFrame with exactly the panel's labels moves those columns themselves.
+            Other contracts, in years: one number for each, or a row of them for each step. With
+            `Errors` each takes the pricing error of the panel's nearest column, and with an
+            `ErrorField` a draw of the field between its neighbours. A Series or DataFrame with
+            exactly the panel's labels moves those columns themselves.
         draws : int, optional
             How many in all. By default, fewer than the fit has only if the result would pass 1 GB.
         parameter_uncertainty : bool
