@@ -10,7 +10,7 @@ PYTEST = $(VENV)/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadgrou
 # a notebook starts would compile PyMC, SciPy and JAX from source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-all lint notebooks validate bench clean
+.PHONY: demo test test-slow test-all lint docs notebooks validate bench clean
 
 demo: $(VENV)/.base
 	$(VENV)/bin/bayeskf demo
@@ -30,6 +30,11 @@ lint: $(VENV)/.lint
 	$(VENV)/bin/mypy
 	$(VENV)/bin/lint-imports
 
+docs: $(VENV)/.docs
+	rm -rf build/html build/doctrees build/jupyter_execute docs/api
+	$(VENV)/bin/sphinx-build --quiet --fail-on-warning --conf-dir docs --doctree-dir build/doctrees . build/html
+	@echo "Open build/html/index.html"
+
 notebooks: $(VENV)/.notebooks
 	$(VENV)/bin/python notebooks/run.py $(ARGS)
 
@@ -40,7 +45,7 @@ bench: $(BENCH_VENV)/.bench
 	$(BENCH_VENV)/bin/python -m benchmarks $(ARGS)
 
 clean:
-	rm -rf .venv .venv-* .*_cache .hypothesis
+	rm -rf .venv .venv-* .*_cache .hypothesis build docs/api
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -c 'import sys; sys.exit("bayeskf needs Python 3.11 or later." if sys.version_info < (3, 11) else 0)'
@@ -48,7 +53,7 @@ $(VENV)/.base: pyproject.toml
 	$(VENV)/bin/python $(PIP) --editable .
 	touch $@
 
-$(VENV)/.test $(VENV)/.lint $(VENV)/.notebooks: $(VENV)/.%: $(VENV)/.base
+$(VENV)/.test $(VENV)/.lint $(VENV)/.docs $(VENV)/.notebooks: $(VENV)/.%: $(VENV)/.base
 	$(VENV)/bin/python $(PIP) --editable '.[$*]'
 	touch $@
 

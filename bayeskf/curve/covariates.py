@@ -32,7 +32,7 @@ _VOLATILITY_PRIOR_SD = 1.0  # and to a log variance
 @register_part("covariates")
 @dataclass(frozen=True, kw_only=True)
 class Covariates:
-    """log F = d + Z (x[t] + B z[t]) + ..., and x[t] = c + dt A z[t-1] + G x[t-1] + w.
+    """log F = d + Z (x[t] + B z[t]) + season + v, and x[t] = c + dt A z[t-1] + G x[t-1] + w.
 
     B is ``covariate_shift`` and A is ``covariate_drift``. Each has a row for each factor and a
     column for each covariate, in the covariate's own units. The values z come from

@@ -42,7 +42,7 @@ def forecast(
     contracts : int or list of str, optional
         A count of the nearest, or labels. By default, the nearest and the most distant.
     covariates : DataFrame, dict, path or "last", optional
-        Their future values, as for `Fit.forecast`.
+        Their future values, as for `Posterior.forecast`.
 
     Returns
     -------
@@ -105,7 +105,7 @@ def spread(
     weights : dict, optional
         In place of ``legs``, a weight for each contract label.
     covariates : DataFrame, dict, path or "last", optional
-        Their future values, as for `Fit.forecast`.
+        Their future values, as for `Posterior.forecast`.
 
     Returns
     -------

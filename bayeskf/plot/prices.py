@@ -131,7 +131,7 @@ def convenience_yield(fit: Fit, rate: float | pd.Series = 0.0, *, ax: Axes | Non
     ----------
     fit : Posterior or Estimate
     rate : float or Series
-        As for `Fit.convenience_yield`. At 0 the yield is net of interest.
+        As for `Posterior.convenience_yield`. At 0 the yield is net of interest.
     ax : matplotlib.axes.Axes, optional
 
     Returns

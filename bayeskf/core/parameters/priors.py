@@ -61,7 +61,7 @@ class Prior:
 
     Examples
     --------
-    >>> Prior("LogNormal", mu=0, sigma=1)
+    >>> bk.Prior("LogNormal", mu=0, sigma=1)
     Prior('LogNormal', mu=0.0, sigma=1.0)
     """
 

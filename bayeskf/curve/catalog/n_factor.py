@@ -22,7 +22,9 @@ class _Rules(Rules):
 @register_model
 @dataclass(frozen=True, kw_only=True, repr=False)
 class NFactor(FactorModel):
-    """log S = x1 + ... + xn, with dx1 = (mu - kappa_1 x1) dt + dW1 and dxi = -kappa_i xi dt + dWi.
+    """log S = the sum of n correlated factors, which revert at different speeds.
+
+    dx1 = (mu - kappa_1 x1) dt + dW1, and dxi = -kappa_i xi dt + dWi for the others.
 
     The model of Cortazar and Naranjo (2006). The speeds ``kappa`` increase. The shocks have the
     sds ``factor_sd`` and correlations ``factor_corr``. Futures are priced with the drifts

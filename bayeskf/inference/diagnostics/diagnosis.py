@@ -38,7 +38,7 @@ class Diagnosis:
         What is worth knowing but is no fault: parameters that the data barely moved.
     table : DataFrame
         By contract: ``bias`` and ``rmse`` of the one-step innovations, in the units of
-        `Fit.residuals`; then, of the standardised ones, the ``mean``, ``sd``, lag-one
+        `Posterior.residuals`; then, of the standardised ones, the ``mean``, ``sd``, lag-one
         ``autocorrelation``, ``skew``, excess ``kurtosis``, ``variance_ratio`` (last third over
         first) and ``clustering`` (autocorrelation of their squares). The ``p_`` columns test them.
         Serial correlation is a finding only if Ljung and Box's test, ``p_serial``, which rejects
@@ -81,7 +81,7 @@ class Diagnosis:
 
 
 def diagnose(fit: "Fit") -> Diagnosis:
-    """Implement `Fit.diagnose`."""
+    """Implement `Posterior.diagnose`."""
     residuals, engine = fit.residuals(), fit.model.engine
     innovations, z = (residuals[name].to_pandas() for name in ("innovation", "standardized"))
     first = after_first_date(engine, z)

@@ -1,0 +1,57 @@
+"""Every public name is in the reference, with its arguments, its result and an example."""
+
+import doctest
+import inspect
+import re
+import runpy
+from functools import reduce
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import bayeskf as bk
+
+DOCS = Path(__file__).parents[1] / "docs"
+SITE = runpy.run_path(str(DOCS / "conf.py"))
+PAGES = {*bk.__all__, *(f"plot.{name}" for name in bk.plot.__all__)} - {"plot"}
+MEMBERS = {f"{kind}.{name}" for kind, names in SITE["MEMBERS"].items() for name in names}
+NAMED = {name: reduce(getattr, name.split("."), bk) for name in sorted(PAGES | MEMBERS)}
+
+
+def sections(thing):
+    parts = re.split(r"\n\n(\w+)\n-{3,}\n", inspect.getdoc(thing))
+    return dict(zip(parts[1::2], parts[2::2], strict=True))
+
+
+def test_the_reference_lists_every_name():
+    listed = re.findall(r"^   ([\w.]+)$", (DOCS / "reference.md").read_text(), re.MULTILINE)
+    assert sorted(listed) == sorted(PAGES)
+
+
+@pytest.mark.parametrize("name", NAMED)
+def test_arguments_result_and_example(name):
+    thing = NAMED[name]
+    found = sections(thing)
+    if not callable(thing):  # a property, whose one line says it all
+        return
+    # The methods that a subclass writes are shown together, in the example of their class.
+    assert ">>> " in found.get("Examples", "") or name.startswith(("CurveModel.", "ScanModel."))
+    if name in SITE["RESULTS"] or (inspect.isclass(thing) and issubclass(thing, Exception)):
+        return
+    signature = inspect.signature(thing)
+    heads = re.findall(r"^([\w*][^:\n]*)", found.get("Parameters", ""), re.MULTILINE)
+    assert set(re.findall(r"\w+", " ".join(heads))) == set(signature.parameters) - {"self"}
+    assert "Returns" in found or inspect.isclass(thing) or signature.return_annotation is None
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bayeskf.FitWarning")
+def test_the_examples_run(post, best, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    given = {"bk": bk, "panel": post.panel, "model": post.model, "post": post, "fit": best}
+    for text in dict.fromkeys(map(inspect.getdoc, NAMED.values())):
+        code = "".join(example.source for example in doctest.DocTestParser().get_examples(text))
+        exec(compile(code, text.splitlines()[0], "exec"), {"__name__": __name__, **given})
+        plt.close("all")
+    assert bk.load("fit.nc").params == best.params
