@@ -6,7 +6,8 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pytensor.graph import Variable
+from pymc.distributions.shape_utils import change_dist_size
+from pytensor.graph import Variable, ancestors, vectorize_graph
 
 from bayeskf.core.distribution import observed
 from bayeskf.core.engine import Engine, Prepared
@@ -69,10 +70,19 @@ def add_priors(engine: Engine, panel: Panel) -> dict[str, Tensor]:
 def prior_draws(engine: Engine, panel: Panel, count: int, rng: np.random.Generator) -> Values:
     """Return draws of every parameter from the prior."""
     # Truncated and ordered priors have inner graphs, which PyTensor would compile to C.
-    with GRAPH_LOCK, pytensor.config.change_flags(cxx=""), pm.Model():
-        p = add_priors(engine, panel)
-        drawn = pm.draw(list(p.values()), max(count, 2), random_seed=rng, mode=INTERPRETED)
-    return {name: x[:count] for name, x in zip(p, drawn, strict=True)}
+    with GRAPH_LOCK, pytensor.config.change_flags(cxx=""), pm.Model() as model:
+        p, free = add_priors(engine, panel), model.free_RVs
+        ordered = any(isinstance(x.domain, Increasing) for x in engine.parameter_set(panel).free)
+        if ordered or set(free) & set(ancestors([x for rv in free for x in rv.owner.inputs])):
+            drawn = pm.draw(list(p.values()), max(count, 2), random_seed=rng, mode=INTERPRETED)
+            return {name: x[:count] for name, x in zip(p, drawn, strict=True)}
+        # Independent priors are drawn all at once, which is far quicker.
+        many = {rv: change_dist_size(rv, (count,), expand=True) for rv in free}
+        drawn = pm.draw(vectorize_graph(list(p.values()), many), random_seed=rng, mode=INTERPRETED)
+    return {
+        name: np.array(np.broadcast_to(x, (count, *x.shape[x.ndim - p[name].ndim :])))
+        for name, x in zip(p, drawn, strict=True)
+    }
 
 
 def free_variables(engine: Engine, panel: Panel, values: Values) -> Values:
