@@ -78,7 +78,7 @@ class CurveAdvice(CovariateAdvice):
 
         def standardized(shift: np.ndarray | float) -> np.ndarray:
             shifted = panel.with_prices(curve.prices(y + shift))
-            return self.engine.residuals.at(shifted, params)["standardized"]
+            return self.engine.residuals.standardized(shifted, params)
 
         # Innovations are linear in the data, so a small wave shows what that season would do.
         angles = [2 * np.pi * k * panel.grid.expiries for k in (have + 1, have + 2)]

@@ -43,6 +43,10 @@ class Residuals(Protocol):
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return a draw from each observation's one-step law, and its own log density in that."""
 
+    def standardized(self, panel: Panel, params: Params) -> np.ndarray:
+        """Return that entry of `at` alone."""
+        return self.at(panel, params)["standardized"]
+
     def state_space(self, panel: Panel, values: Values) -> Iterator[Step] | None:
         """Return the model as a linear Gaussian one, given any variance paths, if it is one."""
         return None

@@ -37,33 +37,35 @@ class FieldResiduals(Residuals):
 
     def at(self, panel: Panel, params: Params) -> dict[str, np.ndarray]:
         engine = self.engine
-        fitted, (prepared, tables) = (
-            engine.states.fitted_prices(panel, params),
-            engine.tables_at(panel, params),
-        )
-        y, rows, sums = (
-            prepared.data.y,
-            np.empty((len(panel), 3, panel.shape[1])),
-            np.empty((len(panel), SUMS)),
-        )
-        laws = _predicted(engine, tables, prepared.data, whitened=rows, parts=sums)
-        innovation, sd, (whitened, moved, _) = (
-            y - laws[0],
-            np.sqrt(laws[1] + laws[2]),
-            _by_cell(rows, prepared.data),
-        )
-        pit, first = special.ndtr(innovation / sd), first_quoted(y)
-        if engine.shocks:
-            dof = _dof_by_date(engine, tables, first, len(y))
-            pit = mixtures.probability_below(innovation, laws[1:], dof)
-            whitened = mixtures.as_normal(whitened, moved, sums, dof[:, :, 0].T)
+        fitted, y = engine.states.fitted_prices(panel, params), engine.observations(panel)
+        laws, standardized, dof = self._one_step(panel, params)
+        innovation, sd = y - laws[0], np.sqrt(laws[1] + laws[2])
         return {
             "innovation": innovation,
             "innovation_sd": sd,
-            "standardized": whitened,
+            "standardized": standardized,
             "error": y - (np.log(fitted) if engine.traits.log_scale else fitted),
-            "pit": pit,
+            "pit": special.ndtr(innovation / sd)
+            if dof is None
+            else mixtures.probability_below(innovation, laws[1:], dof),
         }
+
+    def standardized(self, panel: Panel, params: Params) -> np.ndarray:
+        return self._one_step(panel, params)[1]
+
+    def _one_step(
+        self, panel: Panel, params: Params
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """Return each quote's law, its standardised innovation, and any degrees of freedom."""
+        engine, (dates, n) = self.engine, panel.shape
+        prepared, tables = engine.tables_at(panel, params)
+        rows, sums = np.empty((dates, 3, n)), np.empty((dates, SUMS))
+        laws = _predicted(engine, tables, prepared.data, whitened=rows, parts=sums)
+        whitened, moved, _ = _by_cell(rows, prepared.data)
+        if not engine.shocks:
+            return laws, whitened, None
+        dof = _dof_by_date(engine, tables, first_quoted(prepared.data.y), dates)
+        return laws, mixtures.as_normal(whitened, moved, sums, dof[:, :, 0].T), dof
 
     def replicates(
         self, panel: Panel, values: Values, rng: np.random.Generator
