@@ -1,15 +1,16 @@
 """Run many refits, here or on an executor, without letting one failure lose the rest."""
 
 import warnings
-from collections.abc import Callable, Iterable, Mapping
-from concurrent.futures import Executor, Future, as_completed
-from contextlib import ExitStack
+from collections.abc import Callable, Generator, Mapping
+from concurrent.futures import Executor, as_completed
+from contextlib import closing
 from functools import partial
 from typing import TypeVar
 
 import numpy as np
 from tqdm import tqdm
 
+from bayeskf.core.progress import progress
 from bayeskf.core.seeds import Seed, generator
 from bayeskf.exceptions import ModelError, warn
 
@@ -28,6 +29,46 @@ def describe(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}"
 
 
+def _outcomes(
+    function: Callable[..., _Result], jobs: Mapping[_Key, tuple], executor: Executor | None
+) -> Generator[tuple[_Key, Callable[[], _Result]], None, None]:
+    """Yield each job's key as it ends, with a function that returns its result or raises."""
+    if hasattr(executor, "get_executor"):  # a Dask client
+        executor = executor.get_executor(pure=False)  # type: ignore[union-attr]
+    if executor is None:
+        yield from ((key, partial(function, *job)) for key, job in jobs.items())
+        return
+    if not hasattr(executor, "submit"):
+        raise ModelError(f"executor must be a concurrent.futures.Executor, not {executor!r}.")
+    futures = {executor.submit(function, *job): key for key, job in jobs.items()}
+    try:
+        yield from ((futures[future], future.result) for future in as_completed(futures))
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def gather(
+    function: Callable[..., _Result],
+    jobs: Mapping[_Key, tuple],
+    executor: Executor | None,
+    bar: tqdm,
+) -> tuple[dict[_Key, _Result], dict[_Key, str]]:
+    """Return the results of ``function(*job)`` and the failures, by key and in the jobs' order."""
+    results, failures = {}, {}
+    # Libraries that a fit calls swap the process's warning filters in and out, and on overlapping
+    # threads one can be left behind. So this thread keeps them, and puts them back.
+    with warnings.catch_warnings(), closing(_outcomes(function, jobs, executor)) as ended:
+        for key, outcome in ended:
+            try:
+                results[key] = outcome()
+            except Exception as error:
+                failures[key] = describe(error)
+            bar.update()
+    done = {key: results[key] for key in jobs if key in results}
+    return done, {key: failures[key] for key in jobs if key in failures}
+
+
 def run(
     function: Callable[..., _Result],
     jobs: Mapping[_Key, tuple],
@@ -35,36 +76,14 @@ def run(
     progressbar: bool,
     title: str,
 ) -> tuple[dict[_Key, _Result], dict[_Key, str]]:
-    """Return the results of ``function(*job)`` and the failures, by key and in the jobs' order."""
-    if hasattr(executor, "get_executor"):  # a Dask client
-        executor = executor.get_executor(pure=False)  # type: ignore[union-attr]
-    if executor is not None and not hasattr(executor, "submit"):
-        raise ModelError(f"executor must be a concurrent.futures.Executor, not {executor!r}.")
-    results, failures, futures = {}, {}, dict[Future, _Key]()
-    # Libraries that a fit calls swap the process's warning filters in and out, and on overlapping
-    # threads one can be left behind. So this thread keeps them, and puts them back.
-    with warnings.catch_warnings(), ExitStack() as cleanup:
-        cleanup.callback(lambda: [future.cancel() for future in futures])
-        if executor is None:
-            outcomes: Iterable[tuple[_Key, Callable]] = (
-                (key, partial(function, *job)) for key, job in jobs.items()
-            )
-        else:
-            futures = {executor.submit(function, *job): key for key, job in jobs.items()}
-            outcomes = ((futures[future], future.result) for future in as_completed(futures))
-        with tqdm(total=len(jobs), desc=title, unit="fit", disable=not progressbar) as bar:
-            for key, outcome in outcomes:
-                try:
-                    results[key] = outcome()
-                except Exception as error:
-                    failures[key] = describe(error)
-                bar.update()
+    """Return `gather`, with a bar of its own, and raise if every job failed."""
+    with progress(title, "fit", len(jobs), shown=progressbar, slow=True) as bar:
+        results, failures = gather(function, jobs, executor, bar)
     if not results:
         raise ModelError(
             f"Every fit of the {title} failed. The first: {failures[next(iter(jobs))]}"
         )
-    done = {key: results[key] for key in jobs if key in results}
-    return done, {key: failures[key] for key in jobs if key in failures}
+    return results, failures
 
 
 def report(failures: Mapping[_Key, str], doubtful: int, total: int, title: str) -> None:

@@ -1,13 +1,14 @@
 """Parameter draws, and the tables that a model computes from them, a chunk at a time."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bayeskf.core.progress import progress
 from bayeskf.core.seeds import Seed
 
 # Every parameter by name, each with a leading axis of draws.
@@ -21,6 +22,8 @@ Batch: TypeAlias = Any
 
 # Each chunk has its own random stream, so changing this changes every seeded result.
 _CHUNK = 250
+
+_Result = TypeVar("_Result")
 
 
 def count(values: Values) -> int:
@@ -58,12 +61,26 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def on_threads(
+    function: Callable[..., _Result], first: Sequence, *more: Iterable
+) -> Iterator[_Result]:
+    """Yield what ``map`` would, from all cores."""
+    if len(first) < 2:
+        yield from map(function, first, *more)
+        return
+    with ThreadPoolExecutor(min(cores(), len(first))) as pool:
+        yield from pool.map(function, first, *more)
+
+
+def chunks(draws: int) -> list[slice]:
+    """Return the rows of each chunk."""
+    return [slice(row, min(row + _CHUNK, draws)) for row in range(0, draws, _CHUNK)]
+
+
 def in_chunks(draws: int, seed: Seed, work: Callable[[slice, np.random.Generator], None]) -> None:
     """Call ``work(rows, rng)`` for each chunk of draws, on all cores."""
-    chunks = [slice(row, min(row + _CHUNK, draws)) for row in range(0, draws, _CHUNK)]
-    streams = np.random.default_rng(seed).spawn(len(chunks))
-    if len(chunks) == 1:
-        work(chunks[0], streams[0])
-        return
-    with ThreadPoolExecutor(min(cores(), len(chunks))) as pool:
-        list(pool.map(work, chunks, streams))
+    parts = chunks(draws)
+    streams = np.random.default_rng(seed).spawn(len(parts))
+    with progress("draws", "draw", draws, shown=len(parts) > 1) as bar:
+        for rows, _ in zip(parts, on_threads(work, parts, streams), strict=True):
+            bar.update(rows.stop - rows.start)
