@@ -1,6 +1,6 @@
 """Sample the posterior with NUTS."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -9,9 +9,11 @@ import pandas as pd
 
 from bayeskf.core.checks import whole_number
 from bayeskf.core.model import Model
+from bayeskf.core.parameters.parameter import Params
 from bayeskf.core.seeds import Seed, generator
 from bayeskf.data import Panel
 from bayeskf.exceptions import ModelError, warn
+from bayeskf.inference.compiling_ahead import load_kernel
 from bayeskf.inference.diagnostics.fit_warnings import (
     empty_column_warning,
     model_warnings,
@@ -19,13 +21,20 @@ from bayeskf.inference.diagnostics.fit_warnings import (
     stale_warning,
 )
 from bayeskf.inference.objective import Objective
-from bayeskf.inference.optimizer import Peak, one_blas_thread, search, several_maxima_warning
+from bayeskf.inference.optimizer import (
+    SAME_HEIGHT,
+    Peak,
+    one_blas_thread,
+    search,
+    several_maxima_warning,
+)
 from bayeskf.inference.results.posterior import Posterior
 from bayeskf.inference.robust import posterior_widening
 from bayeskf.inference.samplers import check_sampler, run_chains
 from bayeskf.inference.whitening import Whitened
 
-_STARTS = 4
+_STARTS, _FURTHER_STARTS = 4, 12
+_ONE_MODE = 0.1  # nats, within which two peaks are taken to be the same
 _IF_SEVERAL = "The chains may be slow, or miss it: compare bk.find_map(..., starts=20)."
 
 
@@ -39,9 +48,11 @@ class _Run(NamedTuple):
 # is followed by the next, if it was cheap, in coordinates that are learnt from the draws so far.
 _RUNS = _Run(0.9, 250, 1), _Run(0.98, 400, 1), _Run(0.995, 600, 3)
 _FULL_TUNING = 1000
+# Above this `Objective.work` a posterior is nearer to normal, and the first run's tuning is halved.
+_LARGE = 10_000
 _SHORT_DEPTH = 5  # up to 31 gradients a draw, about twice what a sound posterior takes
-# Gradients times quotes, a date counting for ten more: about five seconds of one core. It is a
-# count and not a time, so that a seed gives the same draws on any machine.
+# Gradients times their `Objective.work`: about five seconds of one core for a linear filter. It is
+# a count and not a time, so that a seed gives the same draws on any machine.
 _CHEAP = 1e9
 _FEWEST_DRAWS = 1000  # below which a low ESS or a high R-hat is the user's own choice
 
@@ -79,9 +90,11 @@ class Settings:
         first, options = self.runs()[0], {"maxdepth": _SHORT_DEPTH} | self.options
         return replace(self, target_accept=first.target_accept, tune=first.tune, options=options)
 
-    def runs(self) -> list[_Run]:
+    def runs(self, work: int = 0) -> list[_Run]:
         """Return the runs to try in turn. Only what the user left alone is chosen."""
         runs = _RUNS if self.sampler == "nutpie" else [_RUNS[0]._replace(tune=_FULL_TUNING)]
+        if self.sampler == "nutpie" and work > _LARGE:
+            runs = [runs[0]._replace(tune=runs[0].tune // 2), *runs[1:]]
         if self.target_accept is not None:
             runs = [_Run(self.target_accept, _FULL_TUNING, 1)]
         return [run._replace(tune=self.tune or run.tune) for run in runs]
@@ -113,8 +126,8 @@ def sample(
     draws, chains : int
         The draws that are kept in each chain, and the number of chains.
     tune : int, optional
-        Tuning draws in each chain. By default nutpie's first run takes 250, and a run with a
-        ``target_accept`` or a ``sampler`` of your own takes 1,000.
+        Tuning draws in each chain. By default nutpie's first run takes 250, or 125 on a large
+        panel. A run with a ``target_accept`` or a ``sampler`` of your own takes 1,000.
     seed : int or Generator, optional
         The same seed gives the same draws, on any number of cores.
     sampler : "nutpie", "pymc" or "numpyro"
@@ -161,8 +174,10 @@ def draw_posterior(
     rng, objective = generator(seed), Objective(model, panel, "nuts")
     causes = stale_warning(panel) + empty_column_warning(objective.engine, panel)
     report(*causes)
+    if settings.cores != 1:
+        load_kernel(objective)
     with one_blas_thread():
-        peaks = search(objective, _STARTS, rng, None)
+        peaks = _searched(objective, rng)
         several = several_maxima_warning(peaks, _IF_SEVERAL)
         hopeless = objective.engine.advice.hopeless(panel, objective.values(peaks[0].z[None]))
         report(*hopeless, *several)  # now, as such a posterior can take long
@@ -170,16 +185,14 @@ def draw_posterior(
         target = Whitened.at_mode(objective, peaks[0].z)
         widening = posterior_widening(target)
         earlier = np.empty((0, len(target.centre)))
-        for run in settings.runs():
+        for number, run in enumerate(settings.runs(objective.work)):
             target = target.straightened(earlier) if len(earlier) else target
             fit, z, gradients = _sampled(target, widening, run, settings, rng)
             earlier, enough = np.vstack([earlier, z]), len(z) >= _FEWEST_DRAWS
             in_doubt = not fit.converged if enough else fit.sample_stats["diverging"].any()
-            cost = gradients * len(panel) * (panel.shape[1] + 10)
+            cost = gradients * objective.work
             # The last run is about six times the one before, so that must have been cheaper still.
-            allowance = (
-                objective.engine.traits.rerun_allowance if run == settings.runs()[0] else 1 / 4
-            )
+            allowance = 1 / 4 if number else objective.engine.traits.rerun_allowance
             if not in_doubt or cost > _CHEAP * allowance:
                 break
     found = fit.sampler_warnings + _second_mode_warning(objective, peaks)
@@ -188,8 +201,41 @@ def draw_posterior(
     return fit.with_warnings(causes + hopeless + several + found)
 
 
+def _searched(objective: Objective, rng: np.random.Generator) -> list[Peak]:
+    """Return the peaks of a few searches, and of more if they find several modes."""
+    peaks = search(objective, _STARTS, rng, None)
+    if all(peaks[0].value - peak.value < SAME_HEIGHT for peak in peaks if peak.settled):
+        return peaks
+    further = search(objective, _FURTHER_STARTS, rng.spawn(1)[0], None)
+    higher = further[0].value > peaks[0].value + _ONE_MODE
+    return further + peaks if higher else peaks + further
+
+
+def redraw_posterior(
+    model: Model, panel: Panel, seed: Seed, settings: Settings, near: Sequence[Params]
+) -> Posterior:
+    """Return one run with no checks, from the highest mode that is ``near`` some earlier fits'.
+
+    With none, the mode is searched for afresh.
+    """
+    rng, objective = generator(seed), Objective(model, panel, "nuts")
+    with one_blas_thread():
+        try:
+            peaks = [search(objective, 1, rng, params)[0] for params in near]
+        except ModelError:  # the values that a fit reports may be a mirror image outside the prior
+            peaks = []
+        top = max(peaks or _searched(objective, rng), key=lambda peak: peak.value)
+        return _sampled(
+            Whitened.at_mode(objective, top.z), None, settings.runs()[0], settings, rng
+        )[0]
+
+
 def _sampled(
-    target: Whitened, widening: pd.Series, run: _Run, settings: Settings, rng: np.random.Generator
+    target: Whitened,
+    widening: pd.Series | None,
+    run: _Run,
+    settings: Settings,
+    rng: np.random.Generator,
 ) -> tuple[Posterior, np.ndarray, float]:
     """Return the posterior of one run, its draws of z, and the gradients taken after tuning."""
     options: dict[str, object] = {"draws": settings.draws * run.thinning, "chains": settings.chains}
@@ -223,7 +269,7 @@ def _second_mode_warning(objective: Objective, peaks: list[Peak]) -> list[str]:
     # A mirror image of the mode is the same model, and so has the same likelihood.
     rivals = [x for x, loglik in zip(peaks, logliks, strict=True) if abs(loglik - logliks[0]) > 0.5]
     gaps = [peaks[0].value - peak.value for peak in rivals if peak.settled]
-    if not (near := [gap for gap in gaps if 0.1 < gap < 5]):
+    if not (near := [gap for gap in gaps if _ONE_MODE < gap < 5]):
         return []
     return [
         f"The posterior has a second mode, only {min(near):.1f} nats below the one that the chains "

@@ -17,7 +17,7 @@ from pymc.logprob.utils import ParameterValueError
 from pytensor.graph import graph_replace, rewrite_graph
 
 from bayeskf.core.engine import Prepared
-from bayeskf.core.graphs.batches import Values
+from bayeskf.core.graphs.batches import Values, chunks, on_threads
 from bayeskf.core.graphs.functions import (
     GRAPH_LOCK,
     DrawFunction,
@@ -87,6 +87,11 @@ class Objective:
         self._given = self.space.given(self.level, widths)
         self._given |= {x: self.prepared.inputs[name] for name, x in self._graph.inputs.items()}
 
+    @property
+    def work(self) -> int:
+        """What a gradient costs, in quotes. Each date counts for ten more."""
+        return len(self.panel) * (self.panel.shape[1] + 10)
+
     def __reduce__(self) -> tuple:
         return Objective, (self.model, self.panel, self.method, self.widths, self.transport)
 
@@ -130,9 +135,11 @@ class Objective:
         return self._density(z)
 
     def at_rows(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the value and the gradient at each row, with less overhead than a loop has."""
+        """Return the value and the gradient at each row, from all cores."""
         if isinstance(self._density, NativeDensity):
-            return self._density.at_rows(z)
+            parts = on_threads(self._density.at_rows, [z[rows] for rows in chunks(len(z))])
+            values, gradients = zip(*parts, strict=True)
+            return np.concatenate(values), np.concatenate(gradients)
         values, gradients = zip(*map(self._density, np.array(z, float)), strict=True)
         return np.array(values), np.array(gradients)
 

@@ -3,12 +3,13 @@
 import threading
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from scipy.optimize import minimize
 from threadpoolctl import ThreadpoolController
 
+from bayeskf.core.graphs.batches import on_threads
 from bayeskf.core.parameters.parameter import Params
 from bayeskf.exceptions import ModelError
 from bayeskf.inference.objective import Density, Objective
@@ -20,7 +21,9 @@ _SATURATED = 6.0
 _REACH = 2.0  # about how far a coordinate may move in one round
 _ROUGH, _FINE = 1e-2, 1e-8  # in nats still to gain
 _STEP = 2e-5
-_SAME_HEIGHT = 1.0  # nats
+SAME_HEIGHT = 1.0  # nats
+# Below this `Objective.work`, a search is mostly Python, which threads would only slow.
+_WORTH_THREADS = 5000
 
 
 @dataclass(frozen=True)
@@ -76,24 +79,26 @@ def search(
         return np.where(folded, np.arcsinh(z / _LINEAR_BELOW), z)
 
     origin = stretch(objective.space.origin)
-    peaks: list[Peak] = []
+    points: list[np.ndarray] = []
     for attempt in range(starts + 20):
         # Even the first start is nudged, because symmetry makes saddles of the obvious points.
         w = origin + (0.7 if attempt else 0.1) * rng.standard_normal(len(origin))
-        w += folded * 0.5 * (attempt - len(peaks))  # after a failure, more noise calms the filter
+        w += folded * 0.5 * (attempt - len(points))  # after a failure, more noise calms the filter
         if start is not None and not attempt:
             w = stretch(objective.coordinates(start))
             w = np.where(folded, np.maximum(w, 1.0), w + 1e-3 * rng.standard_normal(len(w)))
         if np.isfinite(stretched(w)[0]):
-            peaks.append(climb(stretched, w, _ROUGH))
-        if len(peaks) == starts:
+            points.append(w)
+        if len(points) == starts:
             break
-    if not peaks:
+    if not points:
         raise ModelError(
             "The likelihood is undefined at every starting point. If some are fixed, check that no "
             "more error_sd are zero than there are factors; otherwise give start= values."
         )
-    peaks.sort(key=lambda peak: -peak.value)
+    each = on_threads if objective.work > _WORTH_THREADS else map
+    with one_blas_thread():
+        peaks = sorted(each(partial(climb, stretched), points), key=lambda peak: -peak.value)
     bounded = np.isin(objective.space.kinds, ("half", "interval"))
     for _ in range(_RESTARTS):
         # Near a bound the gradient dies away, and a search that strays there cannot return.
@@ -114,7 +119,7 @@ def search(
 def several_maxima_warning(peaks: list[Peak], remedy: str) -> list[str]:
     """Warn of a highest peak that one search alone found, if the others disagree as well."""
     drops = [peaks[0].value - peak.value for peak in peaks[1:]]
-    if not drops or min(drops) < _SAME_HEIGHT or np.ptp(drops) < _SAME_HEIGHT:
+    if not drops or min(drops) < SAME_HEIGHT or np.ptp(drops) < SAME_HEIGHT:
         return []
     return [
         f"There seem to be several maxima: only one of {len(peaks)} searches reached this one, so "

@@ -177,9 +177,10 @@ def test_forecasts_leave_out_parameters_that_the_data_rule_out(standard_errors, 
     ("drops", "doubted"), [([30, 30, 80], True), ([0.1, 30, 80], False), ([30, 30, 30], False)]
 )
 def test_a_lone_maximum_among_scattered_ones_is_doubted(drops, doubted, best, monkeypatch):
-    def scattered(*arguments):
-        top = search(*arguments)[0]
-        return [top, *(Peak(top.z, top.value - drop, True) for drop in drops)]
+    def scattered(objective, starts, *rest):
+        top = search(objective, 1, *rest)[0]
+        lower = [Peak(top.z, top.value - drop, True) for drop in drops]
+        return [top, *lower] if starts == 4 else lower  # further searches find no other
 
     monkeypatch.setattr(estimation, "search", scattered)
     fit = estimation.maximise(best.model, best.panel)
@@ -190,3 +191,19 @@ def test_a_lone_maximum_among_scattered_ones_is_doubted(drops, doubted, best, mo
         post = bk.sample(best.model, best.panel, draws=20, tune=20, seed=0, progressbar=False)
     assert any("several maxima" in doubt for doubt in post.warnings) == doubted
     assert ("several maxima" in str(caught[0].message)) == doubted  # before the chains' own
+
+
+def test_searches_that_disagree_are_followed_by_more_and_the_highest_mode_is_sampled(
+    post, monkeypatch
+):
+    def low_at_first(objective, starts, *rest):
+        top = search(objective, 1, *rest)[0]
+        return (
+            [Peak(top.z + np.nan, top.value - x, True) for x in (50, 70)] if starts == 4 else [top]
+        )
+
+    monkeypatch.setattr(nuts, "search", low_at_first)
+    with pytest.warns(bk.FitWarning, match="several maxima"):
+        found = bk.sample(post.model, post.panel, seed=0, progressbar=False)
+    gap = (found.summary()["mean"] - post.summary()["mean"]) / post.summary()["sd"]
+    assert gap.abs().max() < 0.2

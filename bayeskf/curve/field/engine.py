@@ -55,8 +55,7 @@ class FieldEngine(FactorEngine):
             error_field=True,
             student=bool(self.shocks),
             unbounded_variances=self.recursion.by_contract,
-            # Enough for four years of a dozen contracts.
-            rerun_allowance=4 if self.recursion.by_contract else 2,
+            rerun_allowance=2,  # enough for four years of a dozen contracts
             singular_hint="Are error_sd and error_front_sd both zero, or the reactions very large?",
         )
         self.states, self.forecasts = FieldStates(self), FieldForecasts(self)
