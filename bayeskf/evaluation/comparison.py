@@ -42,7 +42,7 @@ def compare(
     kind : str
         For "loo": see `loo`.
     **options
-        For "lfo": see `lfo`. For "evidence": ``seed`` and ``given``, as in `evidence`.
+        For "lfo": see `lfo`. For "evidence": see `evidence`.
 
     Returns
     -------
@@ -62,7 +62,7 @@ def compare(
     >>> bk.compare({"two factors": fit, "one": bk.mle(bk.OneFactor(), panel)}, ic="bic")
     """
     one_of("ic", ic, "loo", "waic", "lfo", "evidence", "aic", "bic")
-    taken = {"lfo": options, "evidence": ("seed", "given")}.get(ic, ())
+    taken = {"lfo": options, "evidence": ("seed", "given", "progressbar")}.get(ic, ())
     unknown = [name for name in options if name not in taken]
     if unknown or (kind != "predictive" and ic != "loo"):
         raise ModelError(f"ic={ic!r} does not take {listing(unknown or ['kind'])}.")

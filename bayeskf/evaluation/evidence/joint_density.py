@@ -19,7 +19,6 @@ from bayeskf.core.parameters.transforms import Coordinates
 from bayeskf.data import Panel
 from bayeskf.exceptions import DataError, ModelError
 
-_CHUNK = 500
 _MOST_TURNS = 64
 
 
@@ -124,10 +123,13 @@ class LikelihoodTerms:
     ) -> np.ndarray:
         """Return (draws, dates), -inf where undefined. ``change`` alters each batch of tables."""
         out = np.empty((batches.count(values), len(self._data.y)))
-        for first in range(0, len(out), _CHUNK):
-            batch = self._tables(batches.take(values, slice(first, first + _CHUNK)))
-            for row, tables in enumerate(batches.each(change(batch) if change else batch), first):
-                out[row] = self._run(tables, self._data, False)[0]
+
+        def work(rows: slice, _: object) -> None:
+            batch = self._tables(batches.take(values, rows))
+            each = batches.each(change(batch) if change else batch)
+            out[rows] = [self._run(tables, self._data, False)[0] for tables in each]
+
+        batches.in_chunks(len(out), 0, work)
         return np.where(np.isfinite(out), out, -np.inf)
 
 

@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
+from tqdm import tqdm
 
 from bayeskf.core.cells import first_quoted
 from bayeskf.core.checks import whole_number
 from bayeskf.core.graphs import batches
+from bayeskf.core.progress import progress
 from bayeskf.core.seeds import Seed, generator
 from bayeskf.evaluation.evidence.bridge_sampling import Bridge, bridge
 from bayeskf.evaluation.evidence.collapsing import integrate_collapsed
@@ -63,7 +65,9 @@ class Evidence:
     warnings: tuple[str, ...]
 
 
-def evidence(post: Posterior, *, seed: Seed = 0, given: int | None = None) -> Evidence:
+def evidence(
+    post: Posterior, *, seed: Seed = 0, given: int | None = None, progressbar: bool = True
+) -> Evidence:
     """Return log p(y), the log of the integral of likelihood times prior, by bridge sampling.
 
     It is of the model as `Model.build` states it, on the model's own scale, and so depends on the
@@ -77,6 +81,7 @@ def evidence(post: Posterior, *, seed: Seed = 0, given: int | None = None) -> Ev
     given : int, optional
         How many of the first dates the conditional evidence is given. By default, as few as settle
         the factors that have a wide start: usually one.
+    progressbar : bool
 
     Returns
     -------
@@ -94,18 +99,24 @@ def evidence(post: Posterior, *, seed: Seed = 0, given: int | None = None) -> Ev
     """
     require(post, Posterior, "The evidence")
     post.model.engine.traits.require_density("give the evidence")
-    return announced(evidence_on_same_dates([post], seed=seed, given=given)[0])
+    return announced(
+        evidence_on_same_dates([post], seed=seed, given=given, progressbar=progressbar)[0]
+    )
 
 
 def evidence_on_same_dates(
-    posts: Sequence[Posterior], *, seed: Seed = 0, given: int | None = None
+    posts: Sequence[Posterior],
+    *,
+    seed: Seed = 0,
+    given: int | None = None,
+    progressbar: bool = True,
 ) -> list[Evidence]:
     """Return the evidence of fits of one panel, all given the same dates, with no warning."""
     streams, dates = generator(seed).spawn(len(posts)), len(posts[0].fitted_panel)
     if given is not None and whole_number("given", given, 1) >= dates:
         raise ModelError(f"given={given} must leave a date to score; the fit has {dates}.")
-    with one_blas_thread():
-        each = [_Integrals(post, rng) for post, rng in zip(posts, streams, strict=True)]
+    with one_blas_thread(), progress("evidence", "point", shown=progressbar) as bar:
+        each = [_Integrals(post, rng, bar) for post, rng in zip(posts, streams, strict=True)]
         first = max(x.first_date + 1 for x in each)
         if given is not None and given < first:
             raise ModelError(f"given must be at least {first}, to include the first quoted date.")
@@ -136,8 +147,8 @@ class _First(NamedTuple):
 class _Integrals:
     """Those of one posterior's likelihood times its prior."""
 
-    def __init__(self, post: Posterior, rng: np.random.Generator) -> None:
-        self.post, self.rng, self.engine = post, rng, post.model.engine
+    def __init__(self, post: Posterior, rng: np.random.Generator, bar: tqdm) -> None:
+        self.post, self.rng, self.engine, self.bar = post, rng, post.model.engine, bar
         self.panel, self.central = post.fitted_panel, batches.single(post.params)
         self.prior, prepared = (
             PriorDensity(self.engine, self.panel),
@@ -208,7 +219,12 @@ class _Integrals:
         folded = space.kinds == "folded"
         # With widths of one, the sampler's density drops no constant but the speeds' order.
         density = Objective(self.post.model, self.panel, "nuts", 1.0 * folded).scoring(prepared)
-        found = integrate_collapsed(density.at_rows, space.origin, space.kinds == "real", self.rng)
+
+        def counted(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            self.bar.update(len(z))
+            return density.at_rows(z)
+
+        found = integrate_collapsed(counted, space.origin, space.kinds == "real", self.rng)
         # Where quotes can be fitted exactly, the density grows without limit as an sd goes to zero.
         vanished = np.any(np.median(found.draws[:, folded], axis=0) < -_AT_A_BOUND)
         if np.isnan(found.log_integral) or vanished:

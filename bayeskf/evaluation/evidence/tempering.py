@@ -12,15 +12,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, softmax
 
+from bayeskf.compat import GOOD_K
 from bayeskf.evaluation.evidence.proposals import Proposal
+from bayeskf.evaluation.psis import smoothed_log_weights
 
 LogDensity = Callable[[np.ndarray], np.ndarray]
 
 _PILOT_ISLANDS, _ISLANDS, _PARTICLES = 4, 20, 200
 # Heavy tails, because mass that the particles never reach is missing from the standard error too.
 _DOF, _FIRST_SD = 4.0, 2.0
-_MOVES, _MOST_STAGES = 8, 40
+_MOVES, _PILOT_MOVES, _MOST_STAGES = 8, 4, 40
 _KEPT = 0.5  # the effective share of the particles that a stage leaves
+# Plain importance sampling is enough if Pareto k is good, and a tenth of its draws count.
+_DIRECT_DRAWS, _DIRECT_ESS = 16_000, 1600
 
 
 class Integral(NamedTuple):
@@ -36,14 +40,16 @@ def integrate(
 ) -> Integral:
     """Return the integral of a density of rows, which is -inf where it is undefined.
 
-    A small run from about ``origin`` finds the mass, and a larger one begins from there. The
-    proposals bend each coordinate by those before it in ``order``. The result is NaN on failure.
+    A small run from about ``origin`` finds the mass, and a larger one begins from there, unless
+    importance sampling is enough. The proposals bend each coordinate by those before it in
+    ``order``. The result is NaN on failure.
     """
     vague = Proposal(origin, _FIRST_SD * np.eye(len(origin)), _DOF)
-    pilot = _Path(log_density, vague, order, rng).run(_PILOT_ISLANDS, polish=True)
+    pilot = _Path(log_density, vague, order, rng, _PILOT_MOVES).run(_PILOT_ISLANDS, polish=True)
     if np.isnan(pilot.log_integral):
         return pilot
-    return _Path(log_density, Proposal.fitted(pilot.draws, _DOF, order), order, rng).run(_ISLANDS)
+    path = _Path(log_density, Proposal.fitted(pilot.draws, _DOF, order), order, rng, _MOVES)
+    return path.in_one_step() or path.run(_ISLANDS)
 
 
 @dataclass(frozen=True)
@@ -52,11 +58,24 @@ class _Path:
     reference: Proposal
     order: np.ndarray
     rng: np.random.Generator
+    moves: int
 
     def ends(self, z: np.ndarray) -> np.ndarray:
         """Return log g and log (q / g) for each row."""
         reference = self.reference.log_density(z)
         return np.column_stack([reference, self.log_density(z) - reference])
+
+    def in_one_step(self) -> Integral | None:
+        """Return the mean of q / g over draws of g, if that can be trusted."""
+        z = self.reference.draw(_DIRECT_DRAWS, self.rng)
+        ratios = self.ends(z)[:, 1]
+        if not np.isfinite(ratios.max()):
+            return None
+        weights, k = softmax(ratios), smoothed_log_weights(ratios)[1]
+        if k > GOOD_K or weights @ weights > 1 / _DIRECT_ESS:
+            return None
+        se, drawn = np.std(weights, ddof=1) * np.sqrt(len(z)), _resampled(weights[None], self.rng)
+        return Integral(float(logsumexp(ratios, b=1 / len(z))), float(se), z[drawn])
 
     def run(self, islands: int, *, polish: bool = False) -> Integral:
         """Go from g to q. To ``polish`` is to move the particles at the end too."""
@@ -70,7 +89,7 @@ class _Path:
             logs += logsumexp(step * ratios, axis=1, b=1 / _PARTICLES)
             chosen = _resampled(softmax(step * ratios, axis=1), self.rng)
             z, ends, last, power = z[chosen], ends[chosen], step == 1 - power, power + step
-            for _ in range(2 * polish if last else 1):
+            for _ in range(4 * polish if last else 1):
                 self.move(z, ends, power)
             if last:
                 se = np.std(islands * softmax(logs), ddof=1) / np.sqrt(islands)
@@ -89,7 +108,7 @@ class _Path:
         """Take fresh draws and random walks of many sizes in turn, in the proposal's noise u."""
         rng, (u, log_jacobian) = self.rng, law.inverse(z)
         target = ends @ [1, power] + log_jacobian
-        for move in range(_MOVES):
+        for move in range(self.moves):
             if move % 2:
                 sizes = 2.5 / np.sqrt(u.shape[1]) * 10 ** -rng.random((len(u), 1))
                 trial, correction = u + sizes * rng.standard_normal(u.shape), np.zeros(len(u))
