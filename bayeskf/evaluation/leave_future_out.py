@@ -1,31 +1,51 @@
 """Leave-future-out cross-validation (Bürkner, Gabry and Vehtari, 2020)."""
 
-from concurrent.futures import Executor
+import itertools
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
+from tqdm import tqdm
 
 from bayeskf import compat
 from bayeskf.compat import Elpd
 from bayeskf.core.arguments import Date
 from bayeskf.core.checks import whole_number
+from bayeskf.core.graphs.batches import cores
 from bayeskf.core.model import Model
+from bayeskf.core.parameters.parameter import Params
+from bayeskf.core.progress import progress
 from bayeskf.core.seeds import Seed
 from bayeskf.data import Panel
 from bayeskf.data.grid import date_label
 from bayeskf.evaluation import jobs
+from bayeskf.evaluation.between_fits import Between, between
 from bayeskf.evaluation.criteria import by_date, scored_cells
-from bayeskf.evaluation.psis import smoothed_log_weights
-from bayeskf.evaluation.refit import first_held_out, refit, require
+from bayeskf.evaluation.refit import first_held_out, require
+from bayeskf.exceptions import ModelError, listing, warn
+from bayeskf.inference.nuts import Settings, redraw_posterior
+from bayeskf.inference.optimizer import one_blas_thread
 from bayeskf.inference.results.posterior import Posterior
 
+_TITLE = "leave-future-out"
+# Beside Pareto k, these call for a refit between two fits.
+_LEAST_ESS, _LARGEST_SE = 100, 0.2
+# A refit serves one average, and no tail quantile, so it is held to less than a fit is.
+_HIGHEST_R_HAT = 1.05
 
-class _Stretch(NamedTuple):
-    elpd: np.ndarray
-    k: np.ndarray
-    refits: dict[int, bool]  # by row, whether it converged
-    failures: dict[str, str]
+
+class _Anchor(NamedTuple):
+    """What is kept of a posterior that is given the dates before some row."""
+
+    terms: np.ndarray  # (chains, draws, dates), from the date ``first`` on
+    first: int
+    params: Params
+    converged: bool
+
+    def on(self, start: int, stop: int) -> np.ndarray:
+        return self.terms[..., start - self.first : stop - self.first]
 
 
 def lfo(
@@ -40,8 +60,9 @@ def lfo(
 ) -> Elpd:
     """Return the sum of log p(date | earlier dates), the parameters too learnt from those only.
 
-    The posterior is carried from date to date by Pareto-smoothed importance sampling, and drawn
-    afresh, with the settings of ``post``, when the weights degrade.
+    The model is refitted on a few dates, with the sampler of ``post`` and a share of its draws.
+    The draws of the fits on either side of any other date are weighted to stand for its posterior.
+    Wherever those weights degrade, the model is refitted again.
 
     Parameters
     ----------
@@ -49,11 +70,13 @@ def lfo(
     start : int or date, optional
         How many dates the first fit has, or the first date to predict. By default, half.
     k_threshold : float
-        Refit when Pareto k exceeds this. ``-np.inf`` refits on every date, which is exact.
+        Refit where Pareto k exceeds this. ``-np.inf`` refits in full on every date, which is exact.
     stretches : int
-        Into how many runs the dates are cut. Each begins with a refit, and they can run at once.
+        How many evenly spaced refits to begin with. Each searches for the mode afresh, and later
+        ones start from their neighbours'.
     seed : int or Generator, optional
     executor : concurrent.futures.Executor or Dask client, optional
+        By default the refits run on threads.
     progressbar : bool
 
     Returns
@@ -66,53 +89,133 @@ def lfo(
     >>> bk.lfo(post, start=len(panel) - 3, seed=0)
     """
     require(post, Posterior, "Leave-future-out")
-    panel, seed_of = post.fitted_panel, jobs.seeds(seed)
+    panel, stretches = post.fitted_panel, whole_number("stretches", stretches, 1)
     rows = np.flatnonzero(scored_cells(post, first_held_out(panel, start, 0.5)).any(axis=1))
+    settings = _settings(post, in_full=k_threshold == -np.inf)
+    own = executor is None and settings.sampler == "nutpie"  # PyMC starts processes of its own
+    with (
+        ThreadPoolExecutor(cores()) if own else nullcontext(executor) as pool,
+        progress(_TITLE, "fit", 0, shown=progressbar, slow=True) as bar,
+        one_blas_thread(),
+    ):
+        fits = _Fits(post, rows, settings, k_threshold, seed)
+        count = len(rows) if k_threshold == -np.inf else min(stretches, len(rows))
+        wanted = {int(x[0]) for x in np.array_split(np.arange(len(rows)), count)}
+        while wanted:
+            fits.add(sorted(wanted), pool, bar)
+            wanted = fits.wanted()
+    return fits.result()
+
+
+def _settings(post: Posterior, *, in_full: bool) -> Settings:
+    """Return those of the refits: half of the chains, the draws and the tuning, within limits."""
     attrs, sizes = post.sample_stats.attrs, post.sample_stats.sizes
-    options = {
-        "draws": sizes["draw"],
-        "chains": sizes["chain"],
-        "tune": int(attrs["tuning_steps"]),
-        "target_accept": float(attrs["target_accept"]),
-        "sampler": attrs["inference_library"],
-    }
-    cuts = [x for x in np.array_split(rows, whole_number("stretches", stretches, 1)) if len(x)]
-    shared = post.model, panel, k_threshold, options
-    work = {date_label(panel.dates[x[0]]): (x, [*map(seed_of, x)], *shared) for x in cuts}
-    done, failures = jobs.run(_stretch, work, executor, progressbar, "leave-future-out")
-    refits = {row: ok for part in done.values() for row, ok in part.refits.items()}
-    failures |= {date: reason for part in done.values() for date, reason in part.failures.items()}
-    doubtful = sum(not ok for ok in refits.values())
-    jobs.report(failures, doubtful, len(refits) + len(failures), "leave-future-out")
-    rows = np.concatenate([work[key][0] for key in done])
-    elpd, k = (np.concatenate([getattr(x, name) for x in done.values()]) for name in ("elpd", "k"))
-    rows, elpd, k = (x[~np.isnan(elpd)] for x in (rows, elpd, k))
-    pointwise = by_date(post, elpd, rows).assign_attrs(refits=list(refits))
-    in_sample = logsumexp(post.pointwise[:, rows], axis=0, b=1 / len(post.pointwise))
-    doubt = bool(failures or doubtful or np.any(k > compat.GOOD_K))
-    p = float(in_sample.sum() - elpd.sum())
-    return compat.elpd_data("lfo", pointwise, p, len(post.pointwise), doubt, by_date(post, k, rows))
+
+    def share(count: int, least: int) -> int:
+        return count if in_full else max(count // 2, min(count, least))
+
+    return Settings(
+        draws=share(sizes["draw"], 500),
+        chains=share(sizes["chain"], 2),
+        tune=share(int(attrs["tuning_steps"]), 100),
+        target_accept=float(attrs["target_accept"]),
+        sampler=attrs["inference_library"],
+    )
 
 
-def _stretch(
-    rows: np.ndarray, seeds: list, model: Model, panel: Panel, threshold: float, options: dict
-) -> _Stretch:
-    out = _Stretch(np.full(len(rows), np.nan), np.zeros(len(rows)), {}, {})
-    terms, ratios = None, np.zeros(0)
-    for index, row in enumerate(rows):
-        if terms is not None:
-            weights, out.k[index] = smoothed_log_weights(ratios)
-        if terms is None or not out.k[index] <= threshold:
-            try:
-                fit = refit(model, panel.rows(0, row), "nuts", seeds[index], options)
-            except Exception as error:  # the date is left out, and the next one tries again
-                out.failures[date_label(panel.dates[row])], terms = jobs.describe(error), None
-                continue
-            out.refits[int(row)], out.k[index] = fit.converged, 0.0
-            terms = model.engine.pointwise(panel.rows(0, rows[-1] + 1), fit.values)
-            ratios, weights = np.zeros(len(terms)), np.full(len(terms), -np.log(len(terms)))
-        out.elpd[index] = logsumexp(weights + terms[:, row])
-        ratios = ratios + terms[:, row]
-    if not out.refits:
-        raise RuntimeError(next(iter(out.failures.values())))
-    return out
+def _anchor(post: Posterior, terms: np.ndarray, first: int) -> _Anchor:
+    mixed = not (post.summary()["r_hat"] > _HIGHEST_R_HAT).any()
+    converged = mixed and not post.sample_stats["diverging"].any()
+    return _Anchor(terms.reshape(post.chains, -1, terms.shape[1]), first, post.params, converged)
+
+
+def _refitted(
+    model: Model,
+    panel: Panel,
+    row: int,
+    scored: np.ndarray,
+    first: int,
+    seed: Seed,
+    settings: Settings,
+    near: list[Params],
+) -> _Anchor:
+    fit = redraw_posterior(model, panel.rows(0, row), seed, settings, near)
+    terms = model.engine.pointwise(panel.rows(0, scored[-1] + 1), fit.values)
+    return _anchor(fit, terms[:, scored], first)
+
+
+class _Fits:
+    """The fits so far. Dates are counted among ``rows``, and ``post`` comes after the last."""
+
+    def __init__(
+        self, post: Posterior, rows: np.ndarray, settings: Settings, threshold: float, seed: Seed
+    ) -> None:
+        self.post, self.rows, self.settings, self.threshold = post, rows, settings, threshold
+        self.panel, self.seed_of = post.fitted_panel, jobs.seeds(seed)
+        self.anchors = {len(rows): _anchor(post, post.pointwise[:, rows], 0)}
+        self.gaps: dict[tuple[int, int], Between] = {}
+        self.failures: dict[int, str] = {}
+
+    def add(self, dates: list[int], executor: Executor | None, bar: tqdm) -> None:
+        """Refit before some dates, and estimate the densities between neighbouring fits."""
+        bar.total += len(dates)
+        bar.refresh()
+        work = {date: self._job(date) for date in dates}
+        done, failures = jobs.gather(_refitted, work, executor, bar)
+        self.anchors, self.failures = self.anchors | done, self.failures | failures
+        self.gaps = {
+            (a, b): self.gaps.get((a, b)) or between(*(self.anchors[x].on(a, b) for x in (a, b)))
+            for a, b in itertools.pairwise(sorted(self.anchors))
+        }
+
+    def _job(self, date: int) -> tuple:
+        before = max((x for x in self.anchors if x < date), default=None)
+        after, row = min(x for x in self.anchors if x > date), int(self.rows[date])
+        near = [] if before is None else [self.anchors[x].params for x in (before, after)]
+        scored = self.rows[(first := before or 0) : after]
+        return (
+            self.post.model,
+            self.panel,
+            row,
+            scored,
+            first,
+            self.seed_of(row),
+            self.settings,
+            near,
+        )
+
+    def wanted(self) -> set[int]:
+        """Return the dates to refit before next."""
+        untried = [x for x in range(min(self.anchors)) if x not in self.failures]
+        wanted = set(untried[:1])
+        for (a, b), gap in self.gaps.items():
+            inner = [x for x in range(a + 1, b) if x not in self.failures]
+            sound = gap.ess >= _LEAST_ESS and gap.se <= _LARGEST_SE
+            if inner and not (sound and np.all(gap.k <= self.threshold)):
+                wanted.add(inner[np.abs(np.subtract(inner, a + gap.middle)).argmin()])
+        return wanted
+
+    def result(self) -> Elpd:
+        """Warn of what is in doubt, and return the densities of the dates that no failure cost."""
+        post, labels = self.post, [date_label(x) for x in self.panel.dates[self.rows]]
+        failures = {labels[date]: reason for date, reason in sorted(self.failures.items())}
+        if not self.gaps:
+            raise ModelError(f"Every fit of the {_TITLE} failed. The first: {failures[labels[0]]}")
+        doubtful = sum(not x.converged for x in self.anchors.values())
+        jobs.report(failures, doubtful, len(self.anchors) + len(failures), _TITLE)
+        if wild := [labels[a] for (a, _), gap in self.gaps.items() if not gap.se <= 0.5]:
+            warn(
+                f"The quotes of {listing(wild)} move the posterior so far that their log density "
+                "has a Monte Carlo error above 0.5. Look there for a bad quote: see outliers()."
+            )
+        dates = np.arange(min(self.anchors), len(self.rows))
+        kept = ~np.isin(dates, list(self.failures))
+        elpd, k = (
+            np.concatenate(x)[kept] for x in zip(*(g[:2] for g in self.gaps.values()), strict=True)
+        )
+        rows, draws = self.rows[dates[kept]], len(post.pointwise)
+        refits = [int(self.rows[a]) for a, _ in self.gaps]
+        pointwise = by_date(post, elpd, rows).assign_attrs(refits=refits)
+        p = logsumexp(post.pointwise[:, rows], axis=0, b=1 / draws).sum() - elpd.sum()
+        doubt = bool(failures or doubtful or wild or np.any(k > compat.GOOD_K))
+        return compat.elpd_data("lfo", pointwise, float(p), draws, doubt, by_date(post, k, rows))

@@ -8,7 +8,7 @@ from scipy.special import logsumexp
 
 import bayeskf as bk
 from bayeskf import compat
-from bayeskf.evaluation import criteria, leave_future_out
+from bayeskf.evaluation import criteria
 from bayeskf.evaluation.psis import psis_loo, smoothed_log_weights
 from tests.cases import TRUTH
 
@@ -86,35 +86,6 @@ def test_importance_weights_are_arvizs(draws, tilt):
         expected = az.psislw(ratios)
     for ours, theirs in zip(smoothed_log_weights(ratios), expected, strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-10)
-
-
-@pytest.mark.slow
-def test_leave_future_out_agrees_with_exact_refits(panel):
-    post = bk.sample(bk.SchwartzSmith(), panel.rows(0, 40), draws=500, tune=300, **QUIET)
-    exact = pointwise(bk.lfo(post, start=25, k_threshold=-np.inf, **QUIET))
-    approximate = pointwise(bk.lfo(post, start=25, stretches=1, **QUIET))
-    assert (len(exact.attrs["refits"]), len(approximate)) == (15, 15)
-    assert len(approximate.attrs["refits"]) < 5
-    np.testing.assert_allclose(approximate, exact, atol=0.15)
-    past = bk.sample(post.model, panel.rows(0, 30), **QUIET)
-    by_hand = logsumexp(
-        post.model.engine.pointwise(panel.rows(0, 31), past.values)[:, -1], b=1 / 4000
-    )
-    assert exact[5] == pytest.approx(by_hand, abs=0.05)
-
-
-def test_a_failed_refit_costs_leave_future_out_one_date(panel, monkeypatch):
-    post = bk.sample(bk.SchwartzSmith(), panel.rows(0, 40), **SHORT)
-    real = leave_future_out.refit
-
-    def failing(model, past, *rest):
-        return real(model, past, *rest) if len(past) != 36 else 1 / 0
-
-    monkeypatch.setattr(leave_future_out, "refit", failing)
-    with pytest.warns(bk.FitWarning, match="ZeroDivisionError"):
-        result = bk.lfo(post, start=36, stretches=1, **QUIET)
-    assert result["warning"]
-    assert pointwise(result).indexes["date"].equals(panel.dates[37:40])
 
 
 @pytest.fixture(scope="module")

@@ -1,0 +1,104 @@
+"""Leave-future-out, against a conjugate model's closed form and against exact refits."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.special import logsumexp
+
+import bayeskf as bk
+from bayeskf import compat
+from bayeskf.evaluation import leave_future_out
+from bayeskf.evaluation.between_fits import between
+
+QUIET = {"seed": 0, "progressbar": False}
+pytestmark = pytest.mark.filterwarnings("ignore::bayeskf.FitWarning")
+
+
+def pointwise(result):
+    return compat.elpd_fields(result)[0]
+
+
+def normal_means(y, start, rng, draws=(600, 1500)):
+    """Return `between` and the exact densities, for y[t] ~ N(mean, I) under a flat prior."""
+    terms = []
+    for seen, count in zip((start, len(y)), draws, strict=True):
+        means = rng.normal(y[:seen].mean(axis=0), seen**-0.5, (2, count // 2, 1, y.shape[1]))
+        terms.append(stats.norm.logpdf(y[start:], means).sum(axis=-1))
+    laws = ((y[t], y[:t].mean(axis=0), np.sqrt(1 + 1 / t)) for t in range(start, len(y)))
+    return between(*terms), np.array([stats.norm.logpdf(*law).sum() for law in laws])
+
+
+def test_the_dates_between_two_fits_have_the_exact_densities_within_the_stated_error():
+    rng, errors = np.random.default_rng(0), []
+    y = rng.normal(size=(130, 8))
+    for _ in range(60):
+        found, exact = normal_means(y, 100, rng)
+        np.testing.assert_allclose(found.elpd, exact, atol=0.1)
+        errors.append((found.elpd.sum() - exact.sum()) / found.se)
+    assert abs(np.mean(errors)) < 0.4
+    assert np.std(errors) == pytest.approx(1, abs=0.3)
+
+
+def test_a_date_that_moves_the_posterior_far_is_found_and_is_not_trusted():
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(130, 3))
+    y[111] += 50
+    found, _ = normal_means(y, 100, rng)
+    assert found.middle == 12
+    assert found.se > 0.5
+
+
+def test_a_date_that_every_earlier_draw_rules_out_leaves_those_before_it():
+    earlier, later = np.random.default_rng(0).normal(0, 0.1, (2, 1, 200, 3))
+    earlier[..., 2] = -np.inf
+    found = between(earlier, later)
+    assert found.elpd[0] == pytest.approx(logsumexp(earlier[..., 0], b=1 / 200))
+    assert (found.elpd[2], found.se) == (-np.inf, np.inf)
+
+
+@pytest.fixture(scope="module")
+def early(panel):
+    model, dates = bk.SchwartzSmith(), panel.rows(0, 40)
+    return bk.sample(model, dates, draws=500, tune=300, target_accept=0.9, **QUIET)
+
+
+@pytest.mark.slow
+@pytest.mark.xdist_group("early")
+def test_leave_future_out_agrees_with_exact_refits(early, panel):
+    every = pointwise(bk.lfo(early, start=25, k_threshold=-np.inf, **QUIET))
+    few = pointwise(bk.lfo(early, start=25, stretches=1, **QUIET))
+    assert (len(every.attrs["refits"]), len(few)) == (15, 15)
+    assert len(few.attrs["refits"]) < 5
+    np.testing.assert_allclose(few, every, atol=0.15)
+    for row in (25, 30, 39):  # from a fit that has seen no later date
+        past = bk.sample(early.model, panel.rows(0, row), **QUIET)
+        terms = early.model.engine.pointwise(panel.rows(0, row + 1), past.values)[:, -1]
+        assert every[row - 25] == pytest.approx(logsumexp(terms, b=1 / 4000), abs=0.05)
+
+
+@pytest.mark.xdist_group("early")
+def test_a_seed_gives_one_result_on_any_number_of_workers(early, capsys):
+    with ThreadPoolExecutor(1) as one:
+        serial = pointwise(bk.lfo(early, start=34, executor=one, **QUIET))
+    assert not capsys.readouterr().err.count("leave-future-out")
+    assert serial.equals(pointwise(bk.lfo(early, start=34, seed=0)))
+    assert "2/2" in capsys.readouterr().err
+
+
+@pytest.mark.xdist_group("early")
+def test_a_failed_refit_costs_one_date(early, panel, monkeypatch):
+    real = leave_future_out.redraw_posterior
+
+    def failing(model, past, *rest):
+        return real(model, past, *rest) if len(past) not in (36, 38) else 1 / 0
+
+    monkeypatch.setattr(leave_future_out, "redraw_posterior", failing)
+    with pytest.warns(bk.FitWarning, match="2 of . fits .* ZeroDivisionError"):
+        result = bk.lfo(early, start=36, **QUIET)
+    assert result["warning"]
+    assert pointwise(result).indexes["date"].equals(panel.dates[[37, 39]])
+    monkeypatch.setattr(leave_future_out, "redraw_posterior", lambda *_: 1 / 0)
+    with pytest.raises(bk.ModelError, match=r"Every fit .* ZeroDivisionError"):
+        bk.lfo(early, start=36, **QUIET)
