@@ -68,11 +68,11 @@ class ErrorField:
             _positive("error_speed", 3.0, 1.25),
             _positive("error_span", 1.5, 1.25),
         ]
+        if not self.harmonics:
+            return parameters
         labels = {"spread_harmonic": range(1, self.harmonics + 1)}
-        for wave in ("cos", "sin") if self.harmonics else ():
-            prior = Prior("Normal", mu=0, sigma=1)
-            parameters.append(Parameter(f"spread_season_{wave}", prior, scale=0.3, labels=labels))
-        return parameters
+        prior, names = Prior("Normal", mu=0, sigma=1), ("spread_season_cos", "spread_season_sin")
+        return parameters + [Parameter(x, prior, scale=0.3, labels=labels) for x in names]
 
     def front(self, p: Params, tau: Tensor) -> Tensor:
         """Return the part of s that dies away with maturity."""
