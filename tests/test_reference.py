@@ -50,7 +50,9 @@ def test_arguments_result_and_example(name):
 def test_the_examples_run(post, best, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     given = {"bk": bk, "panel": post.panel, "model": post.model, "post": post, "fit": best}
-    for text in dict.fromkeys(map(inspect.getdoc, NAMED.values())):
+    # These are slow, and other tests make the same calls.
+    quick = [x for name, x in NAMED.items() if not re.search("lfo|vidence|acktest|ootstrap", name)]
+    for text in dict.fromkeys(map(inspect.getdoc, quick)):
         code = "".join(example.source for example in doctest.DocTestParser().get_examples(text))
         exec(compile(code, text.splitlines()[0], "exec"), {"__name__": __name__, **given})
         plt.close("all")

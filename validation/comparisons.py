@@ -5,6 +5,7 @@ from validation.common import in_parallel, latest, show
 
 AR, SEASON = bk.Errors(ar=1), bk.Seasonal(2)
 MODELS = {
+    "futures": bk.read_model("futures"),
     "GBM": bk.GBM(),
     "OneFactor": bk.OneFactor(),
     "SchwartzSmith": bk.SchwartzSmith(),
@@ -43,6 +44,6 @@ def ranking(panel: bk.Panel) -> list[dict]:
 
 def main() -> None:
     """Print a table for each commodity."""
-    panels = {name: latest(name, 1000) for name in ("natural_gas", "wti")}
+    panels = {name: latest(name, 500) for name in ("natural_gas", "wti")}
     for name, rows in zip(panels, in_parallel(ranking, zip(panels.values())), strict=True):
         show(rows, name)

@@ -29,15 +29,16 @@ def scores(name: str, panel: bk.Panel, label: str, model: bk.Model | None) -> di
         fit = bk.find_map(model, past) if model else None
         walk = stats.norm(0, np.sqrt((moves.iloc[first - WINDOW : first] ** 2).mean()))
         for date, move in moves.iloc[first : first + REFIT_EVERY].dropna().items():
-            p_rise, (lower, mean, upper) = 0.5, walk.ppf([0.05, 0.5, 0.95])
+            p_rise, (lower, point, upper) = 0.5, walk.ppf([0.05, 0.5, 0.95])
             if fit:
                 so_far = panel.sel(start=past.dates[0], end=date)
                 known = fit.extend(so_far) if len(so_far) > len(past) else fit
                 found = bk.spread_forecast(known, legs, seed=0, parameter_uncertainty=False)
                 drawn = (found["spread"] - found["current"]).to_numpy()
-                p_rise, mean = float(found["p_rise"]), drawn.mean()
+                centre = np.mean if fit.model.engine.traits.price_has_mean else np.median
+                p_rise, point = float(found["p_rise"]), centre(drawn)
                 lower, upper = np.quantile(drawn, [0.05, 0.95])
-            squared = [(p_rise - (move > 0)) ** 2, (mean - move) ** 2, move**2]
+            squared = [(p_rise - (move > 0)) ** 2, (point - move) ** 2, move**2]
             rows.append([*squared, lower <= move <= upper])
     brier, error, unchanged, covered = np.array(rows).T
     return {
@@ -62,6 +63,7 @@ def main() -> None:
             "whole curve, two factors, AR(1)": bk.SchwartzSmith(
                 seasonal=SEASON, errors=bk.Errors(ar=1)
             ),
+            "whole curve, futures": bk.read_model("futures"),
         }
         jobs += [(name, panel, *item) for item in models.items()]
     show(in_parallel(scores, jobs))
