@@ -99,8 +99,7 @@ def lfo(
         one_blas_thread(),
     ):
         fits = _Fits(post, rows, settings, k_threshold, seed)
-        count = len(rows) if k_threshold == -np.inf else min(stretches, len(rows))
-        wanted = {int(x[0]) for x in np.array_split(np.arange(len(rows)), count)}
+        wanted = {int(x[0]) for x in np.array_split(np.arange(len(rows)), stretches) if len(x)}
         while wanted:
             fits.add(sorted(wanted), pool, bar)
             wanted = fits.wanted()
