@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bayeskf.core.graphs import batches
 from bayeskf.core.graphs.functions import Tensor
 from bayeskf.core.graphs.likelihood import Likelihood
 from bayeskf.curve.field.kernels.filter import field_kernel
-from bayeskf.curve.field.kernels.paths import Outputs, field_paths
+from bayeskf.curve.field.kernels.paths import UNWANTED, Outputs, field_paths
 from bayeskf.curve.field.kernels.tables import LINK_FIELDS, FieldData, FieldTables
 from bayeskf.curve.field.scan import field_scan
 from bayeskf.curve.linear.likelihood import factor_indices, factor_shapes
@@ -73,27 +72,36 @@ class FieldLikelihood(Likelihood):
             raise ModelError(UNSTABLE)
         return out.quotes[0]
 
-    def paths(
+    def paths(self, tables: FieldTables, data: FieldData, out: Outputs, **options: Any) -> bool:
+        """Return `batch_paths` of one draw."""
+        return self.batch_paths(FieldTables(*(x[None] for x in tables)), data, out, **options)
+
+    def batch_paths(
         self,
-        tables: FieldTables,
+        batch: FieldTables,
         data: FieldData,
         out: Outputs,
         *,
-        known: int,
+        known: ArrayLike,
+        horizons: ArrayLike | None = None,
         free: bool = True,
         smoothed: bool = True,
         weights: ArrayLike = ((),),
         places: ArrayLike = ((),),
         rng: np.random.Generator | None = None,
     ) -> bool:
-        """Fill the outputs, and return whether that could be done. If not, they are all NaN.
+        """Fill the outputs, and return whether all could be filled. The rest are NaN.
+
+        The paths are shared out evenly among the batch's draws, in order.
 
         Parameters
         ----------
-        known : int
-            How many dates are given. The rest are predicted.
+        known : int or array
+            How many dates are given. The rest are predicted. Rising numbers are so many origins.
+        horizons : array, optional
+            Keep the quotes and the laws at these rising steps alone, origin after origin.
         free : bool
-            Whether each of those follows from the draws before it, or from the data.
+            Whether each predicted date follows from the draws before it, or from the data.
         smoothed : bool
             Whether ``out.states`` are given all the quotes, or those up to each date.
         weights : array (sums, N)
@@ -101,29 +109,31 @@ class FieldLikelihood(Likelihood):
         places : array (dates, places)
             Where ``out.states``, ``out.means`` and ``out.last`` give the field.
         """
-        count = max(1, *(len(x) for x in (out.quotes, out.laws, out.states, out.logs)))
-        arguments = np.array(weights, float, order="C"), np.array(places, np.int32, order="C")
-        defined = compiler.run(
+        origins, by_path = np.array(known, int, ndmin=1), out[: Outputs._fields.index("whitened")]
+        steps = np.arange(len(data.y) - origins[0]) if horizons is None else np.add(horizons, -1)
+        slots = np.full((len(origins), steps.max(initial=-1) + 1), UNWANTED)
+        slots[:, steps] = np.arange(len(origins) * len(steps), 0, -1).reshape(len(origins), -1)
+        defined = np.ones((max(len(batch.start), *map(len, by_path)), len(origins)), bool)
+        compiler.run(
             field_paths(self.factors, self.recursion),
-            compiler.contiguous(tables),
+            compiler.contiguous(batch),
             compiler.contiguous(data),
-            count,
-            int(known),
+            origins,
+            slots,
             free,
             smoothed,
-            *arguments,
+            np.array(weights, float, order="C"),
+            np.array(places, np.int32, order="C"),
             rng or np.random.default_rng(0),
             tuple(out),
+            defined,
             what=f"the simulator and smoother for an error field and {self.factors} factors",
         )
-        for array in () if defined else out:
+        if defined.all():
+            return True
+        for array in by_path:
+            if array.size:
+                array.reshape(*defined.shape, -1)[~defined] = np.nan
+        for array in out[len(by_path) :]:
             array.fill(np.nan)
-        return bool(defined)
-
-    def batch_paths(
-        self, batch: FieldTables, data: FieldData, out: Outputs, **options: Any
-    ) -> None:
-        """Fill `paths`: one for each draw in the batch, or all of them from its only draw."""
-        for row, tables in enumerate(batches.each(batch)):
-            rows = slice(row, row + 1) if len(batch.start) > 1 else slice(None)
-            self.paths(tables, data, Outputs(*(x[rows] for x in out)), **options)
+        return False

@@ -13,32 +13,40 @@ from scipy import special, stats
 from bayeskf.curve.field.kernels import student
 
 _NODES = np.linspace(-4, 4, 97)
+_MOST_NUMBERS = 2**16  # in the nodes that are worked on at once
 
 
-def _components(variances: np.ndarray, dof: np.ndarray) -> Iterator[tuple]:
-    """Yield the weights and scales of the Student laws that make up a sum of two parts."""
+def _components(deviation: np.ndarray, variances: np.ndarray, dof: np.ndarray) -> Iterator[tuple]:
+    """Yield the weights and scales of the Student laws that make up a sum, a few at a time."""
+    cells = np.broadcast(deviation, variances[0], dof[0])
+    dof = dof.reshape(2, *[1] * (1 + cells.ndim - dof.ndim), *dof.shape[1:])
     nodes = _NODES.reshape(-1, *[1] * (dof.ndim - 1))
     odds = np.log(dof[0] / dof[1]) + np.sqrt(np.sum(2 / dof, axis=0)) * np.sinh(nodes)
     shares = special.expit([odds, -odds])
     heights = np.sum(dof[:, None] / 2 * np.log(shares), axis=0) + np.log(np.cosh(nodes))
-    for weight, share in zip(special.softmax(heights, axis=0), shares.swapaxes(0, 1), strict=True):
-        factors = (dof - 2) / dof.sum(axis=0) / share
-        yield weight, np.sqrt(factors[0] * variances[0] + factors[1] * variances[1])
+    weights, factors = (
+        special.softmax(heights, axis=0),
+        ((dof - 2) / dof.sum(axis=0))[:, None] / shares,
+    )
+    span = max(_MOST_NUMBERS // max(cells.size, 1), 1)
+    for some in (slice(k, k + span) for k in range(0, len(_NODES), span)):
+        yield (
+            weights[some],
+            np.sqrt(factors[0, some] * variances[0] + factors[1, some] * variances[1]),
+        )
 
 
 def probability_below(deviation: np.ndarray, variances: np.ndarray, dof: np.ndarray) -> np.ndarray:
     """Return the distribution function, ``variances`` being those of the two parts."""
-    parts = _components(variances, dof)
-    return np.clip(
-        sum(w * special.stdtr(dof.sum(axis=0), deviation / scale) for w, scale in parts), 0, 1
-    )
+    nu, parts = dof.sum(axis=0), _components(deviation, variances, dof)
+    return np.clip(sum(np.sum(w * special.stdtr(nu, deviation / s), 0) for w, s in parts), 0, 1)
 
 
 def log_density(deviation: np.ndarray, variances: np.ndarray, dof: np.ndarray) -> np.ndarray:
     """Return the log density. ``variances`` and ``dof`` have a first axis for the two parts."""
-    nu, parts = dof.sum(axis=0), _components(variances, dof)
-    total = sum(w / s * (1 + (deviation / s) ** 2 / nu) ** (-(nu + 1) / 2) for w, s in parts)
-    return np.log(total) - special.betaln(nu / 2, 0.5) - np.log(nu) / 2
+    nu, parts = dof.sum(axis=0), _components(deviation, variances, dof)
+    terms = (w / s * (1 + (deviation / s) ** 2 / nu) ** (-(nu + 1) / 2) for w, s in parts)
+    return np.log(sum(x.sum(axis=0) for x in terms)) - special.betaln(nu / 2, 0.5) - np.log(nu) / 2
 
 
 def mixing_variances(dof: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -142,7 +142,7 @@ class Reader:
         engine, prepared, values = self.engine, self.followed.prepared, self.values
         names = *engine.traits.state_names, "spot", *engine.states.volatility_names
         result = {name: np.empty((count, len(self.places))) for name in names}
-        options = {
+        options: dict = {
             "known": len(prepared.data.y) - drawn,
             "places": self.places,
             "smoothed": smoothed,

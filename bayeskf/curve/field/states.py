@@ -89,7 +89,7 @@ class FieldStates(FactorStates):
         x: np.ndarray,
         smoothed: bool,
     ) -> None:
-        options = {"known": len(data.y), "places": np.zeros((len(data.y), 0)), "rng": rng}
+        options: dict = {"known": len(data.y), "places": np.zeros((len(data.y), 0)), "rng": rng}
         self.engine.likelihood().batch_paths(
             batch, data, Outputs(states=x), smoothed=smoothed, **options
         )

@@ -27,8 +27,10 @@ from bayeskf.curve.field.kernels.smoother import go_back, last_law, report
 from bayeskf.curve.field.kernels.tables import FieldData, FieldTables
 from bayeskf.jit.arrays import empty
 from bayeskf.jit.blocks import loops_are_short
-from bayeskf.jit.compiler import allocating, helper
-from bayeskf.jit.matrices import Array, Size, size, vector
+from bayeskf.jit.compiler import allocating, draw_of, helper, inlined
+from bayeskf.jit.matrices import Array, Size, size
+
+UNWANTED = 2**31  # the slot of a date of which nothing is kept
 
 
 class Outputs(NamedTuple):
@@ -47,123 +49,144 @@ class Outputs(NamedTuple):
 
 @cache
 def field_paths(factors: int, recursion: type[Recursion]) -> Callable:
-    """Return the pass for this many factors. It returns whether the likelihood is defined.
+    """Return the pass for this many factors, over the tables of some draws.
 
-    Its arguments after the data are the number of paths, how many dates are known, whether the
-    paths run on from their own draws or from the data, whether drawn states are smoothed or
-    filtered, the weights of the sums whose laws are wanted, the places where the field is wanted,
-    a generator, and the `Outputs` as a plain tuple.
+    `FieldLikelihood.batch_paths` describes its arguments. The outputs come as a plain tuple.
+    ``defined`` (paths, origins) comes in true, and is made false where the filter breaks down.
     """
     M = size(factors)
 
     def paths(
-        tables: FieldTables,
+        batch: FieldTables,
         data: FieldData,
-        count: int,
-        known: int,
+        origins: Array,
+        slots: Array,
         free: bool,
         smoothed: bool,
         weights: Array,
         places: Array,
         rng: np.random.Generator,
         outputs: tuple,
-    ) -> bool:
+        defined: Array,
+    ) -> None:
         loops_are_short()
-        out, (dates, contracts) = Outputs(*outputs), data.y.shape
-        work, y = new_filter(M, tables, data), empty((dates, contracts))
-        law, state = predictive.new_prediction(M, data, work), empty((1, work.longest))
-        fill_lookup(M, tables, work.lookup)
-        R, filtered = recursion(M), (M, tables, data, y, work)  # type: ignore[call-arg]
-        for path in range(count):
-            if path and known:
-                read_quotes(M, tables.season, data, y, known - 1, work.lookup)
-            for t in range(known if path else 0, dates):
-                if t < known:
-                    defined = _take(R, tables, data, y, work, t)
-                else:
-                    arguments = work, law, path, t, free, weights, rng, out
-                    defined = _predict(R, tables, data, y, *arguments)
-                if not defined:
-                    return False
-            if len(out.logs):
-                _copy_last(work.logs[:dates], out.logs[path])
-            if len(out.states):
-                go_back(*filtered, places, rng, smoothed, out.states[path], empty((0, 0, 0)))
-        _copy_last(work.sums, out.parts)
-        if len(out.means):
-            _report_filtered(*filtered, places, state, out)
-            go_back(*filtered, places, rng, smoothed, out.means[1], out.covariances[1])
-        if len(out.last):
-            last_law(*filtered, places[len(places) - 1], out.last)
-        return True
+        out, dates, y = Outputs(*outputs), len(data.y), empty(data.y.shape)
+        R, each = recursion(M), len(defined) // len(batch.start)  # type: ignore[call-arg]
+        for draw in range(len(batch.start)):
+            tables, first = draw_of(batch, draw), draw * each
+            (work, law), taken = _start(M, tables, data), 0
+            for k in range(len(origins)):
+                known, stop = origins[k], min(origins[k] + slots.shape[1], dates)
+                for path in range(first, first + each):
+                    stretch = _Stretch(taken, known, stop, slots[k], path, path > first, free)
+                    reached = _run(R, tables, data, y, work, law, stretch, weights, rng, out)
+                    if reached < stop:  # what overflowed must not reach the next path
+                        (work, law), taken = _start(M, tables, data), 0
+                        for lost in range(path, first + each if reached < known else path + 1):
+                            defined[lost, k] = False
+                        if reached < known:
+                            break
+                        continue
+                    taken = known
+                    if len(out.logs):
+                        _copy_last(work.logs[:dates], out.logs[path])
+                    if len(out.states):
+                        drawn = rng, smoothed, out.states[path], empty((0, 0, 0))
+                        go_back(M, tables, data, y, work, places, *drawn)
+            if not defined[first, 0]:
+                continue
+            filtered = M, tables, data, y, work
+            _copy_last(work.sums, out.parts)
+            if len(out.means):
+                _report_filtered(*filtered, places, empty((1, work.longest)), out)
+                go_back(*filtered, places, rng, smoothed, out.means[1], out.covariances[1])
+            if len(out.last):
+                last_law(*filtered, places[len(places) - 1], out.last)
 
     return paths
 
 
-@helper
-def _advance(
-    R: Recursion, tables: FieldTables, data: FieldData, y: Array, work: Filter, t: int
-) -> bool:
-    loops_are_short()
-    return advance(R, tables, data, y, work, t) > -np.inf
+class _Stretch(NamedTuple):
+    """The dates of one path that the filter has yet to see."""
 
-
-@helper
-def _take(
-    R: Recursion, tables: FieldTables, data: FieldData, y: Array, work: Filter, t: int
-) -> bool:
-    """Take in the data's own quotes."""
-    for i in range(y.shape[1]):
-        y[t, i] = data.y[t, i]
-    return _advance(R, tables, data, y, work, t)
+    first: int
+    known: int  # the dates before this one are the data's
+    stop: int
+    slots: Array  # for each date from ``known`` on, its place in the outputs, counted from the end
+    path: int
+    repeated: bool  # whether the path before had the same tables
+    free: bool
 
 
 @allocating
-def _predict(
+def _start(M: Size, tables: FieldTables, data: FieldData) -> tuple[Filter, Prediction]:
+    work = new_filter(M, tables, data)
+    fill_lookup(M, tables, work.lookup)
+    return work, predictive.new_prediction(M, data, work)
+
+
+@helper
+def _run(
     R: Recursion,
     tables: FieldTables,
     data: FieldData,
     y: Array,
     work: Filter,
     law: Prediction,
-    path: int,
-    t: int,
-    free: bool,
+    stretch: _Stretch,
     weights: Array,
     rng: np.random.Generator,
     out: Outputs,
-) -> bool:
-    """Write what is wanted of a date's predictive law, and take in a draw or the data."""
+) -> int:
+    """Take in the data or draws, and write what is wanted; return the first date not taken in.
+
+    The filter is inlined here once, since a call would cost more than a date's arithmetic.
+    """
     loops_are_short()
-    M = R.factors
-    noise, left = predictive.prepare(R, tables, data, work, t, law), len(y) - t
-    has_law, whitens = left <= out.laws.shape[1], left <= len(out.whitened)
-    if has_law or whitens:
-        predictive.add_up_covariance(M, tables, data, work, t, noise, law)
-    if free or left <= out.quotes.shape[1]:
-        for k in range(predictive.normal_count(M, data, t)):
-            law.normals[k] = rng.standard_normal()
-        predictive.respond(M, tables, data, work, t, noise, law)
-        for i in range(y.shape[1]):
-            y[t, i] = law.mean[i] + law.deviation[i]
-        if is_student(tables, data, t):
-            _advance(R, tables, data, y, work, t)
-            mixing = vector((0, 0))
-            for part in range(2):
-                chi_squared = 2 * rng.standard_gamma(tables.dof[part] / 2)
-                mixing[part] = math.sqrt((tables.dof[part] - 2) / chi_squared)
-            if not data.first_link[t]:  # the start is normal
-                mixing[0] = 1.0
+    M, (first, known, stop, slots, path, repeated, free) = R.factors, stretch
+    if first:
+        read_quotes(M, tables.season, data, y, first - 1, work.lookup)
+    for t in range(first, stop):
+        left = slots[t - known] if t >= known else UNWANTED
+        has_law, whitens = left <= out.laws.shape[1], left <= len(out.whitened)
+        kept, same_law = left <= out.quotes.shape[1], repeated and t == known
+        drawn = kept or (free and t >= known)
+        if drawn or has_law or whitens:
+            noise = predictive.prepare(R, tables, data, work, t, law)
+            if (has_law and not same_law) or whitens:
+                predictive.add_up_covariance(M, tables, data, work, t, noise, law)
+            predictive.draw(M, tables, data, work, t, noise, law, rng, drawn)
+            for i in range(y.shape[1]):
+                y[t, i] = law.mean[i] + law.deviation[i]
+        # A normal draw goes through the filter first, which splits it into the two parts.
+        splitting = drawn and is_student(tables, data, t)
+        while True:
+            for i in range(0 if splitting else y.shape[1]):
+                if kept:
+                    out.quotes[path, -left, i] = y[t, i] if data.maturity[t, i] >= 0 else np.nan
+                if not (drawn and free):
+                    y[t, i] = data.y[t, i]
+            term = advance(R, tables, data, y, work, t)
+            if not splitting:
+                break
+            of_factors, of_errors = _mixing(tables.dof[0], rng), _mixing(tables.dof[1], rng)
+            mixing = of_factors if data.first_link[t] else 1.0, of_errors  # the start is normal
             predictive.fatten(M, work, t, law, mixing, y[t])
-    for i in range(y.shape[1] if left <= out.quotes.shape[1] else 0):
-        out.quotes[path, -left, i] = y[t, i] if data.maturity[t, i] >= 0 else np.nan
-    given = R, tables, data, y, work, t
-    defined = _advance(*given) if free else _take(*given)
-    if has_law:
-        predictive.marginals(M, tables, data, work, t, law, weights, out.laws[path, -left])
-    if whitens:
-        predictive.whiten(M, data, work, t, law, out.whitened[-left])
-    return defined
+            splitting = False
+        if has_law and same_law:
+            _copy_last(out.laws[path - 1, -left], out.laws[path, -left])
+        elif has_law:
+            predictive.marginals(M, tables, data, work, t, law, weights, out.laws[path, -left])
+        if whitens:
+            predictive.whiten(M, data, work, t, law, out.whitened[-left])
+        if term == -np.inf:
+            return t
+    return stop
+
+
+@inlined
+def _mixing(dof: float, rng: np.random.Generator) -> float:
+    return math.sqrt((dof - 2) / (2 * rng.standard_gamma(dof / 2)))
 
 
 @helper
