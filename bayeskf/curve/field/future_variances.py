@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -19,7 +19,8 @@ from bayeskf.curve.field.kernels.variances import (
 )
 from bayeskf.curve.field.positions import axis_of
 from bayeskf.curve.field.spreads import front_function, last_log_variances
-from bayeskf.curve.field.variance_paths import draw_noise, mixing_table
+from bayeskf.curve.field.variance_blocks import add_squares
+from bayeskf.curve.field.variance_paths import draw_noise, in_blocks, mixing_table
 from bayeskf.curve.risk_neutral.timetable import years_after
 from bayeskf.curve.risk_neutral.volatility import yearly_covariance
 from bayeskf.data import Panel
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 
 
 _ROUNDING = 1e-6  # of maturities that were written to six decimals
+_PATHS_OF_A_MEAN = 2048
 
 
 class Chain(NamedTuple):
@@ -47,17 +49,35 @@ class FutureVariances:
     Attributes
     ----------
     laws : VarianceLaw
+        Without the tables of the mixing variables, which are large: see `law`.
     sds : array (draws, m)
         The factors' usual yearly sds.
     level : array (draws, m)
         The level's loading, which is empty if there is no level.
     """
 
+    _latest: ClassVar["FutureVariances | None"] = None
+
+    @classmethod
+    def of(cls, engine: "FieldEngine", panel: Panel, values: Values) -> "FutureVariances":
+        """Return the variances. The latest are kept, since filtering is most of a price's time."""
+        kept = cls._latest
+        if not (
+            kept
+            and engine.built_in
+            and kept.engine.model == engine.model
+            and kept.panel is panel
+            and all(np.array_equal(x, kept.values[name]) for name, x in values.items())
+        ):
+            kept = cls._latest = cls(engine, panel, values)
+        return kept
+
     def __init__(self, engine: "FieldEngine", panel: Panel, values: Values) -> None:
         self.engine, self.panel, self.values = engine, panel, values
         m, tau = engine.factors, panel.grid.maturities[-1]
         columns = np.argsort(tau)[: np.sum(~np.isnan(tau)) * engine.recursion.by_contract]
         self._listed, held = tau[columns], axis_of(panel.grid).cells[-1:, columns]
+        self._positions = held[0]
         followed, run = engine.follow(panel, held=held), engine.likelihood().runner()
         chunks: dict[int, tuple] = {}
 
@@ -80,8 +100,37 @@ class FutureVariances:
         roots, b = roots / self.sds[:, :, None], self.level * self.sds[:, : self.level.shape[1]]
         if b.size:
             b = b / nonzero(np.linalg.norm(b[:, None] @ roots, axis=2))
-        law = start, feedback, dof, mixing_table(dof), roots @ roots.mT, roots, b, shift
-        self.laws = compiler.contiguous(VarianceLaw(*law))
+        law = start, feedback, dof, np.zeros((len(dof), 2, 0)), roots @ roots.mT, roots, b, shift
+        self.laws = VarianceLaw(*law)
+
+    def law(self, rows: slice | np.ndarray) -> VarianceLaw:
+        """Return some draws' laws, as the kernels take them."""
+        own = VarianceLaw(*(x[rows] for x in self.laws))
+        return compiler.contiguous(own._replace(mixing=mixing_table(own.dof)))
+
+    def mean_squares(self, steps: int, positions: np.ndarray) -> Callable[[slice], tuple]:
+        """Return the function from rows to the expected variances of each step.
+
+        Those are the mean products of the sds (draws, steps, m + 2, m + 2), and the relative
+        variances (draws, steps, L) of the links of contracts at these positions along the field.
+        """
+        m, quotes, length = self.engine.factors, self.panel.shape[1], len(positions)
+        paths, rng = _PATHS_OF_A_MEAN if steps > 1 else 1, np.random.default_rng(0)
+        noise = in_blocks(draw_noise(rng, paths, steps, m, quotes, length), m)
+        start = self._links @ (self._positions[:, None] == positions)
+
+        def evaluate(rows: slice) -> tuple[np.ndarray, np.ndarray]:
+            count = len(start[rows])
+            links, weights = np.zeros((count, steps, length)), np.zeros((count, 2, 0, 0))
+            spans, squares = np.tile([0, length], (count, steps, 1)), (m + LEVEL, m + LEVEL)
+            chain = ChainLaw(start[rows], self.spreads[rows], links.copy(), spans, weights)
+            products = np.zeros((count, steps, *squares))
+            laws = self.engine.recursion, self.law(rows), compiler.contiguous(chain), quotes
+            compiler.run(add_squares, *laws, noise, products, links, what="expected variances")
+            field = products[:, :, m + FIELD, m + FIELD, None]
+            return products / (len(noise) * noise.shape[-1]), links / field
+
+        return evaluate
 
     def chain(
         self, ends: np.ndarray, furthest: float = np.inf, ahead: Panel | None = None
@@ -142,7 +191,7 @@ class FutureVariances:
             noise = draw_noise(rng, count, steps, m, quotes, length)
             shapes = (steps, m + LEVEL), (steps,), (steps + 1, length), (steps, m, m)
             *path, factors = (np.zeros((count, *shape)) for shape in shapes)
-            laws = batches.rows_or_only(self.laws, rows), chain_laws(own)
+            laws = self.law(own), chain_laws(own)
             arguments = self.engine.recursion, *laws, quotes, noise, Path(*path), factors
             compiler.run(scalings, *arguments, what="the simulator of variances")
             sds = self.sds[own]

@@ -29,10 +29,11 @@ from bayeskf.curve.field.kernels.paths import Outputs
 from bayeskf.curve.field.kernels.recursion import Recursion
 from bayeskf.curve.field.kernels.spreads import SMOOTHNESS
 from bayeskf.curve.field.kernels.tables import FIELD, LEVEL, FieldData, FieldTables
-from bayeskf.curve.field.kernels.variances import ChainLaw, VarianceLaw, path_integrals
+from bayeskf.curve.field.kernels.variances import ChainLaw, VarianceLaw
 from bayeskf.curve.field.positions import axis_of
 from bayeskf.curve.field.reader import distance_function
-from bayeskf.curve.field.variance_paths import draw_noise, strata, stratify_level
+from bayeskf.curve.field.variance_blocks import path_integrals
+from bayeskf.curve.field.variance_paths import draw_noise, in_blocks, strata, stratify_level
 from bayeskf.curve.risk_neutral.martingales import Volatilities
 from bayeskf.curve.risk_neutral.normal import RiskNeutral
 from bayeskf.curve.risk_neutral.quadrature import gauss_legendre, graded_edges
@@ -105,7 +106,7 @@ class FieldRiskNeutral(RiskNeutral):
         if self.lognormal:
             return martingales
         m, horizon = self.factors, plan.years[-1]
-        future = FutureVariances(self.engine, panel, values)
+        future = FutureVariances.of(self.engine, panel, values)
         chain = future.chain(np.r_[self.step_ends(panel, horizon), horizon], ahead=ahead)
         draw_variances, length = future.drawer(chain), len(chain.maturities)
         both = np.r_[chain.maturities, plan.contracts.maturities]
@@ -143,7 +144,7 @@ class FieldRiskNeutral(RiskNeutral):
         if not self.engine.moving:
             return super().typical(panel, values, years)
         steps = (years // _usual_step(panel)).astype(int)
-        return FutureVariances(self.engine, panel, values).typical(steps)
+        return FutureVariances.of(self.engine, panel, values).typical(steps)
 
     def mixture(
         self,
@@ -163,43 +164,47 @@ class FieldRiskNeutral(RiskNeutral):
         if self.lognormal:
             return super().mixture(panel, values, maturities, expiry, paths, seed)
         count, quotes, legs = batches.count(values), panel.shape[1], len(maturities)
-        future = FutureVariances(self.engine, panel, values)
+        future = FutureVariances.of(self.engine, panel, values)
         chain = future.chain(np.r_[self.step_ends(panel, expiry), expiry], maturities.max())
         laws, skewed = future.laws, future.level.size > 0
         parts, triangle = self._step_integrals(future, chain, maturities), _entries(legs + 1)
 
-        def integrals(law: VarianceLaw, given: tuple, noise: np.ndarray) -> np.ndarray:
-            out = np.zeros((len(law.start), len(noise), given[1].shape[1]))
+        def integrals(law: VarianceLaw, given: tuple, noise: np.ndarray, paths: int) -> np.ndarray:
+            out = np.zeros((len(law.start), paths, given[1].shape[1]))
             arguments = self.engine.recursion, law, given[0], quotes, noise, given[1], legs, out
             compiler.run(path_integrals, *arguments, what="the integrator of variances")
             return out
 
         few = np.unique(np.linspace(0, count - 1, _REFERENCE_DRAWS).astype(int))
         few = few[np.isfinite(laws.start[few]).all(axis=1)] if count > 1 else few
-        average, (chains, each) = VarianceLaw(*(_mean(x[few]) for x in laws)), parts(few)
+        average, (chains, each) = VarianceLaw(*map(_mean, future.law(few))), parts(few)
         reference = ChainLaw(*map(_mean, chains)), _mean(each)
         size, by_move = -(-paths // _REPLICATES), skewed and legs == 1
-        edges, contrast, kept = strata(size, by_move), np.r_[1.0, -np.ones(legs - 1)], []
-        for rng in np.random.default_rng(seed).spawn(_REPLICATES):
+        edges, contrast = strata(size, by_move), np.r_[1.0, -np.ones(legs - 1)]
+
+        def replicate(rng: np.random.Generator) -> np.ndarray:
             noise = draw_noise(
                 rng, size, len(chain.ends), self.factors, quotes, len(chain.maturities)
             )
             if skewed:
                 stratify_level(noise[:, :-1], average.level[0] @ average.root[0], rng)
-            found = integrals(average, reference, noise)[0]
+            found = integrals(average, reference, in_blocks(noise, self.factors), size)[0]
             key = found[:, 1] if by_move else found[:, triangle[:-1, :-1]] @ contrast @ contrast
             chosen = np.argsort(key)[rng.integers(edges[:-1], edges[1:])]
-            kept.append(found if count == 1 else noise[chosen])
+            return found if count == 1 else noise[chosen]
+
+        kept = list(batches.on_threads(replicate, np.random.default_rng(seed).spawn(_REPLICATES)))
         if count == 1:
             out, weights = np.stack(kept)[None], np.full(size, 1 / size)
         else:
-            noise, span = np.concatenate(kept), max(_MOST_NUMBERS // each[0].size, 1)
-            out, weights = np.empty((count, len(noise), each.shape[1])), np.diff(edges) / size
+            noise, weights = in_blocks(np.concatenate(kept), self.factors), np.diff(edges) / size
+            out = np.empty((count, _REPLICATES * len(weights), each.shape[1]))
+            span = max(_MOST_NUMBERS // each[0].size, 1)
 
             def work(chunk: slice, _: object) -> None:
                 for first in range(chunk.start, chunk.stop, span):
                     rows = slice(first, min(first + span, chunk.stop))
-                    out[rows] = integrals(batches.rows_or_only(laws, rows), parts(rows), noise)
+                    out[rows] = integrals(future.law(rows), parts(rows), noise, out.shape[1])
 
             batches.in_chunks(count, 0, work)
             out = out.reshape(count, _REPLICATES, len(weights), -1)

@@ -5,7 +5,8 @@ from functools import cache
 import numpy as np
 from scipy import interpolate, special
 
-from bayeskf.curve.field.kernels.variances import MOVES, OTHERS, WIDEST_SCORE
+from bayeskf.curve.field.kernels.variances import MOVES, NEAREST, OTHERS, WIDEST_SCORE
+from bayeskf.curve.field.variance_blocks import WIDTH
 
 _KNOTS, _SCORES = (np.linspace(-WIDEST_SCORE, WIDEST_SCORE, n) for n in (29, 1401))
 # Strata shrink towards the wildest paths, on which options far from the money depend.
@@ -17,8 +18,9 @@ def mixing_table(dof: np.ndarray) -> np.ndarray:
 
     Draws with different degrees of freedom can then share their random numbers.
     """
-    half, tail = dof[..., None] / 2, special.ndtr(-abs(_KNOTS))
-    gamma = np.where(_KNOTS > 0, special.gammaincinv(half, tail), special.gammainccinv(half, tail))
+    half, tail, upper = dof[..., None] / 2, special.ndtr(-abs(_KNOTS)), _KNOTS > 0
+    sides = special.gammainccinv(half, tail[~upper]), special.gammaincinv(half, tail[upper])
+    gamma = np.concatenate(sides, axis=-1)
     return np.exp(np.log((half - 1) / gamma) / 2 @ _spline())
 
 
@@ -31,6 +33,14 @@ def draw_noise(
     others = quotes - factors - 1 - further
     noise[:, :, OTHERS] = rng.chisquare(others, (paths, steps)) if others > 0 else 0
     return noise
+
+
+def in_blocks(noise: np.ndarray, factors: int) -> np.ndarray:
+    """Return noise as `variance_blocks` takes it, the last block filled up with the first paths."""
+    noise = noise[np.arange(-(-len(noise) // WIDTH) * WIDTH) % len(noise)]
+    further = noise[:, :, MOVES + factors :]
+    noise[:, :, OTHERS] += noise[:, :, NEAREST] ** 2 + np.einsum("ptk,ptk->pt", further, further)
+    return np.moveaxis(noise.reshape(-1, WIDTH, *noise.shape[1:]), 1, -1).copy()
 
 
 def stratify_level(noise: np.ndarray, direction: np.ndarray, rng: np.random.Generator) -> None:
