@@ -1,4 +1,6 @@
 from . import plot as plot
+from .books.hedges import hedge as hedge
+from .books.losses import risk as risk
 from .core.model import Model as Model
 from .core.parameters.domains import Interval as Interval
 from .core.parameters.parameter import Parameter as Parameter

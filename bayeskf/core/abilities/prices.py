@@ -28,6 +28,7 @@ class VarianceCurve(NamedTuple):
 
     years: np.ndarray  # (knots,) from zero to the option's expiry
     variances: np.ndarray  # (draws, knots)
+    now: np.ndarray  # (draws,): its yearly rate at the start
 
 
 class Prices(Protocol):

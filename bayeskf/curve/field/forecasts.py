@@ -1,11 +1,13 @@
 """Paths and laws of a model with an error field, which run on from the last date's variances."""
 
+from collections.abc import Iterator
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
 
-from bayeskf.core.abilities.forecasts import Forecasts, Mixtures, Normals
+from bayeskf.core.abilities.forecasts import Ends, Forecasts, Holdings, Mixtures, Normals, as_known
 from bayeskf.core.cells import (
     Cells,
     first_quoted,
@@ -15,6 +17,7 @@ from bayeskf.core.cells import (
 from bayeskf.core.graphs import batches
 from bayeskf.core.graphs.batches import Draws, Values
 from bayeskf.core.seeds import Seed
+from bayeskf.curve.field import holdings
 from bayeskf.curve.field.kernels.paths import Outputs
 from bayeskf.curve.field.kernels.tables import FieldTables
 from bayeskf.curve.field.mixtures import log_density, mixing_variances
@@ -26,6 +29,8 @@ from bayeskf.data import Panel, with_covariate_values
 
 if TYPE_CHECKING:
     from bayeskf.curve.field.engine import FieldEngine
+
+_ORIGINS_A_PASS = 4  # of the filter. Each holds all its paths' laws until the last is done.
 
 
 class FieldForecasts(Forecasts):
@@ -94,6 +99,16 @@ class FieldForecasts(Forecasts):
     ) -> dict[str, Normals]:
         return {"price": forecast_moments(self.engine, panel, ahead, values, other)}
 
+    def ends(self, panel: Panel, ahead: Panel, values: Values, held: Holdings) -> Ends:
+        return holdings.ends(self.engine, panel, ahead, values, held)
+
+    def outcomes(
+        self, panel: Panel, ahead: Panel, values: Values, held: Holdings, shape: tuple, seed: Seed
+    ) -> np.ndarray:
+        if not self.engine.shocks:
+            return super().outcomes(panel, ahead, values, held, shape, seed)
+        return holdings.outcomes(self.engine, panel, ahead, values, held, shape, seed)
+
     def mixture(
         self,
         panel: Panel,
@@ -103,29 +118,73 @@ class FieldForecasts(Forecasts):
         seed: Seed,
         sums: np.ndarray,
     ) -> Mixtures | None:
-        """Each path gives a normal: a step's law given the path before it and its two tails."""
+        origins, steps = np.array([len(panel)]), 1 + np.arange(len(ahead) - len(panel))
+        rng = np.random.default_rng(seed)
+        return next(self.mixtures(ahead, origins, steps, values, count, rng, sums))
+
+    def mixtures(
+        self,
+        panel: Panel,
+        origins: np.ndarray,
+        horizons: np.ndarray,
+        values: Values,
+        count: int,
+        rng: np.random.Generator,
+        sums: np.ndarray,
+    ) -> Iterator[Mixtures | None]:
+        """Each path gives a normal: a step's law given the path before it and its two tails.
+
+        Origins share their tables and their filter, unless an earlier one would then learn of a
+        later hole or covariate.
+        """
+        holes = np.isnan(panel.grid.prices).any(axis=1).cumsum()[origins - 1]
+        apart = (np.diff(holes) > 0) | bool(self.engine.traits.covariate_lags)
+        for group in np.split(origins, 1 + np.flatnonzero(apart)):
+            ahead = as_known(panel, group[-1], horizons[-1])
+            if axis_of(ahead.grid, group[-1]).slides:
+                yield from [None] * len(group)
+            else:
+                yield from self._laws(ahead, group, horizons, values, count, rng, sums)
+
+    def _laws(
+        self,
+        ahead: Panel,
+        origins: np.ndarray,
+        horizons: np.ndarray,
+        values: Values,
+        count: int,
+        rng: np.random.Generator,
+        sums: np.ndarray,
+    ) -> Iterator[Mixtures]:
         engine = self.engine
-        known, steps, rng = len(panel), len(ahead) - len(panel), np.random.default_rng(seed)
-        if axis_of(ahead.grid, known).slides:
-            return None
-        prepared, laws = engine.prepare(ahead, steps), np.empty((count, steps, 3, len(sums)))
+        prepared = engine.prepare(ahead, len(ahead) - origins[-1])
+        prepared.inputs.update(engine.units.inputs(ahead.rows(0, origins[0])))
+        tables = engine.table_function(values, prepared)
+        only = tables(values) if batches.count(values) == 1 else None
 
-        def work(batch: FieldTables, rows: slice, rng: np.random.Generator) -> None:
-            options = {"known": known, "weights": sums, "rng": rng}
-            engine.likelihood().batch_paths(
-                batch, prepared.data, Outputs(laws=laws[rows]), **options
-            )
+        def work(known: np.ndarray, out: Outputs, rows: slice, rng: np.random.Generator) -> None:
+            batch, own = only or tables(batches.take(values, rows)), (x[rows] for x in out)
+            options: dict = {"known": known, "horizons": horizons, "weights": sums, "rng": rng}
+            engine.likelihood().batch_paths(batch, prepared.data, Outputs(*own), **options)
 
-        engine.over_draws(values, prepared, count, rng, work)
-        if not engine.shocks:
-            return Mixtures(laws[:, :, 0], np.sqrt(laws[:, :, 1] + laws[:, :, 2]))
+        for known in np.split(origins, range(_ORIGINS_A_PASS, len(origins), _ORIGINS_A_PASS)):
+            shape = count, len(known) * len(horizons)
+            out = Outputs(np.zeros((*shape, ahead.shape[1])), np.zeros((*shape, 3, len(sums))))
+            batches.in_chunks(count, rng, partial(work, known, out))
+            for quotes, laws in zip(*(np.split(x, len(known), 1) for x in out[:2]), strict=True):
+                yield self._with_tails(laws, values, rng)._replace(observations=quotes)
+
+    def _with_tails(self, laws: np.ndarray, values: Values, rng: np.random.Generator) -> Mixtures:
+        mean, of_factors, of_errors = np.moveaxis(laws, 2, 0)
+        if not self.engine.shocks:
+            return Mixtures(mean, np.sqrt(of_factors + of_errors))
         dof = np.column_stack([values["factor_dof"], values["error_dof"]])
-        mean, *parts = np.moveaxis(laws[: len(dof), 0], 1, 0).copy()
 
         def first_log_density(cells: np.ndarray, y: np.ndarray) -> np.ndarray:
-            variances = np.array(parts)[:, :, cells]
-            each = log_density(y - mean[:, cells], variances, dof.T[:, :, None])
+            first = np.moveaxis(laws[: len(dof), 0], 1, 0)[:, :, cells]
+            each = log_density(y - first[0], first[1:], dof.T[:, :, None])
             return special.logsumexp(each, axis=0) - np.log(len(each))
 
-        laws[:, :, 1:] *= mixing_variances(dof, count, rng)[:, None, :, None]
-        return Mixtures(laws[:, :, 0], np.sqrt(laws[:, :, 1] + laws[:, :, 2]), first_log_density)
+        mixing = mixing_variances(dof, len(laws), rng).T[:, :, None, None]
+        sd = np.sqrt(mixing[0] * of_factors + mixing[1] * of_errors)
+        return Mixtures(mean, sd, first_log_density)

@@ -127,7 +127,7 @@ def test_forecasts_follow_the_joint_gaussian(rolling):
     assert_normal(np.c_[np.log(drawn["price"]).reshape(PATHS, -1), drawn["xi"][:, -1]], mean, cov)
 
     weights = np.array([[0, 1, 0, 0], [0, 1, -1, 0.0]])
-    centre, sd, _ = model.engine.forecasts.mixture(panel, ahead, values, PATHS, 0, weights)
+    centre, sd = model.engine.forecasts.mixture(panel, ahead, values, PATHS, 0, weights)[:2]
     for step in range(5):
         own = slice(4 * step, 4 * step + 4)
         variance = np.diag(weights @ cov[own, own] @ weights.T)

@@ -1,0 +1,1 @@
+"""A book of futures: its risk over a horizon, and its hedge."""
