@@ -24,9 +24,7 @@ def imported(nodes):
 
 
 def test_every_import_is_declared():
-    extras = [
-        x for name in ("dask", "garch", "jax") for x in PROJECT["optional-dependencies"][name]
-    ]
+    extras = [x for name in ("dask", "jax") for x in PROJECT["optional-dependencies"][name]]
     required, optional = (
         {canonicalize_name(Requirement(x).name) for x in listed}
         for listed in (PROJECT["dependencies"], extras)

@@ -4,6 +4,7 @@ Bands are central 50% and 90% intervals, from draws with a fixed seed. For plots
 and the chains, give ``Posterior.idata`` to ArviZ.
 """
 
+from bayeskf.plot.breaks import books
 from bayeskf.plot.checks import backtest, residuals
 from bayeskf.plot.forecasts import forecast, spread
 from bayeskf.plot.history import curves, spread_volatilities, states, surface, volatility_paths
@@ -12,6 +13,7 @@ from bayeskf.plot.structure import loadings, season, volatility
 
 __all__ = [
     "backtest",
+    "books",
     "convenience_yield",
     "curves",
     "forecast",

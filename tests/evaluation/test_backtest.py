@@ -1,22 +1,21 @@
 """A backtest's levels, periods, spreads and rivals."""
 
-import sys
-import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import bayeskf as bk
 from bayeskf.curve.linear.forecasts import LinearForecasts
-from bayeskf.evaluation.backtest import garch
+from bayeskf.evaluation.backtest import spells
+from bayeskf.evaluation.backtest.books import p_values
 from tests.cases import TRUTH, without
-
-pytest.importorskip("arch")
 
 MODEL = bk.SchwartzSmith(priors={k: x for k, x in TRUTH.items() if k != "error_sd"})
 PANEL = without(bk.example_panel(dates=400, contracts=3), (300, 1), 340)
+BOOKS = {"long": {"CL03": 1000}, "spread": {"CL02": 1000, "CL03": -1000}}
 SETTINGS = {"horizons": [1, 3], "refit_every": 200, "starts": 1, "seed": 0, "progressbar": False}
 
 
@@ -26,7 +25,7 @@ def run(panel=PANEL, **options):
 
 @pytest.fixture(scope="module")
 def result():
-    return run(start=200, every=2, spreads=True)
+    return run(start=200, every=2, spreads=True, books=BOOKS)
 
 
 def test_one_step_scores_are_the_filter_s(result):
@@ -36,7 +35,7 @@ def test_one_step_scores_are_the_filter_s(result):
     np.testing.assert_allclose(rows["pit"], expected["pit"], atol=1e-5)
     error = rows["observed"] - rows["forecast"]
     np.testing.assert_allclose(error, expected["innovation"], atol=1e-6)
-    assert not result.notes
+    assert all("The book" in note for note in result.notes)
 
 
 def test_every_level_and_period_is_summarised(result):
@@ -88,13 +87,10 @@ def test_later_prices_do_not_reach_the_garch_rival():
     assert (before["garch_upper"] != after["garch_upper"])[~early].all()
 
 
-def test_without_arch_the_result_says_how_to_get_it(monkeypatch):
-    whole = run()
-    monkeypatch.setitem(sys.modules, "arch", None)
-    result = run()
-    assert "pip install 'bayeskf[garch]'" in repr(result)
+def test_the_garch_rival_changes_nothing_else():
+    whole, result = run(), run(garch=False)
+    assert "garch_crps" not in result.forecasts
     assert result.forecasts.equals(whole.forecasts[result.forecasts.columns])
-    assert not run(garch=False).notes
 
 
 def test_too_short_a_past_leaves_the_plain_rival():
@@ -103,18 +99,85 @@ def test_too_short_a_past_leaves_the_plain_rival():
     assert result.forecasts["garch_log_score"].equals(result.forecasts["no_change_log_score"])
 
 
-def test_arch_never_runs_on_a_worker(monkeypatch):
-    threads, estimate = [], garch.estimate
+def test_the_executor_changes_nothing():
+    with ThreadPoolExecutor(1) as pool:
+        assert run(refit_every=3, executor=pool).forecasts.equals(run(refit_every=3).forecasts)
 
-    def watched(changes):
-        threads.append(threading.current_thread())
-        return estimate(changes)
 
-    monkeypatch.setattr(garch, "estimate", watched)
-    with ThreadPoolExecutor(2) as pool:
-        parallel = run(refit_every=3, executor=pool)
-    assert threads == [threading.current_thread()] * 2
-    assert parallel.forecasts.equals(run(refit_every=3).forecasts)
+def test_a_refit_from_the_last_maximum_finds_the_same_one_and_may_fail_alone(monkeypatch):
+    refit, starts = spells.refit, []
+
+    def watched(model, past, method, seed, options):
+        starts.append("start" in options)
+        if len(past) == 396:
+            raise RuntimeError("broken")
+        return refit(model, past, method, seed, options)
+
+    afresh = run(start=398, horizons=1).forecasts
+    monkeypatch.setattr(spells, "refit", watched)
+    with pytest.warns(bk.FitWarning, match="1 of 3 fits of the backtest failed"):
+        result = run(refit_every=2, horizons=1)
+    assert starts == [False, True, True]
+    assert list(result.failures.values()) == ["RuntimeError: broken"]
+    np.testing.assert_allclose(result.forecasts["upper"][-6:], afresh["upper"], atol=1e-6)
+
+
+def test_a_book_s_forecasts_are_those_of_risk_and_of_its_own_past():
+    book, whole = {"CL02": 1000, "CL03": -400}, bk.example_panel(dates=400, contracts=3)
+    options = {"horizons": 15, "start": 380, "every": 5, "paths": 20_000, "garch": False}
+    rows = run(whole, books={"mine": book}, risk_levels=0.95, **options).book_forecasts
+    assert list(rows["origin"]) == list(whole.dates[[379, 384]])
+    fit = bk.mle(MODEL, whole.rows(0, 380)).extend(whole.rows(0, 385))
+    expected = bk.risk(fit, book, 15, 0.95, parameter_uncertainty=False)["value_at_risk"]
+    assert rows["value_at_risk"][1] == pytest.approx(expected.item(), rel=0.04)
+
+    long = pd.DataFrame({"expiry": whole.expiries.stack(), "price": whole.prices.stack()})
+    by_expiry = long.droplevel(1).set_index("expiry", append=True)["price"].unstack()
+    returns, values = by_expiry.shift(-15) / by_expiry - 1, whole.prices.iloc[384] * pd.Series(book)
+    held = whole.expiries[list(book)].to_numpy()
+    profits = [returns.iloc[t][held[t]].to_numpy() @ values[list(book)] for t in range(385)]
+    assert rows["profit"][1] == pytest.approx(profits[384])
+    past = -np.quantile(pd.Series(profits[:370]).dropna()[-250:], 0.05, method="weibull")
+    assert rows["historical_value_at_risk"][1] == pytest.approx(past)
+
+
+def test_books_are_summarised_on_horizons_that_do_not_overlap(result):
+    table, rows = result.books, result.book_forecasts
+    own = rows.query("book == 'long' and horizon == 3 and level == 0.95")
+    line, broken = table.loc["long", 3, 0.95], own["profit"] < -own["value_at_risk"]
+    assert list(line[["n", "breaks", "rate"]]) == [len(own), broken.sum(), broken.mean()]
+    assert len(own) / 2 <= line["tested"] <= 50  # every other one of 100 origins, some with holes
+    assert (table["kupiec_p"] > 0.01).all()
+    assert "Books' value at risk" in repr(result)
+    axes = bk.plot.books(result, horizon=3, level=0.95).axes
+    assert len(axes) == 2
+    assert len(axes[0].collections[0].get_offsets()) == broken.sum()
+
+
+def test_the_tests_of_breaks_are_likelihood_ratios():
+    broken = np.isin(np.arange(250), [3, 4, 5, 80, 81, 150, 200])
+    pairs = pd.crosstab(broken[:-1], broken[1:])
+    options = {"lambda_": "log-likelihood"}
+    expected = (
+        stats.power_divergence([7, 243], [2.5, 247.5], **options).pvalue,
+        stats.chi2_contingency(pairs, correction=False, **options).pvalue,
+    )
+    assert p_values(broken, 0.01) == pytest.approx(expected)
+    assert p_values(np.zeros(250, bool), 0.01) == pytest.approx((0.025, 1), abs=1e-4)
+
+
+def test_bad_books_are_named():
+    for books, message in [
+        ({"CL02": 1}, "books must map names to books"),
+        ({"far": {2.5: 1}}, "'far' holds a maturity"),
+        ({"none": {}}, "book is empty"),
+    ]:
+        with pytest.raises(bk.DataError, match=message):
+            run(books=books)
+    with pytest.raises(bk.ModelError, match="Surface and Spread do not have"):
+        bk.backtest(bk.Surface(), PANEL, books=BOOKS)
+    with pytest.raises(bk.ModelError, match="needs a backtest with books"):
+        bk.plot.books(run())
 
 
 def test_bad_spreads_are_named():

@@ -90,17 +90,18 @@ def test_the_garch_rival_is_that_of_arch():
     changes = np.insert(x / 100, [10, 850], np.nan)[:, None]
     fit = garch.estimate(changes[:801])
     np.testing.assert_allclose(np.ravel(fit[:4]) * [1e4, 1, 1, 1], theirs.params, rtol=0.01)
-    paths = garch.Paths(fit, 5, np.random.default_rng(0)).ahead(garch.updated(fit, changes[801:]))
-    assert 1e4 * paths[1][-1].var() == pytest.approx(variances.sum(), rel=0.1)
+    shocks = garch.draw_shocks(fit.dof, 5, np.random.default_rng(0))
+    paths = garch.paths(garch.updated(fit, changes[801:]), shocks, np.array([1, 5]))
+    assert 1e4 * paths[1, 2].var() == pytest.approx(variances.sum(), rel=0.1)
     nu = theirs.params["nu"]
     law = stats.t(nu, 3, np.sqrt(variances[0] * (nu - 2) / nu) / 100)
-    found = garch.scores(paths, fit.dof, 1, np.array([3.0]), np.array([3.03]), 0.005)
+    found = garch.scores(paths[0], fit.dof, np.array([3.0]), np.array([3.03]), 0.005)
     assert found["log_score"] == pytest.approx(law.logpdf(3.03), abs=0.01)
     assert law.cdf(found["lower"]) == pytest.approx(0.005, rel=0.02)
 
     grid = np.linspace(-0.3, 0.3, 301)
-    wide = tuple(np.repeat(part, len(grid), axis=2) for part in paths)
-    later = garch.scores(wide, fit.dof, 5, 0 * grid, grid, 0.05)
+    wide = np.repeat(paths[1], len(grid), axis=1)
+    later = garch.scores(wide, fit.dof, 0 * grid, grid, 0.05)
     below = integrate.cumulative_trapezoid(np.exp(later["log_score"]), grid, initial=0)
     np.testing.assert_allclose(below, later["pit"], atol=0.025)
 

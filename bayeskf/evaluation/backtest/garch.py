@@ -2,19 +2,22 @@
 
     change[t] = sqrt(v[t]) z[t]        v[t + 1] = omega + alpha change[t]^2 + beta v[t]
 
-z has unit variance (Bollerslev, 1987). The optional package ``arch`` estimates the parameters.
+z has unit variance (Bollerslev, 1987). It is fitted as the BEKK of one series.
 """
 
-import importlib.util
+import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import signal, special
+from scipy import special
 
-from bayeskf.evaluation.backtest import scoring
+from bayeskf.evaluation.backtest import bekk, scoring
+from bayeskf.jit import compiler
+from bayeskf.jit.arrays import zeros
+from bayeskf.jit.matrices import Array
 
-_FEWEST_CHANGES = 30
 _PATHS = 2000
+_BACKCAST = 0.94 ** np.arange(75)  # the weights of the first squares in the first variance
 
 
 class Garch(NamedTuple):
@@ -27,83 +30,73 @@ class Garch(NamedTuple):
     variance: np.ndarray
 
 
-def available() -> bool:
-    """Return whether ``arch`` is installed."""
-    return importlib.util.find_spec("arch") is not None
-
-
 def estimate(changes: np.ndarray) -> Garch:
-    """Fit each column of changes (T, K), leaving out its holes.
-
-    ``arch`` swaps the process's warning filters as it fits, so a worker must not call this.
-    """
-    return Garch(*np.array([_estimate(x[~np.isnan(x)]) for x in changes.T]).T)
+    """Fit each column of changes (T, K), leaving out its holes."""
+    return Garch(*np.array([_estimate(x[~np.isnan(x)]) for x in changes.T]).T.copy())
 
 
-def _estimate(changes: np.ndarray) -> list[float]:
-    from arch import arch_model  # optional, and slow to import
-
-    if len(changes) < _FEWEST_CHANGES or not (size := np.abs(changes).mean()):
-        return [np.nan] * 5
-    # Its optimiser needs numbers near 1, and where it fails at one scale it seldom does at another.
-    for unit in (size, size / 3, size * 3):
-        model = arch_model(changes / unit, mean="zero", dist="t", rescale=False)
-        with np.errstate(all="ignore"):
-            fit = model.fit(disp="off", show_warning=False)
-        if not fit.convergence_flag:
-            omega, alpha, beta, dof = fit.params
-            last = (unit * fit.conditional_volatility[-1]) ** 2
-            omega *= unit**2
-            return [omega, alpha, beta, dof, omega + alpha * changes[-1] ** 2 + beta * last]
+def _estimate(x: np.ndarray) -> list[float]:
+    if x.any():
+        usual, weights = np.mean(x**2), _BACKCAST[: len(x)]
+        first = np.average(x[: len(weights)] ** 2, weights=weights) / usual
+        if fit := bekk.estimate(x[:, None], first or 1.0):
+            variance = bekk.next_covariance(fit, x[:, None]).item()
+            return [fit.constant * usual, fit.a, fit.b, fit.dof, variance]
     return [np.nan] * 5
 
 
-def updated(fit: Garch, changes: np.ndarray) -> np.ndarray:
-    """Return the variances of the next changes after these later ones (T, K)."""
-    variances = fit.variance.copy()
-    for k, x in enumerate(changes.T):
-        omega, alpha, beta, _, first = (entry[k] for entry in fit)
-        if len(x := x[~np.isnan(x)]):
-            path, _ = signal.lfilter([1], [1, -beta], omega + alpha * x**2, zi=[beta * first])
-            variances[k] = path[-1]
-    return variances
+def updated(fit: Garch, changes: np.ndarray) -> Garch:
+    """Return the fit with the variances that follow these later changes (T, K)."""
+    v = fit.variance
+    for x in changes:
+        v = np.where(np.isnan(x), v, fit.omega + fit.alpha * x**2 + fit.beta * v)
+    return fit._replace(variance=v)
 
 
-class Paths:
-    """Simulated sums of the next changes, from any starting variance."""
+def draw_shocks(dof: np.ndarray, steps: int, rng: np.random.Generator) -> np.ndarray:
+    """Return z (steps, K, paths), each step having the law's quantiles in a new order."""
+    half = special.stdtrit(dof[:, None], np.arange(1, _PATHS // 2 + 1) / (_PATHS + 1))
+    quantiles = np.hstack([half, -half]) * np.sqrt(1 - 2 / dof[:, None])
+    return np.array([rng.permuted(quantiles, axis=1) for _ in range(steps)])
 
-    def __init__(self, fit: Garch, steps: int, rng: np.random.Generator) -> None:
-        # Each step takes the law's quantiles in a new order, so one step ahead is all but exact.
-        places = np.arange(1, _PATHS + 1)[:, None] / (_PATHS + 1)
-        quantiles = special.stdtrit(fit.dof, places) * np.sqrt(1 - 2 / fit.dof)
-        self._fit = fit
-        self._shocks = np.array([rng.permuted(quantiles, axis=0) for _ in range(steps)])
 
-    def ahead(self, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return each step's sd and the total change after it, both (steps, paths, K)."""
-        omega, alpha, beta = self._fit[:3]
-        sds = np.empty(self._shocks.shape)
-        for sd, z in zip(sds, self._shocks, strict=True):
-            sd[:] = np.sqrt(variance)
-            variance = omega + (alpha * z**2 + beta) * variance
-        return sds, np.cumsum(sds * self._shocks, axis=0)
+def paths(fit: Garch, shocks: np.ndarray, horizons: np.ndarray) -> np.ndarray:
+    """Return each horizon's last sd, and the total change before that step and after it.
+
+    They are (horizons, 3, K, paths).
+    """
+    out = np.empty((len(horizons), 3, *shocks.shape[1:]))
+    compiler.run(_simulate, fit, shocks, horizons, out, what="the rivals' paths")
+    return out
+
+
+def _simulate(fit: Garch, shocks: Array, horizons: Array, out: Array) -> None:
+    for k in range(shocks.shape[1]):
+        omega, alpha, beta, row = fit.omega[k], fit.alpha[k], fit.beta[k], 0
+        variance, total = zeros(_PATHS), zeros(_PATHS)
+        for p in range(_PATHS):
+            variance[p] = fit.variance[k]
+        for step in range(horizons[-1]):
+            z = shocks[step, k]
+            if step + 1 == horizons[row]:
+                for p in range(_PATHS):
+                    out[row, 0, k, p] = sd = math.sqrt(variance[p])
+                    out[row, 1, k, p], out[row, 2, k, p] = total[p], total[p] + sd * z[p]
+                row += 1
+            for p in range(_PATHS):
+                total[p] += math.sqrt(variance[p]) * z[p]
+                variance[p] = omega + (alpha * z[p] ** 2 + beta) * variance[p]
 
 
 def scores(
-    paths: tuple[np.ndarray, np.ndarray],
-    dof: np.ndarray,
-    horizon: int,
-    current: np.ndarray,
-    observed: np.ndarray,
-    tail: float,
+    paths: np.ndarray, dof: np.ndarray, current: np.ndarray, observed: np.ndarray, tail: float
 ) -> scoring.Scores:
     """Score one horizon. The density is the mean over paths of that of the last Student step."""
-    sds, totals = paths
-    before = totals[horizon - 2] if horizon > 1 else 0.0
-    scale = sds[horizon - 1] * np.sqrt(dof - 2)
-    z = (observed - current - before) / scale
-    heights = -(dof + 1) / 2 * np.log1p(z**2) - np.log(scale)
-    log_score = special.logsumexp(heights, axis=0) - np.log(_PATHS) - special.betaln(dof / 2, 0.5)
-    draws = current + totals[horizon - 1]
-    found = scoring.of_draws(draws, observed, tail, point=current, log_score=log_score)
-    return found | {"unreliable": scoring.rests_on_few(heights)}
+    sds, before, totals = paths.mT
+    scale = sds * np.sqrt(dof - 2)
+    heights = -(dof + 1) / 2 * np.log(1 + ((observed - current - before) / scale) ** 2)
+    highest = heights.max(axis=0)
+    densities = np.exp(heights - highest) / scale
+    log_score = highest + np.log(densities.mean(axis=0)) - special.betaln(dof / 2, 0.5)
+    found = scoring.of_draws(current + totals, observed, tail, point=current, log_score=log_score)
+    return found | {"unreliable": scoring.rests_on_few(densities.sum(0), (densities**2).sum(0))}

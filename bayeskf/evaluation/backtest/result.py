@@ -10,7 +10,7 @@ import pandas as pd
 from bayeskf.core.checks import tail_probability
 from bayeskf.exceptions import ModelError, suggest
 
-NO_CHANGE, GARCH, BEKK = "no_change_", "garch_", "bekk_"
+NO_CHANGE, GARCH, BEKK, HISTORICAL = "no_change_", "garch_", "bekk_", "historical_"
 
 _MEANS = {"squared_error": "mse", "crps": "crps", "log_score": "log_score", "covered": "coverage"}
 _KEYS = ["horizon", "contract", "origin", "date"]
@@ -43,6 +43,15 @@ class Backtest:
     curve : Backtest or None
         The whole curve, one date ahead. Its ``forecasts`` have a row for each origin, and only the
         scores ``log_score`` and ``bekk_log_score``. If it is missing, ``notes`` says why.
+    books : DataFrame or None
+        If books were given, a row for each ``book``, ``horizon`` and ``level``. Of ``n`` forecasts
+        of the value at risk, the loss was greater in ``breaks``, which is the share ``rate``.
+        ``kupiec_p`` tests that rate, and ``christoffersen_p`` that breaks do not cluster; both use
+        the ``tested`` forecasts whose horizons do not overlap. ``value_at_risk`` and
+        ``quantile_loss`` are means, and a lower loss is better. Historical simulation has the same
+        columns, with the prefix ``historical_``.
+    book_forecasts : DataFrame or None
+        The rows behind those, with each origin's ``profit`` and both values at risk.
 
     Examples
     --------
@@ -58,6 +67,8 @@ class Backtest:
     spreads: "Backtest | None" = None
     quote_name: str = "price"
     curve: "Backtest | None" = None
+    books: pd.DataFrame | None = None
+    book_forecasts: pd.DataFrame | None = None
 
     @property
     def unit(self) -> str:
@@ -141,7 +152,12 @@ class Backtest:
     def _sections(self) -> list[tuple[str, pd.DataFrame]]:
         """Return the headings and overviews that follow the first table."""
         parts = {"Spreads": self.spreads, "Whole curve": self.curve}
-        return [(title, x._overview()) for title, x in parts.items() if x is not None]
+        sections = [(title, x._overview()) for title, x in parts.items() if x is not None]
+        if self.books is not None:
+            shown = ["rate", "kupiec_p", "christoffersen_p"]
+            shown = ["n", *shown, *(HISTORICAL + x for x in shown[:2])]
+            sections.append(("Books' value at risk", self.books[shown]))
+        return sections
 
     def __repr__(self) -> str:
         scale = "log" if self.scale == "log" else self.quote_name

@@ -1,56 +1,36 @@
 """Rolling-origin forecasts, scored beside no-change forecasts of the same contracts."""
 
-from collections.abc import Iterable, Mapping
-from concurrent.futures import Executor
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import Executor, ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from bayeskf.books.book import Book, Levels
 from bayeskf.core.arguments import Date
 from bayeskf.core.checks import one_of, tail_probability, whole_number
 from bayeskf.core.finite import checked_finite
+from bayeskf.core.graphs import batches
 from bayeskf.core.model import Model
-from bayeskf.core.seeds import Seed, generator
+from bayeskf.core.seeds import Seed
 from bayeskf.data import Panel
 from bayeskf.data.grid import date_label
 from bayeskf.evaluation import jobs
-from bayeskf.evaluation.backtest import garch as garch_t
-from bayeskf.evaluation.backtest import scoring
-from bayeskf.evaluation.backtest.result import GARCH, NO_CHANGE, Backtest
-from bayeskf.evaluation.backtest.targets import Prediction, Spreads, Targets, hold_covariates
-from bayeskf.evaluation.backtest.whole_curve import curve_scores
-from bayeskf.evaluation.refit import first_held_out, refit
+from bayeskf.evaluation.backtest.books import Books, summarised
+from bayeskf.evaluation.backtest.result import GARCH, Backtest
+from bayeskf.evaluation.backtest.spells import Columns, Fitted, Plan, Spell, fit_run, forecast
+from bayeskf.evaluation.backtest.targets import Spreads, Targets
+from bayeskf.evaluation.refit import first_held_out
 from bayeskf.exceptions import DataError, ModelError, listing, warn
 from bayeskf.inference.diagnostics.fit_warnings import empty_column_warning, stale_warning
+from bayeskf.inference.optimizer import one_blas_thread
 
-# Columns that `_spell` adds for the result's notes, and for telling spreads apart.
+# Columns that `forecast` adds for the result's notes, and for telling spreads apart.
 _MARKS = ["is_spread", "without_garch", "from_draws", "unreliable", GARCH + "unreliable"]
-
-
-@dataclass(frozen=True)
-class _Plan:
-    model: Model
-    method: str
-    horizons: tuple[int, ...]
-    targets: Targets
-    tail: float
-    paths: int
-    bekk: bool
-    options: Mapping[str, object]
-
-    @property
-    def has_no_mean(self) -> bool:
-        return self.targets.scale == "price" and not self.model.engine.traits.price_has_mean
-
-
-class _Spell(NamedTuple):
-    """What one fit gives: columns for each origin and horizon, and those of the whole curve."""
-
-    forecasts: list[dict[str, np.ndarray]]
-    curve: dict[str, np.ndarray] | None
-    converged: bool
+# A maximum is searched for afresh after this many refits, or when this share of its dates is new.
+_LONGEST_RUN, _NEW_SHARE = 8, 1 / 7
+_ORIGINS_A_JOB = 20
 
 
 def backtest(
@@ -66,6 +46,8 @@ def backtest(
     level: float = 0.9,
     scale: str | None = None,
     spreads: Spreads = None,
+    books: Mapping[str, Book] | None = None,
+    risk_levels: Levels = (0.95, 0.99),
     garch: bool = True,
     bekk: bool = True,
     paths: int = 2000,
@@ -97,7 +79,8 @@ def backtest(
     window : int, optional
         Fit only this many of the latest dates. By default, all so far.
     method : "mle", "map" or "nuts"
-        The first two forecast at the estimate, without its uncertainty.
+        The first two forecast at the estimate, without its uncertainty. A refit climbs from the
+        last maximum. It searches afresh every eighth time, or once a seventh of its dates are new.
     level : float
         The intervals' nominal coverage. `Backtest.summary` gives the coverage at any others too.
     scale : "log" or "price", optional
@@ -105,14 +88,20 @@ def backtest(
     spreads : True, a pair of contract labels or a list of pairs, optional
         Score these calendar spreads too, in `Backtest.spreads`; True takes each contract less the
         next. On the log scale a spread is the difference of the two log prices.
+    books : dict of books, optional
+        By name, the units held in some columns, such as ``{"long": {"CL03": 1000}}``. Each book's
+        value at risk is tested in `Backtest.books`, beside that of historical simulation.
+    risk_levels : float or list of float
+        Of those values at risk.
     garch : bool
-        Whether to run the GARCH-t rival, which needs the extra ``garch``.
+        Whether to run the GARCH-t rival.
     bekk : bool
         Whether to score the whole curve beside BEKK-t, in `Backtest.curve`.
     paths : int
         Draws in each forecast whose law is simulated.
     seed : int or Generator, optional
     executor : concurrent.futures.Executor or Dask client, optional
+        By default, threads on all cores. A seed gives the same result on any.
     progressbar : bool
     **options
         Passed to `mle`, `find_map` or `sample`.
@@ -143,7 +132,9 @@ def backtest(
     window = None if window is None else whole_number("window", window, 1)
     paths = whole_number("paths", paths, 10)
     targets = Targets.of(model, panel, scale, spreads)
-    plan = _Plan(model, method, steps, targets, tail_probability(level), paths, bekk, options)
+    held = None if books is None else Books.of(model.engine, panel, books, risk_levels, paths)
+    tail = tail_probability(level)
+    plan = Plan(model, method, np.array(steps), targets, held, tail, paths, garch, bekk, options)
     # An origin is counted by the dates known at it.
     origins = np.arange(first, len(panel) - steps[0] + 1, whole_number("every", every, 1))
     spell = (origins - first) // whole_number("refit_every", refit_every, 1)
@@ -151,40 +142,44 @@ def backtest(
     fitted_first = panel.rows(max(first - window, 0) if window else 0, first)
     causes = stale_warning(panel) + empty_column_warning(model.engine, fitted_first)
     warn(*causes)
-    spells = {}
-    for known in (origins[spell == k] for k in np.unique(spell)):
-        skipped = max(known[0] - window, 0) if window else 0
-        needed = panel.rows(skipped, known[-1] + steps[-1])
-        origin = date_label(panel.dates[known[0] - 1])
-        spells[origin] = needed, known - skipped, seed_of(int(known[0]))
-    rivals = {}
-    if garch and garch_t.available():  # on this thread, for the sake of the warning filters
-        pasts = {k: (targets, part.rows(0, known[0])) for k, (part, known, _) in spells.items()}
-        rivals = jobs.run(_fit_garch, pasts, None, progressbar, "GARCH-t rival")[0]
-    unfitted = garch_t.Garch(*np.full((5, len(targets.weights)), np.nan)) if rivals else None
-    work = {key: (plan, rivals.get(key, unfitted), *x) for key, x in spells.items()}
-    done, failures = jobs.run(_spell, work, executor, progressbar, "backtest")
-    jobs.report(failures, sum(not x.converged for x in done.values()), len(work), "backtest")
-    if not (parts := [part for x in done.values() for part in x.forecasts]):
+    groups = [origins[spell == k] for k in np.unique(spell)]
+    with one_blas_thread(), ThreadPoolExecutor(batches.cores()) as threads:
+        # NUTS has threads of its own.
+        fitter = threads if executor is None and method != "nuts" else executor
+        fits, failures = _fits(plan, panel, groups, window, seed_of, fitter, progressbar)
+        work = {}
+        for known in (x for x in groups if _label(panel, x[0]) in fits):
+            for some in np.array_split(known, -(-len(known) // _ORIGINS_A_JOB)):
+                part = _spell(plan, panel, known[0], some, window, seed_of)
+                fitted = known[0] - some[0] + part.origins[0]
+                work[_label(panel, some[0])] = plan, fits[_label(panel, known[0])], fitted, part
+        runner = threads if executor is None else executor
+        done, later = jobs.run(forecast, work, runner, progressbar, "backtest")
+    failures |= later
+    jobs.report(failures, sum(not x.converged for x in fits.values()), len(groups), "backtest")
+    if not (parts := [part for x, _ in done.values() for part in x]):
         raise DataError("Nothing can be scored: no contract is quoted at an origin and after it.")
     rows = _stacked(parts)
     checked_finite(rows[["forecast", "lower", "upper"]].to_xarray(), panel)
-    if plan.has_no_mean:
+    if _has_no_mean(plan):
         rows["crps"] = np.nan
     name = model.engine.rules.quote_name(panel)
 
     def result(kept: pd.DataFrame, described: pd.DataFrame, spreads: Backtest | None) -> Backtest:
         forecasts = kept.drop(columns=_MARKS, errors="ignore").reset_index(drop=True)
-        notes = *causes, *_notes(plan, described, garch)
+        notes = *causes, *_notes(plan, described)
         return Backtest(forecasts, scale, level, failures, notes, spreads, name)
 
     calendar, has_spreads = rows[rows["is_spread"]], len(targets.weights) > targets.observed
     of_spreads = result(calendar, calendar, None) if has_spreads else None
     found = result(rows[~rows["is_spread"]], rows, of_spreads)
+    if held:
+        possible = int(np.sum(origins[:, None] + plan.horizons <= len(panel)))
+        found = _with_books(found, held, [x for _, own in done.values() for x in own], possible)
     if not bekk:
         return found
     needs = "a date with no roll, and every contract quoted on it and on the date before"
-    if not (curves := [x.curve for x in done.values() if x.curve]):
+    if not (curves := [x.curve for x in fits.values() if x.curve]):
         missing = f"The whole curve is not scored. BEKK-t needs {needs}, and 30 more such dates to"
         return replace(found, notes=(*found.notes, f"{missing} fit than there are contracts."))
     curve = _stacked(curves)
@@ -194,11 +189,69 @@ def backtest(
     return replace(found, curve=Backtest(curve, scale, level, failures, notes, quote_name=name))
 
 
-def _stacked(parts: list[dict[str, np.ndarray]]) -> pd.DataFrame:
+def _label(panel: Panel, known: int) -> str:
+    return date_label(panel.dates[known - 1])
+
+
+def _spell(
+    plan: Plan, panel: Panel, fitted: int, known: np.ndarray, window: int | None, seed_of: Callable
+) -> Spell:
+    """Return some origins with the dates that they need, given the origin of their fit."""
+    skipped = max(fitted - window, 0) if window else 0
+    needed = panel.rows(skipped, known[-1] + plan.horizons[-1])
+    return Spell(needed, known - skipped, seed_of(int(known[0])))
+
+
+def _fits(
+    plan: Plan,
+    panel: Panel,
+    groups: list[np.ndarray],
+    window: int | None,
+    seed_of: Callable,
+    executor: Executor | None,
+    progressbar: bool,
+) -> tuple[dict[str, Fitted], dict[str, str]]:
+    """Return the fit of each group of origins, and the failures, by first origin."""
+    runs, searched = list[dict[str, Spell]](), -np.inf
+    for known in groups:
+        spell = _spell(plan, panel, known[0], known, window, seed_of)
+        stale = known[0] - searched >= _NEW_SHARE * spell.origins[0]
+        if stale or plan.method == "nuts" or len(runs[-1]) == _LONGEST_RUN:
+            runs.append({})
+            searched = known[0]
+        runs[-1][_label(panel, known[0])] = spell
+    work = {k: (plan, run) for k, run in enumerate(runs)}
+    done, lost = jobs.run(fit_run, work, executor, progressbar, "backtest's fits")
+    found = {key: lost.get(k) or done[k][key] for k, run in enumerate(runs) for key in run}
+    failures = {key: x for key, x in found.items() if isinstance(x, str)}
+    if len(failures) == len(found):
+        first = next(iter(failures.values()))
+        raise ModelError(f"Every fit of the backtest failed. The first: {first}")
+    return {key: x for key, x in found.items() if not isinstance(x, str)}, failures
+
+
+def _with_books(found: Backtest, books: Books, parts: list[Columns], possible: int) -> Backtest:
+    rows = _stacked(parts) if parts else pd.DataFrame({"book": []})
+    needs = "every contract must be quoted at the origin and at the horizon"
+    counts = {name: np.sum(rows["book"] == name) // len(books.levels) for name in books.holdings}
+    notes = [
+        f"The book {name!r} is scored in {count:,} of {possible:,} forecasts: {needs}."
+        for name, count in counts.items()
+        if count < possible
+    ]
+    found = replace(found, notes=(*found.notes, *notes))
+    return replace(found, books=summarised(rows), book_forecasts=rows) if parts else found
+
+
+def _has_no_mean(plan: Plan) -> bool:
+    return plan.targets.scale == "price" and not plan.model.engine.traits.price_has_mean
+
+
+def _stacked(parts: list[Columns]) -> pd.DataFrame:
     return pd.DataFrame({name: np.concatenate([x[name] for x in parts]) for name in parts[0]})
 
 
-def _notes(plan: _Plan, rows: pd.DataFrame, garch: bool) -> tuple[str, ...]:
+def _notes(plan: Plan, rows: pd.DataFrame) -> tuple[str, ...]:
     notes, engine = [], plan.model.engine
     if (drawn := rows["from_draws"]).any():
         which = "" if drawn.all() else f" of {listing(rows['contract'][drawn].unique())}"
@@ -213,7 +266,7 @@ def _notes(plan: _Plan, rows: pd.DataFrame, garch: bool) -> tuple[str, ...]:
                 f"{len(doubtful):,} of {len(rows):,} log scores of {who} are not reliable, and are "
                 f"probably too low: on {dates} the outcome lay beyond nearly all simulated paths."
             )
-    if plan.has_no_mean:
+    if _has_no_mean(plan):
         notes.append(
             "A price has no mean under this model, so the point forecast is the median. Its CRPS "
             "is infinite, and is left blank: use scale='log' for that."
@@ -223,73 +276,9 @@ def _notes(plan: _Plan, rows: pd.DataFrame, garch: bool) -> tuple[str, ...]:
         notes.append(
             f"Each forecast holds {listing(map(repr, needed))} at the value known at its origin."
         )
-    if garch and GARCH + "crps" not in rows:
-        notes.append(
-            "For a second rival, no change with a GARCH-t variance, install the extra 'garch': "
-            "pip install 'bayeskf[garch]'."
-        )
     if count := rows["without_garch"].sum():
         notes.append(
             f"GARCH-t could not be fitted for {count:,} of {len(rows):,} forecasts, as on too "
             "short a past. There it is the plain no-change forecast."
         )
     return tuple(notes)
-
-
-def _fit_garch(targets: Targets, past: Panel) -> garch_t.Garch:
-    return garch_t.estimate(targets.changes(past.grid))
-
-
-def _as_known(panel: Panel, known: int, steps: int) -> Panel:
-    """Return the dates up to a horizon, with no price or covariate from after the origin."""
-    ahead = panel.rows(0, known + steps)
-    prices = np.where(np.arange(len(ahead))[:, None] < known, ahead.grid.prices, np.nan)
-    return hold_covariates(ahead.with_prices(prices), known)
-
-
-def _spell(
-    plan: _Plan, rival: garch_t.Garch | None, panel: Panel, origins: np.ndarray, seed: Seed
-) -> _Spell:
-    """Fit at the first origin, and forecast from each."""
-    rng = generator(seed)
-    streams = rng.spawn(1 + len(origins))
-    fit = refit(plan.model, panel.rows(0, origins[0]), plan.method, streams[0], plan.options)
-    chosen = fit.select_draws(plan.paths, 0, uncertain=False)
-    targets, grid = plan.targets, panel.grid
-    changes, rows = targets.changes(grid), []
-    simulator = rival and garch_t.Paths(rival, plan.horizons[-1], rng)
-    for known, stream in zip(origins, streams[1:], strict=True):
-        past, ahead = panel.rows(0, known), _as_known(panel, known, plan.horizons[-1])
-        prediction = Prediction(plan.model.engine, past, ahead, chosen, targets, stream)
-        variance = pd.DataFrame(changes[: known - 1] ** 2).mean().to_numpy()
-        if rival and simulator:
-            paths = simulator.ahead(garch_t.updated(rival, changes[origins[0] - 1 : known - 1]))
-        for h in (h for h in plan.horizons if known + h <= len(panel)):
-            row = known + h - 1
-            y = targets.values(grid.prices[row])
-            current = targets.earlier(grid, np.array([row]), h)[0]
-            if not len(cells := np.flatnonzero(~np.isnan(y + current + variance))):
-                continue
-            ours = prediction.scores(h, cells, y[cells], plan.tail)
-            plain = scoring.of_normal(current, np.sqrt(h * variance), y, plan.tail)
-            columns = {
-                "origin": grid.dates.to_numpy()[known - 1].repeat(len(cells)),
-                "horizon": np.full(len(cells), h),
-                "date": grid.dates.to_numpy()[row].repeat(len(cells)),
-                "contract": targets.weights.index.to_numpy(object)[cells],
-                "observed": y[cells],
-                **ours,
-                **{NO_CHANGE + name: x[cells] for name, x in plain.items()},
-            }
-            unfitted = np.isnan(rival.dof) if rival else np.zeros(len(y), bool)
-            if rival:
-                theirs = garch_t.scores(paths, rival.dof, h, current, y, plan.tail)
-                plain["unreliable"] = np.zeros(len(y), bool)
-                columns |= {
-                    GARCH + k: np.where(unfitted, plain[k], x)[cells] for k, x in theirs.items()
-                }
-            marks = {"is_spread": cells >= targets.observed, "without_garch": unfitted[cells]}
-            rows.append(columns | marks)
-    engine = plan.model.engine
-    curve = curve_scores(engine, chosen.values, targets, panel, origins) if plan.bekk else None
-    return _Spell(rows, curve, fit.converged)

@@ -7,15 +7,18 @@ the mass outside each end of the interval.
 import numpy as np
 from scipy import special
 
+from bayeskf.evaluation.backtest import mixture_kernel as kernel
+from bayeskf.jit import compiler
+
 Scores = dict[str, np.ndarray]
 
 _LOG_ROOT_2PI = np.log(2 * np.pi) / 2
 _DRAWS_IN_TAIL = 10  # beyond these, a kernel density says more of its kernel than of the draws
 
 
-def rests_on_few(log_densities: np.ndarray) -> np.ndarray:
-    """Return where the mean of simulated densities (draws, cells) is mostly that of a few."""
-    return 1 / np.sum(special.softmax(log_densities, axis=0) ** 2, axis=0) < _DRAWS_IN_TAIL
+def rests_on_few(total: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    """Return where a sum of simulated densities is mostly that of a few, given their squares'."""
+    return total**2 < _DRAWS_IN_TAIL * squares
 
 
 def beyond_the_draws(draws: np.ndarray, observed: np.ndarray) -> np.ndarray:
@@ -37,19 +40,22 @@ def of_mixture(
 ) -> Scores:
     """Score equal mixtures of normal laws (components, cells), whose mean or median is the point.
 
-    All is exact but the CRPS, whose E|X - X'| pairs each component with one other and not with all.
+    "unreliable" marks a log score that rests on a few components.
     """
     if (n := len(mean)) == 1:
-        return of_normal(mean[0], sd[0], observed, tail)
-    other_mean, other_sd = (np.roll(x, n // 2, axis=0) for x in (mean, sd))
-    between = _mean_distance(mean - other_mean, np.hypot(sd, other_sd)).mean(axis=0)
-    within = 2 * sd.mean(axis=0) / np.sqrt(np.pi)
-    crps = _mean_distance(observed - mean, sd).mean(axis=0) - (between + (within - between) / n) / 2
-    ends = _lower_quantile(mean, sd, tail), -_lower_quantile(-mean, sd, tail)
-    log_score = special.logsumexp(log_normal(observed - mean, sd), axis=0) - np.log(n)
-    pit = special.ndtr((observed - mean) / sd).mean(axis=0)
-    point = _lower_quantile(mean, sd, 0.5) if median else mean.mean(axis=0)
-    return _named(observed, point, ends, crps, log_score, pit)
+        exact = of_normal(mean[0], sd[0], observed, tail)
+        return exact | {"unreliable": np.zeros(len(observed), bool)}
+    chances = np.array([tail, 1 - tail, 0.5][: 2 + median])
+    out = np.empty((kernel.QUANTILES + len(chances), len(observed)))
+    given = (np.array(x, float, order="C") for x in (mean.T, sd.T, observed))
+    compiler.run(kernel.mixture_sums, *given, chances, special.ndtri(chances), out, what="scores")
+    quantiles, total = out[kernel.QUANTILES :], out[kernel.DENSITIES]
+    point, log_score = (
+        quantiles[2] if median else mean.mean(0),
+        out[kernel.SHIFT] + np.log(total / n),
+    )
+    found = _named(observed, point, quantiles, out[kernel.CRPS], log_score, out[kernel.PIT])
+    return found | {"unreliable": rests_on_few(total, out[kernel.SQUARES])}
 
 
 def of_log_mixture(
@@ -65,14 +71,12 @@ def of_log_mixture(
 
     The CRPS is that of draws, which are made from ``normals`` (a multiple of the components).
     """
-    logs = of_mixture(mean, sd, np.log(observed), tail)
+    logs = of_mixture(mean, sd, np.log(observed), tail, median=median)
     drawn = np.exp(mean + sd * normals.reshape(-1, len(mean), 1)).reshape(len(normals), -1)
-    if median:
-        point = np.exp(_lower_quantile(mean, sd, 0.5))
-    else:
-        point = np.exp(mean + sd**2 / 2).mean(axis=0)
+    point = np.exp(logs["forecast"]) if median else np.exp(mean + sd**2 / 2).mean(axis=0)
     ends, crps = (np.exp(logs["lower"]), np.exp(logs["upper"])), _crps(np.sort(drawn, 0), observed)
-    return _named(observed, point, ends, crps, logs["log_score"] - np.log(observed), logs["pit"])
+    log_score = logs["log_score"] - np.log(observed)
+    return logs | _named(observed, point, ends, crps, log_score, logs["pit"])
 
 
 def of_draws(
@@ -87,7 +91,7 @@ def of_draws(
     n, ordered = len(draws), np.sort(draws, axis=0)
     # A new draw falls below the i-th of n with this probability.
     places = np.arange(1, n + 1) / (n + 1)
-    ends = np.quantile(ordered, [tail, 1 - tail], axis=0, method="weibull")
+    ends = np.array([np.interp([tail, 1 - tail], places, x) for x in ordered.T]).T
     pit = [np.interp(y, x, places, 0, 1) for y, x in zip(observed, ordered.T, strict=True)]
     point = draws.mean(axis=0) if point is None else point
     log_score = _log_kernel_density(ordered, observed) if log_score is None else log_score
@@ -128,24 +132,7 @@ def _mean_distance(mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
 def _crps(ordered: np.ndarray, observed: np.ndarray) -> np.ndarray:
     """Return E|X - y| - E|X - X'| / 2, as a sum of quantile losses in which nothing cancels."""
     levels, errors = np.linspace(0, 1, len(ordered))[:, None], observed - ordered
-    return 2 * np.mean(errors * (levels - (errors < 0)), axis=0)
-
-
-def _lower_quantile(mean: np.ndarray, sd: np.ndarray, p: float) -> np.ndarray:
-    """Return the mixtures' p-quantiles by Newton's method, which bisects where it would stray."""
-    own, size = mean + sd * special.ndtri(p), sd.mean(axis=0)
-    low, high = own.min(axis=0), own.max(axis=0)
-    x = np.clip(mean.mean(axis=0) + special.ndtri(p) * np.hypot(size, mean.std(axis=0)), low, high)
-    for _ in range(100):
-        z = (x - mean) / sd
-        excess = special.ndtr(z).mean(axis=0) - p
-        low, high = np.where(excess < 0, x, low), np.where(excess > 0, x, high)
-        with np.errstate(all="ignore"):
-            step = excess / np.mean(np.exp(-(z**2) / 2 - _LOG_ROOT_2PI) / sd, axis=0)
-        x = np.where((low <= x - step) & (x - step <= high), x - step, (low + high) / 2)
-        if not np.any((abs(excess) > 1e-4 * p) & (high - low > 1e-9 * size)):
-            break  # the step just taken has squared that error
-    return x
+    return 2 * np.mean(np.maximum(errors * levels, errors * (levels - 1)), axis=0)
 
 
 def _log_kernel_density(ordered: np.ndarray, observed: np.ndarray) -> np.ndarray:

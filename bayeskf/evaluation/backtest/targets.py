@@ -1,20 +1,19 @@
 """What a backtest predicts, and a model's predictive law of it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
-from typing import TypeVar
+from itertools import pairwise, repeat
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayeskf.core.abilities.forecasts import Mixtures
+from bayeskf.core.abilities.forecasts import Mixtures, as_known
 from bayeskf.core.engine import Engine
 from bayeskf.core.model import Model
 from bayeskf.core.weights import frozen_weights, weight_matrix, weighted_sums
-from bayeskf.data import Panel, with_covariate_values
+from bayeskf.data import Panel
 from bayeskf.data.grid import Grid
 from bayeskf.evaluation.backtest import scoring
 from bayeskf.evaluation.refit import observed_weights
@@ -22,7 +21,6 @@ from bayeskf.exceptions import DataError, ModelError
 from bayeskf.inference.results.selection import Selection
 
 Spreads = bool | Sequence[str] | Sequence[Sequence[str]] | None
-_Law = TypeVar("_Law")
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,19 +81,39 @@ class Targets:
         return self.values(grid.prices[1:]) - self.earlier(grid, np.arange(1, len(grid.dates)), 1)
 
 
-def hold_covariates(panel: Panel, known: int) -> Panel:
-    """Return a panel whose covariates stay as they were on the last of its first dates."""
-    rows = np.arange(len(panel)).clip(max=known - 1)
-    return with_covariate_values(panel, {k: x[rows] for k, x in panel.grid.covariates.items()})
+def predictions(
+    engine: Engine,
+    panel: Panel,
+    origins: np.ndarray,
+    horizons: np.ndarray,
+    chosen: Selection,
+    targets: Targets,
+    rng: np.random.Generator,
+) -> Iterator["Prediction"]:
+    """Yield the prediction from each origin, which is counted by the dates known at it."""
+    (shared, *streams), weights = rng.spawn(1 + len(origins)), targets.weights.to_numpy()
+    if engine.traits.log_scale and targets.scale == "price":
+        weights = weights[: targets.observed]
+    given = chosen.values, chosen.count, shared, np.ascontiguousarray(weights)
+    laws = engine.forecasts.mixtures(panel, origins, horizons, *given)
+    if targets.scale == "log" and not engine.traits.log_scale:
+        laws = repeat(None)  # a normal law of prices reaches below zero
+    for known, law, stream in zip(origins, laws, streams, strict=False):
+        yield Prediction(engine, panel, known, horizons, law, chosen, targets, stream)
 
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """A model's law of the targets from one origin: a mixture of normals if it can be, or draws."""
+    """A model's law of the targets from one origin: a mixture of normals if it can be, or draws.
+
+    Its methods take the number of a horizon among ``horizons``.
+    """
 
     engine: Engine
-    past: Panel
-    ahead: Panel
+    panel: Panel
+    known: int
+    horizons: np.ndarray
+    mixture: Mixtures | None  # of the first targets: sums on the model's scale, or prices in it
     chosen: Selection
     targets: Targets
     rng: np.random.Generator
@@ -104,35 +122,31 @@ class Prediction:
     def _exponentiated(self) -> bool:
         return self.engine.traits.log_scale and self.targets.scale == "price"
 
-    @cached_property
-    def _mixture(self) -> Mixtures | None:
-        """The law of the first targets, which are sums on the model's scale, or prices in it."""
-        if self.targets.scale == "log" and not self.engine.traits.log_scale:
-            return None  # a normal law of prices reaches below zero
-        weights = self.targets.weights.to_numpy()
-        weights = weights[: self.targets.observed] if self._exponentiated else weights
-        return self._ask(self.engine.forecasts.mixture, np.ascontiguousarray(weights))
+    def prices(self, k: int) -> np.ndarray:
+        """Return draws (paths, contracts) of the prices."""
+        if self.engine.curve and self.mixture and self.mixture.observations is not None:
+            return self.engine.curve.prices(self.mixture.observations[:, k])
+        return self._paths[:, self.horizons[k] - 1]
 
     @cached_property
-    def _prices(self) -> np.ndarray:
-        return self._ask(self.engine.forecasts.paths)["price"]
-
-    def _ask(self, method: Callable[..., _Law], *more: np.ndarray) -> _Law:
-        return method(self.past, self.ahead, self.chosen.values, self.chosen.count, self.rng, *more)
+    def _paths(self) -> np.ndarray:
+        ahead = as_known(self.panel, self.known, self.horizons[-1])
+        given = self.chosen.values, self.chosen.count, self.rng
+        return self.engine.forecasts.paths(self.panel.rows(0, self.known), ahead, *given)["price"]
 
     def scores(
-        self, horizon: int, cells: np.ndarray, observed: np.ndarray, tail: float
+        self, k: int, cells: np.ndarray, observed: np.ndarray, tail: float
     ) -> scoring.Scores:
         """Score some targets, in rising order.
 
         "from_draws" marks those that had only draws, and "unreliable" a doubtful log score.
         """
-        law, parts = self._mixture, []
+        law, parts = self.mixture, []
         exact = cells < (0 if law is None else law.mean.shape[2])
         median = self._exponentiated and not self.engine.traits.price_has_mean
         median |= self.engine.traits.unbounded_variances
         if law is not None and exact.any():
-            mean, sd = (x[:, horizon - 1, cells[exact]] for x in (law.mean, law.sd))
+            mean, sd = (x[:, k, cells[exact]] for x in (law.mean, law.sd))
             if self._exponentiated:
                 count = self.chosen.count // len(mean) * len(mean)
                 normals = self.rng.permuted(special.ndtri((np.arange(count) + 0.5) / count))
@@ -142,15 +156,13 @@ class Prediction:
             else:
                 found = scoring.of_mixture(mean, sd, observed[exact], tail, median=median)
             y = np.log(observed[exact]) if self._exponentiated else observed[exact]
-            if horizon == 1 and law.first_log_density:
+            if self.horizons[k] == 1 and law.first_log_density:
                 density = law.first_log_density(cells[exact], y)
                 found["log_score"] = density - y if self._exponentiated else density
-                doubt = np.zeros(len(y), bool)
-            else:
-                doubt = (len(mean) > 1) & scoring.rests_on_few(scoring.log_normal(y - mean, sd))
-            parts.append(found | {"unreliable": doubt})
+                found["unreliable"][:] = False
+            parts.append(found)
         if not exact.all():
-            draws = self.targets.values(self._prices[:, horizon - 1])[:, cells[~exact]]
+            draws = self.targets.values(self.prices(k))[:, cells[~exact]]
             point = np.median(draws, axis=0) if median else None
             found = scoring.of_draws(draws, observed[~exact], tail, point=point)
             parts.append(found | {"unreliable": scoring.beyond_the_draws(draws, observed[~exact])})

@@ -3,12 +3,26 @@
 import numpy as np
 from scipy import special
 
+from bayeskf.core.abilities.forecasts import hold_covariates
 from bayeskf.core.engine import Engine
 from bayeskf.core.graphs.batches import Values
 from bayeskf.data import Panel
 from bayeskf.evaluation.backtest import bekk
 from bayeskf.evaluation.backtest.result import BEKK
-from bayeskf.evaluation.backtest.targets import Targets, hold_covariates
+from bayeskf.evaluation.backtest.targets import Targets
+
+
+def whole_changes(targets: Targets, panel: Panel) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows that BEKK-t can score, and the changes into them.
+
+    It needs every contract on that date and the one before, so no roll and no hole. A date on which
+    nothing moves is left out too.
+    """
+    changes = targets.changes(panel.grid)[:, : targets.observed]
+    used = np.flatnonzero(targets.weights.to_numpy()[: targets.observed].any(axis=0))
+    same = (panel.grid.previous[1:, used] == used).all(axis=1)
+    kept = same & ~np.isnan(changes).any(axis=1) & changes.any(axis=1)
+    return 1 + np.flatnonzero(kept), changes[kept]
 
 
 def curve_scores(
@@ -16,15 +30,10 @@ def curve_scores(
 ) -> dict[str, np.ndarray] | None:
     """Return the columns of the origins whose next date both can score, or None.
 
-    The rival needs every contract on that date and the one before, so no roll and no hole. A date
-    on which nothing moves is left out too. Both are fitted to the dates up to the first origin.
+    Both are fitted to the dates up to the first origin.
     """
-    grid, n = panel.grid, targets.observed
-    changes = targets.changes(grid)[:, :n]
-    used = np.flatnonzero(targets.weights.to_numpy()[:n].any(axis=0))
-    same = (grid.previous[1:, used] == used).all(axis=1)
-    dates = 1 + np.flatnonzero(same & ~np.isnan(changes).any(axis=1) & changes.any(axis=1))
-    rows, changes = np.intersect1d(origins, dates), changes[dates - 1]
+    grid, n, (dates, changes) = panel.grid, targets.observed, whole_changes(targets, panel)
+    rows = np.intersect1d(origins, dates)
     if not len(rows) or not (rival := bekk.estimate(changes[dates < origins[0]])):
         return None
     if 0 in engine.traits.covariate_lags.values():

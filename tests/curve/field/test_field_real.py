@@ -17,7 +17,6 @@ def wti(real_data):
 
 @pytest.mark.parametrize("name", ["wti", "soybean"])
 def test_futures_leads_bekk_on_the_next_500_dates(real_data, name):
-    pytest.importorskip("arch")
     *_, last, _ = windows(complete(name))
     assert scores(bk.read_model("futures"), last)["curve"].mean() > 0
 

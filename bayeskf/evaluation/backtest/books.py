@@ -1,0 +1,145 @@
+"""A book's value at risk from each origin, beside historical simulation, and its tests."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayeskf.books.book import Book, Levels, checked_book, checked_levels
+from bayeskf.core.abilities.forecasts import NO_JOINT_LAW
+from bayeskf.core.engine import Engine
+from bayeskf.data import Panel
+from bayeskf.data.grid import Grid
+from bayeskf.evaluation.backtest.result import HISTORICAL
+from bayeskf.evaluation.backtest.targets import Prediction
+from bayeskf.exceptions import DataError, ModelError
+
+# Historical simulation takes this many of the latest outcomes, and needs at least so many.
+_HISTORY, _LEAST_HISTORY = 250, 100
+
+
+class Books(NamedTuple):
+    """Named books, which at each origin hold the contracts that some columns then have."""
+
+    holdings: dict[str, tuple[np.ndarray, np.ndarray]]  # the columns, and the units of each
+    levels: np.ndarray
+
+    @classmethod
+    def of(
+        cls, engine: Engine, panel: Panel, books: Mapping[str, Book], levels: Levels, paths: int
+    ) -> "Books":
+        """Return the books that the arguments of `backtest` name."""
+        if not engine.curve or engine.observed_spreads(panel.contracts) is not None:
+            raise ModelError(NO_JOINT_LAW)
+        named = isinstance(books, Mapping) and books
+        if not (named and all(isinstance(x, Mapping | pd.Series) for x in books.values())):
+            example = {"long": {panel.contracts[-1]: 1000}}
+            raise DataError(f"books must map names to books, such as {example}; got {books!r}.")
+        holdings, wanted = {}, checked_levels(levels)
+        for name, book in books.items():
+            contracts, units = checked_book(panel, book)
+            if years := [x for x in contracts if not isinstance(x, str)]:
+                raise DataError(
+                    f"The book {name!r} holds a maturity of {years[0]:g} years, whose profit was "
+                    "never quoted. A backtest takes the panel's labels."
+                )
+            holdings[name] = panel.contracts.get_indexer(contracts)[units != 0], units[units != 0]
+        if paths * (1 - wanted.max()) < 2:
+            raise ModelError(
+                f"{paths:,} paths cannot reach the level {wanted.max():g}. Raise paths=."
+            )
+        return cls(holdings, wanted)
+
+    def forecasts(self, prediction: Prediction, k: int) -> list[dict[str, np.ndarray]]:
+        """Return columns by level for each book whose contracts are quoted at both ends."""
+        grid, steps, origin = prediction.panel.grid, prediction.horizons[k], prediction.known - 1
+        starts, found = np.arange(max(origin - steps - 2 * _HISTORY, 0), origin + 1), []
+        columns, first, last = _followed(grid, starts, steps)
+        relative = prediction.engine.traits.log_scale
+        moves = (last / first - 1) * first[-1] if relative else last - first
+        for name, (held, units) in self.holdings.items():
+            profits = moves[:, held] @ units
+            if np.isnan(profits[-1]):
+                continue
+            with np.errstate(all="ignore"):
+                drawn = (prediction.prices(k)[:, columns[-1, held]] - first[-1, held]) @ units
+            past = profits[(starts + steps <= origin) & ~np.isnan(profits)][-_HISTORY:]
+            enough = len(past) >= _LEAST_HISTORY
+            row = {
+                "book": name,
+                "origin": grid.dates.to_numpy()[origin],
+                "horizon": steps,
+                "date": grid.dates.to_numpy()[origin + steps],
+                "level": self.levels,
+                "profit": profits[-1],
+                "value_at_risk": self._value_at_risk(drawn),
+                HISTORICAL + "value_at_risk": self._value_at_risk(past) if enough else np.nan,
+            }
+            found.append({key: np.broadcast_to(x, len(self.levels)) for key, x in row.items()})
+        return found
+
+    def _value_at_risk(self, profits: np.ndarray) -> np.ndarray:
+        """A new outcome is worse than the i-th of n with the chance i / (n + 1). NaN is worst."""
+        ordered = np.sort(np.nan_to_num(profits, nan=-np.inf))
+        return -np.interp((1 - self.levels) * (len(ordered) + 1) - 1, range(len(ordered)), ordered)
+
+
+def _followed(grid: Grid, starts: np.ndarray, steps: int) -> tuple[np.ndarray, ...]:
+    """Return where the contracts of some rows are after some steps, and their prices at both."""
+    same = (grid.ids[starts, :, None] == grid.ids[starts + steps, None]) & (
+        grid.ids[starts, :, None] >= 0
+    )
+    columns = same.argmax(axis=2)
+    last = np.take_along_axis(grid.prices[starts + steps], columns, axis=1)
+    return columns, grid.prices[starts], np.where(same.any(axis=2), last, np.nan)
+
+
+def summarised(rows: pd.DataFrame) -> pd.DataFrame:
+    """Return `Backtest.books`."""
+    table = {}
+    for key, own in rows.groupby(["book", "horizon", "level"], sort=False):
+        both = (_record(own, prefix).add_prefix(prefix) for prefix in ("", HISTORICAL))
+        table[key] = pd.concat(both)
+    found = pd.DataFrame(table).T.rename_axis(["book", "horizon", "level"])
+    counts = found.filter(regex=f"^({HISTORICAL})?(n|breaks|tested)$").columns
+    found = found.astype(dict.fromkeys(counts, int)).sort_index()
+    return found.loc[list(rows["book"].unique())]
+
+
+def _record(rows: pd.DataFrame, prefix: str) -> pd.Series:
+    """Return one forecaster's figures at one level."""
+    rows = rows.dropna(subset=prefix + "value_at_risk")
+    limit, tail = rows[prefix + "value_at_risk"], 1 - rows["level"]
+    excess = -rows["profit"] - limit
+    apart, end = [], None
+    for origin, date, broken in zip(rows["origin"], rows["date"], excess > 0, strict=True):
+        if end is None or origin >= end:  # overlapping horizons share their breaks
+            apart.append(broken)
+            end = date
+    tests = p_values(np.array(apart), tail.iloc[0]) if apart else (np.nan, np.nan)
+    record = {"n": len(rows), "breaks": np.sum(excess > 0), "rate": np.mean(excess > 0)}
+    record |= {"tested": len(apart), "kupiec_p": tests[0], "christoffersen_p": tests[1]}
+    loss = np.mean(excess.clip(lower=0) - tail * excess)
+    return pd.Series(record | {"value_at_risk": limit.mean(), "quantile_loss": loss})
+
+
+def p_values(broken: np.ndarray, tail: float) -> tuple[float, float]:
+    """Return the p-values of two likelihood ratios, each on one degree of freedom.
+
+    Kupiec's (1995) is of the rate of breaks. Christoffersen's (1998) is of their independence,
+    against a Markov chain.
+    """
+
+    def loglik(x: np.ndarray, chance: float | None = None) -> float:
+        chance = x.sum() / max(len(x), 1) if chance is None else chance
+        return special.xlogy(x.sum(), chance) + special.xlog1py(np.sum(~x), -chance)
+
+    before, after = broken[:-1], broken[1:]
+    gains = (
+        loglik(broken) - loglik(broken, tail),
+        loglik(after[before]) + loglik(after[~before]) - loglik(after),
+    )
+    kupiec, christoffersen = special.chdtrc(1, 2 * np.maximum(gains, 0))
+    return kupiec, christoffersen

@@ -1,0 +1,128 @@
+"""A backtest's jobs: the fits of a run of spells, and the forecasts from some origins of one."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayeskf.core.model import Model
+from bayeskf.core.seeds import Seed, generator
+from bayeskf.data import Panel
+from bayeskf.evaluation import jobs
+from bayeskf.evaluation.backtest import garch, scoring
+from bayeskf.evaluation.backtest.books import Books
+from bayeskf.evaluation.backtest.result import GARCH, NO_CHANGE
+from bayeskf.evaluation.backtest.targets import Targets, predictions
+from bayeskf.evaluation.backtest.whole_curve import curve_scores
+from bayeskf.evaluation.refit import refit
+from bayeskf.inference.results.estimate import Estimate
+from bayeskf.inference.results.posterior import Posterior
+from bayeskf.inference.results.selection import Selection
+
+Columns = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What all the jobs share."""
+
+    model: Model
+    method: str
+    horizons: np.ndarray
+    targets: Targets
+    books: Books | None
+    tail: float
+    paths: int
+    garch: bool
+    bekk: bool
+    options: Mapping[str, object]
+
+
+class Spell(NamedTuple):
+    """The origins that share a fit, each counted by the dates of this panel that it knows."""
+
+    panel: Panel
+    origins: np.ndarray
+    seed: Seed
+
+
+class Fitted(NamedTuple):
+    """The model and its rivals at a spell's first origin, and the whole curve's scores."""
+
+    chosen: Selection
+    converged: bool
+    garch: garch.Garch | None
+    curve: Columns | None
+
+
+def fit_run(plan: Plan, run: dict[str, Spell]) -> dict[str, Fitted | str]:
+    """Return each spell's fit, or why it failed."""
+    found, fit = dict[str, Fitted | str](), None
+    for key, (panel, origins, seed) in run.items():
+        past, engine = panel.rows(0, origins[0]), plan.model.engine
+        try:
+            fit = _refit(plan, past, generator(seed).spawn(1)[0], fit)
+            chosen = fit.select_draws(plan.paths, 0, uncertain=False)
+            rival = garch.estimate(plan.targets.changes(past.grid)) if plan.garch else None
+            given = engine, chosen.values, plan.targets, panel, origins
+            curve = curve_scores(*given) if plan.bekk else None
+            found[key] = Fitted(chosen, fit.converged, rival, curve)
+        except Exception as error:
+            found[key] = jobs.describe(error)
+    return found
+
+
+def _refit(
+    plan: Plan, past: Panel, rng: np.random.Generator, last: Posterior | Estimate | None
+) -> Posterior | Estimate:
+    """Climb from the last maximum, and search afresh if there is none or that finds none."""
+    if isinstance(last, Estimate) and last.converged:
+        options = {**plan.options, "start": last.params, "starts": 1}
+        if (fit := refit(plan.model, past, plan.method, 0, options)).converged:
+            return fit
+    return refit(plan.model, past, plan.method, rng, plan.options)
+
+
+def forecast(
+    plan: Plan, fitted: Fitted, first: int, spell: Spell
+) -> tuple[list[Columns], list[Columns]]:
+    """Return the targets' and the books' columns, given a fit to the ``first`` dates."""
+    (panel, origins, seed), targets, horizons = spell, plan.targets, plan.horizons
+    grid, rival, (_, ours, theirs) = panel.grid, fitted.garch, generator(seed).spawn(3)
+    changes, dates, rows, of_books = targets.changes(grid), grid.dates.to_numpy(), [], []
+    variances = pd.DataFrame(changes**2).expanding().mean().to_numpy()
+    shocks = garch.draw_shocks(rival.dof, horizons[-1], theirs) if rival else np.zeros(0)
+    laws = predictions(plan.model.engine, panel, origins, horizons, fitted.chosen, targets, ours)
+    for known, prediction in zip(origins, laws, strict=True):
+        if rival:
+            rival, first = garch.updated(rival, changes[first - 1 : known - 1]), known
+            paths = garch.paths(rival, shocks, horizons)
+        for k, h in enumerate(horizons[known + horizons <= len(panel)]):
+            row, variance = known + h - 1, variances[known - 2]
+            y = targets.values(grid.prices[row])
+            current = targets.earlier(grid, np.array([row]), h)[0]
+            if not len(cells := np.flatnonzero(~np.isnan(y + current + variance))):
+                continue
+            plain = scoring.of_normal(current, np.sqrt(h * variance), y, plan.tail)
+            columns = {
+                "origin": dates[known - 1].repeat(len(cells)),
+                "horizon": np.full(len(cells), h),
+                "date": dates[row].repeat(len(cells)),
+                "contract": targets.weights.index.to_numpy(object)[cells],
+                "observed": y[cells],
+                **prediction.scores(k, cells, y[cells], plan.tail),
+                **{NO_CHANGE + name: x[cells] for name, x in plain.items()},
+            }
+            unfitted = np.isnan(rival.dof) if rival else np.zeros(len(y), bool)
+            if rival:
+                scores = garch.scores(paths[k], rival.dof, current, y, plan.tail)
+                plain["unreliable"] = np.zeros(len(y), bool)
+                for name, x in scores.items():
+                    columns[GARCH + name] = np.where(unfitted, plain[name], x)[cells]
+            marks = {"is_spread": cells >= targets.observed, "without_garch": unfitted[cells]}
+            rows.append(columns | marks)
+            if plan.books:
+                of_books += plan.books.forecasts(prediction, k)
+    return rows, of_books
