@@ -1,9 +1,18 @@
-"""Black's (1976) formula, read backwards."""
+"""Black's (1976) formula: its derivatives, and the formula read backwards."""
 
 import numpy as np
 from scipy import special
 
 _LEAST, _MOST, _HALVINGS = 1e-12, 40.0, 50
+
+
+def delta_and_gamma(
+    forward: np.ndarray, strike: np.ndarray, sd: np.ndarray, sign: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the undiscounted derivatives in the forward. A NaN sd stands for a vanishing one."""
+    sd = np.fmax(sd, _LEAST)
+    d = np.log(forward / strike) / sd + sd / 2
+    return sign * special.ndtr(sign * d), np.exp(-(d**2) / 2) / (np.sqrt(2 * np.pi) * forward * sd)
 
 
 def implied_sd(time_value: np.ndarray, forward: np.ndarray, strike: np.ndarray) -> np.ndarray:

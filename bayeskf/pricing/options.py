@@ -1,30 +1,34 @@
 """Calls and puts on one futures contract."""
 
+from functools import partial
+
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayeskf.core.abilities.prices import VarianceCurve
-from bayeskf.core.arguments import Date
+from bayeskf.core.abilities.prices import Prices, VarianceCurve
+from bayeskf.core.arguments import Dates
 from bayeskf.core.graphs import batches
 from bayeskf.core.seeds import Seed
 from bayeskf.inference.results.fit import Fit
 from bayeskf.jit import compiler
-from bayeskf.pricing.black import implied_sd
-from bayeskf.pricing.kernels.american import early_exercise
+from bayeskf.jit.arithmetic import ratio as ratio_of
+from bayeskf.pricing.black import delta_and_gamma, implied_sd
+from bayeskf.pricing.kernels.american import RATIO, early_exercise
 from bayeskf.pricing.kernels.european import time_values
 from bayeskf.pricing.terms import Terms, checked_terms
-from bayeskf.pricing.valuation import PATHS, labelled, law_of, market_of, over_paths
+from bayeskf.pricing.valuation import PATHS, labelled, law_of, market_of, over_expiries, over_paths
 
 # Nodes of the American grid in one sd. With a smile each strike needs a grid of its own.
 _FINE, _COARSE = 24, 10
+_BUMP = 1e-3  # of the sd, for an American vega
 
 
 def price_option(
     fit: Fit,
     contract: str,
     strike: ArrayLike,
-    expiry: Date,
+    expiry: Dates,
     *,
     kind: str = "call",
     style: str = "european",
@@ -47,7 +51,7 @@ def price_option(
     contract : str
         A label of the panel. It means the contract that this column holds on the last date.
     strike : float or list of float
-    expiry : float or date
+    expiry : float, date or list of them
         Years after the last date, or a date, which counts calendar days / 365 as maturities do.
     kind : "call" or "put"
     style : "european" or "american"
@@ -65,33 +69,60 @@ def price_option(
     Returns
     -------
     xarray.Dataset
-        ``price``; ``delta``, its derivative in the futures price; and ``implied_volatility``, which
-        is Black's, and for an American option is that of the European one. Each is (chain, draw),
-        and by ``strike`` if that is a list. ``forward`` is the futures price. Student shocks add
-        ``price_mcse``, the Monte Carlo standard error of each draw's price.
+        ``price``, and ``implied_volatility``, which is Black's, and for an American option is that
+        of the European one. ``delta`` and ``gamma`` are the price's derivatives in the futures
+        price, and ``vega`` that in the implied volatility, per unit and not per point. ``theta`` is
+        its change in a year as time passes, while the futures price stays. Each is (chain, draw),
+        and by ``expiry`` and ``strike`` where those are lists. ``forward`` is the futures price.
+        Student shocks add ``price_mcse``, the Monte Carlo standard error of each draw's price.
 
     Examples
     --------
     >>> calls = bk.price_option(post, "CL06", [60, 70, 80], 0.25, rate=0.04)
     >>> calls["price"].quantile([0.05, 0.5, 0.95], ["chain", "draw"])
+    >>> surface = bk.price_option(post, "CL06", [60, 70, 80], [0.1, 0.2, 0.3], draws=200)
+    >>> surface["vega"].mean(["chain", "draw"]).to_pandas()
     """
-    law = law_of(fit)
-    terms = checked_terms(fit.panel, [contract], strike, expiry, kind, style, rate)
+    price = partial(_price, fit, law_of(fit), draws, paths, seed)
+    given = fit.panel, [contract], strike
+    return over_expiries(price, lambda x: checked_terms(*given, x, kind, style, rate), expiry)
+
+
+def _price(
+    fit: Fit, law: Prices, draws: int | None, paths: int, seed: Seed, terms: Terms
+) -> xr.Dataset:
     chosen, forward, mixture = market_of(fit, law, terms, draws, paths, seed)
-    strikes = np.atleast_1d(terms.strikes)
-    value, error, (delta,) = over_paths(time_values, forward, mixture, terms)
+    strikes, root_years = np.atleast_1d(terms.strikes), np.sqrt(terms.expiry)
+    value, error, greeks = over_paths(time_values, forward, mixture, terms)
     if law.lognormal:
         sd = np.sqrt(mixture.covariances[:, 0, 0, 0].clip(min=0)).repeat(len(strikes), axis=1)
     else:
         sd = implied_sd(value, forward, strikes)
-    price = terms.discount * (value + np.maximum(terms.sign * (forward - strikes), 0))
-    delta = terms.discount * delta
+    payoff = np.maximum(terms.sign * (forward - strikes), 0)
+    # The model's own derivatives, and those of a lognormal price with its implied volatility.
+    price, (delta, gamma) = terms.discount * (value + payoff), terms.discount * greeks
+    lognormal = terms.discount * np.array(delta_and_gamma(forward, strikes, sd, terms.sign))
+    known_sd, held = np.nan_to_num(sd), np.ones(sd.shape, bool)
+    vega = forward**2 * known_sd * lognormal[1] * root_years
+    curve = law.variance_curve(fit.panel, chosen.values, terms.maturities[0], terms.expiry)
     # Unless interest is positive, a holder gains nothing by taking the payoff early.
-    if early := style == "american" and terms.rate > 0:
-        curve = law.variance_curve(fit.panel, chosen.values, terms.maturities[0], terms.expiry)
-        fineness = _FINE if law.lognormal else _COARSE
-        price, delta = _american(terms, curve, forward, sd, price, delta, fineness)
-    arrays = {"price": price, "delta": delta, "implied_volatility": sd / np.sqrt(terms.expiry)}
+    if early := terms.style == "american" and terms.rate > 0:
+        grid = partial(_early_exercise, terms, curve, forward, _FINE if law.lognormal else _COARSE)
+        ratio, slope, bend, exercised = grid(sd)
+        by_sd = ratio_of(grid(sd * (1 + _BUMP))[RATIO] - ratio, _BUMP * known_sd)
+        vega = ratio * vega + price * by_sd * root_years
+        # The ratio's derivatives in the forward, from those in the log moneyness.
+        first, second = -terms.sign * slope / forward, (bend + terms.sign * slope) / forward**2
+        lognormal[1] = ratio * lognormal[1] + 2 * first * lognormal[0] + second * price
+        gamma = ratio * gamma + 2 * first * delta + second * price
+        delta, american = (ratio * delta + first * price).clip(-1, 1), np.maximum(ratio, 1) * price
+        held = ~((payoff > price) & ((exercised > 0) | (payoff >= american)))
+        price = np.where(held, np.maximum(american, payoff), payoff)
+    variance_now = known_sd**2 * ratio_of(curve.now, curve.variances[:, -1])[:, None]
+    theta = terms.rate * price - variance_now * forward**2 * lognormal[1] / 2
+    arrays = {"price": price, "delta": np.where(held, delta, terms.sign)}
+    arrays |= {"gamma": held * gamma, "vega": held * vega, "theta": np.where(held, theta, 0.0)}
+    arrays["implied_volatility"] = sd / root_years
     if not law.lognormal:
         arrays["price_mcse"] = terms.discount * error
     variables: dict = {name: (("strike",), x) for name, x in arrays.items()}
@@ -105,20 +136,12 @@ def price_option(
     )
 
 
-def _american(
-    terms: Terms,
-    curve: VarianceCurve,
-    forward: np.ndarray,
-    sd: np.ndarray,
-    european: np.ndarray,
-    delta: np.ndarray,
-    fineness: int,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the prices and deltas. A call on F at K is worth as much as a put on K at F."""
-    strikes, sign, total = np.atleast_1d(terms.strikes), terms.sign, curve.variances[:, -1:]
-    shares = curve.variances / np.maximum(total, 1e-300)
-    moneyness = sign * np.log(strikes / forward)
-    ratio, slope, exercised = found = np.empty((3, *sd.shape))
+def _early_exercise(
+    terms: Terms, curve: VarianceCurve, forward: np.ndarray, fineness: int, sd: np.ndarray
+) -> np.ndarray:
+    """Return the rows of `early_exercise`. A call on F at K is worth as much as a put on K at F."""
+    shares = curve.variances / np.maximum(curve.variances[:, -1:], 1e-300)
+    moneyness, found = terms.sign * np.log(terms.strikes / forward), np.empty((4, *sd.shape))
 
     def work(rows: slice, _: object) -> None:
         out = np.empty(found[:, rows].shape)
@@ -127,7 +150,4 @@ def _american(
         found[:, rows] = out
 
     batches.in_chunks(len(sd), 0, work)
-    payoff, held = np.maximum(sign * (forward - strikes), 0), np.maximum(ratio, 1) * european
-    now = (payoff > european) & ((exercised > 0) | (payoff >= held))
-    delta = (ratio * delta - sign * slope * european / forward).clip(-1, 1)
-    return np.where(now, payoff, np.maximum(held, payoff)), np.where(now, sign, delta)
+    return found

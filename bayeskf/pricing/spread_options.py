@@ -1,19 +1,21 @@
 """Calls and puts on the difference between two futures contracts."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayeskf.core.arguments import Date
+from bayeskf.core.abilities.prices import Prices
+from bayeskf.core.arguments import Dates
 from bayeskf.core.seeds import Seed
 from bayeskf.exceptions import DataError, ModelError
 from bayeskf.inference.results.fit import Fit
 from bayeskf.pricing.black import implied_sd
 from bayeskf.pricing.kernels.spread import spread_time_values
-from bayeskf.pricing.terms import checked_terms
-from bayeskf.pricing.valuation import PATHS, labelled, law_of, market_of, over_paths
+from bayeskf.pricing.terms import Terms, checked_terms
+from bayeskf.pricing.valuation import PATHS, labelled, law_of, market_of, over_expiries, over_paths
 
 # A time value below this share of the first leg is too near the quadrature's error to invert.
 _NEGLIGIBLE = 1e-12
@@ -23,7 +25,7 @@ def price_spread_option(
     fit: Fit,
     legs: tuple[str, str],
     strike: ArrayLike,
-    expiry: Date,
+    expiry: Dates,
     *,
     kind: str = "call",
     style: str = "european",
@@ -44,7 +46,7 @@ def price_spread_option(
         The spread is the first contract less the second, as they are on the last date.
     strike : float or list of float
         It may be zero or negative.
-    expiry : float or date
+    expiry : float, date or list of them
         No later than that of the nearer leg.
     style : "european"
         "american" is refused unless the rate is zero or negative, when it is worth the same.
@@ -54,9 +56,9 @@ def price_spread_option(
     Returns
     -------
     xarray.Dataset
-        As from `price_option`, with a ``delta`` and a ``forward`` for each ``leg``. The
-        ``implied_volatility`` is Black's for an option on F1 at the strike F2 + K or, if K is
-        negative, on F1 - K at the strike F2. At K = 0 that is the volatility of F1 / F2.
+        As from `price_option`, with a ``delta`` and a ``forward`` for each ``leg``, and no other
+        Greek. The ``implied_volatility`` is Black's for an option on F1 at the strike F2 + K or, if
+        K is negative, on F1 - K at the strike F2. At K = 0 that is the volatility of F1 / F2.
 
     Examples
     --------
@@ -66,8 +68,14 @@ def price_spread_option(
     pair = tuple(legs) if isinstance(legs, Sequence | np.ndarray) or np.ndim(legs) == 1 else ()
     if isinstance(legs, str) or len(pair) != 2 or pair[0] == pair[1]:
         raise DataError(f"legs must be the labels of two different contracts, not {legs!r}.")
-    terms = checked_terms(fit.panel, pair, strike, expiry, kind, style, rate)
-    if style == "american" and terms.rate > 0:
+    price, given = partial(_price, fit, law, draws, paths, seed), (fit.panel, pair, strike)
+    return over_expiries(price, lambda x: checked_terms(*given, x, kind, style, rate), expiry)
+
+
+def _price(
+    fit: Fit, law: Prices, draws: int | None, paths: int, seed: Seed, terms: Terms
+) -> xr.Dataset:
+    if terms.style == "american" and terms.rate > 0:
         raise ModelError(
             "An American spread option is not priced: when to exercise it depends on both legs, "
             f"and the grid follows one price. It is worth between 1 and {1 / terms.discount:.4f} "

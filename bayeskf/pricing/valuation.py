@@ -4,12 +4,15 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bayeskf.core.abilities.prices import Mixture, Prices
+from bayeskf.core.arguments import Date, Dates
 from bayeskf.core.checks import whole_number
 from bayeskf.core.finite import checked_finite
 from bayeskf.core.graphs import batches
+from bayeskf.core.progress import progress
 from bayeskf.core.seeds import Seed, generator
 from bayeskf.data.grid import date_label
 from bayeskf.data.stale import describe_stale
@@ -43,6 +46,24 @@ def law_of(fit: object) -> Prices:
     return fit.model.engine.prices
 
 
+def over_expiries(
+    price: Callable[[Terms], xr.Dataset], terms_at: Callable[[Date], Terms], expiry: Dates
+) -> xr.Dataset:
+    """Return the prices at one expiry, or at each of a list once all have been checked."""
+    if not pd.api.types.is_list_like(expiry) or getattr(expiry, "ndim", 1) == 0:
+        return price(terms_at(expiry))  # type: ignore[arg-type]
+    if not (listed := [terms_at(x) for x in expiry]):  # type: ignore[union-attr]
+        raise ModelError("expiry is an empty list. Give years or dates.")
+    parts = []
+    with progress("options", "expiry", len(listed)) as bar:
+        for terms in listed:
+            parts.append(price(terms))
+            bar.update()
+    varying = [name for name in parts[0] if name != "forward"]
+    joined = xr.concat(parts, "expiry", varying, coords="minimal", compat="override", join="exact")
+    return joined.transpose("chain", "draw", "expiry", ...)
+
+
 def market_of(
     fit: Fit, law: Prices, terms: Terms, draws: int | None, paths: int, seed: Seed
 ) -> Market:
@@ -65,9 +86,9 @@ def market_of(
 def over_paths(
     kernel: Callable, forwards: np.ndarray, mixture: Mixture, terms: Terms
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return a kernel's time values, their Monte Carlo standard errors, and its deltas by leg."""
-    strikes, (count, replicates, _, legs) = np.atleast_1d(terms.strikes), mixture.shifts.shape
-    means = np.empty((1 + legs, count, len(strikes)))
+    """Return a kernel's time values, their Monte Carlo standard errors, and its two Greeks."""
+    strikes, (count, replicates) = np.atleast_1d(terms.strikes), mixture.shifts.shape[:2]
+    means = np.empty((3, count, len(strikes)))
     error = np.zeros(means.shape[1:])
 
     def work(rows: slice, _: object) -> None:

@@ -77,6 +77,13 @@ def test_the_command_prices_an_outright(run, best):
     assert "American puts on CL05" in said
 
 
+def test_the_command_prices_a_surface_with_its_greeks(run, best):
+    table, _ = run("--contract CL05 --strike 60,70 --expiry 0.1,2023-12-01 --draws 5")
+    expected = bk.price_option(best, "CL05", [60, 70], [0.1, "2023-12-01"], draws=5)
+    np.testing.assert_allclose(table["theta"], expected["theta"][0].mean("draw").to_numpy().ravel())
+    assert list(table["strike"]) == [60, 70, 60, 70]
+
+
 def test_the_command_prices_a_spread(run, best):
     table, _ = run("--legs CL04,CL06 --strike=-1,0 --expiry 2023-12-01")
     expected = bk.price_spread_option(best, ("CL04", "CL06"), [-1, 0], "2023-12-01")

@@ -27,7 +27,9 @@ USUAL = {"contract": "CL03", "strike": 70, "expiry": 0.1}
         ({"expiry": "01/05/2023"}, bk.ModelError, "expiry must be years"),
         ({"expiry": "0.1"}, bk.ModelError, "expiry must be years"),
         ({"expiry": pd.NaT}, bk.ModelError, "expiry must be years"),
-        ({"expiry": [0.1, 0.2]}, bk.ModelError, "expiry must be years"),
+        ({"expiry": [[0.1, 0.2]]}, bk.ModelError, "expiry must be years"),
+        ({"expiry": [0.1, 1.0]}, bk.DataError, "outlives CL03"),
+        ({"expiry": []}, bk.ModelError, "expiry is an empty list"),
         ({"strike": 0}, bk.ModelError, "must be positive"),
         ({"strike": [70, -1]}, bk.ModelError, "must be positive"),
         *(

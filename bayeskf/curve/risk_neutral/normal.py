@@ -244,9 +244,10 @@ class RiskNeutral:
     ) -> VarianceCurve:
         """Return the running sums of the integral, at knots under 2% of the expiry apart."""
         m, (nodes, weights) = self.factors, self.rule(expiry, expiry / 10)
+        nodes, weights = np.r_[0, nodes], np.r_[0, weights]
         exposures = self.exposures(panel, values, np.array([maturity]), nodes)
         typical = self.typical(panel, values, nodes)
-        out = np.zeros((batches.count(values), 1 + len(nodes)))
+        out = np.zeros((batches.count(values), len(nodes)))
 
         def work(rows: slice, _: object) -> None:
             loadings, sigma = exposures(batches.take(values, rows))
@@ -255,10 +256,10 @@ class RiskNeutral:
             field = loadings[..., m:]
             field = np.sum(field * multipliers[:, None, :, : field.shape[-1]], axis=-1)
             rates = np.sum(_times(Z, sigma) * Z, axis=-1) + field**2
-            out[rows, 1:] = np.cumsum(rates[:, 0].clip(min=0) * weights, axis=1)
+            out[rows] = rates[:, 0].clip(min=0)
 
         batches.in_chunks(len(out), 0, work)
-        return VarianceCurve(np.r_[0, np.cumsum(weights)], out)
+        return VarianceCurve(np.cumsum(weights), np.cumsum(out * weights, axis=1), out[:, 0])
 
     # Paths and yields.
 

@@ -14,7 +14,7 @@ from bayeskf.jit.arrays import zeros
 from bayeskf.jit.compiler import allocating, helper
 from bayeskf.jit.matrices import Array
 
-RATIO, SLOPE, EXERCISED = range(3)
+RATIO, SLOPE, BEND, EXERCISED = range(4)
 _PAYOFF, _AMERICAN, _EUROPEAN, _NEXT_AMERICAN, _NEXT_EUROPEAN, _ROWS = range(6)
 _WIDTH = 8  # sds on either side of the strike
 # Steps are even in the share of the variance plus this much of the share of the time, so that a
@@ -33,7 +33,7 @@ def early_exercise(
     fineness: int,
     out: Array,
 ) -> None:
-    """Write American over European, its slope in x, and whether to exercise now, for puts.
+    """Write American over European, its two derivatives in x, and whether to exercise a put.
 
     ``shares`` (draws, knots) is how much of the variance has built up by ``years``. ``sds`` and
     ``moneyness`` are (draws, strikes), and ``fineness`` is the nodes in one sd at the expiry.
@@ -43,7 +43,8 @@ def early_exercise(
         solved = 0.0
         for k in range(sds.shape[1]):
             sd, x = sds[draw, k], moneyness[draw, k]
-            out[RATIO, draw, k], out[SLOPE, draw, k], out[EXERCISED, draw, k] = 1.0, 0.0, x < 0
+            out[RATIO, draw, k], out[EXERCISED, draw, k] = 1.0, x < 0
+            out[SLOPE, draw, k] = out[BEND, draw, k] = 0.0
             if not 1e-12 < sd < 100:
                 continue
             if sd != solved:
@@ -61,7 +62,7 @@ def early_exercise(
                 middle, u = american[i] / european[i], place - i
                 slope, bend = (high - low) / 2, high - 2 * middle + low
                 out[RATIO, draw, k] = middle + u * (slope + u * bend / 2)
-                out[SLOPE, draw, k] = (slope + u * bend) / dx
+                out[SLOPE, draw, k], out[BEND, draw, k] = (slope + u * bend) / dx, bend / dx**2
 
 
 @allocating

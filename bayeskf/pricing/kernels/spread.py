@@ -4,6 +4,9 @@ Given the standard normal z behind F2, F1 is lognormal with some sd s, and the s
 Their log ratio g(z) is concave if K >= 0. Where |g| is many times s, exercise is certain or
 impossible, and the integral has a closed form. Quadrature covers the bands between, however thin.
 So the price stays accurate as the correlation goes to one, as that of a calendar spread does.
+
+A simulated path needs fewer digits, and its g is seldom far from straight. There a few lines
+across the edge of exercise serve, each with a closed form.
 """
 
 import math
@@ -19,6 +22,9 @@ from bayeskf.pricing.kernels.european import normal_cdf
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
 _TAIL = 8.5  # sds beyond which a normal law has no mass in double precision
 _LONGEST = 6.0  # of an interval in z
+_LINES, _LINE_WEIGHTS = np.polynomial.hermite_e.hermegauss(4)
+# They give four digits or more if the slope of g within this reach, and the sds, are under these.
+_REACH, _MOST_TURN, _MOST_SD = 5.5, 0.9, 0.5
 
 
 class _Legs(NamedTuple):
@@ -45,7 +51,7 @@ def spread_time_values(
 
     The law is a `Mixture` of two legs, and ``sign`` is 1 for a call and -1 for a put.
     """
-    edges, weighted, chances = zeros(6), zeros(3), zeros(3)
+    edges, weighted, chances, simulated = zeros(6), zeros(3), zeros(3), len(weights) > 1
     for draw in range(len(cov)):
         for k in range(len(strikes)):
             # A negative strike is a positive one on the opposite spread.
@@ -61,7 +67,8 @@ def spread_time_values(
                     weighted[0], weighted[1] = weights[path] * first, weights[path] * second
                     weighted[2] = weights[path]
                     legs = _legs(long * first, short * second, strike, law, i, j)
-                    _add_chances(legs, side, weighted, edges, chances)
+                    if not (simulated and _add_lines(legs, side, weighted, edges, chances)):
+                        _add_chances(legs, side, weighted, edges, chances)
                 value = side * (long * chances[0] - short * chances[1] - strike * chances[2])
                 out[0, draw, k, replicate] = max(value, 0.0)
                 for n in range(2):
@@ -111,6 +118,45 @@ def _mass(low: float, high: float) -> float:
     if low > 0:
         return normal_cdf(-low) - normal_cdf(-high)
     return normal_cdf(high) - normal_cdf(low)
+
+
+@helper
+def _add_lines(legs: _Legs, side: float, weights: Array, edges: Array, chances: Array) -> bool:
+    """Do as `_add_chances`, if the edge of exercise is straight enough; return whether it is.
+
+    A call is exercised where g(z) + s w > s^2 / 2, for a second standard normal w. The plane is
+    turned so that u runs across that edge, and v along it.
+    """
+    s, (g, slope) = legs.s, _moneyness(legs, 0.0)
+    z = (
+        (s * s / 2 - g) * slope / (slope * slope + s * s)
+    )  # at the point of the edge that is nearest
+    g, slope = _moneyness(legs, z)
+    size = math.sqrt(slope * slope + s * s)
+    cos, sin = slope / size, s / size
+    turn = max(_moneyness(legs, -_REACH)[1] - slope, slope - _moneyness(legs, _REACH)[1])
+    if not (turn < _MOST_TURN * size and max(abs(legs.b1), legs.b2, s) < _MOST_SD):
+        return False
+    guess = (s * s / 2 - g + slope * z) / size
+    for q in range(len(_LINES)):
+        u, v, step = guess, _LINES[q], np.inf
+        for _ in range(6):
+            g, slope = _moneyness(legs, cos * u + sin * v)
+            step = (g + s * (sin * u - cos * v - s / 2)) / max(slope * cos + s * sin, 0.0)
+            u -= step
+            if abs(step) < 1e-3:
+                break
+        if not abs(step) < 1e-3:
+            return False
+        edges[q] = u
+    for n in range(3):
+        of_z, of_w = (legs.b1, s) if n == 0 else (legs.b2 if n == 1 else 0.0, 0.0)
+        of_u, of_v = cos * of_z + sin * of_w, sin * of_z - cos * of_w
+        for q in range(len(_LINES)):
+            mass = _LINE_WEIGHTS[q] / math.sqrt(2 * math.pi)
+            mass *= math.exp(of_v * (_LINES[q] - of_v / 2)) if n < 2 else 1.0
+            chances[n] += weights[n] * mass * normal_cdf(side * (of_u - edges[q]))
+    return True
 
 
 @helper
