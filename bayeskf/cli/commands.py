@@ -31,6 +31,8 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
+    from bayeskf.core.arguments import Scenario
+
 
 def fit(arguments: Namespace) -> None:
     """Fit, save, and print the summary."""
@@ -60,6 +62,13 @@ def fit(arguments: Namespace) -> None:
         print(f"\n{result.diagnose()!r}")
 
 
+def scenario(arguments: Namespace, saved: "bk.Posterior | bk.Estimate") -> "Scenario | None":
+    """Return the future values of a fit's covariates, as the flags give them."""
+    if set(arguments.covariates or []) - {"last"}:
+        return covariate_series(arguments, saved.panel, saved.model.engine.traits.covariate_lags)
+    return "last" if arguments.covariates else None
+
+
 def forecast(arguments: Namespace) -> None:
     """Tabulate the forecast of each contract, of the spot price and of any spread."""
     import pandas as pd
@@ -68,9 +77,7 @@ def forecast(arguments: Namespace) -> None:
     check_writable(arguments.output, arguments.fit, *files)
     prepare_figure(arguments.plot, arguments.fit, arguments.output, *files)
     saved = bk.load(arguments.fit)
-    future: object = "last" if files else None
-    if set(files) - {"last"}:
-        future = covariate_series(arguments, saved.panel, saved.model.engine.traits.covariate_lags)
+    future = scenario(arguments, saved)
     options = {"seed": arguments.seed, "maturities": arguments.maturities, "covariates": future}
     drawn = saved.forecast(arguments.steps, **options)
     series = [

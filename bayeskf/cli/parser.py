@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NoReturn
 
 from bayeskf import __version__
-from bayeskf.cli import commands, pricing, values
+from bayeskf.cli import books, commands, pricing, values
 from bayeskf.cli.demo import demo
 from bayeskf.cli.inspection import datasets, inspect
 
@@ -39,6 +39,8 @@ def build_parser() -> ArgumentParser:
         (commands.fit, _fit, "fit a model to a data set or a file of prices"),
         (commands.forecast, _forecast, "forecast from a saved fit"),
         (pricing.price, _price, "price options from a saved fit"),
+        (books.risk, _risk, "give a book's value at risk and shortfall from a saved fit"),
+        (books.hedge, _hedge, "give the positions that leave a book the least variance"),
         (commands.compare, _compare, "rank saved fits of the same data"),
         (commands.backtest, _backtest, "score rolling forecasts against no-change forecasts"),
         (commands.simulate, _simulate, "write a simulated panel as CSV"),
@@ -90,17 +92,54 @@ def _forecast(parser: ArgumentParser) -> None:
         metavar="YEARS,...",
         help="default: the panel's columns",
     )
-    add(
+    _scenario(parser)
+    _level(parser)
+    _seed(parser)
+    _table(parser)
+    add("--plot", metavar="IMAGE", help="draw the fan chart of the panel's columns too")
+
+
+def _scenario(parser: ArgumentParser) -> None:
+    parser.add_argument(
         "--covariates",
         action="append",
         metavar="FILE|last",
         help="their future values by date, or 'last' to hold them; may be repeated",
     )
     _ambiguities(parser.add_argument_group("reading those files, where they are ambiguous"))
-    _level(parser)
-    _seed(parser)
+
+
+def _book(parser: ArgumentParser) -> None:
+    add, count = parser.add_argument, values.at_least(1)
+    add("fit", metavar="FIT.nc", help="written by 'bayeskf fit -o'")
+    add(
+        "--position",
+        type=values.assignment,
+        action="append",
+        default=[],
+        metavar="CONTRACT=UNITS",
+        help="a label or years to expiry, and the units, negative if short; may be repeated",
+    )
+    add("--book", action="append", default=[], metavar="CSV", help="two such columns; likewise")
+    add("--steps", type=count, default=1, metavar="N", help="dates ahead (default: 1)")
     _table(parser)
-    add("--plot", metavar="IMAGE", help="draw the fan chart of the panel's columns too")
+
+
+def _risk(parser: ArgumentParser) -> None:
+    _book(parser)
+    add = parser.add_argument
+    add("--levels", type=values.numbers, metavar="P,...", help="default: 0.95,0.99")
+    add("--draws", type=values.at_least(1), metavar="N", help="paths (default: up to 200000)")
+    _seed(parser, 0)
+    _scenario(parser)
+
+
+def _hedge(parser: ArgumentParser) -> None:
+    _book(parser)
+    add = parser.add_argument
+    add("--using", type=values.names, required=True, metavar="CONTRACT,...", help="those to trade")
+    add("--draws", type=values.at_least(1), default=1000, metavar="N", help="default: 1000")
+    _level(parser)
 
 
 def _price(parser: ArgumentParser) -> None:
@@ -116,7 +155,7 @@ def _price(parser: ArgumentParser) -> None:
         metavar="K,...",
         help="if the first is negative, write --strike=-1,0,1",
     )
-    add("--expiry", type=values.numbers_or_name, required=True, metavar="YEARS|DATE")
+    add("--expiry", type=values.numbers_or_names, required=True, metavar="YEARS|DATE,...")
     add("--kind", choices=("call", "put"), default="call", help="default: %(default)s")
     add("--style", choices=("european", "american"), default="european", help="default: european")
     add("--rate", type=values.number, default=0.0, metavar="R", help="0.03 for 3%% (default: 0)")

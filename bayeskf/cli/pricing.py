@@ -7,14 +7,13 @@ from bayeskf.cli.output import check_writable, say, write_table
 
 
 def price(arguments: Namespace) -> None:
-    """Tabulate each strike's price with its interval, and the mean delta and implied volatility."""
-    import pandas as pd
+    """Tabulate each option's price with its interval, and its mean Greeks and volatility."""
+    import xarray as xr
 
     check_writable(arguments.output, arguments.fit)
-    names, expiry = ("kind", "style", "rate", "draws", "paths", "seed"), arguments.expiry
+    names, expiries = ("kind", "style", "rate", "draws", "paths", "seed"), arguments.expiry
     options = {name: x for name in names if (x := getattr(arguments, name)) is not None}
-    expiry = expiry[0] if isinstance(expiry, list) and len(expiry) == 1 else expiry
-    saved, terms = bk.load(arguments.fit), (arguments.strike, expiry)
+    saved, terms = bk.load(arguments.fit), (arguments.strike, expiries)
     if arguments.legs is None:
         drawn = bk.price_option(saved, arguments.contract, *terms, **options)
     else:
@@ -23,7 +22,7 @@ def price(arguments: Namespace) -> None:
     over, level, about = ("chain", "draw"), arguments.level, drawn.attrs
     mean = drawn.mean(over, skipna=False)
     ends = drawn["price"].quantile([(1 - level) / 2, 0.5, (1 + level) / 2], over)
-    columns = {"strike": drawn["strike"], "mean": mean["price"]}
+    columns = {"mean": mean["price"]}
     columns["sd"] = (drawn["price"] - drawn["price"][0, 0]).std(over)  # exactly 0 if all are equal
     columns |= dict(zip(("lower", "median", "upper"), ends, strict=True))
     if "price_mcse" in mean:
@@ -32,11 +31,14 @@ def price(arguments: Namespace) -> None:
         columns["delta"] = mean["delta"]
     else:
         columns |= {f"delta_{leg}": mean["delta"].sel(leg=leg) for leg in arguments.legs}
-    columns["implied_volatility"] = mean["implied_volatility"]
+    columns |= {x: mean[x] for x in ("implied_volatility", "gamma", "vega", "theta") if x in mean}
     forwards = " - ".join(f"{x:.6g}" for x in mean["forward"].to_numpy().ravel())
+    years = ", ".join(f"{x:.4g}" for x in drawn["expiry"].to_numpy())
     say(
         f"{about['style'].capitalize()} {about['kind']}s on {about['underlying']} ({forwards} on "
-        f"{about['date']}), expiring in {float(drawn['expiry']):.4g} years, at a rate of "
+        f"{about['date']}), expiring in {years} years, at a rate of "
         f"{about['rate']:g}. Priced by {about['method']}."
     )
-    write_table(pd.DataFrame({k: x.to_numpy() for k, x in columns.items()}), arguments.output)
+    table = xr.Dataset({k: x.reset_coords(drop=True) for k, x in columns.items()})
+    rows = table.to_dataframe(["expiry", "strike"]).reset_index()
+    write_table(rows if len(expiries) > 1 else rows.drop(columns="expiry"), arguments.output)

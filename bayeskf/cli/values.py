@@ -50,6 +50,12 @@ def numbers_or_name(text: str) -> list[float] | str:
         return text
 
 
+def numbers_or_names(text: str) -> list[float | str]:
+    """Read items with commas between them, each a number if it can be."""
+    items = [numbers_or_name(part) for part in names(text)]
+    return [x if isinstance(x, str) else x[0] for x in items]
+
+
 def horizons(text: str) -> list[int]:
     """Read counts of dates with commas between them."""
     return [at_least(1)(part) for part in text.split(",")]

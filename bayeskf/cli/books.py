@@ -1,0 +1,105 @@
+"""The commands that take a saved fit and a book."""
+
+import csv
+import math
+import re
+from argparse import Namespace
+from collections.abc import Iterator
+from pathlib import Path
+
+import bayeskf as bk
+from bayeskf.cli.commands import scenario
+from bayeskf.cli.output import UsageError, check_writable, say, write_table
+from bayeskf.exceptions import DataError
+
+_OVER = "chain", "draw"
+
+
+def risk(arguments: Namespace) -> None:
+    """Tabulate a book's value at risk, its shortfall and each position's part of that, by level."""
+    check_writable(arguments.output, arguments.fit, *arguments.book, *arguments.covariates or [])
+    saved = bk.load(arguments.fit)
+    options = {
+        k: x for k in ("levels", "draws", "seed") if (x := getattr(arguments, k)) is not None
+    }
+    book, future = _book(arguments, saved.panel), scenario(arguments, saved)
+    found = bk.risk(saved, book, arguments.steps, covariates=future, **options)
+    names = [x + end for x in ("value_at_risk", "expected_shortfall") for end in ("", "_mcse")]
+    table = found[names].to_dataframe()[names]
+    table = table.join(found["contribution"].to_pandas().add_prefix("contribution_"))
+    say(f"Losses over {_horizon(found.attrs)}, from {found['profit'].size:,} paths.")
+    if "note" in found.attrs:
+        say(f"Note: {found.attrs['note']}")
+    write_table(table.reset_index(), arguments.output)
+
+
+def hedge(arguments: Namespace) -> None:
+    """Tabulate the position in each instrument with its interval, and the variance removed."""
+    import pandas as pd
+
+    check_writable(arguments.output, arguments.fit, *arguments.book)
+    saved, ends = bk.load(arguments.fit), [(1 - arguments.level) / 2, (1 + arguments.level) / 2]
+    book, using = (
+        _book(arguments, saved.panel),
+        [_contract(x, saved.panel) for x in arguments.using],
+    )
+    found = bk.hedge(saved, book, using, arguments.steps, draws=arguments.draws)
+    position, removed = found["position"], found["variance_removed"]
+    columns = {"contract": found["contract"], "position": position.mean(_OVER)}
+    columns["sd"] = (position - position[0, 0]).std(_OVER)  # exactly 0 if all are equal
+    columns |= dict(zip(("lower", "upper"), position.quantile(ends, _OVER), strict=True))
+    low, high = removed.quantile(ends).to_numpy()
+    say(
+        f"Over {_horizon(found.attrs)}, these units remove {float(removed.mean()):.2%} of the "
+        f"book's variance ({low:.2%} to {high:.2%})."
+    )
+    table = pd.DataFrame({name: x.to_numpy() for name, x in columns.items()})
+    write_table(table.assign(variance_removed=float(removed.mean())), arguments.output)
+
+
+def _horizon(about: dict) -> str:
+    return f"{about['steps']} date{'s' * (about['steps'] > 1)} from {about['origin']}"
+
+
+def _book(arguments: Namespace, panel: "bk.Panel") -> dict[str | float, float]:
+    """Return the sum of all the positions in the flags and the files."""
+    if not (arguments.position or arguments.book):
+        raise UsageError("Give the book, as --position CONTRACT=UNITS or --book CSV.")
+    rows = [("--position", *pair) for pair in arguments.position]
+    rows += [row for path in arguments.book for row in _rows(path, panel)]
+    book: dict[str | float, float] = {}
+    for source, name, text in rows:
+        if (units := _number(text)) is None:
+            raise DataError(f"{source}: the units of {name} must be a plain number, not {text!r}.")
+        book[_contract(name, panel)] = book.get(_contract(name, panel), 0.0) + units
+    return book
+
+
+def _rows(path: str, panel: "bk.Panel") -> Iterator[tuple[str, str, str]]:
+    """Yield the place, the contract and the units of each row of a file, but for any header."""
+    text = Path(path).expanduser().read_text("utf-8-sig", errors="replace")
+    mark = next((x for x in ";\t" if x in text), ",")
+    try:
+        rows = [[x.strip() for x in row] for row in csv.reader(text.splitlines(), delimiter=mark)]
+    except csv.Error as error:
+        raise DataError(f"{path} is not a CSV file: {error}.") from error
+    for k, (line, row) in enumerate((n, row) for n, row in enumerate(rows, 1) if any(row)):
+        if len(row) != 2:
+            raise DataError(
+                f"{path}, line {line}: a book has two columns, the contract and its units, and "
+                f"this has {len(row)}."
+            )
+        if k or row[0] in panel.contracts or re.search(r"\d", "".join(row)):
+            yield f"{path}, line {line}", *row  # type: ignore[misc]
+
+
+def _contract(text: str, panel: "bk.Panel") -> str | float:
+    years = None if text in panel.contracts else _number(text)
+    return text if years is None else years
+
+
+def _number(text: str) -> float | None:
+    try:
+        return float(text) if math.isfinite(float(text)) else None
+    except ValueError:
+        return None
