@@ -54,5 +54,5 @@ def garch_scores(window: bk.Panel, weights: np.ndarray) -> np.ndarray:
     for change in changes[FITTED - 1 :]:
         scale = np.sqrt(fit.variance * (1 - 2 / fit.dof))
         rows.append(stats.t.logpdf(change, fit.dof, scale=scale))
-        fit = fit._replace(variance=garch.updated(fit, change[None]))
+        fit = garch.updated(fit, change[None])
     return np.array(rows)
