@@ -20,6 +20,7 @@ STUDIES = [
     "robust",
     "one_day",
     "horizons",
+    "books",
     "implied",
 ]
 

@@ -5,11 +5,13 @@ import pandas as pd
 from scipy import stats
 
 import bayeskf as bk
-from bayeskf.evaluation.backtest import bekk
+from bayeskf.evaluation.backtest import bekk, garch
+from bayeskf.evaluation.backtest.targets import Prediction, Targets, predictions
+from bayeskf.evaluation.backtest.whole_curve import whole_changes
 from validation.common import COMMODITIES, in_parallel, mean_and_error, show
-from validation.windows import FITTED, SCORED, complete, mode, windows
+from validation.windows import FITTED, complete, mode, windows
 
-MODEL, HORIZONS, PATHS = bk.read_model("futures"), (5, 20), 1000
+MODEL, HORIZONS, PATHS = bk.read_model("futures"), np.array([5, 20]), 1000
 EVERY = 11  # dates, which keep step with neither the week nor the monthly roll
 _EXPLODED = 300  # percent, in logs
 _DOFS = 3, 4, 6, 10, 20
@@ -17,7 +19,7 @@ _DOFS = 3, 4, 6, 10, 20
 
 def student_score(draws: np.ndarray, observed: np.ndarray) -> float:
     """Return the log density of the multivariate Student law that best fits some draws."""
-    draws = draws[(abs(draws - np.median(draws, axis=0)) < _EXPLODED).all(axis=1)]
+    draws = draws[(abs(draws - np.nanmedian(draws, axis=0)) < _EXPLODED).all(axis=1)]
     centre, shape, laws = np.median(draws, axis=0), np.cov(draws.T), []
     for dof in _DOFS[::-1]:
         for _ in range(10):  # the EM algorithm
@@ -28,73 +30,84 @@ def student_score(draws: np.ndarray, observed: np.ndarray) -> float:
     return max(laws, key=lambda law: law.logpdf(draws).sum()).logpdf(observed)
 
 
-def bekk_paths(fit: bekk.Bekk, S: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Return changes (paths, steps, ranks), given the next scaled covariance."""
-    S, n, steps = np.tile(S, (PATHS, 1, 1)), len(S), []
+def bekk_paths(fit: bekk.Bekk, past: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return the changes (paths, steps, ranks) that follow those of the past."""
+    S, steps = np.tile(bekk.next_covariance(fit, past), (PATHS, 1, 1)), []
     for _ in range(HORIZONS[-1]):
         mixing = np.sqrt((fit.dof - 2) / rng.chisquare(fit.dof, (PATHS, 1, 1)))
-        x = np.linalg.cholesky(S) @ rng.standard_normal((PATHS, n, 1)) * mixing
-        S = fit.constant * np.eye(n) + fit.a * x @ x.mT + fit.b * S
-        steps.append(x[:, :, 0] @ fit.root.T)
+        x = np.linalg.cholesky(S) @ rng.standard_normal((PATHS, past.shape[1], 1)) * mixing
+        S = fit.constant * fit.root @ fit.root.T + fit.a * x * x.mT + fit.b * S
+        steps.append(x[:, :, 0])
     return np.stack(steps, axis=1)
 
 
-def curve_leads(window: bk.Panel) -> pd.Series:
-    """Return the lead over BEKK-t on the changes of all contracts that last to the horizon."""
-    grid, fit, rng, rows = window.grid, mode(MODEL, window), np.random.default_rng(0), {}
-    y, n = np.log(grid.prices), window.shape[1]
-    dates = 1 + np.flatnonzero((grid.previous[1:] == np.arange(n)).all(axis=1))
-    changes = y[dates] - y[dates - 1]
-    rival = bekk.estimate(changes[dates < FITTED])
-    scaled = np.linalg.solve(rival.root, np.vstack([changes, np.zeros(n)]).T).T
-    S = bekk.covariances(scaled, rival.constant, rival.a, rival.b)
-    for known in range(FITTED, len(window) - HORIZONS[-1] + 1, EVERY):
-        ahead = window.rows(0, known + HORIZONS[-1])
-        ahead = ahead.with_prices(ahead.prices.iloc[:known].reindex(ahead.dates))
-        past = window.rows(0, known)
-        prices = MODEL.engine.forecasts.paths(past, ahead, fit.values, PATHS, rng)["price"]
-        ours = np.log(prices.clip(min=1e-300))
-        theirs = bekk_paths(rival, S[np.searchsorted(dates, known)], rng)
-        for h in HORIZONS:
-            columns, total = np.arange(n), 0.0
-            for step in range(h - 1, -1, -1):  # back along each contract's ranks
-                total = total + theirs[:, step, columns]
-                columns = np.where(columns < 0, -1, grid.previous[known + step, columns])
-            kept, outcome = columns >= 0, y[known + h - 1]
-            draws = ours[:, h - 1], y[known - 1, columns] + total
-            scores = [student_score(100 * x[:, kept], 100 * outcome[kept]) for x in draws]
-            rows[h, window.dates[known + h - 1]] = scores[0] - scores[1]
-    return pd.Series(rows)
+def curve_lead(prediction: Prediction, k: int, rival: np.ndarray) -> float:
+    """Return the lead over BEKK-t's paths on all the contracts that last to a horizon."""
+    grid, known, h = prediction.panel.grid, prediction.known, HORIZONS[k]
+    columns, total = np.arange(rival.shape[2]), 0.0
+    for step in range(h - 1, -1, -1):  # back along each contract's ranks
+        total = total + rival[:, step, columns]
+        columns = np.where(columns < 0, -1, grid.previous[known + step, columns])
+    kept, (now, outcome) = columns >= 0, np.log(grid.prices[[known - 1, known + h - 1]])
+    draws = prediction.mixture.observations[:, k], now[columns] + total
+    ours, theirs = (student_score(100 * x[:, kept], 100 * outcome[kept]) for x in draws)
+    return ours - theirs
 
 
-def study(name: str) -> list[dict]:
-    """Return a row for each horizon."""
-    panel, rows = complete(name), []
-    options = {"start": FITTED, "window": FITTED, "refit_every": SCORED, "every": EVERY}
-    options |= {"method": "map", "starts": 2, "paths": PATHS, "seed": 0, "progressbar": False}
-    pair = tuple(panel.contracts[1:3])
-    result = bk.backtest(MODEL, panel, horizons=HORIZONS, spreads=pair, bekk=False, **options)
-    curve = pd.concat(map(curve_leads, windows(panel)))
-    parts = {
-        "price": result.forecasts.query("contract == @pair[0]"),
-        "spread": result.spreads.forecasts,
-    }
-    for h in HORIZONS:
-        rows.append({"data": name, "ahead": h, "curve": mean_and_error(curve[h], 2)})
-        for label, table in parts.items():
-            table = table[table["horizon"] == h].set_index("date")
-            lead, inside = table["log_score"] - table["garch_log_score"], abs(table["pit"] - 0.5)
-            errors = table[["squared_error", "no_change_squared_error"]].mean()
-            rows[-1] |= {
-                label: mean_and_error(lead, 2),
-                f"covers ({label})": " / ".join(
-                    f"{100 * np.mean(inside < x):.0f}" for x in (0.25, 0.45)
-                ),
-                f"MSE ratio ({label})": f"{errors.iloc[0] / errors.iloc[1]:.2f}",
-            }
-    return rows
+def scores(window: bk.Panel) -> pd.DataFrame:
+    """Return the scores of the curve, the second contract, and that less the third."""
+    grid, rng, rows = window.grid, np.random.default_rng(0), []
+    targets = Targets.of(MODEL, window, "log", tuple(window.contracts[1:3]))
+    cells, (dates, whole) = np.array([1, window.shape[1]]), whole_changes(targets, window)
+    changes = targets.changes(grid)[:, cells]
+    of_curve, of_cells = bekk.estimate(whole[dates < FITTED]), garch.estimate(changes[: FITTED - 1])
+    shocks = garch.draw_shocks(of_cells.dof, HORIZONS[-1], rng)
+    origins = np.arange(FITTED, len(window) - HORIZONS[-1] + 1, EVERY)
+    chosen = mode(MODEL, window).select_draws(PATHS, 0, uncertain=False)
+    for prediction in predictions(MODEL.engine, window, origins, HORIZONS, chosen, targets, rng):
+        known = prediction.known
+        curves = bekk_paths(of_curve, whole[dates < known], rng)
+        rival = garch.updated(of_cells, changes[FITTED - 1 : known - 1])
+        for k, paths in enumerate(garch.paths(rival, shocks, HORIZONS)):
+            row = known + HORIZONS[k] - 1
+            y = targets.values(grid.prices[row])[cells]
+            now = targets.earlier(grid, np.array([row]), HORIZONS[k])[0, cells]
+            ours, theirs = (
+                prediction.scores(k, cells, y, 0.05),
+                garch.scores(paths, rival.dof, now, y, 0.05),
+            )
+            columns = {"part": ["price", "spread"], "ahead": HORIZONS[k], "date": window.dates[row]}
+            columns |= {"lead": ours["log_score"] - theirs["log_score"], "pit": ours["pit"]}
+            columns |= {"error": ours["squared_error"], "unchanged": theirs["squared_error"]}
+            rows.append(pd.DataFrame(columns | {"curve": curve_lead(prediction, k, curves)}))
+    return pd.concat(rows).set_index("date")
+
+
+def study(name: str) -> pd.DataFrame:
+    """Return the scores of all of a commodity's windows."""
+    return pd.concat(map(scores, windows(complete(name))))
+
+
+def row(name: str, ahead: int, both: pd.DataFrame) -> dict:
+    """Return one horizon's figures."""
+    found = {"data": name, "ahead": ahead, "curve": mean_and_error(both["curve"].iloc[::2], 2)}
+    for part, table in both.dropna().groupby("part"):
+        inside = abs(table["pit"] - 0.5)
+        found |= {
+            part: mean_and_error(table["lead"], 2),
+            f"covers ({part})": " / ".join(
+                f"{100 * np.mean(inside < x):.0f}" for x in (0.25, 0.45)
+            ),
+            f"MSE ratio ({part})": f"{table['error'].mean() / table['unchanged'].mean():.2f}",
+        }
+    return found | {"unscored": both["lead"].isna().sum() // 2}
+
+
+def report(found: dict[str, pd.DataFrame]) -> None:
+    """Print the table."""
+    show([row(name, *x) for name, table in found.items() for x in table.groupby("ahead")])
 
 
 def main() -> None:
-    """Print the table."""
-    show([row for rows in in_parallel(study, zip(COMMODITIES)) for row in rows])
+    """Run the study on each commodity."""
+    report(dict(zip(COMMODITIES, in_parallel(study, zip(COMMODITIES)), strict=True)))
