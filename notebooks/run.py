@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 import sys
 import tempfile
 import time
@@ -16,6 +17,17 @@ from nbclient import NotebookClient
 from nbclient.exceptions import CellExecutionError
 
 FOLDER = Path(__file__).resolve().parent
+# Progress bars and notices of compiling tell only of the machine.
+PASSING = re.compile(r"\r.*|^bayeskf: compiling.*\n", re.MULTILINE)
+
+
+def tidy(notebook: nbformat.NotebookNode) -> None:
+    """Remove the outputs that are no results."""
+    for cell in (x for x in notebook.cells if x.cell_type == "code"):
+        for output in cell.outputs:
+            if output.get("name") == "stderr":
+                output.text = PASSING.sub("", output.text)
+        cell.outputs = [x for x in cell.outputs if x.get("name") != "stderr" or x.text.strip()]
 
 
 def execute(path: Path, *, quick: bool) -> nbformat.NotebookNode:
@@ -48,6 +60,7 @@ def run(path: Path, *, quick: bool, store: bool) -> bool:
         print(f"{path.name} failed:\n{error}", file=sys.stderr, flush=True)
         return False
     if store:
+        tidy(notebook)
         nbformat.write(notebook, path)
     print(f"{path.name}: {time.monotonic() - began:.0f} s", flush=True)
     return True
