@@ -43,7 +43,7 @@ def checked_fit(fit: object, purpose: str) -> None:
             f"bk.{purpose} needs a result of bk.sample, bk.mle, bk.find_map or "
             f"model.at(panel, params), not a {type(fit).__name__}."
         )
-    warn(*volatility_warnings(fit.warnings))
+    warn(*(x.replace("these prices", f"this {purpose}") for x in volatility_warnings(fit.warnings)))
 
 
 def checked_book(panel: Panel, book: Book) -> tuple[list[Contract], np.ndarray]:
