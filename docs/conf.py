@@ -25,7 +25,7 @@ extensions = [
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
-smartquotes = False  # they would change the strings that arguments take
+smartquotes_action = "D"  # dashes alone: curly quotes would change the strings that arguments take
 nb_execution_mode = "off"
 copybutton_exclude = ".linenos, .gp"
 
