@@ -83,4 +83,6 @@ def in_chunks(draws: int, seed: Seed, work: Callable[[slice, np.random.Generator
     streams = np.random.default_rng(seed).spawn(len(parts))
     with progress("draws", "draw", draws, shown=len(parts) > 1) as bar:
         for rows, _ in zip(parts, on_threads(work, parts, streams), strict=True):
+            if not rows.start:  # it may have had to compile, which has a message of its own
+                bar.unpause()
             bar.update(rows.stop - rows.start)
