@@ -57,7 +57,8 @@ class Objective:
     """What "nuts", "map" or "mle" samples or climbs, as a function of the coordinates z.
 
     ``widths`` are those of the sampler's softplus transforms: see `Coordinates`. With a
-    ``transport``, the density is of that map's input in place of z.
+    ``transport``, the density is of that map's input in place of z. NUTS takes the model's joint
+    coordinates, unless not ``jointly``. An optimiser must reach each parameter's own bounds.
     """
 
     def __init__(
@@ -67,17 +68,20 @@ class Objective:
         method: str,
         widths: np.ndarray | None = None,
         transport: Transport | None = None,
+        jointly: bool = True,
     ) -> None:
         if not isinstance(model, Model):
             raise ModelError(f"Expected a model such as bk.SchwartzSmith(), not {model!r}.")
         self.model, self.panel, self.method, self.widths = model, panel, method, widths
         self.engine, self.transport = model.engine, transport
+        self.jointly = jointly and method == "nuts"
         self.prepared, self.parameters = (
             self.engine.prepare(panel),
             self.engine.parameter_set(panel),
         )
         self._check_estimable()
-        self._key = method, tuple(panel.contracts), self.parameters.scales, *self.prepared.inputs
+        self._key: tuple = method, self.jointly, tuple(panel.contracts), self.parameters.scales
+        self._key += (*self.prepared.inputs,)
         check_user_model(self.engine, panel, self.prepared)
         self._graph = self.engine.graph(self._key, self._build)
         self.space, self.level = self._graph.space, self.prepared.inputs["level"]
@@ -93,7 +97,11 @@ class Objective:
         return len(self.panel) * (self.panel.shape[1] + 10)
 
     def __reduce__(self) -> tuple:
-        return Objective, (self.model, self.panel, self.method, self.widths, self.transport)
+        return Objective, self._arguments
+
+    @property
+    def _arguments(self) -> tuple:
+        return self.model, self.panel, self.method, self.widths, self.transport, self.jointly
 
     def _check_estimable(self) -> None:
         if not self.parameters.priors:
@@ -110,9 +118,7 @@ class Objective:
     def _build(self) -> _Graph:
         mle = self.method == "mle"
         free = self.parameters.for_maximum_likelihood() if mle else self.parameters
-        # An optimiser must be able to reach each parameter's own bounds.
-        joint = self.engine.rules.joint_coordinates() if self.method == "nuts" else None
-        space = Coordinates(free, joint)
+        space = Coordinates(free, self.engine.rules.joint_coordinates() if self.jointly else None)
         inputs = symbols(self.prepared.inputs) | {"level": space.level}
         tables = self.engine.finished_graph(self.engine.tables(space.params, inputs))
         counted = {
@@ -229,7 +235,7 @@ class Objective:
 
     def scoring(self, prepared: Prepared) -> "Objective":
         """Return the same prior with the likelihood of other data, however few their dates."""
-        other = Objective(self.model, self.panel, self.method, self.widths, self.transport)
+        other = Objective(*self._arguments)
         other.prepared = prepared
         other._given |= {x: prepared.inputs[name] for name, x in other._graph.inputs.items()}
         return other

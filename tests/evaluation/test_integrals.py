@@ -98,3 +98,15 @@ def test_a_bent_proposal_has_the_density_of_its_draws():
     mass = np.exp(law.log_density(grid)) * (axis[1] - axis[0]) ** 2
     assert mass.sum() == pytest.approx(1, abs=1e-3)
     np.testing.assert_allclose(law.draw(40_000, rng).mean(axis=0), mass @ grid, atol=0.04)
+
+
+def test_a_thin_bent_ridge_with_student_tails_is_integrated():
+    def density(z):  # it integrates to one; only the last coordinate's slope is ever read
+        dof, off = 2 + 5 * np.exp(z[:, 1]), (z[:, 2] - 3 * np.sin(2 * z[:, 0])) / 1e-4
+        values = stats.norm.logpdf(z[:, :2]).sum(axis=1) + stats.t.logpdf(off, dof) + np.log(1e4)
+        return values, np.outer(-(dof + 1) * off / (dof + off**2) / 1e-4, [0, 0, 1])
+
+    masks, rng = np.eye(3, dtype=bool), np.random.default_rng(0)
+    found = integrate_collapsed(density, np.zeros(3), masks[2], rng, dof=masks[1])
+    assert abs(found.log_integral) < 3 * found.se < 0.03
+    assert np.median(abs(found.draws[:, 2] - 3 * np.sin(2 * found.draws[:, 0]))) < 1e-4

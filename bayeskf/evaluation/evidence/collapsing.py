@@ -2,6 +2,9 @@
 
 A few quotes hold a model's drifts to a thin ridge, which its speeds and volatilities bend.
 Particles cannot travel along that, and miss some of its mass. Without the drifts there is no ridge.
+
+If the quotes are Student, the drifts would be normal only with endless degrees of freedom. They are
+then kept, but measured from the ridge that they would have, in units of its width.
 """
 
 from collections.abc import Callable
@@ -15,20 +18,53 @@ from bayeskf.evaluation.evidence.tempering import Integral, integrate
 Density = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 _TRIALS, _LINEAR = 3, 1e-6
+_ENDLESS = 45.0  # the log of degrees of freedom that leave a law normal
 _CHECKED, _EXACT = 500, 0.01  # draws, and nats
 
 
 def integrate_collapsed(
-    f: Density, origin: np.ndarray, unbounded: np.ndarray, rng: np.random.Generator
+    f: Density,
+    origin: np.ndarray,
+    unbounded: np.ndarray,
+    rng: np.random.Generator,
+    dof: np.ndarray | None = None,
 ) -> Integral:
-    """Return the integral of exp f, with some of its draws."""
-    for normal in (_normal_coordinates(f, origin, unbounded, rng), np.zeros(len(origin), bool)):
+    """Return the integral of exp f, with some of its draws. ``dof`` marks degrees of freedom."""
+    exact = _normal_coordinates(f, origin, unbounded, rng)
+    if dof is not None and dof.any():
+
+        def as_if_normal(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            return f(np.where(dof, _ENDLESS, z))
+
+        ridge = _Collapsed(as_if_normal, _normal_coordinates(as_if_normal, origin, unbounded, rng))
+        if ridge.normal.sum() > exact.sum():
+            return _integrate_along(ridge, f, origin, np.argsort(unbounded, kind="stable"), rng)
+    for normal in (exact, np.zeros(len(origin), bool)):
         collapsed, order = _Collapsed(f, normal), np.argsort(unbounded[~normal], kind="stable")
         found = integrate(collapsed.log_density, origin[~normal], order, rng)
         z, misfit = collapsed.completed(rng.permutation(found.draws)[:_CHECKED], rng)
         if not normal.any() or np.isnan(found.log_integral) or misfit < _EXACT:
             break
     return found._replace(draws=z)
+
+
+def _integrate_along(
+    ridge: "_Collapsed", f: Density, origin: np.ndarray, order: np.ndarray, rng: np.random.Generator
+) -> Integral:
+    """Return the integral of exp f in coordinates that straighten another density's ridge."""
+
+    def bent(w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        z, sizes, axes = ridge.conditional(w[:, ~ridge.normal])
+        root = axes / np.sqrt(sizes)[:, None] @ axes.mT
+        z[:, ridge.normal] += np.matvec(root, w[:, ridge.normal])
+        return z, -np.log(sizes).sum(axis=1) / 2
+
+    def log_density(w: np.ndarray) -> np.ndarray:
+        z, log_jacobian = bent(w)
+        return f(z)[0] + log_jacobian
+
+    found = integrate(log_density, origin, order, rng)
+    return found._replace(draws=bent(rng.permutation(found.draws)[:_CHECKED])[0])
 
 
 def _normal_coordinates(

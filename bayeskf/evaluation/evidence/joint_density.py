@@ -15,6 +15,7 @@ from bayeskf.core.parameters.domains import Increasing
 from bayeskf.core.parameters.ordered import probability_of_order
 from bayeskf.core.parameters.parameter import Parameter
 from bayeskf.core.parameters.priors import Prior
+from bayeskf.core.parameters.rules import JointCoordinates
 from bayeskf.core.parameters.transforms import Coordinates
 from bayeskf.data import Panel
 from bayeskf.exceptions import DataError, ModelError
@@ -33,13 +34,13 @@ class PriorDensity:
         Whether it may have a mass below one even so.
     """
 
-    def __init__(self, engine: Engine, panel: Panel) -> None:
+    def __init__(self, engine: Engine, panel: Panel, joint: JointCoordinates | None = None) -> None:
         self.engine, self.parameters = engine, engine.parameter_set(panel)
         self._level = engine.prepare(panel).inputs["level"]
         self.log_constant = 0.0
         self.leaks = False
         with GRAPH_LOCK:
-            self.space = Coordinates(self.parameters, engine.rules.joint_coordinates())
+            self.space = Coordinates(self.parameters, joint)
             for parameter in self.parameters.free:
                 self._examine(parameter)
         # For a transport. Drifts come last, because it is their ridge that the others bend.

@@ -218,13 +218,16 @@ class _Integrals:
         space = self.prior.space
         folded = space.kinds == "folded"
         # With widths of one, the sampler's density drops no constant but the speeds' order.
-        density = Objective(self.post.model, self.panel, "nuts", 1.0 * folded).scoring(prepared)
+        # So few dates leave nearly the prior, which is simplest in the parameters' own terms.
+        whole = Objective(self.post.model, self.panel, "nuts", 1.0 * folded, jointly=False)
+        density = whole.scoring(prepared)
 
         def counted(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             self.bar.update(len(z))
             return density.at_rows(z)
 
-        found = integrate_collapsed(counted, space.origin, space.kinds == "real", self.rng)
+        dof = np.isin(space.owners, ["factor_dof", "error_dof"]) & self.engine.traits.student
+        found = integrate_collapsed(counted, space.origin, space.kinds == "real", self.rng, dof)
         # Where quotes can be fitted exactly, the density grows without limit as an sd goes to zero.
         vanished = np.any(np.median(found.draws[:, folded], axis=0) < -_AT_A_BOUND)
         if np.isnan(found.log_integral) or vanished:
@@ -251,7 +254,9 @@ class _Integrals:
         The chains may have seen any of several values that are one model. So each density is summed
         over those mirror images, and the ratio is the same at them all.
         """
-        post, prior = self.post, self.prior.with_widths_of(self.post.values)
+        post, joint = self.post, self.engine.rules.joint_coordinates()
+        prior = PriorDensity(self.engine, self.panel, joint) if joint else self.prior
+        prior = prior.with_widths_of(post.values)
         rows = np.arange(batches.count(post.values)).reshape(post.chains, -1)
         early, late = np.array_split(rows, 2, axis=1)
         turns = prior.turns(self.central)

@@ -21,7 +21,8 @@ LogDensity = Callable[[np.ndarray], np.ndarray]
 _PILOT_ISLANDS, _ISLANDS, _PARTICLES = 4, 20, 200
 # Heavy tails, because mass that the particles never reach is missing from the standard error too.
 _DOF, _FIRST_SD = 4.0, 2.0
-_MOVES, _PILOT_MOVES, _MOST_STAGES = 8, 4, 40
+_MOVES, _MOST_STAGES = 8, 40
+_FEW_COORDINATES = 20  # up to which the pilot needs only half the moves
 _KEPT = 0.5  # the effective share of the particles that a stage leaves
 # Plain importance sampling is enough if Pareto k is good, and a tenth of its draws count.
 _DIRECT_DRAWS, _DIRECT_ESS = 16_000, 1600
@@ -45,7 +46,8 @@ def integrate(
     ``order``. The result is NaN on failure.
     """
     vague = Proposal(origin, _FIRST_SD * np.eye(len(origin)), _DOF)
-    pilot = _Path(log_density, vague, order, rng, _PILOT_MOVES).run(_PILOT_ISLANDS, polish=True)
+    moves = _MOVES // 2 if len(origin) <= _FEW_COORDINATES else _MOVES
+    pilot = _Path(log_density, vague, order, rng, moves).run(_PILOT_ISLANDS, polish=True)
     if np.isnan(pilot.log_integral):
         return pilot
     path = _Path(log_density, Proposal.fitted(pilot.draws, _DOF, order), order, rng, _MOVES)
