@@ -12,7 +12,6 @@ from bayeskf.curve.field.kernels import student
 from bayeskf.curve.field.kernels.recursion import ERRORS, FACTORS, News, Recursion
 from bayeskf.curve.field.kernels.spreads import by_contract_only
 from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL
-from bayeskf.jit.arrays import zeros
 from bayeskf.jit.compiler import draw_of, helper, inlined
 from bayeskf.jit.matrices import Array, cholesky, dot, matrix, size, vector
 
@@ -43,7 +42,7 @@ class ChainLaw(NamedTuple):
     spreads: Array  # as in `FieldTables`
     fronts: Array  # (steps, L): what nearness to expiry adds to that
     spans: Array  # (steps, 2): the range of those that are in the chain
-    weights: Array  # (2, entries, L): see `path_integrals`
+    weights: Array  # (2, entries, L): see `variance_blocks.path_integrals`
 
 
 class Path(NamedTuple):
@@ -83,77 +82,6 @@ def scalings(
                     for n in range(j + 1, m):
                         entry -= factors[k, t, i, n] * usual[n, j]
                     factors[k, t, i, j] = entry / usual[j, j] if usual[j, j] else 0.0
-
-
-def path_integrals(
-    R: Recursion,
-    laws: VarianceLaw,
-    chains: ChainLaw,
-    quotes: int,
-    noise: Array,
-    parts: Array,
-    legs: int,
-    out: Array,
-) -> None:
-    """Write each draw's covariances of the legs (draws, paths, entries), on the same paths.
-
-    The entries are a lower triangle. ``parts`` (draws, entries, steps, m + 2, m + 2) holds what
-    each step and pair of sds adds where those are one. The field's part is multiplied by the weight
-    of the chain's first contract, plus those of the links times their variances.
-
-    A level is a further leg. Its shocks move the variances, so all but the last are taken as given:
-    its entries get the log of what they multiply each forward by, and the legs keep the rest.
-    """
-    (entries, steps), own = parts.shape[1:3], legs * (legs + 1) // 2
-    sds, links = zeros((steps, parts.shape[3])), zeros((steps + 1, chains.start.shape[1]))
-    path, added = Path(sds, zeros(steps), links), zeros(entries)
-    for draw in range(len(out)):
-        law, chain = draw_of(laws, draw), draw_of(chains, draw)
-        for k in range(len(noise)):
-            _run(R, law, chain, quotes, noise[k], path)
-            _add_up(R, chain, parts[draw], path, legs, own, added, out[draw, k])
-
-
-@helper
-def _add_up(
-    R: Recursion,
-    chain: ChainLaw,
-    parts: Array,
-    path: Path,
-    legs: int,
-    own: int,
-    added: Array,
-    out: Array,
-) -> None:
-    m, sds = len(R.factors), path.sds
-    for entry in range(len(out)):
-        out[entry] = 0.0
-    for t in range(len(sds)):
-        a, b = sds[t, m + FIELD], sds[t, m + FRONT]
-        for entry in range(len(out)):
-            part = parts[entry, t]
-            total = a * (a * part[m, m] + b * part[m, m + 1])
-            total += b * (a * part[m + 1, m] + b * part[m + 1, m + 1])
-            if len(chain.start) and entry < own:
-                weight = chain.weights[0, entry, chain.spans[t, 0]]
-                for j in range(chain.spans[t, 0] + 1, chain.spans[t, 1]):
-                    weight += chain.weights[1, entry, j] * path.links[t, j]
-                total *= weight
-            for i in range(m):
-                for j in range(m):
-                    total += sds[t, i] * sds[t, j] * part[i, j]
-            added[entry] = total
-        given = len(out) > own and t < len(sds) - 1 and added[own + legs] > 0
-        inverse_sd = 1 / math.sqrt(added[own + legs]) if given else 0.0
-        for i in range(legs):
-            response = added[own + i] * inverse_sd if given else 0.0
-            if given:
-                out[own + i] += response * (path.levels[t] - 0.5 * response)
-            for j in range(i + 1):
-                entry = i * (i + 1) // 2 + j
-                out[entry] += added[entry] - (
-                    response * added[own + j] * inverse_sd if given else 0
-                )
 
 
 @inlined
