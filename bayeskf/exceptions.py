@@ -3,7 +3,8 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class DataError(ValueError):
@@ -39,6 +40,15 @@ class FitWarning(UserWarning):
     >>> with warnings.catch_warnings(action="ignore", category=bk.FitWarning):
     ...     reasons = bk.mle(bk.OneFactor(), panel).warnings
     """
+
+
+@contextmanager
+def each_warning_once() -> Iterator[None]:
+    """Hold back the warnings of several like calls, and then raise each different one."""
+    with warnings.catch_warnings(record=True, action="always", category=FitWarning) as caught:
+        yield
+    for x in {str(x.message): x for x in caught}.values():
+        warnings.warn_explicit(x.message, x.category, x.filename, x.lineno)
 
 
 def warn(*messages: str) -> None:

@@ -11,7 +11,7 @@ from bayeskf.core.arguments import Date
 from bayeskf.core.graphs import batches
 from bayeskf.core.rates import rates_on
 from bayeskf.data import Panel
-from bayeskf.exceptions import DataError
+from bayeskf.exceptions import DataError, each_warning_once
 from bayeskf.inference.results.fit import Fit
 from bayeskf.plot.canvas import OBSERVED, day, fan, plain, require_axes, single_axes, time_axis
 from bayeskf.plot.fits import SEED, affordable_draws, pooled, require_fit
@@ -58,10 +58,11 @@ def implied_volatility(
         expiries = grid.maturities[-1, columns] * np.arange(1, len(columns) + 1) / len(columns)
         title = f"Options on {plain(contract)}"
     found = []
-    for column, expiry in zip(columns, expiries, strict=True):
-        label, strike = panel.contracts[column], _forward(fit, int(column))
-        drawn = price_option(fit, label, strike, expiry, draws=draws, paths=_PATHS)
-        found.append(pooled(drawn[_NAME]))
+    with each_warning_once():
+        for column, expiry in zip(columns, expiries, strict=True):
+            label, strike = panel.contracts[column], _forward(fit, int(column))
+            drawn = price_option(fit, label, strike, expiry, draws=draws, paths=_PATHS)
+            found.append(pooled(drawn[_NAME]))
     figure, axes = single_axes(ax, 7, 4)
     fan(axes, expiries, np.column_stack(found))
     title = f"{title}, at the money on {day(panel.dates[-1])}"
@@ -107,13 +108,13 @@ def smile(
         contract = fit.panel.contracts[quoted[len(quoted) // 2]]
     forward = _forward(fit, column := column_of(fit.panel, contract))
     expiry = fit.panel.grid.maturities[-1, column] if expiry is None else expiry
-    if strikes is None:
-        middle = price_option(fit, contract, forward, expiry, draws=20, paths=_PATHS)
-        sd = float(middle[_NAME].median() * np.sqrt(middle["expiry"]))
-        strikes = forward * np.exp(np.linspace(-_SDS, _SDS, _STRIKES) * (sd if sd > 0 else 0.1))
-    drawn = price_option(fit, contract, np.atleast_1d(strikes), expiry, draws=draws).sortby(
-        "strike"
-    )
+    with each_warning_once():
+        if strikes is None:
+            middle = price_option(fit, contract, forward, expiry, draws=20, paths=_PATHS)
+            sd = float(middle[_NAME].median() * np.sqrt(middle["expiry"]))
+            strikes = forward * np.exp(np.linspace(-_SDS, _SDS, _STRIKES) * (sd if sd > 0 else 0.1))
+        drawn = price_option(fit, contract, np.atleast_1d(strikes), expiry, draws=draws)
+    drawn = drawn.sortby("strike")
     figure, axes = single_axes(ax, 7, 4)
     fan(axes, drawn["strike"], pooled(drawn[_NAME]))
     axes.axvline(forward, color=OBSERVED, lw=0.8, linestyle=":", label="futures price")

@@ -89,3 +89,10 @@ def test_the_command_prices_a_spread(run, best):
     expected = bk.price_spread_option(best, ("CL04", "CL06"), [-1, 0], "2023-12-01")
     np.testing.assert_allclose(table["delta_CL06"], expected["delta"][0, :, :, 1].mean("draw"))
     assert "outlives CL01" in run("--contract CL01 --strike 70 --expiry 1", 1)[1]
+
+
+@pytest.mark.parametrize("plot", [bk.plot.implied_volatility, bk.plot.smile])
+def test_a_plot_of_many_prices_repeats_a_fits_warning_once(plot, best):
+    with pytest.warns(bk.FitWarning, match="A doubt") as caught:
+        plot(best.with_warnings(["A doubt."]), draws=10)
+    assert [x.filename for x in caught] == [__file__]
