@@ -112,3 +112,18 @@ def test_a_mixtures_median_ignores_a_path_that_explodes():
     found = scoring.of_mixture(mean, sd, np.zeros(1), 0.05, median=True)
     np.testing.assert_allclose(found["forecast"], 0, atol=0.01)
     np.testing.assert_allclose(found["upper"], 1.9, atol=0.05)
+
+
+@pytest.mark.parametrize("wild", [1e25, np.inf, np.nan])
+def test_a_few_paths_that_explode_or_overflow_leave_the_scores_of_the_rest(wild):
+    rng, observed = np.random.default_rng(0), np.array([0.03])
+    mean, sd = rng.normal(0, 0.03, (2000, 1)), np.full((2000, 1), 0.04)
+    mean[:3] = sd[3:5] = wild
+    exact = scoring.of_normal(0.0, 0.05, observed, 0.05)
+    found = scoring.of_mixture(mean, sd, observed, 0.05, median=True)
+    for name in ("crps", "log_score", "lower", "upper"):
+        assert found[name] == pytest.approx(exact[name], rel=0.04)
+    draws = rng.normal(0, 0.05, (2000, 1))
+    draws[:3] = 1e25
+    drawn = scoring.of_draws(draws, observed, 0.05, log_score=exact["log_score"])
+    assert drawn["crps"] == pytest.approx(exact["crps"], rel=0.05)

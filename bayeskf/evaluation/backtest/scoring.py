@@ -14,6 +14,9 @@ Scores = dict[str, np.ndarray]
 
 _LOG_ROOT_2PI = np.log(2 * np.pi) / 2
 _DRAWS_IN_TAIL = 10  # beyond these, a kernel density says more of its kernel than of the draws
+# A path this many times further out than is usual has exploded, and is held there. The CRPS would
+# otherwise be that of the wildest path.
+_EXPLODED, _PROBES = 1000.0, 51
 
 
 def rests_on_few(total: np.ndarray, squares: np.ndarray) -> np.ndarray:
@@ -45,6 +48,7 @@ def of_mixture(
     if (n := len(mean)) == 1:
         exact = of_normal(mean[0], sd[0], observed, tail)
         return exact | {"unreliable": np.zeros(len(observed), bool)}
+    mean, sd = _without_explosions(mean, sd) if median else (mean, sd)
     chances = np.array([tail, 1 - tail, 0.5][: 2 + median])
     out = np.empty((kernel.QUANTILES + len(chances), len(observed)))
     given = (np.array(x, float, order="C") for x in (mean.T, sd.T, observed))
@@ -56,6 +60,14 @@ def of_mixture(
     )
     found = _named(observed, point, quantiles, out[kernel.CRPS], log_score, out[kernel.PIT])
     return found | {"unreliable": rests_on_few(total, out[kernel.SQUARES])}
+
+
+def _without_explosions(mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the components, with a very wide one in place of each that exploded or overflowed."""
+    probes = slice(None, None, max(len(mean) // _PROBES, 1))
+    centre, usual = (np.sort(x[probes], axis=0)[len(x[probes]) // 2] for x in (mean, sd))
+    held = (abs(mean - centre) < _EXPLODED * usual) & (sd < _EXPLODED * usual)
+    return np.where(held, mean, centre), np.where(held, sd, _EXPLODED * usual)
 
 
 def of_log_mixture(
@@ -131,7 +143,10 @@ def _mean_distance(mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
 
 def _crps(ordered: np.ndarray, observed: np.ndarray) -> np.ndarray:
     """Return E|X - y| - E|X - X'| / 2, as a sum of quantile losses in which nothing cancels."""
-    levels, errors = np.linspace(0, 1, len(ordered))[:, None], observed - ordered
+    low, high = ordered[[len(ordered) // 4, -1 - len(ordered) // 4]]
+    reach = np.where(high > low, _EXPLODED * (high - low), np.inf)
+    errors = observed - ordered.clip(low - reach, high + reach)
+    levels = np.linspace(0, 1, len(ordered))[:, None]
     return 2 * np.mean(np.maximum(errors * levels, errors * (levels - 1)), axis=0)
 
 
