@@ -1,6 +1,7 @@
 """Sample the posterior with NUTS."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import pandas as pd
 from bayeskf.core.checks import whole_number
 from bayeskf.core.model import Model
 from bayeskf.core.parameters.parameter import Params
+from bayeskf.core.progress import progress
 from bayeskf.core.seeds import Seed, generator
 from bayeskf.data import Panel
 from bayeskf.exceptions import ModelError, warn
@@ -176,7 +178,8 @@ def draw_posterior(
     report(*causes)
     if settings.cores != 1:
         load_kernel(objective)
-    with one_blas_thread():
+    quiet = nullcontext() if settings.progressbar else progress("", "", shown=False)
+    with one_blas_thread(), quiet:
         peaks = _searched(objective, rng)
         several = several_maxima_warning(peaks, _IF_SEVERAL)
         hopeless = objective.engine.advice.hopeless(panel, objective.values(peaks[0].z[None]))

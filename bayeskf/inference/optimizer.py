@@ -11,6 +11,7 @@ from threadpoolctl import ThreadpoolController
 
 from bayeskf.core.graphs.batches import on_threads
 from bayeskf.core.parameters.parameter import Params
+from bayeskf.core.progress import progress
 from bayeskf.exceptions import ModelError
 from bayeskf.inference.objective import Density, Objective
 
@@ -97,8 +98,12 @@ def search(
             "more error_sd are zero than there are factors; otherwise give start= values."
         )
     each = on_threads if objective.work > _WORTH_THREADS else map
-    with one_blas_thread():
-        peaks = sorted(each(partial(climb, stretched), points), key=lambda peak: -peak.value)
+    peaks: list[Peak] = []
+    with one_blas_thread(), progress("searching", "start", len(points)) as bar:
+        for peak in each(partial(climb, stretched), points):
+            peaks.append(peak)
+            bar.update()
+    peaks.sort(key=lambda peak: -peak.value)
     bounded = np.isin(objective.space.kinds, ("half", "interval"))
     for _ in range(_RESTARTS):
         # Near a bound the gradient dies away, and a search that strays there cannot return.
