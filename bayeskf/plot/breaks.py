@@ -31,7 +31,7 @@ def books(result: Backtest, *, horizon: int | None = None, level: float | None =
     >>> bk.plot.books(result, level=0.95)
     """
     if not isinstance(result, Backtest) or result.books is None or result.book_forecasts is None:
-        raise ModelError("plot.books needs a backtest with books: bk.backtest(..., books=...).")
+        raise ModelError("plot.books needs a result of bk.backtest(..., books=...).")
     rows = result.book_forecasts
     horizons, levels = (sorted(set(rows[name].tolist())) for name in ("horizon", "level"))
     one_of("horizon", horizon := horizons[0] if horizon is None else horizon, *horizons)

@@ -176,7 +176,7 @@ def test_bad_books_are_named():
             run(books=books)
     with pytest.raises(bk.ModelError, match="Surface and Spread do not have"):
         bk.backtest(bk.Surface(), PANEL, books=BOOKS)
-    with pytest.raises(bk.ModelError, match="needs a backtest with books"):
+    with pytest.raises(bk.ModelError, match="needs a result of"):
         bk.plot.books(run())
 
 
