@@ -52,7 +52,7 @@ class Runner(NamedTuple):
 
     def compile(self) -> None:
         """Fill the caches. The evidence and refits need nothing that the sampler does not."""
-        self.run(60, 6, [x for x in CALLS if x not in ("evidence", "lfo")])
+        self.run(100, 6, [x for x in CALLS if x not in ("evidence", "lfo")])
 
 
 def cold(runners: list[Runner]) -> None:

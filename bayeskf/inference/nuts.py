@@ -50,7 +50,7 @@ class _Run(NamedTuple):
 # is followed by the next, if it was cheap, in coordinates that are learnt from the draws so far.
 _RUNS = _Run(0.9, 250, 1), _Run(0.98, 400, 1), _Run(0.995, 600, 3)
 _FULL_TUNING = 1000
-# Above this `Objective.work` a posterior is nearer to normal, and the first run's tuning is halved.
+# Above this `Objective.work`, joint coordinates leave so little to tune that half the draws will do.
 _LARGE = 10_000
 _SHORT_DEPTH = 5  # up to 31 gradients a draw, about twice what a sound posterior takes
 # Gradients times their `Objective.work`: about five seconds of one core for a linear filter. It is
@@ -92,10 +92,10 @@ class Settings:
         first, options = self.runs()[0], {"maxdepth": _SHORT_DEPTH} | self.options
         return replace(self, target_accept=first.target_accept, tune=first.tune, options=options)
 
-    def runs(self, work: int = 0) -> list[_Run]:
+    def runs(self, *, brief: bool = False) -> list[_Run]:
         """Return the runs to try in turn. Only what the user left alone is chosen."""
         runs = _RUNS if self.sampler == "nutpie" else [_RUNS[0]._replace(tune=_FULL_TUNING)]
-        if self.sampler == "nutpie" and work > _LARGE:
+        if self.sampler == "nutpie" and brief:
             runs = [runs[0]._replace(tune=runs[0].tune // 2), *runs[1:]]
         if self.target_accept is not None:
             runs = [_Run(self.target_accept, _FULL_TUNING, 1)]
@@ -128,8 +128,9 @@ def sample(
     draws, chains : int
         The draws that are kept in each chain, and the number of chains.
     tune : int, optional
-        Tuning draws in each chain. By default nutpie's first run takes 250, or 125 on a large
-        panel. A run with a ``target_accept`` or a ``sampler`` of your own takes 1,000.
+        Tuning draws in each chain. By default nutpie's first run takes 250, or 125 for
+        ``futures`` on a large panel. A run with a ``target_accept`` or a ``sampler`` of your own takes
+        1,000.
     seed : int or Generator, optional
         The same seed gives the same draws, on any number of cores.
     sampler : "nutpie", "pymc" or "numpyro"
@@ -188,7 +189,8 @@ def draw_posterior(
         target = Whitened.at_mode(objective, peaks[0].z)
         widening = posterior_widening(target)
         earlier = np.empty((0, len(target.centre)))
-        for number, run in enumerate(settings.runs(objective.work)):
+        brief = objective.work > _LARGE and bool(objective.engine.rules.joint_coordinates())
+        for number, run in enumerate(settings.runs(brief=brief)):
             target = target.straightened(earlier) if len(earlier) else target
             fit, z, gradients = _sampled(target, widening, run, settings, rng)
             earlier, enough = np.vstack([earlier, z]), len(z) >= _FEWEST_DRAWS
