@@ -50,7 +50,7 @@ class _Run(NamedTuple):
 # is followed by the next, if it was cheap, in coordinates that are learnt from the draws so far.
 _RUNS = _Run(0.9, 250, 1), _Run(0.98, 400, 1), _Run(0.995, 600, 3)
 _FULL_TUNING = 1000
-# Above this `Objective.work`, joint coordinates leave so little to tune that half the draws will do.
+# Above this `Objective.work`, joint coordinates leave so little to tune that half will do.
 _LARGE = 10_000
 _SHORT_DEPTH = 5  # up to 31 gradients a draw, about twice what a sound posterior takes
 # Gradients times their `Objective.work`: about five seconds of one core for a linear filter. It is
@@ -129,8 +129,8 @@ def sample(
         The draws that are kept in each chain, and the number of chains.
     tune : int, optional
         Tuning draws in each chain. By default nutpie's first run takes 250, or 125 for
-        ``futures`` on a large panel. A run with a ``target_accept`` or a ``sampler`` of your own takes
-        1,000.
+        ``futures`` on a large panel. A run with a ``target_accept`` or a ``sampler`` of your own
+        takes 1,000.
     seed : int or Generator, optional
         The same seed gives the same draws, on any number of cores.
     sampler : "nutpie", "pymc" or "numpyro"
