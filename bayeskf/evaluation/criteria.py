@@ -1,7 +1,5 @@
 """Leave-one-out cross-validation and WAIC."""
 
-from concurrent.futures import ThreadPoolExecutor
-
 import numpy as np
 import xarray as xr
 from scipy.special import logsumexp
@@ -141,5 +139,4 @@ def _smoothed_in_bulk(block: np.ndarray, columns: np.ndarray, efficiency: float)
             block[:, columns[first : first + _POINTS]].T.astype(float, order="C"), efficiency
         )
 
-    with ThreadPoolExecutor(batches.cores()) as pool:
-        return list(pool.map(part, range(0, len(columns), _POINTS)))
+    return list(batches.on_threads(part, range(0, len(columns), _POINTS)))
