@@ -116,7 +116,7 @@ class FutureVariances:
         """
         m, quotes, length = self.engine.factors, self.panel.shape[1], len(positions)
         paths, rng = _PATHS_OF_A_MEAN if steps > 1 else 1, np.random.default_rng(0)
-        noise = in_blocks(draw_noise(rng, paths, steps, m, quotes, length), m)
+        noise = in_blocks(draw_noise(rng, paths, steps, m, quotes, length))
         start = self._links @ (self._positions[:, None] == positions)
 
         def evaluate(rows: slice) -> tuple[np.ndarray, np.ndarray]:
@@ -188,8 +188,8 @@ class FutureVariances:
 
         def draw(rows: slice, rng: np.random.Generator) -> tuple[Path, np.ndarray]:
             count, own = rows.stop - rows.start, rows if len(self.sds) > 1 else slice(1)
-            noise = draw_noise(rng, count, steps, m, quotes, length)
-            shapes = (steps, m + LEVEL), (steps,), (steps + 1, length), (steps, m, m)
+            noise = draw_noise(rng, count, steps, m, quotes, length)[..., None]
+            shapes = (steps, m + LEVEL), (steps,), (steps, length), (steps, m, m)
             *path, factors = (np.zeros((count, *shape)) for shape in shapes)
             laws = self.law(own), chain_laws(own)
             arguments = self.engine.recursion, *laws, quotes, noise, Path(*path), factors

@@ -188,7 +188,7 @@ class FieldRiskNeutral(RiskNeutral):
             )
             if skewed:
                 stratify_level(noise[:, :-1], average.level[0] @ average.root[0], rng)
-            found = integrals(average, reference, in_blocks(noise, self.factors), size)[0]
+            found = integrals(average, reference, in_blocks(noise), size)[0]
             key = found[:, 1] if by_move else found[:, triangle[:-1, :-1]] @ contrast @ contrast
             chosen = np.argsort(key)[rng.integers(edges[:-1], edges[1:])]
             return found if count == 1 else noise[chosen]
@@ -197,7 +197,7 @@ class FieldRiskNeutral(RiskNeutral):
         if count == 1:
             out, weights = np.stack(kept)[None], np.full(size, 1 / size)
         else:
-            noise, weights = in_blocks(np.concatenate(kept), self.factors), np.diff(edges) / size
+            noise, weights = in_blocks(np.concatenate(kept)), np.diff(edges) / size
             out = np.empty((count, _REPLICATES * len(weights), each.shape[1]))
             span = max(_MOST_NUMBERS // each[0].size, 1)
 

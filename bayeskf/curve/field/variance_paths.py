@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 from scipy import interpolate, special
 
-from bayeskf.curve.field.kernels.variances import MOVES, NEAREST, OTHERS, WIDEST_SCORE
+from bayeskf.curve.field.kernels.variances import MOVES, NEAREST, SQUARES, WIDEST_SCORE
 from bayeskf.curve.field.variance_blocks import WIDTH
 
 _KNOTS, _SCORES = (np.linspace(-WIDEST_SCORE, WIDEST_SCORE, n) for n in (29, 1401))
@@ -31,15 +31,15 @@ def draw_noise(
     further = max(min(quotes - factors, chain - 1) - 1, 0)
     noise = rng.standard_normal((paths, steps, MOVES + factors + further))
     others = quotes - factors - 1 - further
-    noise[:, :, OTHERS] = rng.chisquare(others, (paths, steps)) if others > 0 else 0
+    noise[:, :, SQUARES] = rng.chisquare(others, (paths, steps)) if others > 0 else 0
+    errors = noise[:, :, MOVES + factors :]
+    noise[:, :, SQUARES] += noise[:, :, NEAREST] ** 2 + np.einsum("ptk,ptk->pt", errors, errors)
     return noise
 
 
-def in_blocks(noise: np.ndarray, factors: int) -> np.ndarray:
+def in_blocks(noise: np.ndarray) -> np.ndarray:
     """Return noise as `variance_blocks` takes it, the last block filled up with the first paths."""
     noise = noise[np.arange(-(-len(noise) // WIDTH) * WIDTH) % len(noise)]
-    further = noise[:, :, MOVES + factors :]
-    noise[:, :, OTHERS] += noise[:, :, NEAREST] ** 2 + np.einsum("ptk,ptk->pt", further, further)
     return np.moveaxis(noise.reshape(-1, WIDTH, *noise.shape[1:]), 1, -1).copy()
 
 

@@ -2,24 +2,42 @@
 
 A date's two parts are spherical, so the law of its `News` does not depend on the curve. Each part's
 shock is normal given its mixing variable, (dof - 2) / chi-squared. The factors are counted in their
-own sds.
+own sds. Paths are stepped in blocks of P, which lie along the last axis of every array.
 """
 
 import math
 from typing import NamedTuple
 
+import numpy as np
+from numba.extending import intrinsic
+
 from bayeskf.curve.field.kernels import student
 from bayeskf.curve.field.kernels.recursion import ERRORS, FACTORS, News, Recursion
 from bayeskf.curve.field.kernels.spreads import by_contract_only
 from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL
-from bayeskf.jit.compiler import draw_of, helper, inlined
-from bayeskf.jit.matrices import Array, cholesky, dot, matrix, size, vector
+from bayeskf.jit.arrays import zeros
+from bayeskf.jit.compiler import allocating, draw_of, inlined
+from bayeskf.jit.emitting import Intrinsic, Kind
+from bayeskf.jit.matrices import (
+    Array,
+    Size,
+    cholesky,
+    dot,
+    fma,
+    matrix,
+    size,
+    vector,
+    zeros_on_stack,
+)
 
 # A step's noise: each mixing variable's normal score; the nearest error, and the sum of the squares
-# of the errors that have no entry; a standard normal for each factor; and any further errors.
-FACTOR_SCORE, ERROR_SCORE, NEAREST, OTHERS, MOVES = range(5)
+# of all the errors; a standard normal for each factor; and any further errors.
+FACTOR_SCORE, ERROR_SCORE, NEAREST, SQUARES, MOVES = range(5)
+# A block's rows: the roots of the two mixing variables, the normal that moves the level, and the
+# errors' weight; the m + 2 sds, which include those roots; and then their log variances.
+LEVEL_SHOCK, _WEIGHT, SDS = 2, 3, 4
 WIDEST_SCORE = 7.0
-_FIELDS, _PAIR = size(LEVEL), size(2)
+_FIELDS, _PAIR, _ALONE = size(LEVEL), size(2), size(1)
 
 
 class VarianceLaw(NamedTuple):
@@ -50,7 +68,7 @@ class Path(NamedTuple):
 
     sds: Array  # (steps, m + 2), mixing variables included
     levels: Array  # (steps,): the standard normal that moves the level
-    links: Array  # (steps + 1, L): each link's relative variance. The last row is room.
+    links: Array  # (steps, L): each link's relative variance
 
 
 def scalings(
@@ -62,18 +80,27 @@ def scalings(
     paths: Path,
     factors: Array,
 ) -> None:
-    """Write paths, for one draw each or one for them all.
+    """Write paths, for one draw each or one for them all, from noise in blocks of one.
 
     ``factors`` (paths, steps, m, m) gets the matrices that multiply the standardised shocks.
     """
     M, m = R.factors, len(R.factors)
-    usual, moved = matrix(M), matrix(M)
+    usual, moved, rows = matrix(M), matrix(M), new_rows(M, _ALONE)
+    links = zeros((2, chains.start.shape[1], 1))
     for k in range(len(noise)):
         draw, path = min(k, len(laws.start) - 1), draw_of(paths, k)
-        law = draw_of(laws, draw)
-        _run(R, law, draw_of(chains, draw), quotes, noise[k], path)
+        law, chain = draw_of(laws, draw), draw_of(chains, draw)
+        feedback = padded_feedback(R, law)
+        begin(R, law, chain, rows, links)
         cholesky(law.correlation, usual, M)
         for t in range(len(path.sds)):
+            step(R, law, feedback, quotes, noise[k, t], rows, _ALONE)
+            step_links(R, chain, t, quotes, noise[k, t], rows, links, _ALONE)
+            path.levels[t] = rows[LEVEL_SHOCK, 0]
+            for j in range(m + LEVEL):
+                path.sds[t, j] = rows[SDS + j, 0]
+            for j in range(links.shape[1]):
+                path.links[t, j] = links[1, j, 0]
             R.shock_covariance(1.0, path.sds[t], law.correlation, law.level, moved)
             cholesky(moved, moved, M)
             for i in range(m):  # the one root over the other
@@ -84,68 +111,117 @@ def scalings(
                     factors[k, t, i, j] = entry / usual[j, j] if usual[j, j] else 0.0
 
 
+@intrinsic
+def new_rows(typing: object, factors: Kind, P: Kind) -> Intrinsic:
+    """Return a block's rows on the stack, where the compiler sees that nothing else is in them."""
+    kind, generate = zeros_on_stack((SDS + 2 * (len(factors) + LEVEL), len(P)))
+    return kind(factors, P), generate
+
+
 @inlined
-def _mixing(table: Array, part: int, score: float) -> float:
-    last = table.shape[1] - 1
-    place = min(max((score / WIDEST_SCORE + 1) * 0.5 * last, 0.0), last - 1e-9)
-    k = int(place)
-    return table[part, k] + (place - k) * (table[part, k + 1] - table[part, k])
+def _exp(P: Size, x: float) -> float:
+    """Return exp(x); in lanes by arithmetic, to ten digits for |x| < 8 and five for |x| < 30."""
+    if len(P) == 1:
+        return math.exp(x)
+    r, total = (-60.0 if x < -60.0 else x) * (1 / 64), 1.0
+    for k in range(8, 0, -1):
+        total = fma(total, r * (1 / k), 1.0)
+    for _ in range(6):
+        total *= total
+    return total
 
 
-@helper
-def _run(
-    R: Recursion, law: VarianceLaw, chain: ChainLaw, quotes: int, noise: Array, path: Path
+@allocating
+def padded_feedback(R: Recursion, law: VarianceLaw) -> Array:
+    """Return the table with a column for every log variance. Zeros keep one at zero."""
+    feedback = zeros((len(law.feedback), len(R.factors) + LEVEL))
+    for i in range(len(feedback)):
+        for j in range(law.feedback.shape[1]):
+            feedback[i, j] = law.feedback[i, j]
+    return feedback
+
+
+@inlined
+def begin(R: Recursion, law: VarianceLaw, chain: ChainLaw, rows: Array, links: Array) -> None:
+    n = len(R.factors) + LEVEL
+    for j in range(n):
+        for p in range(rows.shape[1]):
+            rows[SDS + n + j, p] = law.start[j]
+    for j in range(links.shape[1]):
+        for p in range(rows.shape[1]):
+            links[0, j, p] = chain.start[j]
+
+
+@inlined
+def step(
+    R: Recursion, law: VarianceLaw, feedback: Array, quotes: int, noise: Array, rows: Array, P: Size
 ) -> None:
-    """Write one path, on which every date has this many quotes."""
-    sds = path.sds
-    M, m, moving = R.factors, len(R.factors), law.feedback.shape[1]
-    logs, rest = vector(M + _FIELDS), max(quotes - m, 0)
+    """Write a step's rows, and move its log variances on."""
+    M, m, n = R.factors, len(R.factors), len(R.factors) + LEVEL
+    rest, last, level = max(quotes - m, 0), law.mixing.shape[1] - 1, vector(M)
+    for part in range(2):
+        source = part if rest else FACTORS
+        table, scores = law.mixing[source], noise[source]
+        for p in range(len(P)):
+            place = min(max(fma(scores[p], last / (2 * WIDEST_SCORE), last / 2), 0.0), last - 1e-9)
+            low, high = table[np.uintp(int(place))], table[np.uintp(int(place) + 1)]
+            rows[part, p] = fma(place - int(place), high - low, low)
     news = News(vector(M), matrix(M), vector(_PAIR), vector(_PAIR), vector(_PAIR), vector(_PAIR))
-    for j in range(len(logs)):
-        logs[j] = law.start[j]
-    for i in range(m if quotes >= m else 0):
-        for j in range(m):
-            news.variance[i, j] = law.correlation[i, j]
     news.dimension[FACTORS], news.dimension[ERRORS], news.nearest[1] = m, rest, rest > 0
-    for t in range(len(sds)):
-        of_factors = _mixing(law.mixing, FACTORS, noise[t, FACTOR_SCORE])
-        of_errors = _mixing(law.mixing, ERRORS, noise[t, ERROR_SCORE]) if rest else of_factors
+    for i in range(m):
+        level[i] = law.level[i] if len(law.level) else 0.0
         for j in range(m):
-            log = logs[j] + (law.level_shift[0] if len(law.level_shift) and not j else 0.0)
-            sds[t, j] = of_factors * math.exp(0.5 * log) if moving else of_factors
-        field = of_errors * math.exp(0.5 * logs[m + FIELD]) if moving else of_errors
-        sds[t, m + FIELD] = field
-        sds[t, m + FRONT] = field * math.exp(0.5 * logs[m + FRONT]) if moving > m + FRONT else field
-        if not moving:
-            continue
-        normals = noise[t, MOVES:]
+            news.variance[i, j] = law.correlation[i, j] if quotes >= m else 0.0
+    shift = law.level_shift[0] if len(law.level_shift) else 0.0
+    logs, normals = vector(M + _FIELDS), vector(M)
+    for p in range(len(P)):
+        of_factors, of_errors = rows[FACTORS, p], rows[ERRORS, p]
+        for j in range(n):
+            logs[j] = rows[SDS + n + j, p]
         for j in range(m):
-            news.move[j] = of_factors * dot(law.root[j], normals, M)
+            rows[SDS + j, p] = of_factors * _exp(P, 0.5 * (logs[j] + (0.0 if j else shift)))
+            normals[j] = noise[MOVES + j, p]
+        rows[SDS + m + FIELD, p] = field = of_errors * _exp(P, 0.5 * logs[m + FIELD])
+        rows[SDS + m + FRONT, p] = field * _exp(P, 0.5 * logs[m + FRONT])
+        shock = 0.0
+        for j in range(m):
+            move = 0.0
+            for k in range(m):
+                move = fma(law.root[j, k], normals[k], move)
+            news.move[j], shock = of_factors * move, fma(level[j], move, shock)
         news.distance[FACTORS] = of_factors**2 * dot(normals, normals, M)
-        further = normals[m:]
-        squares = noise[t, NEAREST] ** 2 + noise[t, OTHERS] + dot(further, further, len(further))
-        news.distance[ERRORS] = of_errors**2 * squares
-        if len(law.level):
-            path.levels[t] = dot(law.level, news.move, M) / of_factors
-        news.nearest[0] = of_errors * noise[t, NEAREST]
+        news.distance[ERRORS] = of_errors**2 * noise[SQUARES, p]
+        news.nearest[0] = of_errors * noise[NEAREST, p]
         for part in range(2):
-            n, q = news.dimension[part], news.distance[part]
-            news.weight[part] = student.weight(law.dof[part], n, q)
-        R.react(law.feedback, law.level, news, logs, logs[:moving])
-        _step_links(R, chain, t, news.weight[ERRORS] * of_errors**2, rest > 0, noise[t], path.links)
+            dimension, distance = news.dimension[part], news.distance[part]
+            news.weight[part] = student.weight(law.dof[part], dimension, distance)
+        R.react(feedback, level, news, logs, logs)
+        for j in range(n):
+            rows[SDS + n + j, p] = logs[j]
+        rows[LEVEL_SHOCK, p], rows[_WEIGHT, p] = shock, news.weight[ERRORS] * of_errors**2
 
 
 @by_contract_only
-def _step_links(
-    R: Recursion, chain: ChainLaw, t: int, weight: float, seen: bool, noise: Array, links: Array
+def step_links(
+    R: Recursion,
+    chain: ChainLaw,
+    t: int,
+    quotes: int,
+    noise: Array,
+    rows: Array,
+    links: Array,
+    P: Size,
 ) -> float:
-    """Write a step's link variances, and let each react to one of the errors, taken in turn."""
-    logs, first, further = links[len(links) - 1], chain.spans[t, 0], noise[MOVES + len(R.factors) :]
-    for j in range(0 if t else len(logs)):
-        logs[j] = chain.start[j]
-    k = len(further)
-    for j in range(first + 1, chain.spans[t, 1]):
-        links[t, j] = math.exp(logs[j] + chain.fronts[t, j])
-        error, k = (noise[NEAREST], 0) if k == len(further) else (further[k], k + 1)
-        logs[j] = R.react_spread(chain.spreads, logs[j], weight * error**2, 1.0 * seen)
+    """Write the links' variances after their logs, and let each react to an error in turn."""
+    m, first = len(R.factors), chain.spans[t, 0] + 1
+    seen = 1.0 * (quotes > m)
+    for j in range(first, chain.spans[t, 1]):
+        turn = (j - first) % (len(noise) - MOVES - m + 1)
+        errors, front = noise[MOVES + m + turn - 1 if turn else NEAREST], chain.fronts[t, j]
+        logs, variances = links[0, j], links[1, j]
+        for p in range(len(P)):
+            variances[p] = _exp(P, logs[p] + front)
+        for p in range(len(P)):
+            square = rows[_WEIGHT, p] * errors[p] ** 2
+            logs[p] = R.react_spread(chain.spreads, logs[p], square, seen)
     return 0.0
