@@ -247,11 +247,11 @@ def difference_reverse(chain: Chain) -> None:
 
 
 @inlined
-def sum_squares(chain: Chain, form: Quadratic) -> float:
-    """Write the g and S of the links, and return their q0."""
+def sum_squares(chain: Chain, form: Quadratic, with_square: bool) -> float:
+    """Write the g and perhaps the S of the links, and return their q0."""
     (count, laws, _, _, rows, _), n, distance = chain, len(form.square), 0.0
     for i in range(n + 1):
-        for j in range(i + 1):
+        for j in range(i + 1 if with_square or i == n else 0):
             parts = zero_lanes()
             for k in range(0, count, WIDTH):
                 parts = fused(read(laws, PRECISION, k) * read(rows, i, k), read(rows, j, k), parts)

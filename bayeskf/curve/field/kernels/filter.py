@@ -60,7 +60,8 @@ from bayeskf.curve.field.kernels.tables import (
 from bayeskf.curve.field.kernels.update import (
     SCRATCH_BLOCKS,
     Moments,
-    condition,
+    condition_covariance,
+    condition_mean,
     condition_reverse,
     moments_at,
     moments_length,
@@ -74,6 +75,9 @@ from bayeskf.jit.matrices import LOG_2PI, Array, Size, extent, fma, size
 
 # A date's rounding error is about 1e-16 times trace(Q S). Beyond this its density means nothing.
 _STIFFEST = 1e14
+# A simulated date is taken in twice: as a TRIAL, which is only split into its two parts, and AGAIN
+# with other values, when the covariances are known and its density is not wanted.
+ONCE, TRIAL, AGAIN = range(3)
 
 
 class Filter(NamedTuple):
@@ -189,7 +193,7 @@ def _forward(
 ) -> bool:
     loops_are_short()
     for t in range(len(terms)):
-        terms[t] = advance(R, tables, data, data.y, work, t)
+        terms[t] = advance(R, tables, data, data.y, work, t, extent(ONCE))
         if terms[t] == -np.inf:
             return False
     return True
@@ -203,6 +207,7 @@ def advance(
     y: Array,
     work: Filter,
     t: int,
+    turn: int,
 ) -> float:
     """Take in a date's quotes, which may replace others for it; return their log density."""
     M = R.factors
@@ -211,15 +216,17 @@ def advance(
     noise = field_noise(M, tables, data.step[t], logs)
     work.logs[t + 1, m + LEVEL] = noise.level
     if n == 2 * m:  # the same code, whose loops unroll when their lengths are constants
-        distance, log_determinant = _update(R, tables, data, work, t, noise, count, m, 2 * m)
+        distance, log_determinant = _update(R, tables, data, work, t, noise, count, m, 2 * m, turn)
     else:
-        distance, log_determinant = _update(R, tables, data, work, t, noise, count, kept, n)
+        distance, log_determinant = _update(R, tables, data, work, t, noise, count, kept, n, turn)
     if not math.isfinite(distance + log_determinant):
         return -np.inf
     distance, term = (distance, -log_scales - 0.5 * log_determinant) if count else (0.0, 0.0)
     if is_student(tables, data, t):
         now, (move, sums) = moments_of(M, data, work, t), _split_of(M, work, t)
         student.split(M, now, quadratic_in(work.scratch, n).square, distance, count, move, sums)
+        if turn == TRIAL:
+            return 0.0
         k = _nearest_change(tables, data, t, sums)
         if k >= 0:
             change = chain_in(M, work.links, data, t, n).values[:, k]
@@ -273,26 +280,35 @@ def _update(
     count: int,
     kept: int,
     n: int,
+    turn: int,
 ) -> tuple[float, float]:
     """Write a date's moments; return e' F^-1 e, and log |F| less that of the scales."""
     M = R.factors
     now, form = moments_at(work.moments, work.offsets[t], n), quadratic_in(work.scratch, n)
-    last = moments_of(M, data, work, max(t - 1, 0))
-    predict(R, tables, data, t, work.logs[t], last, kept, now)
-    of_spreads = spreads.link_variances(R, tables, data, t, work.spreads)
+    last, of_spreads = moments_of(M, data, work, max(t - 1, 0)), 0.0
+    if turn == ONCE:  # a simulation has done this in order to draw the date
+        predict(R, tables, data, t, work.logs[t], last, kept, now)
+        of_spreads = spreads.link_variances(R, tables, data, t, work.spreads)
     chain, logs = _links(R, tables, data, work, t, noise, now, kept)
-    distance, levels = sum_squares(chain, form), count + data.carried[t] - data.changes[t]
-    logs += data.changes[t] * math.log(noise.shock) + of_spreads
-    if levels:
-        logs += levels * math.log(noise.level)
-    stiffness = 0.0
-    for i in range(n):
-        stiffness = fma(now.prior[i, i], form.square[i, i], stiffness)
-    for i in range(len(M), kept):
-        form.square[i, i] -= 1.0
-    log_determinant, explained = condition(now, form, work.scratch)
-    spreads.leftovers(R, data, t, work.spreads, chain, now)
-    return distance - explained, logs + log_determinant if stiffness < _STIFFEST else np.inf
+    distance, levels = (
+        sum_squares(chain, form, turn != AGAIN),
+        count + data.carried[t] - data.changes[t],
+    )
+    if turn == ONCE:
+        logs += data.changes[t] * math.log(noise.shock) + of_spreads
+        logs += levels * math.log(noise.level) if levels else 0.0
+    if turn != AGAIN:
+        stiffness = 0.0
+        for i in range(n):
+            stiffness = fma(now.prior[i, i], form.square[i, i], stiffness)
+        for i in range(len(M), kept):
+            form.square[i, i] -= 1.0
+        logs += condition_covariance(now, form.square, work.scratch)
+        logs = logs if stiffness < _STIFFEST else np.inf
+    distance -= condition_mean(now, form.linear, work.scratch)
+    if turn != TRIAL:
+        spreads.leftovers(R, data, t, work.spreads, chain, now)
+    return distance, logs
 
 
 @helper

@@ -14,6 +14,9 @@ import numpy as np
 from bayeskf.curve.field.kernels import predictive
 from bayeskf.curve.field.kernels.cells import fill_lookup, read_quotes
 from bayeskf.curve.field.kernels.filter import (
+    AGAIN,
+    ONCE,
+    TRIAL,
     Filter,
     advance,
     is_student,
@@ -159,20 +162,20 @@ def _run(
             for i in range(y.shape[1]):
                 y[t, i] = law.mean[i] + law.deviation[i]
         # A normal draw goes through the filter first, which splits it into the two parts.
-        splitting = drawn and is_student(tables, data, t)
+        turn = TRIAL if drawn and is_student(tables, data, t) else ONCE
         while True:
-            for i in range(0 if splitting else y.shape[1]):
+            for i in range(0 if turn == TRIAL else y.shape[1]):
                 if kept:
                     out.quotes[path, -left, i] = y[t, i] if data.maturity[t, i] >= 0 else np.nan
                 if not (drawn and free):
                     y[t, i] = data.y[t, i]
-            term = advance(R, tables, data, y, work, t)
-            if not splitting:
+            term = advance(R, tables, data, y, work, t, turn)
+            if turn != TRIAL or term == -np.inf:
                 break
             of_factors, of_errors = _mixing(tables.dof[0], rng), _mixing(tables.dof[1], rng)
             mixing = of_factors if data.first_link[t] else 1.0, of_errors  # the start is normal
             predictive.fatten(M, work, t, law, mixing, y[t])
-            splitting = False
+            turn = AGAIN
         if has_law and same_law:
             _copy_last(out.laws[path - 1, -left], out.laws[path, -left])
         elif has_law:

@@ -67,16 +67,15 @@ def moments_at(kept: Array, offset: int, n: int) -> Moments:
 
 @inlined
 def quadratic_in(scratch: Array, n: int) -> Quadratic:
-    """Return the first two blocks of the scratch buffer, which `condition` leaves alone."""
+    """Return the first two blocks of the scratch buffer, which conditioning leaves alone."""
     w = padded(n)
     return Quadratic(block(scratch, 0, 1, w), block(scratch, w * w, n, w))
 
 
 @inlined
-def condition(now: Moments, form: Quadratic, scratch: Array) -> tuple[float, float]:
-    """Complete the moments from their prior; return log |I + Q S| and g' V g."""
+def condition_covariance(now: Moments, S: Array, scratch: Array) -> float:
+    """Write V, L and A, which no quote's value changes; return log |I + Q S|."""
     n, w = now.prior.shape
-    g, S = form
     U, T = block(scratch, 2 * w * w, n, w), block(scratch, 3 * w * w, n, w)
     B, R = block(scratch, 4 * w * w, n, w), block(scratch, 5 * w * w, n, w)
     # With Q = C' C and I + C S C' = R' R, V = U' U for U = R'^-1 C. Q may be singular.
@@ -93,16 +92,26 @@ def condition(now: Moments, form: Quadratic, scratch: Array) -> tuple[float, flo
     add_multiple(T.T, T, -1.0, now.information)
     assign(T, -1.0, B)
     multiply(U.T, B, now.retained)
+    for i in range(n):
+        now.retained[i, i] += 1.0
+    return log_determinant
+
+
+@inlined
+def condition_mean(now: Moments, g: Array, scratch: Array) -> float:
+    """Write the shift and the score, from the U and U S that were just found; return g' V g."""
+    n, w = now.prior.shape
+    U, T = block(scratch, 2 * w * w, n, w), block(scratch, 3 * w * w, n, w)
+    R = block(scratch, 5 * w * w, 1, w)
     # Going through U g keeps digits that V g would lose.
     explained = 0.0
     for i in range(n):
-        now.retained[i, i] += 1.0
         R[0, i] = dot(U[i], g[0], n)
         explained = fma(R[0, i], R[0, i], explained)
     multiply(R, U, now.shift)
     assign(g, 1.0, now.score)
     add_multiple(R, T, -1.0, now.score)
-    return log_determinant, explained
+    return explained
 
 
 @inlined
