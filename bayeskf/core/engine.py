@@ -283,13 +283,22 @@ class Engine:
         batches.in_chunks(count, seed, chunk)
 
     def pointwise(self, panel: Panel, values: Values) -> np.ndarray:
-        """Return log p(date | earlier dates) for each draw, (draws, T)."""
-        prepared, run = self.prepare(panel), self.likelihood().runner()
-        out = np.empty((batches.count(values), len(panel)))
+        """Return log p(date | earlier dates) for each draw, (draws, T); -inf where undefined."""
+        return self.pointwise_function(values, self.prepare(panel))(values)
 
-        def work(batch: Batch, rows: slice, _: object) -> None:
-            for row, tables in zip(out[rows], batches.each(batch), strict=True):
-                row[:] = run(tables, prepared.data, False)[0]
+    def pointwise_function(self, values: Values, prepared: Prepared) -> Callable[..., np.ndarray]:
+        """Return `pointwise` as a function of draws like these, and of a change to their tables."""
+        tables, run = self.table_function(values, prepared), self.likelihood().runner()
 
-        self.over_draws(values, prepared, len(out), 0, work)
-        return out
+        def terms(draws: Values, change: Callable[[Batch], Batch] = lambda x: x) -> np.ndarray:
+            out = np.empty((batches.count(draws), len(prepared.data.y)))
+
+            def work(rows: slice, _: object) -> None:
+                each = batches.each(change(tables(batches.take(draws, rows))))
+                found = np.array([run(x, prepared.data, False)[0] for x in each])
+                out[rows] = np.where(np.isfinite(found), found, -np.inf)
+
+            batches.in_chunks(len(out), 0, work)
+            return out
+
+        return terms

@@ -9,6 +9,7 @@ from scipy import signal, stats
 from bayeskf.evaluation.evidence.bridge_sampling import bridge
 from bayeskf.evaluation.evidence.collapsing import integrate_collapsed
 from bayeskf.evaluation.evidence.proposals import Proposal
+from bayeskf.evaluation.evidence.separating import integrate_separated
 from bayeskf.evaluation.evidence.tempering import integrate
 
 
@@ -85,6 +86,30 @@ def test_a_kink_far_from_the_origin_is_not_taken_for_a_normal_law():
 
     found = collapsed(density)
     assert abs(found.log_integral - np.log(2 * np.pi * 0.75**2)) < 4 * found.se < 0.1
+
+
+@pytest.mark.parametrize(
+    ("sd", "wall", "last"),
+    [(3, np.inf, [1, 1, 0]), (1e-3, np.inf, [1, 1, 1]), (3, 3, [1, 1, 1])],
+    ids=["separate", "too narrow for the nodes", "a wall that the trials miss"],
+)
+def test_a_coordinate_is_left_to_quadrature_only_if_that_is_exact(sd, wall, last):
+    rng, seen = np.random.default_rng(0), []
+    cov = np.array([[1, 0.5, 0], [0.5, 1, 0], [0, 0, sd**2]])
+
+    def f(z):
+        values = stats.multivariate_normal(cov=cov).logpdf(z)
+        return np.where(z[:, 0] + z[:, 2] < wall, values, -np.inf), -z @ np.linalg.inv(cov)
+
+    def rest(g, kept):
+        seen.append(kept.tolist())
+        return integrate(lambda z: g(z)[0], np.zeros(kept.sum()), np.arange(kept.sum()), rng)
+
+    found = integrate_separated(f, np.zeros(3), rest, rng)
+    assert seen[-1] == last
+    assert abs(found.log_integral - stats.norm.logcdf(wall / np.hypot(1, sd))) < 4 * found.se
+    if wall == np.inf:
+        assert found.draws[:, 2].std() == pytest.approx(sd, rel=0.05)
 
 
 def test_a_bent_proposal_has_the_density_of_its_draws():

@@ -1,7 +1,6 @@
-"""A fit's prior and likelihood with all their constants, at many points z at once."""
+"""A fit's prior with all its constants, at many points z at once, and its first dates alone."""
 
 import copy
-from collections.abc import Callable
 from typing import Self
 
 import numpy as np
@@ -9,7 +8,7 @@ from scipy.special import logsumexp
 
 from bayeskf.core.engine import Engine, Prepared
 from bayeskf.core.graphs import batches
-from bayeskf.core.graphs.batches import Batch, Values
+from bayeskf.core.graphs.batches import Values
 from bayeskf.core.graphs.functions import GRAPH_LOCK, DrawFunction
 from bayeskf.core.parameters.domains import Increasing
 from bayeskf.core.parameters.ordered import probability_of_order
@@ -112,34 +111,12 @@ class PriorDensity:
         )
 
 
-class LikelihoodTerms:
-    """log p(date | earlier dates) on a prepared panel, as a function of draws like ``values``."""
-
-    def __init__(self, engine: Engine, prepared: Prepared, values: Values) -> None:
-        self._tables, self._data = engine.table_function(values, prepared), prepared.data
-        self._run = engine.likelihood().runner()
-
-    def __call__(
-        self, values: Values, change: Callable[[Batch], Batch] | None = None
-    ) -> np.ndarray:
-        """Return (draws, dates), -inf where undefined. ``change`` alters each batch of tables."""
-        out = np.empty((batches.count(values), len(self._data.y)))
-
-        def work(rows: slice, _: object) -> None:
-            batch = self._tables(batches.take(values, rows))
-            each = batches.each(change(batch) if change else batch)
-            out[rows] = [self._run(tables, self._data, False)[0] for tables in each]
-
-        batches.in_chunks(len(out), 0, work)
-        return np.where(np.isfinite(out), out, -np.inf)
-
-
 def first_dates(engine: Engine, panel: Panel, values: Values, dates: int) -> Prepared:
     """Return a short panel whose likelihood is the sum of this one's first terms, at any draw."""
     whole, some = engine.prepare(panel), batches.take(values, slice(3))
     # What the whole panel says of the level and the unit sets the start, and so must be kept.
     numbers = {name: x for name, x in whole.inputs.items() if not x.ndim}
-    expected = LikelihoodTerms(engine, whole, some)(some)[:, :dates].sum(axis=1)
+    expected = engine.pointwise_function(some, whole)(some)[:, :dates].sum(axis=1)
     blank = panel.with_prices(
         np.where(np.arange(len(panel))[:, None] < dates, panel.prices, np.nan)
     )
@@ -149,7 +126,7 @@ def first_dates(engine: Engine, panel: Panel, values: Values, dates: int) -> Pre
         except (DataError, ModelError):  # too short to show that contracts roll, say
             continue
         short = short._replace(inputs=short.inputs | numbers)
-        found = LikelihoodTerms(engine, short, some)(some).sum(axis=1)
+        found = engine.pointwise_function(some, short)(some).sum(axis=1)
         if np.allclose(found, expected, rtol=0, atol=1e-5):
             return short
     raise ModelError(

@@ -1,6 +1,6 @@
 """The marginal likelihood of a model, of all its dates and of the later ones given the first."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -15,10 +15,11 @@ from bayeskf.core.graphs import batches
 from bayeskf.core.progress import progress
 from bayeskf.core.seeds import Seed, generator
 from bayeskf.evaluation.evidence.bridge_sampling import Bridge, bridge
-from bayeskf.evaluation.evidence.collapsing import integrate_collapsed
-from bayeskf.evaluation.evidence.joint_density import LikelihoodTerms, PriorDensity, first_dates
+from bayeskf.evaluation.evidence.collapsing import Density, integrate_collapsed
+from bayeskf.evaluation.evidence.joint_density import PriorDensity, first_dates
 from bayeskf.evaluation.evidence.proposals import Proposal
-from bayeskf.evaluation.evidence.tempering import integrate
+from bayeskf.evaluation.evidence.separating import integrate_separated
+from bayeskf.evaluation.evidence.tempering import Integral, integrate
 from bayeskf.evaluation.refit import require
 from bayeskf.exceptions import ModelError
 from bayeskf.inference.diagnostics.fit_warnings import announced
@@ -160,7 +161,7 @@ class _Integrals:
                 f"The evidence needs at least {2 * needed} draws in each chain, not {length}, and "
                 "usually 1,000."
             )
-        self.terms = LikelihoodTerms(self.engine, prepared, post.values)
+        self.terms = self.engine.pointwise_function(post.values, prepared)
         self.scored, self.first_date = self.engine.scored(prepared), first_quoted(prepared.data.y)
         added = (_WIDER - 1) * self.engine.wide_variances(self.central, prepared)
         self.wider = (lambda x: x._replace(start=x.start + added)) if added.any() else None
@@ -227,20 +228,25 @@ class _Integrals:
             return density.at_rows(z)
 
         dof = np.isin(space.owners, ["factor_dof", "error_dof"]) & self.engine.traits.student
-        found = integrate_collapsed(counted, space.origin, space.kinds == "real", self.rng, dof)
+
+        def integrate_rest(f: Density, kept: np.ndarray) -> Integral:
+            unbounded = space.kinds[kept] == "real"
+            return integrate_collapsed(f, space.origin[kept], unbounded, self.rng, dof[kept])
+
+        found = integrate_separated(counted, space.origin, integrate_rest, self.rng)
         # Where quotes can be fitted exactly, the density grows without limit as an sd goes to zero.
         vanished = np.any(np.median(found.draws[:, folded], axis=0) < -_AT_A_BOUND)
         if np.isnan(found.log_integral) or vanished:
             return _First(np.nan, np.inf, np.nan)
         draws = self.prior.at(found.draws)[0]
-        gain = self._gain(LikelihoodTerms(self.engine, prepared, self.post.values), draws)
+        gain = self._gain(self.engine.pointwise_function(self.post.values, prepared), draws)
         return _First(found.log_integral, found.se, gain)
 
     @cached_property
     def _whole_gain(self) -> float:
         return self._gain(self.terms, self.post.values)
 
-    def _gain(self, terms: LikelihoodTerms, draws: batches.Values) -> float:
+    def _gain(self, terms: Callable, draws: batches.Values) -> float:
         """Return what a wider start adds to the log of the integral that these are draws from."""
         if self.wider is None:
             return 0.0

@@ -24,8 +24,8 @@ _DOF, _FIRST_SD = 4.0, 2.0
 _MOVES, _MOST_STAGES = 8, 40
 _FEW_COORDINATES = 20  # up to which the pilot needs only half the moves
 _KEPT = 0.5  # the effective share of the particles that a stage leaves
-# Plain importance sampling is enough if Pareto k is good, and a tenth of its draws count.
-_DIRECT_DRAWS, _DIRECT_ESS = 16_000, 1600
+# Plain importance sampling is enough once Pareto k is good, and this many of its draws count.
+_DIRECT_DRAWS, _DIRECT_ROUNDS, _DIRECT_ESS = 8000, 2, 1600
 
 
 class Integral(NamedTuple):
@@ -69,15 +69,20 @@ class _Path:
 
     def in_one_step(self) -> Integral | None:
         """Return the mean of q / g over draws of g, if that can be trusted."""
-        z = self.reference.draw(_DIRECT_DRAWS, self.rng)
-        ratios = self.ends(z)[:, 1]
-        if not np.isfinite(ratios.max()):
-            return None
-        weights, k = softmax(ratios), smoothed_log_weights(ratios)[1]
-        if k > GOOD_K or weights @ weights > 1 / _DIRECT_ESS:
-            return None
-        se, drawn = np.std(weights, ddof=1) * np.sqrt(len(z)), _resampled(weights[None], self.rng)
-        return Integral(float(logsumexp(ratios, b=1 / len(z))), float(se), z[drawn])
+        z, ratios = np.empty((0, len(self.order))), np.empty(0)
+        for _ in range(_DIRECT_ROUNDS):
+            new = self.reference.draw(_DIRECT_DRAWS, self.rng)
+            z, ratios = np.vstack([z, new]), np.r_[ratios, self.ends(new)[:, 1]]
+            if not np.isfinite(ratios.max()):
+                break
+            weights, k = softmax(ratios), smoothed_log_weights(ratios)[1]
+            if k <= GOOD_K and weights @ weights <= 1 / _DIRECT_ESS:
+                se, drawn = (
+                    np.std(weights, ddof=1) * np.sqrt(len(z)),
+                    resampled(weights[None], self.rng, len(z)),
+                )
+                return Integral(float(logsumexp(ratios, b=1 / len(z))), float(se), z[drawn])
+        return None
 
     def run(self, islands: int, *, polish: bool = False) -> Integral:
         """Go from g to q. To ``polish`` is to move the particles at the end too."""
@@ -89,7 +94,7 @@ class _Path:
                 break
             step = _next_step(ratios[np.isfinite(ratios)], 1 - power)
             logs += logsumexp(step * ratios, axis=1, b=1 / _PARTICLES)
-            chosen = _resampled(softmax(step * ratios, axis=1), self.rng)
+            chosen = resampled(softmax(step * ratios, axis=1), self.rng, _PARTICLES)
             z, ends, last, power = z[chosen], ends[chosen], step == 1 - power, power + step
             for _ in range(4 * polish if last else 1):
                 self.move(z, ends, power)
@@ -131,10 +136,10 @@ def _next_step(ratios: np.ndarray, step: float) -> float:
     return step
 
 
-def _resampled(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Return the rows that systematic resampling keeps, within each island."""
+def resampled(weights: np.ndarray, rng: np.random.Generator, count: int) -> np.ndarray:
+    """Return the rows that systematic resampling keeps, so many from each island."""
     (islands, n), rows = weights.shape, []
-    for island, points in enumerate((rng.random((islands, 1)) + np.arange(n)) / n):
+    for island, points in enumerate((rng.random((islands, 1)) + np.arange(count)) / count):
         edges = np.cumsum(weights[island])
         rows.append(island * n + np.searchsorted(edges, points * edges[-1], side="right"))
     return np.concatenate(rows)
