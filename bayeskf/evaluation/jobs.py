@@ -1,18 +1,20 @@
 """Run many refits, here or on an executor, without letting one failure lose the rest."""
 
 import warnings
-from collections.abc import Callable, Generator, Mapping
-from concurrent.futures import Executor, as_completed
-from contextlib import closing
+from collections.abc import Callable, Generator, Iterator, Mapping
+from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
+from contextlib import closing, contextmanager
 from functools import partial
 from typing import TypeVar
 
 import numpy as np
 from tqdm import tqdm
 
+from bayeskf.core.graphs.batches import cores
 from bayeskf.core.progress import progress
 from bayeskf.core.seeds import Seed, generator
 from bayeskf.exceptions import ModelError, warn
+from bayeskf.inference.optimizer import one_blas_thread
 
 _Key = TypeVar("_Key")
 _Result = TypeVar("_Result")
@@ -22,6 +24,13 @@ def seeds(seed: Seed) -> Callable[[int], np.random.SeedSequence]:
     """Return a function from a job's number to its own seed, which no executor can change."""
     root = int(generator(seed).integers(2**63))
     return lambda number: np.random.SeedSequence(root, spawn_key=(number,))
+
+
+@contextmanager
+def workers(executor: Executor | None, *, threads: bool = True) -> Iterator[Executor | None]:
+    """Yield a user's executor, or else a thread for each core, unless the jobs run their own."""
+    with one_blas_thread(), ThreadPoolExecutor(cores()) as pool:
+        yield pool if executor is None and threads else executor
 
 
 def describe(error: BaseException) -> str:

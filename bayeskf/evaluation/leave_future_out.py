@@ -1,8 +1,7 @@
 """Leave-future-out cross-validation (Bürkner, Gabry and Vehtari, 2020)."""
 
 import itertools
-from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import nullcontext
+from concurrent.futures import Executor
 from typing import NamedTuple
 
 import numpy as np
@@ -13,19 +12,19 @@ from bayeskf import compat
 from bayeskf.compat import Elpd
 from bayeskf.core.arguments import Date
 from bayeskf.core.checks import whole_number
-from bayeskf.core.graphs.batches import cores
 from bayeskf.core.model import Model
 from bayeskf.core.parameters.parameter import Params
 from bayeskf.core.progress import progress
-from bayeskf.core.seeds import Seed
+from bayeskf.core.seeds import Seed, generator
 from bayeskf.data import Panel
 from bayeskf.data.grid import date_label
 from bayeskf.evaluation import jobs
 from bayeskf.evaluation.between_fits import Between, between
 from bayeskf.evaluation.criteria import by_date, scored_cells
+from bayeskf.evaluation.importance_refit import importance_draws
 from bayeskf.evaluation.refit import first_held_out, require
 from bayeskf.exceptions import ModelError, listing, warn
-from bayeskf.inference.nuts import Settings, redraw_posterior
+from bayeskf.inference.nuts import Settings, one_run, whitened_near
 from bayeskf.inference.optimizer import one_blas_thread
 from bayeskf.inference.results.posterior import Posterior
 
@@ -60,9 +59,9 @@ def lfo(
 ) -> Elpd:
     """Return the sum of log p(date | earlier dates), the parameters too learnt from those only.
 
-    The model is refitted on a few dates, with the sampler of ``post`` and a share of its draws.
-    The draws of the fits on either side of any other date are weighted to stand for its posterior.
-    Wherever those weights degrade, the model is refitted again.
+    The model is refitted on a few dates, by importance sampling where that is sound and otherwise
+    with the sampler of ``post``. The draws of the fits on either side of any other date are
+    weighted to stand for its posterior. Wherever those weights degrade, it is refitted again.
 
     Parameters
     ----------
@@ -92,11 +91,9 @@ def lfo(
     panel, stretches = post.fitted_panel, whole_number("stretches", stretches, 1)
     rows = np.flatnonzero(scored_cells(post, first_held_out(panel, start, 0.5)).any(axis=1))
     settings = _settings(post, in_full=k_threshold == -np.inf)
-    own = executor is None and settings.sampler == "nutpie"  # PyMC starts processes of its own
     with (
-        ThreadPoolExecutor(cores()) if own else nullcontext(executor) as pool,
+        jobs.workers(executor, threads=settings.sampler == "nutpie") as pool,
         progress(_TITLE, "fit", 0, shown=progressbar, slow=True) as bar,
-        one_blas_thread(),
     ):
         fits = _Fits(post, rows, settings, k_threshold, seed)
         wanted = {int(x[0]) for x in np.array_split(np.arange(len(rows)), stretches) if len(x)}
@@ -122,10 +119,9 @@ def _settings(post: Posterior, *, in_full: bool) -> Settings:
     )
 
 
-def _anchor(post: Posterior, terms: np.ndarray, first: int) -> _Anchor:
+def _converged(post: Posterior) -> bool:
     mixed = not (post.summary()["r_hat"] > _HIGHEST_R_HAT).any()
-    converged = mixed and not post.sample_stats["diverging"].any()
-    return _Anchor(terms.reshape(post.chains, -1, terms.shape[1]), first, post.params, converged)
+    return mixed and not post.sample_stats["diverging"].any()
 
 
 def _refitted(
@@ -137,10 +133,23 @@ def _refitted(
     seed: Seed,
     settings: Settings,
     near: list[Params],
+    exact: bool,
 ) -> _Anchor:
-    fit = redraw_posterior(model, panel.rows(0, row), seed, settings, near)
-    terms = model.engine.pointwise(panel.rows(0, scored[-1] + 1), fit.values)
-    return _anchor(fit, terms[:, scored], first)
+    """Return the posterior given the dates before a row: by importance sampling, or else NUTS."""
+    rng = generator(seed)
+    with one_blas_thread():
+        target = whitened_near(model, panel.rows(0, row), near, rng)
+        z = None if exact else importance_draws(target, settings.chains * settings.draws, rng)
+        if z is None:
+            fit = one_run(target, settings, rng)
+            values, converged = fit.values, _converged(fit)
+        else:
+            values, converged = target.objective.values(z), True
+    terms = model.engine.pointwise(panel.rows(0, scored[-1] + 1), values)
+    mode = {name: x[0] for name, x in target.objective.values(target.centre[None]).items()}
+    return _Anchor(
+        terms[:, scored].reshape(settings.chains, -1, len(scored)), first, mode, converged
+    )
 
 
 class _Fits:
@@ -151,7 +160,8 @@ class _Fits:
     ) -> None:
         self.post, self.rows, self.settings, self.threshold = post, rows, settings, threshold
         self.panel, self.seed_of = post.fitted_panel, jobs.seeds(seed)
-        self.anchors = {len(rows): _anchor(post, post.pointwise[:, rows], 0)}
+        terms = post.pointwise[:, rows].reshape(post.chains, -1, len(rows))
+        self.anchors = {len(rows): _Anchor(terms, 0, post.params, _converged(post))}
         self.gaps: dict[tuple[int, int], Between] = {}
         self.failures: dict[int, str] = {}
 
@@ -181,6 +191,7 @@ class _Fits:
             self.seed_of(row),
             self.settings,
             near,
+            self.threshold == -np.inf,
         )
 
     def wanted(self) -> set[int]:

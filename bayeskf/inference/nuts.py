@@ -216,23 +216,22 @@ def _searched(objective: Objective, rng: np.random.Generator) -> list[Peak]:
     return further + peaks if higher else peaks + further
 
 
-def redraw_posterior(
-    model: Model, panel: Panel, seed: Seed, settings: Settings, near: Sequence[Params]
-) -> Posterior:
-    """Return one run with no checks, from the highest mode that is ``near`` some earlier fits'.
+def whitened_near(
+    model: Model, panel: Panel, near: Sequence[Params], rng: np.random.Generator
+) -> Whitened:
+    """Return the posterior about the highest mode that is ``near`` some earlier fits', if any."""
+    objective = Objective(model, panel, "nuts")
+    try:
+        peaks = [search(objective, 1, rng, params)[0] for params in near]
+    except ModelError:  # the values that a fit reports may be a mirror image outside the prior
+        peaks = []
+    top = max(peaks or _searched(objective, rng), key=lambda peak: peak.value)
+    return Whitened.at_mode(objective, top.z)
 
-    With none, the mode is searched for afresh.
-    """
-    rng, objective = generator(seed), Objective(model, panel, "nuts")
-    with one_blas_thread():
-        try:
-            peaks = [search(objective, 1, rng, params)[0] for params in near]
-        except ModelError:  # the values that a fit reports may be a mirror image outside the prior
-            peaks = []
-        top = max(peaks or _searched(objective, rng), key=lambda peak: peak.value)
-        return _sampled(
-            Whitened.at_mode(objective, top.z), None, settings.runs()[0], settings, rng
-        )[0]
+
+def one_run(target: Whitened, settings: Settings, rng: np.random.Generator) -> Posterior:
+    """Return the posterior of the first run, with no checks."""
+    return _sampled(target, None, settings.runs()[0], settings, rng)[0]
 
 
 def _sampled(

@@ -1,6 +1,7 @@
 """Leave-future-out, against a conjugate model's closed form and against exact refits."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,6 +12,8 @@ import bayeskf as bk
 from bayeskf import compat
 from bayeskf.evaluation import leave_future_out
 from bayeskf.evaluation.between_fits import between
+from bayeskf.evaluation.importance_refit import importance_draws
+from bayeskf.inference.nuts import whitened_near
 
 QUIET = {"seed": 0, "progressbar": False}
 pytestmark = pytest.mark.filterwarnings("ignore::bayeskf.FitWarning")
@@ -30,6 +33,7 @@ def normal_means(y, start, rng, draws=(600, 1500)):
     return between(*terms), np.array([stats.norm.logpdf(*law).sum() for law in laws])
 
 
+@pytest.mark.slow
 def test_the_dates_between_two_fits_have_the_exact_densities_within_the_stated_error():
     rng, errors = np.random.default_rng(0), []
     y = rng.normal(size=(130, 8))
@@ -56,6 +60,33 @@ def test_a_date_that_every_earlier_draw_rules_out_leaves_those_before_it():
     found = between(earlier, later)
     assert found.elpd[0] == pytest.approx(logsumexp(earlier[..., 0], b=1 / 200))
     assert (found.elpd[2], found.se) == (-np.inf, np.inf)
+
+
+def test_importance_draws_have_the_quantiles_of_nuts(post):
+    rng = np.random.default_rng(0)
+    target = whitened_near(post.model, post.panel, [post.params], rng)
+    values = target.objective.values(importance_draws(target, 4000, rng))
+    for name, x in values.items():
+        shares = [np.mean(x < cut) for cut in np.quantile(post.values[name], [0.05, 0.5, 0.95])]
+        np.testing.assert_allclose(shares, [0.05, 0.5, 0.95], atol=0.04, err_msg=name)
+
+
+def test_importance_sampling_gives_up_on_a_proposal_that_misses_the_posterior(post):
+    rng = np.random.default_rng(0)
+    target = whitened_near(post.model, post.panel, [post.params], rng)
+    assert importance_draws(replace(target, scale=30 * target.scale), 1000, rng) is None
+
+
+@pytest.mark.slow
+def test_importance_refits_agree_with_exact_ones_under_student_shocks(real_data, monkeypatch):
+    wti = bk.read_panel(real_data / "wti.csv.gz").sel(start="2016", end="2017", contracts=12)
+    options, row = {"chains": 2, "tune": 200, "target_accept": 0.9} | QUIET, len(wti) - 60
+    post, past = (bk.sample(bk.read_model("market"), x, **options) for x in (wti, wti.rows(0, row)))
+    monkeypatch.delattr(leave_future_out, "one_run")
+    found = pointwise(bk.lfo(post, start=row, **QUIET))
+    terms = post.model.engine.pointwise(wti, past.values)[:, row : row + 10]
+    exact = np.diff(logsumexp(terms.cumsum(axis=1), axis=0, b=1 / len(terms)), prepend=0)
+    np.testing.assert_allclose(found[:10], exact, atol=0.1)
 
 
 @pytest.fixture(scope="module")
@@ -89,16 +120,16 @@ def test_a_seed_gives_one_result_on_any_number_of_workers(early, capsys):
 
 @pytest.mark.xdist_group("early")
 def test_a_failed_refit_costs_one_date(early, panel, monkeypatch):
-    real = leave_future_out.redraw_posterior
+    real = leave_future_out.whitened_near
 
     def failing(model, past, *rest):
         return real(model, past, *rest) if len(past) not in (36, 38) else 1 / 0
 
-    monkeypatch.setattr(leave_future_out, "redraw_posterior", failing)
+    monkeypatch.setattr(leave_future_out, "whitened_near", failing)
     with pytest.warns(bk.FitWarning, match="2 of . fits .* ZeroDivisionError"):
         result = bk.lfo(early, start=36, **QUIET)
     assert result["warning"]
     assert pointwise(result).indexes["date"].equals(panel.dates[[37, 39]])
-    monkeypatch.setattr(leave_future_out, "redraw_posterior", lambda *_: 1 / 0)
+    monkeypatch.setattr(leave_future_out, "whitened_near", lambda *_: 1 / 0)
     with pytest.raises(bk.ModelError, match=r"Every fit .* ZeroDivisionError"):
         bk.lfo(early, start=36, **QUIET)

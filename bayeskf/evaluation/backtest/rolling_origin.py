@@ -1,7 +1,7 @@
 """Rolling-origin forecasts, scored beside no-change forecasts of the same contracts."""
 
 from collections.abc import Callable, Iterable, Mapping
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import Executor
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +11,6 @@ from bayeskf.books.book import Book, Levels
 from bayeskf.core.arguments import Date
 from bayeskf.core.checks import one_of, tail_probability, whole_number
 from bayeskf.core.finite import checked_finite
-from bayeskf.core.graphs import batches
 from bayeskf.core.model import Model
 from bayeskf.core.seeds import Seed
 from bayeskf.data import Panel
@@ -24,7 +23,6 @@ from bayeskf.evaluation.backtest.targets import Spreads, Targets
 from bayeskf.evaluation.refit import first_held_out
 from bayeskf.exceptions import DataError, ModelError, listing, warn
 from bayeskf.inference.diagnostics.fit_warnings import empty_column_warning, stale_warning
-from bayeskf.inference.optimizer import one_blas_thread
 
 # Columns that `forecast` adds for the result's notes, and for telling spreads apart.
 _MARKS = ["is_spread", "without_garch", "from_draws", "unreliable", GARCH + "unreliable"]
@@ -143,18 +141,16 @@ def backtest(
     causes = stale_warning(panel) + empty_column_warning(model.engine, fitted_first)
     warn(*causes)
     groups = [origins[spell == k] for k in np.unique(spell)]
-    with one_blas_thread(), ThreadPoolExecutor(batches.cores()) as threads:
-        # NUTS has threads of its own.
-        fitter = threads if executor is None and method != "nuts" else executor
-        fits, failures = _fits(plan, panel, groups, window, seed_of, fitter, progressbar)
-        work = {}
-        for known in (x for x in groups if _label(panel, x[0]) in fits):
-            for some in np.array_split(known, -(-len(known) // _ORIGINS_A_JOB)):
-                part = _spell(plan, panel, known[0], some, window, seed_of)
-                fitted = known[0] - some[0] + part.origins[0]
-                work[_label(panel, some[0])] = plan, fits[_label(panel, known[0])], fitted, part
-        runner = threads if executor is None else executor
-        done, later = jobs.run(forecast, work, runner, progressbar, "backtest")
+    with jobs.workers(executor, threads=method != "nuts") as pool:
+        fits, failures = _fits(plan, panel, groups, window, seed_of, pool, progressbar)
+    work = {}
+    for known in (x for x in groups if _label(panel, x[0]) in fits):
+        for some in np.array_split(known, -(-len(known) // _ORIGINS_A_JOB)):
+            part = _spell(plan, panel, known[0], some, window, seed_of)
+            fitted = known[0] - some[0] + part.origins[0]
+            work[_label(panel, some[0])] = plan, fits[_label(panel, known[0])], fitted, part
+    with jobs.workers(executor) as pool:
+        done, later = jobs.run(forecast, work, pool, progressbar, "backtest")
     failures |= later
     jobs.report(failures, sum(not x.converged for x in fits.values()), len(groups), "backtest")
     if not (parts := [part for x, _ in done.values() for part in x]):
