@@ -16,11 +16,12 @@ if TYPE_CHECKING:
 
 _CANCELLING = 0.25
 _WHITE = 0.6  # real errors correlate at over 0.9 both ways
+_MOST_UNDONE = 1 / 3  # of a price's move, by the field's reversion in a month
 _LEAST_RESTORING = 0.01  # of a log variance's distance from where it belongs, on each date
 
 
 class FieldAdvice(CurveAdvice):
-    """Warns of factors that cancel, a level whose variance has no anchor, and a white field."""
+    """Warns of factors that cancel, a variance with no anchor, and a white or reverting field."""
 
     def __init__(self, engine: "FieldEngine") -> None:
         factor = "Try another factor."
@@ -52,10 +53,11 @@ class FieldAdvice(CurveAdvice):
     def volatility_warnings(self, panel: Panel, tables: FieldTables, data: Data) -> list[str]:
         if not self._moving:  # where volatilities move, the tables hold typical ones
             return super().volatility_warnings(panel, tables, data)
-        if self._has_level:
-            return _unanchored_warning(*tables.feedback[:, 0])
         m, Z = self.engine.factors, tables.curve[1:]
         W = tables.transition[m + m * m :].mean(axis=1).reshape(m, m)
+        if self._has_level:
+            of_field = _reverting_warning(panel, tables, data, np.sum(W @ Z * Z, axis=0))
+            return _unanchored_warning(*tables.feedback[:, 0]) + of_field
         apart, together = np.sum(np.diag(W) @ Z**2), np.sum(W @ Z * Z)
         if not together < _CANCELLING * apart:
             return []
@@ -65,6 +67,22 @@ class FieldAdvice(CurveAdvice):
             "and not its level, so forecasts can stay narrow while prices grow wild. Use "
             f"shocks={BY_CURVE}, as the ready model 'futures' does."
         ]
+
+
+def _reverting_warning(
+    panel: Panel, tables: FieldTables, data: Data, of_factors: np.ndarray
+) -> list[str]:
+    """Warn if the field makes much of each move, given the factors' variance by maturity."""
+    of_field = tables.scale**2 * tables.decay[1].mean()
+    share = np.median(of_field / (of_field + of_factors))
+    kept = np.prod(tables.decay[0, data.step[1:]] ** (1 / 12 / panel.grid.steps.sum()))
+    if not (undone := share * (1 - kept)) > _MOST_UNDONE:
+        return []
+    return [
+        f"The error field makes {share:.0%} of the prices' variance and dies away quickly, so the "
+        f"model expects {undone:.0%} of a move to be undone within a month. Futures prices seldom "
+        "do that, and forecasts are then poor. Compare a fit with priors={'error_speed': 3}."
+    ]
 
 
 def _unanchored_warning(reaction: float, persistence: float, leverage: float) -> list[str]:

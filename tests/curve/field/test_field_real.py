@@ -1,5 +1,7 @@
 """Fits to real curves, which are skipped without them."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -19,6 +21,17 @@ def wti(real_data):
 def test_futures_leads_bekk_on_the_next_500_dates(real_data, name):
     *_, last, _ = windows(complete(name))
     assert scores(bk.read_model("futures"), last)["curve"].mean() > 0
+
+
+def test_a_field_that_undoes_moves_is_named_and_the_remedy_works(real_data):
+    window, model = list(windows(complete("soybean")))[2], bk.read_model("futures")
+    slower = replace(model, priors={"error_speed": 3})
+    named = [
+        any("to be undone" in message for message in bk.find_map(x, window.rows(0, 750)).warnings)
+        for x in (model, slower)
+    ]
+    assert named == [True, False]
+    assert scores(slower, window)["price"].mean() > scores(model, window)["price"].mean() + 0.3
 
 
 def test_one_stale_contract_barely_moves_the_others_options(wti):
