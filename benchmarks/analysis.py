@@ -51,8 +51,8 @@ class Runner(NamedTuple):
         return json.loads(done.stdout.splitlines()[-1]) | {"whole": time.perf_counter() - start}
 
     def compile(self) -> None:
-        """Fill the caches. The evidence and refits need nothing that the sampler does not."""
-        self.run(100, 6, [x for x in CALLS if x not in ("evidence", "lfo")])
+        """Fill the caches. Refits need nothing that the sampler does not."""
+        self.run(250, 12, [x for x in CALLS if x != "lfo"], seeds=0)
 
 
 def cold(runners: list[Runner]) -> None:

@@ -1,7 +1,7 @@
 """The calls of a whole analysis. It uses public names alone, so that any release can run it.
 
 ``python analysis_calls.py MODEL PANEL.csv SEEDS CALL ...`` samples, makes each call with each seed,
-and prints the seconds and a headline number of each as JSON.
+and prints the seconds and a headline number of each as JSON. With no seeds it only compiles.
 """
 
 import json
@@ -59,12 +59,13 @@ def main(model: str, path: str, seeds: str, *calls: str) -> None:
     """Print the record."""
     warnings.simplefilter("ignore", bk.FitWarning)
     panel, start = bk.read_panel(path), time.perf_counter()
-    post = bk.sample(bk.read_model(model), panel, seed=1)
+    brief = {} if int(seeds) else {"draws": 100, "tune": 100, "chains": 2, "target_accept": 0.9}
+    post, count = bk.sample(bk.read_model(model), panel, seed=1, **brief), max(int(seeds), 1)
     seconds, results = {"sample": time.perf_counter() - start}, {}
     for name in calls:
         start = time.perf_counter()
-        results[name] = [np.ravel(CALLS[name](post, seed)).tolist() for seed in range(int(seeds))]
-        seconds[name] = (time.perf_counter() - start) / int(seeds)
+        results[name] = [np.ravel(CALLS[name](post, seed)).tolist() for seed in range(count)]
+        seconds[name] = (time.perf_counter() - start) / count
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     ess = post.summary()["ess_bulk"].min()
     print(json.dumps({"seconds": seconds, "results": results, "peak": peak, "ess": ess}))
