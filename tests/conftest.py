@@ -1,6 +1,7 @@
 import gc
 import os
 import shutil
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -16,8 +17,19 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Run the reader's many short tests last, so that no worker is left alone with a long one."""
+    """Mark the later cases of each sweep as slow, and give a module's fits to one worker."""
+    seen = Counter()
+    for item in items:
+        if (sweep := item.get_closest_marker("sweep")) and not item.get_closest_marker("slow"):
+            seen[item.function] += 1
+            if seen[item.function] > sweep.kwargs.get("quick", 1):
+                item.add_marker(pytest.mark.slow)
+        scopes = [x[-1].scope for x in item._fixtureinfo.name2fixturedefs.values()]
+        if "module" in scopes and not item.get_closest_marker("xdist_group"):
+            item.add_marker(pytest.mark.xdist_group(item.path.stem))
+    # The reader's many short tests come last, so that no worker is left alone with a long one.
     items.sort(key=lambda item: item.path.parent.name == "data")
 
 

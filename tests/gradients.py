@@ -1,12 +1,15 @@
 """The three ways to a likelihood's gradient: kernel, scan and finite differences."""
 
 from functools import cache
+from unittest import mock
 
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.mode import Mode
+from pytensor.graph import FunctionGraph
+from pytensor.link.vm import VMLinker
 
 from bayeskf.core.graphs.functions import INTERPRETED
 from bayeskf.core.graphs.likelihood import scan_outputs
@@ -15,7 +18,12 @@ from bayeskf.core.graphs.likelihood import scan_outputs
 @cache
 def _scan(op, kinds):
     inputs = [pt.tensor(dtype=dtype, shape=shape) for dtype, shape in kinds]
-    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+    # PyTensor would spend minutes on reusing memory, and on printing graphs for errors it catches.
+    with (
+        pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""),
+        mock.patch.object(VMLinker, "reduce_storage_allocations", return_value=()),
+        mock.patch.object(FunctionGraph, "__repr__", object.__repr__),
+    ):
         outputs = scan_outputs(op.make_node(*inputs))
         return pytensor.function(inputs, outputs, Mode("py", None), on_unused_input="ignore")
 

@@ -64,6 +64,7 @@ def first_draws(post, count=4):
     return inference_data({"posterior": group_of(post.idata, "posterior").isel(draw=slice(count))})
 
 
+@pytest.mark.sweep
 def test_tables_and_files(post, tmp_path):
     idata, table = post.idata, post.summary()
     theirs = az.summary(idata, round_to="none")
@@ -86,6 +87,7 @@ def test_tables_and_files(post, tmp_path):
         xr.testing.assert_equal(group_of(opened, group), group_of(idata, group))
 
 
+@pytest.mark.sweep
 def test_plots(post):
     posterior = group_of(post.idata, "posterior")
     names = list(posterior.data_vars)
@@ -130,6 +132,7 @@ def test_loo_pit_accepts_the_true_model(post):
     xr.testing.assert_allclose(by_date, post.idata["log_likelihood"]["y"].sel(date=by_date["date"]))
 
 
+@pytest.mark.sweep
 def test_pymc_scores_the_draws_as_we_do(post):
     built, draws = post.model.build(post.panel), first_draws(post)
     assert {x.name for x in built.free_RVs} <= set(draws["posterior"].data_vars)
@@ -146,6 +149,7 @@ def test_pymc_scores_the_draws_as_we_do(post):
             )
 
 
+@pytest.mark.sweep
 def test_pymc_draws_from_the_model_and_changes_it(post, caplog):
     built, draws = post.model.build(post.panel), first_draws(post)
     holes = np.isnan(post.idata["observed_data"]["y"].values)
@@ -184,6 +188,7 @@ def test_one_contract_warns_that_free_replicates_do_not_suit_loo_pit():
     test_loo_pit_accepts_the_true_model(post)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mu", [0, [0.5, -0.5]])
 def test_ordered_speeds_are_drawn_from_their_density(mu):
     built = bk.NFactor(priors={"kappa": bk.Prior("LogNormal", mu=mu, sigma=1)}).build(TEMPLATE)

@@ -79,6 +79,7 @@ def dense_changes(kind, model, panel, p, steps, far=None):
     return change @ mean, change @ cov @ change.T, prices
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", ["ar", "field", "constant"])
 def test_holes_rolls_and_far_maturities_follow_the_joint_gaussian(name):
     if name == "ar":
@@ -100,6 +101,7 @@ def test_holes_rolls_and_far_maturities_follow_the_joint_gaussian(name):
     assert drawn.var() == pytest.approx(cov[-1, -1], rel=0.07)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["front", slow("curve"), slow("joint")])
 @pytest.mark.parametrize("steps", [1, 12])
 def test_the_hedge_under_moving_variances_is_the_regression_on_forecasts(name, steps):
@@ -137,6 +139,7 @@ def test_a_contribution_is_the_slope_of_the_shortfall_in_its_position():
     assert_allclose(found["contribution"].sel(contract="CL07"), slope, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_the_monte_carlo_errors_are_those_over_seeds():
     fit, book = two_factor(), {"CL02": 1, "CL07": -1}
     runs = [bk.risk(fit, book, levels=0.95, draws=20_000, seed=k) for k in range(40)]

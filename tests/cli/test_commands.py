@@ -97,6 +97,7 @@ def test_forecast_is_the_librarys(run, folder):
     assert "2y" in run("forecast two-factor.nc --steps 1 --maturities 1,2").out
 
 
+@pytest.mark.slow
 def test_forecast_of_a_spread_has_the_spread(run):
     run("fit oil.csv --model spread --method map -o spread.nc")
     got = table(run("forecast spread.nc --steps 1 -o -")).set_index("contract")["mean"]
@@ -226,6 +227,7 @@ sys.exit(main({arguments}))
     assert (folder / "gbm.nc").read_bytes() == before
 
 
+@pytest.mark.slow
 def test_covariates_go_from_a_file_to_a_forecast(run, folder):
     weeks = pd.date_range("2022-12-30", periods=24, freq="7D", name="date")
     stocks = pd.DataFrame({"stocks": np.sin(np.arange(24.0))}, weeks)

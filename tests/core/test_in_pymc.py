@@ -31,6 +31,7 @@ def symbolic(name):
     return model.engine.likelihood(), tables, arrays, prepared.data
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("mode", ["NUMBA", pytest.param("JAX", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", CASES)
 def test_back_ends_agree_with_the_kernel(name, mode):
@@ -90,6 +91,7 @@ def test_pymc_draws_from_the_observed_variable(name):
     assert len(np.unique(drawn[0, :, 8, 0])) == 4
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("errors", "name", "value"),
     [

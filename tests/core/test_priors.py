@@ -46,6 +46,7 @@ def panel_of(model):
     return bk.example_panel(dates=12, contracts=4) if model.engine.traits.error_field else PANEL
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("model", [*MODELS, *map(slow, OF_RARER_KERNELS)], ids=repr)
 def test_the_samplers_density_is_the_pymc_models(model):
     objective = Objective(model, panel_of(model), "nuts")
@@ -84,6 +85,7 @@ def test_the_samplers_density_is_the_pymc_models(model):
     assert gaps[0] == pytest.approx(gaps[1], abs=1e-4)  # the Jacobian is right up to a constant
 
 
+@pytest.mark.sweep(quick=3)
 @pytest.mark.parametrize("model", MODELS + OF_RARER_KERNELS, ids=repr)
 @pytest.mark.parametrize("method", ["map", "nuts"])
 def test_prior_draws_are_valid_and_map_back(model, method):
@@ -97,6 +99,7 @@ def test_prior_draws_are_valid_and_map_back(model, method):
             np.testing.assert_allclose(back[name][0], x, rtol=1e-8, atol=1e-12)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", CURVES)
 def test_default_priors_give_believable_curves(name):
     panel, model = bk.example_panel(dates=261, contracts=12), curve_case(name)[0]
@@ -108,6 +111,7 @@ def test_default_priors_give_believable_curves(name):
     assert np.nanquantile(np.abs(moves), 0.95) < np.log(6)
 
 
+@pytest.mark.slow
 def test_the_correlation_prior_is_lkj():
     drawn = prior_draws(bk.NFactor(factors=4).engine, PANEL, 1500, np.random.default_rng(0))[
         "factor_corr"
@@ -123,6 +127,7 @@ _AR = pytensor.function([_PARTIAL], Stationary().from_base(_PARTIAL, (3,)), INTE
 _CORR = pytensor.function([_PARTIAL], Correlation().from_base(_PARTIAL, (3, 3)), INTERPRETED)
 
 
+@pytest.mark.slow
 @given(st.lists(st.floats(-0.98, 0.98), min_size=3, max_size=3))
 def test_any_partial_correlations_give_a_valid_value(partial):
     phi, corr = _AR(partial), _CORR((np.array(partial) + 1) / 2)
@@ -148,6 +153,7 @@ def test_the_seasons_peak_and_amplitude(coefficients):
     )
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("priors", "joint"),
     [

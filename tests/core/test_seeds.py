@@ -31,6 +31,7 @@ def test_a_bad_seed_is_named(post, name):
             (CALLS | OTHERS)[name](post, seed)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", CALLS)
 def test_a_random_state_repeats_from_its_seed_and_moves_on(post, name):
     state = np.random.RandomState(0)

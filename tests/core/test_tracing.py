@@ -62,6 +62,7 @@ def test_values_and_gradients(name):
         np.testing.assert_allclose(slope(graph, x, weights), differences, rtol=1e-5, atol=1e-7)
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(
     st.lists(
@@ -138,6 +139,7 @@ PRIORS = [
 ]
 
 
+@pytest.mark.sweep(quick=3)
 @pytest.mark.parametrize("prior", PRIORS, ids=lambda x: x.distribution)
 def test_users_priors_need_no_compiling(prior):
     fixed, panel = {"mu": 0.1, "rate": 0.04, "error_sd": 0.01}, ragged_panel()

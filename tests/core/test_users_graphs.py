@@ -40,6 +40,7 @@ def own(slope, prior=None, domain=None):
     return Own(priors={"error_sd": 0.01})
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("slope", "b", "rate"),
     [
@@ -102,6 +103,7 @@ def test_a_logit_normal_prior_bounds_its_parameter():
     assert [x.name for x in model.build(PANEL).value_vars] == ["rate_logodds__"]
 
 
+@pytest.mark.sweep
 @pytest.mark.filterwarnings("ignore::bayeskf.FitWarning")
 @pytest.mark.parametrize(
     ("lower", "domain"), [(0, bk.Interval(0)), (0, None), (-0.01, None)], ids=str

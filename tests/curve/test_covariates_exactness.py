@@ -28,6 +28,7 @@ LINEAR = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [x if x in ("one-factor", "ar") else slow(x) for x in LINEAR])
 def test_linear_models_equal_the_dense_gaussian(name):
     model, params = with_effects(*LINEAR[name][0], **LINEAR[name][1])
@@ -71,6 +72,7 @@ def test_statsmodels_agrees():
     )
 
 
+@pytest.mark.slow
 def test_leave_one_out_equals_deleting_the_quote():
     model, params = with_effects(*curve_case("schwartz-smith", bk.Errors(ar=1)))
     reference, values = dense.Dense(model, PANEL, params), model.engine.values(PANEL, params)
@@ -90,6 +92,7 @@ def test_the_error_field_equals_the_dense_gaussian():
 STUDENT = {"front": case(shocks="front"), "joint": (bk.JointSurface(initial=(60, 400)), JOINT)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["front", pytest.param("joint", marks=pytest.mark.slow)])
 def test_student_shocks_equal_the_filter_of_every_contract(name):
     (model, params), panel = with_effects(*STUDENT[name]), ROLLING.rows(0, 14)
@@ -104,6 +107,7 @@ def test_student_shocks_equal_the_filter_of_every_contract(name):
     )
 
 
+@pytest.mark.slow
 def test_a_spread_s_kernel_equals_its_scan():
     curve, params = with_effects(bk.OneFactor(), SPREAD)
     model = bk.Spread(curve=curve, legs=("B", "D"))

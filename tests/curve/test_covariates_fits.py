@@ -71,6 +71,7 @@ def test_intervals_cover_over_many_simulations():
     assert np.all(abs(np.std(z, axis=0) - 1) < 3.5 / np.sqrt(120))
 
 
+@pytest.mark.slow
 def test_a_covariate_s_unit_changes_nothing_but_its_coefficient(panel):
     rescaled = panel.with_covariates(series()[["stocks"]] / 1000)
     one, other = (bk.find_map(MODEL, x, starts=1) for x in (panel, rescaled))
@@ -86,6 +87,7 @@ def test_covariates_are_tested_against_the_model_without_them(best):
     assert (test.df, test.p_value < 1e-6, test.warnings, test.failures) == (4, True, (), {})
 
 
+@pytest.mark.slow
 @QUIET
 def test_only_the_same_covariates_are_nested(best):
     def fitted(panel=best.panel, **options):
@@ -226,6 +228,7 @@ def test_a_fit_and_a_model_file_keep_them(best, tmp_path):
     assert bk.read_model(tmp_path / "model.toml") == MODEL
 
 
+@pytest.mark.slow
 @QUIET
 def test_a_covariate_after_the_origin_cannot_change_a_backtest_s_forecast():
     model = bk.SchwartzSmith(covariates=bk.Covariates(shift="stocks", drift="storm"))
@@ -243,6 +246,7 @@ def test_a_covariate_after_the_origin_cannot_change_a_backtest_s_forecast():
     assert not ours[~known].equals(theirs[~known])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayeskf.FitWarning")
 def test_plots_take_the_future_values(best):
     for plot in (bk.plot.forecast, bk.plot.spread):

@@ -42,6 +42,12 @@ def test_every_model_with_every_error_structure(name, errors):
     assert model.loglik(PANEL, params) == pytest.approx(dense.loglik(), abs=1e-6)
     assert_states(model.filter(PANEL, params), dense, filtered=True)
     assert_states(model.smooth(PANEL, params), dense, filtered=False)
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize(("name", "errors"), list(every_case()))
+def test_every_kernel_equals_its_scan_and_its_differences(name, errors):
+    model, params = curve_case(name, errors)
     assert_kernel_equals_scan(model, PANEL, params)
     assert_gradient_equals_differences(model, PANEL, params, lambda p: model.loglik(PANEL, p))
 
@@ -91,6 +97,7 @@ class TestSchwartzSmith:
         whitened = np.linalg.solve(np.linalg.cholesky(cov), v)
         np.testing.assert_allclose(found["standardized"][13], whitened, atol=1e-6)
 
+    @pytest.mark.sweep
     def test_state_draws_match_the_smoother_across_blank_dates(self, errors):
         model, params = curve_case("mean-reverting", errors)
         panel, count = without(PANEL, np.s_[6:11]), 20_000
@@ -129,6 +136,7 @@ class TestSchwartzSmith:
         np.testing.assert_allclose(law[0][0], mean[-4:], atol=1e-9)
         np.testing.assert_allclose(law[1][0], cov[-4:, -4:], atol=1e-10)
 
+    @pytest.mark.sweep
     def test_simulations_follow_the_joint_law(self, errors):
         initial = [0.1, 4.0], [[0.02, 0.005], [0.005, 0.01]]
         model, params = curve_case("mean-reverting", errors, initial=initial)
@@ -144,6 +152,7 @@ class TestSchwartzSmith:
         assert np.abs(np.cov(z) - np.eye(len(z))).max() < 4.5 * np.sqrt(2 / 5000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lags", [0, slow(1)])
 @pytest.mark.parametrize("tiny", [0.0, 1e-9, 1e-6, 1e-5, 1e-4])
 def test_an_error_sd_at_or_near_zero_is_exact(tiny, lags):

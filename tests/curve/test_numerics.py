@@ -88,6 +88,7 @@ def test_an_undefined_likelihood_is_minus_infinity(lags):
         model.smooth(PANEL, params)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gamma", [1e-300, 1e-12, 0.99e-5, 1.01e-5])
 def test_value_and_gradient_are_smooth_as_a_speed_vanishes(gamma):
     initial, params = ([0, 4.0], np.eye(2)), TRUTH | {"error_sd": 0.01}

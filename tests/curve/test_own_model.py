@@ -48,6 +48,7 @@ def nile():
     return bk.Panel.from_wide(flow, [0.0])
 
 
+@pytest.mark.slow
 def test_the_nile_variances(nile, tmp_path):
     fit = bk.mle(LocalLevel(), nile)
     assert fit.params["error_sd"] ** 2 == pytest.approx(15099, abs=1)

@@ -31,6 +31,7 @@ class Two(bk.CurveModel):
         return [0, 0], [[1, 0], [0, 1]], [[p["sd"] ** 2 * dt, 0], [0, p["sd"] ** 2 * dt]]
 
 
+@pytest.mark.slow
 def test_options_and_notebook_variables_are_never_stale(monkeypatch):
     def numbers(model):
         best = bk.mle(model, PANEL, starts=1)
@@ -49,6 +50,7 @@ def test_options_and_notebook_variables_are_never_stale(monkeypatch):
     assert change == pytest.approx(np.e**2 * (1 - 1 / 9) / 2 - np.log(3))  # the prior alone
 
 
+@pytest.mark.slow
 def test_a_saved_fit_notices_another_model(tmp_path):
     fit = bk.mle(Two(1.5), PANEL, starts=1)
     fit.save(tmp_path / "fit.nc")

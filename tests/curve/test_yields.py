@@ -135,6 +135,7 @@ def test_var_is_recorded_and_its_gradient_equals_differences():
     np.testing.assert_allclose(objective(z)[1], expected, rtol=1e-5, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_var_in_a_pymc_model():
     model, panel = MODELS["var"], PANEL.rows(0, 20)
     assert_gradient_equals_differences(model, panel, VAR, lambda p: model.loglik(panel, p))
@@ -193,6 +194,7 @@ def test_the_prior_of_a_matrix_is_stationary_and_tends_to_log_normal_speeds():
     assert stats.kstest(np.log(speeds), stats.norm(1, 0.5).cdf).pvalue > 0.001
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "model",
     [

@@ -4,6 +4,7 @@ import contextlib
 
 import numpy as np
 import pandas as pd
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -87,6 +88,7 @@ def check(make):
         assert (future.maturities[len(panel) :] >= 0).all()
 
 
+@pytest.mark.slow
 @given(st.lists(TEXT | st.from_regex(r"[A-Z]{0,3}[ _.]?[0-9]{0,4}[FGH]?", fullmatch=True)))
 def test_any_labels_parse(labels):
     for code in parse_codes(labels):
@@ -112,6 +114,7 @@ def test_damaged_text(rows, delimiter, options):
     check(lambda: read("\n".join(delimiter.join(map(str, row)) for row in rows), **options))
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(damaged(CELLS), OPTIONS)
 def test_damaged_frames(rows, options):

@@ -63,6 +63,7 @@ def test_one_parameter_that_may_be_zero():
     assert (found.given, found.warnings) == (1, ())
 
 
+@pytest.mark.slow
 def test_two_parameters_with_a_truncated_prior():
     priors = {
         "sigma": bk.Prior("Normal", mu=0, sigma=0.4),
@@ -266,6 +267,7 @@ def test_a_proposal_that_misses_the_posterior_is_flagged(post):
     assert any("overlap" in str(x.message) for x in caught)
 
 
+@pytest.mark.slow
 def test_a_first_date_of_infinite_density_is_flagged_or_joined_by_another():
     prices = PANEL.prices.to_numpy().copy()
     prices[0] = prices[0, 0]

@@ -21,6 +21,7 @@ def nearly_known(name):
     return known, model.simulate(LIKE, params, seed=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_fat_tails_are_no_finding_where_the_model_has_them(name):
     model, params = CASES[name]

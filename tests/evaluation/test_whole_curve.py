@@ -56,6 +56,7 @@ def test_pointwise_loglik_sums_to_the_likelihood_of_any_panel():
     pd.testing.assert_series_equal(fit.pointwise_loglik(), whole[:100], check_freq=False)
 
 
+@pytest.mark.slow
 def test_the_curve_is_scored_on_dates_with_no_roll_and_no_hole():
     result = run()
     rows, fit = result.curve.forecasts, bk.mle(MODEL, PANEL.rows(0, 120))
@@ -76,6 +77,7 @@ def test_the_curve_is_scored_on_dates_with_no_roll_and_no_hole():
     assert_allclose(rows["log_score"] - prices, np.log(PANEL.prices).sum(axis=1)[rows["date"]])
 
 
+@pytest.mark.slow
 def test_the_curve_s_score_knows_no_covariate_of_its_own_date():
     model = bk.SchwartzSmith(covariates=bk.Covariates(shift="z"), priors=MODEL.priors)
     z = pd.DataFrame({"z": np.random.default_rng(0).normal(size=160)}, PANEL.dates)

@@ -20,6 +20,7 @@ def simulated(params, **options):
     return bk.SchwartzSmith(**options).simulate(TEMPLATE, TRUTH | params, seed=0)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("seed", range(4))
 def test_the_true_model_is_quiet(seed):
     assert findings(bk.example_panel(seed)) == ""
@@ -43,6 +44,7 @@ def test_missing_ar_errors_are_named():
     assert "Seasonal" not in text
 
 
+@pytest.mark.slow
 def test_a_missing_season_is_named():
     panel = simulated({"season_cos": 0.03, "season_sin": 0.01}, seasonal=bk.Seasonal())
     assert "bk.Seasonal" in findings(panel)

@@ -18,6 +18,7 @@ def loglik_of(fit):
     return at, lambda x: fit.model.loglik(fit.panel, dict(zip(names, x, strict=True)))
 
 
+@pytest.mark.slow
 def test_the_mle_is_the_maximum_and_its_covariance_the_inverse_hessian(best):
     at, loglik = loglik_of(best)
     se = np.sqrt(np.diag(best.cov))
@@ -173,6 +174,7 @@ def test_forecasts_leave_out_parameters_that_the_data_rule_out(standard_errors, 
     assert len(best.approximation.draws["kappa"]) == 1000  # none go where the approximation holds
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("drops", "doubted"), [([30, 30, 80], True), ([0.1, 30, 80], False), ([30, 30, 30], False)]
 )
@@ -193,6 +195,7 @@ def test_a_lone_maximum_among_scattered_ones_is_doubted(drops, doubted, best, mo
     assert ("several maxima" in str(caught[0].message)) == doubted  # before the chains' own
 
 
+@pytest.mark.slow
 def test_searches_that_disagree_are_followed_by_more_and_the_highest_mode_is_sampled(
     post, monkeypatch
 ):

@@ -17,6 +17,7 @@ def most_by_chance(panels):
     return stats.binom.ppf(0.9999, panels, tests.FALSE_ALARMS) / panels
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("dates", "contracts", "panels"), [(20, 2, 15_000), (60, 6, 6000)])
 def test_no_check_fails_exact_normals_more_often_than_promised(dates, contracts, panels):
     found = rates(dates, contracts, panels)

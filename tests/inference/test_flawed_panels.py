@@ -46,6 +46,7 @@ STALE_FITS = {
 }
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("kind", STALE_FITS)
 def test_stale_quotes_are_the_first_warning_and_finding(kind):
     fit, messages = raised(STALE_FITS[kind])
@@ -64,6 +65,7 @@ def test_the_stale_warning_follows_the_panel_and_the_parameters(tmp_path):
     assert NAMED in bk.load(tmp_path / "earlier.nc").warnings[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "price",
     [

@@ -63,6 +63,7 @@ def test_an_estimate_applies_to_another_panel(best, other):
     assert moved.residuals().identical(best.model.at(other, best.params).residuals())
 
 
+@pytest.mark.slow
 def test_a_posterior_applies_to_another_panel_and_is_saved_so(post, other, tmp_path):
     post.apply(other).save(tmp_path / "fit.nc")
     moved = bk.load(tmp_path / "fit.nc")
@@ -108,6 +109,7 @@ def test_the_prior_predictive_is_the_prior_s(other):
     np.testing.assert_array_equal(groups["observed_data"]["y"], np.log(front.prices))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("family", FAMILIES)
 def test_every_family_has_a_seeded_prior_predictive(family, other):
     first, second = (FAMILIES[family][0].prior_predictive(other, draws=4, seed=1) for _ in "12")

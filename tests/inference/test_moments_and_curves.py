@@ -117,6 +117,7 @@ def test_moments_that_are_not_exact_are_refused():
         fit_of("surface").forecast_moments(2)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", each())
 def test_the_curve_at_the_quoted_maturities_is_the_fitted_prices(name):
     fit = fit_of(name)
@@ -152,6 +153,7 @@ def test_bad_maturities_and_dates_are_named(best):
         best.curve(1, dates=["1999-01-01"])
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("filtered", [True, False])
 @pytest.mark.parametrize("name", each("surface"))
 def test_state_draws_match_the_filter_and_the_smoother(name, filtered):

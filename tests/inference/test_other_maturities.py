@@ -25,6 +25,7 @@ def fitted(name):
     return bk.find_map(model, model.simulate(TEMPLATE, params, seed=0), starts=1)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", CASES)
 def test_the_count_of_maturities_changes_nothing(name):
     fit = fitted(name)

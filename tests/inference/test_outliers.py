@@ -73,6 +73,7 @@ PLANTED = {
 }
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", PLANTED)
 def test_a_typo_and_a_jump_are_each_found_and_told_apart(name):
     model, params = PLANTED[name]

@@ -11,9 +11,18 @@ QUICK = {"draws": 50, "tune": 100, "chains": 2, "progressbar": False}
 quietly = pytest.mark.filterwarnings("ignore::bayeskf.FitWarning")
 
 
-@pytest.mark.parametrize(
-    "sampler", ["nutpie", "pymc", pytest.param("numpyro", marks=pytest.mark.slow)]
-)
+@pytest.mark.filterwarnings("ignore::bayeskf.FitWarning")
+def test_a_short_run_of_pymcs_own_sampler_finds_the_same_posterior(post):
+    options = {"draws": 50, "tune": 100, "chains": 1, "seed": 0, "progressbar": False}
+    theirs, ours = (
+        bk.sample(post.model, post.panel, sampler="pymc", **options).summary(),
+        post.summary(),
+    )
+    assert (abs(theirs["mean"] - ours["mean"]) < ours["sd"]).all()
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("sampler", ["nutpie", "pymc", "numpyro"])
 def test_the_posterior_equals_quadrature(sampler):
     model = bk.GBM(priors={"mu": 0.1, "rate": 0.04})
     panel = bk.example_panel(dates=8, contracts=2)
@@ -104,6 +113,7 @@ def test_states_cover_the_truth():
     assert 0.8 < ((lower < truth["spot"]) & (truth["spot"] < upper)).mean() < 0.97
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("kind", ["post", "best"])
 def test_forecasts(kind, request, panel):
     fit = request.getfixturevalue(kind)

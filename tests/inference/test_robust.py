@@ -109,6 +109,7 @@ def test_the_true_model_is_quiet(best, post):
         assert not fit.warnings
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("method", ["mle", "map", "nuts"])
 def test_saved_fits_keep_their_robust_sds_or_find_them_again(method, fits, tmp_path):
     fit = fits[method]
@@ -124,6 +125,7 @@ def test_saved_fits_keep_their_robust_sds_or_find_them_again(method, fits, tmp_p
     np.testing.assert_allclose(found["robust_sd"], expected["robust_sd"], rtol=0.02)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", ["estimate-1.nc", "posterior-1.nc", "posterior-2.nc"])
 def test_fits_saved_without_them_have_robust_sds(name):
     table = bk.load(Path(__file__).parent / "stored" / name).summary(robust=True)

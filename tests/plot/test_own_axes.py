@@ -18,6 +18,7 @@ def figure():
     plt.close(made)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("nested", [False, True])
 @pytest.mark.parametrize("name", ["loadings", "season", "volatility"])
 def test_a_plot_draws_the_same_in_given_axes_and_touches_nothing_else(fits, figure, name, nested):
@@ -52,6 +53,7 @@ def test_several_axes_are_refused(fits, figure):
         bk.plot.loadings(fits("seasonal"), ax=figure.subplots(2))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "name", ["surface", "curves", "states", "forecast", "spread", "loadings", "volatility"]
 )

@@ -18,6 +18,7 @@ def line(axes, label):
     return found.get_data()
 
 
+@pytest.mark.sweep(quick=13)
 @pytest.mark.parametrize("name", OF_A_FIT)
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_plot_of_every_model_draws_or_refuses(fits, kind, name):

@@ -22,6 +22,7 @@ def errors_against_the_tree(fit, contract, expiry, rate, kind, distances, steps=
     return abs(one(found)["price"].to_numpy() / trees - 1)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("kind", SIGNS)
 @pytest.mark.parametrize(
     ("make", "contract", "expiry", "rate"),
@@ -66,6 +67,7 @@ def test_the_edge_of_exercise_when_the_variance_arrives_late(kappa, expiry):
     np.testing.assert_allclose(found["delta"][away], slopes[near][away], atol=0.01)
 
 
+@pytest.mark.slow
 @settings(max_examples=30)
 @given(
     kappa=st.floats(0.01, 100),

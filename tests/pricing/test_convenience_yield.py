@@ -30,6 +30,7 @@ def in_spot_terms(p, rate=RATE):
     }
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("kappa", [0.01, 1.5, 30])
 @pytest.mark.parametrize(
     ("options", "more"),

@@ -30,6 +30,7 @@ def assert_black(fit, name, contract, expiry, rate=0.04):
         np.testing.assert_allclose(found["price"], expected, rtol=1e-8)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", CURVES)
 def test_every_ready_curve(name):
     assert_black(curve(name), name, "CL06", 0.3)

@@ -26,6 +26,7 @@ def test_those_of_gbm_are_black_s(kind):
     assert_allclose(found["theta"], 0.05 * found["price"] - F * density * 0.3 / (2 * 0.3**0.5))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(("style", "tolerance"), [("european", 5e-4), ("american", 4e-3)])
 def test_they_are_finite_differences(kind, style, tolerance):
@@ -53,6 +54,7 @@ def test_an_option_with_no_time_value_has_no_gamma_vega_or_theta():
     assert_allclose(found["delta"], [0, -1], atol=1e-100)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shocks", ["moving", slow("curve")])
 def test_under_student_shocks_gamma_is_the_density_of_the_strike(shocks):
     """The price is homogeneous in the forward and the strike, so F^2 gamma = K^2 d2 price / dK2."""
@@ -64,6 +66,7 @@ def test_under_student_shocks_gamma_is_the_density_of_the_strike(shocks):
     assert found["gamma"][1] == pytest.approx(bend * (strikes[1] / forward) ** 2, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_with_constant_variances_a_student_theta_is_near_the_slope_in_the_expiry():
     fit = field("constant")
     fit = fit.model.at(fit.panel, fit.params | {"kappa": 1e-6, "error_front_sd": 0.0})

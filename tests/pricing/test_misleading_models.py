@@ -17,6 +17,7 @@ def test_an_error_field_that_is_mere_noise_is_reported():
     assert caught[0].filename == __file__
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("guard", [lambda x: pt.maximum(x, 1e-6), lambda x: x + 1e-10])
 def test_a_guard_against_a_zero_maturity_leaves_the_convenience_yield_right(guard):
     class Guarded(bk.NelsonSiegel):
@@ -36,6 +37,7 @@ def test_a_guard_against_a_zero_maturity_leaves_the_convenience_yield_right(guar
     np.testing.assert_allclose(ours, exact, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_variance_that_counts_whole_days_is_refused():
     class Daily(bk.GBM):
         def transition(self, p, dt, time):

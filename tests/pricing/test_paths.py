@@ -92,6 +92,7 @@ def test_with_no_variance_each_contract_stays_at_its_own_quote():
     np.testing.assert_allclose(drawn, np.broadcast_to(fit.panel.prices.iloc[-1], drawn.shape))
 
 
+@pytest.mark.slow
 def test_the_factors_have_their_pricing_drifts_and_give_the_prices():
     fit = two_factor(lambda_chi=1.0, mu_xi=0.8, mu_xi_star=-0.3)
     drawn, p = fit.forecast(15, measure="pricing", draws=20_000, seed=4).isel(chain=0), fit.params
@@ -104,6 +105,7 @@ def test_the_factors_have_their_pricing_drifts_and_give_the_prices():
     assert (np.log(drawn["spot"]) - drawn["chi"] - drawn["xi"]).std("draw").max() < 1e-10
 
 
+@pytest.mark.slow
 def test_factors_that_cannot_give_the_prices_are_left_out():
     assert set(curve("nelson-siegel").forecast(3, measure="pricing")) == {"price", "spot"}
     for name in ("gbm", "mean-reverting", "three-reverting"):

@@ -60,12 +60,14 @@ def assert_quadrature(fit, name, legs, expiry, distances):
         np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-9)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", FITS)
 @pytest.mark.parametrize("legs", [("CL03", "CL04"), ("CL08", "CL03")])
 def test_quadrature_at_other_strikes(name, legs):
     assert_quadrature(FITS[name](), name, legs, 0.2, [-3, -0.5, 0, 1, 4])
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(
     kappa=st.floats(0.05, 10),

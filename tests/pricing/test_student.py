@@ -42,6 +42,7 @@ def test_normal_shocks_are_the_limit():
             np.testing.assert_allclose(found[name], expected[name], rtol=2e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jump", [pytest.param(0, marks=pytest.mark.slow), 0.15])
 def test_beside_backward_induction_from_todays_volatility(jump):
     model, p = case()
@@ -65,6 +66,7 @@ def test_beside_backward_induction_from_todays_volatility(jump):
     )
 
 
+@pytest.mark.slow
 def test_the_variances_move_as_the_models_own_do():
     fit, count = field("front"), 8000
     real = fit.forecast(15, draws=count, seed=1).isel(chain=0)
@@ -119,6 +121,7 @@ def test_noise_does_not_spread_the_draws_and_is_repeatable():
     assert np.ptp(found["price"].to_numpy()) < 0.05 * found["price_mcse"].min()
 
 
+@pytest.mark.slow
 def test_the_reported_error_is_the_true_one():
     fit = with_draws(field("moving"), factor_dof=[4, 12], factor_reaction=[0.15, 0.03])
     strikes = fit.panel.prices["CL04"].iloc[-1] * np.array([1, 1.15])

@@ -66,6 +66,7 @@ def test_moments_equal_quadrature(name, initial, weights):
     np.testing.assert_allclose([filtered[x] for x in model.states], last, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights", WEIGHTS)
 @pytest.mark.parametrize("name", ["gbm", slow("mean-reverting"), slow("nelson-siegel")])
 def test_gradient(name, weights):
@@ -74,6 +75,7 @@ def test_gradient(name, weights):
     assert_gradient_equals_differences(model, PANEL, params, lambda p: model.loglik(PANEL, p))
 
 
+@pytest.mark.slow
 def test_reset_to_the_spot_price():
     curve = bk.OneFactor(seasonal=bk.Seasonal(), initial=(4.1, 0.05))
     model = bk.Spread(curve=curve, weights=WEIGHTS["calendar"], reset_to_spot=True)

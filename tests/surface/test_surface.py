@@ -30,6 +30,7 @@ def test_the_papers_boundary_equals_the_matrix_recursion():
     assert loglik == pytest.approx(literal.paper(COMPLETE, PARAMS), rel=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("boundary", "panel"), [("conditional", RAGGED), ("paper", COMPLETE)])
 def test_gradient(boundary, panel):
     model = bk.Surface(boundary=boundary)

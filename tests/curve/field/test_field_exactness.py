@@ -147,6 +147,7 @@ def test_check_values_on_natural_gas(gas_2020, shocks, complete, holes):
     assert_check_values(gas_2020, shocks, complete, holes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shocks", ["normal", "front"])
 def test_a_dates_density_integrates_to_one(shocks):
     """Three quotes and two factors, so that both parts exist. One quote is of a new contract."""

@@ -37,6 +37,7 @@ def test_the_posterior_holds_the_truth(post):
     assert (abs(summary["mean"] - pd.Series(TRUTH)) < 3.5 * summary["sd"]).all()
 
 
+@pytest.mark.slow
 def test_independent_errors_get_one_short_run_and_advice(post):
     panel = bk.example_panel(dates=40, contracts=4)
     with pytest.warns(bk.FitWarning) as raised:
@@ -47,6 +48,7 @@ def test_independent_errors_get_one_short_run_and_advice(post):
     assert not any("independent" in message for message in post.warnings)
 
 
+@pytest.mark.slow
 def test_maximum_likelihood_recovers_a_long_panel():
     panel = MODEL.simulate(bk.example_panel(dates=1500, contracts=6), TRUTH, seed=0)
     best = bk.mle(MODEL, panel, seed=0, starts=2)
@@ -82,6 +84,7 @@ def test_a_spread_forecast_is_centred_near_todays_spread(post):
     assert 0.3 < spread["p_rise"] < 0.7
 
 
+@pytest.mark.slow
 def test_the_true_model_wins_out_of_sample(post, whole):
     normal = case(shocks="normal")[0]
     with pytest.warns(bk.FitWarning):
@@ -96,6 +99,7 @@ def test_the_true_model_wins_out_of_sample(post, whole):
         bk.loo(post, kind="quote")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayeskf.FitWarning")
 def test_leave_future_out_is_near_the_true_models_score(post):
     found = bk.lfo(post, start=240, stretches=1, seed=0, progressbar=False)
@@ -103,6 +107,7 @@ def test_leave_future_out_is_near_the_true_models_score(post):
     assert_allclose(elpd_fields(found)[0].sum(), exact, atol=3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::bayeskf.FitWarning")
 def test_a_backtest_covers_as_the_exact_one_step_law_does(whole):
     options = {"start": 160, "refit_every": 100, "method": "map", "starts": 1, "paths": 200}
@@ -127,6 +132,7 @@ def test_model_files_name_the_parts():
     assert "shocks" not in to_spec(bk.SchwartzSmith())
 
 
+@pytest.mark.slow
 def test_observe_scores_and_draws():
     panel = ragged()
     with pm.Model() as model:

@@ -47,6 +47,7 @@ def test_the_kernels_gradient_equals_the_scans():
     assert_kernel_equals_scan(model, ragged().rows(0, 14), p, {"correlation": along_span})
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", ["normal", "front", *slow("joint", "three")])
 def test_gradient_equals_differences_of_the_reference(name):
     (model, p), panel = CASES[name], ragged().rows(0, 14)

@@ -44,6 +44,7 @@ def two_students(method, x, variances, dof):
     )
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("x", "variances", "dof"),
     [(0.4, (1, 0.5), (7, 4)), (-25, (1, 0.2), (9, 2.5)), (-6, (0.01, 1), (2.2, 80))],
@@ -88,6 +89,7 @@ def test_simulated_panels_have_uniform_pits_and_normal_residuals():
     assert stats.kstest(z.ravel(), "norm").pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_the_score_of_simulated_panels_has_mean_zero():
     """That holds only if the simulation's law is the likelihood's."""
     model, p = case(shocks="front", initial=([0, 4], 0.05 * np.eye(2)))
@@ -139,6 +141,7 @@ def test_forecasts_follow_the_joint_gaussian(rolling):
         )
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("rolling", [True, False])
 def test_other_maturities_follow_the_joint_gaussian(rolling):
     """Nearer than any contract, between two, and further than any, over several rolls."""
@@ -163,6 +166,7 @@ def test_other_maturities_follow_the_joint_gaussian(rolling):
     )
 
 
+@pytest.mark.slow
 def test_student_forecasts_start_from_todays_volatility():
     model, p = case(shocks="front")
     whole = model.simulate(bk.example_panel(dates=80, contracts=4), p, seed=3)
@@ -187,6 +191,7 @@ def test_student_forecasts_start_from_todays_volatility():
         assert_allclose(np.log(density), mixtures.log_density(x, *law), atol=0.02)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("shocks", ["normal", "moving"])
 def test_one_step_replicates_come_from_the_law_whose_density_is_given(shocks):
     panel, (model, p) = random_panel(5, missing=0, dates=4), case(shocks=shocks)
