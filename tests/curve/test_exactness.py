@@ -44,7 +44,7 @@ def test_every_model_with_every_error_structure(name, errors):
     assert_states(model.smooth(PANEL, params), dense, filtered=False)
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "errors"), list(every_case()))
 def test_every_kernel_equals_its_scan_and_its_differences(name, errors):
     model, params = curve_case(name, errors)
@@ -71,6 +71,7 @@ class TestSchwartzSmith:
         terms = model.filter(PANEL, params)["loglik"]
         np.testing.assert_allclose(terms, np.diff(so_far, prepend=0), atol=1e-7)
 
+    @pytest.mark.slow
     def test_leave_one_out_equals_deleting_the_date_or_the_quote(self, errors):
         model, params = curve_case("mean-reverting", errors)
         dense, values = Dense(model, PANEL, params), model.engine.values(PANEL, params)

@@ -21,7 +21,7 @@ def panel_of(contracts, holes):
     return without(panel, *[(2 + i % 3, i) for i in range(contracts) if holes])
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize("contracts", [1, 2, 3, 5, 6, 7, 8, 13])
 @pytest.mark.parametrize(
     "errors",

@@ -108,6 +108,7 @@ def test_a_written_code_reads_back(root, month, year, digits):
     assert parse_codes([label]) == [Code(root, month=month, year=written)]
 
 
+@pytest.mark.slow
 @settings(max_examples=250)
 @given(damaged(TEXT), st.sampled_from(",;\t"), OPTIONS)
 def test_damaged_text(rows, delimiter, options):

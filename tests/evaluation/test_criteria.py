@@ -127,6 +127,7 @@ def test_stacking_weights_are_arvizs(posteriors):
     )
 
 
+@pytest.mark.slow
 def test_log_prices_and_prices_meet_on_one_scale(persistent):
     fits = {"curve": bk.mle(AR, persistent), "surface": bk.mle(bk.Surface(), persistent)}
     table = bk.compare(fits, "aic")

@@ -51,6 +51,7 @@ def test_a_sweep_of_models_and_terms(seed):
     assert errors_against_the_tree(fit, *terms, np.linspace(-3, 3, 9), 12000).max() < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kappa", "expiry"), [(1.5, 3.0), (3.0, 2.0)])
 def test_the_edge_of_exercise_when_the_variance_arrives_late(kappa, expiry):
     panel = bk.Panel.from_wide(PANEL.prices.iloc[:, :2], [0.5, expiry])

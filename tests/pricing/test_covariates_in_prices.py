@@ -16,6 +16,7 @@ def fit_with(**options):
     return model.at(PANEL, params)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::bayeskf.FitWarning")
 def test_a_drift_is_not_priced():
     fit = fit_with(shift=[])

@@ -76,6 +76,7 @@ def test_with_constant_variances_a_student_theta_is_near_the_slope_in_the_expiry
     assert found["theta"][1] == pytest.approx(-float(slope), rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_list_of_expiries_gives_each_one_s_prices():
     fit, expiries = field("moving"), [0.05, "2023-04-20"]
     for price, terms in (

@@ -95,6 +95,7 @@ def test_reset_to_the_spot_price():
     assert_gradient_equals_differences(model, SPOT, params, lambda p: model.loglik(SPOT, p))
 
 
+@pytest.mark.slow
 def test_state_draws_match_the_smoother():
     model, params = spread_case("mean-reverting", "several")
     drawn = model.engine.states.draws(PANEL, model.engine.values(PANEL, params), 20_000, 0)

@@ -45,6 +45,7 @@ def test_each_date_equals_the_filter_of_every_contract(curve, rolling, shocks):
     assert_allclose(terms(model, panel, p), BruteForce(model, panel, p).terms, atol=1e-7)
 
 
+@pytest.mark.slow
 @settings(max_examples=30)
 @given(
     seed=st.integers(0, 10**6),
