@@ -17,9 +17,10 @@ def checked_finite(result: xr.Dataset, panel: Panel, blank: np.ndarray | None = 
     found = []
     for name, variable in result.items():
         values = variable.to_numpy()
-        bad = ~np.isfinite(values)
+        bad = np.isfinite(values, out=np.empty(values.shape, bool))
+        np.logical_not(bad, out=bad)  # in place, as a result may be hundreds of megabytes
         if blank is not None and values.shape[-2:] == blank.shape:
-            bad &= ~(blank & np.isnan(values))
+            bad[..., blank] = np.isinf(values[..., blank])
         if not bad.any():
             continue
         where = f"{name} ({100 * bad.mean():.3g}%"
