@@ -91,10 +91,7 @@ def fit(name: str, dates: int, contracts: int, independent: bool) -> None:
 
 
 def main() -> None:
-    """Print the tables, each fit from a process of its own."""
-    gradients()
-    growth()
-    print()
+    """Print the tables. The fits come first, as each one's process inherits this one's peak."""
     row(
         "model",
         "panel",
@@ -108,6 +105,9 @@ def main() -> None:
     for shape, name in itertools.product(shapes, ("market", "futures")):
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             pool.submit(fit, name, *shape).result()
+    print()
+    gradients()
+    growth()
 
 
 if __name__ == "__main__":
