@@ -104,9 +104,14 @@ def _price(
     lognormal = terms.discount * np.array(delta_and_gamma(forward, strikes, sd, terms.sign))
     known_sd, held = np.nan_to_num(sd), np.ones(sd.shape, bool)
     vega = forward**2 * known_sd * lognormal[1] * root_years
-    curve = law.variance_curve(fit.panel, chosen.values, terms.maturities[0], terms.expiry)
     # Unless interest is positive, a holder gains nothing by taking the payoff early.
-    if early := terms.style == "american" and terms.rate > 0:
+    early = terms.style == "american" and terms.rate > 0
+    contract = fit.panel, chosen.values, terms.maturities[0]
+    variance_now = law.variance_rates(*contract, np.zeros(1))
+    if early or not law.lognormal:
+        curve = law.variance_curve(*contract, terms.expiry)
+        variance_now = known_sd**2 * ratio_of(variance_now, curve.variances[:, -1:])
+    if early:
         grid = partial(_early_exercise, terms, curve, forward, _FINE if law.lognormal else _COARSE)
         ratio, slope, bend, exercised = grid(sd)
         by_sd = ratio_of(grid(sd * (1 + _BUMP))[RATIO] - ratio, _BUMP * known_sd)
@@ -118,7 +123,6 @@ def _price(
         delta, american = (ratio * delta + first * price).clip(-1, 1), np.maximum(ratio, 1) * price
         held = ~((payoff > price) & ((exercised > 0) | (payoff >= american)))
         price = np.where(held, np.maximum(american, payoff), payoff)
-    variance_now = known_sd**2 * ratio_of(curve.now, curve.variances[:, -1])[:, None]
     theta = terms.rate * price - variance_now * forward**2 * lognormal[1] / 2
     arrays = {"price": price, "delta": np.where(held, delta, terms.sign)}
     arrays |= {"gamma": held * gamma, "vega": held * vega, "theta": np.where(held, theta, 0.0)}

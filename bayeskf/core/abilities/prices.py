@@ -28,7 +28,6 @@ class VarianceCurve(NamedTuple):
 
     years: np.ndarray  # (knots,) from zero to the option's expiry
     variances: np.ndarray  # (draws, knots)
-    now: np.ndarray  # (draws,): its yearly rate at the start
 
 
 class Prices(Protocol):
@@ -59,10 +58,15 @@ class Prices(Protocol):
     ) -> Mixture:
         """Return the law at ``expiry`` of the contracts that have these maturities now."""
 
+    def variance_rates(
+        self, panel: Panel, values: Values, maturity: float, years: np.ndarray
+    ) -> np.ndarray:
+        """Return a contract's sigma^2 (draws, times); if that is random, on a typical path."""
+
     def variance_curve(
         self, panel: Panel, values: Values, maturity: float, expiry: float
     ) -> VarianceCurve:
-        """Return a contract's variance up to ``expiry``; if that is random, on a typical path."""
+        """Return the integral of `variance_rates` up to ``expiry``."""
 
     def paths(
         self,

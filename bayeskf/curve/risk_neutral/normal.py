@@ -239,15 +239,13 @@ class RiskNeutral:
 
         return evaluate
 
-    def variance_curve(
-        self, panel: Panel, values: Values, maturity: float, expiry: float
-    ) -> VarianceCurve:
-        """Return the running sums of the integral, at knots under 2% of the expiry apart."""
-        m, (nodes, weights) = self.factors, self.rule(expiry, expiry / 10)
-        nodes, weights = np.r_[0, nodes], np.r_[0, weights]
-        exposures = self.exposures(panel, values, np.array([maturity]), nodes)
-        typical = self.typical(panel, values, nodes)
-        out = np.zeros((batches.count(values), len(nodes)))
+    def variance_rates(
+        self, panel: Panel, values: Values, maturity: float, years: np.ndarray
+    ) -> np.ndarray:
+        """Return Z(T - s) Sigma Z(T - s)' at these times, plus any field's variance."""
+        m, exposures = self.factors, self.exposures(panel, values, np.array([maturity]), years)
+        typical = self.typical(panel, values, years)
+        out = np.zeros((batches.count(values), len(years)))
 
         def work(rows: slice, _: object) -> None:
             loadings, sigma = exposures(batches.take(values, rows))
@@ -259,7 +257,15 @@ class RiskNeutral:
             out[rows] = rates[:, 0].clip(min=0)
 
         batches.in_chunks(len(out), 0, work)
-        return VarianceCurve(np.cumsum(weights), np.cumsum(out * weights, axis=1), out[:, 0])
+        return out
+
+    def variance_curve(
+        self, panel: Panel, values: Values, maturity: float, expiry: float
+    ) -> VarianceCurve:
+        """Return the running sums of the integral, at knots under 2% of the expiry apart."""
+        nodes, weights = (np.r_[0, x] for x in self.rule(expiry, expiry / 10))
+        rates = self.variance_rates(panel, values, maturity, nodes)
+        return VarianceCurve(np.cumsum(weights), np.cumsum(rates * weights, axis=1))
 
     # Paths and yields.
 
