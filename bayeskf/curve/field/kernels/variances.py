@@ -173,11 +173,11 @@ def step(
         for j in range(m):
             news.variance[i, j] = law.correlation[i, j] if quotes >= m else 0.0
     shift = law.level_shift[0] if len(law.level_shift) else 0.0
-    logs, normals = vector(M + _FIELDS), vector(M)
+    logs, later, normals = vector(M + _FIELDS), vector(M + _FIELDS), vector(M)
     for p in range(len(P)):
         of_factors, of_errors = rows[FACTORS, p], rows[ERRORS, p]
         for j in range(n):
-            logs[j] = rows[SDS + n + j, p]
+            logs[j] = later[j] = rows[SDS + n + j, p]
         for j in range(m):
             rows[SDS + j, p] = of_factors * _exp(P, 0.5 * (logs[j] + (0.0 if j else shift)))
             normals[j] = noise[MOVES + j, p]
@@ -195,9 +195,9 @@ def step(
         for part in range(2):
             dimension, distance = news.dimension[part], news.distance[part]
             news.weight[part] = student.weight(law.dof[part], dimension, distance)
-        R.react(feedback, level, news, logs, logs)
+        R.react(feedback, level, news, logs, later)
         for j in range(n):
-            rows[SDS + n + j, p] = logs[j]
+            rows[SDS + n + j, p] = later[j]
         rows[LEVEL_SHOCK, p], rows[_WEIGHT, p] = shock, news.weight[ERRORS] * of_errors**2
 
 
