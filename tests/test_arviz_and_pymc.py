@@ -68,7 +68,9 @@ def first_draws(post, count=4):
 def test_tables_and_files(post, tmp_path):
     idata, table = post.idata, post.summary()
     theirs = az.summary(idata, round_to="none")
-    np.testing.assert_allclose(theirs.loc[table.index[0], "mean"], table["mean"].iloc[0])
+    means = table["mean"].dropna()  # a short run may leave a tail too heavy to have a mean
+    assert len(means) > len(table) / 2
+    np.testing.assert_allclose(theirs.loc[means.index, "mean"], means)
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # of Pareto k
         elpd, ranking = (
             az.loo(idata)["elpd" if NEW_ARVIZ else "elpd_loo"],
