@@ -82,6 +82,11 @@ def pareto_tail(draws: int, efficiency: float) -> int:
     return int(np.ceil(min(draws / 5, usual)))
 
 
+def ties_outside_tail(cutoff: np.ndarray, largest: np.ndarray) -> np.ndarray:
+    """Return how many of each row's largest ratios this ArviZ skips for equalling the cutoff."""
+    return np.zeros(len(largest), int) if NEW_ARVIZ else np.sum(largest == cutoff, axis=1)
+
+
 def good_k(samples: int) -> float:
     """Return the Pareto k above which ArviZ distrusts this many draws."""
     return float(min(1 - 1 / np.log10(samples), GOOD_K))

@@ -7,7 +7,7 @@ same estimator with the points on an array's first axis.
 import numpy as np
 from scipy.special import log_softmax
 
-from bayeskf.compat import pareto_tail
+from bayeskf.compat import pareto_tail, ties_outside_tail
 from bayeskf.inference.tails import FEWEST_IN_TAIL, generalised_pareto
 
 
@@ -46,6 +46,15 @@ def smoothed_log_weights(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:
 
 def _smoothed_tails(cutoff: np.ndarray, largest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return fitted quantiles in place of each row of sorted ratios, the largest being 1, and k."""
+    smoothed, k = largest.copy(), np.empty(len(largest))
+    skipped = ties_outside_tail(cutoff, largest)
+    for first in np.unique(skipped):
+        rows = skipped == first
+        smoothed[rows, first:], k[rows] = _fitted_quantiles(cutoff[rows], largest[rows, first:])
+    return smoothed, k
+
+
+def _fitted_quantiles(cutoff: np.ndarray, largest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     tail = largest.shape[1]
     if tail < FEWEST_IN_TAIL:
         return largest, np.full(len(largest), np.inf)

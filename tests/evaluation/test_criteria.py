@@ -45,10 +45,14 @@ def test_true_loo_is_the_harmonic_mean_in_blocks_or_not(kind, post, panel, monke
     np.testing.assert_allclose(pointwise(bk.loo(post, kind)), found, atol=1e-4)
 
 
+@pytest.mark.parametrize("repeats", [False, True])
 @pytest.mark.parametrize("efficiency", [1.0, 0.3])
-def test_smoothing_in_bulk_is_arvizs(efficiency):
+def test_smoothing_in_bulk_is_arvizs(efficiency, repeats):
     # From points that hardly move the posterior to ones whose weights have no variance.
-    z = np.random.default_rng(0).standard_normal((2, 1000, 12))
+    rng = np.random.default_rng(0)
+    z = rng.standard_normal((2, 1000, 12))
+    if repeats:  # as a chain does when it stays put, which ties draws at the tail's cutoff
+        z = z[:, rng.integers(1000, size=1000)]
     densities = -0.5 * (np.linspace(0.05, 1.1, 12) * z + 1) ** 2
     elpd, p, k = _smoothed_by_arviz(densities, efficiency)
     ours = psis_loo(densities.reshape(2000, 12).T, efficiency)
