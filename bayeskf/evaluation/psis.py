@@ -22,9 +22,9 @@ def psis_loo(densities: np.ndarray, efficiency: float) -> tuple[np.ndarray, floa
     ratios = np.partition(np.exp(lowest[:, None] - densities), draws - tail - 1, axis=1)
     cutoff, largest = ratios[:, [draws - tail - 1]], np.sort(ratios[:, draws - tail :], axis=1)
     smoothed, k = _smoothed_tails(cutoff, largest)
-    with np.errstate(all="ignore"):
-        # A draw's density is proportional to 1 / ratio, so each in the bulk adds 1 to the sum.
-        weighted = draws - tail + np.sum(smoothed / largest, axis=1)
+    # A draw's density is proportional to 1 / ratio, so each that is not smoothed adds 1 to the sum.
+    gains = np.divide(smoothed, largest, out=np.ones_like(largest), where=smoothed != largest)
+    weighted = draws - tail + gains.sum(axis=1)
     elpd = lowest + np.log(
         weighted / (ratios[:, : draws - tail].sum(axis=1) + smoothed.sum(axis=1))
     )
@@ -60,7 +60,8 @@ def _fitted_quantiles(cutoff: np.ndarray, largest: np.ndarray) -> tuple[np.ndarr
         return largest, np.full(len(largest), np.inf)
     with np.errstate(all="ignore"):
         k, scale = generalised_pareto(largest - cutoff)
-        k[~np.isfinite(k)] = np.inf
+        # Ratios that have underflowed say nothing of the tail's shape.
+        k[~np.isfinite(k) | (cutoff[:, 0] < np.finfo(float).tiny)] = np.inf
         survival = np.log1p(-(np.arange(tail) + 0.5) / tail)
         quantiles = cutoff + (scale / k)[:, None] * np.expm1(-k[:, None] * survival)
     return np.where(np.isfinite(quantiles), np.minimum(quantiles, 1), largest), k

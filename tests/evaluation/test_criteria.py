@@ -62,6 +62,15 @@ def test_smoothing_in_bulk_is_arvizs(efficiency, repeats):
     assert ours[1] == pytest.approx(p, rel=1e-8)
 
 
+def test_ratios_that_underflow_give_the_harmonic_mean_and_an_infinite_k():
+    z = np.random.default_rng(0).standard_normal(2000)
+    densities = -0.5 * (np.array([[15], [40], [200]]) * z + 1) ** 2
+    elpd, p, k = psis_loo(densities, 1.0)
+    np.testing.assert_allclose(elpd, np.log(2000) - logsumexp(-densities, axis=1), rtol=1e-12)
+    assert np.isfinite(p)
+    assert np.isposinf(k).all()
+
+
 def test_waic(post):
     terms = post.idata.log_likelihood["y"].to_numpy().reshape(4000, -1)
     expected = np.log(np.exp(terms).mean(axis=0)) - terms.var(axis=0)
