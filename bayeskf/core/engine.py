@@ -288,14 +288,13 @@ class Engine:
 
     def pointwise_function(self, values: Values, prepared: Prepared) -> Callable[..., np.ndarray]:
         """Return `pointwise` as a function of draws like these, and of a change to their tables."""
-        tables, run = self.table_function(values, prepared), self.likelihood().runner()
+        tables, run = self.table_function(values, prepared), self.likelihood().batch_runner()
 
         def terms(draws: Values, change: Callable[[Batch], Batch] = lambda x: x) -> np.ndarray:
             out = np.empty((batches.count(draws), len(prepared.data.y)))
 
             def work(rows: slice, _: object) -> None:
-                each = batches.each(change(tables(batches.take(draws, rows))))
-                found = np.array([run(x, prepared.data, False)[0] for x in each])
+                found = run(change(tables(batches.take(draws, rows))), prepared.data)
                 out[rows] = np.where(np.isfinite(found), found, -np.inf)
 
             batches.in_chunks(len(out), 0, work)

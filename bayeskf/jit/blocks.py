@@ -7,74 +7,42 @@ sum runs over it. Where a caller's sizes are constants, these loops unroll once 
 import math
 from collections.abc import Callable
 
-from llvmlite import ir
 from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from bayeskf.jit.arithmetic import arithmetic
+from bayeskf.jit.arrays import view
 from bayeskf.jit.compiler import inlined
-from bayeskf.jit.emitting import Builder, Context, Intrinsic, Kind, Operands, Signature, Value
+from bayeskf.jit.emitting import Builder, Context, Intrinsic, Kind, Operands, Signature, Value, call
 from bayeskf.jit.matrices import Array
+from bayeskf.jit.vectors import LANES, WIDTH, everywhere, where, widest
 
 # A Cholesky pivot this far below its diagonal entry is rounding error.
 _ROUNDING = 1e-14
-_CACHE_LINE = 64  # bytes
-# Most of these matrices have four columns, whatever the processor's vectors could hold.
-_FOUR = 4
-_VECTOR = ir.VectorType(ir.DoubleType(), _FOUR)
 
 # A helper that counts no references cannot return a view, so these are pasted into their callers.
 viewing = njit(inline="always")
 
 
-@inlined
+@arithmetic
 def padded(n: int) -> int:
     """Return the width of a block with n columns."""
-    return (n + _FOUR - 1) & -_FOUR
+    return (n + WIDTH - 1) & -WIDTH
 
 
 @intrinsic
 def block(typing: object, buffer: Kind, offset: Kind, rows: Kind, width: Kind) -> Intrinsic:
     """Return a matrix that begins ``offset`` numbers into a buffer, which must outlive it."""
-    kind, size = buffer.copy(ndim=2, layout="C"), buffer.dtype.bitwidth // 8
+    kind = buffer.copy(ndim=2, layout="C")
 
     def generate(
         context: Context, builder: Builder, signature: Signature, values: Operands
     ) -> Value:
         source = context.make_array(buffer)(context, builder, values[0])
-        array, itemsize = context.make_array(kind)(context, builder), cgutils.intp_t(size)
-        context.populate_array(
-            array,
-            data=builder.gep(source.data, [values[1]]),
-            shape=list(values[2:]),
-            strides=[builder.mul(values[3], itemsize), itemsize],
-            itemsize=itemsize,
-            meminfo=None,
-        )
-        return array._getvalue()
+        return view(context, builder, kind, builder.gep(source.data, [values[1]]), list(values[2:]))
 
     return kind(buffer, types.intp, types.intp, types.intp), generate
-
-
-@intrinsic
-def _prefetch(typing: object, buffer: Kind, offset: Kind) -> Intrinsic:
-    def generate(
-        context: Context, builder: Builder, signature: Signature, values: Operands
-    ) -> None:
-        source = context.make_array(buffer)(context, builder, values[0])
-        address = builder.bitcast(builder.gep(source.data, [values[1]]), cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, *map(cgutils.int32_t, (0, 3, 1))])
-
-    return types.none(buffer, types.intp), generate
-
-
-@inlined
-def prefetch(buffer: Array, start: int, stop: int) -> None:
-    """Say that these entries will soon be read. A processor cannot foresee a walk backwards."""
-    for offset in range(start, stop, _CACHE_LINE // block(buffer, 0, 0, 0).itemsize):
-        _prefetch(buffer, offset)
 
 
 @intrinsic
@@ -113,6 +81,8 @@ class _Rows:
             signature.args,
             values,
         )
+        self.entry = signature.args[0].dtype
+        self.lanes = widest(self.entry, LANES)
 
     def array(self, position: int) -> Value:
         kind = self.kinds[position]
@@ -123,24 +93,20 @@ class _Rows:
         return cgutils.get_item_pointer(self.context, self.builder, *arguments, wraparound=False)
 
     def four(self, position: int, *index: Value) -> Value:
-        return self.builder.bitcast(self.address(position, *index), _VECTOR.as_pointer())
+        return self.builder.bitcast(self.address(position, *index), self.lanes.llvm.as_pointer())
 
     def add(self, total: Value, scale: Value, x: Value) -> Value:
         """Return total + scale x, where None stands for a total of zero."""
-        builder, scales = self.builder, _VECTOR(None)
-        for k in range(_FOUR):
-            scales = builder.insert_element(scales, scale, cgutils.int32_t(k))
+        scales = self.context.cast(self.builder, scale, self.entry, self.lanes)
         if total is None:
-            return builder.fmul(scales, x)
-        kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
-        fused = cgutils.get_or_insert_function(builder.module, kind, "llvm.fmuladd.v4f64")
-        return builder.call(fused, [scales, x, total])
+            return self.builder.fmul(scales, x)
+        return call(self.builder, "fmuladd", scales, x, total)
 
     def columns(self, position: int) -> Value:
         """Return a loop over the first of each four columns."""
         width = self.builder.extract_value(self.array(position).shape, 1)
         return cgutils.for_range_slice(
-            self.builder, cgutils.intp_t(0), width, cgutils.intp_t(_FOUR)
+            self.builder, cgutils.intp_t(0), width, cgutils.intp_t(WIDTH)
         )
 
 
@@ -160,7 +126,7 @@ def _row_operations(adds: bool) -> tuple[Callable, Callable]:
                 before = builder.load(target, align=8) if adds else None
                 builder.store(rows.add(before, scale, x), target, align=8)
 
-        return types.none(out, types.intp, types.float64, A, types.intp), generate
+        return types.none(out, types.intp, out.dtype, A, types.intp), generate
 
     @intrinsic
     def product(typing: object, out: Kind, i: Kind, scale: Kind, A: Kind, B: Kind) -> Intrinsic:
@@ -170,9 +136,9 @@ def _row_operations(adds: bool) -> tuple[Callable, Callable]:
             context: Context, builder: Builder, signature: Signature, values: Operands
         ) -> None:
             rows, (_, i, scale, _, _) = _Rows(context, builder, signature, values), values
-            total = cgutils.alloca_once(builder, _VECTOR)
+            total = cgutils.alloca_once(builder, vector := rows.lanes.llvm)
             with rows.columns(0) as (j, _):
-                builder.store(_VECTOR([-0.0] * _FOUR), total)
+                builder.store(vector([-0.0] * vector.count), total)
                 with cgutils.for_range(builder, builder.extract_value(rows.array(4).shape, 0)) as k:
                     a, x = rows.address(3, i, k.index), rows.four(4, k.index, j)
                     terms = builder.load(total), builder.load(a), builder.load(x, align=8)
@@ -181,7 +147,7 @@ def _row_operations(adds: bool) -> tuple[Callable, Callable]:
                 before = builder.load(target, align=8) if adds else None
                 builder.store(rows.add(before, scale, builder.load(total)), target, align=8)
 
-        return types.none(out, types.intp, types.float64, A, B), generate
+        return types.none(out, types.intp, out.dtype, A, B), generate
 
     return multiple, product
 
@@ -228,6 +194,14 @@ def add_multiple(A: Array, B: Array, scale: float, out: Array) -> None:
 
 
 @inlined
+def in_range(logarithm: float, product: float) -> tuple[float, float]:
+    """Move a running product into a sum of logs if it is near to overflowing or to vanishing."""
+    if not everywhere((product > 1e-100) * (product < 1e100)):
+        logarithm, product = logarithm + math.log(product), 1.0
+    return logarithm, product
+
+
+@inlined
 def factorize(A: Array, R: Array, X: Array) -> float:
     """Write an upper factor, R' R = A, of a semi-definite A, and return its determinant's log.
 
@@ -237,7 +211,7 @@ def factorize(A: Array, R: Array, X: Array) -> float:
     logarithm, determinant = 0.0, 1.0
     for k in range(len(R)):
         pivot = R[k, k]
-        inverse = 0.0 if pivot <= _ROUNDING * A[k, k] else 1.0 / pivot  # NaN must spread
+        inverse = where(pivot <= _ROUNDING * A[k, k], 0.0, 1.0 / pivot)  # NaN must spread
         for i in range(k + 1, len(R)):
             _add_row(R, i, -R[k, i] * inverse, R, k)
             if len(X):
@@ -245,7 +219,6 @@ def factorize(A: Array, R: Array, X: Array) -> float:
         _set_row(R, k, math.sqrt(inverse), R, k)
         if len(X):
             _set_row(X, k, math.sqrt(inverse), X, k)
-        determinant *= pivot
-        if len(X) and not 1e-100 < determinant < 1e100:
-            logarithm, determinant = logarithm + math.log(determinant), 1.0
+        if len(X):
+            logarithm, determinant = in_range(logarithm, determinant * pivot)
     return logarithm + math.log(determinant) if len(X) else 0.0

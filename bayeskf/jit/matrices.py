@@ -8,13 +8,13 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
 from bayeskf.jit.compiler import inlined
 from bayeskf.jit.emitting import Builder, Context, Intrinsic, Kind, Operands, Signature, Value
+from bayeskf.jit.vectors import fma, where
 
 Array = np.ndarray
 Size = tuple[int, ...]
@@ -24,6 +24,7 @@ LOG_2PI = math.log(2 * math.pi)
 _ROUNDING = 1e-15
 # An innovation variance this far below the prediction's scale is too: the density is undefined.
 SINGULAR = 1e-24
+_ALIGNMENT = 32  # bytes, so that lanes may be cut from any array
 
 
 def size(n: int) -> Size:
@@ -44,22 +45,6 @@ def extent(typing: object, n: Kind) -> Intrinsic:
     return types.intp(n if isinstance(n, types.BaseTuple) else types.intp), generate
 
 
-@intrinsic
-def fma(typing: object, a: Kind, b: Kind, c: Kind) -> Intrinsic:
-    """Return a * b + c, in one instruction where the processor has it."""
-
-    def generate(
-        context: Context, builder: Builder, signature: Signature, values: Operands
-    ) -> Value:
-        kind = values[0].type
-        function = builder.module.declare_intrinsic(
-            "llvm.fmuladd", [kind], ir.FunctionType(kind, [kind] * 3)
-        )
-        return builder.call(function, values)
-
-    return types.float64(types.float64, types.float64, types.float64), generate
-
-
 def zeros_on_stack(shape: tuple[int, ...], dtype: Kind = types.float64) -> tuple[Kind, Callable]:
     """Return the type and the code of an intrinsic that makes an array on the stack."""
     kind = types.Array(dtype, len(shape), "C")
@@ -70,6 +55,7 @@ def zeros_on_stack(shape: tuple[int, ...], dtype: Kind = types.float64) -> tuple
         count, item = math.prod(shape), context.get_data_type(dtype)
         itemsize = context.get_abi_sizeof(item)
         data = cgutils.alloca_once(builder, item, size=count)
+        data.align = max(itemsize, _ALIGNMENT)
         cgutils.memset(builder, data, context.get_constant(types.intp, itemsize * count), 0)
         array = context.make_array(kind)(context, builder)
         strides = [itemsize * math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
@@ -100,6 +86,20 @@ def matrix(typing: object, n: Kind) -> Intrinsic:
     return kind(n), generate
 
 
+@intrinsic
+def vector_as(typing: object, like: Kind, n: Kind) -> Intrinsic:
+    """Return a `vector` with an array's type of entry."""
+    kind, generate = zeros_on_stack((len(n),), like.dtype)
+    return kind(like, n), generate
+
+
+@intrinsic
+def matrix_as(typing: object, like: Kind, n: Kind) -> Intrinsic:
+    """Return a `matrix` with an array's type of entry."""
+    kind, generate = zeros_on_stack((len(n), len(n)), like.dtype)
+    return kind(like, n), generate
+
+
 @inlined
 def cholesky(A: Array, C: Array, n: Size | int) -> None:
     """Write a lower factor, C C' = A, of the leading block of a semi-definite A."""
@@ -109,8 +109,8 @@ def cholesky(A: Array, C: Array, n: Size | int) -> None:
             pivot = fma(-C[j, k], C[j, k], pivot)
             C[k, j] = 0.0
         vanishes = pivot <= _ROUNDING * A[j, j]  # false for NaN, which must spread
-        C[j, j] = 0.0 if vanishes else math.sqrt(pivot)
-        scale = 0.0 if vanishes else 1.0 / C[j, j]
+        C[j, j] = where(vanishes, 0.0, math.sqrt(pivot))
+        scale = where(vanishes, 0.0, 1.0 / C[j, j])
         for i in range(j + 1, extent(n)):
             entry = A[i, j]
             for k in range(j):

@@ -101,6 +101,11 @@ class Likelihood(Op):
         kernel = self.kernel()
         return kernel.run if kernel else _ScanRunner(self)
 
+    def batch_runner(self) -> Callable[[batches.Batch, batches.Data], np.ndarray]:
+        """Return the same for the terms (draws, T) of tables that have a leading axis of draws."""
+        run = self.runner()
+        return lambda batch, data: np.array([run(x, data, False)[0] for x in batches.each(batch)])
+
     def make_node(self, *inputs: Tensor) -> Apply:
         tables, data = self.split([pt.as_tensor_variable(value) for value in inputs])
         tables = [table.astype("float64") for table in tables]

@@ -17,8 +17,9 @@ from bayeskf.curve.field.kernels.variances import (
     VarianceLaw,
     scalings,
 )
+from bayeskf.curve.field.last_state import last_state
 from bayeskf.curve.field.positions import axis_of
-from bayeskf.curve.field.spreads import front_function, last_log_variances
+from bayeskf.curve.field.spreads import front_function
 from bayeskf.curve.field.variance_blocks import add_squares
 from bayeskf.curve.field.variance_paths import draw_noise, in_blocks, mixing_table
 from bayeskf.curve.risk_neutral.timetable import years_after
@@ -78,17 +79,13 @@ class FutureVariances:
         columns = np.argsort(tau)[: np.sum(~np.isnan(tau)) * engine.recursion.by_contract]
         self._listed, held = tau[columns], axis_of(panel.grid).cells[-1:, columns]
         self._positions = held[0]
-        followed, run = engine.follow(panel, held=held), engine.likelihood().runner()
+        followed = engine.follow(panel, held=held)
         chunks: dict[int, tuple] = {}
 
         def work(batch: FieldTables, rows: slice, _: object) -> None:
-            start, links = (np.empty((len(batch.dof), n)) for n in (m + LEVEL, len(columns)))
-            for k, tables in enumerate(batches.each(batch)):
-                terms, _, (logs, record) = run(tables, followed.prepared.data, False)
-                start[k] = logs[-1, : m + LEVEL] if np.isfinite(terms.sum()) else np.nan
-                links[k] = last_log_variances(followed, held[0], record)
+            last = last_state(engine, batch, followed, chain=held[0])
             of_factors = batch.feedback, batch.dof, batch.level, batch.level_shift[:, -1:]
-            chunks[rows.start] = start, *of_factors, links, batch.spreads
+            chunks[rows.start] = last.logs[:, : m + LEVEL], *of_factors, last.spreads, batch.spreads
 
         engine.over_draws(values, followed.prepared, batches.count(values), 0, work)
         joined = map(np.concatenate, zip(*(chunks[k] for k in sorted(chunks)), strict=True))

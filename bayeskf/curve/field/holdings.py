@@ -19,6 +19,7 @@ from bayeskf.curve.field.future_variances import FutureVariances
 from bayeskf.curve.field.kernels.paths import Outputs
 from bayeskf.curve.field.kernels.spreads import SMOOTHNESS
 from bayeskf.curve.field.kernels.tables import LEVEL, FieldTables
+from bayeskf.curve.field.last_state import last_state
 from bayeskf.curve.field.positions import Axis, axis_of
 from bayeskf.curve.field.reader import distance_function
 from bayeskf.curve.system import step_matrices
@@ -98,10 +99,7 @@ def ends(engine: "FieldEngine", panel: Panel, ahead: Panel, values: Values, held
         draws, n = batches.take(values, rows), m + legs
         later, along = future_tables(draws), distances(draws)
         shares, of_links = (x.reshape(-1, *years.shape) for x in fronts(draws))
-        laws, places = np.empty((len(along), 1 + n, n)), past.layout.cells[-1:, panel.shape[1] :]
-        for law, tables in zip(laws, batches.each(batch), strict=True):
-            room = Outputs(last=law)
-            engine.likelihood().paths(tables, past.prepared.data, room, known=known, places=places)
+        last = last_state(engine, batch, past, past.layout.cells[-1, panel.shape[1] :])
         still = np.ones((1, len(dates), m + LEVEL, m + LEVEL))
         products, links = expected(rows) if engine.moving else (still, still)
 
@@ -128,7 +126,7 @@ def ends(engine: "FieldEngine", panel: Panel, ahead: Panel, values: Values, held
 
         d, Z = cell_terms(later, maturity[both], expiry[both], n)
         Z[..., m:] = later.scale[:, maturity[both], None] * np.eye(legs)
-        out.mean[rows], out.cov[rows] = both_ends(laws[:, 0], laws[:, 1:], step, dates, d, Z)
+        out.mean[rows], out.cov[rows] = both_ends(last.mean, last.cov, step, dates, d, Z)
 
     engine.over_draws(values, past.prepared, count, 0, work)
     return out

@@ -1,5 +1,6 @@
 """The likelihood of a curve model with an error field, with normal shocks or Student ones."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,7 @@ from numpy.typing import ArrayLike
 from bayeskf.core.graphs.functions import Tensor
 from bayeskf.core.graphs.likelihood import Likelihood
 from bayeskf.curve.field.kernels.filter import field_kernel
-from bayeskf.curve.field.kernels.paths import UNWANTED, Outputs, field_paths
+from bayeskf.curve.field.kernels.paths import UNWANTED, Outputs, Request, field_paths
 from bayeskf.curve.field.kernels.tables import LINK_FIELDS, FieldData, FieldTables
 from bayeskf.curve.field.scan import field_scan
 from bayeskf.curve.linear.likelihood import factor_indices, factor_shapes
@@ -21,6 +22,8 @@ UNSTABLE = (
     "The simulated variances grew or shrank beyond what double precision can follow. Lower the "
     "reactions or the persistences, and keep error_sd or error_front_sd above zero."
 )
+# A fit's own checks take fewer draws than this, and should not wait for a second kernel.
+_WORTH_COMPILING = 200
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,6 +67,18 @@ class FieldLikelihood(Likelihood):
     def scan(self, tables: FieldTables, data: FieldData) -> Tensor:
         return field_scan(tables, data, self.recursion(size(self.factors)))
 
+    def batch_runner(self) -> Callable[[FieldTables, FieldData], np.ndarray]:
+        one_by_one = super().batch_runner()
+
+        def run(batch: FieldTables, data: FieldData) -> np.ndarray:
+            if len(batch.start) < _WORTH_COMPILING:
+                return one_by_one(batch, data)
+            out = Outputs(terms=np.empty((len(batch.start), len(data.y))))
+            self.batch_paths(batch, data, out, known=len(data.y))
+            return out.terms
+
+        return run
+
     def simulate(
         self, tables: FieldTables, data: FieldData, rng: np.random.Generator
     ) -> np.ndarray:
@@ -90,7 +105,7 @@ class FieldLikelihood(Likelihood):
         places: ArrayLike = ((),),
         rng: np.random.Generator | None = None,
     ) -> bool:
-        """Fill the outputs, and return whether all could be filled. The rest are NaN.
+        """Fill the outputs, and return whether all could be. The rest, but for terms, are NaN.
 
         The paths are shared out evenly among the batch's draws, in order.
 
@@ -109,31 +124,31 @@ class FieldLikelihood(Likelihood):
         places : array (dates, places)
             Where ``out.states``, ``out.means`` and ``out.last`` give the field.
         """
-        origins, by_path = np.array(known, int, ndmin=1), out[: Outputs._fields.index("whitened")]
+        origins = np.array(known, int, ndmin=1)
         steps = np.arange(len(data.y) - origins[0]) if horizons is None else np.add(horizons, -1)
-        slots = np.full((len(origins), steps.max(initial=-1) + 1), UNWANTED)
-        slots[:, steps] = np.arange(len(origins) * len(steps), 0, -1).reshape(len(origins), -1)
-        defined = np.ones((max(len(batch.start), *map(len, by_path)), len(origins)), bool)
+        slots = np.full(steps.max(initial=-1) + 1, UNWANTED)
+        slots[steps] = np.arange(len(steps), 0, -1)
+        lists = np.array(weights, float, order="C"), np.array(places, np.int32, order="C")
+        out = out._replace(defined=np.empty((max(len(batch.start), *map(len, out)), len(origins))))
+        # Each origin of each path gets a row.
+        rows = Outputs(
+            *(
+                x.reshape(
+                    len(x) * len(origins), x.shape[1] // len(origins), *x.shape[2:], copy=False
+                )
+                for x in out
+            )
+        )
         compiler.run(
             field_paths(self.factors, self.recursion),
             compiler.contiguous(batch),
             compiler.contiguous(data),
-            origins,
-            slots,
-            free,
-            smoothed,
-            np.array(weights, float, order="C"),
-            np.array(places, np.int32, order="C"),
+            Request(origins, slots, free, smoothed, *lists),
             rng or np.random.default_rng(0),
-            tuple(out),
-            defined,
+            rows,
             what=f"the simulator and smoother for an error field and {self.factors} factors",
         )
-        if defined.all():
-            return True
-        for array in by_path:
-            if array.size:
-                array.reshape(*defined.shape, -1)[~defined] = np.nan
-        for array in out[len(by_path) :]:
-            array.fill(np.nan)
-        return False
+        undefined = out.defined.ravel() == 0
+        for array in rows[: Outputs._fields.index("terms")]:
+            array[undefined[: len(array)]] = np.nan
+        return not undefined.any()

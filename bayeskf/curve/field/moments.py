@@ -19,12 +19,12 @@ from bayeskf.core.graphs.batches import Values
 from bayeskf.core.graphs.functions import Inputs, Tensor
 from bayeskf.core.parameters.parameter import Params
 from bayeskf.curve.field import chain_law
-from bayeskf.curve.field.kernels.paths import Outputs
 from bayeskf.curve.field.kernels.spreads import SMOOTHNESS
 from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL, SDS, FieldTables
-from bayeskf.curve.field.positions import Followed, axis_of, neighbours_of
+from bayeskf.curve.field.last_state import last_state
+from bayeskf.curve.field.positions import axis_of, neighbours_of
 from bayeskf.curve.field.reader import Reader
-from bayeskf.curve.field.spreads import front_function, last_log_variances
+from bayeskf.curve.field.spreads import front_function
 from bayeskf.curve.system import signal, step_matrices
 from bayeskf.data import Panel
 from bayeskf.exceptions import ModelError
@@ -82,7 +82,7 @@ def forecast_moments(
     def work(batch: FieldTables, rows: slice, _: object) -> None:
         draws = batches.take(values, rows)
         later, along = future_tables(draws), distances(draws)
-        a, P, logs, links = _last_laws(engine, batch, past, places, held[len(anchors) :])
+        a, P, logs, links = last_state(engine, batch, past, places, held[len(anchors) :])
         sd = logs[:, m + SDS :]
         (share,) = shares(draws)
         anchor_sd = sd[:, m + FIELD, None] * (1 + share * (sd[:, m + FRONT, None] - 1))
@@ -114,20 +114,6 @@ def forecast_moments(
 
     engine.over_draws(values, past.prepared, len(out.mean), 0, work)
     return out
-
-
-def _last_laws(
-    engine: "FieldEngine", batch: FieldTables, past: Followed, places: np.ndarray, chain: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    """Return the last filtered mean and covariance, and the next step's log variances and l."""
-    op, n, data = engine.likelihood(), engine.factors + places.shape[1], past.prepared.data
-    laws, logs, links = np.empty((len(batch.start), 1 + n, n)), [], []
-    for law, tables in zip(laws, batches.each(batch), strict=True):
-        op.paths(tables, data, Outputs(last=law), known=len(data.y), places=places)
-        record = op.runner()(tables, data, False)[2]
-        logs.append(record[0][-1].copy())
-        links.append(last_log_variances(past, chain, record[1]))
-    return laws[:, 0], laws[:, 1:], np.array(logs), np.array(links)
 
 
 def _advance(a: np.ndarray, P: np.ndarray, G: np.ndarray, phi: np.ndarray) -> None:

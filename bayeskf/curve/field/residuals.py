@@ -21,6 +21,7 @@ from bayeskf.curve.field.kernels.tables import FieldData, FieldTables
 from bayeskf.curve.field.state_space import field_steps
 from bayeskf.data import Panel
 from bayeskf.exceptions import ModelError
+from bayeskf.jit.vectors import WIDTH
 
 if TYPE_CHECKING:
     from bayeskf.curve.field.engine import FieldEngine
@@ -58,14 +59,15 @@ class FieldResiduals(Residuals):
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
         """Return each quote's law, its standardised innovation, and any degrees of freedom."""
         engine, (dates, n) = self.engine, panel.shape
-        prepared, tables = engine.tables_at(panel, params)
-        rows, sums = np.empty((dates, 3, n)), np.empty((dates, SUMS))
-        laws = _predicted(engine, tables, prepared.data, whitened=rows, parts=sums)
-        whitened, moved, _ = _by_cell(rows, prepared.data)
+        prepared = engine.prepare(panel)
+        batch = engine.batch(engine.values(panel, params), prepared)
+        rows, sums = np.empty((1, dates, 3, n)), np.empty((1, dates, SUMS))
+        laws = _predicted(engine, batch, prepared.data, whitened=rows, parts=sums)[0]
+        whitened, moved, _ = _by_cell(rows, prepared.data)[0]
         if not engine.shocks:
             return laws, whitened, None
-        dof = _dof_by_date(engine, tables, first_quoted(prepared.data.y), dates)
-        return laws, mixtures.as_normal(whitened, moved, sums, dof[:, :, 0].T), dof
+        dof = _dof_by_date(engine, batch.dof[0], first_quoted(prepared.data.y), dates)
+        return laws, mixtures.as_normal(whitened, moved, sums[0], dof[:, :, 0].T), dof
 
     def replicates(
         self, panel: Panel, values: Values, rng: np.random.Generator
@@ -76,17 +78,20 @@ class FieldResiduals(Residuals):
         drawn, density = np.empty((2, batches.count(values), *panel.shape))
 
         def work(batch: FieldTables, rows: slice, rng: np.random.Generator) -> None:
-            whitened = np.empty((len(panel), 3, panel.shape[1]))
-            for row, tables in enumerate(batches.each(batch), rows.start):
+            for k in range(0, len(batch.start), WIDTH):  # as the laws of many would be large
+                some = FieldTables(*(x[k : k + WIDTH] for x in batch))
+                own = slice(rows.start + k, rows.start + k + len(some.start))
                 if engine.shocks:
-                    laws = _predicted(engine, tables, data, rng, quotes=drawn[row : row + 1])
-                    dof = _dof_by_date(engine, tables, first, len(panel))
-                    density[row] = mixtures.log_density(data.y - laws[0], laws[1:], dof)
+                    each = _predicted(engine, some, data, rng, quotes=drawn[own])
+                    for laws, given, out in zip(each, some.dof, density[own], strict=True):
+                        dof = _dof_by_date(engine, given, first, len(panel))
+                        out[:] = mixtures.log_density(data.y - laws[0], laws[1:], dof)
                 else:
-                    _predicted(engine, tables, data, whitened=whitened)
-                    z, _, sd = _by_cell(whitened, data)
-                    drawn[row] = data.y + sd * (rng.standard_normal(z.shape) - z)
-                    density[row] = stats.norm.logpdf(z) - np.log(sd)
+                    whitened = np.empty((len(some.start), len(panel), 3, panel.shape[1]))
+                    _predicted(engine, some, data, whitened=whitened)
+                    z, _, sd = _by_cell(whitened, data).swapaxes(0, 1)
+                    drawn[own] = data.y + sd * (rng.standard_normal(z.shape) - z)
+                    density[own] = stats.norm.logpdf(z) - np.log(sd)
 
         engine.over_draws(values, prepared, len(drawn), rng, work)
         return drawn, density
@@ -119,26 +124,27 @@ class FieldResiduals(Residuals):
         return out
 
 
-def _dof_by_date(engine: "FieldEngine", tables: FieldTables, first: int, dates: int) -> np.ndarray:
+def _dof_by_date(engine: "FieldEngine", given: np.ndarray, first: int, dates: int) -> np.ndarray:
     """Return the two parts' degrees of freedom (2, T, 1), which on the first date may be normal."""
-    dof = np.tile(tables.dof[:, None, None], (1, dates, 1))
+    dof = np.tile(given[:, None, None], (1, dates, 1))
     dof[: 1 if engine.recursion.by_contract else 2, first] = _AS_IF_NORMAL
     return dof
 
 
 def _predicted(
     engine: "FieldEngine",
-    tables: FieldTables,
+    batch: FieldTables,
     data: FieldData,
     rng: np.random.Generator | None = None,
     **more: np.ndarray,
 ) -> np.ndarray:
-    """Fill more outputs; return each quote's mean and its two parts' variances, (3, T, N)."""
+    """Fill more outputs; return each quote's mean and two parts' variances, (draws, 3, T, N)."""
     dates, n = data.y.shape
-    out = Outputs(laws=np.empty((1, dates, 3, n)), **more)
-    engine.likelihood().paths(tables, data, out, known=0, free=False, weights=np.eye(n), rng=rng)
-    return _by_cell(out.laws[0], data)
+    out = Outputs(laws=np.empty((len(batch.start), dates, 3, n)), **more)
+    weights = np.eye(n)
+    engine.likelihood().batch_paths(batch, data, out, known=0, free=False, weights=weights, rng=rng)
+    return _by_cell(out.laws, data)
 
 
 def _by_cell(rows: np.ndarray, data: FieldData) -> np.ndarray:
-    return np.where(data.maturity < 0, np.nan, rows.swapaxes(0, 1))
+    return np.where(data.maturity < 0, np.nan, rows.swapaxes(1, 2))

@@ -90,8 +90,7 @@ class FieldRiskNeutral(RiskNeutral):
 
     def filtered_factors(self, batch: FieldTables, data: FieldData) -> np.ndarray:
         laws = np.empty((len(batch.start), 1 + self.factors, self.factors))
-        for law, tables in zip(laws, batches.each(batch), strict=True):
-            self.engine.likelihood().paths(tables, data, Outputs(last=law), known=len(data.y))
+        self.engine.likelihood().batch_paths(batch, data, Outputs(last=laws), known=len(data.y))
         return laws[:, 0]
 
     def step_ends(self, panel: Panel, years: float) -> np.ndarray:

@@ -10,9 +10,8 @@ from bayeskf.core.graphs.batches import Values
 from bayeskf.core.graphs.functions import Inputs, Tensor
 from bayeskf.core.parameters.parameter import Params
 from bayeskf.curve.field import chain_law
-from bayeskf.curve.field.kernels.spreads import LATER, SHRINK, SMOOTHNESS
+from bayeskf.curve.field.kernels.spreads import SHRUNK, SMOOTHNESS
 from bayeskf.curve.field.kernels.tables import FIELD, PLACE, SDS
-from bayeskf.curve.field.positions import Followed
 from bayeskf.curve.field.reader import Reader
 from bayeskf.curve.field.state_space import shock_sizes
 from bayeskf.data import Panel
@@ -20,17 +19,6 @@ from bayeskf.jit.arithmetic import ratio
 
 if TYPE_CHECKING:
     from bayeskf.curve.field.engine import FieldEngine
-
-
-def last_log_variances(followed: Followed, positions: np.ndarray, record: np.ndarray) -> np.ndarray:
-    """Return l after the last date, for contracts that the filter holds then."""
-    if not len(positions):
-        return positions
-    layout = followed.layout
-    nodes = np.flatnonzero(layout.rows == layout.rows.max())
-    held = layout.positions[layout.contracts[nodes]]
-    links = layout.own_link[nodes[np.searchsorted(held, positions)]]
-    return np.where(links < 0, 0.0, record[LATER, links])
 
 
 def front_function(engine: "FieldEngine", values: Values, maturities: np.ndarray) -> Callable:
@@ -51,7 +39,7 @@ def spread_volatilities(engine: "FieldEngine", panel: Panel, params: Params) -> 
     """Return the yearly volatility (T, N) of each quote less the next nearer one in the chain."""
     values, followed, m = engine.values(panel, params), engine.follow(panel), engine.factors
     (inputs, data, _, _), _, layout = followed
-    tables = batches.first(engine.batch(values, followed.prepared))
+    tables = batches.first(batch := engine.batch(values, followed.prepared))
     logs, record = engine.run_defined(panel, tables, data)[2]
     along = Reader(engine, followed, values).distances(layout.positions[0], layout.positions)(
         values
@@ -64,13 +52,13 @@ def spread_volatilities(engine: "FieldEngine", panel: Panel, params: Params) -> 
         maturity = data.maturity[rows[:, None], columns]
         chain = along[0, layout.contracts[layout.nodes[links]]]
         root = chain_law.chain_root(
-            chain, tables.spreads[SMOOTHNESS], ratio(1, record[SHRINK, links])
+            chain, tables.spreads[SMOOTHNESS], ratio(1, record[SHRUNK, links])
         )
         of_field = np.sum(np.diff(tables.scale[maturity, None] * root, axis=1) ** 2, axis=2)
         usual = tables.transition[m + m * m :, step].T.reshape(-1, m, m)
         W = engine.recursion.covariances(sds, usual, tables.level)
         if engine.traits.proportional_shocks:
-            W *= shock_sizes(engine, followed, tables)[rows, None, None]
+            W *= shock_sizes(engine, followed, batch)[0, rows, None, None]
         Z = np.diff(tables.curve[1:].T[maturity], axis=1)
         shock = tables.decay[1, step] * sds[:, m + FIELD] ** 2
         variance = np.sum(Z @ W * Z, axis=2) + shock[:, None] * of_field

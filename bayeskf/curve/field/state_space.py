@@ -10,7 +10,7 @@ from bayeskf.core.graphs import batches
 from bayeskf.core.graphs.batches import Values
 from bayeskf.curve.field import chain_law
 from bayeskf.curve.field.kernels.paths import Outputs
-from bayeskf.curve.field.kernels.spreads import SHRINK, SMOOTHNESS
+from bayeskf.curve.field.kernels.spreads import SHRUNK, SMOOTHNESS
 from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL, MATURITY, SDS, FieldTables
 from bayeskf.curve.field.positions import Followed
 from bayeskf.curve.field.reader import Reader
@@ -41,7 +41,7 @@ def field_steps(
         logs = np.array([record[0] for record in records])
         sizes = np.ones((len(logs), len(data.y)))
         if engine.traits.proportional_shocks:
-            sizes[:] = [shock_sizes(engine, followed, tables) for tables in batches.each(batch)]
+            sizes = shock_sizes(engine, followed, batch)
         for t, (step, nodes) in enumerate(zip(factor_steps(batch, data), by_date, strict=True)):
             held, sds = layout.contracts[nodes], logs[:, t, m + SDS :]
             R = chain_law.correlations(along[:, held], along[:, held])
@@ -60,7 +60,7 @@ def field_steps(
                     links = data.first_link[t] + np.arange(data.chained[t])
                     chain = along[:, layout.contracts[layout.nodes[links]]]
                     c = batch.spreads[:, SMOOTHNESS]
-                    shrink = np.array([record[1][SHRINK, links] for record in records])
+                    shrink = np.array([record[1][SHRUNK, links] for record in records])
                     W = chain_law.shock_covariance(along[:, held], chain, c, ratio(1, shrink))
                 W = shock * W * sd[:, :, None] * sd[:, None]
             if not old.all():  # a new contract is a regression on the old ones, and a remainder
@@ -80,10 +80,10 @@ def regression(R: np.ndarray, given: np.ndarray) -> np.ndarray:
     return B
 
 
-def shock_sizes(engine: "FieldEngine", followed: Followed, tables: FieldTables) -> np.ndarray:
-    """Return the first factor's filtered mean square on the date before each."""
+def shock_sizes(engine: "FieldEngine", followed: Followed, batch: FieldTables) -> np.ndarray:
+    """Return the first factor's filtered mean square on the date before each, (draws, T)."""
     data, m = followed.prepared.data, engine.factors
-    dates = len(data.y)
-    out = Outputs(means=np.empty((2, dates, m)), covariances=np.empty((2, dates, m, m)))
-    engine.likelihood().paths(tables, data, out, known=dates, places=np.zeros((dates, 0)))
-    return np.roll(out.means[0, :, 0] ** 2 + out.covariances[0, :, 0, 0], 1)
+    shape = len(batch.start), 2, (dates := len(data.y)), m
+    out = Outputs(means=np.empty(shape), covariances=np.empty((*shape, m)))
+    engine.likelihood().batch_paths(batch, data, out, known=dates, places=np.zeros((dates, 0)))
+    return np.roll(out.means[:, 0, :, 0] ** 2 + out.covariances[:, 0, :, 0, 0], 1, axis=1)

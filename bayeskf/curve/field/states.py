@@ -54,10 +54,11 @@ class FieldStates(FactorStates):
         m, data, tables = reader.factors, reader.followed.prepared.data, batches.first(batch)
         terms, _, (logs, _) = engine.run_defined(panel, tables, data)
         out = Outputs(
-            means=np.empty((2, len(panel), m + 1)), covariances=np.empty((2, len(panel), m, m))
+            means=np.empty((1, 2, len(panel), m + 1)),
+            covariances=np.empty((1, 2, len(panel), m, m)),
         )
         engine.likelihood().paths(tables, data, out, known=len(panel), places=reader.places)
-        mean, cov = out.means[int(smoothed)], out.covariances[int(smoothed)]
+        mean, cov = out.means[0, int(smoothed)], out.covariances[0, int(smoothed)]
         return reader.dataset(panel, batch, mean, logs[:-1], cov).assign(loglik=("date", terms))
 
     def simulate(

@@ -20,7 +20,8 @@ from bayeskf.curve.field.kernels.variances import (
 )
 from bayeskf.jit.arrays import zeros
 from bayeskf.jit.compiler import draw_of, inlined
-from bayeskf.jit.matrices import Array, dot, fma, size
+from bayeskf.jit.matrices import Array, dot, size
+from bayeskf.jit.vectors import fma
 
 WIDTH = 64
 _BLOCK = size(WIDTH)

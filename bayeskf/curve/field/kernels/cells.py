@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from bayeskf.curve.field.kernels.tables import CHANGE, POWERS, ROLES, FieldData, FieldTables
-from bayeskf.jit.arrays import zeros
+from bayeskf.jit.arrays import zeros_as
 from bayeskf.jit.blocks import block, padded, viewing
 from bayeskf.jit.compiler import allocating, helper, inlined
-from bayeskf.jit.matrices import Array, Size, fma
+from bayeskf.jit.matrices import Array, Size
+from bayeskf.jit.vectors import fma
 
 # A kind's r; its power over 1 - r^2, for a change or else for a level; and power log(1 - r^2).
 CORRELATION, OF_CHANGE, OF_LEVEL, LOG_VARIANCE = range(4)
@@ -31,11 +32,11 @@ class Lookup(NamedTuple):
 @allocating
 def lookup_zeros(tables: FieldTables, places: int) -> Lookup:
     """Return zeros in the shapes of a lookup."""
-    m = tables.start.shape[1]
+    m, like = tables.start.shape[1], tables.start
     return Lookup(
-        zeros((len(tables.scale), 3 + m)),
-        zeros((SPARE + ROLES * (1 + tables.correlation.shape[1]), 4)),
-        zeros((2, SPARE + places, padded(1 + m))),
+        zeros_as(like, (len(tables.scale), 3 + m)),
+        zeros_as(like, (SPARE + ROLES * (1 + tables.correlation.shape[1]), 4)),
+        zeros_as(like, (2, SPARE + places, padded(1 + m))),
     )
 
 

@@ -1,7 +1,8 @@
 """A date's links as a quadratic form in its state and the last date's, and the reverse of that.
 
 A link's value is a residual, less loadings times the deviation of the two states from their mean.
-Each of these numbers has a row, along which the links lie in lanes.
+The links are taken in groups of four, which lie in lanes. A group's numbers are kept together, so
+that the compiler knows where each is if it knows the length of the state.
 """
 
 import math
@@ -11,36 +12,52 @@ import numpy as np
 
 from bayeskf.curve.field.kernels.cells import SPARE, Lookup, cells_of
 from bayeskf.curve.field.kernels.tables import BEFORE, KIND, MATURITY, PLACE, FieldData
-from bayeskf.curve.field.kernels.update import Quadratic
+from bayeskf.curve.field.kernels.update import Quadratic, triangle_in
 from bayeskf.curve.linear.kernels.quotes import rows_at
-from bayeskf.jit.arrays import zeros
-from bayeskf.jit.blocks import block, viewing
+from bayeskf.jit.arrays import zeros_as
+from bayeskf.jit.blocks import block, in_range, viewing
 from bayeskf.jit.compiler import allocating, helper, inlined
 from bayeskf.jit.lanes import (
-    WIDTH,
-    fused,
+    add_products,
+    following,
     gather,
+    lane,
     lane_vector,
-    read,
+    lane_vector_as,
+    lanes_in,
+    numbers_of,
+    preceding,
     scatter,
     total,
-    write,
     zero_lanes,
 )
-from bayeskf.jit.matrices import Array, Size, extent, fma, size
+from bayeskf.jit.matrices import Array, Size, extent, size
+from bayeskf.jit.vectors import WIDTH, fma
 
-_R, _OF_CHANGE, _OF_LEVEL, PRECISION, D_PRECISION, _SHRINK, _LAW_ROWS = range(7)
+# A link's r, its precisions and the gradient of their sum; and what `front_sd` or `spreads` shrinks
+# it by. The last three are those of `spreads` alone.
+_R, _OF_CHANGE, _OF_LEVEL, PRECISION, D_PRECISION, SHRINK = range(6)
+SMOOTHING, OF_RESIDUAL, OF_FITTED, _LAWS = range(6, 10)
 _KIND = size(3)  # the columns of a kind after its r
 
 
 class Chain(NamedTuple):
-    """A date's links, which have zeros before them. A residual comes after its loadings."""
+    """A date's links, given the length n of the two states."""
 
+    factors: Size
+    n: int
     links: int
-    laws: Array  # each link's r and precisions, the last one's gradient, and 1 / `front_sd`
-    lagged: Array  # (m + 1, ...): the last date's z, and its u at the mean
-    values: Array  # (n + 1, ...): each link's own level or change
+    buffer: Array
+
+
+class Group(NamedTuple):
+    """Four links, as arrays of lanes. A residual comes after its loadings."""
+
+    laws: Array
+    lagged: Array  # (m + 1,): the last date's z, and its u at the mean
+    values: Array  # (n + 1,): each link's own level or change
     rows: Array  # the same less r times the link before
+    unsmoothed: Array  # those before `spreads` changes them
     pulled: Array  # the gradient of the rows, and then of the values
 
 
@@ -53,27 +70,55 @@ class Noise(NamedTuple):
     front: float  # the sd of the front's shocks over the others', less one
 
 
+@inlined
+def _group_length(M: Size, n: int) -> int:
+    return _LAWS + len(M) + 1 + 4 * (n + 1)
+
+
 @allocating
-def chain_buffer(data: FieldData, longest: int) -> Array:
-    """Return room for any date's chain."""
+def chain_buffer(M: Size, like: Array, data: FieldData, longest: int) -> Array:
+    """Return room for any date's groups, after one of zeros."""
     most = 0
     for t in range(len(data.step)):
         most = max(most, data.first_link[t + 1] - data.first_link[t])
-    return zeros((_LAW_ROWS + 4 * (longest + 1), most + -most % WIDTH + 2 * WIDTH))
+    return zeros_as(like, (1 + (most + WIDTH - 1) // WIDTH, WIDTH * _group_length(M, longest)))
 
 
 @inlined
 def chain_in(M: Size, buffer: Array, data: FieldData, t: int, n: int) -> Chain:
     """Return a date's chain, cut from the buffer."""
-    w, first = buffer.shape[1], _LAW_ROWS + 1 + len(M)
-    return Chain(
-        extent(data.first_link[t + 1] - data.first_link[t]),
-        block(buffer, WIDTH, _LAW_ROWS, w),
-        block(buffer, WIDTH + _LAW_ROWS * w, 1 + len(M), w),
-        block(buffer, WIDTH + first * w, n + 1, w),
-        block(buffer, WIDTH + (first + n + 1) * w, n + 1, w),
-        block(buffer, WIDTH + (first + 2 * n + 2) * w, n + 1, w),
+    links = extent(data.first_link[t + 1] - data.first_link[t])
+    return Chain(M, n, links, block(buffer, buffer.shape[1], 1, 0))
+
+
+@inlined
+def group_at(chain: Chain, k: int) -> Group:
+    """Return the links from k on, a multiple of four. Those before the first are zeros."""
+    m, n, buffer = len(chain.factors), chain.n + 1, chain.buffer
+    laws = k * _group_length(chain.factors, chain.n)
+    values = laws + WIDTH * (_LAWS + m + 1)
+    return Group(
+        lanes_in(buffer, laws, _LAWS),
+        lanes_in(buffer, laws + WIDTH * _LAWS, m + 1),
+        lanes_in(buffer, values, n),
+        lanes_in(buffer, values + WIDTH * n, n),
+        lanes_in(buffer, values + 2 * WIDTH * n, n),
+        lanes_in(buffer, values + 3 * WIDTH * n, n),
     )
+
+
+@inlined
+def group_after(chain: Chain, k: int, stop: int) -> Group:
+    """Return the next group, or zeros if that would begin at ``stop`` or later."""
+    return group_at(chain, k + WIDTH if k + WIDTH < stop else -WIDTH)
+
+
+@inlined
+def link_at(chain: Chain, k: int) -> tuple[Array, Array]:
+    """Return one link's values and their gradient."""
+    own = group_at(chain, k & -WIDTH)
+    values, pulled = numbers_of(own.values), numbers_of(own.pulled)
+    return values[:, k & WIDTH - 1], pulled[:, k & WIDTH - 1]
 
 
 @viewing
@@ -98,52 +143,35 @@ def link_values(
 
     The last date's state begins at ``kept``.
     """
-    m, n, contracts, (count, laws, lagged, values, _, _) = (
-        len(M),
-        len(chain.values) - 1,
-        data.y.shape[1],
-        chain,
-    )
+    m, n, contracts = len(M), chain.n, data.y.shape[1]
     today, yesterday = cells_of(M, lookup, t, 0), cells_of(M, lookup, t + 1, 0)
-    places, befores, kinds = (
-        links_of(data, PLACE, t),
-        links_of(data, BEFORE, t),
-        links_of(data, KIND, t),
-    )
+    places, befores = links_of(data, PLACE, t), links_of(data, BEFORE, t)
+    kinds, logs, zero = links_of(data, KIND, t), zero_lanes(), np.intp(0)
     for j in range(kept - m):
         today[SPARE + contracts + j, 0] = 0.0
     for j in range(n - kept - m):
         yesterday[SPARE + contracts + j, 0] = mean[0, kept + m + j]
-    z, w, kind, logs, zero = (
-        lane_vector(M),
-        lane_vector(M),
-        lane_vector(_KIND),
-        zero_lanes(),
-        np.intp(0),
-    )
-    for k in range(0, count, WIDTH):
+    z, w, kind = lane_vector_as(mean, M), lane_vector_as(mean, M), lane_vector_as(mean, _KIND)
+    for k in range(0, chain.links, WIDTH):
+        laws, lagged, values, _, _, _ = group_at(chain, k)
         now = gather(M, today, rows_at(places, zero, k), z)
         before = gather(M, yesterday, rows_at(befores, zero, k), w)
         for j in range(n if n > 2 * m else 0):
-            write(values, j, k, zero_lanes())
+            values[j] = zero_lanes()
         for j in range(m):
-            now, before = fused(z[j], -mean[0, j], now), fused(w[j], -mean[0, kept + j], before)
-            write(values, j, k, z[j])
-            write(values, kept + j, k, -noise.phi * w[j])
-            write(lagged, j, k, w[j])
-        write(values, n, k, fused(-noise.phi, before, now))
-        write(lagged, m, k, before)
-        write(laws, _R, k, gather(_KIND, lookup.kinds, rows_at(kinds, zero, k), kind))
+            now, before = fma(z[j], -mean[0, j], now), fma(w[j], -mean[0, kept + j], before)
+            values[j], values[kept + j], lagged[j] = z[j], -noise.phi * w[j], w[j]
+        values[n], lagged[m] = fma(-noise.phi, before, now), before
+        laws[_R] = gather(_KIND, lookup.kinds, rows_at(kinds, zero, k), kind)
         change, level = kind[0] * (1 / noise.shock), kind[1] * (1 / noise.level)
-        write(laws, _OF_CHANGE, k, change)
-        write(laws, _OF_LEVEL, k, level)
-        write(laws, PRECISION, k, change + level)
-        logs = logs + kind[2]
-    for k in range(count if n > 2 * m else 0):
+        laws[_OF_CHANGE], laws[_OF_LEVEL], laws[PRECISION] = change, level, change + level
+        logs += kind[2]
+    for k in range(chain.links if n > 2 * m else 0):
+        own = link_at(chain, k)[0]
         if places[0, k] >= contracts:
-            values[m + places[0, k] - contracts, k] = -1.0
+            own[m + places[0, k] - contracts] = -1.0
         if befores[0, k] >= contracts:
-            values[kept + m + befores[0, k] - contracts, k] = noise.phi
+            own[kept + m + befores[0, k] - contracts] = noise.phi
     return total(logs)
 
 
@@ -159,29 +187,24 @@ def link_values_reverse(
     d_lookup: Lookup,
 ) -> float:
     """Add to the gradients of two dates' cells; return that of phi."""
-    m, n, contracts, (count, _, lagged, _, _, d_values) = (
-        len(M),
-        len(chain.values) - 1,
-        data.y.shape[1],
-        chain,
-    )
+    m, n, contracts = len(M), chain.n, data.y.shape[1]
     d_today, d_yesterday = cells_of(M, d_lookup, t, 0), cells_of(M, d_lookup, t + 1, 0)
     places, befores = links_of(data, PLACE, t), links_of(data, BEFORE, t)
     d_z, d_w, d_lag, zero = lane_vector(M), lane_vector(M), zero_lanes(), np.intp(0)
-    for k in range(0, count, WIDTH):
-        d_residual = read(d_values, n, k)
-        d_lag = fused(d_residual, read(lagged, m, k), d_lag)
+    for k in range(0, chain.links, WIDTH):
+        _, lagged, _, _, _, d_values = group_at(chain, k)
+        d_residual = d_values[n]
+        d_lag = fma(d_residual, lagged[m], d_lag)
         for j in range(m):
-            d_old = read(d_values, kept + j, k)
-            d_lag = fused(d_old, read(lagged, j, k), d_lag)
-            d_z[j] = fused(d_residual, -mean[0, j], read(d_values, j, k))
-            d_w[j] = -phi * fused(d_residual, -mean[0, kept + j], d_old)
+            d_lag = fma(d_values[kept + j], lagged[j], d_lag)
+            d_z[j] = fma(d_residual, -mean[0, j], d_values[j])
+            d_w[j] = -phi * fma(d_residual, -mean[0, kept + j], d_values[kept + j])
         scatter(M, d_today, rows_at(places, zero, k), d_residual, d_z)
         scatter(M, d_yesterday, rows_at(befores, zero, k), -phi * d_residual, d_w)
     d_phi = -total(d_lag)
-    for k in range(count if n > kept + m else 0):
+    for k in range(chain.links if n > kept + m else 0):
         if befores[0, k] >= contracts:
-            d_phi += d_values[kept + m + befores[0, k] - contracts, k]
+            d_phi += link_at(chain, k)[1][kept + m + befores[0, k] - contracts]
     return d_phi
 
 
@@ -194,15 +217,17 @@ def front_sd(front: Array, data: FieldData, link: int, noise: Noise) -> float:
 @helper
 def standardize(front: Array, data: FieldData, t: int, noise: Noise, chain: Chain) -> float:
     """Divide each change by its `front_sd`; return the sum of the logs of their squares."""
-    logs, product, changes = 0.0, 1.0, data.changes[t]
-    for k in range(changes + -changes % WIDTH):
-        sd = front_sd(front, data, data.first_link[t] + k, noise) if k < changes else 1.0
-        product, chain.laws[_SHRINK, k] = product * sd, 1.0 / sd
-        if not 1e-100 < product < 1e100:
-            logs, product = logs + math.log(product), 1.0
-    for j in range(len(chain.values)):
-        for k in range(0, changes, WIDTH):
-            write(chain.values, j, k, read(chain.laws, _SHRINK, k) * read(chain.values, j, k))
+    logs, product = 0.0, 1.0
+    for first in range(0, data.changes[t], WIDTH):
+        laws, _, values, _, _, _ = group_at(chain, first)
+        for k in range(first, first + WIDTH):
+            sd = (
+                front_sd(front, data, data.first_link[t] + k, noise) if k < data.changes[t] else 1.0
+            )
+            logs, product = in_range(logs, product * sd)
+            numbers_of(laws)[SHRINK, k - first] = 1.0 / sd
+        for j in range(len(values)):
+            values[j] *= laws[SHRINK]
     return 2 * (logs + math.log(product))
 
 
@@ -211,74 +236,69 @@ def standardize_reverse(
     front: Array, data: FieldData, t: int, noise: Noise, chain: Chain, d_logs: float, d_front: Array
 ) -> float:
     """Carry the gradients of the changes back; return that of the front's sd."""
-    _, laws, _, values, spent, d_values = chain
-    d_sd, maturities = 0.0, links_of(data, MATURITY, t)
-    for k in range(0, data.changes[t], WIDTH):
-        shrink, stretch = read(laws, _SHRINK, k), zero_lanes()
+    d_sd, maturities = 0.0, links_of(data, MATURITY, t)[0]
+    for first in range(0, data.changes[t], WIDTH):
+        (laws, _, values, _, _, d_values), stretch = group_at(chain, first), zero_lanes()
         for j in range(len(values)):
-            stretch = fused(read(d_values, j, k), read(values, j, k), stretch)
-            write(d_values, j, k, shrink * read(d_values, j, k))
-        write(spent, 0, k, shrink * (2 * d_logs - stretch))
-    for k in range(data.changes[t]):
-        d_front[np.uintp(maturities[0, k])] += spent[0, k] * noise.front
-        d_sd = fma(spent[0, k], front[np.uintp(maturities[0, k])], d_sd)
+            stretch = fma(d_values[j], values[j], stretch)
+            d_values[j] *= laws[SHRINK]
+        d_sds = laws[SHRINK] * (2 * d_logs - stretch)
+        for k in range(first, min(first + WIDTH, data.changes[t])):
+            d_front[np.uintp(maturities[k])] += lane(d_sds, k - first) * noise.front
+            d_sd = fma(lane(d_sds, k - first), front[np.uintp(maturities[k])], d_sd)
     return d_sd
 
 
 @inlined
 def difference(chain: Chain) -> None:
     """Write the rows."""
-    count, laws, _, values, rows, _ = chain
-    for k in range(0, count, WIDTH):
-        minus_r = -1.0 * read(laws, _R, k)
+    for k in range(0, chain.links, WIDTH):
+        (laws, _, values, rows, _, _), left = group_at(chain, k), group_at(chain, k - WIDTH).values
         for j in range(len(rows)):
-            write(rows, j, k, fused(minus_r, read(values, j, k - 1), read(values, j, k)))
+            rows[j] = fma(-laws[_R], preceding(left[j], values[j]), values[j])
 
 
 @inlined
 def difference_reverse(chain: Chain) -> None:
     """Turn the gradient of the rows into that of the values."""
-    count, laws, _, _, _, pulled = chain
-    laws[_R, count] = 0.0
-    for k in range(0, count, WIDTH):
-        minus_r = -1.0 * read(laws, _R, k + 1)
+    for k in range(0, chain.links, WIDTH):
+        (laws, _, _, _, _, pulled), right = group_at(chain, k), group_after(chain, k, chain.links)
+        r = following(laws[_R], right.laws[_R])
         for j in range(len(pulled)):
-            write(pulled, j, k, fused(minus_r, read(pulled, j, k + 1), read(pulled, j, k)))
+            pulled[j] = fma(-r, following(pulled[j], right.pulled[j]), pulled[j])
 
 
 @inlined
-def sum_squares(chain: Chain, form: Quadratic, with_square: bool) -> float:
+def sum_squares(chain: Chain, form: Quadratic, scratch: Array, with_square: bool) -> float:
     """Write the g and perhaps the S of the links, and return their q0."""
-    (count, laws, _, _, rows, _), n, distance = chain, len(form.square), 0.0
-    for i in range(n + 1):
-        for j in range(i + 1 if with_square or i == n else 0):
-            parts = zero_lanes()
-            for k in range(0, count, WIDTH):
-                parts = fused(read(laws, PRECISION, k) * read(rows, i, k), read(rows, j, k), parts)
-            if i < n:
-                form.square[i, j] = form.square[j, i] = total(parts)
-            elif j < n:
-                form.linear[0, j] = total(parts)
-            else:
-                distance = total(parts)
-    return distance
+    n, sums = chain.n, triangle_in(scratch, chain.n)
+    for entry in range(len(sums)):
+        sums[entry] = 0.0
+    for k in range(0, chain.links, WIDTH):
+        laws, _, _, rows, _, _ = group_at(chain, k)
+        for i in range(n + 1):
+            weighted, first = laws[PRECISION] * rows[i], i * (i + 1) >> 1
+            for j in range(i + 1 if with_square or i == n else 0):
+                sums[first + j] = add_products(weighted, rows[j], sums[first + j])
+    for i in range(n):
+        form.linear[0, i] = total(sums[(n * (n + 1) >> 1) + i])
+        for j in range(i + 1 if with_square else 0):
+            form.square[i, j] = form.square[j, i] = total(sums[(i * (i + 1) >> 1) + j])
+    return total(sums[len(sums) - 1])
 
 
 @inlined
 def sum_squares_reverse(chain: Chain, d_form: Quadratic, d_distance: float) -> None:
     """Write the gradients of the rows and of their precisions."""
-    (count, laws, _, _, rows, pulled), (d_g, d_S) = chain, d_form
-    n = len(d_S)
-    for k in range(0, count, WIDTH):
-        twice, residual = 2.0 * read(laws, PRECISION, k), read(rows, n, k)
-        d_precision = zero_lanes()
+    n, (d_g, d_S) = chain.n, d_form
+    for k in range(0, chain.links, WIDTH):
+        (laws, _, _, rows, _, pulled), d_precision = group_at(chain, k), zero_lanes()
         for i in range(n + 1):
-            half = (0.5 * d_g[0, i] if i < n else d_distance) * residual
+            half = (0.5 * d_g[0, i] if i < n else d_distance) * rows[n]
             for j in range(n):
-                half = fused(d_S[i, j] if i < n else 0.5 * d_g[0, j], read(rows, j, k), half)
-            d_precision = fused(half, read(rows, i, k), d_precision)
-            write(pulled, i, k, twice * half)
-        write(laws, D_PRECISION, k, d_precision)
+                half = fma(d_S[i, j] if i < n else 0.5 * d_g[0, j], rows[j], half)
+            d_precision, pulled[i] = fma(half, rows[i], d_precision), 2 * laws[PRECISION] * half
+        laws[D_PRECISION] = d_precision
 
 
 @inlined
@@ -286,16 +306,19 @@ def laws_reverse(
     data: FieldData, t: int, noise: Noise, chain: Chain, d_log_determinant: float, d_lookup: Lookup
 ) -> tuple[float, float]:
     """Add to the gradients of the links' kinds; return those of the logs of the two precisions."""
-    count, laws, _, values, _, pulled = chain
     kinds, d_kind, zero = links_of(data, KIND, t), lane_vector(_KIND), np.intp(0)
     d_change, d_level = zero_lanes(), zero_lanes()
-    for k in range(0, count, WIDTH):
-        d_precision, minus_d_r = read(laws, D_PRECISION, k), zero_lanes()
+    for k in range(0, chain.links, WIDTH):
+        (laws, _, values, _, _, pulled), left = (
+            group_at(chain, k),
+            group_at(chain, k - WIDTH).values,
+        )
+        d_precision, minus_d_r = laws[D_PRECISION], zero_lanes()
         for i in range(len(pulled)):
-            minus_d_r = fused(read(pulled, i, k), read(values, i, k - 1), minus_d_r)
-        d_change = fused(d_precision, read(laws, _OF_CHANGE, k), d_change)
-        d_level = fused(d_precision, read(laws, _OF_LEVEL, k), d_level)
+            minus_d_r = fma(pulled[i], preceding(left[i], values[i]), minus_d_r)
+        d_change = fma(d_precision, laws[_OF_CHANGE], d_change)
+        d_level = fma(d_precision, laws[_OF_LEVEL], d_level)
         d_kind[0], d_kind[1] = d_precision * (1 / noise.shock), d_precision * (1 / noise.level)
         d_kind[2] = zero_lanes() + d_log_determinant
-        scatter(_KIND, d_lookup.kinds, rows_at(kinds, zero, k), -1.0 * minus_d_r, d_kind)
+        scatter(_KIND, d_lookup.kinds, rows_at(kinds, zero, k), -minus_d_r, d_kind)
     return total(d_change), total(d_level)

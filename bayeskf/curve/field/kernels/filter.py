@@ -32,6 +32,7 @@ from bayeskf.curve.field.kernels.chain import (
     difference_reverse,
     front_sd,
     laws_reverse,
+    link_at,
     link_values,
     link_values_reverse,
     standardize,
@@ -50,7 +51,6 @@ from bayeskf.curve.field.kernels.recursion import Recursion
 from bayeskf.curve.field.kernels.tables import (
     DATA_TYPES,
     LEVEL,
-    MATURITY,
     PLACE,
     SDS,
     TABLE_TYPES,
@@ -58,7 +58,6 @@ from bayeskf.curve.field.kernels.tables import (
     FieldTables,
 )
 from bayeskf.curve.field.kernels.update import (
-    SCRATCH_BLOCKS,
     Moments,
     condition_covariance,
     condition_mean,
@@ -66,33 +65,43 @@ from bayeskf.curve.field.kernels.update import (
     moments_at,
     moments_length,
     quadratic_in,
+    scratch_length,
+    usual_scratch,
 )
 from bayeskf.jit import compiler
-from bayeskf.jit.arrays import empty, zero_integers, zeros, zeros_like_each
-from bayeskf.jit.blocks import block, loops_are_short, padded, prefetch
+from bayeskf.jit.arrays import empty_as, zero_integers, zeros, zeros_as, zeros_like_each
+from bayeskf.jit.blocks import block, loops_are_short
 from bayeskf.jit.compiler import allocating, helper, inlined
-from bayeskf.jit.matrices import LOG_2PI, Array, Size, extent, fma, size
+from bayeskf.jit.matrices import LOG_2PI, Array, Size, extent, matrix, size, vector
+from bayeskf.jit.vectors import WIDTH, fma, where
 
 # A date's rounding error is about 1e-16 times trace(Q S). Beyond this its density means nothing.
 _STIFFEST = 1e14
 # A simulated date is taken in twice: as a TRIAL, which is only split into its two parts, and AGAIN
 # with other values, when the covariances are known and its density is not wanted.
 ONCE, TRIAL, AGAIN = range(3)
+_OTHER_LOGS, _SUMS, _ONE = size(SDS), size(student.SUMS), size(1)
 
 
 class Filter(NamedTuple):
     """What a pass over the dates keeps, and the room that it works in."""
 
     moments: Array  # each date's `Moments`, in a row
-    offsets: Array  # (T + 1,): where they begin
+    offsets: Array  # (T,): where they begin
     logs: Array  # (T + 1, ...): the log variances of the step into each date
     moves: Array  # (T, 1 + m, m): delta and Omega
     sums: Array  # (T, student.SUMS)
     lookup: Lookup
     links: Array  # room for a `Chain`
-    spreads: spreads.Spreads
+    spreads: Array  # the record of that name
     scratch: Array
     longest: int  # of the dates' vectors
+
+
+class _Date(NamedTuple):
+    t: int
+    noise: Noise
+    quotes: int
 
 
 @cache
@@ -103,16 +112,15 @@ def field_kernel(factors: int, recursion: type[Recursion]) -> compiler.Kernel:
     def field(tables: FieldTables, data: FieldData, gradient: bool) -> tuple:
         loops_are_short()
         terms, grads = zeros(len(data.y)), zeros_like_each(tables)
-        work = new_filter(M, tables, data)
-        fill_lookup(M, tables, work.lookup)
+        work = new_filter(M, tables, data, 0 if gradient else len(terms))
+        begin(M, tables, work)
         R = recursion(M)  # type: ignore[call-arg]
         if _forward(R, tables, data, work, terms) and gradient:
             d_lookup = lookup_zeros(tables, data.y.shape[1] + work.longest)
-            d_state, small = zeros((1 + work.longest, work.longest)), zeros((2, 1 + len(M), len(M)))
-            d_logs, d_later = zeros(len(M) + 3), zeros(work.spreads.record.shape[1])
-            adjoint = Adjoint(d_state, d_logs, small, zeros(student.SUMS), d_lookup, d_later)
-            _reverse(R, tables, data, work, adjoint, grads)
-        return terms, grads, (work.logs, work.spreads.record)
+            d_state = zeros((1 + work.longest, work.longest))
+            d_spreads = zeros((1, work.spreads.shape[1]))
+            _reverse(R, tables, data, work, d_state, d_lookup, d_spreads, grads)
+        return terms, grads, (work.logs, work.spreads)
 
     what = f"the filter for an error field and {factors} factors"
     return compiler.kernel(field, what, TABLE_TYPES, DATA_TYPES)
@@ -123,10 +131,9 @@ class Adjoint(NamedTuple):
 
     state: Array  # of the filtered mean, above that of the covariance
     logs: Array
-    splits: Array  # (2, 1 + m, m): of delta and Omega, then of the score and the information
-    sums: Array
+    sums: Array  # of this date's alone
     lookup: Lookup
-    later: Array  # of each link's log variance after its date
+    spreads: Array  # (1, links): of each one's log variance after its date
 
 
 @inlined
@@ -143,29 +150,36 @@ def moments_of(M: Size, data: FieldData, work: Filter, t: int) -> Moments:
 
 
 @allocating
-def new_filter(M: Size, tables: FieldTables, data: FieldData) -> Filter:
-    """Return a filter that has yet to see a date."""
-    m, (dates, contracts) = len(M), data.y.shape
-    offsets, longest = zero_integers(dates + 1), 0
+def new_filter(M: Size, tables: FieldTables, data: FieldData, first_kept: int) -> Filter:
+    """Return room for a filter. Before ``first_kept``, a date's moments replace older ones."""
+    m, (dates, contracts), like = len(M), data.y.shape, tables.start
+    offsets, longest = zero_integers(dates), extent(0)
     for t in range(dates):
-        n = lengths(M, data, t)[1]
-        offsets[t + 1], longest = offsets[t] + moments_length(n), max(longest, n)
-    width, logs = padded(longest), zeros((dates + 1, 2 * m + SDS + LEVEL))
-    keep_sds(M, tables, logs, 0)
-    chain, links = chain_buffer(data, longest), data.links.shape[1] if len(tables.spreads) else 0
-    room = zeros((spreads.ROOM_ROWS + longest + 2, chain.shape[1]))
+        longest = max(longest, lengths(M, data, t)[1])
+    used = 2 * moments_length(longest) if first_kept > 0 else 0
+    for t in range(dates):
+        offsets[t] = (t & 1) * moments_length(longest) if t < first_kept else used
+        used += moments_length(lengths(M, data, t)[1]) if t >= first_kept else 0
+    links = data.links.shape[1] + WIDTH if len(tables.spreads) else 0
     return Filter(
-        empty(offsets[dates]),
+        empty_as(like, used),
         offsets,
-        logs,
-        zeros((dates, 1 + m, m)),
-        zeros((dates, student.SUMS)),
+        zeros_as(like, (dates + 1, 2 * m + SDS + LEVEL)),
+        zeros_as(like, (dates, 1 + m, m)),
+        zeros_as(like, (dates, student.SUMS)),
         lookup_zeros(tables, contracts + longest),
-        chain,
-        spreads.Spreads(zeros((spreads.RECORD_ROWS, links)), room),
-        zeros(SCRATCH_BLOCKS * width * width),
+        chain_buffer(M, like, data, longest),
+        zeros_as(like, (spreads.RECORD_ROWS, links)),
+        zeros_as(like, scratch_length(longest)),
         longest,
     )
+
+
+@helper
+def begin(M: Size, tables: FieldTables, work: Filter) -> None:
+    """Make a filter ready for the first date under these tables."""
+    fill_lookup(M, tables, work.lookup)
+    keep_sds(M, tables, work.logs, extent(0))
 
 
 @inlined
@@ -178,9 +192,9 @@ def is_student(tables: FieldTables, data: FieldData, t: int) -> bool:
 
 
 @inlined
-def _nearest_change(tables: FieldTables, data: FieldData, t: int, sums: Array) -> int:
+def _nearest_change(tables: FieldTables, data: FieldData, t: int) -> int:
     """Return the link whose error drives the front's variance, or -1 if there is none."""
-    if len(tables.front) and sums[student.DIMENSION + 1]:
+    if len(tables.front):
         for k in range(data.changes[t]):
             if data.links[PLACE, data.first_link[t] + k] < data.y.shape[1]:
                 return k
@@ -215,29 +229,28 @@ def advance(
     count, log_scales = read_quotes(M, tables.season, data, y, t, work.lookup)
     noise = field_noise(M, tables, data.step[t], logs)
     work.logs[t + 1, m + LEVEL] = noise.level
+    date, room, usual = _Date(t, noise, count), work.scratch, usual_scratch(work.scratch, M)
     if n == 2 * m:  # the same code, whose loops unroll when their lengths are constants
-        distance, log_determinant = _update(R, tables, data, work, t, noise, count, m, 2 * m, turn)
+        distance, log_determinant = _update(R, tables, data, work, date, turn, m, 2 * m, usual)
     else:
-        distance, log_determinant = _update(R, tables, data, work, t, noise, count, kept, n, turn)
-    if not math.isfinite(distance + log_determinant):
-        return -np.inf
-    distance, term = (distance, -log_scales - 0.5 * log_determinant) if count else (0.0, 0.0)
+        distance, log_determinant = _update(R, tables, data, work, date, turn, kept, n, room)
+    term = -log_scales - 0.5 * log_determinant if count else 0.0
+    term = where(math.isfinite(distance + log_determinant), term, -np.inf)
+    if turn == TRIAL:
+        return term
     if is_student(tables, data, t):
         now, (move, sums) = moments_of(M, data, work, t), _split_of(M, work, t)
-        student.split(M, now, quadratic_in(work.scratch, n).square, distance, count, move, sums)
-        if turn == TRIAL:
-            return 0.0
-        k = _nearest_change(tables, data, t, sums)
+        k = _nearest_change(tables, data, t)
         if k >= 0:
-            change = chain_in(M, work.links, data, t, n).values[:, k]
+            change = link_at(chain_in(M, work.links, data, t, n), k)[0]
             student.nearest_error(M, now.prior, change, noise.shock, move, sums)
         opening = data.first_link[t] == 0
         term += student.score(R, tables, opening, move, sums, logs, work.logs[t + 1])
         spreads.react_spreads(R, tables, data, t, work.spreads, sums)
-    else:
+    elif count:
         term -= 0.5 * (count * LOG_2PI + distance)
     keep_sds(M, tables, work.logs, t + 1)
-    return term if math.isfinite(term) else -np.inf
+    return where(math.isfinite(term), term, -np.inf)
 
 
 @inlined
@@ -275,25 +288,22 @@ def _update(
     tables: FieldTables,
     data: FieldData,
     work: Filter,
-    t: int,
-    noise: Noise,
-    count: int,
+    date: _Date,
+    turn: int,
     kept: int,
     n: int,
-    turn: int,
+    scratch: Array,
 ) -> tuple[float, float]:
-    """Write a date's moments; return e' F^-1 e, and log |F| less that of the scales."""
-    M = R.factors
-    now, form = moments_at(work.moments, work.offsets[t], n), quadratic_in(work.scratch, n)
+    """Write a date's moments and split; return e' F^-1 e, and log |F| less that of the scales."""
+    M, (t, noise, count) = R.factors, date
+    now, form = moments_at(work.moments, work.offsets[t], n), quadratic_in(scratch, n)
     last, of_spreads = moments_of(M, data, work, max(t - 1, 0)), 0.0
     if turn == ONCE:  # a simulation has done this in order to draw the date
         predict(R, tables, data, t, work.logs[t], last, kept, now)
         of_spreads = spreads.link_variances(R, tables, data, t, work.spreads)
     chain, logs = _links(R, tables, data, work, t, noise, now, kept)
-    distance, levels = (
-        sum_squares(chain, form, turn != AGAIN),
-        count + data.carried[t] - data.changes[t],
-    )
+    distance = sum_squares(chain, form, scratch, turn != AGAIN)
+    levels = count + data.carried[t] - data.changes[t]
     if turn == ONCE:
         logs += data.changes[t] * math.log(noise.shock) + of_spreads
         logs += levels * math.log(noise.level) if levels else 0.0
@@ -303,9 +313,12 @@ def _update(
             stiffness = fma(now.prior[i, i], form.square[i, i], stiffness)
         for i in range(len(M), kept):
             form.square[i, i] -= 1.0
-        logs += condition_covariance(now, form.square, work.scratch)
-        logs = logs if stiffness < _STIFFEST else np.inf
-    distance -= condition_mean(now, form.linear, work.scratch)
+        logs += condition_covariance(now, form.square, scratch)
+        logs = where(stiffness < _STIFFEST, logs, np.inf)
+    distance -= condition_mean(now, form.linear, scratch)
+    if is_student(tables, data, t):
+        move, sums = _split_of(M, work, t)
+        student.split(M, now, form.square, distance if count else 0.0, count, move, sums)
     if turn != TRIAL:
         spreads.leftovers(R, data, t, work.spreads, chain, now)
     return distance, logs
@@ -317,32 +330,23 @@ def _reverse(
     tables: FieldTables,
     data: FieldData,
     work: Filter,
-    adjoint: Adjoint,
+    d_state: Array,
+    d_lookup: Lookup,
+    d_spreads: Array,
     grads: FieldTables,
 ) -> None:
     loops_are_short()
     M = R.factors
+    d_logs = vector(M + _OTHER_LOGS)
     dates, count = len(data.y), extent(0)
     for t in range(dates, -1, -1):
-        _fetch_ahead(tables, data, work, max(t - 3, 0))
         earlier = read_quotes(M, tables.season, data, data.y, t - 1, work.lookup)[0] if t else 0
         if t < dates:
+            adjoint = Adjoint(d_state, d_logs, vector(_SUMS), d_lookup, d_spreads)
             _advance_reverse(R, tables, data, work, t, count, adjoint, grads)
-            read_quotes_reverse(M, data, t, work.lookup, adjoint.lookup, grads.season)
+            read_quotes_reverse(M, data, t, work.lookup, d_lookup, grads.season)
         count = earlier
-    fill_lookup_reverse(M, tables, work.lookup, adjoint.lookup, grads)
-
-
-@inlined
-def _fetch_ahead(tables: FieldTables, data: FieldData, work: Filter, t: int) -> None:
-    first, last = t * data.y.shape[1], (t + 1) * data.y.shape[1]
-    prefetch(data.y, first, last)
-    prefetch(data.maturity, first, last)
-    prefetch(data.expiry, first, last if len(tables.season) else first)
-    for field in range(MATURITY):
-        row = field * data.links.shape[1]
-        prefetch(data.links, row + data.first_link[t], row + data.first_link[t + 1])
-    prefetch(work.moments, work.offsets[t], work.offsets[t + 1])
+    fill_lookup_reverse(M, tables, work.lookup, d_lookup, grads)
 
 
 @inlined
@@ -359,29 +363,30 @@ def _advance_reverse(
     M = R.factors
     m, logs, step, (kept, n) = extent(M), work.logs[t], data.step[t], lengths(M, data, t)
     noise, (move, sums) = field_noise(M, tables, step, logs), _split_of(M, work, t)
-    d_move, d_split = _cleared(M, adjoint.splits, adjoint.sums)
+    d_move, d_split = (block(matrix(M + _ONE), 0, 1 + m, m), block(matrix(M + _ONE), 0, 1 + m, m))
     d_distance = d_log_determinant = -0.5 if count else 0.0
     nearest = extent(-1)
     if is_student(tables, data, t):
         spreads.react_spreads_reverse(
-            R, tables, data, t, work.spreads, sums, adjoint.later, adjoint.sums, grads
+            R, tables, data, t, work.spreads, sums, adjoint.spreads, adjoint.sums, grads
         )
         opening = data.first_link[t] == 0
         student.score_reverse(
             R, tables, opening, move, sums, logs, adjoint.logs, d_move, adjoint.sums, grads
         )
-        nearest = _nearest_change(tables, data, t, sums)
+        nearest = _nearest_change(tables, data, t) if sums[student.DIMENSION + 1] else nearest
         if nearest >= 0:
             link = data.first_link[t] + nearest
             z = cells_of(M, work.lookup, t, SPARE)[data.links[PLACE, link], 1:]
             sd = front_sd(tables.front, data, link, noise)
             student.nearest_error_reverse(M, z, sd, adjoint.sums, d_move)
         d_distance = student.split_reverse(M, move, sums, d_move, adjoint.sums, d_split)
-    given = noise, count, nearest, d_split, d_distance, d_log_determinant
+    given = _Date(t, noise, count), nearest, d_split, d_distance, d_log_determinant
+    usual, room = usual_scratch(work.scratch, M), work.scratch
     if n == 2 * m:
-        d_noise = _update_reverse(R, tables, data, work, t, m, 2 * m, given, adjoint, grads)
+        d_noise = _update_reverse(R, tables, data, work, given, m, 2 * m, usual, adjoint, grads)
     else:
-        d_noise = _update_reverse(R, tables, data, work, t, kept, n, given, adjoint, grads)
+        d_noise = _update_reverse(R, tables, data, work, given, kept, n, room, adjoint, grads)
     if step >= 0:
         field_noise_reverse(M, tables, step, logs, noise, d_noise, adjoint.logs, grads)
 
@@ -392,33 +397,35 @@ def _update_reverse(
     tables: FieldTables,
     data: FieldData,
     work: Filter,
-    t: int,
+    given: tuple,
     kept: int,
     n: int,
-    given: tuple,
+    scratch: Array,
     adjoint: Adjoint,
     grads: FieldTables,
 ) -> Noise:
     """Carry the state's gradient back a date; return that of the field's law."""
     M = R.factors
-    noise, count, nearest, d_split, d_distance, d_log_determinant = given
-    d_state, d_logs, _, d_sums, d_lookup, d_later = adjoint
+    (t, noise, count), nearest, d_split, d_distance, d_log_determinant = given
+    d_state, d_logs, d_sums, d_lookup, d_spreads = adjoint
     now = moments_at(work.moments, work.offsets[t], n)
     chain = _links(R, tables, data, work, t, noise, now, kept)[0]
-    whole = spreads.leftovers_reverse(R, data, t, work.spreads, chain, kept, d_later, d_state)
+    whole = spreads.leftovers_reverse(
+        R, data, t, work.spreads, chain, kept, d_spreads, d_state, scratch
+    )
     d_form, d_mean, d_prior = condition_reverse(
-        now, n if whole else kept, d_state, d_split, d_distance, d_log_determinant, work.scratch
+        now, n if whole else kept, d_state, d_split, d_distance, d_log_determinant, scratch
     )
     sum_squares_reverse(chain, d_form, d_distance)
     spreads.smooth_rows_reverse(
-        R, data, t, work.spreads, chain, now, d_log_determinant, d_later, grads
+        R, data, t, work.spreads, chain, now, d_log_determinant, d_spreads, grads
     )
     of_changes, of_levels = laws_reverse(data, t, noise, chain, d_log_determinant, d_lookup)
     d_shock = data.changes[t] * d_log_determinant - of_changes
     d_level = (count + data.carried[t] - data.changes[t]) * d_log_determinant - of_levels
     difference_reverse(chain)
     if nearest >= 0:
-        change, d_change = chain.values[:, nearest], chain.pulled[:, nearest]
+        change, d_change = link_at(chain, nearest)
         student.nearest_change_reverse(
             M, now.prior, change, work.moves[t], d_sums, d_change, d_mean, d_prior
         )
@@ -432,16 +439,3 @@ def _update_reverse(
     logs = work.logs[t]
     predict_reverse(R, tables, data, t, logs, kept, now, d_mean, d_prior, d_state, d_logs, grads)
     return Noise(d_phi, d_shock, d_level, d_front)
-
-
-@inlined
-def _cleared(M: Size, d_splits: Array, d_sums: Array) -> tuple[Array, Array]:
-    """Zero a date's own gradients, and return the two splits with their shapes as constants."""
-    m = len(M)
-    both = block(d_splits, 0, 2 + 2 * m, m)
-    for i in range(2 + 2 * m):
-        for j in range(m):
-            both[i, j] = 0.0
-    for i in range(student.SUMS):
-        d_sums[i] = 0.0
-    return block(both, 0, 1 + m, m), block(both, (1 + m) * m, 1 + m, m)

@@ -1,7 +1,7 @@
-"""One compiled pass for all but the likelihood, so that the filter is compiled only once more.
+"""One compiled pass for all that needs no gradient, which runs four paths at once.
 
 It takes in the known dates, draws the later ones, and goes back over the states. It does whichever
-of these its outputs have room for.
+of these its outputs have room for. The filter is the likelihood's own, on arrays of `jit.draws`.
 """
 
 import math
@@ -12,120 +12,168 @@ from typing import NamedTuple
 import numpy as np
 
 from bayeskf.curve.field.kernels import predictive
-from bayeskf.curve.field.kernels.cells import fill_lookup, read_quotes
+from bayeskf.curve.field.kernels.cells import read_quotes
 from bayeskf.curve.field.kernels.filter import (
     AGAIN,
     ONCE,
     TRIAL,
     Filter,
     advance,
+    begin,
     is_student,
-    lengths,
-    moments_of,
     new_filter,
 )
 from bayeskf.curve.field.kernels.predictive import Prediction
 from bayeskf.curve.field.kernels.recursion import Recursion
-from bayeskf.curve.field.kernels.smoother import go_back, last_law, report
+from bayeskf.curve.field.kernels.smoother import filtered, go_back, last_law, normals_drawn
+from bayeskf.curve.field.kernels.spreads import LATER
 from bayeskf.curve.field.kernels.tables import FieldData, FieldTables
-from bayeskf.jit.arrays import empty
-from bayeskf.jit.blocks import loops_are_short
-from bayeskf.jit.compiler import allocating, draw_of, helper, inlined
-from bayeskf.jit.matrices import Array, Size, size
+from bayeskf.jit.arrays import empty_as
+from bayeskf.jit.blocks import block, loops_are_short
+from bayeskf.jit.compiler import allocating, helper, inlined
+from bayeskf.jit.draws import pack, room_for_draws, unpack
+from bayeskf.jit.lanes import numbers_of
+from bayeskf.jit.matrices import Array, Size, extent, size
+from bayeskf.jit.normals import standard_normal
+from bayeskf.jit.vectors import WIDTH, everywhere, where
 
 UNWANTED = 2**31  # the slot of a date of which nothing is kept
 
 
-class Outputs(NamedTuple):
-    """Room for the results. Each covers the last dates, and is empty if it is not wanted."""
+def _unwanted(dimensions: int) -> Array:
+    return np.zeros((0,) * (1 + dimensions))
 
-    quotes: Array = np.zeros((0, 0, 0))  # (paths, dates, N): drawn in place of the data's
-    laws: Array = np.zeros((0, 0, 0, 0))  # (paths, dates, 3, sums): see `predictive.marginals`
-    states: Array = np.zeros((0, 0, 0))  # (paths, dates, m + places): see `smoother.report`
-    logs: Array = np.zeros((0, 0, 0))  # (paths, dates, ...): each date's row of `Filter.logs`
-    whitened: Array = np.zeros((0, 0, 0))  # (dates, 3, N): see `predictive.whiten`
-    parts: Array = np.zeros((0, 0))  # (dates, student.SUMS)
-    means: Array = np.zeros((0, 0, 0))  # (2, T, m + places): filtered and smoothed
-    covariances: Array = np.zeros((0, 0, 0, 0))  # (2, T, m, m)
-    last: Array = np.zeros((0, 0))  # (1 + m + places, m + places): see `smoother.last_law`
+
+class Outputs(NamedTuple):
+    """Room for the results of each path, which cover the last dates. An unwanted one is empty."""
+
+    quotes: Array = _unwanted(2)  # (dates, N): drawn in place of the data's
+    laws: Array = _unwanted(3)  # (dates, 3, sums): see `predictive.marginals`
+    states: Array = _unwanted(2)  # (dates, m + places): see `smoother.report`
+    logs: Array = _unwanted(2)  # (dates, ...): each date's row of `Filter.logs`
+    whitened: Array = _unwanted(3)  # (dates, 3, N): see `predictive.whiten`
+    parts: Array = _unwanted(2)  # (dates, student.SUMS)
+    means: Array = _unwanted(3)  # (2, T, m + places): filtered and smoothed
+    covariances: Array = _unwanted(4)  # (2, T, m, m)
+    last: Array = _unwanted(2)  # (1 + m + places, m + places): see `smoother.last_law`
+    next_logs: Array = _unwanted(1)  # the row of `Filter.logs` for the step after the last date
+    next_spreads: Array = _unwanted(1)  # the same step's log variances of the last links
+    terms: Array = _unwanted(1)  # (T,): as a `Kernel` gives them
+    defined: Array = _unwanted(1)  # (1,): 1, or 0 if the filter broke down; it is always wanted
+
+
+class Request(NamedTuple):
+    """What `FieldLikelihood.batch_paths` was asked for."""
+
+    origins: Array
+    slots: Array  # for each date from an origin on, its place in the outputs, counted from the end
+    free: bool
+    smoothed: bool
+    weights: Array
+    places: Array
 
 
 @cache
 def field_paths(factors: int, recursion: type[Recursion]) -> Callable:
     """Return the pass for this many factors, over the tables of some draws.
 
-    `FieldLikelihood.batch_paths` describes its arguments. The outputs come as a plain tuple.
-    ``defined`` (paths, origins) comes in true, and is made false where the filter breaks down.
+    The outputs have a row for each path and origin. Four draws run together, or if each has
+    several paths, four of those.
     """
     M = size(factors)
 
     def paths(
         batch: FieldTables,
         data: FieldData,
-        origins: Array,
-        slots: Array,
-        free: bool,
-        smoothed: bool,
-        weights: Array,
-        places: Array,
+        request: Request,
         rng: np.random.Generator,
-        outputs: tuple,
-        defined: Array,
+        outputs: Outputs,
     ) -> None:
         loops_are_short()
-        out, dates, y = Outputs(*outputs), len(data.y), empty(data.y.shape)
-        R, each = recursion(M), len(defined) // len(batch.start)  # type: ignore[call-arg]
-        for draw in range(len(batch.start)):
-            tables, first = draw_of(batch, draw), draw * each
-            (work, law), taken = _start(M, tables, data), 0
+        tables, out, origins = room_for_draws(batch), room_for_draws(outputs), request.origins
+        R, dates, draws = recursion(M), len(data.y), len(batch.start)  # type: ignore[call-arg]
+        each = len(outputs.defined) // (draws * len(origins))
+        first_kept = origins[0] - 1 if each * len(origins) > 1 else dates
+        first_kept = 0 if len(out.means) else min(first_kept, dates - len(out.states))
+        work, law = _start(M, tables, data, first_kept)
+        y = empty_as(tables.start, data.y.shape)
+        noise = empty_as(y, data.first_link[dates] + 2 * (work.longest + 1) * dates)
+        together = WIDTH if each == 1 else 1
+        for draw in range(0, draws, together):
+            stop, taken = min(draw + together, draws), extent(0)
+            pack(batch, _rows(draw, stop, 1, 0), tables)
             for k in range(len(origins)):
-                known, stop = origins[k], min(origins[k] + slots.shape[1], dates)
-                for path in range(first, first + each):
-                    stretch = _Stretch(taken, known, stop, slots[k], path, path > first, free)
-                    reached = _run(R, tables, data, y, work, law, stretch, weights, rng, out)
-                    if reached < stop:  # what overflowed must not reach the next path
-                        (work, law), taken = _start(M, tables, data), 0
-                        for lost in range(path, first + each if reached < known else path + 1):
-                            defined[lost, k] = False
-                        if reached < known:
-                            break
-                        continue
-                    taken = known
-                    if len(out.logs):
-                        _copy_last(work.logs[:dates], out.logs[path])
-                    if len(out.states):
-                        drawn = rng, smoothed, out.states[path], empty((0, 0, 0))
-                        go_back(M, tables, data, y, work, places, *drawn)
-            if not defined[first, 0]:
-                continue
-            filtered = M, tables, data, y, work
-            _copy_last(work.sums, out.parts)
-            if len(out.means):
-                _report_filtered(*filtered, places, empty((1, work.longest)), out)
-                go_back(*filtered, places, rng, smoothed, out.means[1], out.covariances[1])
-            if len(out.last):
-                last_law(*filtered, places[len(places) - 1], out.last)
+                for path in range(draw * each, stop * each, WIDTH):
+                    if not taken:
+                        begin(M, tables, work)
+                    count = min(WIDTH, stop * each - path)
+                    used = _draw_noise(M, tables, data, request, origins[k], out, count, rng, noise)
+                    _run(R, tables, data, y, work, law, request, taken, origins[k], noise, out)
+                    _finish(M, tables, data, y, work, request, noise[used:], out)
+                    unpack(outputs, _rows(path, path + count, len(origins), k), out)
+                    taken = origins[k]
+                    if not everywhere(out.defined[0]):  # what overflowed must not reach the next
+                        (work, law), taken = _start(M, tables, data, first_kept), extent(0)
 
     return paths
 
 
-class _Stretch(NamedTuple):
-    """The dates of one path that the filter has yet to see."""
-
-    first: int
-    known: int  # the dates before this one are the data's
-    stop: int
-    slots: Array  # for each date from ``known`` on, its place in the outputs, counted from the end
-    path: int
-    repeated: bool  # whether the path before had the same tables
-    free: bool
+@inlined
+def _rows(first: int, stop: int, step: int, offset: int) -> tuple[int, int, int, int]:
+    """Return the rows of four draws or paths. The last is repeated if there are fewer."""
+    row, last = first * step + offset, (stop - 1) * step + offset
+    return row, min(row + step, last), min(row + 2 * step, last), min(row + 3 * step, last)
 
 
 @allocating
-def _start(M: Size, tables: FieldTables, data: FieldData) -> tuple[Filter, Prediction]:
-    work = new_filter(M, tables, data)
-    fill_lookup(M, tables, work.lookup)
+def _start(
+    M: Size, tables: FieldTables, data: FieldData, first_kept: int
+) -> tuple[Filter, Prediction]:
+    work = new_filter(M, tables, data, first_kept)
     return work, predictive.new_prediction(M, data, work)
+
+
+@helper
+def _draw_noise(
+    M: Size,
+    tables: FieldTables,
+    data: FieldData,
+    request: Request,
+    known: int,
+    out: Outputs,
+    count: int,
+    rng: np.random.Generator,
+    noise: Array,
+) -> int:
+    """Write some paths' random numbers; return how many come before those of their states.
+
+    They are drawn path after path, so that a seed's paths do not depend on how many run together.
+    """
+    loops_are_short()
+    numbers, dof, dates = numbers_of(noise), numbers_of(tables.dof), len(data.y)
+    used = k = extent(0)
+    for path in range(count):
+        k = extent(0)
+        for t in range(known, min(known + len(request.slots), dates)):
+            if request.free or request.slots[t - known] <= len(out.quotes):
+                for _ in range(predictive.normal_count(M, data, t)):
+                    numbers[k, path], k = standard_normal(rng), k + 1
+                for part in range(2 if is_student(tables, data, t) else 0):
+                    numbers[k, path], k = _mixing(dof[part, path], rng), k + 1
+        used = k
+        for t in range(dates - len(out.states), dates):
+            for _ in range(normals_drawn(M, data, t, request.smoothed)):
+                numbers[k, path], k = standard_normal(rng), k + 1
+    for path in range(count, WIDTH):
+        for j in range(k):
+            numbers[j, path] = numbers[j, count - 1]
+    return used
+
+
+@inlined
+def _mixing(dof: float, rng: np.random.Generator) -> float:
+    """Return the sd that makes a normal shock Student, with the same variance."""
+    return math.sqrt((dof - 2) / (2 * rng.standard_gamma(dof / 2)))
 
 
 @helper
@@ -136,29 +184,32 @@ def _run(
     y: Array,
     work: Filter,
     law: Prediction,
-    stretch: _Stretch,
-    weights: Array,
-    rng: np.random.Generator,
+    request: Request,
+    first: int,
+    known: int,
+    noise: Array,
     out: Outputs,
-) -> int:
-    """Take in the data or draws, and write what is wanted; return the first date not taken in.
+) -> None:
+    """Take in the data from ``first`` on, and draws from ``known`` on; write what is wanted.
 
     The filter is inlined here once, since a call would cost more than a date's arithmetic.
     """
     loops_are_short()
-    M, (first, known, stop, slots, path, repeated, free) = R.factors, stretch
+    M, (_, slots, free, _, weights, _), used = R.factors, request, extent(0)
+    out.defined[0] = 1.0
     if first:
         read_quotes(M, tables.season, data, y, first - 1, work.lookup)
-    for t in range(first, stop):
+    for t in range(first, min(known + len(slots), len(y))):
         left = slots[t - known] if t >= known else UNWANTED
-        has_law, whitens = left <= out.laws.shape[1], left <= len(out.whitened)
-        kept, same_law = left <= out.quotes.shape[1], repeated and t == known
+        kept, whitens = left <= len(out.quotes), left <= len(out.whitened)
+        # If the last paths began here too, the outputs still hold this date's law.
+        has_law = left <= len(out.laws) and not 0 < first == known == t
         drawn = kept or (free and t >= known)
         if drawn or has_law or whitens:
-            noise = predictive.prepare(R, tables, data, work, t, law)
-            if (has_law and not same_law) or whitens:
-                predictive.add_up_covariance(M, tables, data, work, t, noise, law)
-            predictive.draw(M, tables, data, work, t, noise, law, rng, drawn)
+            field = predictive.prepare(R, tables, data, work, t, law)
+            normals = noise[used : used + predictive.normal_count(M, data, t) * drawn]
+            predictive.draw(M, tables, data, work, t, field, law, normals, has_law or whitens)
+            used += len(normals)
             for i in range(y.shape[1]):
                 y[t, i] = law.mean[i] + law.deviation[i]
         # A normal draw goes through the filter first, which splits it into the two parts.
@@ -166,55 +217,57 @@ def _run(
         while True:
             for i in range(0 if turn == TRIAL else y.shape[1]):
                 if kept:
-                    out.quotes[path, -left, i] = y[t, i] if data.maturity[t, i] >= 0 else np.nan
+                    out.quotes[-left, i] = y[t, i] if data.maturity[t, i] >= 0 else np.nan
                 if not (drawn and free):
                     y[t, i] = data.y[t, i]
             term = advance(R, tables, data, y, work, t, turn)
-            if turn != TRIAL or term == -np.inf:
+            if len(out.terms):
+                out.terms[t] = where(out.defined[0], term, 0.0)
+            out.defined[0] *= math.isfinite(term)
+            if turn != TRIAL:
                 break
-            of_factors, of_errors = _mixing(tables.dof[0], rng), _mixing(tables.dof[1], rng)
-            mixing = of_factors if data.first_link[t] else 1.0, of_errors  # the start is normal
-            predictive.fatten(M, work, t, law, mixing, y[t])
-            turn = AGAIN
-        if has_law and same_law:
-            _copy_last(out.laws[path - 1, -left], out.laws[path, -left])
-        elif has_law:
-            predictive.marginals(M, tables, data, work, t, law, weights, out.laws[path, -left])
+            of_factors = noise[used] if data.first_link[t] else 1.0  # the start is normal
+            predictive.fatten(M, work, t, law, of_factors, noise[used + 1], y[t])
+            turn, used = AGAIN, used + 2
+        if has_law:
+            predictive.marginals(M, tables, data, work, t, law, weights, out.laws[-left])
         if whitens:
             predictive.whiten(M, data, work, t, law, out.whitened[-left])
-        if term == -np.inf:
-            return t
-    return stop
 
 
-@inlined
-def _mixing(dof: float, rng: np.random.Generator) -> float:
-    return math.sqrt((dof - 2) / (2 * rng.standard_gamma(dof / 2)))
-
-
-@helper
-def _copy_last(source: Array, out: Array) -> None:
-    for row in range(len(out)):
-        for j in range(out.shape[1]):
-            out[row, j] = source[len(source) - len(out) + row, j]
-
-
-@helper
-def _report_filtered(
+@allocating
+def _finish(
     M: Size,
     tables: FieldTables,
     data: FieldData,
     y: Array,
     work: Filter,
-    places: Array,
-    state: Array,
+    request: Request,
+    normals: Array,
     out: Outputs,
 ) -> None:
-    for t in range(len(y)):
-        now = moments_of(M, data, work, t)
-        for i in range(lengths(M, data, t)[0]):
-            state[0, i] = now.mean[0, i] + now.shift[0, i]
-        report(M, tables, data, y, work, t, state, places[t], out.means[0, t])
-        for i in range(len(M)):
-            for j in range(len(M)):
-                out.covariances[0, t, i, j] = now.posterior[i, j]
+    """Write what is wanted of the filter once it has seen the last date."""
+    places, smoothed, dates = request.places, request.smoothed, len(y)
+    _copy_last(work.logs, dates * work.logs.shape[1], out.logs)
+    _copy_last(work.logs, work.logs.size, out.next_logs)
+    _copy_last(work.sums, work.sums.size, out.parts)
+    _copy_last(
+        work.spreads, LATER * work.spreads.shape[1] + data.first_link[dates], out.next_spreads
+    )
+    if len(out.states):
+        go_back(M, tables, data, y, work, places, normals, smoothed, out.states, out.laws[:0])
+    if len(out.means):
+        filtered(M, tables, data, y, work, places, out.means[0], out.covariances[0])
+        go_back(
+            M, tables, data, y, work, places, normals, smoothed, out.means[1], out.covariances[1]
+        )
+    if len(out.last):
+        last_law(M, tables, data, y, work, places[len(places) - 1], out.last)
+
+
+@inlined
+def _copy_last(source: Array, stop: int, out: Array) -> None:
+    """Fill an array with the entries of another that come before entry ``stop``, in C order."""
+    given, flat = block(source, stop - out.size, 1, out.size), block(out, 0, 1, out.size)
+    for j in range(out.size):
+        flat[0, j] = given[0, j]

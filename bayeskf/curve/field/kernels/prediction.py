@@ -15,7 +15,8 @@ from bayeskf.curve.field.kernels.update import Moments
 from bayeskf.curve.linear.kernels.kalman_steps import add_forcing, add_forcing_reverse
 from bayeskf.jit.blocks import clear
 from bayeskf.jit.compiler import inlined
-from bayeskf.jit.matrices import Array, Size, fma, matrix
+from bayeskf.jit.matrices import Array, Size, matrix, matrix_as
+from bayeskf.jit.vectors import fma
 
 
 @inlined
@@ -34,11 +35,10 @@ def _sd(M: Size, logs: Array, j: int) -> float:
 @inlined
 def field_noise(M: Size, tables: FieldTables, step: int, logs: Array) -> Noise:
     """Return the field's law over a step, given its row of `Filter.logs`."""
-    if step < 0:
-        return Noise(0.0, 1.0, 1.0, 0.0)
-    m, s = len(M), np.uintp(step)
-    phi, shock = tables.decay[0, s], tables.decay[1, s] * _sd(M, logs, m + FIELD) ** 2
-    front = _sd(M, logs, m + FRONT) - 1
+    m, s, phi, shock, front = len(M), np.uintp(step), 0.0, 1.0, 0.0
+    if step >= 0:
+        phi, shock = tables.decay[0, s], tables.decay[1, s] * _sd(M, logs, m + FIELD) ** 2
+        front = _sd(M, logs, m + FRONT) - 1
     return Noise(phi, shock, fma(phi * phi, logs[m + LEVEL], shock), front)
 
 
@@ -103,12 +103,12 @@ def predict(
             for j in range(i + 1):
                 Q[i, j] = Q[j, i] = tables.start[1 + i, j]
         return
-    s, transition, W = np.uintp(step), tables.transition, matrix(M)
+    s, transition, W = np.uintp(step), tables.transition, matrix_as(Q, M)
     for i in range(len(Q) - kept):
         a[0, kept + i] = last.mean[0, i] + last.shift[0, i]
         for j in range(len(Q) - kept):
             Q[kept + i, kept + j] = last.posterior[i, j]
-    usual = matrix(M)
+    usual = matrix_as(Q, M)
     _read_shocks(M, transition, s, usual)
     R.shock_covariance(_size(tables, now, kept), logs[m + SDS :], usual, tables.level, W)
     for i in range(m):

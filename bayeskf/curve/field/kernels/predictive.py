@@ -24,29 +24,27 @@ from bayeskf.curve.field.kernels.tables import (
     FieldTables,
 )
 from bayeskf.curve.field.kernels.update import moments_at
-from bayeskf.jit.arrays import zeros
-from bayeskf.jit.blocks import block, factorize, loops_are_short, padded, viewing
+from bayeskf.jit.arrays import zeros_as
+from bayeskf.jit.blocks import block, factorize, loops_are_short, padded
 from bayeskf.jit.compiler import allocating, helper, inlined
-from bayeskf.jit.lanes import WIDTH, Lanes, fused, read, total, write, zero_lanes
-from bayeskf.jit.matrices import Array, Size, cholesky, dot, extent, vector
+from bayeskf.jit.matrices import Array, Size, cholesky, dot, extent, vector_as
+from bayeskf.jit.vectors import WIDTH, fma, where
+
+_MEAN, _DEVIATION = -2, -1  # the cases of `draw` that come before each normal's own
 
 
 class Prediction(NamedTuple):
-    """A date's quotes before they are seen, as linear in independent standard normals.
-
-    The arrays of `WIDTH` columns work out so many cases at once, one in each vector lane.
-    """
+    """A date's quotes before they are seen, as linear in independent standard normals."""
 
     root: Array  # room for a factor of the prior covariance
     start: Array  # the state's mean
-    units: Array  # (WIDTH, WIDTH): the identity
-    normals: Array  # (..., WIDTH): one for each entry of the state, and then for each link
-    state: Array  # (..., WIDTH)
-    field: Array  # (places, WIDTH)
+    unit: Array  # zeros, for the normals: one for each entry of the state, and then for each link
+    state: Array
+    field: Array  # (places,)
     shocks: Array  # the same
-    quotes: Array  # (N, WIDTH)
     mean: Array  # (N,)
     deviation: Array  # (N,): of a draw under normal shocks
+    response: Array  # (N,): to one of the normals
     loadings: Array  # (N, m), zero at a hole
     covariance: Array  # (N, N), below the diagonal and on it
 
@@ -54,22 +52,19 @@ class Prediction(NamedTuple):
 @allocating
 def new_prediction(M: Size, data: FieldData, work: Filter) -> Prediction:
     """Return room for any date's prediction."""
-    n, contracts, units = work.longest, data.y.shape[1], zeros((WIDTH, WIDTH))
-    for k in range(WIDTH):
-        units[k, k] = 1.0
+    n, contracts, like = work.longest, data.y.shape[1], work.logs
     return Prediction(
-        zeros(n * padded(n)),
-        zeros(n),
-        units,
-        zeros((n + work.links.shape[1], WIDTH)),
-        zeros((n, WIDTH)),
-        zeros((contracts + n, WIDTH)),
-        zeros((contracts + n, WIDTH)),
-        zeros((contracts, WIDTH)),
-        zeros(contracts),
-        zeros(contracts),
-        zeros((contracts, len(M))),
-        zeros((contracts, contracts)),
+        zeros_as(like, n * padded(n)),
+        zeros_as(like, n),
+        zeros_as(like, n + WIDTH * len(work.links)),
+        zeros_as(like, n),
+        zeros_as(like, contracts + n),
+        zeros_as(like, contracts + n),
+        zeros_as(like, contracts),
+        zeros_as(like, contracts),
+        zeros_as(like, contracts),
+        zeros_as(like, (contracts, len(M))),
+        zeros_as(like, (contracts, contracts)),
     )
 
 
@@ -119,7 +114,7 @@ def _prior(
 
 
 @inlined
-def _normal_count(M: Size, data: FieldData, t: int) -> int:
+def normal_count(M: Size, data: FieldData, t: int) -> int:
     """Return how many standard normals make a date."""
     return lengths(M, data, t)[1] + data.first_link[t + 1] - data.first_link[t]
 
@@ -133,16 +128,25 @@ def draw(
     t: int,
     noise: Noise,
     law: Prediction,
-    rng: np.random.Generator,
-    drawn: bool,
+    normals: Array,
+    with_covariance: bool,
 ) -> None:
-    """Write the mean, and a deviation from it if one is to be drawn."""
-    for k in range(_normal_count(M, data, t)):
-        normal = rng.standard_normal() if drawn else 0.0
-        write(law.normals, k, 0, normal * read(law.units, 1, 0))
-    _quotes(M, tables, data, work, t, noise, law, read(law.units, 0, 0))
-    for i in range(len(law.mean)):
-        law.mean[i], law.deviation[i] = law.quotes[i, 0], law.quotes[i, 1]
+    """Write the mean, the deviation that some normals give or else zeros, and the covariance.
+
+    That is the sum of the products of the quotes' responses to each normal in turn.
+    """
+    F, given = law.covariance, normals if len(normals) else law.unit
+    for case in range(_MEAN, normal_count(M, data, t) if with_covariance else 0):
+        out = law.mean if case == _MEAN else law.deviation if case == _DEVIATION else law.response
+        if case >= 0:
+            law.unit[case] = 1.0
+        own = given if case == _DEVIATION else law.unit
+        _quotes(M, tables, data, work, t, noise, law, own, 1.0 * (case == _MEAN), out)
+        if case >= 0:
+            law.unit[case] = 0.0
+            for i in range(len(F)):
+                for j in range(i + 1):
+                    F[i, j] = fma(out[i], out[j], F[i, j] if case else 0.0)
 
 
 @inlined
@@ -154,120 +158,84 @@ def _quotes(
     t: int,
     noise: Noise,
     law: Prediction,
-    constant: Lanes,
+    normals: Array,
+    constant: float,
+    out: Array,
 ) -> None:
     """Write the quotes at the normals, with this multiple of all that does not depend on them."""
     m, (kept, n), links, kinds = len(M), lengths(M, data, t), data.links, work.lookup.kinds
     first, last, contracts = data.first_link[t], data.first_link[t + 1], len(law.mean)
     root, earlier = block(law.root, 0, n, padded(n)), cells_of(M, work.lookup, t - 1, SPARE)
-    state, u, shocks, normals = (
-        _rows(law.state),
-        _rows(law.field),
-        _rows(law.shocks),
-        _rows(law.normals),
-    )
+    state, u, shocks = law.state, law.field, law.shocks
     for j in range(n):
         entry = law.start[j] * constant
         for i in range(j + 1):
-            entry = fused(read(normals, i, 0), root[i, j], entry)
-        write(state, j, 0, entry)
-    link = left = zero_lanes()
+            entry = fma(normals[i], root[i, j], entry)
+        state[j] = entry
+    link = left = 0.0
     for k in range(first, last):
-        at, normal = np.uintp(k), read(normals, n + k - first, 0)  # unsigned, so never wrapped
-        kind, place = np.uintp(links[KIND, at]), np.intp(links[PLACE, at])
+        at, normal = np.uintp(k), normals[np.uintp(n + k - first)]  # unsigned, so never wrapped
+        kind, place = np.uintp(links[KIND, at]), np.uintp(links[PLACE, at])
         role, row = np.intp(kind % np.uintp(ROLES)), kinds[np.uintp(SPARE) + kind]
-        if role == CHANGE:
+        if role == CHANGE and constant:
+            shock = 0.0  # the mean has no shocks, so their sds are not needed
+        elif role == CHANGE:
             fresh = normal * math.sqrt(noise.shock / row[OF_CHANGE])
             if len(tables.spreads) and k > first:
-                fresh = fresh * (1 / work.spreads.record[spreads.SHRINK, at])
-                link = fresh = fused(tables.spreads[spreads.SMOOTHNESS], link, fresh)
-            shock = left = fused(row[CORRELATION], left, fresh)
+                fresh = fresh * (1 / work.spreads[spreads.SHRUNK, at])
+                link = fresh = fma(tables.spreads[spreads.SMOOTHNESS], link, fresh)
+            shock = left = fma(row[CORRELATION], left, fresh)
         elif role == OUTSIDE + NEW:
             shock = _between(links, kinds, k, last, OF_CHANGE, shocks, normal, noise.shock)
         else:
             if role == NEW:
-                write(
-                    u, place, 0, _between(links, kinds, k, last, OF_LEVEL, u, normal, noise.level)
-                )
+                u[place] = _between(links, kinds, k, last, OF_LEVEL, u, normal, noise.level)
             continue
         was = np.intp(links[BEFORE, at])
         if was >= contracts:
-            before = read(state, kept + m + was - contracts, 0)
+            before = state[kept + m + was - contracts]
         else:
             before = earlier[np.uintp(was), 0] * constant
             for j in range(m):
-                before = fused(-earlier[np.uintp(was), 1 + j], read(state, kept + j, 0), before)
-        write(shocks, place, 0, shock)
-        write(u, place, 0, fused(noise.phi, before, front_sd(tables.front, data, k, noise) * shock))
-    maturity, expiry, out = data.maturity[t], data.expiry[t], _rows(law.quotes)
+                before = fma(-earlier[np.uintp(was), 1 + j], state[np.uintp(kept + j)], before)
+        shocks[place] = shock
+        u[place] = fma(noise.phi, before, front_sd(tables.front, data, k, noise) * shock)
+    maturity, expiry = data.maturity[t], data.expiry[t]
     for i in range(contracts):
-        column, quote = np.uintp(maturity[i]), zero_lanes()
+        column, quote = np.uintp(maturity[i]), 0.0
         if maturity[i] >= 0:
             season = tables.season[np.uintp(expiry[i])] if len(tables.season) else 0.0
-            quote = (tables.curve[0, column] + season) * constant
-            quote = fused(tables.scale[column], read(u, i, 0), quote)
+            quote = fma(tables.scale[column], u[i], (tables.curve[0, column] + season) * constant)
             for j in range(m):
-                quote = fused(law.loadings[i, j], read(state, j, 0), quote)
-        write(out, i, 0, quote)
-
-
-@viewing
-def _rows(x: Array) -> Array:
-    """Return an array of lanes with a width that the compiler knows."""
-    return block(x, 0, len(x), WIDTH)
+                quote = fma(law.loadings[i, j], state[j], quote)
+        out[i] = quote
 
 
 @inlined
 def _between(
-    links: Array, kinds: Array, k: int, last: int, of: int, x: Array, normal: Lanes, variance: float
-) -> Lanes:
+    links: Array, kinds: Array, k: int, last: int, of: int, x: Array, normal: float, variance: float
+) -> float:
     """Return a draw of link k's level or change, given its neighbours' among x."""
-    kind, pull = links[KIND, k], zero_lanes()
+    kind, pull = links[KIND, k], 0.0
     r, precision = kinds[SPARE + kind, CORRELATION], kinds[SPARE + kind, of]
     if kind >= ROLES:
-        pull = precision * r * read(x, np.intp(links[PLACE, k - 1]), 0)
+        pull = precision * r * x[links[PLACE, k - 1]]
     if k + 1 < last and links[KIND, k + 1] % ROLES == kind % ROLES + BEYOND - NEW:
-        beyond, right = kinds[SPARE + links[KIND, k + 1]], np.intp(links[PLACE, k + 1])
-        pull = fused(beyond[of] * beyond[CORRELATION], read(x, right, 0), pull)
+        beyond = kinds[SPARE + links[KIND, k + 1]]
+        pull = fma(beyond[of] * beyond[CORRELATION], x[links[PLACE, k + 1]], pull)
         precision += beyond[of] * beyond[CORRELATION] ** 2
     return pull * (1 / precision) + normal * math.sqrt(variance / precision)
 
 
 @inlined
 def fatten(
-    M: Size, work: Filter, t: int, law: Prediction, mixing: tuple[float, float], y: Array
+    M: Size, work: Filter, t: int, law: Prediction, of_factors: float, of_errors: float, y: Array
 ) -> None:
     """Scale the two parts of the normal draw y, which the filter has split, by these sds."""
-    whole = not work.sums[t, student.SPLIT]
     for i in range(len(y)):
-        moved = law.deviation[i] if whole else dot(law.loadings[i], work.moves[t, 0], M)
-        y[i] = law.mean[i] + mixing[0] * moved + mixing[1] * (law.deviation[i] - moved)
-
-
-@helper
-def add_up_covariance(
-    M: Size,
-    tables: FieldTables,
-    data: FieldData,
-    work: Filter,
-    t: int,
-    noise: Noise,
-    law: Prediction,
-) -> None:
-    """Write the quotes' covariance, from their response to each normal in turn."""
-    loops_are_short()
-    F, responses, count = law.covariance, _rows(law.quotes), _normal_count(M, data, t)
-    for i in range(len(F)):
-        for j in range(i + 1):
-            F[i, j] = 0.0
-    for first in range(0, count, WIDTH):
-        for k in range(count):
-            own = first <= k < first + WIDTH
-            write(law.normals, k, 0, read(law.units, k - first, 0) if own else zero_lanes())
-        _quotes(M, tables, data, work, t, noise, law, zero_lanes())
-        for i in range(len(F)):
-            for j in range(i + 1):
-                F[i, j] += total(read(responses, i, 0) * read(responses, j, 0))
+        moved = dot(law.loadings[i], work.moves[t, 0], M)
+        moved = where(work.sums[t, student.SPLIT], moved, law.deviation[i])
+        y[i] = law.mean[i] + of_factors * moved + of_errors * (law.deviation[i] - moved)
 
 
 @helper
@@ -286,9 +254,9 @@ def marginals(
     The filter must have seen the date. A sum that includes a hole leaves it out.
     """
     loops_are_short()
-    contracts, parted = len(law.mean), is_student(tables, data, t) and work.sums[t, student.SPLIT]
+    contracts, parted = len(law.mean), is_student(tables, data, t) * work.sums[t, student.SPLIT]
     for k in range(len(weights)):
-        z, mean, variance, moved = vector(M), 0.0, 0.0, 0.0
+        z, mean, variance, moved = vector_as(out, M), 0.0, 0.0, 0.0
         for i in range(contracts):
             weight = weights[k, i]
             if weight != 0:
@@ -301,7 +269,7 @@ def marginals(
                     z[j] += weight * law.loadings[i, j]
         for j in range(len(M)):
             moved += z[j] * dot(work.moves[t, 1 + j], z, M)
-        moved = min(moved, variance) if parted else variance
+        moved = where(parted * (moved < variance), moved, variance)
         out[0, k], out[1, k], out[2, k] = mean, moved, variance - moved
 
 

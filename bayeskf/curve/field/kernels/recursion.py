@@ -98,7 +98,10 @@ class Recursion(NamedTuple):
         d_later: float,
         d_spreads: Array,
     ) -> tuple[float, float]:
-        """Add to the gradient of the table; return those of the log variance and the square."""
+        """Add to the gradient of the table; return those of the log variance and the square.
+
+        It runs on four spreads at once, so it too must be plain arithmetic.
+        """
         raise NotImplementedError
 
     def covariances(self, sds: np.ndarray, W: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -4,15 +4,14 @@ Given a date's state and the quotes up to it, the last date's state is independe
 and the filter has kept the joint law of the two.
 """
 
-import numpy as np
-
 from bayeskf.curve.field.kernels.cells import field_value, read_quotes
 from bayeskf.curve.field.kernels.filter import Filter, lengths, moments_of
 from bayeskf.curve.field.kernels.tables import FieldData, FieldTables
-from bayeskf.jit.arrays import zeros
+from bayeskf.jit.arrays import zeros_as
 from bayeskf.jit.blocks import block, clear, factorize, loops_are_short, padded
-from bayeskf.jit.compiler import allocating, helper
-from bayeskf.jit.matrices import Array, Size, fma
+from bayeskf.jit.compiler import allocating, helper, inlined
+from bayeskf.jit.matrices import Array, Size
+from bayeskf.jit.vectors import fma
 
 
 @helper
@@ -38,6 +37,36 @@ def report(
 
 
 @allocating
+def filtered(
+    M: Size,
+    tables: FieldTables,
+    data: FieldData,
+    y: Array,
+    work: Filter,
+    places: Array,
+    out: Array,
+    covariances: Array,
+) -> None:
+    """Write the filtered mean of each date's `report`, and the factors' filtered covariance."""
+    state = zeros_as(y, (1, work.longest))
+    for t in range(len(y)):
+        now = moments_of(M, data, work, t)
+        for i in range(lengths(M, data, t)[0]):
+            state[0, i] = now.mean[0, i] + now.shift[0, i]
+        report(M, tables, data, y, work, t, state, places[t], out[t])
+        for i in range(len(M)):
+            for j in range(len(M)):
+                covariances[t, i, j] = now.posterior[i, j]
+
+
+@inlined
+def normals_drawn(M: Size, data: FieldData, t: int, smoothed: bool) -> int:
+    """Return how many entries of a date's vector the later dates leave to be drawn."""
+    kept, n = lengths(M, data, t)
+    return n - kept if smoothed and t < len(data.y) - 1 else n
+
+
+@allocating
 def go_back(
     M: Size,
     tables: FieldTables,
@@ -45,37 +74,42 @@ def go_back(
     y: Array,
     work: Filter,
     places: Array,
-    rng: np.random.Generator,
+    normals: Array,
     smoothed: bool,
     out: Array,
     covariances: Array,
 ) -> None:
     """Write a draw of `report` for the last dates, or its mean if covariances are wanted.
 
-    Unless ``smoothed``, each date is drawn from its filtered law alone.
+    Unless ``smoothed``, each date is drawn from its filtered law alone. The ``normals`` are
+    taken in order.
     """
     loops_are_short()
     m, dates, most, drawn = len(M), len(y), work.longest, not len(covariances)
-    state, z = zeros((1, most)), zeros(most)
+    state, z, used = zeros_as(y, (1, most)), zeros_as(y, most), 0
     # The smoothed covariance, and the same for the whitened state, of which it is R' spread R.
-    P, spread, half = zeros((most, most)), zeros((most, most)), zeros((most, most))
+    P, spread, half = (
+        zeros_as(y, (most, most)),
+        zeros_as(y, (most, most)),
+        zeros_as(y, (most, most)),
+    )
     for t in range(dates - 1, dates - 1 - len(out), -1):
         (kept, n), now = lengths(M, data, t), moments_of(M, data, work, t)
-        width, known = padded(n), kept if smoothed and t < dates - 1 else 0
+        width, known = padded(n), n - normals_drawn(M, data, t, smoothed)
         R, X = block(work.scratch, 0, n, width), block(work.scratch, n * width, n, width)
         clear(X)
         for i in range(n):
             X[i, i] = 1.0
         factorize(now.posterior, R, X)
         for i in range(n):
-            z[i] = rng.standard_normal() if drawn and i >= known else 0.0
+            z[i] = normals[used + i - known] if drawn and i >= known else 0.0
             for j in range(i + 1 if i < known else 0):
                 z[i] = fma(X[i, j], state[0, j] - now.mean[0, j] - now.shift[0, j], z[i])
         for j in range(known, n):
             state[0, j] = now.mean[0, j] + now.shift[0, j]
             for i in range(j + 1):
                 state[0, j] = fma(z[i], R[i, j], state[0, j])
-        row = t - dates + len(out)
+        row, used = t - dates + len(out), used + n - known
         report(M, tables, data, y, work, t, state, places[row], out[row])
         if not drawn:
             _sandwich(X, P, known, half, spread)
@@ -100,7 +134,7 @@ def last_law(
     t, count = len(y) - 1, out.shape[1]
     kept, now = lengths(M, data, t)[0], moments_of(M, data, work, t)
     # The report is linear in the state, so a unit step in each entry gives its coefficients.
-    state, moved = zeros((1, work.longest)), zeros((kept + 1, count))
+    state, moved = zeros_as(y, (1, work.longest)), zeros_as(y, (kept + 1, count))
     for i in range(kept + 1):
         for j in range(kept):
             state[0, j] = now.mean[0, j] + now.shift[0, j] + (i == j)

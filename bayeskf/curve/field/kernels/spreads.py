@@ -11,39 +11,54 @@ goes on as before. Then l_j reacts to y_j: what the update leaves of the row, in
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from numba import types
 from numba.extending import overload
 
-from bayeskf.curve.field.kernels.chain import D_PRECISION, PRECISION, Chain, links_of
+from bayeskf.curve.field.kernels.chain import (
+    D_PRECISION,
+    OF_FITTED,
+    OF_RESIDUAL,
+    PRECISION,
+    SHRINK,
+    SMOOTHING,
+    Chain,
+    group_after,
+    group_at,
+    links_of,
+)
 from bayeskf.curve.field.kernels.recursion import ERRORS, Recursion
 from bayeskf.curve.field.kernels.student import DIMENSION, WEIGHT
 from bayeskf.curve.field.kernels.tables import EARLIER, MATURITY, FieldData, FieldTables
-from bayeskf.curve.field.kernels.update import Moments
-from bayeskf.jit.blocks import block
+from bayeskf.curve.field.kernels.update import Moments, triangle_in
 from bayeskf.jit.compiler import INLINED, inlined
-from bayeskf.jit.lanes import WIDTH, fused, read, total, write, zero_lanes
-from bayeskf.jit.matrices import Array, size, vector
+from bayeskf.jit.lanes import (
+    add_products,
+    among,
+    following,
+    joined,
+    lane,
+    lane_vector,
+    preceding,
+    read,
+    total,
+    write,
+    zero_lanes,
+)
+from bayeskf.jit.matrices import Array, size
+from bayeskf.jit.vectors import WIDTH, Lanes, fma, where
 
 SMOOTHNESS, _SPREADS = 0, size(3)  # where c is in the table ``spreads``, and that table's size
-# The record of each link: its l after the date, exp(-(l + front) / 2), what the update leaves of
-# its row, and one over the variance of that, or 0 where there is nothing to react to.
-LATER, SHRINK, _RESIDUAL, _INVERSE, RECORD_ROWS = range(5)
-# Rows along a date's links. The first differences follow them.
-_SMOOTH, _SHRINK, _OF_RESIDUAL, _OF_FITTED, ROOM_ROWS = range(5)
+# The rows of the ``record`` of all links: l before and after the date, exp(-(l + front) / 2), what
+# the update leaves of the link's row, and one over the variance of that, or 0 where there is
+# nothing to react to. A date's last group may write zeros over the next date's first entries.
+_LOG, LATER, SHRUNK, _RESIDUAL, _INVERSE, RECORD_ROWS = range(6)
 # With less of its variance left, a link is fitted exactly, and says nothing.
 _FITTED_EXACTLY = 1e-9
 
 _Function = TypeVar("_Function", bound=Callable)
-
-
-class Spreads(NamedTuple):
-    """What the filter keeps of the links, and the room that it works in."""
-
-    record: Array  # (RECORD_ROWS, links)
-    room: Array  # as wide as a chain's
 
 
 def by_contract_only(function: _Function) -> _Function:
@@ -58,88 +73,98 @@ def by_contract_only(function: _Function) -> _Function:
 
 
 @inlined
-def _room(spreads: Spreads, n: int) -> tuple[Array, Array]:
-    """Return the rows and the first differences, which have zeros before them."""
-    w = spreads.room.shape[1]
-    first = WIDTH + ROOM_ROWS * w
-    return block(spreads.room, WIDTH, ROOM_ROWS, w), block(spreads.room, first, n, w)
+def _entry(table: Array, index: Array, k: int) -> float:
+    held = np.uintp(k) < np.uintp(len(index)) and index[np.uintp(k)] >= 0
+    return table[np.uintp(index[np.uintp(k)])] if held else 0.0
 
 
 @inlined
-def _own(row: Array, earlier: int) -> float:
-    return row[np.uintp(earlier)] if earlier >= 0 else 0.0
+def _entries(table: Array, index: Array, k: int) -> Lanes:
+    """Return ``table[index[k : k + 4]]``, with zeros where an index is negative or missing."""
+    first, second = _entry(table, index, k), _entry(table, index, k + 1)
+    return joined(first, second, _entry(table, index, k + 2), _entry(table, index, k + 3))
+
+
+@inlined
+def _add_to_entries(table: Array, index: Array, k: int, x: Lanes) -> None:
+    """Add to what `_entries` reads."""
+    for j in range(WIDTH):
+        if np.uintp(k + j) < np.uintp(len(index)) and index[np.uintp(k + j)] >= 0:
+            table[np.uintp(index[np.uintp(k + j)])] += lane(x, j)
 
 
 @by_contract_only
 def link_variances(
-    R: Recursion, tables: FieldTables, data: FieldData, t: int, spreads: Spreads
+    R: Recursion, tables: FieldTables, data: FieldData, t: int, record: Array
 ) -> float:
-    """Record each link's shrinkage; return the sum of the log variances."""
+    """Record each link's l and shrinkage; return the sum of the log variances."""
     earlier, maturity = links_of(data, EARLIER, t)[0], links_of(data, MATURITY, t)[0]
-    later, shrink, logs = spreads.record[LATER], spreads.record[SHRINK, data.first_link[t] :], 0.0
-    for k in range(1, data.chained[t]):
-        log = _own(later, earlier[k]) + tables.spread_front[np.uintp(maturity[k - 1])]
-        shrink[k], logs = math.exp(-0.5 * log), logs + log
-    return logs
+    first, logs = data.first_link[t], zero_lanes()
+    for k in range(0, len(earlier), WIDTH):
+        own, linked = _entries(record[LATER], earlier, k), among(k, 1, data.chained[t])
+        log = own + _entries(tables.spread_front, maturity[: data.chained[t]], k - 1)
+        write(record, _LOG, first + k, own)
+        write(record, SHRUNK, first + k, where(linked, math.exp(-0.5 * log), 0.0))
+        logs += where(linked, log, 0.0)
+    return total(logs)
 
 
 @by_contract_only
 def smooth_rows(
-    R: Recursion, tables: FieldTables, data: FieldData, t: int, spreads: Spreads, chain: Chain
+    R: Recursion, tables: FieldTables, data: FieldData, t: int, record: Array, chain: Chain
 ) -> float:
     """Turn the chain's rows, which are its links, into multiples of the z."""
-    rows, chained = chain.rows, data.chained[t]
-    room, links = _room(spreads, len(rows))
-    shrink, c = spreads.record[SHRINK, data.first_link[t] :], tables.spreads[SMOOTHNESS]
-    for k in range(chained + -chained % WIDTH + 1):
-        room[_SMOOTH, k] = c if 1 < k < chained else 0.0
-        room[_SHRINK, k] = shrink[k] if 0 < k < chained else 1.0
-    for j in range(len(rows)):
-        for k in range(0, chained, WIDTH):
-            write(links, j, k, read(rows, j, k))
+    chained, c = data.chained[t], tables.spreads[SMOOTHNESS]
     for k in range(0, chained, WIDTH):
-        minus_c, factor = -1.0 * read(room, _SMOOTH, k), read(room, _SHRINK, k)
+        (laws, _, _, rows, links, _), left = group_at(chain, k), group_at(chain, k - WIDTH)
+        smoothing = where(among(k, 2, chained), c, 0.0)
+        shrink = where(among(k, 1, chained), read(record, SHRUNK, data.first_link[t] + k), 1.0)
+        laws[SMOOTHING], laws[SHRINK] = smoothing, shrink
         for j in range(len(rows)):
-            write(rows, j, k, factor * fused(minus_c, read(links, j, k - 1), read(links, j, k)))
+            link = links[j] = rows[j]
+            rows[j] = shrink * fma(-smoothing, preceding(left.unsmoothed[j], link), link)
     return 0.0
 
 
 @by_contract_only
 def leftovers(
-    R: Recursion, data: FieldData, t: int, spreads: Spreads, chain: Chain, now: Moments
+    R: Recursion, data: FieldData, t: int, record: Array, chain: Chain, now: Moments
 ) -> float:
     """Record what the date's update leaves of each row, and the inverse of its variance."""
-    rows, n, first = chain.rows, len(now.prior), data.first_link[t]
-    room = _room(spreads, n + 1)[0]
-    for k in range(0, data.chained[t], WIDTH):
-        residual, fitted = read(rows, n, k), zero_lanes()
+    n, first = chain.n, data.first_link[t]
+    for k in range(0, chain.links, WIDTH):
+        laws, _, _, rows, _, _ = group_at(chain, k)
+        residual, fitted = rows[n], zero_lanes()
         for i in range(n):
-            half = (0.5 * now.posterior[i, i]) * read(rows, i, k)
+            half = (0.5 * now.posterior[i, i]) * rows[i]
             for j in range(i):
-                half = fused(now.posterior[i, j], read(rows, j, k), half)
-            residual = fused(-now.shift[0, i], read(rows, i, k), residual)
-            fitted = fused(half, read(rows, i, k), fitted)
-        write(room, _OF_RESIDUAL, k, residual)
-        write(room, _OF_FITTED, k, fused(-2.0 * fitted, read(chain.laws, PRECISION, k), 1.0))
-    residuals, inverses = spreads.record[_RESIDUAL, first:], spreads.record[_INVERSE, first:]
-    for k in range(1, data.chained[t]):
-        left, residuals[k] = room[_OF_FITTED, k], room[_OF_RESIDUAL, k]
-        inverses[k] = chain.laws[PRECISION, k] / left if left > _FITTED_EXACTLY else 0.0
+                half = fma(now.posterior[i, j], rows[j], half)
+            residual, fitted = fma(-now.shift[0, i], rows[i], residual), fma(half, rows[i], fitted)
+        left, linked = fma(-2 * fitted, laws[PRECISION], 1.0), among(k, 1, data.chained[t])
+        inverse = where(left > _FITTED_EXACTLY, laws[PRECISION] / left, 0.0)
+        write(record, _RESIDUAL, first + k, where(linked, residual, 0.0))
+        write(record, _INVERSE, first + k, where(linked, inverse, 0.0))
     return 0.0
+
+
+@inlined
+def _news(record: Array, link: int, sums: Array) -> tuple[Lanes, Lanes, Lanes]:
+    """Return four links' l, their y^2, and whether those were seen."""
+    inverse = read(record, _INVERSE, link)
+    seen = (inverse > 0) * (sums[DIMENSION + ERRORS] > 0)
+    return read(record, _LOG, link), read(record, _RESIDUAL, link) ** 2 * inverse, seen
 
 
 @by_contract_only
 def react_spreads(
-    R: Recursion, tables: FieldTables, data: FieldData, t: int, spreads: Spreads, sums: Array
+    R: Recursion, tables: FieldTables, data: FieldData, t: int, record: Array, sums: Array
 ) -> float:
     """Record each contract's l for the next step."""
-    earlier, first, later = links_of(data, EARLIER, t)[0], data.first_link[t], spreads.record[LATER]
-    residuals, inverses = spreads.record[_RESIDUAL, first:], spreads.record[_INVERSE, first:]
-    for k in range(len(earlier)):
-        seen = 1.0 * (inverses[k] > 0 and sums[DIMENSION + ERRORS] > 0)
-        square = sums[WEIGHT + ERRORS] * residuals[k] ** 2 * inverses[k]
-        log = _own(later, earlier[k])
-        later[np.uintp(first + k)] = R.react_spread(tables.spreads, log, square, seen)
+    stop = data.first_link[t + 1]
+    for link in range(data.first_link[t], stop, WIDTH):
+        log, square, seen = _news(record, link, sums)
+        later = R.react_spread(tables.spreads, log, sums[WEIGHT + ERRORS] * square, seen)
+        write(record, LATER, link, where(among(link, 0, stop), later, 0.0))
     return 0.0
 
 
@@ -149,29 +174,27 @@ def react_spreads_reverse(
     tables: FieldTables,
     data: FieldData,
     t: int,
-    spreads: Spreads,
+    record: Array,
     sums: Array,
     d_later: Array,
     d_sums: Array,
     grads: FieldTables,
 ) -> float:
-    """Carry the gradient of each l back a date, and leave that of its y^2 in its place."""
-    earlier, first, later = links_of(data, EARLIER, t)[0], data.first_link[t], spreads.record[LATER]
-    residuals, inverses = spreads.record[_RESIDUAL, first:], spreads.record[_INVERSE, first:]
-    own, weight, d_weight = d_later[first:], sums[WEIGHT + ERRORS], 0.0
-    d_spreads = vector(_SPREADS)  # on the stack, its sums stay in registers
-    for k in range(len(earlier)):
-        seen = 1.0 * (inverses[k] > 0 and sums[DIMENSION + ERRORS] > 0)
-        square, log = residuals[k] ** 2 * inverses[k], _own(later, earlier[k])
+    """Turn the gradient of each later l into that of its y^2, and each l into its own gradient."""
+    stop, weight = data.first_link[t + 1], sums[WEIGHT + ERRORS]
+    d_spreads, d_weight = lane_vector(_SPREADS), zero_lanes()
+    for link in range(data.first_link[t], stop, WIDTH):
+        (log, square, seen), own = _news(record, link, sums), among(link, 0, stop)
+        d_own = where(own, read(d_later, 0, link), 0.0)
         d_log, d_square = R.react_spread_reverse(
-            tables.spreads, log, weight * square, seen, own[k], d_spreads
+            tables.spreads, log, weight * square, seen, d_own, d_spreads
         )
-        own[k], d_weight = d_square * weight, d_weight + d_square * square
-        if earlier[k] >= 0:
-            d_later[np.uintp(earlier[k])] = d_log
-    d_sums[WEIGHT + ERRORS] += d_weight
+        write(record, _LOG, link, d_log)
+        write(d_later, 0, link, d_square * weight)
+        d_weight = fma(d_square, square, d_weight)
+    d_sums[WEIGHT + ERRORS] += total(d_weight)
     for j in range(len(d_spreads)):
-        grads.spreads[j] += d_spreads[j]
+        grads.spreads[j] += total(d_spreads[j])
     return 0.0
 
 
@@ -180,31 +203,32 @@ def leftovers_reverse(
     R: Recursion,
     data: FieldData,
     t: int,
-    spreads: Spreads,
+    record: Array,
     chain: Chain,
     kept: int,
     d_later: Array,
     d_state: Array,
+    scratch: Array,
 ) -> float:
     """Add to the gradients of the posterior mean and covariance, all of which now count: give 1."""
-    rows, n, first, chained = chain.rows, len(chain.rows) - 1, data.first_link[t], data.chained[t]
-    room = _room(spreads, n + 1)[0]
-    residuals, inverses = spreads.record[_RESIDUAL, first:], spreads.record[_INVERSE, first:]
-    for k in range(chained + -chained % WIDTH):
-        slope = residuals[k] * inverses[k] if k < chained else 0.0
-        d_square = d_later[np.uintp(first + k)] if k < chained else 0.0
-        room[_OF_RESIDUAL, k], room[_OF_FITTED, k] = 2 * d_square * slope, d_square * slope**2
+    n, sums = chain.n, triangle_in(scratch, chain.n)
+    for entry in range(len(sums)):
+        sums[entry] = 0.0
+    for k in range(0, data.chained[t], WIDTH):
+        (laws, _, _, rows, _, _), link = group_at(chain, k), data.first_link[t] + k
+        slope = read(record, _RESIDUAL, link) * read(record, _INVERSE, link)
+        slope = where(among(k, 1, data.chained[t]), slope, 0.0)
+        pull = read(d_later, 0, link) * slope
+        laws[OF_RESIDUAL], laws[OF_FITTED] = 2 * pull, pull * slope
+        for i in range(n + 1):
+            weighted, first = (pull * slope * rows[i] if i < n else 2 * pull), i * (i + 1) >> 1
+            for j in range(i + (i < n)):
+                sums[first + j] = add_products(weighted, rows[j], sums[first + j])
     for i in range(n):
-        d_mean = zero_lanes()
-        for k in range(0, chained, WIDTH):
-            d_mean = fused(read(room, _OF_RESIDUAL, k), read(rows, i, k), d_mean)
-        d_state[0, i] = (d_state[0, i] if i < kept else 0.0) - total(d_mean)
+        d_state[0, i] = (d_state[0, i] if i < kept else 0.0) - total(sums[(n * (n + 1) >> 1) + i])
         for j in range(i + 1):
-            parts = zero_lanes()
-            for k in range(0, chained, WIDTH):
-                parts = fused(read(room, _OF_FITTED, k) * read(rows, i, k), read(rows, j, k), parts)
             before = 0.5 * (d_state[1 + i, j] + d_state[1 + j, i]) if i < kept else 0.0
-            d_state[1 + i, j] = d_state[1 + j, i] = before + total(parts)
+            d_state[1 + i, j] = d_state[1 + j, i] = before + total(sums[(i * (i + 1) >> 1) + j])
     return 1.0
 
 
@@ -213,7 +237,7 @@ def smooth_rows_reverse(
     R: Recursion,
     data: FieldData,
     t: int,
-    spreads: Spreads,
+    record: Array,
     chain: Chain,
     now: Moments,
     d_log_determinant: float,
@@ -221,36 +245,33 @@ def smooth_rows_reverse(
     grads: FieldTables,
 ) -> float:
     """Add what `leftovers` gives the rows' gradient, and turn that into the links'."""
-    (_, laws, _, _, rows, pulled), n, chained = chain, len(now.prior), data.chained[t]
-    room, links = _room(spreads, n + 1)
-    for k in range(1, chained):
-        laws[D_PRECISION, k] += room[_OF_FITTED, k] / laws[PRECISION, k] ** 2
+    n, chained, first, d_c = chain.n, data.chained[t], data.first_link[t], zero_lanes()
+    earlier, maturity = links_of(data, EARLIER, t)[0], links_of(data, MATURITY, t)[0]
+    for k in range(0, chain.links, WIDTH):
+        (laws, _, _, rows, links, pulled), left = group_at(chain, k), group_at(chain, k - WIDTH)
+        d_log, linked = zero_lanes(), among(k, 1, chained)
+        if k < chained:
+            d_residual, d_fitted = laws[OF_RESIDUAL], laws[OF_FITTED]
+            laws[D_PRECISION] += where(linked, d_fitted / laws[PRECISION] ** 2, 0.0)
+            stretch = lagged = zero_lanes()
+            for i in range(n + 1):
+                d_row = d_residual
+                if i < n:
+                    half = zero_lanes()
+                    for j in range(n):
+                        half = fma(now.posterior[i, j], rows[j], half)
+                    d_row = fma(2 * d_fitted, half, -now.shift[0, i] * d_residual)
+                d_row += pulled[i]
+                stretch, pulled[i] = fma(d_row, rows[i], stretch), d_row * laws[SHRINK]
+                lagged = fma(pulled[i], preceding(left.unsmoothed[i], links[i]), lagged)
+            d_log = where(linked, fma(-0.5, stretch, d_log_determinant), 0.0)
+            d_c -= where(among(k, 2, chained), lagged, 0.0)
+            _add_to_entries(grads.spread_front, maturity[:chained], k - 1, d_log)
+        _add_to_entries(d_later[0], earlier, k, d_log + read(record, _LOG, first + k))
     for k in range(0, chained, WIDTH):
-        d_residual, twice = read(room, _OF_RESIDUAL, k), 2.0 * read(room, _OF_FITTED, k)
-        stretch, lagged = zero_lanes(), zero_lanes()
+        (laws, _, _, _, _, pulled), right = group_at(chain, k), group_after(chain, k, chained)
+        c = following(laws[SMOOTHING], right.laws[SMOOTHING])
         for i in range(n + 1):
-            d_row = d_residual
-            if i < n:
-                half = zero_lanes()
-                for j in range(n):
-                    half = fused(now.posterior[i, j], read(rows, j, k), half)
-                d_row = fused(twice, half, -now.shift[0, i] * d_residual)
-            d_row = d_row + read(pulled, i, k)
-            stretch = fused(d_row, read(rows, i, k), stretch)
-            d_row = d_row * read(room, _SHRINK, k)
-            lagged = fused(d_row, read(links, i, k - 1), lagged)
-            write(pulled, i, k, d_row)
-        write(room, _OF_RESIDUAL, k, fused(-0.5, stretch, d_log_determinant))
-        write(room, _OF_FITTED, k, lagged)
-    for k in range(0, chained, WIDTH):
-        minus_c = -1.0 * read(room, _SMOOTH, k + 1)
-        for i in range(n + 1):
-            write(pulled, i, k, fused(minus_c, read(pulled, i, k + 1), read(pulled, i, k)))
-    earlier, maturity, d_c = links_of(data, EARLIER, t)[0], links_of(data, MATURITY, t)[0], 0.0
-    for k in range(1, chained):
-        d_log, d_c = room[_OF_RESIDUAL, k], d_c - (room[_OF_FITTED, k] if k > 1 else 0.0)
-        grads.spread_front[np.uintp(maturity[k - 1])] += d_log
-        if earlier[k] >= 0:
-            d_later[np.uintp(earlier[k])] += d_log
-    grads.spreads[SMOOTHNESS] += d_c
+            pulled[i] = fma(-c, following(pulled[i], right.pulled[i]), pulled[i])
+    grads.spreads[SMOOTHNESS] += total(d_c)
     return 0.0

@@ -12,7 +12,19 @@ from bayeskf.curve.field.kernels.update import Moments
 from bayeskf.jit.arithmetic import Number, arithmetic
 from bayeskf.jit.blocks import block
 from bayeskf.jit.compiler import helper, inlined
-from bayeskf.jit.matrices import LOG_2PI, Array, Size, add_product, dot, fma, matrix, vector
+from bayeskf.jit.draws import entry_at
+from bayeskf.jit.matrices import (
+    LOG_2PI,
+    Array,
+    Size,
+    add_product,
+    dot,
+    matrix,
+    matrix_as,
+    vector,
+    vector_as,
+)
+from bayeskf.jit.vectors import fma, where
 
 # A date's row of sums: each part's squared distance q, dimension, log(1 + q / (dof - 2)) and
 # weight; whether the two were told apart; and the nearest quote's residual and its variance.
@@ -35,7 +47,7 @@ def split(
     if count < m:
         sums[DISTANCE], sums[DIMENSION] = distance, count
         return
-    Omega, column, rank = matrix(M), vector(M), 0
+    Omega, column, rank = matrix_as(S, M), vector_as(S, M), 0.0
     for k in range(m):  # invert by bordering
         pivot = now.information[k, k]
         for i in range(k):
@@ -43,18 +55,18 @@ def split(
             for j in range(k):
                 column[i] = fma(-Omega[i, j], now.information[k, j], column[i])
             pivot = fma(column[i], now.information[k, i], pivot)
-        if pivot > _COLLINEAR * now.information[k, k] + _ROUNDING * S[k, k]:
-            column[k], rank, inverse = 1.0, rank + 1, 1.0 / pivot
-            for i in range(k + 1):
-                for j in range(k + 1):
-                    Omega[i, j] = fma(column[i] * column[j], inverse, Omega[i, j])
+        seen = pivot > _COLLINEAR * now.information[k, k] + _ROUNDING * S[k, k]
+        column[k], rank, inverse = 1.0, rank + seen, where(seen, 1.0 / pivot, 0.0)
+        for i in range(k + 1):
+            for j in range(k + 1):
+                Omega[i, j] = fma(column[i] * column[j], inverse, Omega[i, j])
     explained = 0.0
     for i in range(m):
         move[0, i] = dot(Omega[i], now.score[0], M)
         explained = fma(move[0, i], now.score[0, i], explained)
         for j in range(m):
             move[1 + i, j] = Omega[i, j]
-    sums[DISTANCE], sums[DISTANCE + 1] = explained, distance - explained if count > rank else 0.0
+    sums[DISTANCE], sums[DISTANCE + 1] = explained, where(count > rank, distance - explained, 0.0)
     sums[DIMENSION], sums[DIMENSION + 1], sums[SPLIT] = rank, count - rank, 1.0
 
 
@@ -96,10 +108,11 @@ def nearest_error(
         variance = fma(row[i], dot(prior[i], row, len(prior)), variance)
     for i in range(len(M)):
         variance = fma(-row[i], dot(move[1 + i], row, M), variance)
-    sums[NEAREST], sums[NEAREST_VARIANCE] = row[len(prior)] - dot(row, move[0], M), variance
+    left, seen = row[len(prior)] - dot(row, move[0], M), sums[DIMENSION + 1]
+    sums[NEAREST], sums[NEAREST_VARIANCE] = where(seen, left, 0.0), where(seen, variance, 0.0)
 
 
-@helper
+@inlined
 def nearest_error_reverse(M: Size, z: Array, sd: float, d_sums: Array, d_move: Array) -> None:
     """Add to the gradient of the factors' move, on which the change has the loadings z / sd."""
     for i in range(len(M)):
@@ -108,7 +121,7 @@ def nearest_error_reverse(M: Size, z: Array, sd: float, d_sums: Array, d_move: A
             d_move[1 + i, j] -= d_sums[NEAREST_VARIANCE] * z[i] * z[j] / sd**2
 
 
-@helper
+@inlined
 def nearest_change_reverse(
     M: Size,
     prior: Array,
@@ -169,7 +182,7 @@ def score(
     for part in range(int(opening), 2):
         dof, n = tables.dof[part], sums[DIMENSION + part]
         sums[WEIGHT + part] = weight(dof, n, sums[DISTANCE + part])
-        term += tables.constants[part, int(n)]
+        term += entry_at(tables.constants[part], n)
         sums[TAIL + part] = math.log1p(sums[DISTANCE + part] / (dof - 2))
         term -= 0.5 * (dof + n) * sums[TAIL + part]
     news, moving = news_in(R.factors, move, sums), tables.feedback.shape[1]

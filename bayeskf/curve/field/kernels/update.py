@@ -8,6 +8,9 @@ that the quotes hold about the mean is A = S L, and its score is b = L' g.
 
 from typing import NamedTuple
 
+from numba.extending import intrinsic
+
+from bayeskf.jit.arithmetic import arithmetic
 from bayeskf.jit.blocks import (
     add_multiple,
     assign,
@@ -17,11 +20,15 @@ from bayeskf.jit.blocks import (
     padded,
     top,
     transpose,
+    viewing,
 )
 from bayeskf.jit.compiler import inlined
-from bayeskf.jit.matrices import Array, dot, fma
+from bayeskf.jit.emitting import Intrinsic, Kind
+from bayeskf.jit.lanes import sums_in
+from bayeskf.jit.matrices import Array, dot, zeros_on_stack
+from bayeskf.jit.vectors import DRAWS, fma
 
-SCRATCH_BLOCKS = 7
+_SCRATCH_BLOCKS = 8
 
 
 class Moments(NamedTuple):
@@ -63,6 +70,30 @@ def moments_at(kept: Array, offset: int, n: int) -> Moments:
         block(kept, first + 2 * n * w, n, w),
         block(kept, first + 3 * n * w, n, w),
     )
+
+
+@arithmetic
+def scratch_length(n: int) -> int:
+    """Return how many numbers conditioning a vector of n works in."""
+    return _SCRATCH_BLOCKS * padded(n) ** 2
+
+
+@intrinsic
+def usual_scratch(typing: object, scratch: Kind, factors: Kind) -> Intrinsic:
+    """Return that room for two dates' factors: on the stack, so that it can stay in registers.
+
+    Four draws' would not fit there, so they keep the ``scratch`` that they have.
+    """
+    if scratch.dtype == DRAWS:
+        return scratch(scratch, factors), lambda _, __, ___, values: values[0]
+    kind, generate = zeros_on_stack((scratch_length(2 * len(factors)),))
+    return kind(scratch, factors), generate
+
+
+@viewing
+def triangle_in(scratch: Array, n: int) -> Array:
+    """Return running sums for a lower triangle of n + 1 rows, clear of what a date keeps."""
+    return sums_in(scratch, 4 * padded(n) ** 2, (n + 1) * (n + 2) >> 1)
 
 
 @inlined

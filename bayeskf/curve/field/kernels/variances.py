@@ -18,17 +18,8 @@ from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL
 from bayeskf.jit.arrays import zeros
 from bayeskf.jit.compiler import allocating, draw_of, inlined
 from bayeskf.jit.emitting import Intrinsic, Kind
-from bayeskf.jit.matrices import (
-    Array,
-    Size,
-    cholesky,
-    dot,
-    fma,
-    matrix,
-    size,
-    vector,
-    zeros_on_stack,
-)
+from bayeskf.jit.matrices import Array, Size, cholesky, dot, matrix, size, vector, zeros_on_stack
+from bayeskf.jit.vectors import fma
 
 # A step's noise: each mixing variable's normal score; the nearest error, and the sum of the squares
 # of all the errors; a standard normal for each factor; and any further errors.

@@ -16,7 +16,8 @@ from bayeskf.curve.field.kernels.recursion import ERRORS, FACTORS, News
 from bayeskf.curve.field.kernels.tables import FIELD, FRONT
 from bayeskf.curve.field.recursions.base import Volatility, feedback_rows, reaction_and_persistence
 from bayeskf.jit.arithmetic import Number, Numbers, arithmetic, ratio
-from bayeskf.jit.matrices import Array, fma
+from bayeskf.jit.matrices import Array
+from bayeskf.jit.vectors import fma
 
 _TYPICAL_REACTION = {"factor": 0.1, "error": 0.25, "front": 0.1}
 

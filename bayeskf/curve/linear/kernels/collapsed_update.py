@@ -26,17 +26,9 @@ from bayeskf.curve.linear.kernels.quotes import Packed, by_contract, quotes_reve
 from bayeskf.curve.linear.kernels.tables import LinearData, LinearTables
 from bayeskf.jit.arrays import zeros
 from bayeskf.jit.compiler import allocating, helper, inlined
-from bayeskf.jit.lanes import (
-    WIDTH,
-    accumulate,
-    fused,
-    lane_matrix,
-    lane_vector,
-    load,
-    quoted,
-    total,
-)
-from bayeskf.jit.matrices import LOG_2PI, Array, Size, copy_moments, dot, fma, matrix, vector
+from bayeskf.jit.lanes import accumulate, lane_matrix, lane_vector, load, quoted, total
+from bayeskf.jit.matrices import LOG_2PI, Array, Size, copy_moments, dot, matrix, vector
+from bayeskf.jit.vectors import WIDTH, fma
 
 
 class Sizes(NamedTuple):
@@ -133,13 +125,13 @@ def _rows(
     for k in range(len(sizes.window)):
         errors[k] = read_quotes(M, packed, data, t - k, i, z)
         for j in range(m):
-            errors[k], Z[k * m + j] = fused(z[j], -a[k * m + j], errors[k]), z[j]
+            errors[k], Z[k * m + j] = fma(z[j], -a[k * m + j], errors[k]), z[j]
     b[0] = errors[0]
     for j in range(m):
         b[1 + j] = Z[j]
     for k in range(1, len(sizes.window)):
         weight = -1.0 * load(profile, _AR + k - 1, i, mask)
-        b[0] = fused(weight, errors[k], b[0])
+        b[0] = fma(weight, errors[k], b[0])
         for j in range(k * m, (k + 1) * m):
             b[1 + j] = weight * Z[j]
 
@@ -203,10 +195,10 @@ def run_forward(
             mask = quoted(data.maturity, t, i)
             w, q = load(profile, _W, i, mask), load(profile, _Q, i, mask)
             for j in range(n + 1):
-                shared_parts[j] = fused(q, b[j], shared_parts[j])
+                shared_parts[j] = fma(q, b[j], shared_parts[j])
                 x = load(X, j, i, mask) if len(inverse) else w * b[j]
                 for k in range(j + 1):
-                    gram_parts[j, k] = fused(x, b[k], gram_parts[j, k])
+                    gram_parts[j, k] = fma(x, b[k], gram_parts[j, k])
         gram, shared = matrix(E), vector(E)
         for j in range(n + 1):
             shared[j] = total(shared_parts[j])
@@ -314,16 +306,16 @@ def _rows_reverse(
     _rows(sizes, packed, data, profile, t, i, x, b, Z, errors)
     w, q = load(profile, _W, i, mask), load(profile, _Q, i, mask)
     for j in range(n + 1):
-        b[j] = load(X, j, i, mask) if len(precision.inverse) else fused(q, -shared[j], w * b[j])
+        b[j] = load(X, j, i, mask) if len(precision.inverse) else fma(q, -shared[j], w * b[j])
     # dl/dV = (u u' + X V X' - V^-1) / 2, of which only the diagonal and one product are formed.
     u = b[0]
     d_variance, d_common = u * u - load(profile, _DIAGONAL, i, mask), u * shared[0] - q
     for j in range(n):
         gain[j] = V[j, 0] * b[1]
         for k in range(1, n):
-            gain[j] = fused(V[j, k], b[1 + k], gain[j])
-        d_variance = fused(gain[j], b[1 + j], d_variance)
-        d_common = fused(gain[j], shared[1 + j], d_common)
+            gain[j] = fma(V[j, k], b[1 + k], gain[j])
+        d_variance = fma(gain[j], b[1 + j], d_variance)
+        d_common = fma(gain[j], shared[1 + j], d_common)
     accumulate(d_profile, _VARIANCE, i, d_variance)
     accumulate(d_profile, _COMMON, i, d_common)
     for j in range(m):
@@ -332,8 +324,8 @@ def _rows_reverse(
     for k in range(1, len(W)):
         ar, d_ar = load(profile, _AR + k - 1, i, mask), u * errors[k]
         for j in range(m):
-            d_ar = fused(gain[k * m + j], Z[k * m + j], d_ar)
-            slope[j] = ar * fused(u, -x[k * m + j], gain[k * m + j])
+            d_ar = fma(gain[k * m + j], Z[k * m + j], d_ar)
+            slope[j] = ar * fma(u, -x[k * m + j], gain[k * m + j])
         accumulate(d_profile, _AR + k - 1, i, d_ar)
         quotes_reverse(M, d_packed, data, t - k, i, -1.0 * ar * u, slope)
 

@@ -41,17 +41,7 @@ from bayeskf.curve.linear.kernels.tables import (
 from bayeskf.jit import compiler
 from bayeskf.jit.arrays import empty, falses, zeros, zeros_like_each
 from bayeskf.jit.compiler import helper, inlined
-from bayeskf.jit.lanes import (
-    WIDTH,
-    accumulate,
-    fused,
-    lane_matrix,
-    lane_vector,
-    load,
-    quoted,
-    total,
-    zero_lanes,
-)
+from bayeskf.jit.lanes import accumulate, lane_matrix, lane_vector, load, quoted, total, zero_lanes
 from bayeskf.jit.matrices import (
     LOG_2PI,
     SINGULAR,
@@ -61,12 +51,12 @@ from bayeskf.jit.matrices import (
     cholesky,
     copy_moments,
     dot,
-    fma,
     matrix,
     product,
     size,
     vector,
 )
+from bayeskf.jit.vectors import WIDTH, fma
 
 # The information form's gradient is good to about 1e-16 stiffness^1.5.
 _STIFFEST = 1e6
@@ -190,12 +180,12 @@ def _information(
         mask = quoted(data.maturity, t, i)
         v, w = read_quotes(M, packed, data, t, i, z), load(noise, 0, i, mask)
         for j in range(m):
-            v = fused(z[j], -a[j], v)
-        deviance = deviance + fused(w * v, v, load(noise, 1, i, mask))
+            v = fma(z[j], -a[j], v)
+        deviance = deviance + fma(w * v, v, load(noise, 1, i, mask))
         for j in range(m):
-            g_parts[j] = fused(w * z[j], v, g_parts[j])
+            g_parts[j] = fma(w * z[j], v, g_parts[j])
             for k in range(j + 1):
-                S_parts[j, k] = fused(w * z[j], z[k], S_parts[j, k])
+                S_parts[j, k] = fma(w * z[j], z[k], S_parts[j, k])
     for j in range(m):
         g[j] = total(g_parts[j])
         for k in range(j + 1):
@@ -221,13 +211,13 @@ def _information_reverse(
         mask = quoted(data.maturity, t, i)
         v, w = read_quotes(M, packed, data, t, i, z), load(noise, 0, i, mask)
         for j in range(m):
-            v = fused(z[j], -x[j], v)
-        u, d_variance = w * v, fused(w * v, v, -1.0)
+            v = fma(z[j], -x[j], v)
+        u, d_variance = w * v, fma(w * v, v, -1.0)
         for j in range(m):
             Vz = V[j, 0] * z[0]
             for k in range(1, m):
-                Vz = fused(V[j, k], z[k], Vz)
-            d_variance = fused(w * Vz, z[j], d_variance)
+                Vz = fma(V[j, k], z[k], Vz)
+            d_variance = fma(w * Vz, z[j], d_variance)
             slope[j] = u * x[j] - w * Vz
         accumulate(noise, 2, i, w * d_variance)
         quotes_reverse(M, d_packed, data, t, i, u, slope)

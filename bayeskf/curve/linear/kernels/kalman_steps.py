@@ -13,12 +13,12 @@ from bayeskf.jit.matrices import (
     add_product,
     decompose,
     extent,
-    fma,
     matrix,
     product,
     symmetric_product,
     vector,
 )
+from bayeskf.jit.vectors import fma
 
 
 @inlined

@@ -11,8 +11,9 @@ import numpy as np
 from bayeskf.curve.linear.kernels.tables import LinearData, LinearTables
 from bayeskf.jit.arrays import zeros
 from bayeskf.jit.compiler import allocating, helper, inlined
-from bayeskf.jit.lanes import WIDTH, Lanes, gather, load, quoted, scatter
+from bayeskf.jit.lanes import gather, load, quoted, scatter
 from bayeskf.jit.matrices import Array, Size
+from bayeskf.jit.vectors import WIDTH, Lanes
 
 
 class Packed(NamedTuple):
