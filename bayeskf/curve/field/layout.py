@@ -9,6 +9,7 @@ from bayeskf.curve.field.kernels.tables import ANCHOR, BEYOND, CHANGE, NEW, OUTS
 from bayeskf.exceptions import DataError
 
 # The filter keeps about 32 bytes times the square of what a date and the one before it carry.
+# Smoothing keeps that for each of four draws.
 _MOST_BYTES = 1e9
 
 

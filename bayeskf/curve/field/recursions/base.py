@@ -29,7 +29,10 @@ class Volatility(Recursion):
         raise NotImplementedError
 
     def spreads(self, p: Params) -> Tensor:
-        """Return the table of that name, for a recursion by contract."""
+        """Return, if it is by contract, the smoothness and two coefficients of `react_spread`.
+
+        Its parameters must then include ``spread_front``, which the error field reads.
+        """
         raise NotImplementedError
 
 
