@@ -114,7 +114,8 @@ class FieldLikelihood(Likelihood):
         known : int or array
             How many dates are given. The rest are predicted. Rising numbers are so many origins.
         horizons : array, optional
-            Keep the quotes and the laws at these rising steps alone, origin after origin.
+            Keep the quotes and the laws at these rising steps alone, origin after origin. Any
+            that lie beyond the last date are NaN.
         free : bool
             Whether each predicted date follows from the draws before it, or from the data.
         smoothed : bool
@@ -148,6 +149,9 @@ class FieldLikelihood(Likelihood):
             rows,
             what=f"the simulator and smoother for an error field and {self.factors} factors",
         )
+        if (beyond := origins[:, None] + steps >= len(data.y)).any():
+            for array in filter(len, (out.quotes, out.laws)):
+                array[:, beyond.ravel()] = np.nan
         undefined = out.defined.ravel() == 0
         for array in rows[: Outputs._fields.index("terms")]:
             array[undefined[: len(array)]] = np.nan

@@ -67,3 +67,14 @@ def test_a_seeds_paths_are_those_of_one_path_at_a_time(curve, shocks, each):
         op.paths(tables, data, Outputs(*(x[path : path + 1] for x in alone)), rng=rng, **options)
     for found, expected in zip(together, alone, strict=True):
         assert_allclose(found, expected, rtol=1e-12)
+
+
+def test_each_origin_has_its_own_laws_and_none_beyond_the_last_date():
+    op, data, batch = scattered("schwartz-smith", "moving", random_panel(0, missing=0), 6)
+    (dates, n), options = data.y.shape, {"free": False, "weights": np.eye(data.y.shape[1])}
+    origins, every = dates - np.array([5, 3, 1]), Outputs(laws=np.empty((6, dates, 3, n)))
+    some = Outputs(laws=np.empty((6, 6, 3, n)))
+    op.batch_paths(batch, data, every, known=0, **options)
+    op.batch_paths(batch, data, some, known=origins, horizons=[1, 3], **options)
+    assert_allclose(some.laws[:, :5], every.laws[:, [-5, -3, -3, -1, -1]], rtol=1e-12)
+    assert np.isnan(some.laws[:, 5]).all()
