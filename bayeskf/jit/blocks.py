@@ -7,6 +7,7 @@ sum runs over it. Where a caller's sizes are constants, these loops unroll once 
 import math
 from collections.abc import Callable
 
+from llvmlite import ir
 from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic
@@ -20,6 +21,7 @@ from bayeskf.jit.vectors import LANES, WIDTH, everywhere, where, widest
 
 # A Cholesky pivot this far below its diagonal entry is rounding error.
 _ROUNDING = 1e-14
+_CACHE_LINE = 64  # bytes
 
 # A helper that counts no references cannot return a view, so these are pasted into their callers.
 viewing = njit(inline="always")
@@ -43,6 +45,27 @@ def block(typing: object, buffer: Kind, offset: Kind, rows: Kind, width: Kind) -
         return view(context, builder, kind, builder.gep(source.data, [values[1]]), list(values[2:]))
 
     return kind(buffer, types.intp, types.intp, types.intp), generate
+
+
+@intrinsic
+def _prefetch(typing: object, buffer: Kind, offset: Kind) -> Intrinsic:
+    def generate(
+        context: Context, builder: Builder, signature: Signature, values: Operands
+    ) -> None:
+        source = context.make_array(buffer)(context, builder, values[0])
+        address = builder.bitcast(builder.gep(source.data, [values[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, *map(cgutils.int32_t, (0, 3, 1))])
+
+    return types.none(buffer, types.intp), generate
+
+
+@inlined
+def prefetch(buffer: Array, start: int, stop: int) -> None:
+    """Say that these entries will soon be read. A processor cannot foresee a walk backwards."""
+    for offset in range(start, stop, _CACHE_LINE // block(buffer, 0, 0, 0).itemsize):
+        _prefetch(buffer, offset)
 
 
 @intrinsic

@@ -51,6 +51,7 @@ from bayeskf.curve.field.kernels.recursion import Recursion
 from bayeskf.curve.field.kernels.tables import (
     DATA_TYPES,
     LEVEL,
+    MATURITY,
     PLACE,
     SDS,
     TABLE_TYPES,
@@ -70,7 +71,7 @@ from bayeskf.curve.field.kernels.update import (
 )
 from bayeskf.jit import compiler
 from bayeskf.jit.arrays import empty_as, zero_integers, zeros, zeros_as, zeros_like_each
-from bayeskf.jit.blocks import block, loops_are_short
+from bayeskf.jit.blocks import block, loops_are_short, prefetch
 from bayeskf.jit.compiler import allocating, helper, inlined
 from bayeskf.jit.matrices import LOG_2PI, Array, Size, extent, matrix, size, vector
 from bayeskf.jit.vectors import WIDTH, fma, where
@@ -340,6 +341,7 @@ def _reverse(
     d_logs = vector(M + _OTHER_LOGS)
     dates, count = len(data.y), extent(0)
     for t in range(dates, -1, -1):
+        _fetch_ahead(M, tables, data, work, max(t - 3, 0))
         earlier = read_quotes(M, tables.season, data, data.y, t - 1, work.lookup)[0] if t else 0
         if t < dates:
             adjoint = Adjoint(d_state, d_logs, vector(_SUMS), d_lookup, d_spreads)
@@ -347,6 +349,20 @@ def _reverse(
             read_quotes_reverse(M, data, t, work.lookup, d_lookup, grads.season)
         count = earlier
     fill_lookup_reverse(M, tables, work.lookup, d_lookup, grads)
+
+
+@inlined
+def _fetch_ahead(M: Size, tables: FieldTables, data: FieldData, work: Filter, t: int) -> None:
+    first, last = t * data.y.shape[1], (t + 1) * data.y.shape[1]
+    prefetch(data.y, first, last)
+    prefetch(data.maturity, first, last)
+    prefetch(data.expiry, first, last if len(tables.season) else first)
+    for field in range(MATURITY):
+        row = field * data.links.shape[1]
+        prefetch(data.links, row + data.first_link[t], row + data.first_link[t + 1])
+    prefetch(
+        work.moments, work.offsets[t], work.offsets[t] + moments_length(lengths(M, data, t)[1])
+    )
 
 
 @inlined
