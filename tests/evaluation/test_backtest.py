@@ -5,12 +5,10 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
 
 import bayeskf as bk
 from bayeskf.curve.linear.forecasts import LinearForecasts
 from bayeskf.evaluation.backtest import spells
-from bayeskf.evaluation.backtest.books import p_values
 from tests.cases import TRUTH, without
 
 MODEL = bk.SchwartzSmith(priors={k: x for k, x in TRUTH.items() if k != "error_sd"})
@@ -152,18 +150,6 @@ def test_books_are_summarised_on_horizons_that_do_not_overlap(result):
     axes = bk.plot.books(result, horizon=3, level=0.95).axes
     assert len(axes) == 2
     assert len(axes[0].collections[0].get_offsets()) == broken.sum()
-
-
-def test_the_tests_of_breaks_are_likelihood_ratios():
-    broken = np.isin(np.arange(250), [3, 4, 5, 80, 81, 150, 200])
-    pairs = pd.crosstab(broken[:-1], broken[1:])
-    options = {"lambda_": "log-likelihood"}
-    expected = (
-        stats.power_divergence([7, 243], [2.5, 247.5], **options).pvalue,
-        stats.chi2_contingency(pairs, correction=False, **options).pvalue,
-    )
-    assert p_values(broken, 0.01) == pytest.approx(expected)
-    assert p_values(np.zeros(250, bool), 0.01) == pytest.approx((0.025, 1), abs=1e-4)
 
 
 def test_bad_books_are_named():

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from bayeskf.books.book import Book, Levels, checked_book, checked_levels
 from bayeskf.core.abilities.forecasts import NO_JOINT_LAW
 from bayeskf.core.engine import Engine
 from bayeskf.data import Panel
 from bayeskf.data.grid import Grid
+from bayeskf.evaluation.backtest.break_tests import p_values
 from bayeskf.evaluation.backtest.result import HISTORICAL
 from bayeskf.evaluation.backtest.targets import Prediction
 from bayeskf.exceptions import DataError, ModelError
@@ -123,23 +123,3 @@ def _record(rows: pd.DataFrame, prefix: str) -> pd.Series:
     record |= {"tested": len(apart), "kupiec_p": tests[0], "christoffersen_p": tests[1]}
     loss = np.mean(excess.clip(lower=0) - tail * excess)
     return pd.Series(record | {"value_at_risk": limit.mean(), "quantile_loss": loss})
-
-
-def p_values(broken: np.ndarray, tail: float) -> tuple[float, float]:
-    """Return the p-values of two likelihood ratios, each on one degree of freedom.
-
-    Kupiec's (1995) is of the rate of breaks. Christoffersen's (1998) is of their independence,
-    against a Markov chain.
-    """
-
-    def loglik(x: np.ndarray, chance: float | None = None) -> float:
-        chance = x.sum() / max(len(x), 1) if chance is None else chance
-        return special.xlogy(x.sum(), chance) + special.xlog1py(np.sum(~x), -chance)
-
-    before, after = broken[:-1], broken[1:]
-    gains = (
-        loglik(broken) - loglik(broken, tail),
-        loglik(after[before]) + loglik(after[~before]) - loglik(after),
-    )
-    kupiec, christoffersen = special.chdtrc(1, 2 * np.maximum(gains, 0))
-    return kupiec, christoffersen
