@@ -1,6 +1,7 @@
 """A backtest's levels, periods, spreads and rivals."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -150,6 +151,41 @@ def test_books_are_summarised_on_horizons_that_do_not_overlap(result):
     axes = bk.plot.books(result, horizon=3, level=0.95).axes
     assert len(axes) == 2
     assert len(axes[0].collections[0].get_offsets()) == broken.sum()
+
+
+def test_historical_simulation_keeps_its_history_and_does_not_reach_beyond_it():
+    options = {"books": BOOKS, "risk_levels": [0.95, 0.997], "horizons": 1, "garch": False}
+    whole, short = run(**options), run(window=60, **options)
+    rival = "historical_value_at_risk"
+    pd.testing.assert_series_equal(short.book_forecasts[rival], whole.book_forecasts[rival])
+    usual, beyond = (short.books.loc["long", 1, level] for level in (0.95, 0.997))
+    assert usual["historical_n"] == usual["n"] == beyond["n"] > 0
+    assert beyond["historical_n"] == 0
+    assert np.isnan(beyond[rival])
+    assert "level 0.997: it needs 333 past outcomes" in " ".join(short.notes)
+
+
+def test_the_model_and_historical_simulation_are_scored_on_the_same_dates():
+    options = {"books": BOOKS, "risk_levels": 0.95, "horizons": 1, "garch": False}
+    found = run(PANEL.rows(0, 120), start=95, **options)
+    line, rows = found.books.loc["long", 1, 0.95], found.book_forecasts.query("book == 'long'")
+    shared = rows.dropna()
+    assert 0 < line["n"] == line["historical_n"] == len(shared) < len(rows)
+    loss = mean_pinball_loss(shared["profit"] + shared["value_at_risk"], 0.05)
+    assert line["quantile_loss"] == pytest.approx(loss)
+    assert "on those same dates only" in " ".join(found.notes)
+
+
+def mean_pinball_loss(errors, tail):
+    return np.maximum(tail * errors, (tail - 1) * errors).mean()
+
+
+def test_no_mean_score_skips_a_date_that_its_rivals_keep(result):
+    rows = result.forecasts.copy()
+    rows.loc[rows["horizon"].idxmin(), "no_change_log_score"] = np.nan
+    table = replace(result, forecasts=rows).summary()
+    assert table["no_change_log_score"].isna().tolist() == [True, False]
+    assert table["log_score"].equals(result.summary()["log_score"])
 
 
 def test_bad_books_are_named():

@@ -18,6 +18,7 @@ from bayeskf.exceptions import DataError, ModelError
 
 # Historical simulation takes this many of the latest outcomes, and needs at least so many.
 _HISTORY, _LEAST_HISTORY = 250, 100
+_KEYS, _RIVAL = ["book", "horizon", "level"], HISTORICAL + "value_at_risk"
 
 
 class Books(NamedTuple):
@@ -25,6 +26,7 @@ class Books(NamedTuple):
 
     holdings: dict[str, tuple[np.ndarray, np.ndarray]]  # the columns, and the units of each
     levels: np.ndarray
+    grid: Grid  # the whole panel's, since a fit's window must not cut the rival's history short
 
     @classmethod
     def of(
@@ -50,11 +52,12 @@ class Books(NamedTuple):
             raise ModelError(
                 f"{paths:,} paths cannot reach the level {wanted.max():g}. Raise paths=."
             )
-        return cls(holdings, wanted)
+        return cls(holdings, wanted, panel.grid)
 
     def forecasts(self, prediction: Prediction, k: int) -> list[dict[str, np.ndarray]]:
         """Return columns by level for each book whose contracts are quoted at both ends."""
-        grid, steps, origin = prediction.panel.grid, prediction.horizons[k], prediction.known - 1
+        grid, steps = self.grid, prediction.horizons[k]
+        origin = int(grid.dates.searchsorted(prediction.panel.dates[prediction.known - 1]))
         starts, found = np.arange(max(origin - steps - 2 * _HISTORY, 0), origin + 1), []
         columns, first, last = _followed(grid, starts, steps)
         relative = prediction.engine.traits.log_scale
@@ -75,15 +78,19 @@ class Books(NamedTuple):
                 "level": self.levels,
                 "profit": profits[-1],
                 "value_at_risk": self._value_at_risk(drawn),
-                HISTORICAL + "value_at_risk": self._value_at_risk(past) if enough else np.nan,
+                _RIVAL: self._value_at_risk(past) if enough else np.nan,
             }
             found.append({key: np.broadcast_to(x, len(self.levels)) for key, x in row.items()})
         return found
 
     def _value_at_risk(self, profits: np.ndarray) -> np.ndarray:
-        """A new outcome is worse than the i-th of n with the chance i / (n + 1). NaN is worst."""
+        """A new outcome is worse than the i-th of n with the chance i / (n + 1). NaN is worst.
+
+        A level beyond the worst outcome has no value at risk.
+        """
         ordered = np.sort(np.nan_to_num(profits, nan=-np.inf))
-        return -np.interp((1 - self.levels) * (len(ordered) + 1) - 1, range(len(ordered)), ordered)
+        places = (1 - self.levels) * (len(ordered) + 1) - 1
+        return np.where(places > -1e-9, -np.interp(places, range(len(ordered)), ordered), np.nan)
 
 
 def _followed(grid: Grid, starts: np.ndarray, steps: int) -> tuple[np.ndarray, ...]:
@@ -97,15 +104,38 @@ def _followed(grid: Grid, starts: np.ndarray, steps: int) -> tuple[np.ndarray, .
 
 
 def summarised(rows: pd.DataFrame) -> pd.DataFrame:
-    """Return `Backtest.books`."""
+    """Return `Backtest.books`: both records on the same dates, unless the rival has none."""
     table = {}
-    for key, own in rows.groupby(["book", "horizon", "level"], sort=False):
-        both = (_record(own, prefix).add_prefix(prefix) for prefix in ("", HISTORICAL))
+    for key, own in rows.groupby(_KEYS, sort=False):
+        shared = own.dropna(subset=_RIVAL)
+        both = (_record(shared if len(shared) else own, x).add_prefix(x) for x in ("", HISTORICAL))
         table[key] = pd.concat(both)
-    found = pd.DataFrame(table).T.rename_axis(["book", "horizon", "level"])
+    found = pd.DataFrame(table).T.rename_axis(_KEYS)
     counts = found.filter(regex=f"^({HISTORICAL})?(n|breaks|tested)$").columns
     found = found.astype(dict.fromkeys(counts, int)).sort_index()
     return found.loc[list(rows["book"].unique())]
+
+
+def rival_notes(rows: pd.DataFrame) -> list[str]:
+    """Say where historical simulation has no forecast, and what that does to `summarised`."""
+    notes = []
+    for level, own in rows.groupby("level"):
+        if not (missing := own[_RIVAL].isna().sum()):
+            continue
+        needed = max(int(np.ceil(1 / (1 - own["level"].iloc[0]) - 1 - 1e-9)), _LEAST_HISTORY)
+        cause = f"it needs {needed:,} past outcomes"
+        cause += f", and takes only the latest {_HISTORY}" * (needed > _HISTORY)
+        effect = "The model is scored alone."
+        if missing < len(own):
+            effect = (
+                "Wherever it has any, books scores the model on those same dates only; "
+                "book_forecasts has them all."
+            )
+        notes.append(
+            f"Historical simulation lacks {missing:,} of {len(own):,} values at risk at the level "
+            f"{level:g}: {cause}. {effect}"
+        )
+    return notes
 
 
 def _record(rows: pd.DataFrame, prefix: str) -> pd.Series:

@@ -49,7 +49,8 @@ class Backtest:
         ``kupiec_p`` tests that rate, and ``christoffersen_p`` that breaks do not cluster; both use
         the ``tested`` forecasts whose horizons do not overlap. ``value_at_risk`` and
         ``quantile_loss`` are means, and a lower loss is better. Historical simulation has the same
-        columns, with the prefix ``historical_``.
+        columns, with the prefix ``historical_``. If it lacks some forecasts, both are scored on the
+        others alone, and ``notes`` says so.
     book_forecasts : DataFrame or None
         The rows behind those, with each origin's ``profit`` and both values at risk.
 
@@ -117,7 +118,8 @@ class Backtest:
                 means |= {k + name: rows[k + "pit"].between(tail, 1 - tail) for k in prefixes}
         keys = [self._key(name) for name in (by if isinstance(by, list) else [by])]
         groups = pd.DataFrame(means).groupby(keys)
-        table = groups.mean()
+        # A mean that skipped a missing score would be over other dates than its rivals'.
+        table = groups.mean().where(groups.count().eq(groups.size(), axis=0))
         table.insert(0, "n", groups.size())
         if "mse" in table:
             table.insert(3, "mse_ratio", table["mse"] / table[NO_CHANGE + "mse"])

@@ -16,7 +16,7 @@ from bayeskf.core.seeds import Seed
 from bayeskf.data import Panel
 from bayeskf.data.grid import date_label
 from bayeskf.evaluation import jobs
-from bayeskf.evaluation.backtest.books import Books, summarised
+from bayeskf.evaluation.backtest.books import Books, rival_notes, summarised
 from bayeskf.evaluation.backtest.result import GARCH, Backtest
 from bayeskf.evaluation.backtest.spells import Columns, Fitted, Plan, Spell, fit_run, forecast
 from bayeskf.evaluation.backtest.targets import Spreads, Targets
@@ -75,7 +75,8 @@ def backtest(
     every : int
         Dates between origins.
     window : int, optional
-        Fit only this many of the latest dates. By default, all so far.
+        Fit only this many of the latest dates. By default, all so far. Historical simulation fits
+        nothing, and keeps its own history.
     method : "mle", "map" or "nuts"
         The first two forecast at the estimate, without its uncertainty. A refit climbs from the
         last maximum. It searches afresh every eighth time, or once a seventh of its dates are new.
@@ -235,8 +236,10 @@ def _with_books(found: Backtest, books: Books, parts: list[Columns], possible: i
         for name, count in counts.items()
         if count < possible
     ]
-    found = replace(found, notes=(*found.notes, *notes))
-    return replace(found, books=summarised(rows), book_forecasts=rows) if parts else found
+    if parts:
+        notes += rival_notes(rows)
+        found = replace(found, books=summarised(rows), book_forecasts=rows)
+    return replace(found, notes=(*found.notes, *notes))
 
 
 def _has_no_mean(plan: Plan) -> bool:
@@ -276,5 +279,11 @@ def _notes(plan: Plan, rows: pd.DataFrame) -> tuple[str, ...]:
         notes.append(
             f"GARCH-t could not be fitted for {count:,} of {len(rows):,} forecasts, as on too "
             "short a past. There it is the plain no-change forecast."
+        )
+    if count := rows.filter(like="log_score").isna().any(axis=1).sum():
+        notes.append(
+            f"{count:,} of {len(rows):,} forecasts lack a score, as no change does where a price "
+            "has never moved. A mean that would leave them out is blank, since it would be over "
+            "other dates than the rest."
         )
     return tuple(notes)
