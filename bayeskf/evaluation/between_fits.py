@@ -34,7 +34,7 @@ def between(earlier: np.ndarray, later: np.ndarray) -> Between:
     n, m = (x[..., 0].size for x in (earlier, later))
     terms = np.vstack([earlier.reshape(n, -1), later.reshape(m, -1)])
     c = np.vstack([np.zeros(n + m), terms.cumsum(axis=1).T])
-    found = bridge(c[-1, n:].reshape(later.shape[:2]), c[-1, :n])
+    found = bridge(c[-1, n:].reshape(later.shape[:2]), c[-1, :n].reshape(earlier.shape[:2]))
     # If every earlier draw finds some date impossible, r is unknown and those draws stand alone.
     shifted = np.r_[c[-1, :n], np.full(m, np.inf)]
     if not np.isnan(found.log_integral):

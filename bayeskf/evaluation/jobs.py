@@ -13,11 +13,14 @@ from tqdm import tqdm
 from bayeskf.core.graphs.batches import cores
 from bayeskf.core.progress import progress
 from bayeskf.core.seeds import Seed, generator
+from bayeskf.core.threads import finish_imports
 from bayeskf.exceptions import ModelError, warn
 from bayeskf.inference.optimizer import one_blas_thread
 
 _Key = TypeVar("_Key")
 _Result = TypeVar("_Result")
+# No data can cause these in sound code.
+_BUGS = AssertionError, AttributeError, ImportError, LookupError, NameError, SyntaxError, TypeError
 
 
 def seeds(seed: Seed) -> Callable[[int], np.random.SeedSequence]:
@@ -33,8 +36,10 @@ def workers(executor: Executor | None, *, threads: bool = True) -> Iterator[Exec
         yield pool if executor is None and threads else executor
 
 
-def describe(error: BaseException) -> str:
-    """Return a failure as one line."""
+def failure(error: Exception) -> str:
+    """Return why a refit failed, as one line. A programming error is raised again instead."""
+    if isinstance(error, _BUGS):
+        raise error
     return f"{type(error).__name__}: {error}"
 
 
@@ -49,6 +54,7 @@ def _outcomes(
         return
     if not hasattr(executor, "submit"):
         raise ModelError(f"executor must be a concurrent.futures.Executor, not {executor!r}.")
+    finish_imports()
     futures = {executor.submit(function, *job): key for key, job in jobs.items()}
     try:
         yield from ((futures[future], future.result) for future in as_completed(futures))
@@ -72,7 +78,7 @@ def gather(
             try:
                 results[key] = outcome()
             except Exception as error:
-                failures[key] = describe(error)
+                failures[key] = failure(error)
             bar.update()
     done = {key: results[key] for key in jobs if key in results}
     return done, {key: failures[key] for key in jobs if key in failures}

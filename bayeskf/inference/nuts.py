@@ -13,6 +13,7 @@ from bayeskf.core.model import Model
 from bayeskf.core.parameters.parameter import Params
 from bayeskf.core.progress import progress
 from bayeskf.core.seeds import Seed, generator
+from bayeskf.core.threads import finish_imports, is_worker
 from bayeskf.data import Panel
 from bayeskf.exceptions import ModelError, warn
 from bayeskf.inference.compiling_ahead import load_kernel
@@ -174,6 +175,7 @@ def draw_posterior(
     report: Callable[..., None] = lambda *_: None,
 ) -> Posterior:
     """Return a posterior whose warnings are kept, and are reported as soon as each is known."""
+    _import_sampler()
     rng, objective = generator(seed), Objective(model, panel, "nuts")
     causes = stale_warning(panel) + empty_column_warning(objective.engine, panel)
     report(*causes)
@@ -206,6 +208,12 @@ def draw_posterior(
     return fit.with_warnings(causes + hopeless + several + found)
 
 
+def _import_sampler() -> None:
+    """Have a worker import ArviZ now, and not while its neighbours are at work."""
+    if is_worker():
+        finish_imports("arviz")
+
+
 def _searched(objective: Objective, rng: np.random.Generator) -> list[Peak]:
     """Return the peaks of a few searches, and of more if they find several modes."""
     peaks = search(objective, _STARTS, rng, None)
@@ -220,6 +228,7 @@ def whitened_near(
     model: Model, panel: Panel, near: Sequence[Params], rng: np.random.Generator
 ) -> Whitened:
     """Return the posterior about the highest mode that is ``near`` some earlier fits', if any."""
+    _import_sampler()
     objective = Objective(model, panel, "nuts")
     try:
         peaks = [search(objective, 1, rng, params)[0] for params in near]

@@ -121,6 +121,14 @@ def test_a_refit_from_the_last_maximum_finds_the_same_one_and_may_fail_alone(mon
     np.testing.assert_allclose(result.forecasts["upper"][-6:], afresh["upper"], atol=1e-6)
 
 
+def test_a_programming_error_is_not_a_failed_refit(monkeypatch):
+    with pytest.raises(bk.ModelError, match="no option 'strats'"):
+        run(strats=1)
+    monkeypatch.setattr(spells, "refit", lambda model, *_: model.typo)
+    with pytest.raises(AttributeError, match="typo"):
+        run()
+
+
 def test_a_book_s_forecasts_are_those_of_risk_and_of_its_own_past():
     book, whole = {"CL02": 1000, "CL03": -400}, bk.example_panel(dates=400, contracts=3)
     options = {"horizons": 15, "start": 380, "every": 5, "paths": 20_000, "garch": False}

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import signal, stats
 from scipy.special import logsumexp
 
 import bayeskf as bk
@@ -43,6 +43,20 @@ def test_the_dates_between_two_fits_have_the_exact_densities_within_the_stated_e
         errors.append((found.elpd.sum() - exact.sum()) / found.se)
     assert abs(np.mean(errors)) < 0.4
     assert np.std(errors) == pytest.approx(1, abs=0.3)
+
+
+def test_the_stated_error_allows_for_both_fits_autocorrelation():
+    """The mean is N(0, 1) before one date with y = 2.5 ~ N(mean, 1). The chains are AR(1)."""
+    rng, memory = np.random.default_rng(0), 0.7
+
+    def terms(centre, variance, chains):
+        shocks = np.sqrt(variance * (1 - memory**2)) * rng.standard_normal((chains, 550))
+        means = centre + signal.lfilter([1], [1, -memory], shocks)[:, 50:]
+        return stats.norm.logpdf(2.5, means)[..., None]
+
+    runs = [between(terms(0, 1, 2), terms(1.25, 0.5, 8)) for _ in range(200)]
+    errors = [(x.elpd.sum() - stats.norm.logpdf(2.5, 0, np.sqrt(2))) / x.se for x in runs]
+    assert np.std(errors) == pytest.approx(1, abs=0.2)
 
 
 def test_a_date_that_moves_the_posterior_far_is_found_and_is_not_trusted():
@@ -132,4 +146,7 @@ def test_a_failed_refit_costs_one_date(early, panel, monkeypatch):
     assert pointwise(result).indexes["date"].equals(panel.dates[[37, 39]])
     monkeypatch.setattr(leave_future_out, "whitened_near", lambda *_: 1 / 0)
     with pytest.raises(bk.ModelError, match=r"Every fit .* ZeroDivisionError"):
+        bk.lfo(early, start=36, **QUIET)
+    monkeypatch.setattr(leave_future_out, "whitened_near", lambda model, *_: model.typo)
+    with pytest.raises(AttributeError, match="typo"):
         bk.lfo(early, start=36, **QUIET)

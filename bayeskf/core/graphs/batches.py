@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from bayeskf.core.progress import progress
 from bayeskf.core.seeds import Seed
+from bayeskf.core.threads import finish_imports
 
 # Every parameter by name, each with a leading axis of draws.
 Values = dict[str, np.ndarray]
@@ -68,6 +69,7 @@ def on_threads(
     if len(first) < 2:
         yield from map(function, first, *more)
         return
+    finish_imports()
     with ThreadPoolExecutor(min(cores(), len(first))) as pool:
         yield from pool.map(function, first, *more)
 

@@ -21,7 +21,7 @@ from bayeskf.evaluation.backtest.result import GARCH, Backtest
 from bayeskf.evaluation.backtest.spells import Columns, Fitted, Plan, Spell, fit_run, forecast
 from bayeskf.evaluation.backtest.targets import Spreads, Targets
 from bayeskf.evaluation.refit import first_held_out
-from bayeskf.exceptions import DataError, ModelError, listing, warn
+from bayeskf.exceptions import DataError, ModelError, listing, suggest, warn
 from bayeskf.inference.diagnostics.fit_warnings import empty_column_warning, stale_warning
 
 # Columns that `forecast` adds for the result's notes, and for telling spreads apart.
@@ -29,6 +29,7 @@ _MARKS = ["is_spread", "without_garch", "from_draws", "unreliable", GARCH + "unr
 # A maximum is searched for afresh after this many refits, or when this share of its dates is new.
 _LONGEST_RUN, _NEW_SHARE = 8, 1 / 7
 _ORIGINS_A_JOB = 20
+_SEARCH_OPTIONS = "starts", "standard_errors"
 
 
 def backtest(
@@ -117,6 +118,11 @@ def backtest(
     one_of("scale", scale, None, "log", "price")
     one_of("garch", garch, True, False)
     one_of("bekk", bekk, True, False)
+    if method != "nuts" and (unknown := [x for x in options if x not in _SEARCH_OPTIONS]):
+        raise ModelError(
+            f"backtest has no option {unknown[0]!r} for method={method!r}. "
+            + suggest(unknown[0], _SEARCH_OPTIONS)
+        )
     observed = model.engine.prepare(panel).data.y
     scale = scale or ("log" if model.engine.traits.log_scale else "price")
     if scale == "log" and not model.engine.traits.log_scale and np.nanmin(observed) <= 0:

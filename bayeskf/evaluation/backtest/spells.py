@@ -70,7 +70,7 @@ def fit_run(plan: Plan, run: dict[str, Spell]) -> dict[str, Fitted | str]:
             curve = curve_scores(*given) if plan.bekk else None
             found[key] = Fitted(chosen, fit.converged, rival, curve)
         except Exception as error:
-            found[key] = jobs.describe(error)
+            found[key] = jobs.failure(error)
     return found
 
 

@@ -20,8 +20,9 @@ class Bridge(NamedTuple):
 def bridge(at_draws: np.ndarray, at_proposals: np.ndarray) -> Bridge:
     """Return the optimal bridge estimate, from log (q / g) at each set of points.
 
-    ``at_draws`` is (chains, draws) from q, and ``at_proposals`` are independent. The error is
-    Frühwirth-Schnatter's (2004), with an effective sample size for the chains' autocorrelation.
+    ``at_draws`` is (chains, draws) from q. ``at_proposals`` is chains too, or a vector of
+    independent draws. The error is Frühwirth-Schnatter's (2004), with an effective sample size for
+    the chains' autocorrelation.
     """
     if not np.isfinite(at_proposals).any():
         return Bridge(np.nan, np.inf, 0.0)
@@ -40,6 +41,8 @@ def bridge(at_draws: np.ndarray, at_proposals: np.ndarray) -> Bridge:
     proposed, drawn = terms(found)
     if not min(proposed.mean(), drawn.mean()) > 1e-100:
         return Bridge(found, np.inf, 0.0)
-    variance = np.var(proposed / proposed.mean(), ddof=1) / proposed.size
-    variance += np.var(drawn / drawn.mean(), ddof=1) / ess_of_mean(drawn / drawn.mean())
+    variance = sum(
+        np.var(x, ddof=1) / (ess_of_mean(x) if x.ndim > 1 else x.size)
+        for x in (proposed / proposed.mean(), drawn / drawn.mean())
+    )
     return Bridge(found, float(np.sqrt(variance)), float(2 * expit(found - at_draws).mean()))
