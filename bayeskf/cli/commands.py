@@ -48,7 +48,7 @@ def fit(arguments: Namespace) -> None:
         options["seed"] = arguments.seed
     result: bk.Posterior | bk.Estimate
     if arguments.method == "nuts":
-        result = bk.sample(model, panel, progressbar=sys.stderr.isatty(), **options)
+        result = bk.sample(model, panel, **options)
     else:
         result = (bk.mle if arguments.method == "mle" else bk.find_map)(model, panel, **options)
     if output:
@@ -127,7 +127,7 @@ def backtest(arguments: Namespace) -> None:
     options |= {name: getattr(arguments, name) for name in names}
     start = date_in(panel, arguments.test_start)
     options |= {"spreads": arguments.spreads, "garch": not arguments.no_garch}
-    result = bk.backtest(model, panel, start=start, progressbar=sys.stderr.isatty(), **options)
+    result = bk.backtest(model, panel, start=start, **options)
     result, by = result.spreads or result, arguments.by
     if arguments.plot:
         figure = bk.plot.backtest(result, by="horizon" if by in (None, "contract") else by)

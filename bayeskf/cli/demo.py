@@ -1,6 +1,5 @@
 """The whole job, on a simulated panel whose true parameters are known."""
 
-import sys
 from argparse import Namespace
 
 import bayeskf as bk
@@ -20,7 +19,7 @@ def demo(arguments: Namespace) -> None:
     panel, model = bk.example_panel(), bk.SchwartzSmith()
     say(f"{panel!r}\nSampling the posterior with NUTS...")
     options = sampler_options(arguments)
-    post = bk.sample(model, panel, seed=arguments.seed, progressbar=sys.stderr.isatty(), **options)
+    post = bk.sample(model, panel, seed=arguments.seed, **options)
     say("Maximising the likelihood...")
     best = bk.mle(model, panel)
     write_figure(bk.plot.forecast(post, _STEPS), arguments.output)

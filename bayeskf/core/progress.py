@@ -1,14 +1,30 @@
-"""Progress bars, of which only the outermost is shown."""
+"""Progress bars, of which only the outermost is shown, and only where somebody may be watching."""
 
-import threading
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 
 from tqdm import tqdm
 
+from bayeskf.core.threads import is_worker
+
 _PATIENCE = 3  # seconds
 _INSIDE = ContextVar("inside", default=False)
+_NOTEBOOKS = "ipykernel", "marimo"  # whose streams are watched, though they are no terminals
+
+
+def is_watched() -> bool:
+    """Return whether standard error is a terminal or a notebook, and not a log or missing."""
+    try:
+        return type(sys.stderr).__module__.startswith(_NOTEBOOKS) or sys.stderr.isatty()
+    except (AttributeError, ValueError):  # it is None, a bare writer, or closed
+        return False
+
+
+def bars(shown: bool) -> AbstractContextManager:
+    """Return a context in which no bar appears, unless they are to be ``shown``."""
+    return nullcontext() if shown else progress("", "", shown=False)
 
 
 @contextmanager
@@ -16,11 +32,11 @@ def progress(
     title: str, unit: str, total: int | None = None, *, shown: bool = True, slow: bool = False
 ) -> Iterator[tqdm]:
     """Yield a bar. Unless the work is known to be ``slow``, it shows only once it proves so."""
-    outermost = not _INSIDE.get() and threading.current_thread() is threading.main_thread()
+    outermost = not _INSIDE.get() and not is_worker()
     options = {
         "delay": 0 if slow else _PATIENCE,
         "leave": slow,
-        "disable": not (shown and outermost),
+        "disable": not (shown and outermost and is_watched()),
     }
     token = _INSIDE.set(True)
     try:

@@ -7,6 +7,7 @@ from scipy import stats
 
 from bayeskf.core.checks import require_panel, whole_number
 from bayeskf.core.model import Model
+from bayeskf.core.progress import bars
 from bayeskf.data import Panel
 from bayeskf.exceptions import DataError, warn
 from bayeskf.inference.diagnostics.diagnosis import after_first_date
@@ -45,7 +46,9 @@ def predictive_test(
     """
     if whole_number("holdout", holdout, 1) >= len(require_panel(panel)):
         raise DataError(f"holdout={holdout} leaves no dates to fit: the panel has {len(panel)}.")
-    fit = announced(maximise(model, panel.rows(0, len(panel) - holdout), **options)).extend(panel)
+    with bars(options.pop("progressbar", True)):
+        fit = announced(maximise(model, panel.rows(0, len(panel) - holdout), **options))
+    fit = fit.extend(panel)
     z = fit.residuals()["standardized"].to_pandas()
     z = z.iloc[after_first_date(model.engine, z) :]
     squares = z.iloc[-holdout:] ** 2, z.iloc[:-holdout] ** 2

@@ -13,6 +13,7 @@ import sys
 import threading
 
 from bayeskf.core.graphs.batches import cores
+from bayeskf.core.threads import is_worker
 from bayeskf.inference.objective import Objective
 
 _LOADING = 2.0  # seconds, within which a kernel comes from the cache
@@ -22,7 +23,8 @@ def load_kernel(objective: Objective) -> None:
     """Load or compile the objective's kernel, and in the second case its model's smoother too."""
     timer = threading.Timer(_LOADING, _start, [objective])
     timer.daemon = True
-    if objective.engine.built_in and cores() > 1:  # another process cannot import a user's class
+    # Another process cannot import a user's class, and a pool's workers would each start one.
+    if objective.engine.built_in and cores() > 1 and not is_worker():
         timer.start()
     try:
         objective.engine.likelihood().kernel()

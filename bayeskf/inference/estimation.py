@@ -6,6 +6,7 @@ import pandas as pd
 from bayeskf.core.checks import one_of, whole_number
 from bayeskf.core.model import Model
 from bayeskf.core.parameters.parameter import Params
+from bayeskf.core.progress import bars
 from bayeskf.core.seeds import Seed, generator
 from bayeskf.data import Panel
 from bayeskf.exceptions import listing
@@ -34,6 +35,7 @@ def mle(
     start: Params | None = None,
     seed: Seed = 0,
     standard_errors: str = "hessian",
+    progressbar: bool = True,
 ) -> Estimate:
     """Maximise the likelihood, with its exact gradient. Priors count only if they fix a value.
 
@@ -50,6 +52,8 @@ def mle(
         "clustered" is the sandwich estimator with one cluster a date. It holds when the model
         misses correlation between a date's quotes. "hac" is Newey and West's, which holds when it
         misses correlation between dates too; it is never less than "hessian".
+    progressbar : bool
+        Whether a search that takes over three seconds shows a bar.
 
     Returns
     -------
@@ -65,7 +69,8 @@ def mle(
     --------
     >>> bk.mle(model, panel, standard_errors="hac").summary()
     """
-    return announced(maximise(model, panel, "mle", starts, start, seed, standard_errors))
+    with bars(progressbar):
+        return announced(maximise(model, panel, "mle", starts, start, seed, standard_errors))
 
 
 def find_map(
@@ -76,6 +81,7 @@ def find_map(
     start: Params | None = None,
     seed: Seed = 0,
     standard_errors: str = "hessian",
+    progressbar: bool = True,
 ) -> Estimate:
     """Maximise likelihood times prior, with no Jacobian.
 
@@ -83,7 +89,7 @@ def find_map(
     ----------
     model : Model
     panel : Panel
-    starts, start, seed, standard_errors
+    starts, start, seed, standard_errors, progressbar
         As for `mle`.
 
     Returns
@@ -94,7 +100,8 @@ def find_map(
     --------
     >>> bk.find_map(model, panel).params
     """
-    return announced(maximise(model, panel, "map", starts, start, seed, standard_errors))
+    with bars(progressbar):
+        return announced(maximise(model, panel, "map", starts, start, seed, standard_errors))
 
 
 def maximise(

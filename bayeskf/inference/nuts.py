@@ -1,7 +1,6 @@
 """Sample the posterior with NUTS."""
 
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ import pandas as pd
 from bayeskf.core.checks import whole_number
 from bayeskf.core.model import Model
 from bayeskf.core.parameters.parameter import Params
-from bayeskf.core.progress import progress
+from bayeskf.core.progress import bars
 from bayeskf.core.seeds import Seed, generator
 from bayeskf.core.threads import finish_imports, is_worker
 from bayeskf.data import Panel
@@ -181,8 +180,7 @@ def draw_posterior(
     report(*causes)
     if settings.cores != 1:
         load_kernel(objective)
-    quiet = nullcontext() if settings.progressbar else progress("", "", shown=False)
-    with one_blas_thread(), quiet:
+    with one_blas_thread(), bars(settings.progressbar):
         peaks = _searched(objective, rng)
         several = several_maxima_warning(peaks, _IF_SEVERAL)
         hopeless = objective.engine.advice.hopeless(panel, objective.values(peaks[0].z[None]))

@@ -16,6 +16,7 @@ from pytensor.graph import Apply, Op
 from bayeskf.compat import PULLBACK, InferenceData, group_of
 from bayeskf.core.checks import one_of
 from bayeskf.core.graphs.functions import INTERPRETED, Tensor
+from bayeskf.core.progress import is_watched
 from bayeskf.exceptions import ModelError
 from bayeskf.inference.nutpie_adapter import run_nutpie
 from bayeskf.inference.whitening import Whitened
@@ -49,12 +50,12 @@ def run_chains(
     target: Whitened, sampler: str, rng: np.random.Generator, progressbar: bool, options: dict
 ) -> tuple[np.ndarray, xr.Dataset]:
     """Return the draws of u (chain, draw, size), and the statistics that are one number a draw."""
-    if sampler == "nutpie":
+    if sampler == "nutpie":  # which itself keeps its bar out of logs
         trace = run_nutpie(
             target, seed=int(rng.integers(2**63)), progress_bar=progressbar, **options
         )
     else:
-        trace = _run_pymc(target, sampler, rng, progressbar, options)
+        trace = _run_pymc(target, sampler, rng, progressbar and is_watched(), options)
     u, stats = group_of(trace, "posterior")["u"].to_numpy(), group_of(trace, "sample_stats")
     if u.shape[:2] != (options["chains"], options["draws"]) or np.isnan(u).any():
         raise KeyboardInterrupt  # nutpie swallows it, and returns what it has

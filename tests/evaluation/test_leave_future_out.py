@@ -124,7 +124,8 @@ def test_leave_future_out_agrees_with_exact_refits(early, panel):
 
 
 @pytest.mark.xdist_group("early")
-def test_a_seed_gives_one_result_on_any_number_of_workers(early, capsys):
+def test_a_seed_gives_one_result_on_any_number_of_workers(early, capsys, monkeypatch):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     with ThreadPoolExecutor(1) as one:
         serial = pointwise(bk.lfo(early, start=34, executor=one, **QUIET))
     assert not capsys.readouterr().err.count("leave-future-out")
