@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayeskf.data.calendars import clock, continuation
+from bayeskf.data.calendars.running_on import find_break
 from bayeskf.data.calendars.schedule import UNKNOWN, Schedule, infer_schedule, rejoin_named
 from bayeskf.data.grid import date_label
 from bayeskf.data.limits import check_shape
@@ -53,6 +54,14 @@ def join(panel: Parts, later: Parts) -> Parts:
             f"{panel.contracts[moved][0]} has a constant maturity of "
             f"{past.maturities[-1, moved][0]:.10g} years, but another in the new panel. "
             "Give the same maturities."
+        )
+    if found := find_break(dates, maturities, len(panel.dates)):
+        *rows, column = found
+        was, now = (f"{maturities[k, column]:.4g} years on {date_label(dates[k])}" for k in rows)
+        raise DataError(
+            f"The new maturities do not run on from the old: {panel.contracts[column]} has {was} "
+            f"and {now}, which neither time nor a roll explains. Check their unit, and that they "
+            "are of the same contracts."
         )
     prices, spot = np.vstack([panel.prices, prices[new]]), np.r_[panel.spot, later.spot[new]]
     covariates = _joined_covariates(panel, later, dates)

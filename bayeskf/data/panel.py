@@ -432,7 +432,8 @@ class Panel:
     def append(self, later: "Panel") -> "Panel":
         """Return this panel followed by the dates of ``later`` that come after it.
 
-        Shared dates must agree. Contracts that ``later`` lacks become holes; extras are refused.
+        Shared dates must agree, and the maturities must run on. Contracts that ``later`` lacks
+        become holes; extras are refused.
 
         Parameters
         ----------
@@ -471,7 +472,7 @@ class Panel:
         """
         if isinstance(steps, bool) or not isinstance(steps, Integral) or not 0 < steps <= MAX_DATES:
             raise DataError(f"steps must be a whole number from 1 to {MAX_DATES:,}, not {steps!r}.")
-        return Panel(joining.run_on(self._parts, steps, maturities))
+        return Panel(joining.run_on(self._parts, int(steps), maturities))
 
 
 def with_covariate_values(panel: Panel, columns: Mapping[str, np.ndarray]) -> Panel:
