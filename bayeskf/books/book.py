@@ -14,6 +14,7 @@ from bayeskf.data import Panel
 from bayeskf.data.calendars.clock import calendar_pace
 from bayeskf.data.grid import date_label
 from bayeskf.data.limits import MAX_YEARS
+from bayeskf.data.readers.tables.headers import meaning
 from bayeskf.exceptions import DataError, ModelError, suggest, warn
 from bayeskf.inference.diagnostics.fit_warnings import volatility_warnings
 from bayeskf.inference.results.fit import Fit
@@ -51,6 +52,8 @@ def checked_book(panel: Panel, book: Book) -> tuple[list[Contract], np.ndarray]:
     if not isinstance(book, Mapping | pd.Series):
         example = {panel.contracts[-1]: 1000}
         raise DataError(f"A book maps contracts to units, such as {example}; got {book!r}.")
+    if isinstance(book, pd.Series) and book.index.dtype.kind in "iu":
+        _doubt_row_numbers(book.index)
     items = list(book.items())
     for key, units in items:
         if not _is_number(units):
@@ -59,6 +62,16 @@ def checked_book(panel: Panel, book: Book) -> tuple[list[Contract], np.ndarray]:
         raise DataError("The book is empty: it holds no units of any contract.")
     contracts = checked_contracts(panel, [key for key, _ in items], "The book")
     return contracts, np.array([units for _, units in items], float)
+
+
+def _doubt_row_numbers(index: pd.Index) -> None:
+    """Whole numbers may be years, or what pandas gives rows that have no labels."""
+    if meaning(str(index.name)).role == "maturity" or index.empty:
+        return
+    remedy = "Index it by the panel's contracts or, for maturities, by floats such as 1.0."
+    if 0 in index:
+        raise DataError(f"The book is a Series with no labels, only row numbers. {remedy}")
+    warn(f"The book's index of whole numbers is taken for years, and not for rows. {remedy}")
 
 
 def checked_contracts(panel: Panel, keys: list, source: str) -> list[Contract]:

@@ -93,7 +93,7 @@ def risk(
     (contracts, units), tails = checked_book(panel, book), 1 - (wanted := checked_levels(levels))
     ahead = with_future_covariates(engine, panel, panel.ahead(steps), covariates)
     labels, held, entries, quotes = follow(panel, ahead, contracts)
-    usual = int(np.clip(_STEPS // steps, _FEWEST_PATHS, _MOST_PATHS))
+    usual = int(np.clip(_STEPS // int(steps), _FEWEST_PATHS, _MOST_PATHS))
     count = usual if draws is None else whole_number("draws", draws, _GROUPS)
     if count * tails.min() < 2:
         raise ModelError(

@@ -1,11 +1,8 @@
 """The commands that take a saved fit and a book."""
 
-import csv
 import math
-import re
 from argparse import Namespace
-from collections.abc import Iterator
-from pathlib import Path
+from contextlib import suppress
 
 import bayeskf as bk
 from bayeskf.cli.commands import scenario
@@ -65,32 +62,28 @@ def _book(arguments: Namespace, panel: "bk.Panel") -> dict[str | float, float]:
     """Return the sum of all the positions in the flags and the files."""
     if not (arguments.position or arguments.book):
         raise UsageError("Give the book, as --position CONTRACT=UNITS or --book CSV.")
-    rows = [("--position", *pair) for pair in arguments.position]
-    rows += [row for path in arguments.book for row in _rows(path, panel)]
+    from bayeskf.books.book import checked_contracts
+
+    rows = [(_contract(name, panel), units) for name, units in arguments.position]
+    rows += [row for path in arguments.book for row in _rows(path, panel, arguments)]
     book: dict[str | float, float] = {}
-    for source, name, text in rows:
-        if (units := _number(text)) is None:
-            raise DataError(f"{source}: the units of {name} must be a plain number, not {text!r}.")
-        book[_contract(name, panel)] = book.get(_contract(name, panel), 0.0) + units
+    spellings: dict[str | float, str | float] = {}  # 2.5 and "2.5y" are one contract
+    for name, units in rows:
+        first = spellings.setdefault(checked_contracts(panel, [name], "The book")[0], name)
+        book[first] = book.get(first, 0.0) + units
     return book
 
 
-def _rows(path: str, panel: "bk.Panel") -> Iterator[tuple[str, str, str]]:
-    """Yield the place, the contract and the units of each row of a file, but for any header."""
-    text = Path(path).expanduser().read_text("utf-8-sig", errors="replace")
-    mark = next((x for x in ";\t" if x in text), ",")
-    try:
-        rows = [[x.strip() for x in row] for row in csv.reader(text.splitlines(), delimiter=mark)]
-    except csv.Error as error:
-        raise DataError(f"{path} is not a CSV file: {error}.") from error
-    for k, (line, row) in enumerate((n, row) for n, row in enumerate(rows, 1) if any(row)):
-        if len(row) != 2:
-            raise DataError(
-                f"{path}, line {line}: a book has two columns, the contract and its units, and "
-                f"this has {len(row)}."
-            )
-        if k or row[0] in panel.contracts or re.search(r"\d", "".join(row)):
-            yield f"{path}, line {line}", *row  # type: ignore[misc]
+def _rows(path: str, panel: "bk.Panel", arguments: Namespace) -> list[tuple[str | float, float]]:
+    """Return a file's positions. A flag that it contradicts may be meant for another file."""
+    from bayeskf.data.readers.positions import read_positions
+    from bayeskf.data.readers.request import Request
+
+    told = Request(decimal=arguments.decimal, encoding=arguments.encoding)
+    if told.arguments:
+        with suppress(DataError):
+            return read_positions(path, panel.contracts, told)
+    return read_positions(path, panel.contracts, Request())
 
 
 def _contract(text: str, panel: "bk.Panel") -> str | float:

@@ -106,7 +106,7 @@ def _scenario(parser: ArgumentParser) -> None:
         metavar="FILE|last",
         help="their future values by date, or 'last' to hold them; may be repeated",
     )
-    _ambiguities(parser.add_argument_group("reading those files, where they are ambiguous"))
+    _ambiguities(parser.add_argument_group("reading files, where they are ambiguous"))
 
 
 def _book(parser: ArgumentParser) -> None:
@@ -114,7 +114,7 @@ def _book(parser: ArgumentParser) -> None:
     add("fit", metavar="FIT.nc", help="written by 'bayeskf fit -o'")
     add(
         "--position",
-        type=values.assignment,
+        type=values.position,
         action="append",
         default=[],
         metavar="CONTRACT=UNITS",
@@ -140,6 +140,7 @@ def _hedge(parser: ArgumentParser) -> None:
     add("--using", type=values.names, required=True, metavar="CONTRACT,...", help="those to trade")
     add("--draws", type=values.at_least(1), default=1000, metavar="N", help="default: 1000")
     _level(parser)
+    _text_formats(parser.add_argument_group("reading a book, where it is ambiguous"))
 
 
 def _price(parser: ArgumentParser) -> None:
@@ -303,8 +304,13 @@ def _reading(parser: ArgumentParser) -> None:
 
 
 def _ambiguities(group: _ArgumentGroup) -> None:
+    about = "whether 01/02/2024 is in February"
+    group.add_argument("--dayfirst", action=BooleanOptionalAction, help=about)
+    _text_formats(group)
+
+
+def _text_formats(group: _ArgumentGroup) -> None:
     add = group.add_argument
-    add("--dayfirst", action=BooleanOptionalAction, help="whether 01/02/2024 is in February")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", help="of a text file, such as cp1250")
 

@@ -79,6 +79,14 @@ def assignment(text: str) -> tuple[str, str]:
     return name.strip(), value
 
 
+def position(text: str) -> tuple[str, float]:
+    """Read CONTRACT=UNITS. A label may hold an equals sign, and a number cannot."""
+    name, _, units = text.rpartition("=")
+    if not (name.strip() and units):
+        raise ArgumentTypeError(f"expected CONTRACT=UNITS, not {text!r}")
+    return name.strip(), number(units)
+
+
 def parameter(text: str) -> tuple[str, float | list]:
     """Read kappa=1.5, or error_sd=[0.02,0.01]."""
     name, value = assignment(text)

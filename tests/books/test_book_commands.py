@@ -6,6 +6,9 @@ import pytest
 
 import bayeskf as bk
 from bayeskf.cli import main
+from bayeskf.cli.values import position
+from bayeskf.data.readers.positions import read_positions
+from bayeskf.data.readers.request import Request
 
 
 @pytest.fixture
@@ -41,11 +44,53 @@ def test_a_hedge_is_tabulated(run, best):
 
 def test_a_bad_book_is_named(run):
     for book, message in [
-        ("CL03,1,000", "line 1: a book has two columns"),
-        ("CL3,ten\nCL04,1", "line 1: the units of CL3 must be a plain number"),
+        ("CL03,1,000", "two columns, the contract and its units, and this has 3, as in row 1"),
+        ("CL3,ten\nCL04,1", "'ten' in row 1, column 2 is not a number"),
+        ("CL03\nCL04,1", "no value in row 1"),
+        ("CL03;25.000\nCL04;-1.000", "--decimal"),
+        ("CL03\t25.000", "thousands separator"),
+        ("a,b\n10,0.5", "do not say which is which"),
+        ("contract,price\nCL03,70", "does not name units"),
+        ("contract,side,units\nCL03,sell,5", "this has 3"),
         ("CL09,1", "no contract 'CL09'"),
         ("contract,units", "book is empty"),
     ]:
         assert message in run("risk", "--book book.csv", book, 1)
     assert "Give the book" in run("hedge", "--using CL02", status=2)
     assert "would overwrite book.csv" in run("risk", "--book book.csv -o book.csv", status=2)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "CL03,25000\n0.5,-10",
+        "units,maturity\n25000,CL03\n-10,0.5",
+        "Position;Contract\n25.000;CL03\n-10;0,5",
+        'Desk 1\nAs of,2024-01-31\n\nContract,Qty,Notes\n# hedges\nCL03,"25,000",a\n0.5,(10),',
+        "maturity (months)\tunits\nCL03\t25 000\n6\t-10",
+        ",contract,units\n0,CL03,25000\n1,0.5,-10",
+    ],
+)
+def test_a_book_reads_as_it_is_meant(text):
+    found = read_positions(io.StringIO(text), ["CL03"], Request())
+    assert found == [("CL03", 25000), (0.5, -10)]
+
+
+def test_spellings_of_a_contract_add_up_under_the_stated_decimal_mark(run):
+    flags = "--using CL02 --draws 1 --position"
+    table = run("hedge", f"{flags} 2.5y=1 --book book.csv --decimal ,", "2.5y;1.000\n2,5;1")
+    pd.testing.assert_frame_equal(table, run("hedge", f"{flags} 2.5=1002"))
+    assert position("=1+1=5") == ("=1+1", 5)
+
+
+def test_row_numbers_are_not_maturities(best):
+    units = pd.Series([1000, 0, -1000])
+    with pytest.raises(bk.DataError, match="no labels"):
+        bk.risk(best, units)
+    with pytest.warns(bk.FitWarning, match="taken for years"):
+        bk.hedge(best, units[2:], "CL02", draws=1)
+
+
+def test_steps_may_be_a_small_integer(best):
+    small, plain = (bk.risk(best, {"CL03": 1}, x, draws=40_000) for x in (np.int16(5), 5))
+    assert small.identical(plain)

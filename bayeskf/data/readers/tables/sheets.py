@@ -29,7 +29,7 @@ def table_in(page: Sheet | pd.DataFrame, request: Request) -> Table:
     """Find the header among title rows, and return the rows under it."""
     if not isinstance(page, Sheet):
         return from_frame(page, request)
-    rows, used = _filled(page)
+    rows, used = extent(page)
     top = [list(page.cells[row, used]) for row in rows[:_TOP_ROWS]]
     at, start = _named_header(top, request.chosen.get("date")) or _unnamed_header(top)
     if start > 1:
@@ -42,7 +42,7 @@ def table_in(page: Sheet | pd.DataFrame, request: Request) -> Table:
         meaning(header[0]).role != "date" or looks_like_date(top[start][1])
     ):
         header = ["", *header[:-1]]
-    table = replace(_from_cells(page, header, body, used, request), context=tuple(context))
+    table = replace(from_cells(page, header, body, used, request), context=tuple(context))
     if page.widths is None:
         return table
     widths = page.widths[body]
@@ -60,17 +60,17 @@ def side_table_in(page: Sheet | pd.DataFrame, request: Request) -> Table:
     """Return a plain table under its title rows. Its header may be missing."""
     if not isinstance(page, Sheet):
         return from_frame(page, request)
-    rows, used = _filled(page)
+    rows, used = extent(page)
     counts = (page.cells[rows] != "").sum(axis=1)
     rows = rows[np.argmax(counts >= min(counts.max(), 2)) :]
     first = list(page.cells[rows[0], used])
     header = [as_text(cell) for cell in first]
     if first[0] != "" and not meaning(header[0]).role and any(map(is_value, first)):
-        return _from_cells(page, [""] * len(used), rows, used, request)
+        return from_cells(page, [""] * len(used), rows, used, request)
     if len(rows) == 1:
         raise DataError("It has a header and nothing else.")
     header = ["", *header[:-1]] if _has_row_names(page, header, rows[0], rows[1:]) else header
-    return _from_cells(page, header, rows[1:], used, request)
+    return from_cells(page, header, rows[1:], used, request)
 
 
 def from_frame(frame: pd.DataFrame, request: Request, *, index: bool | None = None) -> Table:
@@ -113,19 +113,19 @@ def _columns(header: list[str], cells: Iterable[pd.Series]) -> list[Column]:
     return [Column(k, str(name), values, meaning(name)) for k, (name, values) in pairs]
 
 
-def _from_cells(
+def from_cells(
     sheet: Sheet, header: list[str], rows: np.ndarray, used: np.ndarray, request: Request
 ) -> Table:
     cells = (pd.Series(sheet.cells[rows, k], dtype=object, copy=False) for k in used)
     return Table(request, _columns(header, cells), rows + 1, (), sheet.delimiter, sheet.from_1904)
 
 
-def _filled(sheet: Sheet) -> tuple[np.ndarray, np.ndarray]:
+def extent(sheet: Sheet) -> tuple[np.ndarray, np.ndarray]:
     """Return the rows and the columns that hold anything."""
-    filled = sheet.cells != ""
-    if not filled.any():
+    held = sheet.cells != ""
+    if not held.any():
         raise Empty("It is empty.")
-    return np.flatnonzero(filled.any(axis=1)), np.flatnonzero(filled.any(axis=0))
+    return np.flatnonzero(held.any(axis=1)), np.flatnonzero(held.any(axis=0))
 
 
 def _has_row_names(sheet: Sheet, header: list[str], own: int, body: np.ndarray) -> bool:
@@ -200,7 +200,7 @@ def without_asides(table: Table) -> Table:
         elif (
             all(map(same_header, texts, table.header))
             or texts in table.context
-            or _is_comment(filled[0])
+            or is_comment(filled[0])
             or (row < first and _is_preamble(texts[date.position], filled))
             or (row > last and _is_footer(filled))
         ):
@@ -215,7 +215,7 @@ def without_asides(table: Table) -> Table:
     return table.take(keep)
 
 
-def _is_comment(text: str) -> bool:
+def is_comment(text: str) -> bool:
     # #REF! and ##### are what a spreadsheet left of a date.
     return text.startswith("#") and not re.fullmatch(r"##+|#[A-Z/0]+[!?]", text)
 
