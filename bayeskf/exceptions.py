@@ -19,6 +19,10 @@ class DataError(ValueError):
     """
 
 
+class WriteError(DataError, OSError):
+    """A file cannot be written. ``except OSError`` catches this too."""
+
+
 class ModelError(ValueError):
     """A model, prior, parameter value or fitting option cannot be used as it is.
 

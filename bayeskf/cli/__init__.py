@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from bayeskf.cli.output import UsageError, say, with_flags
 from bayeskf.cli.parser import build_parser
-from bayeskf.exceptions import DataError, ModelError
+from bayeskf.exceptions import DataError, ModelError, WriteError
 
 # As a shell reports a process that SIGINT or SIGPIPE ended.
 _INTERRUPTED, _BROKEN_PIPE = 130, 141
@@ -37,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _BROKEN_PIPE
     except KeyboardInterrupt:
         return _INTERRUPTED
-    except UsageError as error:
+    except (UsageError, WriteError) as error:
         return _fail(str(error), 2)
     except (DataError, ModelError) as error:
         return _fail(with_flags(str(error)))

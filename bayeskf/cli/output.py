@@ -3,11 +3,11 @@
 import os
 import re
 import sys
-import tempfile
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bayeskf.exceptions import suggest
+from bayeskf.writing import check_target, replacing
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,7 +22,7 @@ _ARGUMENT = re.compile(
 
 
 class UsageError(Exception):
-    """The options contradict each other, or name an output that cannot be written."""
+    """The options contradict each other."""
 
 
 def say(message: object) -> None:
@@ -45,16 +45,7 @@ def check_writable(output: str | None, *others: object) -> None:
         both_exist = os.path.exists(path) and os.path.exists(other)
         if path.resolve() == other.resolve() or (both_exist and path.samefile(other)):
             raise UsageError(f"Writing {output} would overwrite {other}. Choose another name.")
-    if path.is_dir() or output.endswith(os.sep):
-        raise UsageError(f"Cannot write {output!r}: it is a folder. Name a file.")
-    if path.exists() and not os.access(path, os.W_OK):
-        raise UsageError(f"Cannot write {output}: it is read-only.")
-    if path.exists() and not path.is_file():  # a pipe or a device needs nothing of its folder
-        return
-    try:
-        tempfile.TemporaryFile(dir=path.resolve().parent).close()
-    except OSError as error:
-        raise UsageError(f"Cannot write {output}: {error.strerror}.") from error
+    check_target(output)
 
 
 def prepare_figure(output: str | None, *others: object) -> None:
@@ -74,7 +65,8 @@ def prepare_figure(output: str | None, *others: object) -> None:
 
 def write_figure(figure: "Figure", output: str) -> None:
     """Save a figure, and say so."""
-    figure.savefig(Path(output).expanduser(), dpi=100)
+    with replacing(output) as draft:
+        figure.savefig(draft, dpi=100)
     say(f"Wrote {output}")
 
 
@@ -88,7 +80,8 @@ def write_table(table: "pd.DataFrame", output: str | None) -> None:
     if output == STDOUT:
         table.to_csv(sys.stdout, index=False, lineterminator="\n")
     else:
-        table.to_csv(output, index=False)
+        with replacing(output) as draft:
+            table.to_csv(draft, index=False)
         say(f"Wrote {output}")
 
 

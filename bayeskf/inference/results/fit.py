@@ -406,6 +406,11 @@ class Fit:
         -------
         Posterior or Estimate
 
+        Raises
+        ------
+        DataError
+            If shared dates disagree, or the later maturities do not run on from the earlier.
+
         Warns
         -----
         FitWarning
@@ -470,6 +475,11 @@ class Fit:
         Parameters
         ----------
         path : str or path
+
+        Raises
+        ------
+        OSError
+            If the file cannot be written. Any old one is then as it was.
 
         Examples
         --------

@@ -1,9 +1,8 @@
 """A fit as one netCDF file, with no pickle. docs/command-line.md describes the format."""
 
 import hashlib
+import io
 import json
-import os
-import secrets
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
@@ -15,6 +14,7 @@ import xarray as xr
 import bayeskf
 from bayeskf.core.graphs.batches import Values
 from bayeskf.exceptions import DataError
+from bayeskf.writing import replacing
 
 FORMAT_VERSION = 4
 
@@ -28,18 +28,12 @@ def write(path: str | PathLike, record: dict[str, object], groups: dict[str, xr.
         "bayeskf_fit": text,
         "bayeskf_checksum": _checksum(text, groups, FORMAT_VERSION),
     }
-    target = Path(path).expanduser().resolve()
-    if target.is_dir() or not target.parent.is_dir():
-        raise DataError(f"Cannot save to {path}: it must name a file in a folder that exists.")
-    partial = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
-    try:
-        tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=header), **groups})
-        tree.to_netcdf(partial, engine="h5netcdf")
-        with partial.open("rb+") as written:
-            os.fsync(written.fileno())
-        os.replace(partial, target)
-    finally:
-        partial.unlink(missing_ok=True)
+    # HDF5 can crash the process when a write fails, so it writes only to memory.
+    content = io.BytesIO()
+    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=header), **groups})
+    tree.to_netcdf(content, engine="h5netcdf")
+    with replacing(path) as draft:
+        draft.write_bytes(content.getvalue())
 
 
 def read(source: str | PathLike) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
