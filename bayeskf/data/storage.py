@@ -97,6 +97,11 @@ def from_dataset(dataset: "xr.Dataset") -> Parts:
             str(name): np.array(dataset["covariates"].sel(covariate=name), dtype=float)
             for name in (dataset["covariate"].to_numpy() if "covariates" in dataset else ())
         }
+        # A saved fit's checksum does not tell NaN from infinity, which is one bit away.
+        if any(
+            np.isinf(x).any() for x in (prices, maturities, expiries, spot, *covariates.values())
+        ):
+            raise ValueError("it holds an infinite value")
         return Parts(dates, contracts, prices, schedule, dt, spot, symbol, covariates=covariates)
     except DataError:
         raise

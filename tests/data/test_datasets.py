@@ -118,6 +118,26 @@ def test_the_panel_is_kept_and_made_again_if_damaged(yields, folder, capsys):
     assert len(yields.asked) == 1
 
 
+def test_any_flipped_bit_of_a_kept_panel_is_noticed(folder):
+    panel = bk.example_panel()
+    cache.keep("wti", panel._parts)
+    assert bk.Panel(cache.kept("wti")) == panel
+    (kept,) = folder.glob("*/*")
+    whole = kept.read_bytes()
+    header = whole.index(b"\x93NUMPY", whole.index(b"prices.npy"))
+    for place in (0, *range(header, header + 12), len(whole) // 2, len(whole) - 1):
+        kept.write_bytes(whole[:place] + bytes([whole[place] ^ 16]) + whole[place + 1 :])
+        assert cache.kept("wti") is None
+
+
+def test_a_silent_server_is_given_up(folder, monkeypatch):
+    monkeypatch.setattr(sources, "_SILENT_SECONDS", 0.05)
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        monkeypatch.setattr(sources, "MIRROR", f"http://127.0.0.1:{silent.getsockname()[1]}")
+        with pytest.raises(bk.DataError, match="Timeout"):
+            sources.fetch(SOURCE)
+
+
 def test_a_panel_that_cannot_be_kept_is_still_given(yields, folder):
     bk.load_dataset("treasury-yields")
     (panels,) = folder.glob("panels*")
@@ -208,6 +228,7 @@ def test_yields_are_dated_by_the_end_of_their_month():
         ("2020-04-17", "CrudeCushing", "2020-04-22"),
         ("2008-05-23", "Gasoline", "2008-05-29"),  # Memorial Day
         ("2019-12-20", "ULSD", "2019-12-27"),  # Christmas on Wednesday
+        ("2010-02-05", "CrudeCushing", "2010-02-12"),  # snow
         ("2023-09-15", "NGLower48", "2023-09-21"),
         ("2022-06-17", "NGLower48", "2022-06-23"),  # a holiday on Monday does not move it
         ("2015-11-06", "NGLower48", "2015-11-13"),  # Veterans Day on Wednesday

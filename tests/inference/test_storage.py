@@ -98,6 +98,14 @@ def test_a_moved_date_is_noticed(name, tmp_path):
         bk.load(path)
 
 
+def test_a_hole_that_became_infinite_is_noticed(best, tmp_path):
+    best.save(path := tmp_path / "fit.nc")
+    with h5py.File(path, "r+") as file:
+        file["bayeskf_panel/spot"][0] = np.inf
+    with pytest.raises(bk.DataError, match="damaged"):
+        bk.load(path)
+
+
 def test_an_edited_step_is_noticed(tmp_path):
     path = shutil.copy(STORED / "estimate-2.nc", tmp_path)
     with h5py.File(path, "r+") as file:

@@ -7,8 +7,9 @@ from bayeskf.data.readers.series import Dated
 
 GAS = "NGLower48"
 _WEDNESDAY, _THURSDAY, _FRIDAY = 5, 6, 7  # days after the Friday
-# Federal offices also closed for inaugurations, days of mourning and a hurricane.
-_CLOSED = "2007-01-02", "2009-01-20", "2012-10-30", "2018-12-05", "2021-01-20"
+# Federal offices also closed for inaugurations, days of mourning, a hurricane and a week of snow.
+_SNOW = "2010-02-08", "2010-02-09", "2010-02-10", "2010-02-11"
+_CLOSED = "2007-01-02", "2009-01-20", *_SNOW, "2012-10-30", "2018-12-05", "2021-01-20"
 # A shutdown or work on the agency's computers held these up, so the next report replaces each.
 _HELD_UP = "2013-10-11", "2023-11-03"
 _PETROLEUM_HELD_UP = (*_HELD_UP, "2022-06-17")

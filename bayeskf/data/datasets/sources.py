@@ -8,6 +8,7 @@ from bayeskf.data.datasets import cache
 from bayeskf.exceptions import DataError
 
 MIRROR = "https://raw.githubusercontent.com/cran"
+_SILENT_SECONDS = 30.0  # pooch 1.8.0 would wait for ever
 
 
 class DownloadError(DataError, OSError):
@@ -109,9 +110,10 @@ def fetch(source: Source) -> Path:
 
     print(source.credit, file=sys.stderr, flush=True)
     path = cache.folder() / source.file
+    download = pooch.HTTPDownloader(progressbar=True, timeout=_SILENT_SECONDS)
     try:
         # pooch renames a download into place only once its hash is right.
-        pooch.retrieve(source.address, source.sha256, path.name, path.parent, progressbar=True)
+        pooch.retrieve(source.address, source.sha256, path.name, path.parent, downloader=download)
     except OSError as error:  # those of requests are among them
         local = error.filename or isinstance(error, PermissionError)
         cause = str(error) if local else _reason(error)
