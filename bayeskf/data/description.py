@@ -14,6 +14,7 @@ from bayeskf.data.wording import counted
 from bayeskf.exceptions import listing
 
 _IDLE_DAYS = 14
+_SUDDEN = 3  # times the usual fall of a maturity
 _LEVELS, _FEWEST_LEVELS = 0.02, 3  # a share and a count of the dates
 
 
@@ -95,6 +96,8 @@ def _oddities(panel: Parts, grid: Grid) -> list[str]:
     leaps = np.vstack([np.zeros_like(quoted[:1]), (ratio > 5) | (ratio < 0.2)])
     cells(leaps & ~levels, "price", "over 5 times or under a fifth of the date before")
     cells(out_of_order(panel.schedule.maturities) & quoted, "quote", "out of maturity order")
+    shares = np.diff(panel.schedule.maturities, axis=1, prepend=np.nan) == 0
+    cells(shares & quoted & ~panel.schedule.constant, "quote", "at the maturity of another")
 
     if stale := name_stale(grid):
         found.append(f"{stale}: see drop_stale()")
@@ -144,4 +147,8 @@ def _ageing(panel: Parts) -> float | None:
     # Over a few days, a count in business days looks too fast.
     if years[-1] - years[0] < 0.1 or not ageing.any() or np.median(np.diff(years)) > 0.03:
         return None
+    # A nearer month that is listed late takes the rank at once, which is no ageing.
+    rates = fall / np.diff(years)[:, None]
+    if (falling := ageing & (fall > 0)).any():
+        ageing &= rates <= _SUDDEN * np.median(rates[falling])
     return float(fall[ageing].sum() / (np.diff(years) @ ageing.sum(axis=1)))

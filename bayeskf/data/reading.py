@@ -50,6 +50,7 @@ def read_panel(
         15th of the delivery month, or the last quote of a contract that stops before the file does.
     product : str, optional
         The symbol to keep among several, such as "CL", or the one that the labels belong to.
+        "month", "quarter", "season" or "year" keeps that kind of contract, as does "TTF:quarter".
     columns : mapping, optional
         Headers by role, such as ``{"price": "Close"}``. The roles are date, contract, price,
         maturity, expiry, product, month and year. In a wide table "price" may list several, and
@@ -64,7 +65,7 @@ def read_panel(
         Of a text file.
     delivery_months : str or list of int, optional
         The months that ranks count, such as "GJMQVZ" or ``[3, 6, 9, 12]``, if they are not all
-        that the product lists.
+        that the product lists. "3+GJMQVZ" is three months in a row, and then those.
 
     Returns
     -------

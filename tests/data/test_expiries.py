@@ -92,7 +92,7 @@ def test_ranks_count_the_listed_months(root, months):
 
 def test_gold_ranks_need_their_months():
     frame = pd.DataFrame(1.0, pd.to_datetime(["2024-01-02"]), ["GC1", "GC2"])
-    (panel,) = suggested(lambda: read_panel(frame), data=frame)
+    panel, _ = suggested(lambda: read_panel(frame), data=frame)
     assert expiries_of(panel) == ["2024-02-27", "2024-04-26"]
     assert read_panel(frame, delivery_months=[2, 4, 6, 8, 10, 12]) == panel
     assert expiries_of(read_panel(frame, delivery_months=LETTERS)) == ["2024-01-29", "2024-02-27"]

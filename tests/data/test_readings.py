@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from bayeskf import DataError, Panel, read_panel
-from bayeskf.data.calendars.grammars import GRAMMARS, readings_of
+from bayeskf.data.calendars.grammars import GRAMMARS, PERIODS, readings_of
 from tests.data.samples import CASES, clean, expiries_of, quotes, read, suggested, wide
 
 ROUGH = {"expiries": "approximate"}
@@ -33,6 +33,8 @@ def test_each_grammar_reads_its_example(grammar):
     readings = readings_of(grammar.example)
     if grammar.kind in ("month", "numbered"):
         assert (readings.delivery if grammar.kind == "month" else readings.numbered).month
+    elif grammar.kind in PERIODS:
+        assert readings.period.months == PERIODS[grammar.kind]
     else:
         assert getattr(readings.other, grammar.kind)
 

@@ -4,7 +4,7 @@ To read a new vendor's labels, add a row to GRAMMARS.
 """
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Literal, NamedTuple
 
@@ -30,12 +30,17 @@ _DESCRIPTIONS = {
     "OK CRUDE OIL": "CL",
     "WTI": "CL",
 }
+#: The months of delivery in each kind of contract.
+PERIODS = {"month": 1, "quarter": 3, "season": 6, "year": 12}
+_SEASON_STARTS = {"SUM": 4, "WIN": 10}
 _TENORS_A_YEAR = {"D": 365, "W": 365 / 7, "M": 12, "Y": 1}
 
 # What vendors put around a code, which says nothing of the contract.
 _CHINESE = "DCE|XDCE|SHFE?|XSGE|CZCE?|ZCE|XZCE|INE|XINE|GFEX?|CFFEX|CFE|CCFX"
 _WESTERN = "NYM|NYMEX|XNYM|CBT|CBOT|XCBT|CMX|COMEX|XCEC|CME|XCME|NYB|NYBOT|ICE|IFEU|IFUS|EEX|LME"
-_BEFORE = rf"CHRIS/[A-Z]+_|[A-Z]+[:/]|[/@]|({_CHINESE})\."
+# Before a mere number, as in Dec/23, a word is part of the code.
+_WORD = r"[A-Z]+[:/](?![0-9]{1,3}$|(19|20)[0-9]{2}$)"
+_BEFORE = rf"CHRIS/[A-Z]+_|{_WORD}|[/@]|({_CHINESE})\."
 _AFTER = rf"[ .](COMB[ .])?(COMDTY|INDEX)|\.({_WESTERN}|{_CHINESE})|!"
 _DECORATION = re.compile(rf"^({_BEFORE})|({_AFTER})$")
 
@@ -48,13 +53,17 @@ _YYYY = r"(?P<year>(19|20)[0-9]{2})"
 _RANK = r"(?P<rank>[0-9]{1,3})"
 _COUNT = r"(?P<count>[0-9]{1,4}(\.[0-9]+)?)"
 _UNIT = r"(?P<unit>D|DAY|W|WEEK|M|MO|MONTH|Y|YR|YEAR)S?"
+_OF = rf"({_ROOT}[ _-]+)?"
+_GAP = r"[ _'/-]"
+_QUARTER = r"(?P<quarter>[1-4])"
 _PLAIN_RANK = rf"{_ROOT}?[ _.-]?{_RANK}"
 
 
 class Grammar(NamedTuple):
     """One way to spell a label. The pattern's named groups become a `Code`."""
 
-    kind: Literal["rank", "month", "numbered", "tenor", "spot"]  # a numbered month is YYMM or YMM
+    # A numbered month is YYMM or YMM.
+    kind: Literal["rank", "month", "numbered", "quarter", "season", "year", "tenor", "spot"]
     example: str
     pattern: str  # for the whole label, in capitals and without its decoration
     sure: bool = False  # a label that fits has no other reading in a later row
@@ -72,6 +81,27 @@ GRAMMARS = (
         sure=True,
         as_written=True,
     ),
+    # Refinitiv adds the decade on expiry. Its quarters and years, such as TFMBQ, are not months.
+    Grammar(
+        "month",
+        "TFMBMJ3^2",
+        rf"(?P<root>[A-Z0-9]{{1,8}})(?<![A-Z]{{2}}[BP][QSY]){_LETTER}[0-9]?(?P<digit>[0-9])"
+        r"\^(?P<decade>[0-9])",
+        sure=True,
+    ),
+    Grammar("month", "2023J", rf"{_YYYY}{_LETTER}", sure=True),
+    Grammar("quarter", "Q2-23", rf"{_OF}Q{_QUARTER}({_GAP}+|(?=[0-9]{{4}})){_YEAR}", sure=True),
+    Grammar("quarter", "2Q23", rf"{_OF}{_QUARTER}Q{_GAP}*{_YEAR}", sure=True),
+    Grammar("quarter", "2023-Q2", rf"{_OF}{_YEAR}{_GAP}*Q{_QUARTER}", sure=True),
+    Grammar("quarter", "Q223", rf"{_OF}Q{_QUARTER}{_YEAR}"),
+    Grammar(
+        "season",
+        "Win-23/24",
+        rf"{_OF}(?P<season>SUM(MER)?|WIN(TER)?){_GAP}*{_YEAR}([/-](20)?[0-9]{{2}})?",
+        sure=True,
+    ),
+    Grammar("year", "Cal-2024", rf"{_OF}(CAL|CY|YEAR|YR|Y){_GAP}*{_YYYY}", sure=True),
+    Grammar("year", "Cal-24", rf"{_OF}(CAL|CY|YEAR|YR){_GAP}*{_YEAR}"),
     Grammar("tenor", "3M", rf"{_COUNT} ?{_UNIT}", sure=True),
     Grammar("tenor", "DGS3MO", rf"(?P<stem>DGS|DFII){_COUNT}(?P<unit>MO)?", sure=True),
     Grammar("tenor", "SVENY05", rf"(?P<stem>SVEN(Y|PY|F)){_COUNT}", sure=True),
@@ -89,8 +119,9 @@ GRAMMARS = (
         rf"(?P<words>.*?)(CONTRACT|NEARBY|RANK|FUTURES?|MONTH)[ _#.-]*{_RANK}( ?\(.*\))?",
         sure=True,
     ),
-    Grammar("month", "Mar-24", rf"({_ROOT}[ _-]+)?{_NAME}[ _'/-]*{_YEAR}", sure=True),
+    Grammar("month", "Mar-24", rf"{_OF}{_NAME}{_GAP}*{_YEAR}", sure=True),
     Grammar("rank", "CL01", _PLAIN_RANK),
+    Grammar("rank", "CL/1", rf"{_ROOT}[/:]{_RANK}"),
     Grammar("month", "CLG90", rf"{_ROOT}[ _-]?{_LETTER}[ _-]?({_YEAR}|(?P<digit>[0-9]))"),
     Grammar("month", "G24", rf"{_LETTER}{_YEAR}"),
     Grammar("month", "CL_2010F", rf"{_ROOT}[ _-]?{_YEAR}{_LETTER}"),
@@ -108,11 +139,12 @@ class Code:
 
     root: str = ""  # the product
     rank: int | None = None  # 1 is the nearest
-    month: int | None = None  # of delivery
+    month: int | None = None  # in which delivery starts
     year: str = ""  # of delivery, as written: one, two or four digits
     tenor: float | None = None  # years
     stem: str = ""  # the words around a tenor, which the columns of one curve share
     spot: bool = False
+    months: int = 1  # of delivery: one of PERIODS
     numbered: bool = field(default=False, compare=False)  # the month is written as in m2101
     lettered: bool = field(default=False, compare=False)  # or as its letter, which only codes do
 
@@ -130,6 +162,7 @@ class Readings:
     other: Code = _NOTHING  # as anything but a delivery month
     delivery: Code | None = None  # with a month's letter or name, or a year of four digits
     numbered: Code | None = None  # as YYMM or YMM
+    period: Code | None = None  # as a quarter, a season or a year
 
 
 @lru_cache(maxsize=32_768)
@@ -139,12 +172,16 @@ def readings_of(label: str) -> Readings:
         return Readings()
     written = " ".join(label.split())
     bare = _DECORATION.sub("", written.upper())
+    # In NBP/Mar-24 the first word is all that names the product.
+    word = re.match(rf"(?!({_WESTERN}|{_CHINESE})\b){_WORD}", written.upper())
     found: dict[str, Code] = {}
     for grammar in GRAMMARS:
         match = re.fullmatch(grammar.pattern, written if grammar.as_written else bare)
         if match and (code := _code(grammar.kind, match)):
+            if word and code.month and not code.root:
+                code = replace(code, root=product_symbol(word[0][:-1]))
             sort = {"month": "delivery", "numbered": "numbered"}.get(grammar.kind, "other")
-            found.setdefault(sort, code)
+            found.setdefault("period" if code.months > 1 else sort, code)
             if grammar.sure:
                 break
     return Readings(**found)
@@ -164,7 +201,13 @@ def _code(kind: str, match: re.Match[str]) -> Code:
         described = (symbol for name, symbol in _DESCRIPTIONS.items() if name in words)
         rank = int(parts["rank"]) if "rank" in parts else int(parts["from_zero"]) + 1
         return Code(next(described, product_symbol(words)), rank)
-    month, year = month_number(parts["month"]), parts.get("year") or parts["digit"]
+    year = parts.get("year") or parts.get("decade", "") + parts["digit"]
+    if (months := PERIODS.get(kind, 1)) > 1:
+        start = _SEASON_STARTS.get(
+            parts.get("season", "")[:3], 3 * int(parts.get("quarter", 1)) - 2
+        )
+        return Code(product_symbol(root), month=start, year=year, months=months)
+    month = month_number(parts["month"])
     if kind == "numbered":
         return Code(root, month=month, year=year, numbered=True)
     # A label that gives its month twice must agree with itself.
@@ -192,7 +235,7 @@ def is_plain(label: str) -> bool:
 
 def may_be_month(label: str) -> bool:
     readings = readings_of(label)
-    return bool(readings.delivery or readings.numbered)
+    return bool(readings.delivery or readings.numbered or readings.period)
 
 
 def month_number(text: str) -> int | None:

@@ -6,12 +6,13 @@ January 2021 or rank 101. No such label says which by itself.
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bayeskf.data.calendars.grammars import (
     MONTH_NAMES,
+    PERIODS,
     Code,
     Readings,
     is_symbol,
@@ -65,11 +66,13 @@ def parse_codes(
     *,
     strict: bool = False,
     ranked: bool = False,
+    periods: bool = False,
 ) -> list[Code]:
     """Read labels together, since ``SM1`` is a rank beside ``SM2`` and June beside ``SN1``.
 
     Where both readings remain, the labels are refused if ``strict``, and else taken for ranks.
-    ``ranked`` is the caller's word that such labels are ranks.
+    ``ranked`` is the caller's word that such labels are ranks, and ``periods`` that Cal25
+    is a year.
     """
     texts = list(labels)
     items = [
@@ -79,9 +82,16 @@ def parse_codes(
     families: dict[str, list[_Label]] = defaultdict(list)
     months: dict[str, set[int | None]] = defaultdict(set)
     nearest: dict[str, int] = {}
+    settled: dict[str, Code] = {}
+    # Beside a label that is surely of a contract, so is Cal25.
+    periods |= not ranked and any(
+        not item.rank and (item.readings.delivery or item.readings.period) for item in items
+    )
     for item in items:
         other, delivery = item.readings.other, item.readings.delivery
-        if other.rank is not None:
+        if (period := item.readings.period) and (not item.rank or (periods and _trades(item))):
+            settled[item.text] = period
+        elif other.rank is not None:
             families[other.root].append(item)
         if delivery and not is_symbol(other.root):
             months[delivery.root].add(delivery.month)
@@ -90,7 +100,6 @@ def parse_codes(
     end = max((item.span[1] for item in items if item.span), default=0)
     table = _Table(product, months, nearest, end, strict and not ranked, ranked)
 
-    settled: dict[str, Code] = {}
     for family in families.values():
         codes = _read_family(family, table)
         settled.update(zip((item.text for item in family), codes, strict=True))
@@ -98,11 +107,16 @@ def parse_codes(
     # A label that is never quoted is written like those that are, and CMT_12M like CMT_6M.
     stems = {code.stem for code in codes if code.stem}
     numbered = {code.root for code in codes if code.numbered}
+    expired = {code.root for text, code in zip(texts, codes, strict=True) if "^" in text}
     for position, item in enumerate(items):
         if not item.span and (code := item.readings.numbered) and code.root in numbered:
             codes[position] = code
         elif item.readings.other.stem in stems:
             codes[position] = item.readings.other
+        elif expired and not codes[position]:  # TFMBMN3 is still trading, beside TFMBMJ3^2
+            code = readings_of(f"{item.text}^0").delivery
+            if code and code.root in expired:
+                codes[position] = replace(code, year=code.year[1:])
     # Labels that count from 0 may start at the spot price or at the nearest contract.
     from_zero = {code.root for code in codes if code.rank == 0}
     return [Code() if c.rank is not None and c.root in from_zero else c for c in codes]
@@ -125,6 +139,14 @@ def _months_left(code: Code, span: tuple[int, int]) -> tuple[int, int]:
     """Return how far off delivery is at a label's first quote, and at its last."""
     delivery = delivery_month(code, span[1])
     return delivery - span[0], delivery - span[1]
+
+
+def _trades(item: _Label) -> bool:
+    """Return whether a label's dates allow it to be the quarter or the year that it spells."""
+    if not (item.span and (period := item.readings.period)):
+        return True
+    first, last = _months_left(period, item.span)
+    return last >= -period.months and first <= _LONGEST_MONTHS
 
 
 def _read_month(item: _Label, product: str) -> Code:
@@ -156,7 +178,7 @@ def _read_family(family: list[_Label], table: _Table) -> list[Code]:
     if len(lettered := [c for item in family if (c := item.readings.delivery)]) == len(family):
         return lettered if _are_lettered_months(family, lettered, table) else ranks
     if table.strict:
-        _refuse_years(family)
+        _refuse_years(family, table.product)
     return ranks
 
 
@@ -198,18 +220,26 @@ def _are_lettered_months(family: list[_Label], codes: list[Code], table: _Table)
     return False
 
 
-def _refuse_years(family: list[_Label]) -> None:
-    """Refuse numbers that are more likely years than far ranks: Cal25, EUA24, Q125."""
+def _refuse_years(family: list[_Label], product: str) -> None:
+    """Refuse numbers that are more likely years than far ranks: Cal25, EUA24, Q125, CAL-05."""
     item = min(family, key=lambda item: item.rank)
-    root = item.readings.other.root
-    if not item.span or not root or is_symbol(root) or item.rank <= _NEAREST_RANK:
+    root, period = item.readings.other.root, item.readings.period
+    if not item.span or not root or is_symbol(root):
+        return
+    # Ranks start at 1, and a year has two digits.
+    two_digits = item.text[-2:].isdecimal() and item.rank > 1 and root not in GENERIC_ROOTS
+    if item.rank <= _NEAREST_RANK and not (period or two_digits):
         return
     years_on = (item.rank - (1970 + item.span[1] // 12)) % 100
     if years_on <= _NEAREST_MONTHS // 12:
+        kinds = [name for name, months in PERIODS.items() if period and period.months == months]
+        choices = [f"{product}:{name}".lstrip(":") for name in kinds]
+        ways = "".join(f'product="{choice}" or ' for choice in choices)
         raise Refusal(
             f"{item.text!r} may be a contract of {1970 + item.span[1] // 12 + years_on} or rank "
-            f"{item.rank}. For contracts pass expiries={{label: date}}; for ranks, say which "
-            "months they count with delivery_months=."
+            f"{item.rank}. For contracts pass {ways}expiries={{label: date}}; for ranks, say which "
+            "months they count with delivery_months=.",
+            each("product", choices),
         )
 
 

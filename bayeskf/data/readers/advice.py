@@ -64,7 +64,12 @@ def _working(
     """Yield the calls that end in a panel, following one refusal to the next."""
     # A remedy that takes back an earlier one leads to a call that is tried anyway.
     settled = set().union(*earlier) - {"columns"}
-    fresh = [remedy for remedy in remedies if not settled & remedy.keys()]
+    narrower = f"{given.get('product')}:"  # as "TTF:quarter" is than "TTF"
+    fresh = [
+        remedy
+        for remedy in remedies
+        if not settled & remedy.keys() or remedy.get("product", "").startswith(narrower)
+    ]
     for remedy, _ in zip(fresh if len(earlier) < _MOST_STEPS else [], trials, strict=False):
         arguments = _merged(given, remedy)
         try:
@@ -74,7 +79,8 @@ def _working(
         except DataError:
             continue
         else:
-            yield Offer(arguments, _outcome(parts))
+            if np.nan_to_num(parts.prices).any():
+                yield Offer(arguments, _outcome(parts))
 
 
 def _outcome(parts: Parts) -> str:

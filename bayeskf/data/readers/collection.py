@@ -2,13 +2,15 @@
 
 from collections import defaultdict
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 
 from bayeskf.data.calendars import clock
-from bayeskf.data.calendars.grammars import readings_of
-from bayeskf.data.calendars.labels import delivery_month
+from bayeskf.data.calendars.grammars import product_symbol, readings_of
+from bayeskf.data.calendars.labels import delivery_month, parse_codes
+from bayeskf.data.readers.names import products_in
 from bayeskf.data.readers.paths import Member
 from bayeskf.data.readers.request import Request, naming
 from bayeskf.data.readers.roles import layouts
@@ -18,7 +20,7 @@ from bayeskf.data.readers.tables.cells import Empty
 from bayeskf.data.readers.tables.headers import meaning
 from bayeskf.data.readers.tables.sheets import without_asides
 from bayeskf.data.readers.tables.table import Column, Table
-from bayeskf.data.refusal import several_products
+from bayeskf.data.refusal import Refusal, several_products
 from bayeskf.data.wording import counted, quoted, shown
 from bayeskf.exceptions import DataError
 
@@ -46,20 +48,49 @@ def read_together(members: list[Member], request: Request) -> Records:
                 f"{shown(groups[0][0][0].name)} has {_kind(parts[0])}, but {shown(first)} has "
                 f"{_kind(parts[-1])}. Give files of one kind."
             )
-    if len(products := sorted({part.product for part in parts} - {""})) > 1:
-        wanted = request.symbol
-        if wanted not in products:
-            raise several_products(wanted, products)
-        request.note(f"{wanted} only; not used: {quoted(p for p in products if p != wanted)}")
-        parts = [part for part in parts if part.product in ("", wanted)]
+    names = [part.product or _named_product(x) for part, x in zip(parts, tables, strict=True)]
+    parts = list(compress(parts, _of_one_product(names, request)))
     return parts[0] if len(parts) == 1 else with_labels_once(concatenate(parts))
+
+
+def _named_product(table: Table) -> str:
+    """Return the product that a column spells out, if it is no symbol."""
+    texts = (text for column in table.find("product")[:1] for text in column.texts)
+    return table.request.symbol if len(names := set(texts)) > 1 else product_symbol("".join(names))
+
+
+def _of_one_product(names: list[str], request: Request) -> list[bool]:
+    """Return which to keep of some files' products, where an empty name fits any."""
+    products, wanted = sorted(set(names) - {""}), request.symbol
+    if len(products) < 2:
+        return [True] * len(names)
+    if wanted not in products:
+        raise several_products(wanted, products)
+    request.note(f"{wanted} only; not used: {quoted(p for p in products if p != wanted)}")
+    return [name in ("", wanted) for name in names]
+
+
+def _by_file_names(read: Group, request: Request) -> Group:
+    """Keep one product's files, where their names tell products apart and their codes do not."""
+    named = [k for k, (x, table) in enumerate(read) if not (table.columns[-1].in_file or x.stated)]
+    contracts = [read[k][0].contract for k in named]
+    products = products_in([read[k][0].name for k in named], contracts)
+    if products == [code.root for code in parse_codes(contracts)]:
+        return read
+    names = dict(zip(named, products, strict=True))
+    try:
+        keep = _of_one_product([names.get(k, "") for k in range(len(read))], request)
+    except Refusal as refusal:
+        merge = "If the files are of one product, pass {contract: path} in place of their paths."
+        raise Refusal(f"{refusal.cause} {merge}", refusal.remedies) from None
+    return list(compress(read, keep))
 
 
 def _alike(members: list[Member], request: Request) -> list[Group]:
     """Return the files' tables in groups, having noted what was done to which file."""
     groups: dict[object, Group] = defaultdict(list)
     remarks: dict[str, list[str]] = defaultdict(list)
-    empty, by_name = [], 0
+    empty, read = [], []
     for member in members:
         own = request.aside()
         with naming(member.name):
@@ -70,14 +101,16 @@ def _alike(members: list[Member], request: Request) -> list[Group]:
                 continue
             request.log.tally.add(cells=len(table) * len(table.columns))
             table = with_contract(without_asides(table), member, several=True)
-        by_name += not table.columns[-1].in_file
-        groups[_shape_of(table)].append((member, table))
+        read.append((member, table))
         for note in own.log.notes:
             remarks[note].append(member.name)
-    if not groups:
+    if not read:
         raise DataError("Every file is empty, or has a header and nothing else.")
+    read = _by_file_names(read, request)
+    for member, table in read:
+        groups[_shape_of(table)].append((member, table))
 
-    count = len(members) - len(empty)
+    count, by_name = len(read), sum(not table.columns[-1].in_file for _, table in read)
     share = "" if by_name == count else f"{by_name:,} of them "
     request.note(counted(count, "file") + (f", {share}named by contract" if by_name else ""))
     if empty:

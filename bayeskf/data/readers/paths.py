@@ -10,16 +10,12 @@ from pathlib import Path
 from typing import TypeAlias
 
 from bayeskf.data import limits
-from bayeskf.data.calendars.grammars import is_symbol, readings_of
-from bayeskf.data.calendars.labels import parse_codes
+from bayeskf.data.readers.names import OTHER_SUFFIXES, SUFFIXES, contract_in
 from bayeskf.data.readers.request import Request, Source
 from bayeskf.data.readers.tables.files import MissingFile, is_file
 from bayeskf.data.wording import quoted
 from bayeskf.exceptions import DataError
 
-_SUFFIXES = re.compile(r"(\.(csv|tsv|tab|txt|dat|prn|xls[xm]?|parquet|pq|gz))+$", re.IGNORECASE)
-# A folder gives these only if it has none of those, since they are often copies or saved sessions.
-_OTHER_SUFFIXES = re.compile(r"(\.(rda|rdata|rds|mat|dta)|(\.\w+)?\.(bz2|xz))$", re.IGNORECASE)
 _NOT_DATA = re.compile(r"[.]|~\$|(readme|licen[cs]e)\b", re.IGNORECASE)
 
 Sources: TypeAlias = Source | Iterable[Source] | Mapping[str, Source]
@@ -77,7 +73,7 @@ def local_files(paths: Iterable[str]) -> list[Source]:
 def member(source: Source, request: Request, fallback: str = "") -> Member:
     opened = getattr(source, "name", None) if is_file(source) else None
     path = Path(_name(source, _name(opened, "")))
-    return Member(source, _name(source, fallback), contract_in(path.name, request.symbol))
+    return Member(source, _name(source, fallback), contract_in(path, request.symbol))
 
 
 def _name(source: object, fallback: str) -> str:
@@ -93,8 +89,8 @@ def _expanded(item: Source, request: Request) -> Iterable[Source]:
     if path.is_dir():
         entries = sorted(path.iterdir())
         data = [p for p in entries if not _NOT_DATA.match(p.name)]
-        files = [p for p in data if _SUFFIXES.search(p.name)]
-        files = files or [p for p in data if _OTHER_SUFFIXES.search(p.name)]
+        files = [p for p in data if SUFFIXES.search(p.name)]
+        files = files or [p for p in data if OTHER_SUFFIXES.search(p.name)]
     else:
         entries = files = sorted(map(Path, glob.glob(os.fspath(path), recursive=True)))
     sides = (request.maturities, request.expiries)
@@ -111,40 +107,3 @@ def _expanded(item: Source, request: Request) -> Iterable[Source]:
     if others := [p.name for p in entries if p not in kept and not p.name.startswith(".")]:
         request.note(f"not read: {quoted(others, 5)}")
     return sorted(kept)
-
-
-def contract_in(file_name: str, product: str = "") -> str:
-    """Return the part of a file's name that is a contract's code, if exactly one part is."""
-    stem = _OTHER_SUFFIXES.sub("", _SUFFIXES.sub("", file_name))
-    # The day of a download is no delivery month.
-    stem = re.sub(r"[0-9]{4}([-_][0-9]{2}){2}|([0-9]{2}[-_]){2}[0-9]{4}", "", stem)
-    words = re.findall("[0-9]{4}-[0-9]{2}(?![0-9])|[A-Za-z0-9]+", stem)
-    codes = [word for word in words if _is_contract(word, product) and _has_root(word)]
-    if len(codes) == 1:
-        return codes[0]
-    if not codes and len(words) == 3 and words[0].upper() == "CFE":  # CFE_K24_VX
-        words = [words[2], words[1]]
-    for size in (3, 2, 1):
-        runs = ("_".join(words[k : k + size]) for k in range(len(words) - size + 1))
-        if fitting := {run for run in runs if _is_contract(run, product)}:
-            return fitting.pop() if len(fitting) == 1 and not codes else ""
-    return ""
-
-
-def _has_root(word: str) -> bool:
-    readings = readings_of(word)
-    return any(
-        code.root for code in (readings.delivery or readings.other, readings.numbered) if code
-    )
-
-
-def _is_contract(text: str, product: str) -> bool:
-    readings, (code,) = readings_of(text), parse_codes([text])
-    if code.month or (readings.numbered and readings.numbered.root):
-        return True
-    # MWK4 is a code, but Book1 is not.
-    if readings.delivery and (len(readings.delivery.year) > 1 or text.isupper()):
-        return True
-    # CL1 is a rank, but part1 and v2 are not.
-    own = code.root == product or (len(code.root) > 1 and is_symbol(code.root))
-    return bool(code.rank and code.root and own)

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, fields, replace
@@ -11,7 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayeskf.data.calendars.clock import DAYS_A_YEAR, WEEKDAYS_A_YEAR, StepRule
-from bayeskf.data.calendars.grammars import month_number, product_symbol
+from bayeskf.data.calendars.grammars import PERIODS, month_number, product_symbol
 from bayeskf.data.calendars.products import MONTH_LETTERS
 from bayeskf.data.limits import Tally
 from bayeskf.data.refusal import Arguments
@@ -94,8 +95,8 @@ class Request:
             raise DataError("delivery_months= does not apply to given maturities. Leave it out.")
         if self.delivery_months is not None and not self.month_letters:
             raise DataError(
-                'delivery_months must be month letters such as "HKNUZ", or a list of numbers from '
-                f"1 to 12, not {self.delivery_months!r}."
+                'delivery_months must be month letters such as "HKNUZ" or "3+HKNUZ", or a list of '
+                f"numbers from 1 to 12, not {self.delivery_months!r}."
             )
 
     @property
@@ -110,13 +111,27 @@ class Request:
     def month_letters(self) -> str:
         """The delivery months that ranks count, in order; empty if none were given."""
         given = self.delivery_months if isinstance(self.delivery_months, Collection) else ()
+        given = str(given).partition("+")[2] if self.serial_months else given
         numbers = {month_number(str(month)) or 0 for month in given}
         return "" if 0 in numbers else "".join(MONTH_LETTERS[k - 1] for k in sorted(numbers))
 
     @property
+    def serial_months(self) -> int:
+        """How many of the nearest ranks count every month: 3 in "3+HKNUZ"."""
+        given = self.delivery_months if isinstance(self.delivery_months, str) else ""
+        return int(match[1]) if (match := re.match(r"([0-9]{1,2})\+", given)) else 0
+
+    @property
     def symbol(self) -> str:
         """The product asked for, or an empty string."""
-        return product_symbol(self.product or "")
+        name = self.product or ""
+        return product_symbol(name.rpartition(":")[0] if self.period else name)
+
+    @property
+    def period(self) -> str:
+        """The kind of contract asked for, as in "quarter" or "TTF:quarter", or an empty string."""
+        kind = (self.product or "").rpartition(":")[2].strip().lower().removesuffix("s")
+        return kind if kind in PERIODS else ""
 
     @property
     def chosen(self) -> Mapping[str, str | Sequence[str]]:

@@ -220,9 +220,9 @@ def _unlabelled(
 def _calendar_symbol(found: Records, schedule: Schedule, worked_out: bool, request: Request) -> str:
     """Return the product if the caller or the expiries confirm it, which a label does not."""
     product = find_product(found.product)
-    if product is None or not found.dated or identity.is_chinese(found):
+    if product is None or not found.dated or not identity.may_have_rule(found):
         return ""
-    if request.product or (worked_out and request.expiries is None):
+    if request.symbol or (worked_out and request.expiries is None):
         return product.symbol
     known = np.unique(schedule.expiries[~np.isnan(schedule.expiries)])
     if not len(known) or schedule.constant.all():

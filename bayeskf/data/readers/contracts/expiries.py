@@ -72,6 +72,9 @@ def _no_rule(found: Records) -> Refusal:
     ways = 'Pass expiries= (a table of last trading days), maturities=, or expiries="approximate".'
     if any("unit" in remedy for remedy in remedies):
         ways += " If the labels' numbers are constant maturities, pass their unit=."
+    if any(code.months > 1 for code in found.codes):
+        cause = "There are no maturities, and no rule dates quarters, seasons or years."
+        return Refusal(f"{cause} {ways}", remedies)
     if (maybe := find_product(found.product)) and not is_chinese(found):
         return Refusal(
             f"There are no maturities, and {found.product!r} need not mean "

@@ -44,7 +44,8 @@ def by_rule(
     if product.exact_from and first < product.exact_from:
         request.note(f"before {product.exact_from} that rule may be some days off")
     named = found.named
-    days = each_entry(found, expiry, product.months if named.all() else _counted(product, request))
+    letters = product.months if named.all() else _counted(product, request)
+    days = each_entry(found, expiry, letters, request.serial_months)
     if given:
         request.note(f"the table takes the rule's place for {len(given):,} of the contracts")
         for month, day in given.items():
@@ -66,11 +67,13 @@ def by_rule(
 def _counted(product: Product, request: Request) -> str:
     """Return the delivery months that ranks count."""
     if product.sparse and not request.month_letters:
+        serial = f"3+{product.main_months}"
         raise Refusal(
             f"Some vendors' ranks of {product.name} count only the months {product.main_months}, "
             "and others also those between, which are listed near the front. Say which with "
-            "delivery_months=, or pass a table as expiries=.",
-            each("delivery_months", [product.main_months]),
+            f'delivery_months=, where "{serial}" is three months in a row and then those, or pass '
+            "a table as expiries=.",
+            each("delivery_months", [product.main_months, serial]),
         )
     if product.main_months and not request.month_letters:
         request.doubt(
@@ -78,11 +81,18 @@ def _counted(product: Product, request: Request) -> str:
             "alone: delivery_months= says which"
         )
     letters = request.month_letters or product.months
-    if not set(letters) <= set(product.months):
+    if not set(MONTH_LETTERS if request.serial_months else letters) <= set(product.months):
         raise DataError(f"{product.name} lists only {product.months}. Correct delivery_months=.")
     if letters != MONTH_LETTERS:
-        request.note(f"ranks count the months {letters}")
+        request.note(f"ranks count {counted_months(letters, request.serial_months)}")
     return letters
+
+
+def counted_months(letters: str, serial: int) -> str:
+    """Say which delivery months ranks count."""
+    if letters == MONTH_LETTERS:
+        return "every month"
+    return f"{serial} months in a row and then " * bool(serial) + f"the months {letters}"
 
 
 def _moved_by_late_quotes(
@@ -132,8 +142,8 @@ def _has_short_year(found: Records) -> np.ndarray:
     return np.array([len(code.year) == 1 for code in found.codes])[found.columns]
 
 
-def each_entry(found: Records, expiry: Expiry, letters: str) -> np.ndarray:
-    """Return the expiry of each entry. Ranks count the delivery months with these letters."""
+def each_entry(found: Records, expiry: Expiry, letters: str, serial: int) -> np.ndarray:
+    """Return each entry's expiry. Ranks count ``serial`` months, and then those of the letters."""
     days, named = np.empty(len(found.ticks)), found.named
     if named.any():
         where, delivery = pd.factorize(found.delivery[named])
@@ -148,14 +158,18 @@ def each_entry(found: Records, expiry: Expiry, letters: str) -> np.ndarray:
     if not named.all():
         ranks = found.ranks
         first, last = clock.to_months(np.array([found.ticks.min(), found.ticks.max()]))
-        years = ranks.max() // len(letters) + 2
-        listed = expiry(listed_months(first - 1, last + 12 * years, letters))
+        last += serial + 12 * (ranks.max() // len(letters) + 2)
+        months = listed_months(first - 1, last, MONTH_LETTERS if serial else letters)
+        listed = expiry(months)
         if not (np.diff(listed) > 0).all():
             raise DataError(
                 "The given expiries contradict each other, or put the contracts out of order. "
                 "Give each contract one, and check its year."
             )
-        days[~named] = listed[np.searchsorted(listed, found.ticks) + ranks - 1][~named]
+        front = np.searchsorted(listed, found.ticks)
+        main = np.flatnonzero(np.isin(months, listed_months(first - 1, last, letters)))
+        beyond = main[np.searchsorted(main, front + serial) + (ranks - serial - 1).clip(min=0)]
+        days[~named] = listed[np.where(ranks <= serial, front + ranks - 1, beyond)][~named]
     return days
 
 

@@ -111,6 +111,8 @@ def read_list(table: Table, product: str) -> ExpiryTable:
     labels = [labels[k] for k in positions]
     spans = [(month, month) for month in clock.to_months(days).tolist()]
     codes = parse_codes(labels, spans, product)
+    # A quarter shares its first month with another contract, so it goes by its label.
+    codes = [code if code.months == 1 else Code(code.root) for code in codes]
     names = known.symbols if (known := find_product(product)) else (product,)
     roots = {code.root for code in codes} - {""}
     if len(roots) > 1:

@@ -17,6 +17,7 @@ from bayeskf.data.calendars.labels import (
 )
 from bayeskf.data.calendars.products import Product, find_product
 from bayeskf.data.limits import MAX_YEARS
+from bayeskf.data.readers.contracts.periods import one_kind
 from bayeskf.data.readers.request import Request
 from bayeskf.data.readers.roles.records import Records
 from bayeskf.data.refusal import Refusal, choose_columns, each, several_products
@@ -34,11 +35,18 @@ def identify(found: Records, request: Request) -> Records:
     # Where maturities are given, they show whether a label rolls, and nothing hangs on its code.
     strict = found.maturities is None and found.expiries is None and not request.has_expiry_table
     product, ranked = request.symbol or found.product, bool(request.month_letters)
-    codes = parse_codes(found.labels, _spans(found), product, strict=strict, ranked=ranked)
+    codes = parse_codes(
+        found.labels,
+        _spans(found),
+        product,
+        strict=strict,
+        ranked=ranked,
+        periods=bool(request.period),
+    )
     found = replace(found, codes=codes)
     if strict and not (request.symbol and request.symbol in {code.root for code in codes}):
         found = _one_curve_of_tenors(found, request)
-    found = _one_product(found, request)
+    found = one_kind(_one_product(found, request), request, described=not strict)
     if strict:
         _refuse_rival_ranks(found)
     return found
@@ -153,15 +161,20 @@ def root_by_expiries(found: Records, maturities: np.ndarray) -> str | None:
 
 def exchange_product(found: Records, request: Request) -> Product | None:
     """Return the product whose rule applies, if the records are surely of one that has a rule."""
-    if not found.dated or is_chinese(found):
+    if not found.dated or not may_have_rule(found):
         return None
-    if not request.product and [text.upper() for text in found.labels] == ["CO2"]:
+    if not request.symbol and [text.upper() for text in found.labels] == ["CO2"]:
         return None  # carbon, as likely as the second Brent contract
     # One letter is corn or cocoa, wheat or a week: only the caller or a vendor's ticker says.
     vendors = all(re.search(r"(?i: COMDTY)$|^[A-Z]c[0-9]|CME_|CBOT", text) for text in found.labels)
-    if len(found.product) == 1 and not request.product and not (found.labels and vendors):
+    if len(found.product) == 1 and not request.symbol and not (found.labels and vendors):
         return None
     return find_product(found.product)
+
+
+def may_have_rule(found: Records) -> bool:
+    """Return whether a product's rule, which is for the months of a Western exchange, can apply."""
+    return not is_chinese(found) and all(code.months == 1 for code in found.codes)
 
 
 def is_chinese(found: Records) -> bool:

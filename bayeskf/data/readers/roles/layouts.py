@@ -6,16 +6,18 @@ A wide table has one block for each contract, whose label is in the header.
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from numbers import Real
 
 import numpy as np
 import pandas as pd
 
-from bayeskf.data.calendars.grammars import is_symbol, may_be_month, product_symbol, readings_of
+from bayeskf.data.calendars.grammars import is_symbol, may_be_month, product_symbol
 from bayeskf.data.calendars.labels import parse_codes
 from bayeskf.data.readers.roles import wide
 from bayeskf.data.readers.roles.records import Block, Layout, tenors_in
+from bayeskf.data.readers.roles.repeats import holds_codes, stacked
 from bayeskf.data.readers.tables.cells import as_text, is_missing
 from bayeskf.data.readers.tables.headers import meaning, words_of
 from bayeskf.data.readers.tables.numbers import looks_like_number
@@ -26,11 +28,14 @@ from bayeskf.data.wording import quoted, shown
 from bayeskf.exceptions import DataError
 
 _CONTRACT_WORDS = {"contract", "symbol", "ticker"}
+_NEARLY = 0.05  # of a last trade, within which the settlement mostly lies
 
 
 def find_layout(table: Table, *, must_be_long: bool = False) -> Layout:
     """Return the rows that are data of the product asked for, and their blocks."""
     table = without_asides(table)
+    if (long := stacked(table)) is not table:
+        table = without_asides(long)
     if len(table.dates) == 1 and (pairs := _find_pairs(table)):
         return _paired(one_product(table), pairs)
     if must_be_long or _is_long(table):
@@ -56,12 +61,15 @@ def lacks_contracts(table: Table, *, coded: bool) -> bool:
     chosen = table.request.chosen
     if "contract" in chosen or _find_pairs(table):
         return False
-    table = by_contents(replace(table, request=table.request.aside()))
+    table = by_contents(stacked(replace(table, request=table.request.aside())))
     if columns := contract_columns(table):
         plain = columns[0].role == "month" and columns[0].meaning.tier > 0
         return coded and plain and "month" not in chosen and not table.has("contract")
     if _is_long(table):
         return True
+    # Several quotes a day, told apart by another column, are of several contracts.
+    if _repeats_dates(table) and _lacking(table, "contract", "expiry").remedies:
+        return False
     return len(table.dates) == 1 and not _name_contracts(wide.find_blocks(table))
 
 
@@ -82,6 +90,7 @@ def _long(table: Table) -> Layout:
     price = table.one("price")
     if price is None:
         raise _lacking(table, "price")
+    _refuse_last_trades(table, price)
     table = one_product(by_contents(table))
     maturity, expiry = _maturity_and_expiry(table)
     contracts = contract_columns(table)
@@ -93,6 +102,28 @@ def _long(table: Table) -> Layout:
     if unused := _unused(table, blocks):
         table.request.note(f"prices from {shown(price.header)}{unused}")
     return Layout(table, blocks, long=True)
+
+
+def _refuse_last_trades(table: Table, price: Column) -> None:
+    """Ask, if the price is zero on days with no trade and a column much like it goes on."""
+    if "price" in table.request.chosen or not price.meaning.tier:
+        return
+    if not any(re.fullmatch("0([.,]0*)?", as_text(value)) for value in price.distinct[1]):
+        return
+    rivals = []
+    for column in table.columns:
+        if column.header and not column.role and column.sample and _LOOKS["price"](column):
+            with suppress(DataError):
+                last, other = table.numbers([price, column])
+                alike = abs(other - last) < _NEARLY * abs(last)
+                if (other[last == 0] > 0).any() and 2 * alike.sum() >= (abs(last) > 0).sum():
+                    rivals.append(column)
+    if rivals:
+        raise Refusal(
+            f"{shown(price.header)} is 0 on days when {quoted(c.header for c in rivals)} has a "
+            'price, which may be the settlement. Choose with columns={"price": ...}.',
+            each("columns", ({"price": table.name(column)} for column in (*rivals, price))),
+        )
 
 
 def _paired(table: Table, pairs: list[tuple[int, int]]) -> Layout:
@@ -184,7 +215,7 @@ def one_product(table: Table) -> Table:
     """Return the rows of the product asked for, if a column tells products apart."""
     if not (found := table.find("product")):
         return table
-    wanted = table.request.symbol
+    wanted = table.request.symbol or table.request.period.upper()
     spelled = {c: [product_symbol(as_text(value)) for value in c.distinct[1]] for c in found}
     column = next((c for c in found if wanted and wanted in spelled[c]), found[0])
     symbols, products = spelled[column], sorted(set(spelled[column]) - {""})
@@ -194,7 +225,7 @@ def one_product(table: Table) -> Table:
             table.request.note(f"{wanted} only: {(~keep).sum():,} rows are of other products")
         return replace(table.take(keep), product=wanted)
     if len(products) > 1:
-        raise several_products(wanted, products)
+        raise several_products(table.request.symbol, products)
     symbol = products and re.fullmatch("[A-Z0-9]{1,4}", products[0])
     return replace(table, product=products[0] if symbol else "")
 
@@ -229,21 +260,12 @@ def _maturity_and_expiry(table: Table) -> tuple[Column | None, Column | None]:
     return (columns[0] if columns else None), None
 
 
-def _holds_codes(column: Column) -> bool:
-    """Return whether every label is a code. A short number is more likely a price or a volume."""
-    numbers = [text for text in column.texts if text.isdecimal()]
-    words = [text for text in column.texts if not text.isdecimal()]
-    return all(len(x) >= 6 and may_be_month(x) for x in numbers) and all(
-        readings_of(x).other or may_be_month(x) for x in words
-    )
-
-
 # What a column of each role looks like, for one whose header is unknown.
 _LOOKS: dict[str, Callable[[Column], bool]] = {
     "date": lambda c: c.spells_dates,
-    "expiry": lambda c: c.spells_dates and not _holds_codes(c),
-    "contract": _holds_codes,
-    "price": lambda c: all(map(looks_like_number, c.sample)) and not _holds_codes(c),
+    "expiry": lambda c: c.spells_dates and not holds_codes(c),
+    "contract": holds_codes,
+    "price": lambda c: all(map(looks_like_number, c.sample)) and not holds_codes(c),
 }
 
 

@@ -135,7 +135,8 @@ def main_table(book: Book, request: Request) -> Table:
         except DataError as error:
             failures.append(f" {shown(name)}: {error}")
             continue
-        if any(c.role == "date" for c in table.columns) or table.columns[0].spells_dates:
+        timed = any(c.role == "date" for c in table.columns) or table.columns[0].spells_dates
+        if timed and len(table.columns) > 1:
             tables[name] = table
     # The EIA keeps each product, and its spot prices, on a sheet of their own.
     roots = {name: {c.root for c in parse_codes(t.header)} - {""} for name, t in tables.items()}

@@ -10,7 +10,7 @@ _SYNONYMS = {
     "date": (
         "date tradedate tradingdate tradeday tradingday quotedate pricedate settlementdate "
         "settledate valuationdate observationdate obsdate businessdate asofdate asof dates datum "
-        "fecha 日期 交易日期 交易日",
+        "tday fecha 日期 交易日期 交易日",
         "datetime timestamp tsevent period day",
         "time t",
     ),

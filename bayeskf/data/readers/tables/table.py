@@ -148,6 +148,9 @@ class Table:
             if column.role == role
             and not any(same_header(column.header, name) for name in chosen.values())
         ]
+        if role == "price":  # an empty column gives way to one with another name
+            filled = {column.header for column in fitting if not column.is_blank}
+            fitting = [column for column in fitting if column.header in filled] or fitting
         best = min((column.meaning.tier for column in fitting), default=0)
         return [column for column in fitting if column.meaning.tier == best]
 

@@ -1,14 +1,17 @@
 """The tables, matrices and vectors in files of R, MATLAB and Stata, as DataFrames."""
 
 import io
+import re
 from collections.abc import Iterator, Mapping
 from functools import lru_cache
 
 import numpy as np
 import pandas as pd
 
+from bayeskf.data.calendars.labels import parse_codes
 from bayeskf.data.limits import Tally
 from bayeskf.data.readers.tables.cells import Book
+from bayeskf.data.readers.tables.dates import looks_like_date
 from bayeskf.data.readers.tables.headers import meaning
 from bayeskf.exceptions import DataError
 
@@ -117,16 +120,32 @@ def _frame(value: object) -> pd.DataFrame:
 
 
 def _book(frames: dict[str, pd.DataFrame], remedy: str) -> Book:
-    """Return the frames, where a vector called "dates" dates those beside it of its length."""
+    """Return the frames, where a vector of dates or of contracts labels those beside it."""
     pages = dict(frames)
-    for path, dates in frames.items():
-        folder, _, name = path.rpartition("/")
-        if meaning(name).role == "date" and dates.shape[1] == 1:
-            del pages[path]
-            for other, frame in pages.items():
-                undated = frame.index.dtype.kind in "iu" and "date" not in frame
-                if undated and len(frame) == len(dates) and other.rpartition("/")[0] == folder:
-                    pages[other] = frame.set_axis(pd.Index(dates.iloc[:, 0], name="date"))
+    vectors = {path: x.iloc[:, 0] for path, x in frames.items() if x.shape[1] == 1}
+    roles = {path: meaning(path.rpartition("/")[2]).role for path in vectors}
+    for path, frame in frames.items():
+        folder, (height, width) = path.rpartition("/")[0], frame.shape
+        beside = {k: x for k, x in vectors.items() if k != path and k.rpartition("/")[0] == folder}
+        dates = [k for k, x in beside.items() if len(x) == height and roles[k] == "date"][:1]
+        if not dates and 1 < width != height:
+            unknown = (k for k, x in beside.items() if len(x) == height and not roles[k])
+            dates = [k for k in unknown if all(map(looks_like_date, beside[k].iloc[:20]))]
+        if len(dates) == 1 and frame.index.dtype.kind in "iu" and "date" not in frame:
+            frame = frame.set_axis(pd.Index(beside[dates[0]], name="date"))
+            pages.pop(dates[0], None)
+        unnamed = [name for name in frame if re.fullmatch("V[0-9]+", str(name))]
+        names = [k for k, x in beside.items() if 1 < len(unnamed) == len(x) and _are_codes(x)]
+        if len(names) == 1:
+            frame = frame.rename(columns=dict(zip(unnamed, beside[names[0]], strict=True)))
+        if path in pages and roles.get(path) != "date":
+            pages[path] = frame
+        else:
+            pages.pop(path, None)
     if not pages:
         raise DataError(f"It holds no table, matrix or vector. {remedy}")
     return {path: frame.copy for path, frame in pages.items()}
+
+
+def _are_codes(labels: pd.Series) -> bool:
+    return all(isinstance(x, str) for x in labels) and all(parse_codes(labels))
