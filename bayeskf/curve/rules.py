@@ -76,6 +76,12 @@ class CurveRules(Rules):
         season = model.seasonal.derived(values) if model.seasonal else {}
         return stated | self.own.derived(values) | season | model.errors.derived(values)
 
+    def periods(self, values: Values, free: Collection[str]) -> dict[str, float]:
+        periods = self.own.periods(values, free)
+        if not self.model.seasonal:
+            return periods
+        return periods | {"season_peak_month": 12 * float(values["season_period"].mean())}
+
     def irregular_null(self, added: Collection[str], null: Params) -> list[str]:
         reasons = self.own.irregular_null(added, null)
         if {"season_period", "season_cos"} <= set(added):

@@ -15,9 +15,9 @@ from bayeskf.evaluation import jobs
 from bayeskf.evaluation.refit import require_fitted
 from bayeskf.exceptions import ModelError
 from bayeskf.inference.estimation import maximise
-from bayeskf.inference.quantities import as_columns, quantities
+from bayeskf.inference.quantities import as_columns, quantities, ranges_of
 from bayeskf.inference.results.estimate import Estimate
-from bayeskf.inference.tails import HEAVY_TAIL, mean_and_sd
+from bayeskf.inference.tails import HEAVY_TAIL, Ranges, mean_and_sd
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,6 +40,7 @@ class Bootstrap:
     estimate: pd.Series
     draws: pd.DataFrame
     failures: dict[int, str]
+    _ranges: Ranges | None = None
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Return the estimate, and its bootstrap bias, standard error and percentile interval.
@@ -59,7 +60,8 @@ class Bootstrap:
         --------
         >>> bk.bootstrap(fit, 10, seed=0).summary(0.8)
         """
-        tail, (mean, sd) = tail_probability(level), mean_and_sd(self.draws.to_numpy())
+        tail = tail_probability(level)
+        mean, sd = mean_and_sd(self.draws.to_numpy(), ranges=self._ranges)
         with np.errstate(all="ignore"):
             columns = {"estimate": self.estimate, "bias": mean - self.estimate, "se": sd}
             columns |= {"lower": self.draws.quantile(tail), "upper": self.draws.quantile(1 - tail)}
@@ -117,15 +119,11 @@ def bootstrap(
     fits = [estimate.values, *(values for values, _ in done.values())]
     # Together, so that phases and signs are all turned the same way.
     values = {name: np.concatenate([fit[name] for fit in fits]) for name in estimate.values}
-    labels, table = as_columns(
-        quantities(
-            model,
-            panel,
-            model.engine.rules.identify(values, list(model.engine.parameter_set(panel).priors)),
-        )
-    )
+    values = model.engine.rules.identify(values, list(model.engine.parameter_set(panel).priors))
+    labels, table = as_columns(listed := quantities(model, panel, values))
     frame = pd.DataFrame(table, [-1, *done], labels)[estimate.approximation.estimates.index]
-    return Bootstrap(frame.iloc[0].rename(None), frame.iloc[1:], failures)
+    ranges = ranges_of(listed, list(frame.columns))
+    return Bootstrap(frame.iloc[0].rename(None), frame.iloc[1:], failures, ranges)
 
 
 def _replicate(

@@ -157,10 +157,11 @@ def _widening(fit: Estimate) -> pd.Series:
 
     Nearer than that the likelihood is far from quadratic, and the two differ under a true model.
     """
-    table = fit.summary(robust=True)
-    low, high = bounds_of(quantities(fit.model, fit.panel, fit.values), list(table.index))
-    room = np.minimum(table["estimate"] - low, high - table["estimate"])
-    return (table["robust_sd"] / table["se"])[room > 2 * table["se"]]
+    x, cov, _, _, robust_sd = fit.approximation
+    assert robust_sd is not None
+    low, high = bounds_of(quantities(fit.model, fit.panel, fit.values), list(x.index))
+    se = np.sqrt(np.diag(cov))
+    return (robust_sd / se)[np.minimum(x - low, high - x) > 2 * se]
 
 
 def _search_warnings(peak: Peak, found: Uncertainty) -> list[str]:

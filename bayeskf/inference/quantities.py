@@ -2,16 +2,16 @@
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
-from scipy import special
 
 from bayeskf.core.graphs.batches import Values
 from bayeskf.core.model import Model
 from bayeskf.core.parameters.domains import POSITIVE, REAL, Correlation, Interval, Stationary
 from bayeskf.data import Panel
+from bayeskf.inference.tails import Ranges
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,7 @@ class Quantity:
     labels: Mapping[str, Sequence]
     domain: Interval
     derived: bool = False
+    period: float = np.nan  # of an angle
 
     def entries(self) -> Iterator[tuple[str, np.ndarray]]:
         """Yield each number's label and draws; of a correlation matrix, the lower triangle."""
@@ -31,6 +32,18 @@ class Quantity:
                 continue
             at = [str(labels[k]) for labels, k in zip(self.labels.values(), index, strict=True)]
             yield self.name + (f"[{', '.join(at)}]" if at else ""), self.draws.T[index[::-1]]
+
+    def from_entries(self, entries: Iterator[np.ndarray]) -> np.ndarray:
+        """Invert `entries`, taking as many columns of other draws as that gives."""
+        columns, shape = (
+            np.column_stack([next(entries) for _ in self.entries()]),
+            self.draws.shape[1:],
+        )
+        if not isinstance(self.domain, Correlation):
+            return columns.reshape(-1, *shape)
+        lower = np.zeros((len(columns), *shape))
+        lower[:, *np.tril_indices(shape[0], -1)] = columns
+        return lower + lower.mT + np.eye(shape[0])
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -54,7 +67,8 @@ def quantities(model: Model, panel: Panel, values: Values) -> list[Quantity]:
         labels = labels or {f"{name}_{k}": range(n) for k, n in enumerate(draws.shape[1:])}
         domain = domain or (POSITIVE if positive else REAL)
         listed.append(Quantity(name, draws, labels, domain, derived=True))
-    return listed
+    periods = model.engine.rules.periods(values, free)
+    return [replace(x, period=periods[x.name]) if x.name in periods else x for x in listed]
 
 
 def varying(listed: list[Quantity]) -> list[Quantity]:
@@ -82,22 +96,11 @@ def bounds_of(listed: list[Quantity], labels: Sequence[str]) -> np.ndarray:
     return np.array([limits[label] for label in labels], float).T
 
 
-def stretched(
-    ends: np.ndarray, centre: np.ndarray, factor: np.ndarray, bounds: np.ndarray | tuple
-) -> np.ndarray:
-    """Return interval ends moved away from a centre, on the log or logit scale within bounds."""
-    low, high = bounds
-    with np.errstate(all="ignore"):
-        logits = [special.logit((x - low) / (high - low)) for x in (centre, ends)]
-        moved = np.select(
-            [np.isfinite(low) & np.isfinite(high), np.isfinite(low)],
-            [
-                low + (high - low) * special.expit(logits[0] + factor * (logits[1] - logits[0])),
-                low + (centre - low) * ((ends - low) / (centre - low)) ** factor,
-            ],
-            centre + factor * (ends - centre),
-        )
-    return np.where(factor == 1, ends, moved)
+def ranges_of(listed: list[Quantity], labels: Sequence[str]) -> Ranges:
+    """Return what `mean_and_sd` must know of these entries."""
+    bounded = np.isfinite(bounds_of(listed, labels)).all(axis=0)
+    periods = {label: x.period for x in listed for label, _ in x.entries()}
+    return Ranges(bounded, np.array([periods[label] for label in labels]))
 
 
 def as_columns(listed: list[Quantity]) -> tuple[list[str], np.ndarray]:

@@ -1,9 +1,11 @@
 """How heavy the tails of some draws are, and the moments that they therefore have."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
+from scipy.stats import circmean
 
 # Pareto shapes: there is no variance beyond 0.5, and beyond 0.7 no number of draws that can be had
 # estimates a mean (Vehtari, Simpson, Gelman, Yao and Gabry, 2024).
@@ -14,15 +16,32 @@ FEWEST_IN_TAIL = 5
 HEAVY_TAIL = "heavy tail"
 
 
-def mean_and_sd(draws: np.ndarray, ddof: int = 1) -> tuple[np.ndarray, np.ndarray]:
-    """Return each column's mean and sd, or NaN where its tail is too heavy for it to have one."""
-    count = len(draws)
+class Ranges(NamedTuple):
+    """Which columns are bounded on both sides, and the periods of those that are angles."""
+
+    bounded: np.ndarray | bool = False
+    periods: np.ndarray | float = np.nan
+
+
+def mean_and_sd(
+    draws: np.ndarray, ddof: int = 1, ranges: Ranges | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each column's mean and sd, or NaN where its tail is too heavy for it to have one.
+
+    A bounded column has both. So has an angle, whose draws must lie within one turn: its mean is
+    the direction of their resultant.
+    """
+    count, (bounded, periods) = len(draws), ranges or Ranges()
     tail = int(min(count / 5, 3 * math.sqrt(count)))
     with np.errstate(all="ignore"):
         mean, sd = draws.mean(axis=0), draws.std(axis=0, ddof=ddof)
+        for k in np.flatnonzero(~np.isnan(periods)):
+            half = np.asarray(periods)[k] / 2
+            mean[k] = circmean(draws[:, k], mean[k] + half, mean[k] - half)
         first, third = np.quantile(draws, [0.25, 0.75], axis=0)
         shape = np.where(np.isfinite(sd) | (count < 2), 0.0, np.inf)
         suspect = np.isfinite(sd) & (sd > _INFLATED * (third - first) / _NORMAL_IQR)
+        suspect &= np.isnan(periods) & np.logical_not(bounded)
         if tail >= FEWEST_IN_TAIL and suspect.any():
             ends = (np.sort(sign * draws[:, suspect].T)[:, -tail - 1 :] for sign in (1, -1))
             shape[suspect] = np.fmax(*(generalised_pareto(x[:, 1:] - x[:, :1])[0] for x in ends))

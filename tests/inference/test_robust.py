@@ -13,7 +13,7 @@ from statsmodels.tools.numdiff import approx_fprime
 
 import bayeskf as bk
 from bayeskf.evaluation.refit import refit
-from bayeskf.inference.quantities import stretched
+from bayeskf.inference.intervals import stretched
 from bayeskf.inference.robust import chosen_lags, long_run_covariance
 from tests.cases import TRUTH
 
@@ -147,7 +147,7 @@ def test_a_refit_skips_the_scores(panel):
 
 
 @given(
-    st.sampled_from([(-1, 1), (0, np.inf), (-np.inf, np.inf)]),
+    st.sampled_from([(-1, 1), (0, np.inf), (-np.inf, 1), (-np.inf, np.inf)]),
     st.lists(st.floats(0.01, 0.99), min_size=3, max_size=3),
     st.floats(1, 30),
 )

@@ -88,6 +88,10 @@ class Rules:
         """Return further quantities to report."""
         return {}
 
+    def periods(self, values: Values, free: Collection[str]) -> dict[str, float]:
+        """Return the period of each parameter or derived quantity that goes round a circle."""
+        return {}
+
     def loading_warnings(self, values: Values, loadings: np.ndarray) -> list[str]:
         """Return reasons to doubt one draw, whose loadings are (factors, maturities)."""
         return []

@@ -35,7 +35,9 @@ class _Rules(Rules):
             "mu_xi": Derived(values["mu"] - drag),
             "mu_xi_star": Derived(self.model.rate + lambda_chi - drag),
             "sigma_xi": Derived(sigma_xi, positive=True),
-            "rho_chi_xi": Derived(along / np.where(sigma_xi > 0, sigma_xi, 1)),
+            "rho_chi_xi": Derived(
+                along / np.where(sigma_xi > 0, sigma_xi, 1), domain=Interval(-1, 1)
+            ),
         }
 
 

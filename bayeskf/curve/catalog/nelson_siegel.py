@@ -28,6 +28,10 @@ from bayeskf.exceptions import ModelError
 _COLLINEAR = 300
 
 
+def _phase_period(free: Collection[str]) -> float:
+    return np.pi if "drift_amplitude" in free else 2 * np.pi
+
+
 class _Rules(Rules):
     needs_a_contract_for_each_factor = True
     nonpositive_advice = (
@@ -42,11 +46,14 @@ class _Rules(Rules):
     def derived(self, values: Values) -> dict[str, Derived]:
         return {} if self.model.dynamics == "random_walk" else reversion.derived(values)
 
+    def periods(self, values: Values, free: Collection[str]) -> dict[str, float]:
+        return {"drift_phase": _phase_period(free)}
+
     def identify(self, values: Values, free: Collection[str]) -> Values:
         """Keep the phase within half a turn: (a, phase) and (-a, phase + pi) are one model."""
         if "drift_phase" not in free:
             return values
-        phase = unwrap(values["drift_phase"], np.pi if "drift_amplitude" in free else 2 * np.pi)
+        phase = unwrap(values["drift_phase"], _phase_period(free))
         sign = np.sign(np.cos(phase - values["drift_phase"]))[:, None]
         return {**values, "drift_phase": phase, "drift_amplitude": values["drift_amplitude"] * sign}
 

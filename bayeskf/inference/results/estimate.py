@@ -15,9 +15,10 @@ from bayeskf.core.model import Model
 from bayeskf.core.parameters.parameter import Params
 from bayeskf.data import Panel
 from bayeskf.inference.diagnostics.fit_warnings import announced, stale_warning
+from bayeskf.inference.intervals import Intervals
 from bayeskf.inference.objective import Objective
 from bayeskf.inference.optimizer import Peak
-from bayeskf.inference.quantities import bounds_of, quantities
+from bayeskf.inference.quantities import quantities
 from bayeskf.inference.results.fit import Fit
 from bayeskf.inference.results.selection import Selection, wanted_draws
 from bayeskf.inference.results.storage import values_dataset
@@ -105,8 +106,9 @@ class Estimate(Fit):
     def summary(self, level: float = 0.95, *, robust: bool = False) -> pd.DataFrame:
         """Return the estimate, standard error and interval of each parameter and derived quantity.
 
-        Intervals are by the delta method, on the log or logit scale where there are bounds. A
-        number on a "boundary" or a "ridge" has that ``flag``, and no standard error.
+        Intervals are normal on the parameters' log or logit scale where they have bounds, and are
+        carried from there to derived quantities. A number on a "boundary" or a "ridge" has that
+        ``flag``, and no standard error.
 
         Parameters
         ----------
@@ -125,23 +127,11 @@ class Estimate(Fit):
         >>> fit.summary().loc["half_life"]
         """
         one_of("robust", robust, False, True)
-        listed = quantities(self.model, self.panel, self.values)
-        low, high = bounds_of(listed, list(self.approximation.estimates.index))
-        x, se = self.approximation.estimates.to_numpy(), np.sqrt(np.diag(self.approximation.cov))
+        x, se = self.approximation.estimates, np.sqrt(np.diag(self.approximation.cov))
         spreads = {"se": se} | ({"robust_sd": self._robust_sd.to_numpy()} if robust else {})
-        reach = np.array([[1], [-1]]) * special.ndtri(tail_probability(level))
-        reach = reach * spreads["robust_sd" if robust else "se"]
-        with np.errstate(all="ignore"):
-            share = (x - low) / (high - low)
-            logit = special.logit(share) + reach / ((high - low) * share * (1 - share))
-            ends = np.select(
-                [np.isfinite(low) & np.isfinite(high), np.isfinite(low)],
-                [
-                    low + (high - low) * special.expit(logit),
-                    low + (x - low) * np.exp(reach / (x - low)),
-                ],
-                x + reach,
-            )
+        reach = -special.ndtri(tail_probability(level)) * spreads["robust_sd" if robust else "se"]
+        intervals = Intervals(self.model, self.panel, self.values, list(x.index))
+        ends = intervals.normal(self.approximation, reach)
         columns = {"estimate": x, **spreads, "lower": ends[0], "upper": ends[1]}
         return pd.DataFrame(columns, self.approximation.estimates.index).assign(
             flag=self.approximation.flags

@@ -21,15 +21,15 @@ from bayeskf.core.seeds import Seed, generator
 from bayeskf.data import Panel, panel_to_dataset
 from bayeskf.exceptions import warn
 from bayeskf.inference.diagnostics.convergence import convergence, sampler_warnings
+from bayeskf.inference.intervals import Intervals
 from bayeskf.inference.objective import Objective
 from bayeskf.inference.optimizer import climb
 from bayeskf.inference.quantities import (
     Quantity,
     as_columns,
     as_dataset,
-    bounds_of,
     quantities,
-    stretched,
+    ranges_of,
     varying,
 )
 from bayeskf.inference.results import groups
@@ -86,7 +86,8 @@ class Posterior(Fit):
         """Return the mean, sd, equal-tailed interval, ESS and R-hat of each reported number.
 
         A mean or sd that does not exist, as that of a half-life whose speed may be zero, is NaN.
-        The table then has the ``median`` too, and a ``flag`` on those rows.
+        The table then has the ``median`` too, and a ``flag`` on those rows. The mean of an angle,
+        such as ``season_peak_month``, is taken round its circle.
 
         Parameters
         ----------
@@ -94,8 +95,8 @@ class Posterior(Fit):
             Of the intervals.
         robust : bool
             Add ``robust_sd``, which allows for a model that is wrong and is never less than ``sd``.
-            Each interval is stretched about the median by their ratio, on the log or logit scale
-            where there are bounds.
+            Each interval is stretched about the median by their ratio, on the parameters' log or
+            logit scale where they have bounds, and is carried from there to a derived quantity.
 
         Returns
         -------
@@ -110,16 +111,29 @@ class Posterior(Fit):
         tail = tail_probability(level)
         with np.errstate(all="ignore"):
             lower, upper = np.quantile(draws, [tail, 1 - tail], axis=0)
-        table = dict(zip(("mean", "sd"), mean_and_sd(draws), strict=True))
+        table = dict(zip(("mean", "sd"), self._moments(labels, draws), strict=True))
         if robust:
-            factor, bounds = self._widening[labels].to_numpy(), bounds_of(self._quantities, labels)
-            table["robust_sd"] = factor * table["sd"]
-            lower, upper = stretched(np.array([lower, upper]), np.median(draws, 0), factor, bounds)
+            table["robust_sd"] = self._widening[labels].to_numpy() * table["sd"]
+            intervals = Intervals(self.model, self.panel, self.values, labels)
+            lower, upper = intervals.widened(draws, tail, self._widening)
         summary = pd.DataFrame({**table, "lower": lower, "upper": upper}, labels)
         summary = summary.join(self._convergence)
         if len(draws) > 1 and (heavy := np.isnan(table["sd"])).any():
             return summary.assign(median=np.median(draws, 0), flag=np.where(heavy, HEAVY_TAIL, ""))
         return summary
+
+    def _moments(self, labels: list[str], draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        ranges = ranges_of(self._quantities, labels)
+        mean, sd = mean_and_sd(draws, ranges=ranges)
+        owners = np.array(
+            ["" if x.derived else x.name for x in self._quantities for _ in x.entries()]
+        )
+        if len(draws) < 2 or not np.isnan(sd[owners != ""]).any():
+            return mean, sd
+        # A prior may bound what its domain does not. That takes a graph to find, so it comes last.
+        space = Objective(self.model, self.fitted_panel, "map").space
+        bounded = ranges.bounded | np.isin(owners, space.owners[space.kinds == "interval"])
+        return mean_and_sd(draws, ranges=ranges._replace(bounded=bounded))
 
     @cached_property
     def _widening(self) -> pd.Series:
