@@ -82,7 +82,9 @@ def hedge(
     (contracts, units), ahead = checked_book(panel, book), panel.ahead(steps)
     instruments = checked_contracts(panel, keys, "using")
     labels, held, entries, quotes = follow(panel, ahead, instruments + contracts)
-    chosen = fit.select_draws(draws, 0, uncertain=parameter_uncertainty, central=True)
+    chosen = fit.select_draws(
+        draws, 4 * len(entries) ** 2, uncertain=parameter_uncertainty, central=True
+    )
     mean, cov = engine.forecasts.ends(panel, ahead, chosen.values, held)
     change = np.hstack([-np.diag(1.0 * np.isnan(quotes)), np.eye(len(quotes))])[entries]
     C = change @ cov @ change.T
@@ -114,7 +116,7 @@ def hedge(
     }
     coords = {"chain": np.arange(chosen.chains), "draw": chosen.draws}
     coords |= {"contract": np.array(labels[:n]), "date": ahead.dates[-1]}
-    attrs = {"origin": date_label(panel.dates[-1]), "steps": steps, "model": repr(fit.model)}
+    attrs = {"origin": date_label(panel.dates[-1]), "steps": int(steps), "model": repr(fit.model)}
     attrs["parameter_uncertainty"] = int(batches.count(chosen.values) > 1)
     return xr.Dataset(variables, coords, attrs)
 

@@ -5,9 +5,10 @@ import xarray as xr
 
 from bayeskf.books.book import Book, Levels, checked_book, checked_fit, checked_levels, follow
 from bayeskf.core.arguments import Scenario
-from bayeskf.core.checks import one_of, whole_number
+from bayeskf.core.checks import one_of
 from bayeskf.core.graphs import batches
 from bayeskf.core.seeds import Seed, generator
+from bayeskf.core.sizes import draw_count
 from bayeskf.data.grid import date_label
 from bayeskf.data.stale import describe_stale
 from bayeskf.exceptions import ModelError, warn
@@ -93,8 +94,9 @@ def risk(
     (contracts, units), tails = checked_book(panel, book), 1 - (wanted := checked_levels(levels))
     ahead = with_future_covariates(engine, panel, panel.ahead(steps), covariates)
     labels, held, entries, quotes = follow(panel, ahead, contracts)
-    usual = int(np.clip(_STEPS // int(steps), _FEWEST_PATHS, _MOST_PATHS))
-    count = usual if draws is None else whole_number("draws", draws, _GROUPS)
+    steps = int(steps)
+    usual = int(np.clip(_STEPS // steps, _FEWEST_PATHS, _MOST_PATHS))
+    count = usual if draws is None else draw_count("draws", draws, _GROUPS, 4 * len(units))
     if count * tails.min() < 2:
         raise ModelError(
             f"Of {count:,} paths, fewer than two lie beyond the level {wanted.max():g}. Raise "

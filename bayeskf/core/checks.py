@@ -13,10 +13,12 @@ if TYPE_CHECKING:
     from bayeskf.core.model import Model
 
 
-def whole_number(name: str, value: object, least: int) -> int:
+def whole_number(name: str, value: object, least: int, most: float = np.inf) -> int:
     """Return an option that must be a whole number, or raise."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ModelError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if int(value) > most:
+        raise ModelError(f"{name} is {int(value):,}, and the limit is {most:,}.")
     return int(value)
 
 

@@ -14,6 +14,8 @@ from bayeskf.core.parameters.priors import Prior
 from bayeskf.core.parameters.rules import Derived
 from bayeskf.core.registry import register_part
 
+_MOST_HARMONICS = 365
+
 
 @register_part("seasonal")
 @dataclass(frozen=True)
@@ -36,7 +38,9 @@ class Seasonal:
     harmonics: int = 1
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "harmonics", whole_number("harmonics", self.harmonics, 1))
+        object.__setattr__(
+            self, "harmonics", whole_number("harmonics", self.harmonics, 1, _MOST_HARMONICS)
+        )
 
     def parameters(self) -> list[Parameter]:
         """Return the season's parameters."""

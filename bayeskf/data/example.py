@@ -53,6 +53,7 @@ def example_panel(seed: int | None = 0, *, dates: int = 500, contracts: int = 8)
     for name, value, most in (("dates", dates, 50_000), ("contracts", contracts, 360)):
         if not isinstance(value, Integral) or not 1 <= value <= most:
             raise DataError(f"{name} must be a whole number from 1 to {most:,}, not {value!r}.")
+    dates, contracts = int(dates), int(contracts)
     try:
         rng = np.random.default_rng(seed)
     except (TypeError, ValueError) as error:

@@ -96,7 +96,8 @@ def lfo(
         progress(_TITLE, "fit", 0, shown=progressbar, slow=True) as bar,
     ):
         fits = _Fits(post, rows, settings, k_threshold, seed)
-        wanted = {int(x[0]) for x in np.array_split(np.arange(len(rows)), stretches) if len(x)}
+        parts = np.array_split(np.arange(len(rows)), min(stretches, len(rows)) or 1)
+        wanted = {int(x[0]) for x in parts if len(x)}
         while wanted:
             fits.add(sorted(wanted), pool, bar)
             wanted = fits.wanted()

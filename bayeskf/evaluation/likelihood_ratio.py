@@ -10,6 +10,7 @@ from bayeskf.core.checks import whole_number
 from bayeskf.core.model import Model
 from bayeskf.core.parameters.parameter import Parameter
 from bayeskf.core.seeds import Seed, generator
+from bayeskf.core.sizes import MOST_FITS
 from bayeskf.data import Panel, with_covariate_values
 from bayeskf.evaluation import jobs
 from bayeskf.evaluation.comparison import require_same_data
@@ -114,7 +115,7 @@ def lr_test(
         )
     failures: dict[int, str] = {}
     drawn, p = np.zeros(0), None
-    if whole_number("bootstrap", bootstrap, 0):
+    if bootstrap := whole_number("bootstrap", bootstrap, 0, MOST_FITS):
         seed_of, models = jobs.seeds(seed), (small.model, large.model)
         work = {k: (*models, panel, small.params, seed_of(k)) for k in range(bootstrap)}
         done, failures = jobs.run(_null_statistic, work, executor, progressbar, "bootstrap")

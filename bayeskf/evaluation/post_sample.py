@@ -44,7 +44,7 @@ def predictive_test(
     --------
     >>> bk.predictive_test(model, panel, holdout=10)
     """
-    if whole_number("holdout", holdout, 1) >= len(require_panel(panel)):
+    if (holdout := whole_number("holdout", holdout, 1)) >= len(require_panel(panel)):
         raise DataError(f"holdout={holdout} leaves no dates to fit: the panel has {len(panel)}.")
     with bars(options.pop("progressbar", True)):
         fit = announced(maximise(model, panel.rows(0, len(panel) - holdout), **options))

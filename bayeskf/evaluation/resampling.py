@@ -10,6 +10,7 @@ from bayeskf.core.checks import tail_probability, whole_number
 from bayeskf.core.graphs.batches import Values
 from bayeskf.core.model import Model
 from bayeskf.core.seeds import Seed, generator
+from bayeskf.core.sizes import MOST_FITS
 from bayeskf.data import Panel
 from bayeskf.evaluation import jobs
 from bayeskf.evaluation.refit import require_fitted
@@ -112,7 +113,7 @@ def bootstrap(
     model.simulate(panel, estimate.params, seed=0)  # a model that cannot says so once
     work = {
         k: (model, panel, estimate.params, estimate.method, seed_of(k))
-        for k in range(whole_number("replicates", replicates, 2))
+        for k in range(whole_number("replicates", replicates, 2, MOST_FITS))
     }
     done, failures = jobs.run(_replicate, work, executor, progressbar, "bootstrap")
     jobs.report(failures, sum(not ok for _, ok in done.values()), len(work), "bootstrap")

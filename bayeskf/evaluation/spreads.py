@@ -84,7 +84,7 @@ def spread_forecast(
     w, current = row[held], float(row[held] @ panel.grid.prices[-1, held])
     columns, listed = _follow(panel, ahead, held)
     chosen = fit.select_draws(
-        draws, panel.shape[1] * steps, uncertain=parameter_uncertainty, central=True
+        draws, panel.shape[1] * int(steps), uncertain=parameter_uncertainty, central=True
     )
     grid, expiries, engine = ahead.grid, panel.grid.expiries[-1, held], model.engine
     maturities = np.where(listed, grid.maturities[-1, columns], expiries - grid.times[-1])
@@ -109,7 +109,7 @@ def spread_forecast(
             "p_grow": min(p_grow, 1.0),
         },
         {"chain": np.arange(chosen.chains), "draw": chosen.draws, "date": ahead.dates[-1]},
-        {"legs": table.index[0], "origin": date_label(panel.dates[-1]), "steps": steps},
+        {"legs": table.index[0], "origin": date_label(panel.dates[-1]), "steps": int(steps)},
     )
     return checked_finite(result, panel)
 

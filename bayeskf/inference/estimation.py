@@ -8,6 +8,7 @@ from bayeskf.core.model import Model
 from bayeskf.core.parameters.parameter import Params
 from bayeskf.core.progress import bars
 from bayeskf.core.seeds import Seed, generator
+from bayeskf.core.sizes import MOST_FITS
 from bayeskf.data import Panel
 from bayeskf.exceptions import listing
 from bayeskf.inference.diagnostics.fit_warnings import (
@@ -121,7 +122,7 @@ def maximise(
     """
     one_of("standard_errors", standard_errors, "hessian", "clustered", "hac")
     objective, robust = Objective(model, panel, method), standard_errors != "hessian"
-    peaks = search(objective, whole_number("starts", starts, 1), generator(seed), start)
+    peaks = search(objective, whole_number("starts", starts, 1, MOST_FITS), generator(seed), start)
     peak = peaks[0]
     found = assess(objective, peak, standard_errors, draws=not point_only, robust=not point_only)
     values = objective.values(found.z[None])

@@ -12,6 +12,7 @@ from bayeskf.core.model import Model
 from bayeskf.core.parameters.parameter import Params
 from bayeskf.core.progress import bars
 from bayeskf.core.seeds import Seed, generator
+from bayeskf.core.sizes import MOST_DRAWS
 from bayeskf.core.threads import finish_imports, is_worker
 from bayeskf.data import Panel
 from bayeskf.exceptions import ModelError, warn
@@ -78,12 +79,15 @@ class Settings:
         own = {k: arguments.pop(k) for k in cls.__dataclass_fields__ if k in arguments}
         for name in ("draws", "tune", "chains", "cores"):
             if name in own and (own[name] is not None or name in ("draws", "chains")):
-                own[name] = whole_number(name, own[name], 1)
+                own[name] = whole_number(name, own[name], 1, MOST_DRAWS)
         accept = own.get("target_accept")
         if accept is not None and not (isinstance(accept, float) and 0 < accept < 1):
             raise ModelError(f"target_accept must be between 0 and 1, not {accept!r}.")
         check_sampler(own.get("sampler", cls.sampler), arguments)
-        return cls(**own, options=arguments)
+        settings = cls(**own, options=arguments)
+        steps = settings.draws + (settings.tune or _RUNS[0].tune)
+        whole_number("chains x (draws + tune)", settings.chains * steps, 1, MOST_DRAWS)
+        return settings
 
     def shortened(self) -> "Settings":
         """Return the settings of one run with short trajectories, unless the user chose the run."""

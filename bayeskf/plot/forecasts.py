@@ -141,7 +141,7 @@ def spread(
 
 
 def _history(steps: int) -> int:
-    return max(2 * steps, 40)
+    return max(2 * int(steps), 40)
 
 
 def _past_spread(panel: Panel, weights: np.ndarray, dates: int) -> pd.Series:

@@ -9,11 +9,11 @@ import xarray as xr
 
 from bayeskf.core.abilities.prices import Mixture, Prices
 from bayeskf.core.arguments import Date, Dates
-from bayeskf.core.checks import whole_number
 from bayeskf.core.finite import checked_finite
 from bayeskf.core.graphs import batches
 from bayeskf.core.progress import progress
 from bayeskf.core.seeds import Seed, generator
+from bayeskf.core.sizes import draw_count
 from bayeskf.data.grid import date_label
 from bayeskf.data.stale import describe_stale
 from bayeskf.exceptions import ModelError, warn
@@ -68,7 +68,7 @@ def market_of(
     fit: Fit, law: Prices, terms: Terms, draws: int | None, paths: int, seed: Seed
 ) -> Market:
     """Return what the fit says of these contracts."""
-    paths, panel = whole_number("paths", paths, _FEWEST_PATHS), fit.panel
+    paths, panel = draw_count("paths", paths, _FEWEST_PATHS), fit.panel
     chosen = fit.select_draws(draws, _NUMBERS_A_STRIKE * terms.strikes.size, uncertain=True)
     warn(*volatility_warnings(fit.warnings), *law.variance_warnings(panel, chosen.values))
     forwards, rng = law.forwards(panel, chosen.values, terms.columns), generator(seed)

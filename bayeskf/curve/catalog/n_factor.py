@@ -48,7 +48,7 @@ class NFactor(FactorModel):
     random_walk: bool = True
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "factors", whole_number("factors", self.factors, 1))
+        object.__setattr__(self, "factors", whole_number("factors", self.factors, 1, most=100))
         one_of("random_walk", self.random_walk, True, False)
         super().__post_init__()
 

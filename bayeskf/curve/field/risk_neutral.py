@@ -22,6 +22,7 @@ from bayeskf.core.graphs.batches import Values
 from bayeskf.core.graphs.functions import Tensor
 from bayeskf.core.parameters.parameter import Params
 from bayeskf.core.seeds import Seed
+from bayeskf.core.sizes import draw_count
 from bayeskf.curve.field import chain_law
 from bayeskf.curve.field.future_variances import Chain, FutureVariances
 from bayeskf.curve.field.kernels.chain_returns import Places, Sources, add_chain_returns
@@ -165,6 +166,9 @@ class FieldRiskNeutral(RiskNeutral):
         count, quotes, legs = batches.count(values), panel.shape[1], len(maturities)
         future = FutureVariances.of(self.engine, panel, values)
         chain = future.chain(np.r_[self.step_ends(panel, expiry), expiry], maturities.max())
+        # Two replicates' noise is held at once, and a few hundred paths' integrals for each draw.
+        draw_count("paths", paths, 1, 2 * len(chain.ends) * (quotes + 4) // _REPLICATES)
+        draw_count("draws", count, 1, int(_REPLICATES * np.sqrt(paths / _REPLICATES)) * legs**2)
         laws, skewed = future.laws, future.level.size > 0
         parts, triangle = self._step_integrals(future, chain, maturities), _entries(legs + 1)
 

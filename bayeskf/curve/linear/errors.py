@@ -46,7 +46,7 @@ class Errors:
         one_of("per_contract", self.per_contract, False, True)
         one_of("correlation", self.correlation, None, "factor", "full")
         object.__setattr__(self, "per_contract", bool(self.per_contract))
-        object.__setattr__(self, "ar", whole_number("ar", self.ar, 0))
+        object.__setattr__(self, "ar", whole_number("ar", self.ar, 0, most=100))
 
     def __repr__(self) -> str:
         return f"Errors({', '.join(f'{k}={v!r}' for k, v in vars(self).items() if v)})"

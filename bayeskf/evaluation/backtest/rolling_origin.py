@@ -13,6 +13,7 @@ from bayeskf.core.checks import one_of, tail_probability, whole_number
 from bayeskf.core.finite import checked_finite
 from bayeskf.core.model import Model
 from bayeskf.core.seeds import Seed
+from bayeskf.core.sizes import draw_count
 from bayeskf.data import Panel
 from bayeskf.data.grid import date_label
 from bayeskf.evaluation import jobs
@@ -23,6 +24,7 @@ from bayeskf.evaluation.backtest.targets import Spreads, Targets
 from bayeskf.evaluation.refit import first_held_out
 from bayeskf.exceptions import DataError, ModelError, listing, suggest, warn
 from bayeskf.inference.diagnostics.fit_warnings import empty_column_warning, stale_warning
+from bayeskf.inference.nuts import Settings
 
 # Columns that `forecast` adds for the result's notes, and for telling spreads apart.
 _MARKS = ["is_spread", "without_garch", "from_draws", "unreliable", GARCH + "unreliable"]
@@ -123,6 +125,8 @@ def backtest(
             f"backtest has no option {unknown[0]!r} for method={method!r}. "
             + suggest(unknown[0], _SEARCH_OPTIONS)
         )
+    if method == "nuts":
+        Settings.checked(**options)
     observed = model.engine.prepare(panel).data.y
     scale = scale or ("log" if model.engine.traits.log_scale else "price")
     if scale == "log" and not model.engine.traits.log_scale and np.nanmin(observed) <= 0:
@@ -135,7 +139,7 @@ def backtest(
             f"horizons must be 1 to {len(panel) - first}, the dates after start; got {steps}."
         )
     window = None if window is None else whole_number("window", window, 1)
-    paths = whole_number("paths", paths, 10)
+    paths = draw_count("paths", paths, 10, 4 * len(steps) * panel.shape[1])
     targets = Targets.of(model, panel, scale, spreads)
     held = None if books is None else Books.of(model.engine, panel, books, risk_levels, paths)
     tail = tail_probability(level)

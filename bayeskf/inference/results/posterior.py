@@ -10,7 +10,7 @@ import xarray as xr
 
 from bayeskf.compat import InferenceData, inference_data
 from bayeskf.core.cells import first_quoted
-from bayeskf.core.checks import one_of, tail_probability, whole_number
+from bayeskf.core.checks import one_of, tail_probability
 from bayeskf.core.finite import checked_finite
 from bayeskf.core.graphs import batches
 from bayeskf.core.graphs.batches import Values
@@ -18,6 +18,7 @@ from bayeskf.core.model import Model
 from bayeskf.core.parameters.domains import REAL
 from bayeskf.core.pymc_model import OBSERVED, log_prior
 from bayeskf.core.seeds import Seed, generator
+from bayeskf.core.sizes import draw_count
 from bayeskf.data import Panel, panel_to_dataset
 from bayeskf.exceptions import warn
 from bayeskf.inference.diagnostics.convergence import convergence, sampler_warnings
@@ -190,8 +191,9 @@ class Posterior(Fit):
     @staticmethod
     def before_fitting(model: Model, panel: Panel, draws: int, seed: Seed) -> InferenceData:
         """Implement `Model.prior_predictive`."""
-        count, rng = whole_number("draws", draws, 1), generator(seed)
         observed = {"observed_data": groups.observed_data(model, panel)}
+        count = draw_count("draws", draws, 1, observed["observed_data"][OBSERVED].size)
+        rng = generator(seed)
         return inference_data(groups.prior_groups(model, panel, count, rng) | observed)
 
     def _one_step_groups(

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayeskf.core.checks import whole_number
 from bayeskf.core.graphs.batches import Values
+from bayeskf.core.sizes import draw_count
 
 # Draws are thinned by default to keep a result within this many numbers (1 GB).
 MOST_NUMBERS = 2**27
@@ -45,4 +45,4 @@ def wanted_draws(draws: int | None, usual: int, numbers: int) -> int:
     """Return how many draws a result gets."""
     if draws is None:
         return max(min(usual, MOST_NUMBERS // max(numbers, 1)), 1)
-    return whole_number("draws", draws, 1)
+    return draw_count("draws", draws, 1, numbers)
