@@ -18,6 +18,7 @@ from bayeskf.pricing.kernels.american import RATIO, early_exercise
 from bayeskf.pricing.kernels.european import time_values
 from bayeskf.pricing.terms import Terms, checked_terms
 from bayeskf.pricing.valuation import PATHS, labelled, law_of, market_of, over_expiries, over_paths
+from bayeskf.pricing.wings import without_wings
 
 # Nodes of the American grid in one sd. With a smile each strike needs a grid of its own.
 _FINE, _COARSE = 24, 10
@@ -76,6 +77,12 @@ def price_option(
         and by ``expiry`` and ``strike`` where those are lists. ``forward`` is the futures price.
         Student shocks add ``price_mcse``, the Monte Carlo standard error of each draw's price.
 
+    Warns
+    -----
+    FitWarning
+        If a strike is so far from the money that few simulated paths reach it. What depends on its
+        time value is then NaN.
+
     Examples
     --------
     >>> calls = bk.price_option(post, "CL06", [60, 70, 80], 0.25, rate=0.04)
@@ -93,7 +100,7 @@ def _price(
 ) -> xr.Dataset:
     chosen, forward, mixture = market_of(fit, law, terms, draws, paths, seed)
     strikes, root_years = np.atleast_1d(terms.strikes), np.sqrt(terms.expiry)
-    value, error, greeks = over_paths(time_values, forward, mixture, terms)
+    value, error, greeks, carrying = over_paths(time_values, forward, mixture, terms)
     if law.lognormal:
         sd = np.sqrt(mixture.covariances[:, 0, 0, 0].clip(min=0)).repeat(len(strikes), axis=1)
     else:
@@ -133,6 +140,7 @@ def _price(
     result = labelled(fit, terms, chosen, variables | {"forward": ((), forward[:, 0])})
     method, exercise = "Black's formula", "on a grid"
     if not law.lognormal:
+        result = without_wings(result, terms, carrying, payoff, value)
         method += f" over {paths:,} paths of the variances"
         exercise = "approximated at the implied volatility"
     return result.assign_attrs(

@@ -16,6 +16,7 @@ from bayeskf.pricing.black import implied_sd
 from bayeskf.pricing.kernels.spread import spread_time_values
 from bayeskf.pricing.terms import Terms, checked_terms
 from bayeskf.pricing.valuation import PATHS, labelled, law_of, market_of, over_expiries, over_paths
+from bayeskf.pricing.wings import without_wings
 
 # A time value below this share of the first leg is too near the quadrature's error to invert.
 _NEGLIGIBLE = 1e-12
@@ -60,6 +61,12 @@ def price_spread_option(
         Greek. The ``implied_volatility`` is Black's for an option on F1 at the strike F2 + K or, if
         K is negative, on F1 - K at the strike F2. At K = 0 that is the volatility of F1 / F2.
 
+    Warns
+    -----
+    FitWarning
+        If a strike is so far from the money that few simulated paths reach it. What depends on its
+        time value is then NaN.
+
     Examples
     --------
     >>> bk.price_spread_option(post, ("CL04", "CL06"), [-1, 0, 1], 0.2, draws=200)["price"]
@@ -82,7 +89,7 @@ def _price(
             "times the European one."
         )
     chosen, forwards, mixture = market_of(fit, law, terms, draws, paths, seed)
-    value, error, deltas = over_paths(spread_time_values, forwards, mixture, terms)
+    value, error, deltas, carrying = over_paths(spread_time_values, forwards, mixture, terms)
     strikes = np.atleast_1d(terms.strikes)
     long, short = forwards[:, :1] - strikes.clip(max=0), forwards[:, 1:] + strikes.clip(min=0)
     sd = np.where(value > _NEGLIGIBLE * long, implied_sd(value, long, short), np.nan)
@@ -96,4 +103,5 @@ def _price(
     if not law.lognormal:
         variables["price_mcse"] = ("strike",), terms.discount * error
     method = "quadrature" + ("" if law.lognormal else f" over {paths:,} paths of the variances")
-    return labelled(fit, terms, chosen, variables).assign_attrs(method=method)
+    result = labelled(fit, terms, chosen, variables).assign_attrs(method=method)
+    return result if law.lognormal else without_wings(result, terms, carrying, payoff, value)

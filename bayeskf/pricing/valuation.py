@@ -85,10 +85,10 @@ def market_of(
 
 def over_paths(
     kernel: Callable, forwards: np.ndarray, mixture: Mixture, terms: Terms
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return a kernel's time values, their Monte Carlo standard errors, and its two Greeks."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Return time values, their Monte Carlo errors, two Greeks, and how many paths carry each."""
     strikes, (count, replicates) = np.atleast_1d(terms.strikes), mixture.shifts.shape[:2]
-    means = np.empty((3, count, len(strikes)))
+    means = np.empty((4, count, len(strikes)))
     error = np.zeros(means.shape[1:])
 
     def work(rows: slice, _: object) -> None:
@@ -101,7 +101,8 @@ def over_paths(
             error[rows] = out[0].std(axis=-1, ddof=1) / np.sqrt(replicates)
 
     batches.in_chunks(count, 0, work)
-    return means[0], error, means[1:]
+    carrying = replicates * means[0] ** 2 / np.where(means[3] > 0, means[3], np.inf)  # Kish's count
+    return means[0], error, means[1:3], carrying
 
 
 def labelled(

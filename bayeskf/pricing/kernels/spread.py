@@ -47,7 +47,7 @@ def spread_time_values(
     sign: float,
     out: Array,
 ) -> None:
-    """Write the time value and the two deltas, as (3, draws, strikes, replicates).
+    """Write the rows of `time_values`, with the two deltas in place of the delta and the gamma.
 
     The law is a `Mixture` of two legs, and ``sign`` is 1 for a call and -1 for a put.
     """
@@ -61,6 +61,7 @@ def spread_time_values(
             for replicate in range(cov.shape[1]):
                 for n in range(3):
                     chances[n] = 0.0
+                value, squares = 0.0, 0.0
                 for path in range(len(weights)):
                     shift, law = shifts[draw, replicate, path], cov[draw, replicate, path]
                     first, second = math.exp(shift[i]), math.exp(shift[j])
@@ -69,8 +70,9 @@ def spread_time_values(
                     legs = _legs(long * first, short * second, strike, law, i, j)
                     if not (simulated and _add_lines(legs, side, weighted, edges, chances)):
                         _add_chances(legs, side, weighted, edges, chances)
-                value = side * (long * chances[0] - short * chances[1] - strike * chances[2])
-                out[0, draw, k, replicate] = max(value, 0.0)
+                    total = side * (long * chances[0] - short * chances[1] - strike * chances[2])
+                    value, squares = total, squares + (total - value) ** 2
+                out[0, draw, k, replicate], out[3, draw, k, replicate] = max(value, 0.0), squares
                 for n in range(2):
                     chance = chances[n] if side == wanted else 1 - chances[n]
                     out[1 + (j if n else i), draw, k, replicate] = (1 - 2 * n) * wanted * chance
