@@ -44,7 +44,7 @@ html_show_sourcelink = html_copy_source = False
 _WITH_MEMBERS = "Panel Model CurveModel ScanModel Posterior Estimate Backtest Bootstrap Diagnosis"
 _INTERNAL = {
     *("before_fitting", "engine", "fitted_panel", "forecasters", "given", "grid", "pointwise"),
-    *("prior_ratio", "sampler_warnings", "select_draws", "unit", "was_fitted", "with_warnings"),
+    *("sampler_warnings", "select_draws", "unit", "was_fitted", "with_warnings"),
 }
 #: Users are given these, and never call them.
 RESULTS = {

@@ -146,3 +146,9 @@ def _guarded(parameter: Parameter, value: Tensor) -> Tensor:
         )
     value = pt.specify_shape(pt.broadcast_to(value, shape), shape) if shape else value
     return value + pt.switch(pt.all(parameter.domain.contains(value)), 0.0, np.nan)
+
+
+def prior_values(engine: Engine, panel: Panel, count: int, rng: np.random.Generator) -> Values:
+    """Return draws from the prior, equivalent values made one as they are in a posterior."""
+    drawn = prior_draws(engine, panel, count, rng)
+    return engine.rules.identify(drawn, engine.parameter_set(panel).priors)

@@ -61,7 +61,8 @@ def predictive_test(
         table.loc["overall", "valid"] = False
         warn(
             f"The overall test is invalid: it counts a date's innovations as independent, but "
-            f"those of {pair} correlate at {correlation:.2f}. Use the tests by contract."
+            f"those of {' and '.join(pair)} correlate at {correlation:.2f}. Use the tests by "
+            "contract."
         )
     return table
 

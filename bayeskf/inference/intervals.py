@@ -78,7 +78,8 @@ class Intervals:
         ends = _constrained(u + np.array([[-1], [1]]) * reach * slope, self._bounds)
         # What depends on a ridge may have a standard error, but the ridge has no covariance.
         nudged = np.where(approximation.flags == RIDGE, _constrained(u + 1e-3, self._bounds), x)
-        carried = (reach > 0) & np.isclose(*self._reported(np.array([x, nudged])[:, :n]), 1e-12, 0)
+        here, there = self._reported(np.array([x, nudged])[:, :n])
+        carried = (reach > 0) & np.isclose(here, there, rtol=1e-12, atol=0)
         cov = approximation.cov.to_numpy()[:n, :n] * np.outer(slope[:n], slope[:n])
         for k, along, sd in self._lines(x[:n], cov, carried):
             ends[:, k] = _range(along(reach[k] / sd * _LINE))
@@ -120,7 +121,7 @@ class Intervals:
 
         steps = _STEP * np.sqrt(np.where(moving, np.diag(cov), 1))
         slopes = (moved(np.diag(steps)) - moved(-np.diag(steps))).T / (2 * steps)
-        for k in columns:
+        for k in columns.tolist():
             if 0 < (sd := np.sqrt(slopes[k] @ cov @ slopes[k])) < np.inf:
                 yield k, partial(along, k, cov @ slopes[k] / sd), sd
 

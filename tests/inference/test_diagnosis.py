@@ -38,6 +38,34 @@ def test_the_table_and_the_notes(post):
     assert "Note" in short._repr_html_()
 
 
+def test_a_conflict_with_the_prior_is_told_from_a_lack_of_information(post):
+    scores = stats.norm.ppf((np.arange(4000) + 0.5) / 4000)
+    model = bk.SchwartzSmith(priors={"kappa": bk.Prior("LogNormal", mu=0, sigma=0.3)})
+
+    def notes(shift):
+        kappa = np.exp(0.3 * (scores + shift))  # as wide as the prior, or wider
+        values = {k: np.resize(x, 4000) for k, x in post.values.items()} | {"kappa": kappa}
+        found = replace(post, model=model, values=values).diagnose().notes
+        return [x.split()[2] for x in found if "kappa" in x]
+
+    assert [notes(x) for x in (0, 1.5, 4, -4)] == [["barely"], [], ["conflict"], ["conflict"]]
+
+
+def test_rounding_to_the_tick_is_not_taken_for_a_missing_factor():
+    model = bk.SchwartzSmith(errors=bk.Errors(ar=1))
+    params = TRUTH | {"error_ar": 0.98, "error_sd": 0.0002}
+    exact = model.simulate(TEMPLATE, params, seed=0)
+    noise = np.random.default_rng(0).uniform(-0.025, 0.025, exact.shape)
+    rounded, noisy = (
+        " ".join(model.at(exact.with_prices(x), params).diagnose().findings)
+        for x in ((exact.prices * 20).round() / 20, exact.prices + noise)
+    )
+    assert "tick of 0.05" in rounded
+    assert "serially" not in rounded
+    assert "serially" in noisy
+    assert "tick" not in noisy
+
+
 def test_missing_ar_errors_are_named():
     text = findings(simulated({"error_ar": 0.9}, errors=bk.Errors(ar=1)))
     assert "Errors(ar=1)" in text

@@ -62,5 +62,5 @@ def test_the_surest_pair_is_named_among_holes():
     z["B"] += z["A"]
     z["D"] -= 3 * z["C"]
     z.iloc[::3, 3] = np.nan
-    assert tests.correlated_pair(z) == ("C and D", pytest.approx(z["C"].corr(z["D"])))
+    assert tests.correlated_pair(z) == (("C", "D"), pytest.approx(z["C"].corr(z["D"])))
     assert tests.correlated_pair(z[["A"]]) is None

@@ -24,7 +24,7 @@ def test_each_implied_volatility_that_is_given_is_that_of_many_more_paths():
         np.testing.assert_allclose(ratio[given], 1, atol=0.1)
         deep, far = found.isel(strike=0), found.isel(strike=-1)
         assert deep["price"] == pytest.approx(float(deep["forward"] - strikes[0]), abs=1e-3)
-        assert far.drop_vars("forward").to_array().isnull().all()
+        assert far.drop_vars("forward").to_dataarray().isnull().all()
 
 
 def test_so_is_a_spread_option_s():

@@ -13,17 +13,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayeskf.core.abilities.advice import Remedies
 from bayeskf.core.cells import first_quoted
 from bayeskf.core.engine import Engine
 from bayeskf.exceptions import listing
 from bayeskf.inference.diagnostics import residual_tests as tests
 from bayeskf.inference.diagnostics.outliers import first_date_findings, outlier_findings
+from bayeskf.inference.diagnostics.priors import against_priors
+from bayeskf.inference.diagnostics.rounding import Rounding, explains
 
 if TYPE_CHECKING:
     from bayeskf.inference.results.fit import Fit
-
-_UNMOVED = 0.7  # the posterior's interquartile range, as a share of the prior's
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,7 +34,8 @@ class Diagnosis:
     findings : tuple of str
         What is wrong, each with what to try.
     notes : tuple of str
-        What is worth knowing but is no fault: parameters that the data barely moved.
+        What is worth knowing but is no fault: parameters that the data barely moved, and those that
+        they moved far into the tail of their prior.
     table : DataFrame
         By contract: ``bias`` and ``rmse`` of the one-step innovations, in the units of
         `Posterior.residuals`; then, of the standardised ones, the ``mean``, ``sd``, lag-one
@@ -89,14 +89,11 @@ def diagnose(fit: "Fit") -> Diagnosis:
     correlation = z.iloc[first:].corr(min_periods=10)
     findings = [*fit.warnings, *first_date_findings(engine, fit.panel, fit.params)]
     findings += _season(fit, z.to_numpy(), first)
-    findings += _by_contract(engine.advice.remedies, table) + _across_contracts(fit, z.iloc[first:])
+    rounding = Rounding.of(fit, z.iloc[first:])
+    findings += _by_contract(engine, table, rounding)
+    findings += _across_contracts(fit, z.iloc[first:], rounding)
     findings += outlier_findings(engine, fit.panel, fit.params)
-    ratio, notes = fit.prior_ratio(), []
-    if ratio is not None and (ratio > _UNMOVED).any():
-        notes.append(
-            f"The data barely moved {listing(ratio.index[ratio > _UNMOVED])} from the prior, so "
-            "what is reported of them is mostly that prior. Drifts and risk premia need many years."
-        )
+    ratio, notes = against_priors(fit)
     return Diagnosis(tuple(findings), tuple(notes), table, correlation, ratio)
 
 
@@ -118,14 +115,33 @@ def _season(fit: "Fit", z: np.ndarray, first: int) -> list[str]:
     ]
 
 
-def _by_contract(remedies: Remedies, table: pd.DataFrame) -> list[str]:
-    failing = tests.failures(table, len(table))
+def _by_rounding(rounding: Rounding, own: float) -> str:
+    return (
+        f"Rounding the quotes to their tick of {rounding.tick:.3g} would by itself give about "
+        f"{own:.2f}, so that can be the cause. Quote summary(robust=True), or keep "
+        "only contracts that lie further apart."
+    )
+
+
+def _by_contract(engine: Engine, table: pd.DataFrame, rounding: Rounding) -> list[str]:
+    remedies, failing = engine.advice.remedies, tests.failures(table, len(table))
+    rounded = failing["serial"] & explains(rounding.serial, table["autocorrelation"])
+
+    def intervals(names: pd.Index) -> str:  # each quote is given the nearer ones
+        far = engine.curve and table.index[0] not in names
+        return "the intervals of spreads" if far else "forecast intervals"
 
     def worst(rows: pd.DataFrame, column: str, scale: np.ufunc = np.positive) -> str:
         return f"{rows[column].iloc[np.abs(scale(rows[column])).argmax()]:.2f}"
 
     findings = []
-    if len(rows := table[failing["serial"]]):
+    if len(rows := table[rounded]):
+        findings.append(
+            f"Innovations of {listing(rows.index)} tend to reverse on the next date (up to "
+            f"{worst(rows, 'autocorrelation')} at lag one). "
+            + _by_rounding(rounding, rounding.serial[rows["autocorrelation"].idxmin()])
+        )
+    if len(rows := table[failing["serial"] & ~rounded]):
         findings.append(
             f"Innovations of {listing(rows.index)} are serially correlated (up to "
             f"{worst(rows, 'autocorrelation')} at lag one), so the parameters' intervals are too "
@@ -139,8 +155,8 @@ def _by_contract(remedies: Remedies, table: pd.DataFrame) -> list[str]:
     if len(rows := table[failing["sd"]]):
         findings.append(
             f"Innovations of {listing(rows.index)} are not of the predicted size (at worst "
-            f"{worst(rows, 'sd', np.log)} times it), so forecast intervals have the wrong width. "
-            + remedies.wrong_size
+            f"{worst(rows, 'sd', np.log)} times it), so {intervals(rows.index)} have the wrong "
+            f"width. {remedies.wrong_size}"
         )
     if len(rows := table[failing["normal"]]):
         findings.append(
@@ -150,13 +166,13 @@ def _by_contract(remedies: Remedies, table: pd.DataFrame) -> list[str]:
         )
     if len(names := table.index[failing["variance"]]):
         findings.append(
-            f"The variance of {listing(names)} changes over time, so intervals are too wide in "
-            f"calm spells and too narrow in wild ones. {remedies.changing_variance}"
+            f"The variance of {listing(names)} changes over time, so {intervals(names)} are too "
+            f"wide in calm spells and too narrow in wild ones. {remedies.changing_variance}"
         )
     return findings
 
 
-def _across_contracts(fit: "Fit", z: pd.DataFrame) -> list[str]:
+def _across_contracts(fit: "Fit", z: pd.DataFrame, rounding: Rounding) -> list[str]:
     engine = fit.model.engine
     if (correlation := engine.advice.ignored_correlation(z.to_numpy())) is not None:
         # With ordinary standard errors the fit's own warnings have said it.
@@ -170,7 +186,8 @@ def _across_contracts(fit: "Fit", z: pd.DataFrame) -> list[str]:
     if not (found := tests.correlated_pair(z)):
         return []
     pair, correlation = found
+    own, remedy = float(rounding.across[pair[0]][pair[1]]), engine.advice.remedies.cross_correlation
     return [
-        f"Innovations are correlated across contracts ({correlation:.2f} for {pair}). "
-        + engine.advice.remedies.cross_correlation
+        f"Innovations are correlated across contracts ({correlation:.2f} for {pair[0]} and "
+        f"{pair[1]}). " + (_by_rounding(rounding, own) if explains(own, correlation) else remedy)
     ]

@@ -120,7 +120,7 @@ def pair_p_values(r: np.ndarray, n: np.ndarray | int, pairs: int) -> np.ndarray:
     return np.where(np.abs(r) > 0.2, np.minimum(p * pairs, 1), 1)
 
 
-def correlated_pair(z: pd.DataFrame) -> tuple[str, float] | None:
+def correlated_pair(z: pd.DataFrame) -> tuple[tuple[str, str], float] | None:
     """Return the most surely correlated pair of contracts, if that is beyond chance and matters."""
     correlation, seen = z.corr(min_periods=_FEWEST).to_numpy(), z.notna().to_numpy(float)
     i, j = np.nonzero(np.triu(~np.isnan(correlation), 1))
@@ -129,7 +129,7 @@ def correlated_pair(z: pd.DataFrame) -> tuple[str, float] | None:
     if not failing.any():
         return None
     worst = (failing * np.abs(r) * np.sqrt(n)).argmax()  # the p-values can underflow
-    return f"{z.columns[i[worst]]} and {z.columns[j[worst]]}", r[worst]
+    return (z.columns[i[worst]], z.columns[j[worst]]), r[worst]
 
 
 def explained(z: np.ndarray, effects: np.ndarray, blocks: int = 24) -> tuple[float, float]:

@@ -508,10 +508,6 @@ class Fit:
         object.__setattr__(other, "warnings", tuple(messages))
         return other
 
-    def prior_ratio(self) -> pd.Series | None:
-        """Return each parameter's interquartile range over its prior's, if there are draws."""
-        return None
-
     def _central_draw(self) -> int:
         raise NotImplementedError
 

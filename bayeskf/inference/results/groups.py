@@ -7,7 +7,7 @@ from bayeskf.core.finite import checked_finite
 from bayeskf.core.graphs import batches
 from bayeskf.core.graphs.batches import Values
 from bayeskf.core.model import Model
-from bayeskf.core.pymc_model import OBSERVED, free_variables, prior_draws
+from bayeskf.core.pymc_model import OBSERVED, free_variables, prior_values
 from bayeskf.data import Panel
 from bayeskf.inference.quantities import Quantity, as_dataset, quantities, varying
 from bayeskf.inference.results.selection import Selection
@@ -39,18 +39,11 @@ def replicates(
     return checked_finite(result, panel, np.isnan(prepared.data.y))
 
 
-def prior_values(model: Model, panel: Panel, count: int, rng: np.random.Generator) -> Values:
-    """Return draws from the prior, equivalent values made one as they are in a posterior."""
-    engine = model.engine
-    drawn = prior_draws(engine, panel, count, rng)
-    return engine.rules.identify(drawn, engine.parameter_set(panel).priors)
-
-
 def prior_groups(
     model: Model, panel: Panel, count: int, rng: np.random.Generator
 ) -> dict[str, xr.Dataset]:
     """Return the groups prior and prior_predictive."""
-    values = prior_values(model, panel, count, rng)
+    values = prior_values(model.engine, panel, count, rng)
     chosen = Selection(values, 1, np.arange(batches.count(values)))
     return {
         "prior": variables(model, panel, values, 1),

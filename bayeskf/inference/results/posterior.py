@@ -239,14 +239,6 @@ class Posterior(Fit):
         """Whether there is no divergence, no high R-hat and no low ESS."""
         return not self.sampler_warnings
 
-    def prior_ratio(self) -> pd.Series:
-        spreads, rng = [], np.random.default_rng(0)
-        for values in (self.values, groups.prior_values(self.model, self.fitted_panel, 1000, rng)):
-            listed = [x for x in quantities(self.model, self.panel, values) if not x.derived]
-            labels, draws = as_columns(listed)
-            spreads.append(np.subtract(*np.quantile(draws, [0.75, 0.25], axis=0)))
-        return pd.Series(spreads[0] / spreads[1], labels)
-
     def _variables(self, values: Values, chains: int) -> xr.Dataset:
         return groups.variables(self.model, self.fitted_panel, values, chains)
 
