@@ -52,6 +52,7 @@ def test_a_bad_book_is_named(run):
         ("a,b\n10,0.5", "do not say which is which"),
         ("contract,price\nCL03,70", "does not name units"),
         ("contract,side,units\nCL03,sell,5", "this has 3"),
+        ("CL03,1\n#N/A,5", "no contract '#N/A'"),
         ("CL09,1", "no contract 'CL09'"),
         ("contract,units", "book is empty"),
     ]:

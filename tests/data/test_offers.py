@@ -138,6 +138,8 @@ def test_blocks_keep_their_own_contracts():
     assert read_panel(pd.read_csv(name), **ROUGH) == whole
     second = read_panel(name, columns={"price": "Settlement.1"}, **ROUGH)
     assert firsts([second]) == [(85.82, ["2023-04-15"])]
+    with pytest.raises(DataError, match="a price but no contract"):
+        read_panel(pd.read_csv(name).assign(ContractName=""), **ROUGH)
     uneven = "Date,Contract,Price,Date,Contract,Price\n2023-01-16,Mar-23,1,2023-01-17,Apr-23,2\n"
     panel = read(uneven + "2023-01-17,Mar-23,3,,,\n", **ROUGH)
     np.testing.assert_array_equal(panel.prices, [[1, np.nan], [3, 2]])

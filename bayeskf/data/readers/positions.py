@@ -70,7 +70,9 @@ def _table(page: object, labels: Collection[str], request: Request) -> Table:
         return sheets.from_frame(page, request)
     rows, _ = sheets.extent(page)
     texts = {k: [as_text(x) for x in page.cells[k] if x != ""] for k in rows.tolist()}
-    texts = {k: x for k, x in texts.items() if x[0] in labels or not sheets.is_comment(x[0])}
+    # A row that starts with #N/A is a position whose contract was lost, and no comment.
+    comments = {k for k, x in texts.items() if sheets.is_comment(x[0]) and not is_missing(x[0])}
+    texts = {k: x for k, x in texts.items() if x[0] in labels or k not in comments}
     at = None
     for row, cells in texts.items():
         if any(x in labels or looks_like_number(x) for x in cells):

@@ -32,7 +32,7 @@ def stacked(table: Table) -> Table:
     repeated = [same for same in groups if len(same) > 1]
     chosen = table.request.chosen
     told = [column for role in chosen.keys() & _OF_CONTRACTS for column in table.find(role)]
-    naming = (x for x in repeated if set(x) & set(told) or _names_contracts(table, x[0]))
+    naming = (x for x in repeated if any(c in told or _names_contracts(table, c) for c in x))
     names = next(naming, None)
     if not names or not all(isinstance(header, str) for header in chosen.values()):
         return table
