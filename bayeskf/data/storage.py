@@ -97,7 +97,7 @@ def from_dataset(dataset: "xr.Dataset") -> Parts:
             str(name): np.array(dataset["covariates"].sel(covariate=name), dtype=float)
             for name in (dataset["covariate"].to_numpy() if "covariates" in dataset else ())
         }
-        # A saved fit's checksum does not tell NaN from infinity, which is one bit away.
+        # In an older fit's file nothing tells NaN from infinity, which is one bit away.
         if any(
             np.isinf(x).any() for x in (prices, maturities, expiries, spot, *covariates.values())
         ):

@@ -98,11 +98,14 @@ def test_a_moved_date_is_noticed(name, tmp_path):
         bk.load(path)
 
 
-def test_a_hole_that_became_infinite_is_noticed(best, tmp_path):
+@pytest.mark.parametrize("older", [False, True])
+def test_a_hole_that_became_infinite_is_noticed(best, tmp_path, older):
     best.save(path := tmp_path / "fit.nc")
     with h5py.File(path, "r+") as file:
+        if older:
+            del file.attrs["bayeskf_infinities"]
         file["bayeskf_panel/spot"][0] = np.inf
-    with pytest.raises(bk.DataError, match="damaged"):
+    with pytest.raises(bk.DataError, match="infinite value" if older else "checksum"):
         bk.load(path)
 
 

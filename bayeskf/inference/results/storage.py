@@ -27,6 +27,7 @@ def write(path: str | PathLike, record: dict[str, object], groups: dict[str, xr.
         "bayeskf_version": bayeskf.__version__,
         "bayeskf_fit": text,
         "bayeskf_checksum": _checksum(text, groups, FORMAT_VERSION),
+        "bayeskf_infinities": _infinities(groups),
     }
     # HDF5 can crash the process when a write fails, so it writes only to memory.
     content = io.BytesIO()
@@ -56,9 +57,16 @@ def read(source: str | PathLike) -> tuple[dict[str, Any], dict[str, xr.Dataset]]
             f"({header.get('bayeskf_version')}); this one reads up to {FORMAT_VERSION}. Upgrade it."
         )
     text = str(header.get("bayeskf_fit"))
-    if header.get("bayeskf_checksum") != _checksum(text, groups, header["bayeskf_format"]):
+    intact = header.get("bayeskf_checksum") == _checksum(text, groups, header["bayeskf_format"])
+    if not intact or header.get("bayeskf_infinities") not in (None, _infinities(groups)):
         raise DataError(f"{path} is damaged or was edited: its contents do not match its checksum.")
     return json.loads(text), groups
+
+
+def _infinities(groups: Mapping[str, xr.Dataset]) -> int:
+    """Count what the checksum cannot tell from NaN, which is only one bit away."""
+    arrays = (x.to_numpy() for group in groups.values() for x in group.variables.values())
+    return sum(int(np.isposinf(x).sum()) for x in arrays if x.dtype.kind == "f")
 
 
 def _checksum(text: str, groups: Mapping[str, xr.Dataset], version: int) -> str:
