@@ -2,6 +2,8 @@ import errno
 import gzip
 import os
 import stat
+import sys
+from unittest import mock
 
 import pytest
 
@@ -21,7 +23,9 @@ def with_a_full_disk(call):
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (512, limits[1]))
     try:
-        return call()
+        # A lazy import would leave its bytecode cut short, for every later process.
+        with mock.patch.object(sys, "dont_write_bytecode", True):
+            return call()
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
 
