@@ -9,8 +9,8 @@ from scipy import special, stats
 import bayeskf as bk
 from bayeskf.core.graphs import batches
 from bayeskf.curve.field.future_variances import FutureVariances
-from bayeskf.curve.field.kernels.variances import WIDEST_SCORE
-from bayeskf.curve.field.variance_paths import mixing_table
+from bayeskf.curve.field.kernels.future import WIDEST_SCORE
+from bayeskf.curve.field.variance_noise import mixing_table
 from tests.curve.field.cases import case
 from tests.pricing import reference
 from tests.pricing.fits import PANEL, assert_mean, field, one

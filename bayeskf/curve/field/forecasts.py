@@ -24,7 +24,7 @@ from bayeskf.curve.field.mixtures import log_density, mixing_variances
 from bayeskf.curve.field.moments import forecast_moments
 from bayeskf.curve.field.other_cells import OtherCells
 from bayeskf.curve.field.positions import axis_of
-from bayeskf.curve.field.reader import Chunk, Reader
+from bayeskf.curve.field.readout import Chunk, Reader
 from bayeskf.data import Panel, with_covariate_values
 
 if TYPE_CHECKING:

@@ -9,19 +9,19 @@ import numpy as np
 from bayeskf.core.graphs import batches
 from bayeskf.core.graphs.batches import Values
 from bayeskf.core.roots import square_root
-from bayeskf.curve.field.kernels.recursion import News
-from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL, FieldTables
-from bayeskf.curve.field.kernels.variances import (
+from bayeskf.curve.field.kernels.future import (
     ChainLaw,
     Path,
     VarianceLaw,
     scalings,
 )
+from bayeskf.curve.field.kernels.future_sums import add_squares
+from bayeskf.curve.field.kernels.recursion import News
+from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL, FieldTables
 from bayeskf.curve.field.last_state import last_state
 from bayeskf.curve.field.positions import axis_of
 from bayeskf.curve.field.spreads import front_function
-from bayeskf.curve.field.variance_blocks import add_squares
-from bayeskf.curve.field.variance_paths import draw_noise, in_blocks, mixing_table
+from bayeskf.curve.field.variance_noise import draw_noise, in_blocks, mixing_table
 from bayeskf.curve.risk_neutral.timetable import years_after
 from bayeskf.curve.risk_neutral.volatility import yearly_covariance
 from bayeskf.data import Panel

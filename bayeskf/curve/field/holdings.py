@@ -14,14 +14,14 @@ from bayeskf.core.parameters.parameter import Params
 from bayeskf.core.roots import square_root
 from bayeskf.core.seeds import Seed
 from bayeskf.curve.both_ends import both_ends, cell_terms
-from bayeskf.curve.field import chain_law
+from bayeskf.curve.field import step_law
 from bayeskf.curve.field.future_variances import FutureVariances
 from bayeskf.curve.field.kernels.paths import Outputs
 from bayeskf.curve.field.kernels.spreads import SMOOTHNESS
 from bayeskf.curve.field.kernels.tables import LEVEL, FieldTables
 from bayeskf.curve.field.last_state import last_state
 from bayeskf.curve.field.positions import Axis, axis_of
-from bayeskf.curve.field.reader import distance_function
+from bayeskf.curve.field.readout import distance_function
 from bayeskf.curve.system import step_matrices
 from bayeskf.data import Panel
 
@@ -112,12 +112,12 @@ def ends(engine: "FieldEngine", panel: Panel, ahead: Panel, values: Values, held
             W[:, :m, :m] = pieces.sum(axis=1)
             if engine.traits.proportional_shocks:
                 W *= (a[:, 0] ** 2 + P[:, 0, 0])[:, None, None]
-            R = chain_law.correlations(along[:, :legs], along[:, :legs])
+            R = step_law.correlations(along[:, :legs], along[:, :legs])
             if chains:
                 own, before = legs + chains[k], legs + np.roll(chains[k], 1)
                 link_sds = np.sqrt(links[:, k, chains[k]] * np.exp(of_links[:, k, before]))
                 chain = along[:, own], batch.spreads[:, SMOOTHNESS], link_sds
-                R = chain_law.shock_covariance(along[:, :legs], *chain)
+                R = step_law.shock_covariance(along[:, :legs], *chain)
             parts = np.stack([1 - shares[:, k, :legs], shares[:, k, :legs]], axis=2)
             phi, shock = later.decay[:, :, future.data.step[t], None, None].swapaxes(0, 1)
             G[:, m:, m:] = phi * np.eye(legs)

@@ -18,12 +18,12 @@ from bayeskf.core.graphs import batches
 from bayeskf.core.graphs.batches import Values
 from bayeskf.core.graphs.functions import Inputs, Tensor
 from bayeskf.core.parameters.parameter import Params
-from bayeskf.curve.field import chain_law
+from bayeskf.curve.field import step_law
 from bayeskf.curve.field.kernels.spreads import SMOOTHNESS
 from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL, SDS, FieldTables
 from bayeskf.curve.field.last_state import last_state
 from bayeskf.curve.field.positions import axis_of, neighbours_of
-from bayeskf.curve.field.reader import Reader
+from bayeskf.curve.field.readout import Reader
 from bayeskf.curve.field.spreads import front_function
 from bayeskf.curve.system import signal, step_matrices
 from bayeskf.data import Panel
@@ -86,10 +86,10 @@ def forecast_moments(
         sd = logs[:, m + SDS :]
         (share,) = shares(draws)
         anchor_sd = sd[:, m + FIELD, None] * (1 + share * (sd[:, m + FRONT, None] - 1))
-        R = chain_law.correlations(along[:, anchors], along[:, anchors])
+        R = step_law.correlations(along[:, anchors], along[:, anchors])
         if len(chain):
             law = batch.spreads[:, SMOOTHNESS], np.exp((links + fronts(draws)) / 2)
-            R = chain_law.shock_covariance(along[:, anchors], along[:, len(positions) :], *law)
+            R = step_law.shock_covariance(along[:, anchors], along[:, len(positions) :], *law)
         level = logs[:, m + LEVEL]
         for step, t in enumerate(range(known, len(ahead))):
             c, G, W = step_matrices(later, future.data, t)

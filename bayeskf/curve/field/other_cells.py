@@ -14,7 +14,7 @@ from bayeskf.core.graphs.batches import Values
 from bayeskf.curve.field.kernels.interpolation import Sheets, interpolate
 from bayeskf.curve.field.kernels.tables import FIELD, LEVEL
 from bayeskf.curve.field.positions import axis_of, neighbours_of
-from bayeskf.curve.field.reader import Chunk, Reader
+from bayeskf.curve.field.readout import Chunk, Reader
 from bayeskf.curve.system import signal
 from bayeskf.data import Panel
 from bayeskf.jit import compiler

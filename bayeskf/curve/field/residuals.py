@@ -15,10 +15,10 @@ from bayeskf.core.graphs.batches import Values
 from bayeskf.core.interventions import Interventions
 from bayeskf.core.parameters.parameter import Params
 from bayeskf.curve.field import mixtures
+from bayeskf.curve.field.history import field_steps
 from bayeskf.curve.field.kernels.paths import Outputs
 from bayeskf.curve.field.kernels.student import SUMS
 from bayeskf.curve.field.kernels.tables import FieldData, FieldTables
-from bayeskf.curve.field.state_space import field_steps
 from bayeskf.data import Panel
 from bayeskf.exceptions import ModelError
 from bayeskf.jit.vectors import WIDTH

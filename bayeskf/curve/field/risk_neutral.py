@@ -23,18 +23,18 @@ from bayeskf.core.graphs.functions import Tensor
 from bayeskf.core.parameters.parameter import Params
 from bayeskf.core.seeds import Seed
 from bayeskf.core.sizes import draw_count
-from bayeskf.curve.field import chain_law
+from bayeskf.curve.field import step_law
 from bayeskf.curve.field.future_variances import Chain, FutureVariances
 from bayeskf.curve.field.kernels.chain_returns import Places, Sources, add_chain_returns
+from bayeskf.curve.field.kernels.future import ChainLaw, VarianceLaw
+from bayeskf.curve.field.kernels.future_sums import path_integrals
 from bayeskf.curve.field.kernels.paths import Outputs
 from bayeskf.curve.field.kernels.recursion import Recursion
 from bayeskf.curve.field.kernels.spreads import SMOOTHNESS
 from bayeskf.curve.field.kernels.tables import FIELD, LEVEL, FieldData, FieldTables
-from bayeskf.curve.field.kernels.variances import ChainLaw, VarianceLaw
 from bayeskf.curve.field.positions import axis_of
-from bayeskf.curve.field.reader import distance_function
-from bayeskf.curve.field.variance_blocks import path_integrals
-from bayeskf.curve.field.variance_paths import draw_noise, in_blocks, strata, stratify_level
+from bayeskf.curve.field.readout import distance_function
+from bayeskf.curve.field.variance_noise import draw_noise, in_blocks, strata, stratify_level
 from bayeskf.curve.risk_neutral.martingales import Volatilities
 from bayeskf.curve.risk_neutral.normal import RiskNeutral
 from bayeskf.curve.risk_neutral.quadrature import gauss_legendre, graded_edges
@@ -242,7 +242,7 @@ class FieldRiskNeutral(RiskNeutral):
                 loadings, r = np.hstack([loadings, level]), np.pad(r, ((0, 0), (0, 1), (0, 1)))
             if by_contract:
                 effects = np.stack(
-                    chain_law.effects(distances(draws), chains.spreads[:, SMOOTHNESS]), 1
+                    step_law.effects(distances(draws), chains.spreads[:, SMOOTHNESS]), 1
                 )
                 chains = chains._replace(
                     weights=np.prod(effects[:, :, ranks], axis=2).copy(order="C")

@@ -9,11 +9,11 @@ from bayeskf.core.graphs import batches
 from bayeskf.core.graphs.batches import Values
 from bayeskf.core.graphs.functions import Inputs, Tensor
 from bayeskf.core.parameters.parameter import Params
-from bayeskf.curve.field import chain_law
+from bayeskf.curve.field import step_law
+from bayeskf.curve.field.history import shock_sizes
 from bayeskf.curve.field.kernels.spreads import SHRUNK, SMOOTHNESS
 from bayeskf.curve.field.kernels.tables import FIELD, PLACE, SDS
-from bayeskf.curve.field.reader import Reader
-from bayeskf.curve.field.state_space import shock_sizes
+from bayeskf.curve.field.readout import Reader
 from bayeskf.data import Panel
 from bayeskf.jit.arithmetic import ratio
 
@@ -51,7 +51,7 @@ def spread_volatilities(engine: "FieldEngine", panel: Panel, params: Params) -> 
         columns, sds = data.links[PLACE, links], logs[rows, m + SDS :]
         maturity = data.maturity[rows[:, None], columns]
         chain = along[0, layout.contracts[layout.nodes[links]]]
-        root = chain_law.chain_root(
+        root = step_law.chain_root(
             chain, tables.spreads[SMOOTHNESS], ratio(1, record[SHRUNK, links])
         )
         of_field = np.sum(np.diff(tables.scale[maturity, None] * root, axis=1) ** 2, axis=2)

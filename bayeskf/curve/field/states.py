@@ -19,7 +19,7 @@ from bayeskf.curve.field.kernels.paths import Outputs
 from bayeskf.curve.field.kernels.tables import FieldData, FieldTables
 from bayeskf.curve.field.likelihood import UNSTABLE
 from bayeskf.curve.field.other_cells import OtherCells
-from bayeskf.curve.field.reader import Chunk, Reader
+from bayeskf.curve.field.readout import Chunk, Reader
 from bayeskf.curve.field.spreads import spread_volatilities
 from bayeskf.curve.system import with_simulated
 from bayeskf.data import Panel

@@ -23,7 +23,7 @@ from bayeskf.curve.field.kernels.cells import (
     read_quotes,
     read_quotes_reverse,
 )
-from bayeskf.curve.field.kernels.chain import (
+from bayeskf.curve.field.kernels.links import (
     Chain,
     Noise,
     chain_buffer,

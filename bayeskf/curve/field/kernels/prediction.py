@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from bayeskf.curve.field.kernels.chain import Noise
+from bayeskf.curve.field.kernels.links import Noise
 from bayeskf.curve.field.kernels.recursion import Recursion
 from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL, SDS, FieldData, FieldTables
 from bayeskf.curve.field.kernels.update import Moments

@@ -7,8 +7,8 @@ import numpy as np
 
 from bayeskf.curve.field.kernels import spreads, student
 from bayeskf.curve.field.kernels.cells import CORRELATION, OF_CHANGE, OF_LEVEL, SPARE, cells_of
-from bayeskf.curve.field.kernels.chain import Noise, front_sd
 from bayeskf.curve.field.kernels.filter import Filter, is_student, lengths, moments_of
+from bayeskf.curve.field.kernels.links import Noise, front_sd
 from bayeskf.curve.field.kernels.prediction import field_noise, predict
 from bayeskf.curve.field.kernels.recursion import Recursion
 from bayeskf.curve.field.kernels.tables import (

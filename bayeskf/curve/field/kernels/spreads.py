@@ -17,7 +17,7 @@ import numpy as np
 from numba import types
 from numba.extending import overload
 
-from bayeskf.curve.field.kernels.chain import (
+from bayeskf.curve.field.kernels.links import (
     D_PRECISION,
     OF_FITTED,
     OF_RESIDUAL,

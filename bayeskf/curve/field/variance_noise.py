@@ -5,8 +5,8 @@ from functools import cache
 import numpy as np
 from scipy import interpolate, special
 
-from bayeskf.curve.field.kernels.variances import MOVES, NEAREST, SQUARES, WIDEST_SCORE
-from bayeskf.curve.field.variance_blocks import WIDTH
+from bayeskf.curve.field.kernels.future import MOVES, NEAREST, SQUARES, WIDEST_SCORE
+from bayeskf.curve.field.kernels.future_sums import WIDTH
 
 _KNOTS, _SCORES = (np.linspace(-WIDEST_SCORE, WIDEST_SCORE, n) for n in (29, 1401))
 # Strata shrink towards the wildest paths, on which options far from the money depend.
@@ -27,7 +27,7 @@ def mixing_table(dof: np.ndarray) -> np.ndarray:
 def draw_noise(
     rng: np.random.Generator, paths: int, steps: int, factors: int, quotes: int, chain: int
 ) -> np.ndarray:
-    """Return the noise of `kernels.variances`, (paths, steps, ...), for a chain of this length."""
+    """Return the noise of `kernels.future`, (paths, steps, ...), for a chain of this length."""
     further = max(min(quotes - factors, chain - 1) - 1, 0)
     noise = rng.standard_normal((paths, steps, MOVES + factors + further))
     others = quotes - factors - 1 - further
@@ -38,7 +38,7 @@ def draw_noise(
 
 
 def in_blocks(noise: np.ndarray) -> np.ndarray:
-    """Return noise as `variance_blocks` takes it, the last block filled up with the first paths."""
+    """Return noise as `future_sums` takes it, the last block filled up with the first paths."""
     noise = noise[np.arange(-(-len(noise) // WIDTH) * WIDTH) % len(noise)]
     return np.moveaxis(noise.reshape(-1, WIDTH, *noise.shape[1:]), 1, -1).copy()
 

@@ -5,9 +5,7 @@ Every innermost loop runs over a block of paths, so that the compiler puts them 
 
 import math
 
-from bayeskf.curve.field.kernels.recursion import ERRORS, FACTORS, Recursion
-from bayeskf.curve.field.kernels.tables import FIELD, LEVEL
-from bayeskf.curve.field.kernels.variances import (
+from bayeskf.curve.field.kernels.future import (
     LEVEL_SHOCK,
     SDS,
     ChainLaw,
@@ -18,6 +16,8 @@ from bayeskf.curve.field.kernels.variances import (
     step,
     step_links,
 )
+from bayeskf.curve.field.kernels.recursion import ERRORS, FACTORS, Recursion
+from bayeskf.curve.field.kernels.tables import FIELD, LEVEL
 from bayeskf.jit.arrays import zeros
 from bayeskf.jit.compiler import draw_of, inlined
 from bayeskf.jit.matrices import Array, dot, size

@@ -8,12 +8,12 @@ import numpy as np
 from bayeskf.core.abilities.residuals import Step
 from bayeskf.core.graphs import batches
 from bayeskf.core.graphs.batches import Values
-from bayeskf.curve.field import chain_law
+from bayeskf.curve.field import step_law
 from bayeskf.curve.field.kernels.paths import Outputs
 from bayeskf.curve.field.kernels.spreads import SHRUNK, SMOOTHNESS
 from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL, MATURITY, SDS, FieldTables
 from bayeskf.curve.field.positions import Followed
-from bayeskf.curve.field.reader import Reader
+from bayeskf.curve.field.readout import Reader
 from bayeskf.curve.linear.state_space import factor_steps, with_errors
 from bayeskf.jit.arithmetic import ratio
 
@@ -44,7 +44,7 @@ def field_steps(
             sizes = shock_sizes(engine, followed, batch)
         for t, (step, nodes) in enumerate(zip(factor_steps(batch, data), by_date, strict=True)):
             held, sds = layout.contracts[nodes], logs[:, t, m + SDS :]
-            R = chain_law.correlations(along[:, held], along[:, held])
+            R = step_law.correlations(along[:, held], along[:, held])
             old = np.isin(held, before)
             G, W = np.zeros((len(R), len(held), len(before))), np.zeros(R.shape)
             if t:
@@ -61,7 +61,7 @@ def field_steps(
                     chain = along[:, layout.contracts[layout.nodes[links]]]
                     c = batch.spreads[:, SMOOTHNESS]
                     shrink = np.array([record[1][SHRUNK, links] for record in records])
-                    W = chain_law.shock_covariance(along[:, held], chain, c, ratio(1, shrink))
+                    W = step_law.shock_covariance(along[:, held], chain, c, ratio(1, shrink))
                 W = shock * W * sd[:, :, None] * sd[:, None]
             if not old.all():  # a new contract is a regression on the old ones, and a remainder
                 B, level = regression(R, old), logs[:, t + 1, m + LEVEL, None, None]

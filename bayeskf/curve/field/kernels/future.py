@@ -51,7 +51,7 @@ class ChainLaw(NamedTuple):
     spreads: Array  # as in `FieldTables`
     fronts: Array  # (steps, L): what nearness to expiry adds to that
     spans: Array  # (steps, 2): the range of those that are in the chain
-    weights: Array  # (2, entries, L): see `variance_blocks.path_integrals`
+    weights: Array  # (2, entries, L): see `future_sums.path_integrals`
 
 
 class Path(NamedTuple):
