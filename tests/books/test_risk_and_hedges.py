@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_less
 from scipy import stats
 
 import bayeskf as bk
-from bayeskf.curve.field import holdings
+from bayeskf.curve.field.forecasts import FieldForecasts
 from tests.cases import CURVES, SPREAD, SURFACE, TRUTH, curve_case, slow, with_effects, with_series
 from tests.cases import without as with_holes
 from tests.curve import yields
@@ -204,7 +204,7 @@ def test_a_scenario_moves_the_profit_and_must_be_given():
 
 
 def test_paths_that_overflow_count_as_the_worst(monkeypatch):
-    outcomes = holdings.outcomes
+    outcomes = FieldForecasts.outcomes
 
     def spoilt(*arguments):
         drawn = outcomes(*arguments)
@@ -212,7 +212,7 @@ def test_paths_that_overflow_count_as_the_worst(monkeypatch):
         return drawn
 
     clean = bk.risk(field("moving"), {"CL03": 1}, draws=5000)
-    monkeypatch.setattr(holdings, "outcomes", spoilt)
+    monkeypatch.setattr(FieldForecasts, "outcomes", spoilt)
     with pytest.warns(bk.FitWarning) as caught:
         found = bk.risk(field("moving"), {"CL03": 1}, draws=5000)
     assert "overflow on 3 of 5,000 paths" in str(caught[0].message)

@@ -1,18 +1,13 @@
 """The ways in which a model with an error field fails."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from bayeskf.core.abilities.advice import Remedies
 from bayeskf.core.graphs.batches import Data, Values
 from bayeskf.curve.advice import BY_CURVE, CurveAdvice
+from bayeskf.curve.field.filtering import FieldFilter
 from bayeskf.curve.field.kernels.tables import FieldTables
 from bayeskf.data import Panel
-
-if TYPE_CHECKING:
-    from bayeskf.curve.field.engine import FieldEngine
-
 
 _CANCELLING = 0.25
 _WHITE = 0.6  # real errors correlate at over 0.9 both ways
@@ -23,7 +18,7 @@ _LEAST_RESTORING = 0.01  # of a log variance's distance from where it belongs, o
 class FieldAdvice(CurveAdvice):
     """Warns of factors that cancel, a variance with no anchor, and a white or reverting field."""
 
-    def __init__(self, engine: "FieldEngine") -> None:
+    def __init__(self, engine: FieldFilter) -> None:
         factor = "Try another factor."
         student = f"Try shocks={BY_CURVE}, as the ready model 'futures' has."
         remedies, self._moving = Remedies(factor, factor, factor), engine.moving

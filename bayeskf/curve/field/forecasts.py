@@ -1,8 +1,8 @@
 """Paths and laws of a model with an error field, which run on from the last date's variances."""
 
+import itertools
 from collections.abc import Iterator
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
@@ -11,24 +11,22 @@ from bayeskf.core.abilities.forecasts import Ends, Forecasts, Holdings, Mixtures
 from bayeskf.core.cells import (
     Cells,
     first_quoted,
+    on_rows,
     own_cells,
     spot_cells,
 )
 from bayeskf.core.graphs import batches
 from bayeskf.core.graphs.batches import Draws, Values
 from bayeskf.core.seeds import Seed
-from bayeskf.curve.field import holdings
+from bayeskf.curve.both_ends import cell_terms
+from bayeskf.curve.field.filtering import FieldFilter
 from bayeskf.curve.field.kernels.paths import Outputs
 from bayeskf.curve.field.kernels.tables import FieldTables
 from bayeskf.curve.field.mixtures import log_density, mixing_variances
-from bayeskf.curve.field.moments import forecast_moments
-from bayeskf.curve.field.other_cells import OtherCells
+from bayeskf.curve.field.moments import ends, forecast_moments
 from bayeskf.curve.field.positions import axis_of
-from bayeskf.curve.field.readout import Chunk, Reader
+from bayeskf.curve.field.readout import Chunk, OtherCells, Readout
 from bayeskf.data import Panel, with_covariate_values
-
-if TYPE_CHECKING:
-    from bayeskf.curve.field.engine import FieldEngine
 
 _ORIGINS_A_PASS = 4  # of the filter. Each holds all its paths' laws until the last is done.
 
@@ -36,7 +34,7 @@ _ORIGINS_A_PASS = 4  # of the filter. Each holds all its paths' laws until the l
 class FieldForecasts(Forecasts):
     """Each date is drawn from its law given the dates before, and then filtered."""
 
-    def __init__(self, engine: "FieldEngine") -> None:
+    def __init__(self, engine: FieldFilter) -> None:
         self.engine = engine
 
     def paths(
@@ -57,13 +55,13 @@ class FieldForecasts(Forecasts):
                 ahead = with_covariate_values(own, ahead.grid.covariates)
         if other is not None:
             return self._paths_of_others(ahead, values, count, seed, other)
-        reader = Reader(engine, engine.follow(ahead, steps, spot_cells(ahead)), values, known)
+        readout = Readout(engine, engine.lay_out(ahead, steps, spot_cells(ahead)), values, known)
         price = np.empty((count, steps, panel.shape[1]))
 
         def finish(chunk: Chunk) -> None:
             price[chunk.rows] = engine.curve.prices(chunk.out.quotes)
 
-        return {"price": price, **reader.draw(count, seed, steps, finish)}
+        return {"price": price, **readout.draw(count, seed, steps, finish)}
 
     def _paths_of_others(
         self, ahead: Panel, values: Values, count: int, seed: Seed, other: Cells
@@ -78,7 +76,7 @@ class FieldForecasts(Forecasts):
         def finish(chunk: Chunk) -> None:
             price[chunk.rows] = others.prices(chunk, np.arange(steps))
 
-        return {"price": price, **others.reader.draw(count, seed, steps, finish)}
+        return {"price": price, **others.readout.draw(count, seed, steps, finish)}
 
     def replicates(self, panel: Panel, values: Values, seed: Seed) -> np.ndarray:
         engine = self.engine
@@ -100,14 +98,44 @@ class FieldForecasts(Forecasts):
         return {"price": forecast_moments(self.engine, panel, ahead, values, other)}
 
     def ends(self, panel: Panel, ahead: Panel, values: Values, held: Holdings) -> Ends:
-        return holdings.ends(self.engine, panel, ahead, values, held)
+        return ends(self.engine, panel, ahead, values, held)
 
     def outcomes(
         self, panel: Panel, ahead: Panel, values: Values, held: Holdings, shape: tuple, seed: Seed
     ) -> np.ndarray:
-        if not self.engine.shocks:
+        """Under Student shocks, a price with no quote is drawn given the whole path."""
+        if not (engine := self.engine).shocks:
             return super().outcomes(panel, ahead, values, held, shape, seed)
-        return holdings.outcomes(self.engine, panel, ahead, values, held, shape, seed)
+        m, known, (count, paths), n = engine.factors, len(panel), shape, panel.shape[1]
+        dates, steps, legs = np.array([known - 1, -1]), len(ahead) - known, held.columns.shape[1]
+        positions = np.tile(axis_of(ahead.grid, known).of_holdings(held, known - 1), (1 + steps, 1))
+        prepared, _, layout = engine.lay_out(
+            ahead, steps, on_rows(ahead, dates, held.cells), positions
+        )
+        places, (maturity, expiry) = (
+            layout.cells[known - 1 :, n:],
+            (x[dates] for x in prepared.extra),
+        )
+        result = np.empty((count, paths, 2, legs))
+
+        def work(batch: FieldTables, rows: slice, rng: np.random.Generator) -> None:
+            op, (d, Z) = engine.likelihood(), cell_terms(batch, maturity, expiry, m)
+            draws = itertools.cycle(enumerate(batches.each(batch)))
+            for drawn, (k, tables) in zip(result[rows], draws, strict=False):
+                out = Outputs(states=np.empty((paths, 1 + steps, m + legs)))
+                op.paths(tables, prepared.data, out, known=known, places=places, rng=rng)
+                x, u = np.split(out.states[:, [0, -1]], [m], axis=2)
+                drawn[:] = d[k] + np.matvec(Z[k], x) + tables.scale[maturity] * u
+
+        def quotes_alone(batch: FieldTables, rows: slice, rng: np.random.Generator) -> None:
+            out = Outputs(quotes=np.empty((len(result[rows]) * paths, 1, n)))
+            engine.likelihood().batch_paths(batch, prepared.data, out, known=known, rng=rng)
+            result[rows, :, 0] = prepared.data.y[known - 1, places[0]]
+            result[rows, :, 1] = out.quotes[:, 0, places[-1]].reshape(-1, paths, legs)
+
+        quoted = (places[[0, -1]] < n).all()
+        engine.over_draws(values, prepared, count, seed, quotes_alone if quoted else work)
+        return result
 
     def mixture(
         self,

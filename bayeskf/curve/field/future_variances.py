@@ -2,13 +2,14 @@
 
 import itertools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from bayeskf.core.graphs import batches
 from bayeskf.core.graphs.batches import Values
 from bayeskf.core.roots import square_root
+from bayeskf.curve.field.filtering import FieldFilter
 from bayeskf.curve.field.kernels.future import (
     ChainLaw,
     Path,
@@ -17,10 +18,10 @@ from bayeskf.curve.field.kernels.future import (
 )
 from bayeskf.curve.field.kernels.future_sums import add_squares
 from bayeskf.curve.field.kernels.recursion import News
-from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL, FieldTables
-from bayeskf.curve.field.last_state import last_state
+from bayeskf.curve.field.kernels.tables import FieldTables
+from bayeskf.curve.field.kernels.variances import FIELD, FRONT, OF_ERRORS, log_count
 from bayeskf.curve.field.positions import axis_of
-from bayeskf.curve.field.spreads import front_function
+from bayeskf.curve.field.step_law import StepVariances
 from bayeskf.curve.field.variance_noise import draw_noise, in_blocks, mixing_table
 from bayeskf.curve.risk_neutral.timetable import years_after
 from bayeskf.curve.risk_neutral.volatility import yearly_covariance
@@ -28,15 +29,11 @@ from bayeskf.data import Panel
 from bayeskf.jit import compiler
 from bayeskf.jit.arithmetic import nonzero
 
-if TYPE_CHECKING:
-    from bayeskf.curve.field.engine import FieldEngine
-
-
 _ROUNDING = 1e-6  # of maturities that were written to six decimals
 _PATHS_OF_A_MEAN = 2048
 
 
-class Chain(NamedTuple):
+class FutureChain(NamedTuple):
     """The contracts whose links move: those of the last date, and any listed beyond them later."""
 
     maturities: np.ndarray  # (L,) on the last date, rising
@@ -60,7 +57,7 @@ class FutureVariances:
     _latest: ClassVar["FutureVariances | None"] = None
 
     @classmethod
-    def of(cls, engine: "FieldEngine", panel: Panel, values: Values) -> "FutureVariances":
+    def of(cls, engine: FieldFilter, panel: Panel, values: Values) -> "FutureVariances":
         """Return the variances. The latest are kept, since filtering is most of a price's time."""
         kept = cls._latest
         if not (
@@ -73,21 +70,21 @@ class FutureVariances:
             kept = cls._latest = cls(engine, panel, values)
         return kept
 
-    def __init__(self, engine: "FieldEngine", panel: Panel, values: Values) -> None:
+    def __init__(self, engine: FieldFilter, panel: Panel, values: Values) -> None:
         self.engine, self.panel, self.values = engine, panel, values
         m, tau = engine.factors, panel.grid.maturities[-1]
         columns = np.argsort(tau)[: np.sum(~np.isnan(tau)) * engine.recursion.by_contract]
         self._listed, held = tau[columns], axis_of(panel.grid).cells[-1:, columns]
         self._positions = held[0]
-        followed = engine.follow(panel, held=held)
+        laid_out = engine.lay_out(panel, held=held)
         chunks: dict[int, tuple] = {}
 
         def work(batch: FieldTables, rows: slice, _: object) -> None:
-            last = last_state(engine, batch, followed, chain=held[0])
+            last = engine.last_state(batch, laid_out, chain=held[0])
             of_factors = batch.feedback, batch.dof, batch.level, batch.level_shift[:, -1:]
-            chunks[rows.start] = last.logs[:, : m + LEVEL], *of_factors, last.spreads, batch.spreads
+            chunks[rows.start] = last.variances.logs, *of_factors, last.spreads, batch.spreads
 
-        engine.over_draws(values, followed.prepared, batches.count(values), 0, work)
+        engine.over_draws(values, laid_out.prepared, batches.count(values), 0, work)
         joined = map(np.concatenate, zip(*(chunks[k] for k in sorted(chunks)), strict=True))
         start, feedback, dof, self.level, shift, self._links, self.spreads = joined
         sigma = yearly_covariance(engine, values, panel.grid.times[-1:] % 1)(values)[:, 0]
@@ -105,33 +102,33 @@ class FutureVariances:
         own = VarianceLaw(*(x[rows] for x in self.laws))
         return compiler.contiguous(own._replace(mixing=mixing_table(own.dof)))
 
-    def mean_squares(self, steps: int, positions: np.ndarray) -> Callable[[slice], tuple]:
-        """Return the function from rows to the expected variances of each step.
+    def expected(self, steps: int, positions: np.ndarray) -> Callable[[slice], Callable]:
+        """Return the function from rows to that from a step and its chain to the mean variances.
 
-        Those are the mean products of the sds (draws, steps, m + 2, m + 2), and the relative
-        variances (draws, steps, L) of the links of contracts at these positions along the field.
+        The chain is some entries of these positions along the field.
         """
         m, quotes, length = self.engine.factors, self.panel.shape[1], len(positions)
-        paths, rng = _PATHS_OF_A_MEAN if steps > 1 else 1, np.random.default_rng(0)
+        paths, rng = _PATHS_OF_A_MEAN, np.random.default_rng(0)
         noise = in_blocks(draw_noise(rng, paths, steps, m, quotes, length))
         start = self._links @ (self._positions[:, None] == positions)
 
-        def evaluate(rows: slice) -> tuple[np.ndarray, np.ndarray]:
+        def evaluate(rows: slice) -> Callable[[int, np.ndarray], StepVariances]:
             count = len(start[rows])
             links, weights = np.zeros((count, steps, length)), np.zeros((count, 2, 0, 0))
-            spans, squares = np.tile([0, length], (count, steps, 1)), (m + LEVEL, m + LEVEL)
+            spans, squares = np.tile([0, length], (count, steps, 1)), [log_count(m)] * 2
             chain = ChainLaw(start[rows], self.spreads[rows], links.copy(), spans, weights)
             products = np.zeros((count, steps, *squares))
             laws = self.engine.recursion, self.law(rows), compiler.contiguous(chain), quotes
             compiler.run(add_squares, *laws, noise, products, links, what="expected variances")
-            field = products[:, :, m + FIELD, m + FIELD, None]
-            return products / (len(noise) * noise.shape[-1]), links / field
+            links /= products[:, :, FIELD, FIELD, None]
+            sds = _rows_of_root(products / paths)
+            return lambda k, chain: StepVariances(sds[:, k], links[:, k, chain])
 
         return evaluate
 
     def chain(
         self, ends: np.ndarray, furthest: float = np.inf, ahead: Panel | None = None
-    ) -> Chain:
+    ) -> FutureChain:
         """Return the chain on steps that end at these times, as far out as some maturity."""
         maturities, joins = self._listed[self._listed <= furthest], np.zeros(0)
         if ahead is not None and len(maturities) and axis_of(self.panel.grid).rolls:
@@ -143,13 +140,14 @@ class FutureVariances:
             maturities = np.r_[maturities, later[beyond]]
         stop = len(maturities) - len(joins) + np.searchsorted(joins, np.r_[0, ends[:-1]], "right")
         first = np.minimum(np.searchsorted(maturities, ends - _ROUNDING), stop)
-        return Chain(maturities, np.column_stack([first, stop]), ends)
+        return FutureChain(maturities, np.column_stack([first, stop]), ends)
 
-    def chain_laws(self, chain: Chain) -> Callable[[slice | np.ndarray], ChainLaw]:
+    def chain_laws(self, chain: FutureChain) -> Callable[[slice | np.ndarray], ChainLaw]:
         """Return the function from rows of the draws to their laws, which have no weights."""
         length, tau = len(chain.maturities), chain.maturities - chain.ends[:, None]
         start = np.pad(self._links, ((0, 0), (0, length)))[:, :length]
-        fronts = front_function(self.engine, self.values, tau) if length else None
+        first = np.arange(length) == chain.spans[:, :1]
+        fronts = self.engine.link_offsets(self.values, tau, first) if length else None
 
         def laws(rows: slice | np.ndarray) -> ChainLaw:
             count = len(start[rows])
@@ -173,12 +171,12 @@ class FutureVariances:
 
         def evaluate(rows: slice, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             own = np.exp(np.moveaxis(logs[:, :, rows][steps], 2, 0) / 2)
-            own[:, :, m + FRONT] *= own[:, :, m + FIELD]
-            return recursion.covariances(own, sigma, self.level[rows, None]), own[:, :, m:]
+            own[:, :, FRONT] *= own[:, :, FIELD]
+            return recursion.covariances(own, sigma, self.level[rows, None]), own[:, :, OF_ERRORS]
 
         return evaluate
 
-    def drawer(self, chain: Chain) -> Callable:
+    def drawer(self, chain: FutureChain) -> Callable:
         """Return a function of (rows, rng) that draws paths, and what multiplies the factors."""
         m, quotes, chain_laws = self.engine.factors, self.panel.shape[1], self.chain_laws(chain)
         steps, length = len(chain.ends), len(chain.maturities)
@@ -186,7 +184,7 @@ class FutureVariances:
         def draw(rows: slice, rng: np.random.Generator) -> tuple[Path, np.ndarray]:
             count, own = rows.stop - rows.start, rows if len(self.sds) > 1 else slice(1)
             noise = draw_noise(rng, count, steps, m, quotes, length)[..., None]
-            shapes = (steps, m + LEVEL), (steps,), (steps, length), (steps, m, m)
+            shapes = (steps, log_count(m)), (steps,), (steps, length), (steps, m, m)
             *path, factors = (np.zeros((count, *shape)) for shape in shapes)
             laws = self.law(own), chain_laws(own)
             arguments = self.engine.recursion, *laws, quotes, noise, Path(*path), factors
@@ -195,3 +193,9 @@ class FutureVariances:
             return Path(*path), factors * (sds[:, :, None] / sds[:, None])[:, None]
 
         return draw
+
+
+def _rows_of_root(products: np.ndarray) -> np.ndarray:
+    """Return rows whose products add up to these, and NaN for a draw that overflowed."""
+    finite = np.isfinite(products).all(axis=(-2, -1), keepdims=True)
+    return np.where(finite, square_root(np.where(finite, products, 0)).mT, np.nan)

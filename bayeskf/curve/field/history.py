@@ -1,89 +1,116 @@
-"""A model with an error field as plain matrices for each date, given the filter's variances."""
+"""The law of each past step as plain matrices, given the variances that the filter found."""
 
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bayeskf.core.abilities.residuals import Step
 from bayeskf.core.graphs import batches
 from bayeskf.core.graphs.batches import Values
-from bayeskf.curve.field import step_law
+from bayeskf.core.parameters.parameter import Params
+from bayeskf.curve.field.filtering import FieldFilter
 from bayeskf.curve.field.kernels.paths import Outputs
-from bayeskf.curve.field.kernels.spreads import SHRUNK, SMOOTHNESS
-from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL, MATURITY, SDS, FieldTables
-from bayeskf.curve.field.positions import Followed
-from bayeskf.curve.field.readout import Reader
+from bayeskf.curve.field.kernels.spreads import SHRUNK
+from bayeskf.curve.field.kernels.tables import MATURITY, PLACE, FieldTables
+from bayeskf.curve.field.kernels.variances import variances_in
+from bayeskf.curve.field.positions import LaidOut
+from bayeskf.curve.field.step_law import FieldStep, StepVariances, correlations, shock_covariance
 from bayeskf.curve.linear.state_space import factor_steps, with_errors
-from bayeskf.jit.arithmetic import ratio
-
-if TYPE_CHECKING:
-    from bayeskf.curve.field.engine import FieldEngine
+from bayeskf.data import Panel
 
 
 def field_steps(
-    engine: "FieldEngine", followed: Followed, values: Values
+    engine: FieldFilter, laid_out: LaidOut, values: Values
 ) -> Callable[[Values], Iterator[Step]]:
     """Return the function from draws like these to their steps.
 
-    The state holds the field at each contract that the filter follows.
+    The state holds the field at each contract that the filter holds.
     """
-    (prepared, _, layout), m, reader = followed, engine.factors, Reader(engine, followed, values)
+    (prepared, axis, layout), m = laid_out, engine.factors
     data, run = prepared.data, engine.likelihood().runner()
     tabulate = engine.table_function(values, prepared)
-    distances = reader.distances(layout.positions[0], layout.positions)
+    distances = engine.distances(values, axis, layout.positions[0], layout.positions)
     order = np.argsort(layout.rows, kind="stable")
     by_date = np.split(order, np.searchsorted(layout.rows[order], range(1, len(data.y))))
+    chained = data.chained * engine.recursion.by_contract
 
     def steps(draws: Values) -> Iterator[Step]:
         batch, along, before = tabulate(draws), distances(draws), np.zeros(0, int)
-        records = [run(tables, data, False)[2] for tables in batches.each(batch)]
-        logs = np.array([record[0] for record in records])
-        sizes = np.ones((len(logs), len(data.y)))
-        if engine.traits.proportional_shocks:
-            sizes = shock_sizes(engine, followed, batch)
+        records = (run(tables, data, False)[2] for tables in batches.each(batch))
+        rows, spreads = map(np.array, zip(*records, strict=True))
+        variances, sizes = variances_in(m, rows), _shock_sizes(engine, laid_out, batch)
         for t, (step, nodes) in enumerate(zip(factor_steps(batch, data), by_date, strict=True)):
-            held, sds = layout.contracts[nodes], logs[:, t, m + SDS :]
-            R = step_law.correlations(along[:, held], along[:, held])
-            old = np.isin(held, before)
-            G, W = np.zeros((len(R), len(held), len(before))), np.zeros(R.shape)
-            if t:
-                W = engine.recursion.covariances(sds, step.W, batch.level)
-                step = step._replace(W=W * sizes[:, t, None, None])
-                phi, shock = batch.decay[:, :, data.step[t]].T[:, :, None, None]
-                G, sd = phi * (held[:, None] == before), old * sds[:, m + FIELD, None]
-                if batch.front.size:  # a date's first links are its old contracts', in this order
-                    links = data.links[MATURITY, data.first_link[t] :][: data.changes[t]]
-                    sd[:, old] *= 1 + batch.front[:, links] * (sds[:, m + FRONT, None] - 1)
-                W = R
-                if engine.recursion.by_contract:
-                    links = data.first_link[t] + np.arange(data.chained[t])
-                    chain = along[:, layout.contracts[layout.nodes[links]]]
-                    c = batch.spreads[:, SMOOTHNESS]
-                    shrink = np.array([record[1][SHRUNK, links] for record in records])
-                    W = step_law.shock_covariance(along[:, held], chain, c, ratio(1, shrink))
-                W = shock * W * sd[:, :, None] * sd[:, None]
-            if not old.all():  # a new contract is a regression on the old ones, and a remainder
-                B, level = regression(R, old), logs[:, t + 1, m + LEVEL, None, None]
-                G, W = B @ G, B @ W @ B.mT + level * (R - B @ R)
+            held = layout.contracts[nodes]
+            old, n = np.isin(held, before), len(held)
+            G = batch.decay[:, 0, data.step[t], None, None] * (held[:, None] == before)
             scale = batch.scale[:, data.maturity[t, step.columns], None]
-            yield with_errors(step, G, W, scale * (step.columns[:, None] == layout.places[nodes]))
+            Z = scale * (step.columns[:, None] == layout.places[nodes])
+            step = with_errors(step, G, np.zeros((len(G), n, n)), Z)
+            if t:
+                links, front = data.first_link[t] + np.arange(n), np.zeros((len(G), n))
+                if batch.front.size:  # a date's first links are its old contracts', in this order
+                    front[:, old] = batch.front[:, data.links[MATURITY, links[: old.sum()]]]
+                chain = along[:, layout.chain(t)[: chained[t]]]
+                field = FieldStep(batch.decay[:, 1, data.step[t]], along[:, held], chain, front)
+                own = _recorded(variances.sds[:, t], spreads[:, :, links[: chained[t]]])
+                usual = step.W[:, :m, :m] * sizes[:, t, None, None]
+                step = step._replace(W=shock_covariance(engine.recursion, batch, usual, field, own))
+            if not old.all():
+                step = _with_listings(step, along[:, held], old, variances.marginal[:, t + 1])
+            yield step
             before = held
 
     return steps
 
 
-def regression(R: np.ndarray, given: np.ndarray) -> np.ndarray:
-    """Return the weights of some contracts in each one's mean, for correlations (draws, K, K)."""
-    B = np.zeros(R.shape)
-    B[:, :, given] = np.linalg.solve(R[:, given][:, :, given], R[:, given]).mT
-    return B
+def _recorded(sds: np.ndarray, spreads: np.ndarray) -> StepVariances:
+    """Return a step's variances, given the record (..., rows, L) of its chain."""
+    return StepVariances.known(sds, spreads[..., SHRUNK, :] ** -2)
 
 
-def shock_sizes(engine: "FieldEngine", followed: Followed, batch: FieldTables) -> np.ndarray:
-    """Return the first factor's filtered mean square on the date before each, (draws, T)."""
-    data, m = followed.prepared.data, engine.factors
+def _with_listings(step: Step, along: np.ndarray, old: np.ndarray, marginal: np.ndarray) -> Step:
+    """Return a step in which each new contract is a regression on the old ones, and a remainder."""
+    R, m = correlations(along, along), step.W.shape[1] - len(old)
+    B = np.tile(np.diag(np.r_[np.ones(m), np.zeros(len(old))]), (len(R), 1, 1))
+    B[:, m:, m:][:, :, old] = np.linalg.solve(R[:, old][:, :, old], R[:, old]).mT
+    W = B @ step.W @ B.mT
+    W[:, m:, m:] += marginal[..., None] * (R - B[:, m:, m:] @ R)
+    return step._replace(G=B @ step.G, W=W)
+
+
+def _shock_sizes(engine: FieldFilter, laid_out: LaidOut, batch: FieldTables) -> np.ndarray:
+    """Return what multiplies W, (draws, T): 1, or the first factor's last filtered mean square."""
+    data, m = laid_out.prepared.data, engine.factors
     shape = len(batch.start), 2, (dates := len(data.y)), m
+    if not engine.traits.proportional_shocks:
+        return np.ones((len(batch.start), dates))
     out = Outputs(means=np.empty(shape), covariances=np.empty((*shape, m)))
     engine.likelihood().batch_paths(batch, data, out, known=dates, places=np.zeros((dates, 0)))
     return np.roll(out.means[:, 0, :, 0] ** 2 + out.covariances[:, 0, :, 0, 0], 1, axis=1)
+
+
+def chain_covariances(
+    engine: FieldFilter, panel: Panel, params: Params
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Yield some rows, the columns (rows, L) of their chains, and the shocks' yearly covariances.
+
+    Dates with fewer than two quotes in the chain are left out.
+    """
+    values, laid_out, m = engine.values(panel, params), engine.lay_out(panel), engine.factors
+    (inputs, data, _, _), axis, layout = laid_out
+    tables = batches.first(batch := engine.batch(values, laid_out.prepared))
+    variances, spreads = engine.run_defined(panel, tables, data)[2]
+    along = engine.distances(values, axis, layout.positions[0], layout.positions)(values)[0]
+    sds, sizes = variances_in(m, variances).sds, _shock_sizes(engine, laid_out, batch)[0]
+    for length in np.unique(data.chained[data.chained > 1]):
+        rows = np.flatnonzero(data.chained == length)
+        links, step = data.first_link[rows, None] + np.arange(length), data.step[rows]
+        columns, chain = data.links[PLACE, links], along[layout.contracts[layout.nodes[links]]]
+        usual = tables.transition[m + m * m :, step].T.reshape(-1, m, m) * sizes[rows, None, None]
+        field = FieldStep(tables.decay[1, step], chain, chain, np.zeros(chain.shape))
+        own = _recorded(sds[rows], spreads[:, links].swapaxes(0, 1))
+        W = shock_covariance(engine.recursion, tables, usual, field, own)
+        maturity = data.maturity[rows[:, None], columns]
+        of_field = tables.scale[maturity, None] * np.eye(length)
+        Z = np.concatenate([tables.curve[1:].T[maturity], of_field], axis=2)
+        yield rows, columns, Z @ W @ Z.mT / inputs["dt"][step, None, None]

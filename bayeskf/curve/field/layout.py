@@ -13,7 +13,7 @@ from bayeskf.exceptions import DataError
 _MOST_BYTES = 1e9
 
 
-class Layout(NamedTuple):
+class FieldLayout(NamedTuple):
     """The contracts that the filter holds on each date ("nodes"), and the links between them."""
 
     positions: np.ndarray  # (contracts,) along the field, rising
@@ -30,8 +30,12 @@ class Layout(NamedTuple):
     chained: np.ndarray  # (T,)
     own_link: np.ndarray  # (nodes,) the link of each one's change, or -1
 
+    def chain(self, t: int) -> np.ndarray:
+        """Return the entries of positions that are in a date's chain."""
+        return self.contracts[self.nodes[self.first_link[t] :][: self.chained[t]]]
 
-def lay_out(positions: np.ndarray, quoted: np.ndarray, quoted_chain: bool = False) -> Layout:
+
+def layout_of(positions: np.ndarray, quoted: np.ndarray, quoted_chain: bool = False) -> FieldLayout:
     """Return the layout of cells at these positions along the field, NaN where none is wanted.
 
     ``quoted`` (T, N) covers the first N columns. The contract of any other cell is carried. The
@@ -90,7 +94,7 @@ def lay_out(positions: np.ndarray, quoted: np.ndarray, quoted_chain: bool = Fals
     first_link = np.searchsorted(rows[nodes], np.arange(dates + 1))
     counts = (np.bincount(rows[x], None, dates) for x in (changes, chain))
     links = nodes, left, roles, first_link, *counts, own_link
-    return Layout(distinct, rows, contracts, places, cells, carried, *links)
+    return FieldLayout(distinct, rows, contracts, places, cells, carried, *links)
 
 
 def _insertion(date: int, contract: int, left: int, right: int, first_role: int = 0) -> list[tuple]:

@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 from bayeskf.core.graphs.functions import Tensor
 from bayeskf.core.graphs.likelihood import Likelihood
 from bayeskf.curve.field.kernels.filter import field_kernel
-from bayeskf.curve.field.kernels.paths import UNWANTED, Outputs, Request, field_paths
+from bayeskf.curve.field.kernels.paths import UNWANTED, Outputs, Wanted, field_paths
 from bayeskf.curve.field.kernels.tables import LINK_FIELDS, FieldData, FieldTables
+from bayeskf.curve.field.kernels.variances import FRONT, log_count
 from bayeskf.curve.field.scan import field_scan
 from bayeskf.curve.linear.likelihood import factor_indices, factor_shapes
 from bayeskf.exceptions import ModelError
@@ -42,7 +43,7 @@ class FieldLikelihood(Likelihood):
     def shapes(self, tables: FieldTables, data: FieldData) -> dict[str, list[tuple]]:
         (dates, n), m, student = data.y.shape, self.factors, len(tables.dof) > 0
         by_contract = getattr(self.recursion, "by_contract", False)
-        variances = [m + 2] if len(tables.front) else [0, m + 1]
+        variances = [log_count(m)] if len(tables.front) else [0, log_count(m) + FRONT]
         return factor_shapes(m, data.y.shape, tables, data) | {
             "scale": [tables.curve.shape[1:]],
             "decay": [(2, tables.transition.shape[1])],
@@ -144,7 +145,7 @@ class FieldLikelihood(Likelihood):
             field_paths(self.factors, self.recursion),
             compiler.contiguous(batch),
             compiler.contiguous(data),
-            Request(origins, slots, free, smoothed, *lists),
+            Wanted(origins, slots, free, smoothed, *lists),
             rng or np.random.default_rng(0),
             rows,
             what=f"the simulator and smoother for an error field and {self.factors} factors",

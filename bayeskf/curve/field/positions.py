@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayeskf.core.abilities.forecasts import Holdings
 from bayeskf.core.engine import Prepared
 from bayeskf.core.indexing import distinct
 from bayeskf.curve.field.kernels.tables import CHANGE, ROLES
-from bayeskf.curve.field.layout import Layout
+from bayeskf.curve.field.layout import FieldLayout
 from bayeskf.data.calendars.clock import calendar_pace
 from bayeskf.data.grid import Grid, date_label
 from bayeskf.exceptions import DataError
@@ -32,18 +33,23 @@ class Axis(NamedTuple):
         """Return the positions of further cells, which are of the same kind as the panel's."""
         return expiries * self.stretch if self.rolls else self.origin + maturities
 
+    def of_holdings(self, held: Holdings, row: int) -> np.ndarray:
+        """Return the positions of contracts whose first end is on this row."""
+        others = self.of(held.cells.maturities[0], held.cells.expiries[0])
+        return np.where(held.columns[0] < 0, others, self.cells[row, held.columns[0]])
+
     def maturities(self, positions: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Return the years from some dates to some positions, negative after an expiry."""
         constant = positions < self.origin + _APART / 2 if self.rolls else True
         return positions - np.where(constant, self.origin, self.today[rows])
 
 
-class Followed(NamedTuple):
+class LaidOut(NamedTuple):
     """A prepared panel, and where the filter holds its contracts."""
 
     prepared: Prepared
     axis: Axis
-    layout: Layout
+    layout: FieldLayout
 
 
 def axis_of(grid: Grid, known: int | None = None) -> Axis:
@@ -86,7 +92,7 @@ def require_distinct(grid: Grid, positions: np.ndarray) -> None:
 
 
 def link_table(
-    grid: Grid, axis: Axis, layout: Layout, *, seasonal: bool, front: bool
+    grid: Grid, axis: Axis, layout: FieldLayout, *, seasonal: bool, front: bool
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """Return the inputs of the tables that links index, and the links.
 
@@ -127,7 +133,7 @@ def gap_inputs(axis: Axis, gaps: np.ndarray, ends: np.ndarray, seasonal: bool) -
     return {"gap_months": axis.stretch * (spent[1] - spent[0])}
 
 
-def nearest_to_expiry(axis: Axis, layout: Layout) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def nearest_to_expiry(axis: Axis, layout: FieldLayout) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return each date's nearest contract's place or -1, the spot's position, and its own."""
     positions = layout.positions[layout.contracts]
     years = axis.maturities(positions, layout.rows)

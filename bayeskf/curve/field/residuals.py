@@ -1,7 +1,6 @@
 """Each quote against its law given the earlier dates, for a model with an error field."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special, stats
@@ -15,6 +14,7 @@ from bayeskf.core.graphs.batches import Values
 from bayeskf.core.interventions import Interventions
 from bayeskf.core.parameters.parameter import Params
 from bayeskf.curve.field import mixtures
+from bayeskf.curve.field.filtering import FieldFilter
 from bayeskf.curve.field.history import field_steps
 from bayeskf.curve.field.kernels.paths import Outputs
 from bayeskf.curve.field.kernels.student import SUMS
@@ -23,9 +23,6 @@ from bayeskf.data import Panel
 from bayeskf.exceptions import ModelError
 from bayeskf.jit.vectors import WIDTH
 
-if TYPE_CHECKING:
-    from bayeskf.curve.field.engine import FieldEngine
-
 _AS_IF_NORMAL = 1e9
 _MOST_NUMBERS = 2**23  # in one matrix for each date, over the draws that are worked on at once
 
@@ -33,7 +30,7 @@ _MOST_NUMBERS = 2**23  # in one matrix for each date, over the draws that are wo
 class FieldResiduals(Residuals):
     """Under normal shocks a quote's one-step law is given the date's nearer columns too."""
 
-    def __init__(self, engine: "FieldEngine") -> None:
+    def __init__(self, engine: FieldFilter) -> None:
         self.engine = engine
 
     def at(self, panel: Panel, params: Params) -> dict[str, np.ndarray]:
@@ -97,7 +94,7 @@ class FieldResiduals(Residuals):
         return drawn, density
 
     def state_space(self, panel: Panel, values: Values) -> Iterator[Step]:
-        return field_steps(self.engine, self.engine.follow(panel), values)(values)
+        return field_steps(self.engine, self.engine.lay_out(panel), values)(values)
 
     def leave_one_out(
         self, panel: Panel, values: Values, dates: slice, *, by_date: bool, dtype: type = float
@@ -109,7 +106,7 @@ class FieldResiduals(Residuals):
                 "under Student shocks, where each date's law depends on the innovations before "
                 "it. Use kind='predictive', or bk.lfo."
             )
-        steps = field_steps(engine, engine.follow(panel), values)
+        steps = field_steps(engine, engine.lay_out(panel), values)
         span = max(_MOST_NUMBERS // (len(panel) * (n + engine.factors) ** 2), 1)
         shape = batches.count(values), dates.stop - dates.start, 1 if by_date else n
         out = np.empty(shape, dtype)
@@ -124,7 +121,7 @@ class FieldResiduals(Residuals):
         return out
 
 
-def _dof_by_date(engine: "FieldEngine", given: np.ndarray, first: int, dates: int) -> np.ndarray:
+def _dof_by_date(engine: FieldFilter, given: np.ndarray, first: int, dates: int) -> np.ndarray:
     """Return the two parts' degrees of freedom (2, T, 1), which on the first date may be normal."""
     dof = np.tile(given[:, None, None], (1, dates, 1))
     dof[: 1 if engine.recursion.by_contract else 2, first] = _AS_IF_NORMAL
@@ -132,7 +129,7 @@ def _dof_by_date(engine: "FieldEngine", given: np.ndarray, first: int, dates: in
 
 
 def _predicted(
-    engine: "FieldEngine",
+    engine: FieldFilter,
     batch: FieldTables,
     data: FieldData,
     rng: np.random.Generator | None = None,

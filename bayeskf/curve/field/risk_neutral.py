@@ -10,7 +10,6 @@ has a variance of its own, the shock that moves it moves the prices too, which s
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pytensor.tensor as pt
@@ -24,16 +23,17 @@ from bayeskf.core.parameters.parameter import Params
 from bayeskf.core.seeds import Seed
 from bayeskf.core.sizes import draw_count
 from bayeskf.curve.field import step_law
-from bayeskf.curve.field.future_variances import Chain, FutureVariances
+from bayeskf.curve.field.filtering import FieldFilter
+from bayeskf.curve.field.future_variances import FutureChain, FutureVariances
 from bayeskf.curve.field.kernels.chain_returns import Places, Sources, add_chain_returns
 from bayeskf.curve.field.kernels.future import ChainLaw, VarianceLaw
 from bayeskf.curve.field.kernels.future_sums import path_integrals
 from bayeskf.curve.field.kernels.paths import Outputs
 from bayeskf.curve.field.kernels.recursion import Recursion
 from bayeskf.curve.field.kernels.spreads import SMOOTHNESS
-from bayeskf.curve.field.kernels.tables import FIELD, LEVEL, FieldData, FieldTables
+from bayeskf.curve.field.kernels.tables import FieldData, FieldTables
+from bayeskf.curve.field.kernels.variances import FIELD, OF_ERRORS, log_count
 from bayeskf.curve.field.positions import axis_of
-from bayeskf.curve.field.readout import distance_function
 from bayeskf.curve.field.variance_noise import draw_noise, in_blocks, strata, stratify_level
 from bayeskf.curve.risk_neutral.martingales import Volatilities
 from bayeskf.curve.risk_neutral.normal import RiskNeutral
@@ -42,9 +42,6 @@ from bayeskf.curve.risk_neutral.timetable import Plan
 from bayeskf.data import Panel
 from bayeskf.exceptions import listing
 from bayeskf.jit import compiler
-
-if TYPE_CHECKING:
-    from bayeskf.curve.field.engine import FieldEngine
 
 _SHORTEST_HALF_LIFE = 7 / 365  # real curves have three weeks or more
 _REPLICATES = 16
@@ -55,7 +52,7 @@ _MOST_NUMBERS = 2**22  # in the steps' integrals of the draws that are worked on
 class FieldRiskNeutral(RiskNeutral):
     """The `Prices` of a `FieldEngine`."""
 
-    engine: "FieldEngine"
+    engine: FieldFilter
 
     @property
     def lognormal(self) -> bool:
@@ -67,8 +64,8 @@ class FieldRiskNeutral(RiskNeutral):
 
     def field_distances(self, panel: Panel, values: Values, maturities: np.ndarray) -> Callable:
         axis = axis_of(panel.grid)
-        gaps, ends = maturities - maturities[0], axis.today[-1] + maturities
-        distances = distance_function(self.engine, values, axis, gaps, ends)
+        positions = axis.today[-1] + maturities
+        distances = self.engine.distances(values, axis, positions[0], positions)
         return lambda draws: np.maximum.accumulate(distances(draws).clip(min=0), axis=1)
 
     def variance_warnings(self, panel: Panel, values: Values) -> list[str]:
@@ -125,7 +122,7 @@ class FieldRiskNeutral(RiskNeutral):
         ) -> None:
             path, factors = draw_variances(rows, rng)
             own = rows if len(future.sds) > 1 else slice(1)
-            given = given._replace(scalings=factors, multipliers=path.sds[:, :, m:])
+            given = given._replace(scalings=factors, multipliers=path.sds[:, :, OF_ERRORS])
             given = given._replace(level=future.level[own], level_shocks=path.levels)
             if not length:
                 return martingales(rows, given, rng, returns, shocks)
@@ -134,7 +131,7 @@ class FieldRiskNeutral(RiskNeutral):
             )
             draws, loadings = batches.take(values, own), given.loadings[..., m:].sum(axis=-1)
             field = distances(draws), loadings, future.spreads[own, SMOOTHNESS]
-            sources = compiler.contiguous(Sources(*field, path.sds[:, :, m + FIELD], path.links))
+            sources = compiler.contiguous(Sources(*field, path.sds[:, :, FIELD], path.links))
             arguments = plan.table, places, sources, rng, returns
             compiler.run(add_chain_returns, *arguments, what="the simulator of spreads")
 
@@ -218,7 +215,7 @@ class FieldRiskNeutral(RiskNeutral):
         return Mixture(out[..., triangle[:-1, :-1]], shifts, weights)
 
     def _step_integrals(
-        self, future: FutureVariances, chain: Chain, maturities: np.ndarray
+        self, future: FutureVariances, chain: FutureChain, maturities: np.ndarray
     ) -> Callable[[slice | np.ndarray], tuple[ChainLaw, np.ndarray]]:
         """Return the function from rows to the ``chains`` and ``parts`` of `path_integrals`."""
         m, panel, values, legs = self.factors, future.panel, future.values, len(maturities)
@@ -248,7 +245,7 @@ class FieldRiskNeutral(RiskNeutral):
                     weights=np.prod(effects[:, :, ranks], axis=2).copy(order="C")
                 )
                 r = np.ones(r.shape)
-            out = np.zeros((len(r), len(pairs), len(firsts), m + LEVEL, m + LEVEL))
+            out = np.zeros((len(r), len(pairs), len(firsts), log_count(m), log_count(m)))
             for entry, (i, j) in enumerate(pairs):
                 left, right = loadings[:, i] * weights[:, None], loadings[:, j]
                 products = left[..., :m, None] * right[..., None, :m]

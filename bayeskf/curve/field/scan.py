@@ -25,6 +25,7 @@ from bayeskf.curve.field.kernels.tables import (
     FieldData,
     FieldTables,
 )
+from bayeskf.curve.field.kernels.variances import FIELD, FRONT, log_count
 from bayeskf.curve.linear.likelihood import is_empty, measurement, symmetric, transition
 from bayeskf.jit.arithmetic import ratio
 from bayeskf.jit.matrices import LOG_2PI
@@ -74,20 +75,20 @@ class _Shared(NamedTuple):
 def field_scan(tables: FieldTables, data: FieldData, recursion: Recursion) -> Tensor:
     """Return each date's log density given the earlier dates."""
     m = len(recursion.factors)
-    variances = 0 if is_empty(tables.feedback) else m + 1 + (not is_empty(tables.front))
+    variances = 0 if is_empty(tables.feedback) else log_count(m) - is_empty(tables.front)
 
     def advance(*arguments: Tensor) -> tuple[Tensor, ...]:
         count = len(_Date._fields)
         date, shared = _Date(*arguments[:count]), _Shared(*arguments[count + 5 :])
-        a, P, logs, level, by_link = carry = arguments[count : count + 5]
-        x, u, shock = shared.x, shared.u, date.decay[1] * pt.exp(logs[m])
-        level, entries = date.decay[0] ** 2 * level + shock, dict[tuple, Tensor]()
+        a, P, logs, marginal, by_link = carry = arguments[count : count + 5]
+        x, u, shock = shared.x, shared.u, date.decay[1] * pt.exp(logs[FIELD])
+        marginal, entries = date.decay[0] ** 2 * marginal + shock, dict[tuple, Tensor]()
         size = 1.0 if is_empty(tables.proportional) else a[0] ** 2 + P[0, 0]
-        sds = pt.exp((logs + date.level_shift * np.eye(m + 2)[0]) / 2)
+        sds = pt.exp((logs + date.level_shift * np.eye(log_count(m))[0]) / 2)
         recursion.shock_covariance(size, sds, date.W, shared.level, entries)
         W = pt.stack([[entries[i, j] for j in range(m)] for i in range(m)])
         by_link = _selector(date.earlier, shared.links) @ by_link
-        Phi, Q, rows = _field_step(date, shared, shock, level, logs[m + 1], by_link)
+        Phi, Q, rows = _field_step(date, shared, shock, marginal, logs[FRONT], by_link)
         G = x.T @ date.G @ x + u.T @ Phi @ u
         a, P = date.c @ x + G @ a, G @ P @ G.T + x.T @ W @ x + u.T @ Q @ u
 
@@ -117,7 +118,7 @@ def field_scan(tables: FieldTables, data: FieldData, recursion: Recursion) -> Te
             square = news.weight[1] * ratio((z @ effects) ** 2, variance)
             seen = date.linked * (variance > 0) * (news.dimension[1] > 0)
             by_link = recursion.react_spread(shared.spreads, by_link, square, seen)
-        updated = a + gain.T @ z, symmetric(P - gain.T @ gain), logs, level, by_link
+        updated = a + gain.T @ z, symmetric(P - gain.T @ gain), logs, marginal, by_link
         kept = (old.type.filter_variable(new) for old, new in zip(carry, updated, strict=True))
         return *kept, term - pt.log(pt.diagonal(root)).sum()
 
@@ -126,7 +127,7 @@ def field_scan(tables: FieldTables, data: FieldData, recursion: Recursion) -> Te
     x, u = pt.eye(m, m + places), pt.eye(places, m + places, k=m)
     first = [tables.start[0] @ x, x.T @ symmetric(tables.start[1:]) @ x]
     first += [
-        pt.zeros(m + 2, "float64"),
+        pt.zeros(log_count(m), "float64"),
         pt.constant(np.float64(1)),
         pt.zeros(_link_ranks(data).shape, "float64"),
     ]
@@ -189,7 +190,7 @@ def _dates(tables: FieldTables, data: FieldData, m: int) -> _Date:
 
 
 def _field_step(
-    date: _Date, shared: _Shared, shock: Tensor, level: Tensor, front: Tensor, by_link: Tensor
+    date: _Date, shared: _Shared, shock: Tensor, marginal: Tensor, front: Tensor, by_link: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return Phi and Q of the links' law u[t] ~ N(Phi u[t-1], Q), by place, and their rows."""
     now, before = (_selector(x, shared.places) for x in (date.place, date.before))
@@ -200,7 +201,7 @@ def _field_step(
     shrink = pt.exp(-date.linked * (by_link + date.spread_front) / 2)
     differences = shrink[:, None] * (own - smoothness[:, None] * last) @ differences
     rows, lagged = differences @ now, differences @ before
-    weighted = rows.T * date.precision / pt.switch(date.changes, shock, level)
+    weighted = rows.T * date.precision / pt.switch(date.changes, shock, marginal)
     Q = pt.linalg.inv(weighted @ rows + _diagonal(1 - now.max(axis=0), shared.u))
     return date.decay[0] * Q @ weighted @ lagged, symmetric(Q), rows
 

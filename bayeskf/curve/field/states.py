@@ -1,7 +1,5 @@
 """The factors, the spot price and the volatilities of a model with an error field."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import xarray as xr
 
@@ -15,72 +13,71 @@ from bayeskf.core.graphs.batches import Draws, Values
 from bayeskf.core.parameters.parameter import Params
 from bayeskf.core.seeds import Seed
 from bayeskf.curve.factor_states import FactorStates
+from bayeskf.curve.field.filtering import FieldFilter
+from bayeskf.curve.field.history import chain_covariances
 from bayeskf.curve.field.kernels.paths import Outputs
 from bayeskf.curve.field.kernels.tables import FieldData, FieldTables
 from bayeskf.curve.field.likelihood import UNSTABLE
-from bayeskf.curve.field.other_cells import OtherCells
-from bayeskf.curve.field.readout import Chunk, Reader
-from bayeskf.curve.field.spreads import spread_volatilities
+from bayeskf.curve.field.readout import Chunk, OtherCells, Readout
 from bayeskf.curve.system import with_simulated
 from bayeskf.data import Panel
 from bayeskf.exceptions import ModelError
-
-if TYPE_CHECKING:
-    from bayeskf.curve.field.engine import FieldEngine
 
 
 class FieldStates(FactorStates):
     """They are smoothed given the variances, which the quotes imply."""
 
-    engine: "FieldEngine"
+    engine: FieldFilter
 
-    def __init__(self, engine: "FieldEngine") -> None:
+    def __init__(self, engine: FieldFilter) -> None:
         super().__init__(engine)
         parts = (*engine.curve.states, "error", *["front"] * engine.front) if engine.moving else ()
         if engine.shocks and engine.shocks.has_level:
             parts = *parts, "level"
         self.volatility_names = tuple(f"{name}_volatility" for name in parts)
 
-    def _tabulated(self, panel: Panel, params: Params) -> tuple[Reader, FieldTables]:
-        """Return a reader of the spot and of every known contract, and a batch of one."""
+    def _tabulated(self, panel: Panel, params: Params) -> tuple[Readout, FieldTables]:
+        """Return a readout of the spot and of every known contract, and a batch of one."""
         engine = self.engine
         values = engine.values(panel, params)
-        followed = engine.follow(panel, extra=spot_and_curve_cells(panel))
-        return Reader(engine, followed, values), engine.batch(values, followed.prepared)
+        laid_out = engine.lay_out(panel, extra=spot_and_curve_cells(panel))
+        return Readout(engine, laid_out, values), engine.batch(values, laid_out.prepared)
 
     def estimates(self, panel: Panel, params: Params, *, smoothed: bool) -> xr.Dataset:
         engine = self.engine
-        reader, batch = self._tabulated(panel, params)
-        m, data, tables = reader.factors, reader.followed.prepared.data, batches.first(batch)
-        terms, _, (logs, _) = engine.run_defined(panel, tables, data)
+        readout, batch = self._tabulated(panel, params)
+        m, data, tables = readout.factors, readout.laid_out.prepared.data, batches.first(batch)
+        terms, _, (variances, _) = engine.run_defined(panel, tables, data)
         out = Outputs(
             means=np.empty((1, 2, len(panel), m + 1)),
             covariances=np.empty((1, 2, len(panel), m, m)),
         )
-        engine.likelihood().paths(tables, data, out, known=len(panel), places=reader.places)
+        engine.likelihood().paths(tables, data, out, known=len(panel), places=readout.places)
         mean, cov = out.means[0, int(smoothed)], out.covariances[0, int(smoothed)]
-        return reader.dataset(panel, batch, mean, logs[:-1], cov).assign(loglik=("date", terms))
+        return readout.dataset(panel, batch, mean, variances[:-1], cov).assign(
+            loglik=("date", terms)
+        )
 
     def simulate(
         self, panel: Panel, params: Params, rng: np.random.Generator
     ) -> tuple[Panel, xr.Dataset]:
         """Return simulated quotes, and states that are drawn given them."""
         engine = self.engine
-        reader, batch = self._tabulated(panel, params)
-        prepared, out = reader.followed.prepared, reader.room(1, len(panel))
-        tables = batches.first(engine.for_simulation(batch, reader.values, prepared))
+        readout, batch = self._tabulated(panel, params)
+        prepared, out = readout.laid_out.prepared, readout.room(1, len(panel))
+        tables = batches.first(engine.for_simulation(batch, readout.values, prepared))
         if not engine.likelihood().paths(
-            tables, prepared.data, out, known=0, places=reader.places, rng=rng
+            tables, prepared.data, out, known=0, places=readout.places, rng=rng
         ):
             raise ModelError(UNSTABLE)
-        truth = reader.dataset(panel, batch, out.states[0], out.logs[0], None)
+        truth = readout.dataset(panel, batch, out.states[0], out.variances[0], None)
         return with_simulated(panel, engine.curve.prices(out.quotes[0]), truth), truth
 
     def draws(
         self, panel: Panel, values: Values, count: int, seed: Seed, smoothed: bool = True
     ) -> Draws:
-        reader = Reader(self.engine, self.engine.follow(panel, extra=spot_cells(panel)), values)
-        return reader.draw(count, seed, smoothed=smoothed)
+        readout = Readout(self.engine, self.engine.lay_out(panel, extra=spot_cells(panel)), values)
+        return readout.draw(count, seed, smoothed=smoothed)
 
     def draw_factors(
         self,
@@ -96,8 +93,13 @@ class FieldStates(FactorStates):
         )
 
     def spread_volatilities(self, panel: Panel, params: Params) -> np.ndarray | None:
-        by_contract = self.engine.recursion.by_contract
-        return spread_volatilities(self.engine, panel, params) if by_contract else None
+        if not self.engine.recursion.by_contract:
+            return None
+        out = np.full(panel.shape, np.nan)
+        for rows, columns, cov in chain_covariances(self.engine, panel, params):
+            spreads = np.diff(np.diff(cov, axis=1), axis=2)
+            out[rows[:, None], columns[:, 1:]] = np.sqrt(np.einsum("tjj->tj", spreads))
+        return out
 
     def quoted_curve(
         self, panel: Panel, values: Values, count: int, seed: Seed, rows: np.ndarray, cells: Cells
@@ -110,5 +112,5 @@ class FieldStates(FactorStates):
             for k in range(len(rows)):
                 prices[chunk.rows, k : k + 1] = others.prices(chunk, np.array([k]))
 
-        others.reader.draw(count, seed, finish=finish)
+        others.readout.draw(count, seed, finish=finish)
         return prices

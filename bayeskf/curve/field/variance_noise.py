@@ -6,7 +6,7 @@ import numpy as np
 from scipy import interpolate, special
 
 from bayeskf.curve.field.kernels.future import MOVES, NEAREST, SQUARES, WIDEST_SCORE
-from bayeskf.curve.field.kernels.future_sums import WIDTH
+from bayeskf.curve.field.kernels.future_sums import BLOCK_PATHS
 
 _KNOTS, _SCORES = (np.linspace(-WIDEST_SCORE, WIDEST_SCORE, n) for n in (29, 1401))
 # Strata shrink towards the wildest paths, on which options far from the money depend.
@@ -39,8 +39,8 @@ def draw_noise(
 
 def in_blocks(noise: np.ndarray) -> np.ndarray:
     """Return noise as `future_sums` takes it, the last block filled up with the first paths."""
-    noise = noise[np.arange(-(-len(noise) // WIDTH) * WIDTH) % len(noise)]
-    return np.moveaxis(noise.reshape(-1, WIDTH, *noise.shape[1:]), 1, -1).copy()
+    noise = noise[np.arange(-(-len(noise) // BLOCK_PATHS) * BLOCK_PATHS) % len(noise)]
+    return np.moveaxis(noise.reshape(-1, BLOCK_PATHS, *noise.shape[1:]), 1, -1).copy()
 
 
 def stratify_level(noise: np.ndarray, direction: np.ndarray, rng: np.random.Generator) -> None:

@@ -16,8 +16,8 @@ from bayeskf.jit.compiler import allocating, helper, inlined
 from bayeskf.jit.matrices import Array, Size
 from bayeskf.jit.vectors import fma
 
-# A kind's r; its power over 1 - r^2, for a change or else for a level; and power log(1 - r^2).
-CORRELATION, OF_CHANGE, OF_LEVEL, LOG_VARIANCE = range(4)
+# A kind's r; its power over 1 - r^2, for a change or else for a listing; and power log(1 - r^2).
+CORRELATION, OF_CHANGE, OF_LISTING, LOG_VARIANCE = range(4)
 SPARE = 4  # rows of zeros that come first
 
 
@@ -56,7 +56,7 @@ def fill_lookup(M: Size, tables: FieldTables, lookup: Lookup) -> None:
         for role in range(ROLES):
             kind = kinds[SPARE + ROLES * (gap + 1) + role]
             kind[CORRELATION], kind[LOG_VARIANCE] = r, POWERS[role] * log
-            kind[OF_CHANGE if role >= CHANGE else OF_LEVEL] = POWERS[role] * inverse
+            kind[OF_CHANGE if role >= CHANGE else OF_LISTING] = POWERS[role] * inverse
 
 
 @helper
@@ -75,7 +75,7 @@ def fill_lookup_reverse(
     for k in range(ROLES, len(lookup.kinds) - SPARE):
         gap, d_kind = k // ROLES - 1, d_lookup.kinds[SPARE + k]
         d_log = POWERS[k % ROLES] * d_kind[LOG_VARIANCE]
-        for column in range(OF_CHANGE, OF_LEVEL + 1):
+        for column in range(OF_CHANGE, OF_LISTING + 1):
             d_log -= d_kind[column] * lookup.kinds[SPARE + k, column]
         grads.correlation[0, gap] += d_kind[CORRELATION]
         grads.correlation[1, gap] += d_log / tables.correlation[1, gap]

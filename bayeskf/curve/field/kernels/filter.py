@@ -3,7 +3,7 @@
 The variances depend on past innovations, so the smoother's formula for the gradient does not apply.
 A date costs O(contracts), and the cube of the number of contracts that it or the last one carries.
 
-The record is each date's log variances, laid out as `tables` says, and that of `spreads`.
+The record is each date's row of `Variances`, and that of `spreads`.
 """
 
 import math
@@ -24,36 +24,30 @@ from bayeskf.curve.field.kernels.cells import (
     read_quotes_reverse,
 )
 from bayeskf.curve.field.kernels.links import (
-    Chain,
-    Noise,
-    chain_buffer,
-    chain_in,
+    Links,
     difference,
     difference_reverse,
     front_sd,
     laws_reverse,
     link_at,
+    link_buffer,
     link_values,
     link_values_reverse,
+    links_in,
     standardize,
     standardize_reverse,
     sum_squares,
     sum_squares_reverse,
 )
 from bayeskf.curve.field.kernels.prediction import (
-    field_noise,
-    field_noise_reverse,
-    keep_sds,
     predict,
     predict_reverse,
 )
 from bayeskf.curve.field.kernels.recursion import Recursion
 from bayeskf.curve.field.kernels.tables import (
     DATA_TYPES,
-    LEVEL,
     MATURITY,
     PLACE,
-    SDS,
     TABLE_TYPES,
     FieldData,
     FieldTables,
@@ -69,6 +63,16 @@ from bayeskf.curve.field.kernels.update import (
     scratch_length,
     usual_scratch,
 )
+from bayeskf.curve.field.kernels.variances import (
+    BESIDE_FACTORS,
+    Noise,
+    Variances,
+    field_noise,
+    field_noise_reverse,
+    keep_sds,
+    row_length,
+    variances_at,
+)
 from bayeskf.jit import compiler
 from bayeskf.jit.arrays import empty_as, zero_integers, zeros, zeros_as, zeros_like_each
 from bayeskf.jit.blocks import block, loops_are_short, prefetch
@@ -81,7 +85,7 @@ _STIFFEST = 1e14
 # A simulated date is taken in twice: as a TRIAL, which is only split into its two parts, and AGAIN
 # with other values, when the covariances are known and its density is not wanted.
 ONCE, TRIAL, AGAIN = range(3)
-_OTHER_LOGS, _SUMS, _ONE = size(SDS), size(student.SUMS), size(1)
+_SUMS, _ONE = size(student.SUMS), size(1)
 
 
 class Filter(NamedTuple):
@@ -89,11 +93,11 @@ class Filter(NamedTuple):
 
     moments: Array  # each date's `Moments`, in a row
     offsets: Array  # (T,): where they begin
-    logs: Array  # (T + 1, ...): the log variances of the step into each date
+    variances: Array  # (T + 1, ...): a row of `Variances` for the step into each date
     moves: Array  # (T, 1 + m, m): delta and Omega
     sums: Array  # (T, student.SUMS)
     lookup: Lookup
-    links: Array  # room for a `Chain`
+    links: Array  # room for a date's `Links`
     spreads: Array  # the record of that name
     scratch: Array
     longest: int  # of the dates' vectors
@@ -121,7 +125,7 @@ def field_kernel(factors: int, recursion: type[Recursion]) -> compiler.Kernel:
             d_state = zeros((1 + work.longest, work.longest))
             d_spreads = zeros((1, work.spreads.shape[1]))
             _reverse(R, tables, data, work, d_state, d_lookup, d_spreads, grads)
-        return terms, grads, (work.logs, work.spreads)
+        return terms, grads, (work.variances, work.spreads)
 
     what = f"the filter for an error field and {factors} factors"
     return compiler.kernel(field, what, TABLE_TYPES, DATA_TYPES)
@@ -131,7 +135,7 @@ class Adjoint(NamedTuple):
     """The gradients that the reverse pass carries from date to date, and its room."""
 
     state: Array  # of the filtered mean, above that of the covariance
-    logs: Array
+    variances: Variances
     sums: Array  # of this date's alone
     lookup: Lookup
     spreads: Array  # (1, links): of each one's log variance after its date
@@ -165,11 +169,11 @@ def new_filter(M: Size, tables: FieldTables, data: FieldData, first_kept: int) -
     return Filter(
         empty_as(like, used),
         offsets,
-        zeros_as(like, (dates + 1, 2 * m + SDS + LEVEL)),
+        zeros_as(like, (dates + 1, row_length(m))),
         zeros_as(like, (dates, 1 + m, m)),
         zeros_as(like, (dates, student.SUMS)),
         lookup_zeros(tables, contracts + longest),
-        chain_buffer(M, like, data, longest),
+        link_buffer(M, like, data, longest),
         zeros_as(like, (spreads.RECORD_ROWS, links)),
         zeros_as(like, scratch_length(longest)),
         longest,
@@ -180,7 +184,7 @@ def new_filter(M: Size, tables: FieldTables, data: FieldData, first_kept: int) -
 def begin(M: Size, tables: FieldTables, work: Filter) -> None:
     """Make a filter ready for the first date under these tables."""
     fill_lookup(M, tables, work.lookup)
-    keep_sds(M, tables, work.logs, extent(0))
+    keep_sds(tables, extent(0), variances_at(M, work.variances, extent(0)))
 
 
 @inlined
@@ -226,10 +230,11 @@ def advance(
 ) -> float:
     """Take in a date's quotes, which may replace others for it; return their log density."""
     M = R.factors
-    m, logs, (kept, n) = extent(M), work.logs[t], lengths(M, data, t)
+    m, (kept, n) = extent(M), lengths(M, data, t)
+    own, later = variances_at(M, work.variances, t), variances_at(M, work.variances, t + 1)
     count, log_scales = read_quotes(M, tables.season, data, y, t, work.lookup)
-    noise = field_noise(M, tables, data.step[t], logs)
-    work.logs[t + 1, m + LEVEL] = noise.level
+    noise = field_noise(tables, data.step[t], own)
+    later.marginal[0] = noise.marginal
     date, room, usual = _Date(t, noise, count), work.scratch, usual_scratch(work.scratch, M)
     if n == 2 * m:  # the same code, whose loops unroll when their lengths are constants
         distance, log_determinant = _update(R, tables, data, work, date, turn, m, 2 * m, usual)
@@ -243,14 +248,14 @@ def advance(
         now, (move, sums) = moments_of(M, data, work, t), _split_of(M, work, t)
         k = _nearest_change(tables, data, t)
         if k >= 0:
-            change = link_at(chain_in(M, work.links, data, t, n), k)[0]
+            change = link_at(links_in(M, work.links, data, t, n), k)[0]
             student.nearest_error(M, now.prior, change, noise.shock, move, sums)
         opening = data.first_link[t] == 0
-        term += student.score(R, tables, opening, move, sums, logs, work.logs[t + 1])
+        term += student.score(R, tables, opening, move, sums, own.logs, later.logs)
         spreads.react_spreads(R, tables, data, t, work.spreads, sums)
     elif count:
         term -= 0.5 * (count * LOG_2PI + distance)
-    keep_sds(M, tables, work.logs, t + 1)
+    keep_sds(tables, t + 1, later)
     return where(math.isfinite(term), term, -np.inf)
 
 
@@ -271,16 +276,16 @@ def _links(
     noise: Noise,
     now: Moments,
     kept: int,
-) -> tuple[Chain, float]:
-    """Return a date's chain, and the part of its log variances that differs between links."""
+) -> tuple[Links, float]:
+    """Return a date's links, and the part of their log variances that differs between them."""
     M = R.factors
-    chain = chain_in(M, work.links, data, t, len(now.prior))
-    logs = link_values(M, data, t, work.lookup, now.mean, kept, noise, chain)
+    links = links_in(M, work.links, data, t, len(now.prior))
+    logs = link_values(M, data, t, work.lookup, now.mean, kept, noise, links)
     if len(tables.front):
-        logs += standardize(tables.front, data, t, noise, chain)
-    difference(chain)
-    spreads.smooth_rows(R, tables, data, t, work.spreads, chain)
-    return chain, logs
+        logs += standardize(tables.front, data, t, noise, links)
+    difference(links)
+    spreads.smooth_rows(R, tables, data, t, work.spreads, links)
+    return links, logs
 
 
 @inlined
@@ -300,14 +305,14 @@ def _update(
     now, form = moments_at(work.moments, work.offsets[t], n), quadratic_in(scratch, n)
     last, of_spreads = moments_of(M, data, work, max(t - 1, 0)), 0.0
     if turn == ONCE:  # a simulation has done this in order to draw the date
-        predict(R, tables, data, t, work.logs[t], last, kept, now)
+        predict(R, tables, data, t, variances_at(M, work.variances, t), last, kept, now)
         of_spreads = spreads.link_variances(R, tables, data, t, work.spreads)
-    chain, logs = _links(R, tables, data, work, t, noise, now, kept)
-    distance = sum_squares(chain, form, scratch, turn != AGAIN)
-    levels = count + data.carried[t] - data.changes[t]
+    links, logs = _links(R, tables, data, work, t, noise, now, kept)
+    distance = sum_squares(links, form, scratch, turn != AGAIN)
+    listings = count + data.carried[t] - data.changes[t]
     if turn == ONCE:
         logs += data.changes[t] * math.log(noise.shock) + of_spreads
-        logs += levels * math.log(noise.level) if levels else 0.0
+        logs += listings * math.log(noise.marginal) if listings else 0.0
     if turn != AGAIN:
         stiffness = 0.0
         for i in range(n):
@@ -321,7 +326,7 @@ def _update(
         move, sums = _split_of(M, work, t)
         student.split(M, now, form.square, distance if count else 0.0, count, move, sums)
     if turn != TRIAL:
-        spreads.leftovers(R, data, t, work.spreads, chain, now)
+        spreads.leftovers(R, data, t, work.spreads, links, now)
     return distance, logs
 
 
@@ -338,13 +343,14 @@ def _reverse(
 ) -> None:
     loops_are_short()
     M = R.factors
-    d_logs = vector(M + _OTHER_LOGS)
+    of_logs = M + BESIDE_FACTORS
+    d_variances = Variances(vector(of_logs), vector(_ONE), vector(of_logs))
     dates, count = len(data.y), extent(0)
     for t in range(dates, -1, -1):
         _fetch_ahead(M, tables, data, work, max(t - 3, 0))
         earlier = read_quotes(M, tables.season, data, data.y, t - 1, work.lookup)[0] if t else 0
         if t < dates:
-            adjoint = Adjoint(d_state, d_logs, vector(_SUMS), d_lookup, d_spreads)
+            adjoint = Adjoint(d_state, d_variances, vector(_SUMS), d_lookup, d_spreads)
             _advance_reverse(R, tables, data, work, t, count, adjoint, grads)
             read_quotes_reverse(M, data, t, work.lookup, d_lookup, grads.season)
         count = earlier
@@ -377,8 +383,9 @@ def _advance_reverse(
     grads: FieldTables,
 ) -> None:
     M = R.factors
-    m, logs, step, (kept, n) = extent(M), work.logs[t], data.step[t], lengths(M, data, t)
-    noise, (move, sums) = field_noise(M, tables, step, logs), _split_of(M, work, t)
+    m, step, (kept, n) = extent(M), data.step[t], lengths(M, data, t)
+    own, d_own = variances_at(M, work.variances, t), adjoint.variances
+    noise, (move, sums) = field_noise(tables, step, own), _split_of(M, work, t)
     d_move, d_split = (block(matrix(M + _ONE), 0, 1 + m, m), block(matrix(M + _ONE), 0, 1 + m, m))
     d_distance = d_log_determinant = -0.5 if count else 0.0
     nearest = extent(-1)
@@ -388,7 +395,7 @@ def _advance_reverse(
         )
         opening = data.first_link[t] == 0
         student.score_reverse(
-            R, tables, opening, move, sums, logs, adjoint.logs, d_move, adjoint.sums, grads
+            R, tables, opening, move, sums, own.logs, d_own.logs, d_move, adjoint.sums, grads
         )
         nearest = _nearest_change(tables, data, t) if sums[student.DIMENSION + 1] else nearest
         if nearest >= 0:
@@ -404,7 +411,7 @@ def _advance_reverse(
     else:
         d_noise = _update_reverse(R, tables, data, work, given, kept, n, room, adjoint, grads)
     if step >= 0:
-        field_noise_reverse(M, tables, step, logs, noise, d_noise, adjoint.logs, grads)
+        field_noise_reverse(tables, step, own, noise, d_noise, d_own, grads)
 
 
 @inlined
@@ -423,25 +430,25 @@ def _update_reverse(
     """Carry the state's gradient back a date; return that of the field's law."""
     M = R.factors
     (t, noise, count), nearest, d_split, d_distance, d_log_determinant = given
-    d_state, d_logs, d_sums, d_lookup, d_spreads = adjoint
+    d_state, d_own, d_sums, d_lookup, d_spreads = adjoint
     now = moments_at(work.moments, work.offsets[t], n)
-    chain = _links(R, tables, data, work, t, noise, now, kept)[0]
+    links = _links(R, tables, data, work, t, noise, now, kept)[0]
     whole = spreads.leftovers_reverse(
-        R, data, t, work.spreads, chain, kept, d_spreads, d_state, scratch
+        R, data, t, work.spreads, links, kept, d_spreads, d_state, scratch
     )
     d_form, d_mean, d_prior = condition_reverse(
         now, n if whole else kept, d_state, d_split, d_distance, d_log_determinant, scratch
     )
-    sum_squares_reverse(chain, d_form, d_distance)
+    sum_squares_reverse(links, d_form, d_distance)
     spreads.smooth_rows_reverse(
-        R, data, t, work.spreads, chain, now, d_log_determinant, d_spreads, grads
+        R, data, t, work.spreads, links, now, d_log_determinant, d_spreads, grads
     )
-    of_changes, of_levels = laws_reverse(data, t, noise, chain, d_log_determinant, d_lookup)
+    of_changes, of_listings = laws_reverse(data, t, noise, links, d_log_determinant, d_lookup)
     d_shock = data.changes[t] * d_log_determinant - of_changes
-    d_level = (count + data.carried[t] - data.changes[t]) * d_log_determinant - of_levels
-    difference_reverse(chain)
+    d_marginal = (count + data.carried[t] - data.changes[t]) * d_log_determinant - of_listings
+    difference_reverse(links)
     if nearest >= 0:
-        change, d_change = link_at(chain, nearest)
+        change, d_change = link_at(links, nearest)
         student.nearest_change_reverse(
             M, now.prior, change, work.moves[t], d_sums, d_change, d_mean, d_prior
         )
@@ -449,9 +456,9 @@ def _update_reverse(
     d_front = 0.0
     if len(tables.front):
         d_front = standardize_reverse(
-            tables.front, data, t, noise, chain, d_log_determinant, grads.front
+            tables.front, data, t, noise, links, d_log_determinant, grads.front
         )
-    d_phi = link_values_reverse(M, data, t, now.mean, kept, noise.phi, chain, d_lookup)
-    logs = work.logs[t]
-    predict_reverse(R, tables, data, t, logs, kept, now, d_mean, d_prior, d_state, d_logs, grads)
-    return Noise(d_phi, d_shock, d_level, d_front)
+    d_phi = link_values_reverse(M, data, t, now.mean, kept, noise.phi, links, d_lookup)
+    own = variances_at(M, work.variances, t)
+    predict_reverse(R, tables, data, t, own, kept, now, d_mean, d_prior, d_state, d_own, grads)
+    return Noise(d_phi, d_shock, d_marginal, d_front)

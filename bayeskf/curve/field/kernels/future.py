@@ -14,8 +14,9 @@ from numba.extending import intrinsic
 from bayeskf.curve.field.kernels import student
 from bayeskf.curve.field.kernels.recursion import ERRORS, FACTORS, News, Recursion
 from bayeskf.curve.field.kernels.spreads import by_contract_only
-from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL
+from bayeskf.curve.field.kernels.variances import BESIDE_FACTORS, FIELD, FRONT, log_count
 from bayeskf.jit.arrays import zeros
+from bayeskf.jit.blocks import block
 from bayeskf.jit.compiler import allocating, draw_of, inlined
 from bayeskf.jit.emitting import Intrinsic, Kind
 from bayeskf.jit.matrices import Array, Size, cholesky, dot, matrix, size, vector, zeros_on_stack
@@ -24,11 +25,18 @@ from bayeskf.jit.vectors import fma
 # A step's noise: each mixing variable's normal score; the nearest error, and the sum of the squares
 # of all the errors; a standard normal for each factor; and any further errors.
 FACTOR_SCORE, ERROR_SCORE, NEAREST, SQUARES, MOVES = range(5)
-# A block's rows: the roots of the two mixing variables, the normal that moves the level, and the
-# errors' weight; the m + 2 sds, which include those roots; and then their log variances.
-LEVEL_SHOCK, _WEIGHT, SDS = 2, 3, 4
 WIDEST_SCORE = 7.0
-_FIELDS, _PAIR, _ALONE = size(LEVEL), size(2), size(1)
+_PAIR, _ALONE = size(2), size(1)
+
+
+class Block(NamedTuple):
+    """Where some paths stand after a step. Each entry is a row of P numbers."""
+
+    mixing: Array  # (2,): the roots of the two mixing variables
+    level_shock: Array  # the standard normal that moves the level
+    weight: Array  # the errors' weight, times their mixing variable
+    sds: Array  # (m + 2,): the step's, times those roots; the front's is not relative
+    logs: Array  # (m + 2,): the next step's
 
 
 class VarianceLaw(NamedTuple):
@@ -82,14 +90,12 @@ def scalings(
         draw, path = min(k, len(laws.start) - 1), draw_of(paths, k)
         law, chain = draw_of(laws, draw), draw_of(chains, draw)
         feedback = padded_feedback(R, law)
-        begin(R, law, chain, rows, links)
+        begin(R, law, chain, rows, links, _ALONE)
         cholesky(law.correlation, usual, M)
         for t in range(len(path.sds)):
             step(R, law, feedback, quotes, noise[k, t], rows, _ALONE)
             step_links(R, chain, t, quotes, noise[k, t], rows, links, _ALONE)
-            path.levels[t] = rows[LEVEL_SHOCK, 0]
-            for j in range(m + LEVEL):
-                path.sds[t, j] = rows[SDS + j, 0]
+            _keep(M, rows, path, t)
             for j in range(links.shape[1]):
                 path.links[t, j] = links[1, j, 0]
             R.shock_covariance(1.0, path.sds[t], law.correlation, law.level, moved)
@@ -102,11 +108,29 @@ def scalings(
                     factors[k, t, i, j] = entry / usual[j, j] if usual[j, j] else 0.0
 
 
+@inlined
+def _keep(M: Size, rows: Array, path: Path, t: int) -> None:
+    now = block_in(M, rows, _ALONE)
+    path.levels[t] = now.level_shock[0]
+    for j in range(len(now.sds)):
+        path.sds[t, j] = now.sds[j, 0]
+
+
 @intrinsic
 def new_rows(typing: object, factors: Kind, P: Kind) -> Intrinsic:
-    """Return a block's rows on the stack, where the compiler sees that nothing else is in them."""
-    kind, generate = zeros_on_stack((SDS + 2 * (len(factors) + LEVEL), len(P)))
+    """Return room for a block on the stack, where the compiler sees that nothing else is in it."""
+    kind, generate = zeros_on_stack((4 + 2 * log_count(len(factors)), len(P)))
     return kind(factors, P), generate
+
+
+@inlined
+def block_in(M: Size, rows: Array, P: Size) -> Block:
+    """Return the block that some rows hold."""
+    n, p = log_count(len(M)), len(P)
+    sds, logs = block(rows, 4 * p, n, p), block(rows, (4 + n) * p, n, p)
+    return Block(
+        block(rows, 0, 2, p), block(rows, 2 * p, 1, p)[0], block(rows, 3 * p, 1, p)[0], sds, logs
+    )
 
 
 @inlined
@@ -125,7 +149,7 @@ def _exp(P: Size, x: float) -> float:
 @allocating
 def padded_feedback(R: Recursion, law: VarianceLaw) -> Array:
     """Return the table with a column for every log variance. Zeros keep one at zero."""
-    feedback = zeros((len(law.feedback), len(R.factors) + LEVEL))
+    feedback = zeros((len(law.feedback), log_count(len(R.factors))))
     for i in range(len(feedback)):
         for j in range(law.feedback.shape[1]):
             feedback[i, j] = law.feedback[i, j]
@@ -133,13 +157,16 @@ def padded_feedback(R: Recursion, law: VarianceLaw) -> Array:
 
 
 @inlined
-def begin(R: Recursion, law: VarianceLaw, chain: ChainLaw, rows: Array, links: Array) -> None:
-    n = len(R.factors) + LEVEL
-    for j in range(n):
-        for p in range(rows.shape[1]):
-            rows[SDS + n + j, p] = law.start[j]
+def begin(
+    R: Recursion, law: VarianceLaw, chain: ChainLaw, rows: Array, links: Array, P: Size
+) -> None:
+    """Put a block's paths where the filter ended."""
+    logs = block_in(R.factors, rows, P).logs
+    for j in range(len(logs)):
+        for p in range(len(P)):
+            logs[j, p] = law.start[j]
     for j in range(links.shape[1]):
-        for p in range(rows.shape[1]):
+        for p in range(len(P)):
             links[0, j, p] = chain.start[j]
 
 
@@ -148,7 +175,8 @@ def step(
     R: Recursion, law: VarianceLaw, feedback: Array, quotes: int, noise: Array, rows: Array, P: Size
 ) -> None:
     """Write a step's rows, and move its log variances on."""
-    M, m, n = R.factors, len(R.factors), len(R.factors) + LEVEL
+    M, m, n = R.factors, len(R.factors), log_count(len(R.factors))
+    now = block_in(M, rows, P)
     rest, last, level = max(quotes - m, 0), law.mixing.shape[1] - 1, vector(M)
     for part in range(2):
         source = part if rest else FACTORS
@@ -156,7 +184,7 @@ def step(
         for p in range(len(P)):
             place = min(max(fma(scores[p], last / (2 * WIDEST_SCORE), last / 2), 0.0), last - 1e-9)
             low, high = table[np.uintp(int(place))], table[np.uintp(int(place) + 1)]
-            rows[part, p] = fma(place - int(place), high - low, low)
+            now.mixing[part, p] = fma(place - int(place), high - low, low)
     news = News(vector(M), matrix(M), vector(_PAIR), vector(_PAIR), vector(_PAIR), vector(_PAIR))
     news.dimension[FACTORS], news.dimension[ERRORS], news.nearest[1] = m, rest, rest > 0
     for i in range(m):
@@ -164,16 +192,16 @@ def step(
         for j in range(m):
             news.variance[i, j] = law.correlation[i, j] if quotes >= m else 0.0
     shift = law.level_shift[0] if len(law.level_shift) else 0.0
-    logs, later, normals = vector(M + _FIELDS), vector(M + _FIELDS), vector(M)
+    logs, later, normals = vector(M + BESIDE_FACTORS), vector(M + BESIDE_FACTORS), vector(M)
     for p in range(len(P)):
-        of_factors, of_errors = rows[FACTORS, p], rows[ERRORS, p]
+        of_factors, of_errors = now.mixing[FACTORS, p], now.mixing[ERRORS, p]
         for j in range(n):
-            logs[j] = later[j] = rows[SDS + n + j, p]
+            logs[j] = later[j] = now.logs[j, p]
         for j in range(m):
-            rows[SDS + j, p] = of_factors * _exp(P, 0.5 * (logs[j] + (0.0 if j else shift)))
+            now.sds[j, p] = of_factors * _exp(P, 0.5 * (logs[j] + (0.0 if j else shift)))
             normals[j] = noise[MOVES + j, p]
-        rows[SDS + m + FIELD, p] = field = of_errors * _exp(P, 0.5 * logs[m + FIELD])
-        rows[SDS + m + FRONT, p] = field * _exp(P, 0.5 * logs[m + FRONT])
+        now.sds[FIELD, p] = field = of_errors * _exp(P, 0.5 * logs[FIELD])
+        now.sds[FRONT, p] = field * _exp(P, 0.5 * logs[FRONT])
         shock = 0.0
         for j in range(m):
             move = 0.0
@@ -188,8 +216,8 @@ def step(
             news.weight[part] = student.weight(law.dof[part], dimension, distance)
         R.react(feedback, level, news, logs, later)
         for j in range(n):
-            rows[SDS + n + j, p] = later[j]
-        rows[LEVEL_SHOCK, p], rows[_WEIGHT, p] = shock, news.weight[ERRORS] * of_errors**2
+            now.logs[j, p] = later[j]
+        now.level_shock[p], now.weight[p] = shock, news.weight[ERRORS] * of_errors**2
 
 
 @by_contract_only
@@ -205,7 +233,7 @@ def step_links(
 ) -> float:
     """Write the links' variances after their logs, and let each react to an error in turn."""
     m, first = len(R.factors), chain.spans[t, 0] + 1
-    seen = 1.0 * (quotes > m)
+    seen, weights = 1.0 * (quotes > m), block_in(R.factors, rows, P).weight
     for j in range(first, chain.spans[t, 1]):
         turn = (j - first) % (len(noise) - MOVES - m + 1)
         errors, front = noise[MOVES + m + turn - 1 if turn else NEAREST], chain.fronts[t, j]
@@ -213,6 +241,6 @@ def step_links(
         for p in range(len(P)):
             variances[p] = _exp(P, logs[p] + front)
         for p in range(len(P)):
-            square = rows[_WEIGHT, p] * errors[p] ** 2
+            square = weights[p] * errors[p] ** 2
             logs[p] = R.react_spread(chain.spreads, logs[p], square, seen)
     return 0.0

@@ -19,7 +19,7 @@ class Sheets(NamedTuple):
     positions: Any  # (paths, P) rising, in units that make the correlation exp(-distance)
     phi: Any  # (paths, dates)
     shock: Any  # (paths, dates): the variance of each step's shock
-    level: Any  # (paths,): the field's variance before the first of them
+    marginal: Any  # (paths,): the field's variance before the first of them
 
 
 def interpolate(
@@ -42,7 +42,7 @@ def interpolate(
         for t in range(len(cells)):
             phi, variance, shock = sheets.phi[path, t], sheets.shock[path, t], 0.0
             if not t:
-                phi, variance = 0.0, phi**2 * sheets.level[path] + variance
+                phi, variance = 0.0, phi**2 * sheets.marginal[path] + variance
             for k in range(len(free)):
                 shock = correlations[0, k] * shock + correlations[1, k] * rng.standard_normal()
                 free[k] = (phi * free[k] if t else 0.0) + math.sqrt(variance) * shock

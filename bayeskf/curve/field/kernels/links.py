@@ -13,6 +13,7 @@ import numpy as np
 from bayeskf.curve.field.kernels.cells import SPARE, Lookup, cells_of
 from bayeskf.curve.field.kernels.tables import BEFORE, KIND, MATURITY, PLACE, FieldData
 from bayeskf.curve.field.kernels.update import Quadratic, triangle_in
+from bayeskf.curve.field.kernels.variances import Noise
 from bayeskf.curve.linear.kernels.quotes import rows_at
 from bayeskf.jit.arrays import zeros_as
 from bayeskf.jit.blocks import block, in_range, viewing
@@ -36,17 +37,17 @@ from bayeskf.jit.vectors import WIDTH, fma
 
 # A link's r, its precisions and the gradient of their sum; and what `front_sd` or `spreads` shrinks
 # it by. The last three are those of `spreads` alone.
-_R, _OF_CHANGE, _OF_LEVEL, PRECISION, D_PRECISION, SHRINK = range(6)
+_R, _OF_CHANGE, _OF_LISTING, PRECISION, D_PRECISION, SHRINK = range(6)
 SMOOTHING, OF_RESIDUAL, OF_FITTED, _LAWS = range(6, 10)
 _KIND = size(3)  # the columns of a kind after its r
 
 
-class Chain(NamedTuple):
+class Links(NamedTuple):
     """A date's links, given the length n of the two states."""
 
     factors: Size
     n: int
-    links: int
+    length: int
     buffer: Array
 
 
@@ -55,19 +56,10 @@ class Group(NamedTuple):
 
     laws: Array
     lagged: Array  # (m + 1,): the last date's z, and its u at the mean
-    values: Array  # (n + 1,): each link's own level or change
+    values: Array  # (n + 1,): each link's own change, or the u that it lists
     rows: Array  # the same less r times the link before
     unsmoothed: Array  # those before `spreads` changes them
     pulled: Array  # the gradient of the rows, and then of the values
-
-
-class Noise(NamedTuple):
-    """The field's law over one step."""
-
-    phi: float
-    shock: float  # the variance of a change
-    level: float  # the variance of a level
-    front: float  # the sd of the front's shocks over the others', less one
 
 
 @inlined
@@ -76,7 +68,7 @@ def _group_length(M: Size, n: int) -> int:
 
 
 @allocating
-def chain_buffer(M: Size, like: Array, data: FieldData, longest: int) -> Array:
+def link_buffer(M: Size, like: Array, data: FieldData, longest: int) -> Array:
     """Return room for any date's groups, after one of zeros."""
     most = 0
     for t in range(len(data.step)):
@@ -85,17 +77,17 @@ def chain_buffer(M: Size, like: Array, data: FieldData, longest: int) -> Array:
 
 
 @inlined
-def chain_in(M: Size, buffer: Array, data: FieldData, t: int, n: int) -> Chain:
-    """Return a date's chain, cut from the buffer."""
-    links = extent(data.first_link[t + 1] - data.first_link[t])
-    return Chain(M, n, links, block(buffer, buffer.shape[1], 1, 0))
+def links_in(M: Size, buffer: Array, data: FieldData, t: int, n: int) -> Links:
+    """Return a date's links, cut from the buffer."""
+    length = extent(data.first_link[t + 1] - data.first_link[t])
+    return Links(M, n, length, block(buffer, buffer.shape[1], 1, 0))
 
 
 @inlined
-def group_at(chain: Chain, k: int) -> Group:
+def group_at(links: Links, k: int) -> Group:
     """Return the links from k on, a multiple of four. Those before the first are zeros."""
-    m, n, buffer = len(chain.factors), chain.n + 1, chain.buffer
-    laws = k * _group_length(chain.factors, chain.n)
+    m, n, buffer = len(links.factors), links.n + 1, links.buffer
+    laws = k * _group_length(links.factors, links.n)
     values = laws + WIDTH * (_LAWS + m + 1)
     return Group(
         lanes_in(buffer, laws, _LAWS),
@@ -108,15 +100,15 @@ def group_at(chain: Chain, k: int) -> Group:
 
 
 @inlined
-def group_after(chain: Chain, k: int, stop: int) -> Group:
+def group_after(links: Links, k: int, stop: int) -> Group:
     """Return the next group, or zeros if that would begin at ``stop`` or later."""
-    return group_at(chain, k + WIDTH if k + WIDTH < stop else -WIDTH)
+    return group_at(links, k + WIDTH if k + WIDTH < stop else -WIDTH)
 
 
 @inlined
-def link_at(chain: Chain, k: int) -> tuple[Array, Array]:
+def link_at(links: Links, k: int) -> tuple[Array, Array]:
     """Return one link's values and their gradient."""
-    own = group_at(chain, k & -WIDTH)
+    own = group_at(links, k & -WIDTH)
     values, pulled = numbers_of(own.values), numbers_of(own.pulled)
     return values[:, k & WIDTH - 1], pulled[:, k & WIDTH - 1]
 
@@ -137,13 +129,13 @@ def link_values(
     mean: Array,
     kept: int,
     noise: Noise,
-    chain: Chain,
+    links: Links,
 ) -> float:
     """Write each link's value and law; return the sum of their log(1 - r^2).
 
     The last date's state begins at ``kept``.
     """
-    m, n, contracts = len(M), chain.n, data.y.shape[1]
+    m, n, contracts = len(M), links.n, data.y.shape[1]
     today, yesterday = cells_of(M, lookup, t, 0), cells_of(M, lookup, t + 1, 0)
     places, befores = links_of(data, PLACE, t), links_of(data, BEFORE, t)
     kinds, logs, zero = links_of(data, KIND, t), zero_lanes(), np.intp(0)
@@ -152,8 +144,8 @@ def link_values(
     for j in range(n - kept - m):
         yesterday[SPARE + contracts + j, 0] = mean[0, kept + m + j]
     z, w, kind = lane_vector_as(mean, M), lane_vector_as(mean, M), lane_vector_as(mean, _KIND)
-    for k in range(0, chain.links, WIDTH):
-        laws, lagged, values, _, _, _ = group_at(chain, k)
+    for k in range(0, links.length, WIDTH):
+        laws, lagged, values, _, _, _ = group_at(links, k)
         now = gather(M, today, rows_at(places, zero, k), z)
         before = gather(M, yesterday, rows_at(befores, zero, k), w)
         for j in range(n if n > 2 * m else 0):
@@ -163,11 +155,11 @@ def link_values(
             values[j], values[kept + j], lagged[j] = z[j], -noise.phi * w[j], w[j]
         values[n], lagged[m] = fma(-noise.phi, before, now), before
         laws[_R] = gather(_KIND, lookup.kinds, rows_at(kinds, zero, k), kind)
-        change, level = kind[0] * (1 / noise.shock), kind[1] * (1 / noise.level)
-        laws[_OF_CHANGE], laws[_OF_LEVEL], laws[PRECISION] = change, level, change + level
+        change, listing = kind[0] * (1 / noise.shock), kind[1] * (1 / noise.marginal)
+        laws[_OF_CHANGE], laws[_OF_LISTING], laws[PRECISION] = change, listing, change + listing
         logs += kind[2]
-    for k in range(chain.links if n > 2 * m else 0):
-        own = link_at(chain, k)[0]
+    for k in range(links.length if n > 2 * m else 0):
+        own = link_at(links, k)[0]
         if places[0, k] >= contracts:
             own[m + places[0, k] - contracts] = -1.0
         if befores[0, k] >= contracts:
@@ -183,16 +175,16 @@ def link_values_reverse(
     mean: Array,
     kept: int,
     phi: float,
-    chain: Chain,
+    links: Links,
     d_lookup: Lookup,
 ) -> float:
     """Add to the gradients of two dates' cells; return that of phi."""
-    m, n, contracts = len(M), chain.n, data.y.shape[1]
+    m, n, contracts = len(M), links.n, data.y.shape[1]
     d_today, d_yesterday = cells_of(M, d_lookup, t, 0), cells_of(M, d_lookup, t + 1, 0)
     places, befores = links_of(data, PLACE, t), links_of(data, BEFORE, t)
     d_z, d_w, d_lag, zero = lane_vector(M), lane_vector(M), zero_lanes(), np.intp(0)
-    for k in range(0, chain.links, WIDTH):
-        _, lagged, _, _, _, d_values = group_at(chain, k)
+    for k in range(0, links.length, WIDTH):
+        _, lagged, _, _, _, d_values = group_at(links, k)
         d_residual = d_values[n]
         d_lag = fma(d_residual, lagged[m], d_lag)
         for j in range(m):
@@ -202,9 +194,9 @@ def link_values_reverse(
         scatter(M, d_today, rows_at(places, zero, k), d_residual, d_z)
         scatter(M, d_yesterday, rows_at(befores, zero, k), -phi * d_residual, d_w)
     d_phi = -total(d_lag)
-    for k in range(chain.links if n > kept + m else 0):
+    for k in range(links.length if n > kept + m else 0):
         if befores[0, k] >= contracts:
-            d_phi += link_at(chain, k)[1][kept + m + befores[0, k] - contracts]
+            d_phi += link_at(links, k)[1][kept + m + befores[0, k] - contracts]
     return d_phi
 
 
@@ -215,11 +207,11 @@ def front_sd(front: Array, data: FieldData, link: int, noise: Noise) -> float:
 
 
 @helper
-def standardize(front: Array, data: FieldData, t: int, noise: Noise, chain: Chain) -> float:
+def standardize(front: Array, data: FieldData, t: int, noise: Noise, links: Links) -> float:
     """Divide each change by its `front_sd`; return the sum of the logs of their squares."""
     logs, product = 0.0, 1.0
     for first in range(0, data.changes[t], WIDTH):
-        laws, _, values, _, _, _ = group_at(chain, first)
+        laws, _, values, _, _, _ = group_at(links, first)
         for k in range(first, first + WIDTH):
             sd = (
                 front_sd(front, data, data.first_link[t] + k, noise) if k < data.changes[t] else 1.0
@@ -233,12 +225,12 @@ def standardize(front: Array, data: FieldData, t: int, noise: Noise, chain: Chai
 
 @helper
 def standardize_reverse(
-    front: Array, data: FieldData, t: int, noise: Noise, chain: Chain, d_logs: float, d_front: Array
+    front: Array, data: FieldData, t: int, noise: Noise, links: Links, d_logs: float, d_front: Array
 ) -> float:
     """Carry the gradients of the changes back; return that of the front's sd."""
     d_sd, maturities = 0.0, links_of(data, MATURITY, t)[0]
     for first in range(0, data.changes[t], WIDTH):
-        (laws, _, values, _, _, d_values), stretch = group_at(chain, first), zero_lanes()
+        (laws, _, values, _, _, d_values), stretch = group_at(links, first), zero_lanes()
         for j in range(len(values)):
             stretch = fma(d_values[j], values[j], stretch)
             d_values[j] *= laws[SHRINK]
@@ -250,32 +242,32 @@ def standardize_reverse(
 
 
 @inlined
-def difference(chain: Chain) -> None:
+def difference(links: Links) -> None:
     """Write the rows."""
-    for k in range(0, chain.links, WIDTH):
-        (laws, _, values, rows, _, _), left = group_at(chain, k), group_at(chain, k - WIDTH).values
+    for k in range(0, links.length, WIDTH):
+        (laws, _, values, rows, _, _), left = group_at(links, k), group_at(links, k - WIDTH).values
         for j in range(len(rows)):
             rows[j] = fma(-laws[_R], preceding(left[j], values[j]), values[j])
 
 
 @inlined
-def difference_reverse(chain: Chain) -> None:
+def difference_reverse(links: Links) -> None:
     """Turn the gradient of the rows into that of the values."""
-    for k in range(0, chain.links, WIDTH):
-        (laws, _, _, _, _, pulled), right = group_at(chain, k), group_after(chain, k, chain.links)
+    for k in range(0, links.length, WIDTH):
+        (laws, _, _, _, _, pulled), right = group_at(links, k), group_after(links, k, links.length)
         r = following(laws[_R], right.laws[_R])
         for j in range(len(pulled)):
             pulled[j] = fma(-r, following(pulled[j], right.pulled[j]), pulled[j])
 
 
 @inlined
-def sum_squares(chain: Chain, form: Quadratic, scratch: Array, with_square: bool) -> float:
+def sum_squares(links: Links, form: Quadratic, scratch: Array, with_square: bool) -> float:
     """Write the g and perhaps the S of the links, and return their q0."""
-    n, sums = chain.n, triangle_in(scratch, chain.n)
+    n, sums = links.n, triangle_in(scratch, links.n)
     for entry in range(len(sums)):
         sums[entry] = 0.0
-    for k in range(0, chain.links, WIDTH):
-        laws, _, _, rows, _, _ = group_at(chain, k)
+    for k in range(0, links.length, WIDTH):
+        laws, _, _, rows, _, _ = group_at(links, k)
         for i in range(n + 1):
             weighted, first = laws[PRECISION] * rows[i], i * (i + 1) >> 1
             for j in range(i + 1 if with_square or i == n else 0):
@@ -288,11 +280,11 @@ def sum_squares(chain: Chain, form: Quadratic, scratch: Array, with_square: bool
 
 
 @inlined
-def sum_squares_reverse(chain: Chain, d_form: Quadratic, d_distance: float) -> None:
+def sum_squares_reverse(links: Links, d_form: Quadratic, d_distance: float) -> None:
     """Write the gradients of the rows and of their precisions."""
-    n, (d_g, d_S) = chain.n, d_form
-    for k in range(0, chain.links, WIDTH):
-        (laws, _, _, rows, _, pulled), d_precision = group_at(chain, k), zero_lanes()
+    n, (d_g, d_S) = links.n, d_form
+    for k in range(0, links.length, WIDTH):
+        (laws, _, _, rows, _, pulled), d_precision = group_at(links, k), zero_lanes()
         for i in range(n + 1):
             half = (0.5 * d_g[0, i] if i < n else d_distance) * rows[n]
             for j in range(n):
@@ -303,22 +295,22 @@ def sum_squares_reverse(chain: Chain, d_form: Quadratic, d_distance: float) -> N
 
 @inlined
 def laws_reverse(
-    data: FieldData, t: int, noise: Noise, chain: Chain, d_log_determinant: float, d_lookup: Lookup
+    data: FieldData, t: int, noise: Noise, links: Links, d_log_determinant: float, d_lookup: Lookup
 ) -> tuple[float, float]:
     """Add to the gradients of the links' kinds; return those of the logs of the two precisions."""
     kinds, d_kind, zero = links_of(data, KIND, t), lane_vector(_KIND), np.intp(0)
-    d_change, d_level = zero_lanes(), zero_lanes()
-    for k in range(0, chain.links, WIDTH):
+    d_change, d_listing = zero_lanes(), zero_lanes()
+    for k in range(0, links.length, WIDTH):
         (laws, _, values, _, _, pulled), left = (
-            group_at(chain, k),
-            group_at(chain, k - WIDTH).values,
+            group_at(links, k),
+            group_at(links, k - WIDTH).values,
         )
         d_precision, minus_d_r = laws[D_PRECISION], zero_lanes()
         for i in range(len(pulled)):
             minus_d_r = fma(pulled[i], preceding(left[i], values[i]), minus_d_r)
         d_change = fma(d_precision, laws[_OF_CHANGE], d_change)
-        d_level = fma(d_precision, laws[_OF_LEVEL], d_level)
-        d_kind[0], d_kind[1] = d_precision * (1 / noise.shock), d_precision * (1 / noise.level)
+        d_listing = fma(d_precision, laws[_OF_LISTING], d_listing)
+        d_kind[0], d_kind[1] = d_precision * (1 / noise.shock), d_precision * (1 / noise.marginal)
         d_kind[2] = zero_lanes() + d_log_determinant
         scatter(_KIND, d_lookup.kinds, rows_at(kinds, zero, k), -minus_d_r, d_kind)
-    return total(d_change), total(d_level)
+    return total(d_change), total(d_listing)

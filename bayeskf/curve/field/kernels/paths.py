@@ -23,7 +23,7 @@ from bayeskf.curve.field.kernels.filter import (
     is_student,
     new_filter,
 )
-from bayeskf.curve.field.kernels.predictive import Prediction
+from bayeskf.curve.field.kernels.predictive import QuoteLaw
 from bayeskf.curve.field.kernels.recursion import Recursion
 from bayeskf.curve.field.kernels.smoother import filtered, go_back, last_law, normals_drawn
 from bayeskf.curve.field.kernels.spreads import LATER
@@ -50,19 +50,19 @@ class Outputs(NamedTuple):
     quotes: Array = _unwanted(2)  # (dates, N): drawn in place of the data's
     laws: Array = _unwanted(3)  # (dates, 3, sums): see `predictive.marginals`
     states: Array = _unwanted(2)  # (dates, m + places): see `smoother.report`
-    logs: Array = _unwanted(2)  # (dates, ...): each date's row of `Filter.logs`
+    variances: Array = _unwanted(2)  # (dates, ...): each date's row of `Variances`
     whitened: Array = _unwanted(3)  # (dates, 3, N): see `predictive.whiten`
     parts: Array = _unwanted(2)  # (dates, student.SUMS)
     means: Array = _unwanted(3)  # (2, T, m + places): filtered and smoothed
     covariances: Array = _unwanted(4)  # (2, T, m, m)
     last: Array = _unwanted(2)  # (1 + m + places, m + places): see `smoother.last_law`
-    next_logs: Array = _unwanted(1)  # the row of `Filter.logs` for the step after the last date
+    next_variances: Array = _unwanted(1)  # that row for the step after the last date
     next_spreads: Array = _unwanted(1)  # the same step's log variances of the last links
     terms: Array = _unwanted(1)  # (T,): as a `Kernel` gives them
     defined: Array = _unwanted(1)  # (1,): 1, or 0 if the filter broke down; it is always wanted
 
 
-class Request(NamedTuple):
+class Wanted(NamedTuple):
     """What `FieldLikelihood.batch_paths` was asked for."""
 
     origins: Array
@@ -85,12 +85,12 @@ def field_paths(factors: int, recursion: type[Recursion]) -> Callable:
     def paths(
         batch: FieldTables,
         data: FieldData,
-        request: Request,
+        wanted: Wanted,
         rng: np.random.Generator,
         outputs: Outputs,
     ) -> None:
         loops_are_short()
-        tables, out, origins = room_for_draws(batch), room_for_draws(outputs), request.origins
+        tables, out, origins = room_for_draws(batch), room_for_draws(outputs), wanted.origins
         R, dates, draws = recursion(M), len(data.y), len(batch.start)  # type: ignore[call-arg]
         each = len(outputs.defined) // (draws * len(origins))
         first_kept = origins[0] - 1 if each * len(origins) > 1 else dates
@@ -107,9 +107,9 @@ def field_paths(factors: int, recursion: type[Recursion]) -> Callable:
                     if not taken:
                         begin(M, tables, work)
                     count = min(WIDTH, stop * each - path)
-                    used = _draw_noise(M, tables, data, request, origins[k], out, count, rng, noise)
-                    _run(R, tables, data, y, work, law, request, taken, origins[k], noise, out)
-                    _finish(M, tables, data, y, work, request, noise[used:], out)
+                    used = _draw_noise(M, tables, data, wanted, origins[k], out, count, rng, noise)
+                    _run(R, tables, data, y, work, law, wanted, taken, origins[k], noise, out)
+                    _finish(M, tables, data, y, work, wanted, noise[used:], out)
                     unpack(outputs, _rows(path, path + count, len(origins), k), out)
                     taken = origins[k]
                     if not everywhere(out.defined[0]):  # what overflowed must not reach the next
@@ -128,9 +128,9 @@ def _rows(first: int, stop: int, step: int, offset: int) -> tuple[int, int, int,
 @allocating
 def _start(
     M: Size, tables: FieldTables, data: FieldData, first_kept: int
-) -> tuple[Filter, Prediction]:
+) -> tuple[Filter, QuoteLaw]:
     work = new_filter(M, tables, data, first_kept)
-    return work, predictive.new_prediction(M, data, work)
+    return work, predictive.new_law(M, data, work)
 
 
 @helper
@@ -138,7 +138,7 @@ def _draw_noise(
     M: Size,
     tables: FieldTables,
     data: FieldData,
-    request: Request,
+    wanted: Wanted,
     known: int,
     out: Outputs,
     count: int,
@@ -154,15 +154,15 @@ def _draw_noise(
     used = k = extent(0)
     for path in range(count):
         k = extent(0)
-        for t in range(known, min(known + len(request.slots), dates)):
-            if request.free or request.slots[t - known] <= len(out.quotes):
+        for t in range(known, min(known + len(wanted.slots), dates)):
+            if wanted.free or wanted.slots[t - known] <= len(out.quotes):
                 for _ in range(predictive.normal_count(M, data, t)):
                     numbers[k, path], k = standard_normal(rng), k + 1
                 for part in range(2 if is_student(tables, data, t) else 0):
                     numbers[k, path], k = _mixing(dof[part, path], rng), k + 1
         used = k
         for t in range(dates - len(out.states), dates):
-            for _ in range(normals_drawn(M, data, t, request.smoothed)):
+            for _ in range(normals_drawn(M, data, t, wanted.smoothed)):
                 numbers[k, path], k = standard_normal(rng), k + 1
     for path in range(count, WIDTH):
         for j in range(k):
@@ -183,8 +183,8 @@ def _run(
     data: FieldData,
     y: Array,
     work: Filter,
-    law: Prediction,
-    request: Request,
+    law: QuoteLaw,
+    wanted: Wanted,
     first: int,
     known: int,
     noise: Array,
@@ -195,7 +195,7 @@ def _run(
     The filter is inlined here once, since a call would cost more than a date's arithmetic.
     """
     loops_are_short()
-    M, (_, slots, free, _, weights, _), used = R.factors, request, extent(0)
+    M, (_, slots, free, _, weights, _), used = R.factors, wanted, extent(0)
     out.defined[0] = 1.0
     if first:
         read_quotes(M, tables.season, data, y, first - 1, work.lookup)
@@ -242,14 +242,14 @@ def _finish(
     data: FieldData,
     y: Array,
     work: Filter,
-    request: Request,
+    wanted: Wanted,
     normals: Array,
     out: Outputs,
 ) -> None:
     """Write what is wanted of the filter once it has seen the last date."""
-    places, smoothed, dates = request.places, request.smoothed, len(y)
-    _copy_last(work.logs, dates * work.logs.shape[1], out.logs)
-    _copy_last(work.logs, work.logs.size, out.next_logs)
+    places, smoothed, dates = wanted.places, wanted.smoothed, len(y)
+    _copy_last(work.variances, dates * work.variances.shape[1], out.variances)
+    _copy_last(work.variances, work.variances.size, out.next_variances)
     _copy_last(work.sums, work.sums.size, out.parts)
     _copy_last(
         work.spreads, LATER * work.spreads.shape[1] + data.first_link[dates], out.next_spreads

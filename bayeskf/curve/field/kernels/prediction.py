@@ -4,64 +4,17 @@ The vector is (x[t], the carried u[t], x[t-1], the carried u[t-1]). The links ar
 the carried u[t], which therefore get a standard normal here that the filter divides out again.
 """
 
-import math
-
 import numpy as np
 
-from bayeskf.curve.field.kernels.links import Noise
 from bayeskf.curve.field.kernels.recursion import Recursion
-from bayeskf.curve.field.kernels.tables import FIELD, FRONT, LEVEL, SDS, FieldData, FieldTables
+from bayeskf.curve.field.kernels.tables import FieldData, FieldTables
 from bayeskf.curve.field.kernels.update import Moments
+from bayeskf.curve.field.kernels.variances import Variances
 from bayeskf.curve.linear.kernels.kalman_steps import add_forcing, add_forcing_reverse
 from bayeskf.jit.blocks import clear
 from bayeskf.jit.compiler import inlined
 from bayeskf.jit.matrices import Array, Size, matrix, matrix_as
 from bayeskf.jit.vectors import fma
-
-
-@inlined
-def keep_sds(M: Size, tables: FieldTables, logs: Array, t: int) -> None:
-    """Write the sd that each log variance of a step stands for, after the field's level."""
-    for j in range(len(M) + LEVEL):
-        log = logs[t, j] + (tables.level_shift[t] if len(tables.level_shift) and not j else 0.0)
-        logs[t, len(M) + SDS + j] = math.exp(0.5 * log) if j < tables.feedback.shape[1] else 1.0
-
-
-@inlined
-def _sd(M: Size, logs: Array, j: int) -> float:
-    return logs[len(M) + SDS + j]
-
-
-@inlined
-def field_noise(M: Size, tables: FieldTables, step: int, logs: Array) -> Noise:
-    """Return the field's law over a step, given its row of `Filter.logs`."""
-    m, s, phi, shock, front = len(M), np.uintp(step), 0.0, 1.0, 0.0
-    if step >= 0:
-        phi, shock = tables.decay[0, s], tables.decay[1, s] * _sd(M, logs, m + FIELD) ** 2
-        front = _sd(M, logs, m + FRONT) - 1
-    return Noise(phi, shock, fma(phi * phi, logs[m + LEVEL], shock), front)
-
-
-@inlined
-def field_noise_reverse(
-    M: Size,
-    tables: FieldTables,
-    step: int,
-    logs: Array,
-    noise: Noise,
-    d_noise: Noise,
-    d_logs: Array,
-    grads: FieldTables,
-) -> None:
-    """Carry back the gradients of phi, the log of the shock, the log of the level and the front."""
-    m, s = len(M), np.uintp(step)
-    d_level = d_logs[m + LEVEL] + d_noise.level / noise.level
-    d_log_shock = fma(d_level, noise.shock, d_noise.shock)
-    grads.decay[0, s] += fma(2 * noise.phi * d_level, logs[m + LEVEL], d_noise.phi)
-    grads.decay[1, s] += d_log_shock / tables.decay[1, s]
-    d_logs[m + FIELD] += d_log_shock
-    d_logs[m + FRONT] += 0.5 * (1 + noise.front) * d_noise.front
-    d_logs[m + LEVEL] = d_level * noise.phi**2
 
 
 @inlined
@@ -85,7 +38,7 @@ def predict(
     tables: FieldTables,
     data: FieldData,
     t: int,
-    logs: Array,
+    own: Variances,
     last: Moments,
     kept: int,
     now: Moments,
@@ -110,7 +63,7 @@ def predict(
             Q[kept + i, kept + j] = last.posterior[i, j]
     usual = matrix_as(Q, M)
     _read_shocks(M, transition, s, usual)
-    R.shock_covariance(_size(tables, now, kept), logs[m + SDS :], usual, tables.level, W)
+    R.shock_covariance(_size(tables, now, kept), own.sds, usual, tables.level, W)
     for i in range(m):
         mean = transition[i, s]
         for k in range(m):
@@ -135,13 +88,13 @@ def predict_reverse(
     tables: FieldTables,
     data: FieldData,
     t: int,
-    logs: Array,
+    own: Variances,
     kept: int,
     now: Moments,
     d_a: Array,
     d_Q: Array,
     d_state: Array,
-    d_logs: Array,
+    d_own: Variances,
     grads: FieldTables,
 ) -> None:
     """Write the gradient of the last date's mean above that of its covariance in ``d_state``."""
@@ -166,8 +119,10 @@ def predict_reverse(
     add_forcing_reverse(m, data.covariates, t, step, d_a[0], grads.forcing)
     G, W, d_W, size = matrix(M), matrix(M), matrix(M), _size(tables, now, kept)
     _read_shocks(M, transition, s, W)
-    sds, before = logs[m + SDS :], d_logs[0]
-    d_size = R.shock_covariance_reverse(size, sds, W, tables.level, d_Q, d_logs, d_W, grads.level)
+    d_logs, before = d_own.logs, d_own.logs[0]
+    d_size = R.shock_covariance_reverse(
+        size, own.sds, W, tables.level, d_Q, d_logs, d_W, grads.level
+    )
     if len(tables.level_shift):
         grads.level_shift[t] = d_logs[0] - before
     for i in range(m):

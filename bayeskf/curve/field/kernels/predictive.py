@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bayeskf.curve.field.kernels import spreads, student
-from bayeskf.curve.field.kernels.cells import CORRELATION, OF_CHANGE, OF_LEVEL, SPARE, cells_of
+from bayeskf.curve.field.kernels.cells import CORRELATION, OF_CHANGE, OF_LISTING, SPARE, cells_of
 from bayeskf.curve.field.kernels.filter import Filter, is_student, lengths, moments_of
-from bayeskf.curve.field.kernels.links import Noise, front_sd
-from bayeskf.curve.field.kernels.prediction import field_noise, predict
+from bayeskf.curve.field.kernels.links import front_sd
+from bayeskf.curve.field.kernels.prediction import predict
 from bayeskf.curve.field.kernels.recursion import Recursion
 from bayeskf.curve.field.kernels.tables import (
     BEFORE,
@@ -24,6 +24,7 @@ from bayeskf.curve.field.kernels.tables import (
     FieldTables,
 )
 from bayeskf.curve.field.kernels.update import moments_at
+from bayeskf.curve.field.kernels.variances import Noise, field_noise, variances_at
 from bayeskf.jit.arrays import zeros_as
 from bayeskf.jit.blocks import block, factorize, loops_are_short, padded
 from bayeskf.jit.compiler import allocating, helper, inlined
@@ -33,7 +34,7 @@ from bayeskf.jit.vectors import WIDTH, fma, where
 _MEAN, _DEVIATION = -2, -1  # the cases of `draw` that come before each normal's own
 
 
-class Prediction(NamedTuple):
+class QuoteLaw(NamedTuple):
     """A date's quotes before they are seen, as linear in independent standard normals."""
 
     root: Array  # room for a factor of the prior covariance
@@ -50,10 +51,10 @@ class Prediction(NamedTuple):
 
 
 @allocating
-def new_prediction(M: Size, data: FieldData, work: Filter) -> Prediction:
+def new_law(M: Size, data: FieldData, work: Filter) -> QuoteLaw:
     """Return room for any date's prediction."""
-    n, contracts, like = work.longest, data.y.shape[1], work.logs
-    return Prediction(
+    n, contracts, like = work.longest, data.y.shape[1], work.variances
+    return QuoteLaw(
         zeros_as(like, n * padded(n)),
         zeros_as(like, n),
         zeros_as(like, n + WIDTH * len(work.links)),
@@ -75,7 +76,7 @@ def prepare(
     data: FieldData,
     work: Filter,
     t: int,
-    law: Prediction,
+    law: QuoteLaw,
 ) -> Noise:
     """Write the state's law and the loadings; return the field's law over the step."""
     M = R.factors
@@ -84,7 +85,7 @@ def prepare(
         _prior(R, tables, data, work, t, law, m, 2 * m)
     else:
         _prior(R, tables, data, work, t, law, kept, n)
-    noise = field_noise(M, tables, data.step[t], work.logs[t])
+    noise = field_noise(tables, data.step[t], variances_at(M, work.variances, t))
     spreads.link_variances(R, tables, data, t, work.spreads)
     for i in range(len(law.mean)):
         column = data.maturity[t, i]
@@ -100,14 +101,14 @@ def _prior(
     data: FieldData,
     work: Filter,
     t: int,
-    law: Prediction,
+    law: QuoteLaw,
     kept: int,
     n: int,
 ) -> None:
     """Write the state's mean and the root of its covariance."""
     now = moments_at(work.moments, work.offsets[t], n)
     last = moments_of(R.factors, data, work, max(t - 1, 0))
-    predict(R, tables, data, t, work.logs[t], last, kept, now)
+    predict(R, tables, data, t, variances_at(R.factors, work.variances, t), last, kept, now)
     factorize(now.prior, block(law.root, 0, n, padded(n)), block(law.root, 0, 0, padded(n)))
     for i in range(n):
         law.start[i] = now.mean[0, i]
@@ -127,7 +128,7 @@ def draw(
     work: Filter,
     t: int,
     noise: Noise,
-    law: Prediction,
+    law: QuoteLaw,
     normals: Array,
     with_covariance: bool,
 ) -> None:
@@ -157,7 +158,7 @@ def _quotes(
     work: Filter,
     t: int,
     noise: Noise,
-    law: Prediction,
+    law: QuoteLaw,
     normals: Array,
     constant: float,
     out: Array,
@@ -189,7 +190,7 @@ def _quotes(
             shock = _between(links, kinds, k, last, OF_CHANGE, shocks, normal, noise.shock)
         else:
             if role == NEW:
-                u[place] = _between(links, kinds, k, last, OF_LEVEL, u, normal, noise.level)
+                u[place] = _between(links, kinds, k, last, OF_LISTING, u, normal, noise.marginal)
             continue
         was = np.intp(links[BEFORE, at])
         if was >= contracts:
@@ -215,7 +216,7 @@ def _quotes(
 def _between(
     links: Array, kinds: Array, k: int, last: int, of: int, x: Array, normal: float, variance: float
 ) -> float:
-    """Return a draw of link k's level or change, given its neighbours' among x."""
+    """Return a draw of link k's u or change, given its neighbours' among x."""
     kind, pull = links[KIND, k], 0.0
     r, precision = kinds[SPARE + kind, CORRELATION], kinds[SPARE + kind, of]
     if kind >= ROLES:
@@ -229,7 +230,7 @@ def _between(
 
 @inlined
 def fatten(
-    M: Size, work: Filter, t: int, law: Prediction, of_factors: float, of_errors: float, y: Array
+    M: Size, work: Filter, t: int, law: QuoteLaw, of_factors: float, of_errors: float, y: Array
 ) -> None:
     """Scale the two parts of the normal draw y, which the filter has split, by these sds."""
     for i in range(len(y)):
@@ -245,7 +246,7 @@ def marginals(
     data: FieldData,
     work: Filter,
     t: int,
-    law: Prediction,
+    law: QuoteLaw,
     weights: Array,
     out: Array,
 ) -> None:
@@ -274,7 +275,7 @@ def marginals(
 
 
 @helper
-def whiten(M: Size, data: FieldData, work: Filter, t: int, law: Prediction, out: Array) -> None:
+def whiten(M: Size, data: FieldData, work: Filter, t: int, law: QuoteLaw, out: Array) -> None:
     """Write C^-1 e, its part C^-1 Z delta, and the diagonal of C, where C C' is the covariance."""
     loops_are_short()
     C = law.covariance

@@ -1,8 +1,8 @@
 """What a recursion of the variances must state. `bayeskf.curve.field.recursions` has each one.
 
-A step's log variances are ``logs``: m for the factors' shocks, then `FIELD` and `FRONT`. ``sds``
-holds the exponential of half of each. The kernel inlines these methods, the scan calls them on
-tensors, and prices step them. So they are plain arithmetic on entries: see `jit.arithmetic`.
+``logs`` and ``sds`` are those of a step's `Variances`. The kernel inlines these methods, the scan
+calls them on tensors, and prices step them. So they are plain arithmetic on entries: see
+`jit.arithmetic`.
 """
 
 from typing import NamedTuple

@@ -24,7 +24,7 @@ from bayeskf.curve.field.kernels.links import (
     PRECISION,
     SHRINK,
     SMOOTHING,
-    Chain,
+    Links,
     group_after,
     group_at,
     links_of,
@@ -53,7 +53,7 @@ from bayeskf.jit.vectors import WIDTH, Lanes, fma, where
 SMOOTHNESS, _SPREADS = 0, size(3)  # where c is in the table ``spreads``, and that table's size
 # The rows of the ``record`` of all links: l before and after the date, exp(-(l + front) / 2), what
 # the update leaves of the link's row, and one over the variance of that, or 0 where there is
-# nothing to react to. A date's last group may write zeros over the next date's first entries.
+# nothing to react to. A date's last group may write over the next date's first entries.
 _LOG, LATER, SHRUNK, _RESIDUAL, _INVERSE, RECORD_ROWS = range(6)
 # With less of its variance left, a link is fitted exactly, and says nothing.
 _FITTED_EXACTLY = 1e-9
@@ -102,38 +102,39 @@ def link_variances(
     first, logs = data.first_link[t], zero_lanes()
     for k in range(0, len(earlier), WIDTH):
         own, linked = _entries(record[LATER], earlier, k), among(k, 1, data.chained[t])
-        log = own + _entries(tables.spread_front, maturity[: data.chained[t]], k - 1)
+        front = _entries(tables.spread_front, maturity[: data.chained[t]], k - 1)
+        log = where(linked, own + front, 0.0)
         write(record, _LOG, first + k, own)
-        write(record, SHRUNK, first + k, where(linked, math.exp(-0.5 * log), 0.0))
-        logs += where(linked, log, 0.0)
+        write(record, SHRUNK, first + k, math.exp(-0.5 * log))
+        logs += log
     return total(logs)
 
 
 @by_contract_only
 def smooth_rows(
-    R: Recursion, tables: FieldTables, data: FieldData, t: int, record: Array, chain: Chain
+    R: Recursion, tables: FieldTables, data: FieldData, t: int, record: Array, links: Links
 ) -> float:
     """Turn the chain's rows, which are its links, into multiples of the z."""
     chained, c = data.chained[t], tables.spreads[SMOOTHNESS]
     for k in range(0, chained, WIDTH):
-        (laws, _, _, rows, links, _), left = group_at(chain, k), group_at(chain, k - WIDTH)
+        (laws, _, _, rows, unsmoothed, _), left = group_at(links, k), group_at(links, k - WIDTH)
         smoothing = where(among(k, 2, chained), c, 0.0)
-        shrink = where(among(k, 1, chained), read(record, SHRUNK, data.first_link[t] + k), 1.0)
+        shrink = read(record, SHRUNK, data.first_link[t] + k)
         laws[SMOOTHING], laws[SHRINK] = smoothing, shrink
         for j in range(len(rows)):
-            link = links[j] = rows[j]
+            link = unsmoothed[j] = rows[j]
             rows[j] = shrink * fma(-smoothing, preceding(left.unsmoothed[j], link), link)
     return 0.0
 
 
 @by_contract_only
 def leftovers(
-    R: Recursion, data: FieldData, t: int, record: Array, chain: Chain, now: Moments
+    R: Recursion, data: FieldData, t: int, record: Array, links: Links, now: Moments
 ) -> float:
     """Record what the date's update leaves of each row, and the inverse of its variance."""
-    n, first = chain.n, data.first_link[t]
-    for k in range(0, chain.links, WIDTH):
-        laws, _, _, rows, _, _ = group_at(chain, k)
+    n, first = links.n, data.first_link[t]
+    for k in range(0, links.length, WIDTH):
+        laws, _, _, rows, _, _ = group_at(links, k)
         residual, fitted = rows[n], zero_lanes()
         for i in range(n):
             half = (0.5 * now.posterior[i, i]) * rows[i]
@@ -204,18 +205,18 @@ def leftovers_reverse(
     data: FieldData,
     t: int,
     record: Array,
-    chain: Chain,
+    links: Links,
     kept: int,
     d_later: Array,
     d_state: Array,
     scratch: Array,
 ) -> float:
     """Add to the gradients of the posterior mean and covariance, all of which now count: give 1."""
-    n, sums = chain.n, triangle_in(scratch, chain.n)
+    n, sums = links.n, triangle_in(scratch, links.n)
     for entry in range(len(sums)):
         sums[entry] = 0.0
     for k in range(0, data.chained[t], WIDTH):
-        (laws, _, _, rows, _, _), link = group_at(chain, k), data.first_link[t] + k
+        (laws, _, _, rows, _, _), link = group_at(links, k), data.first_link[t] + k
         slope = read(record, _RESIDUAL, link) * read(record, _INVERSE, link)
         slope = where(among(k, 1, data.chained[t]), slope, 0.0)
         pull = read(d_later, 0, link) * slope
@@ -238,17 +239,20 @@ def smooth_rows_reverse(
     data: FieldData,
     t: int,
     record: Array,
-    chain: Chain,
+    links: Links,
     now: Moments,
     d_log_determinant: float,
     d_later: Array,
     grads: FieldTables,
 ) -> float:
     """Add what `leftovers` gives the rows' gradient, and turn that into the links'."""
-    n, chained, first, d_c = chain.n, data.chained[t], data.first_link[t], zero_lanes()
+    n, chained, first, d_c = links.n, data.chained[t], data.first_link[t], zero_lanes()
     earlier, maturity = links_of(data, EARLIER, t)[0], links_of(data, MATURITY, t)[0]
-    for k in range(0, chain.links, WIDTH):
-        (laws, _, _, rows, links, pulled), left = group_at(chain, k), group_at(chain, k - WIDTH)
+    for k in range(0, links.length, WIDTH):
+        (laws, _, _, rows, unsmoothed, pulled), left = (
+            group_at(links, k),
+            group_at(links, k - WIDTH),
+        )
         d_log, linked = zero_lanes(), among(k, 1, chained)
         if k < chained:
             d_residual, d_fitted = laws[OF_RESIDUAL], laws[OF_FITTED]
@@ -263,13 +267,13 @@ def smooth_rows_reverse(
                     d_row = fma(2 * d_fitted, half, -now.shift[0, i] * d_residual)
                 d_row += pulled[i]
                 stretch, pulled[i] = fma(d_row, rows[i], stretch), d_row * laws[SHRINK]
-                lagged = fma(pulled[i], preceding(left.unsmoothed[i], links[i]), lagged)
+                lagged = fma(pulled[i], preceding(left.unsmoothed[i], unsmoothed[i]), lagged)
             d_log = where(linked, fma(-0.5, stretch, d_log_determinant), 0.0)
             d_c -= where(among(k, 2, chained), lagged, 0.0)
             _add_to_entries(grads.spread_front, maturity[:chained], k - 1, d_log)
         _add_to_entries(d_later[0], earlier, k, d_log + read(record, _LOG, first + k))
     for k in range(0, chained, WIDTH):
-        (laws, _, _, _, _, pulled), right = group_at(chain, k), group_after(chain, k, chained)
+        (laws, _, _, _, _, pulled), right = group_at(links, k), group_after(links, k, chained)
         c = following(laws[SMOOTHING], right.laws[SMOOTHING])
         for i in range(n + 1):
             pulled[i] = fma(-c, following(pulled[i], right.pulled[i]), pulled[i])

@@ -5,7 +5,7 @@
 
 The field is Markov along expiry, so its density on a date is a product of links. A link says that
 a value, less r times the value of the link before it, is normal with variance (1 - r^2) times
-that of the field's shock (for a change since the last date) or of the field (for a level).
+that of the field's shock (for a change since the last date) or of the field (for a new listing).
 
 A contract that matters later but has no quote is carried in the state beside the factors.
 """
@@ -58,21 +58,17 @@ TABLE_TYPES = FieldTables(*floats(2, 1, 2, 2, 1, 2, 2, 2, 1, 2, 2, 1, 1, 1, 1, 1
 DATA_TYPES = FieldData(*floats(2), *indices(2, 2, 1, 2, 1, 1, 1, 1), *floats(2))
 
 # A link's contract is at a PLACE on this date: its column if it is quoted, or else N plus its rank
-# among those carried. A change has one BEFORE too, and a level has -1. The KIND is its role plus
+# among those carried. A change has one BEFORE too, and a listing has -1. The KIND is its role plus
 # ROLES times its gap, which is 0 for no neighbour and otherwise one more than its column of
 # `correlation`. MATURITY is an entry of `front` or `spread_front`. EARLIER is the link of the same
 # contract's change on the date before, or -1.
 PLACE, BEFORE, KIND, MATURITY, EARLIER, LINK_FIELDS = range(6)
 
 # A CHANGE is that of a contract in the chain; these come first, in order of expiry. A NEW
-# contract's level follows its left neighbour's, which an ANCHOR names and does not score. If it has
+# contract's u follows its left neighbour's, which an ANCHOR names and does not score. If it has
 # a right neighbour, that one's density given it (BEYOND) replaces its density given the left one
 # (REMOVED). The change of a contract OUTSIDE the chain comes in likewise: its links have those four
 # roles plus that number.
 REMOVED, ANCHOR, NEW, BEYOND, CHANGE, OUTSIDE = range(6)
 POWERS = -1, 0, 1, 1, 1, -1, 0, 1, 1  # to which each role's density is raised
 ROLES = len(POWERS)
-
-# After the m factors' log variances come the field's, the front's relative to the field's, and
-# the variance of the field itself. The filter keeps the sds of the first m + 2 after those.
-FIELD, FRONT, LEVEL, SDS = range(4)

@@ -21,7 +21,7 @@ from bayeskf.core.parameters.domains import Interval
 from bayeskf.core.parameters.parameter import Parameter, Params
 from bayeskf.core.parameters.priors import Prior
 from bayeskf.curve.field.kernels.recursion import ERRORS, FACTORS, News
-from bayeskf.curve.field.kernels.tables import FIELD
+from bayeskf.curve.field.kernels.variances import FIELD, log_count
 from bayeskf.curve.field.recursions.base import Volatility, feedback_rows, reaction_and_persistence
 from bayeskf.jit.arithmetic import Number, Numbers, arithmetic, nonzero, ratio
 from bayeskf.jit.matrices import Array
@@ -205,7 +205,7 @@ def _level_move(m: int, news: News, b: Numbers) -> tuple[Number, Number]:
 @arithmetic
 def _surprise(m: int, news: News, b: Numbers, x: Number, j: int) -> tuple[int, Number, Number]:
     """Return the part that drives log variance j, its mean square, and 1 if there is one."""
-    if j == m + FIELD:
+    if j == log_count(m) + FIELD:
         count = news.dimension[ERRORS]
         return ERRORS, ratio(news.distance[ERRORS], count), 1.0 * (count > 0)
     seen = 1.0 * (_square(m, news.variance, b) > 0)

@@ -13,7 +13,7 @@ import pytensor.tensor as pt
 from bayeskf.core.graphs.functions import Tensor
 from bayeskf.core.parameters.parameter import Parameter, Params
 from bayeskf.curve.field.kernels.recursion import ERRORS, FACTORS, News
-from bayeskf.curve.field.kernels.tables import FIELD, FRONT
+from bayeskf.curve.field.kernels.variances import FIELD, FRONT, log_count
 from bayeskf.curve.field.recursions.base import Volatility, feedback_rows, reaction_and_persistence
 from bayeskf.jit.arithmetic import Number, Numbers, arithmetic, ratio
 from bayeskf.jit.matrices import Array
@@ -94,9 +94,9 @@ class ByFactor(Volatility, option="moving"):
                 slope = news.move[j] / news.variance[j, j]
                 d_news.move[j] += 2 * d_surprise * slope
                 d_news.variance[j, j] -= d_surprise * slope**2
-            elif j == m + FIELD and expected:
+            elif j == log_count(m) + FIELD and expected:
                 d_news.distance[ERRORS] += d_surprise / news.dimension[ERRORS]
-            elif j == m + FRONT and news.nearest[1] > 0:
+            elif j == log_count(m) + FRONT and news.nearest[1] > 0:
                 slope = news.nearest[0] / news.nearest[1]
                 d_news.nearest[0] += 2 * d_surprise * slope
                 d_news.nearest[1] -= d_surprise * slope**2
@@ -110,7 +110,7 @@ def _surprise(m: int, news: News, j: int) -> tuple[int, Number, Number]:
         variance = news.variance[j, j]
         return FACTORS, ratio(news.move[j] ** 2, variance), 1.0 * (variance > 0)
     usual = ratio(news.distance[ERRORS], news.dimension[ERRORS])
-    if j == m + FIELD:
+    if j == log_count(m) + FIELD:
         return ERRORS, usual, 1.0 * (news.dimension[ERRORS] > 0)
     error, variance = news.nearest[0], news.nearest[1]
     return ERRORS, ratio(error**2, variance) - (variance > 0) * usual, 0.0
