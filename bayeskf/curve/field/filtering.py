@@ -15,6 +15,7 @@ from bayeskf.core.graphs.functions import Inputs, Tensor
 from bayeskf.core.parameters.parameter import Parameter, Params
 from bayeskf.curve.factor_engine import FactorEngine
 from bayeskf.curve.field.errors import ErrorField
+from bayeskf.curve.field.gaps import Filled
 from bayeskf.curve.field.kernels.paths import Outputs
 from bayeskf.curve.field.kernels.tables import FieldData, FieldTables
 from bayeskf.curve.field.kernels.variances import Variances, row_length, variances_in
@@ -79,7 +80,14 @@ class FieldFilter(FactorEngine):
         return FieldLikelihood(factors=self.factors, recursion=type(self.recursion))
 
     def prepare(self, panel: Panel, future: int = 0, extra: Cells | None = None) -> Prepared:
-        return self.lay_out(panel, future, extra).prepared
+        filled, rows = self.filled(panel)
+        prepared = self.lay_out(filled, future, extra).prepared
+        date = np.searchsorted(rows, np.arange(len(filled))).astype(np.int32)
+        return prepared._replace(data=prepared.data._replace(y=prepared.data.y[rows], date=date))
+
+    def filled(self, panel: Panel) -> Filled:
+        """Return the panel that the filter runs on."""
+        return Filled.of(panel, self.moving)
 
     def lay_out(
         self,
@@ -88,10 +96,10 @@ class FieldFilter(FactorEngine):
         extra: Cells | None = None,
         held: np.ndarray | None = None,
     ) -> LaidOut:
-        """Prepare a panel, and have the filter hold the positions ``held`` on its last dates."""
+        """Prepare a `filled` panel. The filter holds the positions ``held`` on its last dates."""
         y, grid, covariates = self.observations(panel), panel.grid, self.curve.covariates
         wanted, axis = ~np.isnan(y), axis_of(grid, len(y) - future)
-        wanted[len(y) - future :] = True
+        wanted[len(y) - future :] = grid.ids[len(y) - future :] >= 0
         if self.errors.harmonics and not axis.rolls:
             raise ModelError(
                 f"{self.errors} needs contracts with delivery months, and this panel's maturities "
@@ -113,7 +121,8 @@ class FieldFilter(FactorEngine):
             inputs["volatility_covariates"] = covariates.before_each_step(grid)
         counts = layout.first_link, layout.changes, layout.chained, layout.carried
         integers = (x.astype(np.int32) for x in counts)
-        data = FieldData._make([y, *indices, links, *integers, self.curve.regressors(panel)])
+        regressors, date = self.curve.regressors(panel), np.arange(len(y), dtype=np.int32)
+        data = FieldData._make([y, *indices, links, *integers, regressors, date])
         return LaidOut(Prepared(inputs, data, panel.contracts, more), axis, layout)
 
     def tables(self, p: Params, inputs: Inputs) -> FieldTables:

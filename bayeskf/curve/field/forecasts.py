@@ -20,6 +20,7 @@ from bayeskf.core.graphs.batches import Draws, Values
 from bayeskf.core.seeds import Seed
 from bayeskf.curve.both_ends import cell_terms
 from bayeskf.curve.field.filtering import FieldFilter
+from bayeskf.curve.field.gaps import across_gaps
 from bayeskf.curve.field.kernels.paths import Outputs
 from bayeskf.curve.field.kernels.tables import FieldTables
 from bayeskf.curve.field.mixtures import log_density, mixing_variances
@@ -53,10 +54,17 @@ class FieldForecasts(Forecasts):
             other = own_cells(ahead, known)
             if (own := panel.ahead(steps)).dates.equals(ahead.dates):
                 ahead = with_covariate_values(own, ahead.grid.covariates)
-        if other is not None:
-            return self._paths_of_others(ahead, values, count, seed, other)
+        filled = engine.filled(ahead)
+        later = np.arange(filled.rows[known], len(filled.panel))
+        if other is None:
+            return filled.reported(self._paths(filled.panel, later[0], values, count, seed), 1)
+        other = Cells(*(x[np.searchsorted(filled.rows[known:], later)] for x in other))
+        return filled.reported(self._paths_of_others(filled.panel, values, count, seed, other), 1)
+
+    def _paths(self, ahead: Panel, known: int, values: Values, count: int, seed: Seed) -> Draws:
+        engine, steps = self.engine, len(ahead) - known
         readout = Readout(engine, engine.lay_out(ahead, steps, spot_cells(ahead)), values, known)
-        price = np.empty((count, steps, panel.shape[1]))
+        price = np.empty((count, steps, ahead.shape[1]))
 
         def finish(chunk: Chunk) -> None:
             price[chunk.rows] = engine.curve.prices(chunk.out.quotes)
@@ -78,6 +86,7 @@ class FieldForecasts(Forecasts):
 
         return {"price": price, **others.readout.draw(count, seed, steps, finish)}
 
+    @across_gaps(1)
     def replicates(self, panel: Panel, values: Values, seed: Seed) -> np.ndarray:
         engine = self.engine
         prepared, result = engine.prepare(panel), np.empty((batches.count(values), *panel.shape))
@@ -95,10 +104,15 @@ class FieldForecasts(Forecasts):
     def moments(
         self, panel: Panel, ahead: Panel, values: Values, other: Cells | None = None
     ) -> dict[str, Normals]:
-        return {"price": forecast_moments(self.engine, panel, ahead, values, other)}
+        return {"price": forecast_moments(self.engine, *self._filled(panel, ahead), values, other)}
 
     def ends(self, panel: Panel, ahead: Panel, values: Values, held: Holdings) -> Ends:
-        return ends(self.engine, panel, ahead, values, held)
+        return ends(self.engine, *self._filled(panel, ahead), values, held)
+
+    def _filled(self, panel: Panel, ahead: Panel) -> tuple[Panel, Panel]:
+        """Return both filled. A gap before the first date ahead has no news, so it is known."""
+        filled, rows = self.engine.filled(ahead)
+        return (panel, ahead) if filled is ahead else (filled.rows(0, rows[len(panel)]), filled)
 
     def outcomes(
         self, panel: Panel, ahead: Panel, values: Values, held: Holdings, shape: tuple, seed: Seed
@@ -106,6 +120,7 @@ class FieldForecasts(Forecasts):
         """Under Student shocks, a price with no quote is drawn given the whole path."""
         if not (engine := self.engine).shocks:
             return super().outcomes(panel, ahead, values, held, shape, seed)
+        panel, ahead = self._filled(panel, ahead)
         m, known, (count, paths), n = engine.factors, len(panel), shape, panel.shape[1]
         dates, steps, legs = np.array([known - 1, -1]), len(ahead) - known, held.columns.shape[1]
         positions = np.tile(axis_of(ahead.grid, known).of_holdings(held, known - 1), (1 + steps, 1))
@@ -163,16 +178,21 @@ class FieldForecasts(Forecasts):
         """Each path gives a normal: a step's law given the path before it and its two tails.
 
         Origins share their tables and their filter, unless an earlier one would then learn of a
-        later hole or covariate.
+        later hole or covariate, or they would cross a gap.
         """
         holes = np.isnan(panel.grid.prices).any(axis=1).cumsum()[origins - 1]
         apart = (np.diff(holes) > 0) | bool(self.engine.traits.covariate_lags)
+        added = self.engine.filled(panel).rows - np.arange(len(panel))
+        apart |= added.take(origins[1:] - 1 + horizons[-1], mode="clip") > added[origins[:-1] - 1]
         for group in np.split(origins, 1 + np.flatnonzero(apart)):
             ahead = as_known(panel, group[-1], horizons[-1])
             if axis_of(ahead.grid, group[-1]).slides:
                 yield from [None] * len(group)
             else:
-                yield from self._laws(ahead, group, horizons, values, count, rng, sums)
+                filled, rows = self.engine.filled(ahead)
+                rows = np.r_[rows, rows[-1] + 1 + np.arange(horizons[-1])]
+                steps = rows[group[0] - 1 + horizons] - rows[group[0] - 1]
+                yield from self._laws(filled, rows[group - 1] + 1, steps, values, count, rng, sums)
 
     def _laws(
         self,

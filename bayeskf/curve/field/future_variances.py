@@ -76,7 +76,7 @@ class FutureVariances:
         columns = np.argsort(tau)[: np.sum(~np.isnan(tau)) * engine.recursion.by_contract]
         self._listed, held = tau[columns], axis_of(panel.grid).cells[-1:, columns]
         self._positions = held[0]
-        laid_out = engine.lay_out(panel, held=held)
+        laid_out = engine.lay_out(engine.filled(panel).panel, held=held)
         chunks: dict[int, tuple] = {}
 
         def work(batch: FieldTables, rows: slice, _: object) -> None:

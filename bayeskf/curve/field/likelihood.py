@@ -41,10 +41,14 @@ class FieldLikelihood(Likelihood):
         return field_kernel(self.factors, self.recursion)
 
     def shapes(self, tables: FieldTables, data: FieldData) -> dict[str, list[tuple]]:
-        (dates, n), m, student = data.y.shape, self.factors, len(tables.dof) > 0
+        (dates, n), m, student = (
+            (len(data.date), data.y.shape[1]),
+            self.factors,
+            len(tables.dof) > 0,
+        )
         by_contract = getattr(self.recursion, "by_contract", False)
         variances = [log_count(m)] if len(tables.front) else [0, log_count(m) + FRONT]
-        return factor_shapes(m, data.y.shape, tables, data) | {
+        return factor_shapes(m, (dates, n), tables, data) | {
             "scale": [tables.curve.shape[1:]],
             "decay": [(2, tables.transition.shape[1])],
             "correlation": [(2, None)],
@@ -63,7 +67,7 @@ class FieldLikelihood(Likelihood):
         }
 
     def indices(self, tables: FieldTables, data: FieldData) -> dict[str, range]:
-        return factor_indices(tables)
+        return factor_indices(tables) | {"date": range(len(data.y))}
 
     def scan(self, tables: FieldTables, data: FieldData) -> Tensor:
         return field_scan(tables, data, self.recursion(size(self.factors)))
@@ -74,19 +78,19 @@ class FieldLikelihood(Likelihood):
         def run(batch: FieldTables, data: FieldData) -> np.ndarray:
             if len(batch.start) < _WORTH_COMPILING:
                 return one_by_one(batch, data)
-            out = Outputs(terms=np.empty((len(batch.start), len(data.y))))
-            self.batch_paths(batch, data, out, known=len(data.y))
-            return out.terms
+            out = Outputs(terms=np.empty((len(batch.start), len(data.date))))
+            self.batch_paths(batch, data, out, known=len(data.date))
+            return np.add.reduceat(out.terms, np.unique(data.date, return_index=True)[1], axis=1)
 
         return run
 
     def simulate(
         self, tables: FieldTables, data: FieldData, rng: np.random.Generator
     ) -> np.ndarray:
-        out = Outputs(quotes=np.empty((1, *data.y.shape)))
+        out = Outputs(quotes=np.empty((1, *data.maturity.shape)))
         if not self.paths(tables, data, out, known=0, rng=rng):
             raise ModelError(UNSTABLE)
-        return out.quotes[0]
+        return out.quotes[0, np.diff(data.date, append=len(data.y)) > 0]
 
     def paths(self, tables: FieldTables, data: FieldData, out: Outputs, **options: Any) -> bool:
         """Return `batch_paths` of one draw."""
@@ -108,7 +112,8 @@ class FieldLikelihood(Likelihood):
     ) -> bool:
         """Fill the outputs, and return whether all could be. The rest, but for terms, are NaN.
 
-        The paths are shared out evenly among the batch's draws, in order.
+        The paths are shared out evenly among the batch's draws, in order. The blank rows in a gap
+        count as dates here.
 
         Parameters
         ----------
@@ -126,6 +131,10 @@ class FieldLikelihood(Likelihood):
         places : array (dates, places)
             Where ``out.states``, ``out.means`` and ``out.last`` give the field.
         """
+        if len(data.date) > len(data.y):
+            data = data._replace(
+                y=data.y[data.date], date=np.arange(len(data.date), dtype=np.int32)
+            )
         origins = np.array(known, int, ndmin=1)
         steps = np.arange(len(data.y) - origins[0]) if horizons is None else np.add(horizons, -1)
         slots = np.full(steps.max(initial=-1) + 1, UNWANTED)

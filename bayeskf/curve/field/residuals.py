@@ -1,6 +1,8 @@
 """Each quote against its law given the earlier dates, for a model with an error field."""
 
 from collections.abc import Iterator
+from functools import reduce
+from itertools import islice
 
 import numpy as np
 from scipy import special, stats
@@ -15,6 +17,7 @@ from bayeskf.core.interventions import Interventions
 from bayeskf.core.parameters.parameter import Params
 from bayeskf.curve.field import mixtures
 from bayeskf.curve.field.filtering import FieldFilter
+from bayeskf.curve.field.gaps import across_gaps
 from bayeskf.curve.field.history import field_steps
 from bayeskf.curve.field.kernels.paths import Outputs
 from bayeskf.curve.field.kernels.student import SUMS
@@ -33,6 +36,7 @@ class FieldResiduals(Residuals):
     def __init__(self, engine: FieldFilter) -> None:
         self.engine = engine
 
+    @across_gaps(0)
     def at(self, panel: Panel, params: Params) -> dict[str, np.ndarray]:
         engine = self.engine
         fitted, y = engine.states.fitted_prices(panel, params), engine.observations(panel)
@@ -48,6 +52,7 @@ class FieldResiduals(Residuals):
             else mixtures.probability_below(innovation, laws[1:], dof),
         }
 
+    @across_gaps(0)
     def standardized(self, panel: Panel, params: Params) -> np.ndarray:
         return self._one_step(panel, params)[1]
 
@@ -66,6 +71,7 @@ class FieldResiduals(Residuals):
         dof = _dof_by_date(engine, batch.dof[0], first_quoted(prepared.data.y), dates)
         return laws, mixtures.as_normal(whitened, moved, sums[0], dof[:, :, 0].T), dof
 
+    @across_gaps(1)
     def replicates(
         self, panel: Panel, values: Values, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -94,7 +100,9 @@ class FieldResiduals(Residuals):
         return drawn, density
 
     def state_space(self, panel: Panel, values: Values) -> Iterator[Step]:
-        return field_steps(self.engine, self.engine.lay_out(panel), values)(values)
+        filled, rows = self.engine.filled(panel)
+        steps = field_steps(self.engine, self.engine.lay_out(filled), values)(values)
+        return (reduce(_then, islice(steps, count)) for count in np.diff(rows, prepend=-1))
 
     def leave_one_out(
         self, panel: Panel, values: Values, dates: slice, *, by_date: bool, dtype: type = float
@@ -119,6 +127,12 @@ class FieldResiduals(Residuals):
 
         batches.in_chunks(len(out), 0, work)
         return out
+
+
+def _then(blank: Step, step: Step) -> Step:
+    """Return a step with no quotes and the next as one."""
+    c, W = step.c + np.matvec(step.G, blank.c), step.G @ blank.W @ step.G.mT + step.W
+    return step._replace(c=c, G=step.G @ blank.G, W=W)
 
 
 def _dof_by_date(engine: FieldFilter, given: np.ndarray, first: int, dates: int) -> np.ndarray:

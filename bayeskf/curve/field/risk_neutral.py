@@ -88,7 +88,7 @@ class FieldRiskNeutral(RiskNeutral):
 
     def filtered_factors(self, batch: FieldTables, data: FieldData) -> np.ndarray:
         laws = np.empty((len(batch.start), 1 + self.factors, self.factors))
-        self.engine.likelihood().batch_paths(batch, data, Outputs(last=laws), known=len(data.y))
+        self.engine.likelihood().batch_paths(batch, data, Outputs(last=laws), known=len(data.date))
         return laws[:, 0]
 
     def step_ends(self, panel: Panel, years: float) -> np.ndarray:

@@ -135,7 +135,8 @@ def field_scan(tables: FieldTables, data: FieldData, recursion: Recursion) -> Te
     for table in (tables.dof, tables.constants, tables.feedback, tables.level, tables.spreads):
         # A scan cannot take the gradient of an empty table.
         shared.append(pt.zeros((1,) * table.ndim) if is_empty(table) else table)
-    return pytensor.scan(advance, list(dates), [*first, None], shared, return_updates=False)[-1]
+    terms = pytensor.scan(advance, list(dates), [*first, None], shared, return_updates=False)[-1]
+    return pt.zeros(data.y.shape[:1], "float64")[data.date].inc(terms)
 
 
 def _link_ranks(data: FieldData) -> Tensor:
@@ -167,7 +168,7 @@ def _dates(tables: FieldTables, data: FieldData, m: int) -> _Date:
     front = pt.zeros_like(r) if is_empty(tables.front) else tables.front[maturity]
     decay = pt.switch(data.step[:, None] < 0, [0.0, 1.0], tables.decay.T[pt.maximum(data.step, 0)])
     return _Date(
-        pt.switch(seen, data.y, 0.0) - d,
+        pt.switch(seen, data.y[data.date], 0.0) - d,
         seen.astype("float64"),
         Z,
         tables.scale[pt.maximum(data.maturity, 0)],

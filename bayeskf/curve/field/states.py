@@ -14,6 +14,7 @@ from bayeskf.core.parameters.parameter import Params
 from bayeskf.core.seeds import Seed
 from bayeskf.curve.factor_states import FactorStates
 from bayeskf.curve.field.filtering import FieldFilter
+from bayeskf.curve.field.gaps import across_gaps
 from bayeskf.curve.field.history import chain_covariances
 from bayeskf.curve.field.kernels.paths import Outputs
 from bayeskf.curve.field.kernels.tables import FieldData, FieldTables
@@ -43,6 +44,7 @@ class FieldStates(FactorStates):
         laid_out = engine.lay_out(panel, extra=spot_and_curve_cells(panel))
         return Readout(engine, laid_out, values), engine.batch(values, laid_out.prepared)
 
+    @across_gaps(0)
     def estimates(self, panel: Panel, params: Params, *, smoothed: bool) -> xr.Dataset:
         engine = self.engine
         readout, batch = self._tabulated(panel, params)
@@ -62,17 +64,19 @@ class FieldStates(FactorStates):
         self, panel: Panel, params: Params, rng: np.random.Generator
     ) -> tuple[Panel, xr.Dataset]:
         """Return simulated quotes, and states that are drawn given them."""
-        engine = self.engine
-        readout, batch = self._tabulated(panel, params)
-        prepared, out = readout.laid_out.prepared, readout.room(1, len(panel))
+        engine, filled = self.engine, self.engine.filled(panel)
+        readout, batch = self._tabulated(filled.panel, params)
+        prepared, out = readout.laid_out.prepared, readout.room(1, len(filled.panel))
         tables = batches.first(engine.for_simulation(batch, readout.values, prepared))
         if not engine.likelihood().paths(
             tables, prepared.data, out, known=0, places=readout.places, rng=rng
         ):
             raise ModelError(UNSTABLE)
-        truth = readout.dataset(panel, batch, out.states[0], out.variances[0], None)
-        return with_simulated(panel, engine.curve.prices(out.quotes[0]), truth), truth
+        truth = readout.dataset(filled.panel, batch, out.states[0], out.variances[0], None)
+        quotes, truth = filled.reported((out.quotes[0], truth), 0)
+        return with_simulated(panel, engine.curve.prices(quotes), truth), truth
 
+    @across_gaps(1)
     def draws(
         self, panel: Panel, values: Values, count: int, seed: Seed, smoothed: bool = True
     ) -> Draws:
@@ -92,6 +96,7 @@ class FieldStates(FactorStates):
             batch, data, Outputs(states=x), smoothed=smoothed, **options
         )
 
+    @across_gaps(0)
     def spread_volatilities(self, panel: Panel, params: Params) -> np.ndarray | None:
         if not self.engine.recursion.by_contract:
             return None
@@ -101,11 +106,18 @@ class FieldStates(FactorStates):
             out[rows[:, None], columns[:, 1:]] = np.sqrt(np.einsum("tjj->tj", spreads))
         return out
 
+    def curve(
+        self, panel: Panel, values: Values, count: int, seed: Seed, rows: np.ndarray, cells: Cells
+    ) -> np.ndarray:
+        filled = self.engine.filled(panel)
+        return super().curve(filled.panel, values, count, seed, filled.rows[rows], cells)
+
     def quoted_curve(
         self, panel: Panel, values: Values, count: int, seed: Seed, rows: np.ndarray, cells: Cells
     ) -> np.ndarray:
         """What the quotes leave open of the field is drawn for each date by itself."""
-        others = OtherCells(self.engine, panel, values, rows, cells)
+        filled = self.engine.filled(panel)
+        others = OtherCells(self.engine, filled.panel, values, filled.rows[rows], cells)
         prices = np.empty((count, *cells.maturities.shape))
 
         def finish(chunk: Chunk) -> None:

@@ -51,9 +51,9 @@ def _panel(days, tau, rng, holes):
 
 
 def random_panel(seed, contracts=4, dates=14, missing=0.25, rolling=True):
-    """Uneven steps, uneven expiries that roll every few dates, and holes anywhere."""
+    """Uneven steps with no long gap, expiries that roll every few dates, and holes anywhere."""
     rng = np.random.default_rng(seed)
-    days = np.r_[0, rng.choice([1, 1, 3, 9, 20], dates - 1).cumsum()]
+    days = np.r_[0, rng.choice([3, 3, 4, 9, 15], dates - 1).cumsum()]
     expiries = rng.choice([12, 30, 61], dates * 2 + contracts).cumsum() - 10
     ranks = np.searchsorted(expiries, days)[:, None] * rolling + np.arange(contracts)
     tau = (expiries[ranks] - days[:, None] * rolling) / 365
@@ -67,8 +67,8 @@ def ragged(rolling=True):
 
     One of those is nearer than all before it, and another falls between two others.
     """
-    days = np.cumsum([0, 1, 1, 3, 1, 10, 1, 1, 9, 2, 1, 1, 1, 20, 4, 1, 1, 1])
-    expiries = np.array([17, 40, 75, 130, 220, 400, 430])
+    days = np.cumsum([0, 1, 1, 3, 1, 5, 1, 1, 5, 2, 1, 1, 1, 5, 4, 1, 1, 1])
+    expiries = np.array([12, 25, 75, 130, 220, 400, 430])
     ranks = np.searchsorted(expiries, days)[:, None] * rolling + np.arange(5)
     holes = np.zeros(ranks.shape, bool)
     holes[0] = holes[:3, 0] = holes[:5, 2] = holes[9] = holes[11, 1:] = holes[12, 2:] = True

@@ -94,7 +94,7 @@ def read_quotes(
 ) -> tuple[int, float]:
     """Write a date's cells; return how many are quoted, and the sum of their log s."""
     m, cells, curve = len(M), cells_of(M, lookup, t, SPARE), block(lookup.curve, 0, 0, 3 + len(M))
-    quotes, maturity, expiry = y[t], data.maturity[t], data.expiry[t]
+    quotes, maturity, expiry = y[np.uintp(data.date[t])], data.maturity[t], data.expiry[t]
     count, logs = 0, 0.0
     for i in range(len(quotes)):
         if maturity[i] >= 0:

@@ -117,7 +117,7 @@ def field_kernel(factors: int, recursion: type[Recursion]) -> compiler.Kernel:
     def field(tables: FieldTables, data: FieldData, gradient: bool) -> tuple:
         loops_are_short()
         terms, grads = zeros(len(data.y)), zeros_like_each(tables)
-        work = new_filter(M, tables, data, 0 if gradient else len(terms))
+        work = new_filter(M, tables, data, 0 if gradient else len(data.date))
         begin(M, tables, work)
         R = recursion(M)  # type: ignore[call-arg]
         if _forward(R, tables, data, work, terms) and gradient:
@@ -157,7 +157,7 @@ def moments_of(M: Size, data: FieldData, work: Filter, t: int) -> Moments:
 @allocating
 def new_filter(M: Size, tables: FieldTables, data: FieldData, first_kept: int) -> Filter:
     """Return room for a filter. Before ``first_kept``, a date's moments replace older ones."""
-    m, (dates, contracts), like = len(M), data.y.shape, tables.start
+    m, (dates, contracts), like = len(M), data.maturity.shape, tables.start
     offsets, longest = zero_integers(dates), extent(0)
     for t in range(dates):
         longest = max(longest, lengths(M, data, t)[1])
@@ -211,9 +211,10 @@ def _forward(
     R: Recursion, tables: FieldTables, data: FieldData, work: Filter, terms: Array
 ) -> bool:
     loops_are_short()
-    for t in range(len(terms)):
-        terms[t] = advance(R, tables, data, data.y, work, t, extent(ONCE))
-        if terms[t] == -np.inf:
+    for t in range(len(data.date)):
+        term = advance(R, tables, data, data.y, work, t, extent(ONCE))
+        terms[np.uintp(data.date[t])] += term
+        if term == -np.inf:
             return False
     return True
 
@@ -345,7 +346,7 @@ def _reverse(
     M = R.factors
     of_logs = M + BESIDE_FACTORS
     d_variances = Variances(vector(of_logs), vector(_ONE), vector(of_logs))
-    dates, count = len(data.y), extent(0)
+    dates, count = len(data.date), extent(0)
     for t in range(dates, -1, -1):
         _fetch_ahead(M, tables, data, work, max(t - 3, 0))
         earlier = read_quotes(M, tables.season, data, data.y, t - 1, work.lookup)[0] if t else 0
@@ -360,7 +361,7 @@ def _reverse(
 @inlined
 def _fetch_ahead(M: Size, tables: FieldTables, data: FieldData, work: Filter, t: int) -> None:
     first, last = t * data.y.shape[1], (t + 1) * data.y.shape[1]
-    prefetch(data.y, first, last)
+    prefetch(data.y, data.date[t] * data.y.shape[1], (data.date[t] + 1) * data.y.shape[1])
     prefetch(data.maturity, first, last)
     prefetch(data.expiry, first, last if len(tables.season) else first)
     for field in range(MATURITY):

@@ -40,9 +40,9 @@ class FieldTables(NamedTuple):
 
 
 class FieldData(NamedTuple):
-    """What does not."""
+    """What does not. The T rows are the panel's dates, and the blank ones that fill its gaps."""
 
-    y: Table  # (T, N); never read at a hole
+    y: Table  # (dates, N); never read at a hole
     maturity: Table  # (T, N): column of curve, -1 at a hole
     expiry: Table  # (T, N): entry of season
     step: Table  # (T,): column of transition that leads to this date; -1 on the first
@@ -52,10 +52,11 @@ class FieldData(NamedTuple):
     chained: Table  # (T,): how many of those are in the chain, whose links come first
     carried: Table  # (T,): how many contracts are in the state
     covariates: Table  # as in `LinearData`
+    date: Table  # (T,): the row of y, which for a blank row is the next date's
 
 
 TABLE_TYPES = FieldTables(*floats(2, 1, 2, 2, 1, 2, 2, 2, 1, 2, 2, 1, 1, 1, 1, 1, 1))
-DATA_TYPES = FieldData(*floats(2), *indices(2, 2, 1, 2, 1, 1, 1, 1), *floats(2))
+DATA_TYPES = FieldData(*floats(2), *indices(2, 2, 1, 2, 1, 1, 1, 1), *floats(2), *indices(1))
 
 # A link's contract is at a PLACE on this date: its column if it is quoted, or else N plus its rank
 # among those carried. A change has one BEFORE too, and a listing has -1. The KIND is its role plus
