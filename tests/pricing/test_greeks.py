@@ -99,10 +99,10 @@ def test_the_short_rule_for_a_spread_s_paths_gives_four_digits():
     found = []
     for paths in (1, 2):  # one path takes the long rule
         law = np.tile(cov[:, None, None], (1, 1, paths, 1, 1)), np.zeros((n, 1, paths, 2))
-        found.append(np.empty((3, n, len(strikes), 1)))
+        found.append(np.empty((4, n, len(strikes), 1)))
         weights = np.full(paths, 1 / paths)
         compiler.run(spread_time_values, forwards, strikes, *law, weights, 1.0, found[-1])
-    (exact, *deltas), (short, *others) = np.array(found)[..., 0]
+    (exact, *deltas), (short, *others) = np.array(found)[:, :3, ..., 0]
     size = 60 * np.sqrt(cov @ [1, -1] @ [1, -1])[:, None]
     assert np.mean(short != exact) > 0.3
     assert_allclose(short / size, exact / size, rtol=1e-4, atol=2e-5)
