@@ -1,6 +1,5 @@
 """Progress bars, of which only the outermost is shown, and only where somebody may be watching."""
 
-import sys
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
@@ -8,18 +7,10 @@ from contextvars import ContextVar
 from tqdm import tqdm
 
 from bayeskf.core.threads import is_worker
+from bayeskf.streams import is_watched
 
 _PATIENCE = 3  # seconds
 _INSIDE = ContextVar("inside", default=False)
-_NOTEBOOKS = "ipykernel", "marimo"  # whose streams are watched, though they are no terminals
-
-
-def is_watched() -> bool:
-    """Return whether standard error is a terminal or a notebook, and not a log or missing."""
-    try:
-        return type(sys.stderr).__module__.startswith(_NOTEBOOKS) or sys.stderr.isatty()
-    except (AttributeError, ValueError):  # it is None, a bare writer, or closed
-        return False
 
 
 def bars(shown: bool) -> AbstractContextManager:

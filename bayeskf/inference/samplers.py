@@ -16,10 +16,10 @@ from pytensor.graph import Apply, Op
 from bayeskf.compat import PULLBACK, InferenceData, group_of
 from bayeskf.core.checks import one_of
 from bayeskf.core.graphs.functions import INTERPRETED, Tensor
-from bayeskf.core.progress import is_watched
 from bayeskf.exceptions import ModelError
 from bayeskf.inference.nutpie_adapter import run_nutpie
 from bayeskf.inference.whitening import Whitened
+from bayeskf.streams import is_watched
 
 _WHOLE = "bk.sample returns when it is done, and gives a Posterior"
 _UNSUPPORTED = {

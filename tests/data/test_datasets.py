@@ -60,7 +60,8 @@ def yields(real_data, server):
     return server
 
 
-def test_a_download_is_credited_shown_and_kept(server, folder, capsys):
+def test_a_download_is_credited_shown_and_kept(server, folder, capsys, monkeypatch):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     assert sources.fetch(SOURCE).read_bytes() == MADE_UP
     out, err = capsys.readouterr()
     assert not out

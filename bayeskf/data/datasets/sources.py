@@ -6,6 +6,7 @@ from pathlib import Path
 
 from bayeskf.data.datasets import cache
 from bayeskf.exceptions import DataError
+from bayeskf.streams import is_watched
 
 MIRROR = "https://raw.githubusercontent.com/cran"
 _SILENT_SECONDS = 30.0  # pooch 1.8.0 would wait for ever
@@ -110,7 +111,7 @@ def fetch(source: Source) -> Path:
 
     print(source.credit, file=sys.stderr, flush=True)
     path = cache.folder() / source.file
-    download = pooch.HTTPDownloader(progressbar=True, timeout=_SILENT_SECONDS)
+    download = pooch.HTTPDownloader(progressbar=is_watched(), timeout=_SILENT_SECONDS)
     try:
         # pooch renames a download into place only once its hash is right.
         pooch.retrieve(source.address, source.sha256, path.name, path.parent, downloader=download)
