@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from scipy import integrate, stats
+from scipy.stats import circmean
 
 import bayeskf as bk
 from bayeskf.compat import NEW_ARVIZ, group_of, inference_data
@@ -70,6 +71,9 @@ def test_tables_and_files(post, tmp_path):
     theirs = az.summary(idata, round_to="none")
     means = table["mean"].dropna()  # a short run may leave a tail too heavy to have a mean
     assert len(means) > len(table) / 2
+    turns = {"season_peak_month": (1 + 12 * 0.9, 1), "drift_phase": (np.pi, 0)}
+    for name in turns.keys() & set(theirs.index):  # ArviZ does not know that these go round
+        theirs.loc[name, "mean"] = circmean(idata["posterior"][name].to_numpy(), *turns[name])
     np.testing.assert_allclose(theirs.loc[means.index, "mean"], means)
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # of Pareto k
         elpd, ranking = (
