@@ -475,6 +475,11 @@ class Panel:
         return Panel(joining.run_on(self._parts, int(steps), maturities))
 
 
+def parts_of(panel: Panel) -> Parts:
+    """Return what a panel is made of, for the modules of this package that are built on it."""
+    return panel._parts
+
+
 def with_covariate_values(panel: Panel, columns: Mapping[str, np.ndarray]) -> Panel:
     """Return the panel with these values of some covariates, one for each of its dates."""
     return Panel(replace(panel._parts, covariates=panel._parts.covariates | dict(columns)))

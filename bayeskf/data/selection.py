@@ -19,9 +19,9 @@ Bound = str | datetime.date | np.datetime64 | float | None
 def select_rows(dates: pd.Index, start: object, end: object) -> slice:
     keep = np.ones(len(dates), dtype=bool)
     if start is not None:
-        keep &= dates >= _bounds(dates, start, "start")[0]
+        keep &= dates >= bounds(dates, start, "start")[0]
     if end is not None:
-        keep &= dates <= _bounds(dates, end, "end")[1]
+        keep &= dates <= bounds(dates, end, "end")[1]
     rows = np.flatnonzero(keep)
     if not len(rows):
         raise DataError(
@@ -31,7 +31,7 @@ def select_rows(dates: pd.Index, start: object, end: object) -> slice:
     return slice(rows[0], rows[-1] + 1)
 
 
-def _bounds(dates: pd.Index, value: object, name: str) -> tuple[object, object]:
+def bounds(dates: pd.Index, value: object, name: str) -> tuple[object, object]:
     """Return the first and last moment that a bound covers: "2021" is a whole year."""
     if not is_dated(dates):
         if not isinstance(value, Real):

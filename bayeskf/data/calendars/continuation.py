@@ -107,6 +107,11 @@ def impose_schedule(
     return maturities, expiry_ticks(future, maturities), ids.astype(np.int32)
 
 
+def later_expiries(known: np.ndarray, until: float) -> np.ndarray:
+    """Return the days that continue the pattern of some expiries, at least as far as ``until``."""
+    return _repeat(known, 0, until, dated=True)[len(known) :]
+
+
 def _roll(
     dates: pd.Index,
     ranks: list[int] | None,

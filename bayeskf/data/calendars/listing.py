@@ -8,7 +8,7 @@ from bayeskf.data.calendars.exchanges import business_days
 from bayeskf.data.calendars.products import MONTH_LETTERS, Product, listed_months, nearest
 
 # Revised expiries, and those implied by a count of business days, lie this close to the rule's.
-_NEAR_DAYS = 5
+NEAR_DAYS = 5
 _RECENT_EXPIRIES = 13
 
 
@@ -42,7 +42,7 @@ def listed_expiries(product: Product | None, known: np.ndarray) -> np.ndarray | 
     for letters in filter(None, (*choices, MONTH_LETTERS)):
         listed = _by_rule(product, known, letters)
         places = nearest(listed, recent)
-        if (abs(listed[places] - recent) <= _NEAR_DAYS).all():
+        if (abs(listed[places] - recent) <= NEAR_DAYS).all():
             if (np.diff(places) == 1).all():
                 return listed
             fitting.append(listed)
