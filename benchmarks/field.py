@@ -85,7 +85,7 @@ def fit(name: str, dates: int, contracts: int, independent: bool) -> None:
     post = bk.sample(model, panel, seed=0, progressbar=False)
     elapsed, table = time.perf_counter() - start, post.summary()
     health = f"{table['ess_bulk'].min():.0f}", f"{table['r_hat'].max():.3f}"
-    divergences = int(post.sample_stats["diverging"].sum())
+    divergences = int(post._sample_stats["diverging"].sum())
     size = "{:,} x {}".format(*panel.shape) + ", independent errors" * independent
     row(f"`{name}`", size, f"{elapsed:.0f} s", *health, divergences, peak())
 

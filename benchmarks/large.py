@@ -31,7 +31,7 @@ def peak() -> str:
 def follow(post: bk.Posterior) -> list[Callable]:
     """Return what a user does next."""
     return [
-        lambda: post.model.engine.pointwise(post.panel, post.values),
+        lambda: post.model.engine.pointwise(post.panel, post._values),
         lambda: post.states(seed=0),
         lambda: post.forecast(20, seed=0),
         lambda: bk.loo(post),
@@ -51,7 +51,7 @@ def fit(model: bk.Model) -> None:
     health = (
         f"{table['ess_bulk'].min():.0f}",
         f"{table['r_hat'].max():.3f}",
-        int(post.sample_stats["diverging"].sum()),
+        int(post._sample_stats["diverging"].sum()),
     )
     after = sum(seconds(step) for step in follow(post))
     row(f"`{model!r}`", f"{elapsed:.0f} s", *health, memory, f"{after:.0f} s")

@@ -42,10 +42,7 @@ html_show_sourcelink = html_copy_source = False
 
 # These classes have methods for users. The other models only fill in those of their base.
 _WITH_MEMBERS = "Panel Model CurveModel ScanModel Posterior Estimate Backtest Bootstrap Diagnosis"
-_INTERNAL = {
-    *("before_fitting", "engine", "fitted_panel", "forecasters", "given", "grid", "pointwise"),
-    *("sampler_warnings", "select_draws", "unit", "was_fitted", "with_warnings"),
-}
+_INTERNAL = {"engine", "grid"}
 #: Users are given these, and never call them.
 RESULTS = {
     "Panel",

@@ -113,6 +113,6 @@ def with_effects(model, params, seed=0, **options):
     sizes = {"shift": 0.01, "drift": 0.5} if model.log_prices else {"shift": 0.5, "drift": 20}
     effects = {
         f"covariate_{role}": rng.normal(0, sizes[role], (rows, len(names)))
-        for role, names in covariates.roles.items()
+        for role, names in covariates._roles.items()
     }
     return replace(model, covariates=covariates), params | effects

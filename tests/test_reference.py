@@ -2,6 +2,7 @@
 
 import doctest
 import inspect
+import json
 import re
 import runpy
 from functools import reduce
@@ -27,6 +28,33 @@ def sections(thing):
 def test_the_reference_lists_every_name():
     listed = re.findall(r"^   ([\w.]+)$", (DOCS / "reference.md").read_text(), re.MULTILINE)
     assert sorted(listed) == sorted(PAGES)
+
+
+RELEASED = json.loads(Path(__file__).with_name("released_interface.json").read_text())["members"]
+# Internal members that keep a plain name.
+EXCEPTIONS = {
+    "Model": {"engine", "rules"},
+    "Panel": {"grid"},
+    "Covariates": {"before_each_step"},
+    "Errors": {"derived"},
+    "ErrorField": {
+        *("derived", "distance", "front", "front_share", "parameters", "spread_front", "tables")
+    },
+    "Student": {"has_level", "moving", "parameters", "tables"},
+}
+
+
+@pytest.mark.parametrize("name", [x for x in sorted(PAGES) if inspect.isclass(NAMED[x])])
+def test_a_member_that_is_not_in_the_reference_is_private(name):
+    kinds = [x for x in NAMED[name].__mro__ if x.__module__.startswith("bayeskf")]
+    members, known = set(), set()
+    for kind in kinds:
+        members |= {*vars(kind), *inspect.get_annotations(kind)}
+        for listed in RELEASED, SITE["MEMBERS"], EXCEPTIONS:
+            known |= set(listed.get(kind.__name__, ()))
+        described = "\n".join(sections(kind).get(x, "") for x in ("Parameters", "Attributes"))
+        known |= set(re.findall(r"\w+", " ".join(re.findall(r"^\w[^:\n]*", described, re.M))))
+    assert not {x for x in members if not x.startswith("_")} - known
 
 
 @pytest.mark.parametrize("name", NAMED)

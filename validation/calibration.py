@@ -69,9 +69,9 @@ def ranks(
         panel = model.simulate(shape, truth, seed=rng)
         post = bk.sample(model, panel, seed=rng, cores=1, progressbar=False, **options)
         warned += not post.converged
-        kept = np.linspace(0, len(post.pointwise) - 1, KEPT).astype(int)
+        kept = np.linspace(0, len(post._pointwise) - 1, KEPT).astype(int)
         # The truth goes first, and is turned to the draws' side of any symmetry.
-        values = {x: np.concatenate([truth[x][None], post.values[x][kept]]) for x in truth}
+        values = {x: np.concatenate([truth[x][None], post._values[x][kept]]) for x in truth}
         listed = quantities(model, panel, model.engine.rules.identify(values, free))
         labels, table = as_columns([x for x in listed if not x.derived])
         table = np.column_stack([table, model.engine.pointwise(panel, values).sum(axis=1)])

@@ -19,7 +19,7 @@ def health(name: str, post: bk.Posterior) -> dict:
     return {
         "data": name,
         "size": "{:,} x {}".format(*post.panel.shape),
-        "divergences": int(post.sample_stats["diverging"].sum()),
+        "divergences": int(post._sample_stats["diverging"].sum()),
         "highest R-hat": f"{table['r_hat'].max():.3f}",
         "lowest ESS": f"{table[['ess_bulk', 'ess_tail']].min().min():,.0f}",
         "robust `kappa`": f"{ratio['kappa']:.1f}",

@@ -63,7 +63,7 @@ def scores(window: bk.Panel) -> pd.DataFrame:
     of_curve, of_cells = bekk.estimate(whole[dates < FITTED]), garch.estimate(changes[: FITTED - 1])
     shocks = garch.draw_shocks(of_cells.dof, HORIZONS[-1], rng)
     origins = np.arange(FITTED, len(window) - HORIZONS[-1] + 1, EVERY)
-    chosen = mode(MODEL, window).select_draws(PATHS, 0, uncertain=False)
+    chosen = mode(MODEL, window)._select_draws(PATHS, 0, uncertain=False)
     for prediction in predictions(MODEL.engine, window, origins, HORIZONS, chosen, targets, rng):
         known = prediction.known
         curves = bekk_paths(of_curve, whole[dates < known], rng)

@@ -32,7 +32,7 @@ def scores(model: bk.Model, window: bk.Panel) -> pd.DataFrame:
     names = ["price", "spread", "price_pit", "spread_pit"]
     table = pd.DataFrame(np.hstack([leads, pit]), window.dates[FITTED:], names)
     every, origins = Targets.of(model, window, "log", None), np.arange(FITTED, len(window))
-    curve = curve_scores(model.engine, fit.values, every, window, origins)
+    curve = curve_scores(model.engine, fit._values, every, window, origins)
     return table.assign(
         curve=pd.Series(curve["log_score"] - curve["bekk_log_score"], curve["date"])
     )

@@ -82,7 +82,7 @@ def hedge(
     (contracts, units), ahead = checked_book(panel, book), panel.ahead(steps)
     instruments = checked_contracts(panel, keys, "using")
     labels, held, entries, quotes = follow(panel, ahead, instruments + contracts)
-    chosen = fit.select_draws(
+    chosen = fit._select_draws(
         draws, 4 * len(entries) ** 2, uncertain=parameter_uncertainty, central=True
     )
     mean, cov = engine.forecasts.ends(panel, ahead, chosen.values, held)

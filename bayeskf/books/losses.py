@@ -103,7 +103,7 @@ def risk(
             f"draws=; {100 / tails.min():,.0f} would put a hundred there."
         )
     each = -(-count // _PARAMETER_DRAWS)
-    chosen = fit.select_draws(-(-count // each), 0, uncertain=parameter_uncertainty, central=True)
+    chosen = fit._select_draws(-(-count // each), 0, uncertain=parameter_uncertainty, central=True)
     drawn = engine.forecasts.outcomes(panel, ahead, chosen.values, held, (chosen.count, each), rng)
     assert engine.curve
     now, later = np.moveaxis(engine.curve.prices(drawn.reshape(-1, 2, len(quotes))), 1, 0)

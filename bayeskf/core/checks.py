@@ -1,16 +1,11 @@
 """Checks of the arguments that users pass."""
 
 from numbers import Integral
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bayeskf.data import Panel
-from bayeskf.data.grid import date_label
 from bayeskf.exceptions import DataError, ModelError
-
-if TYPE_CHECKING:
-    from bayeskf.core.model import Model
 
 
 def whole_number(name: str, value: object, least: int, most: float = np.inf) -> int:
@@ -45,19 +40,3 @@ def require_panel(panel: object) -> Panel:
     if np.isnan(panel.grid.prices).all():
         raise DataError("The panel holds no quote.")
     return panel
-
-
-def observations(panel: Panel, model: "Model", logs: bool) -> np.ndarray:
-    """Return the prices, or their logarithms if all have one."""
-    prices = require_panel(panel).grid.prices
-    if not logs:
-        return prices.copy()
-    if len(bad := np.argwhere(prices <= 0)):
-        row, column = bad[0]
-        others = f" (and {len(bad) - 1} more are)" if len(bad) > 1 else ""
-        raise DataError(
-            f"{panel.contracts[column]} on {date_label(panel.dates[row])} is "
-            f"{prices[row, column]:g}{others} <= 0, and {type(model).__name__} models log "
-            f"prices. {model.engine.rules.nonpositive_advice}"
-        )
-    return np.log(prices)

@@ -3,7 +3,7 @@
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -35,10 +35,6 @@ from bayeskf.core.seeds import Seed
 from bayeskf.data import Panel
 from bayeskf.data.grid import date_label
 from bayeskf.exceptions import DataError, ModelError, listing
-
-if TYPE_CHECKING:
-    from bayeskf.core.model import Model
-    from bayeskf.curve.system import System
 
 _Built = TypeVar("_Built")
 _GRAPHS: OrderedDict = OrderedDict()
@@ -79,6 +75,13 @@ class Traits(NamedTuple):
         """Raise if the likelihood is not a density of the observations."""
         if self.not_a_density:
             raise ModelError(f"Cannot {purpose} {self.not_a_density}")
+
+
+class Factors(Protocol):
+    """The factors of a curve model, as far as other packages know them."""
+
+    def prices(self, y: np.ndarray) -> np.ndarray:
+        """Return observations on the model's scale as prices."""
 
 
 class Engine:
@@ -135,12 +138,12 @@ class Engine:
             "such as bk.SchwartzSmith()."
         )
 
-    def __init__(self, model: "Model") -> None:
+    def __init__(self, model: Any) -> None:
         self.model, self.traits, self.advice = model, Traits(), Advice()
         self.rules = model.rules(model)  # what the model knows of its own parameters
         self.given_priors = model.priors
         self.built_in = is_built_in(model)  # so equal models have the same, sound mathematics
-        self.curve: System | None = None  # the factors of a curve model, if it has them
+        self.curve: Factors | None = None  # the factors of a curve model, if it has them
 
     # What few families need to change.
 
@@ -169,6 +172,21 @@ class Engine:
         name = type(self.model).__name__
         return ModelError(f"{name} gives a likelihood alone, and cannot {action}.")
 
+    def observations(self, panel: Panel) -> np.ndarray:
+        """Return the prices, or their logarithms if the model is of those and all have one."""
+        prices = require_panel(panel).grid.prices
+        if not self.traits.log_scale:
+            return prices.copy()
+        if len(bad := np.argwhere(prices <= 0)):
+            row, column = bad[0]
+            others = f" (and {len(bad) - 1} more are)" if len(bad) > 1 else ""
+            raise DataError(
+                f"{panel.contracts[column]} on {date_label(panel.dates[row])} is "
+                f"{prices[row, column]:g}{others} <= 0, and {type(self.model).__name__} models log "
+                f"prices. {self.rules.nonpositive_advice}"
+            )
+        return np.log(prices)
+
     def parameter_set(self, panel: Panel | None = None) -> ParameterSet:
         """Return the parameters on a panel, or as far as they are known without one."""
         listed = self.parameters(panel if panel is None else require_panel(panel))
@@ -178,7 +196,7 @@ class Engine:
         """Return a user's parameters, checked, as a single draw."""
         parameters = self.parameter_set(panel)
         given = parameters.complete(params)
-        values = {name: x.checked(given[name]) for name, x in parameters.by_name.items()}
+        values = {name: x._checked(given[name]) for name, x in parameters.by_name.items()}
         self.rules.check_together(values)
         return batches.single(values)
 

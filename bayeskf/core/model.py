@@ -48,8 +48,8 @@ class Model:
         priors = {name: prior_or_value(name, x) for name, x in given.items()}
         object.__setattr__(self, "priors", Frozen(priors))
         for name, parameter in self.engine.parameter_set().by_name.items():
-            if name in priors and not parameter.needs_panel:  # others keep their labels till then
-                priors[name] = prior_or_value(name, parameter.aligned(priors[name]))
+            if name in priors and not parameter._needs_panel:  # others keep their labels till then
+                priors[name] = prior_or_value(name, parameter._aligned(priors[name]))
         object.__setattr__(self, "priors", Frozen(priors))
         self.engine.parameter_set().check_given()
         fixed = {name: np.array(x) for name, x in priors.items() if not isinstance(x, Prior)}
@@ -184,7 +184,7 @@ class Model:
         --------
         >>> model.at(panel, fit.params | {"sigma_chi": 0.6}).forecast(5)
         """
-        return bayeskf.Estimate.given(self, panel, params)
+        return bayeskf.Estimate._given(self, panel, params)
 
     def prior_predictive(
         self, panel: Panel, *, draws: int = 500, seed: Seed = None
@@ -209,7 +209,7 @@ class Model:
         --------
         >>> model.prior_predictive(panel, draws=50, seed=0)["prior_predictive"]["y"]
         """
-        return bayeskf.Posterior.before_fitting(self, panel, draws, seed)
+        return bayeskf.Posterior._before_fitting(self, panel, draws, seed)
 
     def build(self, panel: Panel) -> pm.Model:
         """Return the PyMC model: a variable for each free parameter, and the observed ``y``.

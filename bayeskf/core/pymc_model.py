@@ -52,17 +52,17 @@ def add_priors(engine: Engine, panel: Panel) -> dict[str, Tensor]:
     for x in parameters.free:
         dist, options = _law(x, parameters.priors[x.name], p, level), {}
         model.add_coords(
-            {dim: list(labels) for dim, labels in {**x.labels, **x.base_labels}.items()}
+            {dim: list(labels) for dim, labels in {**x.labels, **x._base_labels}.items()}
         )
         if isinstance(x.domain, Increasing):
             options = {"default_transform": pm.distributions.transforms.Ordered(positive=True)}
         elif dist.owner and type(dist.owner.op).__name__ == "LogitNormal":  # PyMC gives it none
             options = {"default_transform": pm.distributions.transforms.logodds}
         p[x.name] = model.register_rv(
-            dist, x.base_name, dims=tuple(x.base_labels) or None, **options
+            dist, x._base_name, dims=tuple(x._base_labels) or None, **options
         )
-        if x.base_name != x.name:
-            value = x.domain.from_base(p[x.name], x.shape)
+        if x._base_name != x.name:
+            value = x.domain.from_base(p[x.name], x._shape)
             p[x.name] = pm.Deterministic(x.name, value.copy(), dims=tuple(x.labels))
     return p
 
@@ -87,7 +87,9 @@ def prior_draws(engine: Engine, panel: Panel, count: int, rng: np.random.Generat
 
 def free_variables(engine: Engine, panel: Panel, values: Values) -> Values:
     """Return draws of the parameters as those of `build`'s free variables."""
-    return {x.base_name: x.domain.to_base(values[x.name]) for x in engine.parameter_set(panel).free}
+    return {
+        x._base_name: x.domain.to_base(values[x.name]) for x in engine.parameter_set(panel).free
+    }
 
 
 def log_prior(engine: Engine, panel: Panel, values: Values) -> Values:
@@ -98,7 +100,7 @@ def log_prior(engine: Engine, panel: Panel, values: Values) -> Values:
         earlier, densities = {name: p[name] for name in parameters.fixed}, []
         for x in parameters.free:  # a rule must see no later parameter, as in `add_priors`
             law = _law(x, parameters.priors[x.name], earlier, inputs["level"])
-            densities.append(log_density(law, p[x.base_name], x.name in parameters.users_priors))
+            densities.append(log_density(law, p[x._base_name], x.name in parameters.users_priors))
             earlier[x.name] = p[x.name]
         return densities
 
@@ -116,7 +118,7 @@ def check_user_model(engine: Engine, panel: Panel, prepared: Prepared) -> None:
 
 
 def _law(parameter: Parameter, prior: Prior | Rule, p: Params, level: Tensor) -> Tensor:
-    dist = parameter.distribution(prior, p, level)[0]
+    dist = parameter._distribution(prior, p, level)[0]
     return ordered_distribution(dist) if isinstance(parameter.domain, Increasing) else dist
 
 
@@ -135,8 +137,8 @@ def _add_panel(
 def _guarded(parameter: Parameter, value: Tensor) -> Tensor:
     """Return a user's variable in the parameter's shape, and NaN where it is out of range."""
     if not isinstance(value, Variable):
-        return pt.constant(parameter.checked(value))
-    shape = parameter.shape
+        return pt.constant(parameter._checked(value))
+    shape = parameter._shape
     if value.ndim == 1 and shape[1:] == (1,):
         value = value[:, None]
     sizes = zip(value.type.shape[::-1], shape[::-1], strict=False)

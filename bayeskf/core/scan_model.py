@@ -9,7 +9,6 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayeskf.core.cells import first_quoted
-from bayeskf.core.checks import observations
 from bayeskf.core.engine import Engine, Prepared, Traits
 from bayeskf.core.graphs.functions import Tensor
 from bayeskf.core.graphs.likelihood import Likelihood
@@ -103,8 +102,8 @@ class _ScanLikelihood(Likelihood):
     def scan(self, tables: _Tables, data: _Data) -> Tensor:
         p, start = {}, 0
         for x in self.model.parameters():
-            entries = tables.parameters[start : (start := start + math.prod(x.shape))]
-            p[x.name] = entries.reshape(x.shape) if x.shape else entries[0]
+            entries = tables.parameters[start : (start := start + math.prod(x._shape))]
+            p[x.name] = entries.reshape(x._shape) if x._shape else entries[0]
         terms = self.model.scan(p, *data)
         if getattr(terms, "ndim", None) != 1:
             raise ModelError(
@@ -128,7 +127,7 @@ class _ScanEngine(Engine):
         return _ScanLikelihood(model=self.model)
 
     def prepare(self, panel: Panel) -> Prepared:
-        y = observations(panel, self.model, self.traits.log_scale)
+        y = self.observations(panel)
         data = _Data(y, panel.maturities.to_numpy().copy(order="C"), np.r_[0.0, panel.steps])
         return Prepared({"level": np.array(np.nanmean(y[first_quoted(y)]))}, data, panel.contracts)
 

@@ -14,7 +14,7 @@ _FAR_FROM_ZERO = 3.0  # in its own sds
 
 def require_identified(covariates: Covariates, grid: Grid, free: Collection[str]) -> None:
     """Raise if a covariate is constant, or a combination of those before it."""
-    for role, names in covariates.roles.items():
+    for role, names in covariates._roles.items():
         if f"covariate_{role}" not in free:
             continue
         z = columns_of(grid, names)[: None if role == "shift" else -1]
@@ -42,13 +42,13 @@ def _require_distinct(names: Sequence[str], z: np.ndarray, role: str) -> None:
 
 def uncentred_warnings(covariates: Covariates, grid: Grid) -> list[str]:
     """Warn of covariates whose mean would be mistaken for the model's own constants."""
-    z = columns_of(grid, covariates.names)
+    z = columns_of(grid, covariates._names)
     with np.errstate(all="ignore"):
         ratios = abs(z.mean(axis=0)) / z.std(axis=0)
     # A dummy is meant to be measured from zero, however seldom it is there.
     far = (ratios > _FAR_FROM_ZERO) & (np.ptp(z, axis=0) > 0) & (z != 0).all(axis=0)
     return [
-        f"The covariate {covariates.names[k]!r} has a mean of {z[:, k].mean():.4g}, which is "
+        f"The covariate {covariates._names[k]!r} has a mean of {z[:, k].mean():.4g}, which is "
         f"{ratios[k]:.0f} of its sds from zero. So its coefficients trade off against the "
         "factors' levels, drifts, risk premia and volatilities, whose priors and start can pull "
         "them towards zero. Subtract a typical value from it."

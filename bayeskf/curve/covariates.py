@@ -65,12 +65,12 @@ class Covariates:
         for option in (*_ROLES, "factors"):
             if option != "factors" or self.factors is not None:
                 object.__setattr__(self, option, _names(option, getattr(self, option)))
-        if not self.names or self.factors == ():
+        if not self._names or self.factors == ():
             raise ModelError(
                 "Covariates needs a name in shift=, drift= or volatility=, as in "
                 "bk.Covariates(shift=['stocks']), and at least one factor to act on."
             )
-        if self.factors and not self.moves_factors:
+        if self.factors and not self._moves_factors:
             raise ModelError(
                 "factors= says what shift= and drift= act on. volatility= acts on the curve's "
                 "level, so leave factors= out."
@@ -80,26 +80,26 @@ class Covariates:
         return f"Covariates({', '.join(f'{k}={list(x)}' for k, x in vars(self).items() if x)})"
 
     @property
-    def names(self) -> tuple[str, ...]:
+    def _names(self) -> tuple[str, ...]:
         """Every covariate that is used, once."""
         return tuple(dict.fromkeys((*self.shift, *self.drift, *self.volatility)))
 
     @property
-    def moves_factors(self) -> bool:
+    def _moves_factors(self) -> bool:
         """Whether any covariate acts on the factors' means."""
         return bool(self.shift or self.drift)
 
     @property
-    def lags(self) -> dict[str, int]:
+    def _lags(self) -> dict[str, int]:
         """For each covariate, how many dates old the newest value is that a date reads."""
-        return {name: int(name not in self.shift) for name in self.names}
+        return {name: int(name not in self.shift) for name in self._names}
 
     @property
-    def roles(self) -> dict[str, tuple[str, ...]]:
+    def _roles(self) -> dict[str, tuple[str, ...]]:
         """The covariates under "shift", "drift" and "volatility", where there are any."""
         return {role: names for role in _ROLES if (names := getattr(self, role))}
 
-    def parameters(
+    def _parameters(
         self, states: tuple[str, ...], grid: Grid | None = None, unit: float = 1.0
     ) -> list[Parameter]:
         """Return the coefficients. Given a panel, their priors are in ``unit`` for each sd of z."""
@@ -108,7 +108,7 @@ class Covariates:
                 raise ModelError(f"The model has no factor {name!r}. {suggest(name, states)}")
         parameters = []
         rows = {"moved_factor": self.factors} if self.factors else {"factor": states}
-        for role, names in self.roles.items():
+        for role, names in self._roles.items():
             z = columns_of(grid, names) if grid else np.zeros((1, len(names)))
             sd = z.std(axis=0)
             name, labels = f"covariate_{role}", {f"{role}_covariate": names}
@@ -122,7 +122,7 @@ class Covariates:
             )
         return parameters
 
-    def regressors(self, grid: Grid) -> np.ndarray:
+    def _regressors(self, grid: Grid) -> np.ndarray:
         """Return (z[t], z[t-1], z[t-1]) for each date. The first date's lags are zero."""
         now, drift = columns_of(grid, self.shift), columns_of(grid, self.drift)
         return np.hstack([now, np.pad(np.hstack([now, drift])[:-1], ((1, 0), (0, 0)))])
@@ -131,19 +131,19 @@ class Covariates:
         """Return the volatility covariates of the steps into each date and out of the last."""
         return np.pad(columns_of(grid, self.volatility), ((1, 0), (0, 0)))
 
-    def matrix(self, p: Params, role: str, states: tuple[str, ...]) -> Tensor:
+    def _matrix(self, p: Params, role: str, states: tuple[str, ...]) -> Tensor:
         """Return B or A, with a row of zeros for each factor that is left alone."""
         if not self.factors:
             return p[f"covariate_{role}"]
         given = {name: p[f"covariate_{role}"][k] for k, name in enumerate(self.factors)}
         return pt.stack([given.get(x, np.zeros(len(getattr(self, role)))) for x in states])
 
-    def table(
+    def _table(
         self, p: Params, states: tuple[str, ...], G: list[Tensor], dt: Tensor
     ) -> list[Tensor]:
         """Return the entries of (B, -G B, dt A), row by row, given those of G."""
         m, entries = len(states), []
-        B, A = (self.matrix(p, x, states) if getattr(self, x) else () for x in ("shift", "drift"))
+        B, A = (self._matrix(p, x, states) if getattr(self, x) else () for x in ("shift", "drift"))
         shifts, drifts = range(len(self.shift)), range(len(self.drift))
         for i in range(m):
             entries += [B[i][k] for k in shifts]
@@ -151,9 +151,9 @@ class Covariates:
             entries += [dt * A[i][k] for k in drifts]
         return entries
 
-    def first_shift(self, p: Params, states: tuple[str, ...], regressors: Tensor) -> Tensor:
+    def _first_shift(self, p: Params, states: tuple[str, ...], regressors: Tensor) -> Tensor:
         """Return B z on the first date, given its row of `regressors`."""
-        B = self.matrix(p, "shift", states)
+        B = self._matrix(p, "shift", states)
         return sum(B[:, k] * regressors[k] for k in range(len(self.shift)))
 
 

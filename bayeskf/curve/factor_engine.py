@@ -1,27 +1,22 @@
 """What the engines of all models with a curve's factors share, whatever their errors."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bayeskf.core.cells import Cells, first_quoted, spot_and_curve_cells
-from bayeskf.core.checks import observations, require_panel
+from bayeskf.core.checks import require_panel
 from bayeskf.core.engine import Engine, Prepared, Traits
 from bayeskf.core.graphs import batches
 from bayeskf.core.graphs.batches import Batch, Data, Values
 from bayeskf.core.graphs.functions import Inputs, Tensor
-from bayeskf.core.model import Model
 from bayeskf.core.parameters.parameter import Parameter, Params
 from bayeskf.core.registry import is_built_in
 from bayeskf.curve.rules import CurveRules
-from bayeskf.curve.system import System
+from bayeskf.curve.system import Definition, System
 from bayeskf.curve.units import Units
 from bayeskf.curve.user_checks import check_matrices
 from bayeskf.data import Panel
-
-if TYPE_CHECKING:
-    from bayeskf.curve.model import CurveModel
 
 # A user's own start is wide in a factor if it has the variance of this many years of its shocks.
 _WIDE_YEARS = 10.0
@@ -33,14 +28,14 @@ class FactorEngine(Engine):
     curve: System
     rules: CurveRules
 
-    def __init__(self, model: Model, curve: "CurveModel", units: Units) -> None:
+    def __init__(self, model: object, curve: Definition, units: Units) -> None:
         super().__init__(model)
         self.curve, self.rules, self.units = System(curve), CurveRules(curve), units
         self.factors, self.built_in = len(curve.states), self.built_in and is_built_in(curve)
         self.traits = Traits(
             log_scale=curve.log_prices,
             state_names=self.curve.states,
-            covariate_lags=curve.covariates.lags if curve.covariates else {},
+            covariate_lags=curve.covariates._lags if curve.covariates else {},
             proportional_shocks=units.proportional_shocks,
         )
 
@@ -58,10 +53,6 @@ class FactorEngine(Engine):
 
     def check_users_code(self, values: Values, inputs: Mapping[str, np.ndarray]) -> None:
         check_matrices(self.curve, values, inputs)
-
-    def observations(self, panel: Panel) -> np.ndarray:
-        """Return the quotes on the curve's scale."""
-        return observations(panel, self.model, self.curve.log_prices)
 
     def sizes(self, panel: Panel, y: np.ndarray) -> dict[str, np.ndarray]:
         """Return the inputs that size the start and the priors."""

@@ -1,7 +1,6 @@
 """What a curve model knows of its parameters: its own rules, and those of its options."""
 
 from collections.abc import Collection, Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,17 +10,15 @@ from bayeskf.core.indexing import season_origin
 from bayeskf.core.parameters.parameter import Params
 from bayeskf.core.parameters.rules import Derived, JointCoordinates, Rules
 from bayeskf.curve.covariate_checks import require_identified
+from bayeskf.curve.system import Definition
 from bayeskf.data import Panel
 from bayeskf.exceptions import ModelError
-
-if TYPE_CHECKING:
-    from bayeskf.curve.model import CurveModel
 
 
 class CurveRules(Rules):
     """The rules that a `CurveModel` names, with what its errors, shocks and the rest add."""
 
-    def __init__(self, model: "CurveModel") -> None:
+    def __init__(self, model: Definition) -> None:
         super().__init__(model)
         self.own = model.rules(model)
         self.nonpositive_advice = self.own.nonpositive_advice
@@ -73,7 +70,7 @@ class CurveRules(Rules):
     def derived(self, values: Values) -> dict[str, Derived]:
         model = self.model
         stated = {name: Derived(np.asarray(x)) for name, x in model.derived(values).items()}
-        season = model.seasonal.derived(values) if model.seasonal else {}
+        season = model.seasonal._derived(values) if model.seasonal else {}
         return stated | self.own.derived(values) | season | model.errors.derived(values)
 
     def periods(self, values: Values, free: Collection[str]) -> dict[str, float]:

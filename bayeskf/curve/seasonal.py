@@ -42,7 +42,7 @@ class Seasonal:
             self, "harmonics", whole_number("harmonics", self.harmonics, 1, _MOST_HARMONICS)
         )
 
-    def parameters(self) -> list[Parameter]:
+    def _parameters(self) -> list[Parameter]:
         """Return the season's parameters."""
         prior, labels = Prior("Normal", mu=0, sigma=0.1), {"harmonic": range(1, self.harmonics + 1)}
         return [
@@ -51,14 +51,14 @@ class Seasonal:
             Parameter("season_period", 1.0, POSITIVE),
         ]
 
-    def table(self, p: Params, expiry: Tensor) -> Tensor:
+    def _table(self, p: Params, expiry: Tensor) -> Tensor:
         """Return the season at each expiry."""
         angle = (
             2 * np.pi * np.arange(1, self.harmonics + 1) * (expiry / p["season_period"])[:, None]
         )
         return (p["season_cos"] * pt.cos(angle) + p["season_sin"] * pt.sin(angle)).sum(axis=-1)
 
-    def derived(self, values: Values) -> dict[str, Derived]:
+    def _derived(self, values: Values) -> dict[str, Derived]:
         """Return the amplitude and the month of the peak."""
         terms = values["season_cos"] - 1j * values["season_sin"]
         (peak, top), (_, depth) = _summit(terms), _summit(-terms)

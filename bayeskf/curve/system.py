@@ -1,7 +1,7 @@
 """A curve model's matrices, as the tables that every kernel of its factors reads."""
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 import pytensor.tensor as pt
@@ -12,20 +12,41 @@ from bayeskf.core.graphs.batches import Batch, Data
 from bayeskf.core.graphs.functions import Tensor, as_float
 from bayeskf.core.indexing import index_curves
 from bayeskf.core.parameters.parameter import Parameter, Params
+from bayeskf.core.parameters.rules import Rules
 from bayeskf.core.registry import is_built_in
+from bayeskf.curve.covariates import Covariates
+from bayeskf.curve.seasonal import Seasonal
 from bayeskf.data import Panel
 from bayeskf.exceptions import ModelError
 
-if TYPE_CHECKING:
-    from bayeskf.curve.model import CurveModel
-
 _ROUNDING = 1e-9
+
+
+class Definition(Protocol):
+    """A `CurveModel`, as the engines that it is built on read it. That class documents each."""
+
+    rules: ClassVar[type[Rules]]
+    states: ClassVar[tuple[str, ...]]
+    log_prices: ClassVar[bool]
+    time_varying: ClassVar[bool]
+
+    @property
+    def errors(self) -> Any: ...  # each family knows its own kind
+    @property
+    def shocks(self) -> Any: ...
+    @property
+    def seasonal(self) -> Seasonal | None: ...
+    @property
+    def covariates(self) -> Covariates | None: ...
+    @property
+    def initial(self) -> Any: ...
+    def parameters(self) -> list[Parameter]: ...
 
 
 class System:
     """The factors, the season and the covariates of a `CurveModel`, without its errors."""
 
-    def __init__(self, model: "CurveModel") -> None:
+    def __init__(self, model: Definition) -> None:
         self.model = model
         self.states: tuple[str, ...] = tuple(model.states)
         self.log_prices, self.time_varying = model.log_prices, model.time_varying
@@ -34,20 +55,20 @@ class System:
 
     def parameters(self, panel: Panel | None) -> list[Parameter]:
         """Return the model's own parameters, the season's and the covariates'."""
-        listed = self.model.parameters() + (self.seasonal.parameters() if self.seasonal else [])
+        listed = self.model.parameters() + (self.seasonal._parameters() if self.seasonal else [])
         if not self.covariates:
             return listed
         if panel is None:
-            return listed + self.covariates.parameters(self.states)
+            return listed + self.covariates._parameters(self.states)
         y = panel.grid.prices
         # What stands for a change of 1 in a log price, also where quotes hover at zero.
         unit = 1.0 if self.log_prices else max(np.nanmean(abs(y)), 5 * np.nanstd(y))
-        return listed + self.covariates.parameters(self.states, panel.grid, unit)
+        return listed + self.covariates._parameters(self.states, panel.grid, unit)
 
     def regressors(self, panel: Panel) -> np.ndarray:
         """Return the kernels' ``covariates``, which have no columns if the model takes none."""
         covariates = self.covariates
-        return covariates.regressors(panel.grid) if covariates else np.zeros((len(panel), 0))
+        return covariates._regressors(panel.grid) if covariates else np.zeros((len(panel), 0))
 
     def prices(self, y: np.ndarray) -> np.ndarray:
         """Return observations on the model's scale as prices."""
@@ -102,16 +123,16 @@ class System:
         transition = list(self.transition_entries(p, dt, inputs["time"]).values())
         if not is_built_in(self.model):
             transition[-1] += _nan_if_indefinite(transition[m + m * m :], m)
-        season = self.seasonal.table(p, inputs["expiry"]) if self.seasonal else np.zeros(0)
+        season = self.seasonal._table(p, inputs["expiry"]) if self.seasonal else np.zeros(0)
         return _rows(self.measurement_entries(p, tau).values(), tau), season, _rows(transition, dt)
 
     def forcing_table(self, p: Params, inputs: Mapping[str, Tensor]) -> Tensor:
         """Return what multiplies the `regressors` in each step."""
-        if not (self.covariates and self.covariates.moves_factors):
+        if not (self.covariates and self.covariates._moves_factors):
             return np.zeros((0, 0))
         m, dt = len(self.states), inputs["dt"]
         G = list(self.transition_entries(p, dt, inputs["time"]).values())[m : m + m * m]
-        return _rows(self.covariates.table(p, self.states, G, dt), dt)
+        return _rows(self.covariates._table(p, self.states, G, dt), dt)
 
     def start_table(self, p: Params, inputs: Mapping[str, Tensor], wide_variance: Tensor) -> Tensor:
         """Return the mean over the covariance of the shifted factors on the first date."""
@@ -119,7 +140,7 @@ class System:
         if "first_regressors" not in inputs:
             return start
         assert self.covariates
-        shift = self.covariates.first_shift(p, self.states, inputs["first_regressors"])
+        shift = self.covariates._first_shift(p, self.states, inputs["first_regressors"])
         return start + np.eye(1 + len(self.states), 1) * shift
 
     def _unshifted_start(

@@ -100,7 +100,7 @@ def require_same_data(fits: Mapping[str, Fit]) -> int:
     for fit in fits.values():
         fit.model.engine.traits.require_density("compare a fit")
     for name, fit in others:
-        a, b = one.fitted_panel, fit.fitted_panel
+        a, b = one._fitted_panel, fit._fitted_panel
         alike = {
             "dates": a.dates.equals(b.dates),
             "contracts": a.contracts.equals(b.contracts),
@@ -114,17 +114,17 @@ def require_same_data(fits: Mapping[str, Fit]) -> int:
                 raise DataError(
                     f"{reference!r} and {name!r} are fits of different data: their {what} differ."
                 )
-    return first_quoted(one.model.engine.prepare(one.fitted_panel).data.y) + 1
+    return first_quoted(one.model.engine.prepare(one._fitted_panel).data.y) + 1
 
 
 def _score(
     fit: Any, ic: str, kind: str, first: int, options: dict
 ) -> tuple[xr.DataArray, float, bool]:
     """Return the prices' pointwise log densities, the parameters, and whether to doubt them."""
-    panel, cells = fit.fitted_panel, scored_cells(fit, first)
+    panel, cells = fit._fitted_panel, scored_cells(fit, first)
     if ic in ("aic", "bic"):
         rows = np.flatnonzero(cells.any(axis=1))
-        pointwise = by_date(fit, fit.model.engine.pointwise(panel, fit.values)[0, rows], rows)
+        pointwise = by_date(fit, fit.model.engine.pointwise(panel, fit._values)[0, rows], rows)
         p, doubt = fit.n_params, False
     else:
         if ic == "lfo":
@@ -144,11 +144,11 @@ def _bayes_factors(fits: Mapping[str, Any], options: dict) -> pd.DataFrame:
     """Return the table of the evidence of the later prices given the first."""
     found, rows = evidence_on_same_dates(list(fits.values()), **options), []
     for (name, fit), one in zip(fits.items(), found, strict=True):
-        engine, panel, total = fit.model.engine, fit.fitted_panel, one.conditional_log_evidence
+        engine, panel, total = fit.model.engine, fit._fitted_panel, one.conditional_log_evidence
         warn(*(f"{name!r}: {message}" for message in one.warnings))
         if engine.traits.log_scale:
             total -= np.log(panel.grid.prices[scored_cells(fit, one.given)]).sum()
-        free = sum(x.size for x in engine.parameter_set(panel).free)
+        free = sum(x._size for x in engine.parameter_set(panel).free)
         rows.append((total, free, one.conditional_se, bool(one.warnings)))
     table = pd.DataFrame(rows, pd.Index(list(fits)), ["log_evidence", "p", "se", "warning"])
     table = table.sort_values("log_evidence", ascending=False, kind="stable")

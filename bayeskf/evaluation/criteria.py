@@ -78,21 +78,21 @@ def waic(post: Posterior) -> Elpd:
 
 def scored_cells(fit: Fit, first: int) -> np.ndarray:
     """Return which observations the likelihood counts, from row ``first`` on."""
-    scored = fit.model.engine.scored(fit.model.engine.prepare(fit.fitted_panel)).copy()
+    scored = fit.model.engine.scored(fit.model.engine.prepare(fit._fitted_panel)).copy()
     scored[:first] = False
     return scored
 
 
 def by_date(fit: Fit, values: np.ndarray, rows: np.ndarray) -> xr.DataArray:
     """Return one value for each of these rows, labelled."""
-    return xr.DataArray(values, {"date": fit.fitted_panel.dates[rows]}, "date")
+    return xr.DataArray(values, {"date": fit._fitted_panel.dates[rows]}, "date")
 
 
 def waic_from(post: Posterior, first: int) -> Elpd:
     """Return `waic` of the dates from row ``first`` on, with no warning."""
     require(post, Posterior, "WAIC")
     rows = np.flatnonzero(scored_cells(post, first).any(axis=1))
-    terms = post.pointwise[:, rows]
+    terms = post._pointwise[:, rows]
     penalty = terms.var(axis=0)
     pointwise = by_date(post, logsumexp(terms, axis=0, b=1 / len(terms)) - penalty, rows)
     doubt = bool(np.any(penalty > _WAIC_LIMIT))
@@ -103,20 +103,20 @@ def loo_from(post: Posterior, kind: str, first: int) -> Elpd:
     """Return `loo` of the dates from row ``first`` on, with no warning."""
     require(post, Posterior, "LOO")
     one_of("kind", kind, "predictive", "date", "quote")
-    cells, samples = scored_cells(post, first), batches.count(post.values)
+    cells, samples = scored_cells(post, first), batches.count(post._values)
     wanted = cells if kind == "quote" else cells.max(axis=1, keepdims=True)
     # Single precision is far finer than the Monte Carlo error, and halves the passes needed.
     dtype = np.float64 if 8 * wanted.size * samples < _MOST_BYTES else np.float32
     span = max(int(_MOST_BYTES / (np.dtype(dtype).itemsize * wanted.shape[1] * samples)), 1)
-    reported = as_dataset(varying(quantities(post.model, post.panel, post.values)), post.chains)
+    reported = as_dataset(varying(quantities(post.model, post.panel, post._values)), post.chains)
     efficiency, parts = compat.relative_efficiency(reported), []
     for row in range(0, len(wanted), span):
         dates = slice(row, min(row + span, len(wanted)))
         if kind == "predictive":
-            block = post.pointwise[:, dates]
+            block = post._pointwise[:, dates]
         else:
             block = post.model.engine.residuals.leave_one_out(
-                post.fitted_panel, post.values, dates, by_date=kind == "date", dtype=dtype
+                post._fitted_panel, post._values, dates, by_date=kind == "date", dtype=dtype
             )
         columns, block = np.flatnonzero(wanted[dates]), block.reshape(samples, -1)
         parts += _smoothed_in_bulk(block, columns, efficiency)

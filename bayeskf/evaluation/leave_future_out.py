@@ -88,7 +88,7 @@ def lfo(
     >>> bk.lfo(post, start=len(panel) - 3, seed=0)
     """
     require(post, Posterior, "Leave-future-out")
-    panel, stretches = post.fitted_panel, whole_number("stretches", stretches, 1)
+    panel, stretches = post._fitted_panel, whole_number("stretches", stretches, 1)
     rows = np.flatnonzero(scored_cells(post, first_held_out(panel, start, 0.5)).any(axis=1))
     settings = _settings(post, in_full=k_threshold == -np.inf)
     with (
@@ -106,7 +106,7 @@ def lfo(
 
 def _settings(post: Posterior, *, in_full: bool) -> Settings:
     """Return those of the refits: half of the chains, the draws and the tuning, within limits."""
-    attrs, sizes = post.sample_stats.attrs, post.sample_stats.sizes
+    attrs, sizes = post._sample_stats.attrs, post._sample_stats.sizes
 
     def share(count: int, least: int) -> int:
         return count if in_full else max(count // 2, min(count, least))
@@ -122,7 +122,7 @@ def _settings(post: Posterior, *, in_full: bool) -> Settings:
 
 def _converged(post: Posterior) -> bool:
     mixed = not (post.summary()["r_hat"] > _HIGHEST_R_HAT).any()
-    return mixed and not post.sample_stats["diverging"].any()
+    return mixed and not post._sample_stats["diverging"].any()
 
 
 def _refitted(
@@ -143,7 +143,7 @@ def _refitted(
         z = None if exact else importance_draws(target, settings.chains * settings.draws, rng)
         if z is None:
             fit = one_run(target, settings, rng)
-            values, converged = fit.values, _converged(fit)
+            values, converged = fit._values, _converged(fit)
         else:
             values, converged = target.objective.values(z), True
     terms = model.engine.pointwise(panel.rows(0, scored[-1] + 1), values)
@@ -160,8 +160,8 @@ class _Fits:
         self, post: Posterior, rows: np.ndarray, settings: Settings, threshold: float, seed: Seed
     ) -> None:
         self.post, self.rows, self.settings, self.threshold = post, rows, settings, threshold
-        self.panel, self.seed_of = post.fitted_panel, jobs.seeds(seed)
-        terms = post.pointwise[:, rows].reshape(post.chains, -1, len(rows))
+        self.panel, self.seed_of = post._fitted_panel, jobs.seeds(seed)
+        terms = post._pointwise[:, rows].reshape(post.chains, -1, len(rows))
         self.anchors = {len(rows): _Anchor(terms, 0, post.params, _converged(post))}
         self.gaps: dict[tuple[int, int], Between] = {}
         self.failures: dict[int, str] = {}
@@ -224,9 +224,9 @@ class _Fits:
         elpd, k = (
             np.concatenate(x)[kept] for x in zip(*(g[:2] for g in self.gaps.values()), strict=True)
         )
-        rows, draws = self.rows[dates[kept]], len(post.pointwise)
+        rows, draws = self.rows[dates[kept]], len(post._pointwise)
         refits = [int(self.rows[a]) for a, _ in self.gaps]
         pointwise = by_date(post, elpd, rows).assign_attrs(refits=refits)
-        p = logsumexp(post.pointwise[:, rows], axis=0, b=1 / draws).sum() - elpd.sum()
+        p = logsumexp(post._pointwise[:, rows], axis=0, b=1 / draws).sum() - elpd.sum()
         doubt = bool(failures or doubtful or wild or np.any(k > compat.GOOD_K))
         return compat.elpd_data("lfo", pointwise, float(p), draws, doubt, by_date(post, k, rows))

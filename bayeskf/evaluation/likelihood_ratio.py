@@ -128,10 +128,10 @@ def lr_test(
 
 def _common_panel(small: Estimate, large: Estimate) -> Panel:
     """Return the panel of both fits, with the covariates that either uses."""
-    ours, theirs = (fit.fitted_panel.grid.covariates for fit in (small, large))
+    ours, theirs = (fit._fitted_panel.grid.covariates for fit in (small, large))
     used = {name: ours[name] for name in small.model.engine.traits.covariate_lags}
-    panel = with_covariate_values(small.fitted_panel, {**theirs, **used})
-    if panel != with_covariate_values(large.fitted_panel, {**ours, **theirs}):
+    panel = with_covariate_values(small._fitted_panel, {**theirs, **used})
+    if panel != with_covariate_values(large._fitted_panel, {**ours, **theirs}):
         raise DataError(
             "The fits are of different data: their maturities, dt, spot prices or covariates "
             "differ."
@@ -143,7 +143,7 @@ def _null_statistic(small: Model, large: Model, panel: Panel, params: dict, seed
     rng = generator(seed)
     simulated = small.simulate(panel, params, seed=rng)
     null = maximise(small, simulated, "mle", 2, params, rng, point_only=True)
-    shapes = {x.name: x.shape for x in large.engine.parameter_set(panel).free}
+    shapes = {x.name: x._shape for x in large.engine.parameter_set(panel).free}
     start = {k: x for k, x in null.params.items() if shapes.get(k) == np.shape(x)}
     full = maximise(large, simulated, "mle", 3, start, rng, point_only=True)
     return 2 * (full.loglik - null.loglik)

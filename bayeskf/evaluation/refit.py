@@ -38,7 +38,7 @@ def require(fit: object, kind: type, purpose: str) -> None:
 
 def require_fitted(fit: object, purpose: str) -> None:
     """Raise if the parameters were not fitted to the fit's own panel."""
-    if isinstance(fit, Fit) and not fit.was_fitted:
+    if isinstance(fit, Fit) and not fit._was_fitted:
         raise ModelError(
             f"{purpose} needs parameters that were fitted to the panel, but these came from at() "
             "or apply(). Use the original fit, or fit this panel."

@@ -109,7 +109,7 @@ def bootstrap(
     if not isinstance(estimate, Estimate):
         raise ModelError(f"bootstrap needs a result of bk.mle, not a {type(estimate).__name__}.")
     require_fitted(estimate, "bootstrap")
-    model, panel, seed_of = estimate.model, estimate.fitted_panel, jobs.seeds(seed)
+    model, panel, seed_of = estimate.model, estimate._fitted_panel, jobs.seeds(seed)
     model.simulate(panel, estimate.params, seed=0)  # a model that cannot says so once
     work = {
         k: (model, panel, estimate.params, estimate.method, seed_of(k))
@@ -117,12 +117,12 @@ def bootstrap(
     }
     done, failures = jobs.run(_replicate, work, executor, progressbar, "bootstrap")
     jobs.report(failures, sum(not ok for _, ok in done.values()), len(work), "bootstrap")
-    fits = [estimate.values, *(values for values, _ in done.values())]
+    fits = [estimate._values, *(values for values, _ in done.values())]
     # Together, so that phases and signs are all turned the same way.
-    values = {name: np.concatenate([fit[name] for fit in fits]) for name in estimate.values}
+    values = {name: np.concatenate([fit[name] for fit in fits]) for name in estimate._values}
     values = model.engine.rules.identify(values, list(model.engine.parameter_set(panel).priors))
     labels, table = as_columns(listed := quantities(model, panel, values))
-    frame = pd.DataFrame(table, [-1, *done], labels)[estimate.approximation.estimates.index]
+    frame = pd.DataFrame(table, [-1, *done], labels)[estimate._approximation.estimates.index]
     ranges = ranges_of(listed, list(frame.columns))
     return Bootstrap(frame.iloc[0].rename(None), frame.iloc[1:], failures, ranges)
 
@@ -134,4 +134,4 @@ def _replicate(
     fit = maximise(
         model, model.simulate(panel, params, seed=rng), method, 2, params, rng, point_only=True
     )
-    return fit.values, fit.converged
+    return fit._values, fit.converged

@@ -83,7 +83,7 @@ def spread_forecast(
         )
     w, current = row[held], float(row[held] @ panel.grid.prices[-1, held])
     columns, listed = _follow(panel, ahead, held)
-    chosen = fit.select_draws(
+    chosen = fit._select_draws(
         draws, panel.shape[1] * int(steps), uncertain=parameter_uncertainty, central=True
     )
     grid, expiries, engine = ahead.grid, panel.grid.expiries[-1, held], model.engine

@@ -141,16 +141,16 @@ def maximise(
         standard_errors=standard_errors,
         n_params=objective.space.size,
         n_quotes=int(objective.engine.scored(objective.prepared).sum()),
-        fitted_dates=len(panel),
-        values=values,
-        approximation=found.approximation,
+        _fitted_dates=len(panel),
+        _values=values,
+        _approximation=found.approximation,
     )
     if point_only:
         return fit
     margin = np.sqrt(max(_DATES_A_PARAMETER * fit.n_params / len(panel), 1))
     causes = stale_warning(panel) + empty_column_warning(objective.engine, panel)
     further = model_warnings(fit, robust) + narrow_warning(_widening(fit), margin)
-    return fit.with_warnings([*causes, *fit.warnings, *further])
+    return fit._with_warnings([*causes, *fit.warnings, *further])
 
 
 def _widening(fit: Estimate) -> pd.Series:
@@ -158,9 +158,9 @@ def _widening(fit: Estimate) -> pd.Series:
 
     Nearer than that the likelihood is far from quadratic, and the two differ under a true model.
     """
-    x, cov, _, _, robust_sd = fit.approximation
+    x, cov, _, _, robust_sd = fit._approximation
     assert robust_sd is not None
-    low, high = bounds_of(quantities(fit.model, fit.panel, fit.values), list(x.index))
+    low, high = bounds_of(quantities(fit.model, fit.panel, fit._values), list(x.index))
     se = np.sqrt(np.diag(cov))
     return (robust_sd / se)[np.minimum(x - low, high - x) > 2 * se]
 

@@ -198,16 +198,16 @@ def draw_posterior(
             target = target.straightened(earlier) if len(earlier) else target
             fit, z, gradients = _sampled(target, widening, run, settings, rng)
             earlier, enough = np.vstack([earlier, z]), len(z) >= _FEWEST_DRAWS
-            in_doubt = not fit.converged if enough else fit.sample_stats["diverging"].any()
+            in_doubt = not fit.converged if enough else fit._sample_stats["diverging"].any()
             cost = gradients * objective.work
             # The last run is about six times the one before, so that must have been cheaper still.
             allowance = 1 / 4 if number else objective.engine.traits.rerun_allowance
             if not in_doubt or cost > _CHEAP * allowance:
                 break
-    found = fit.sampler_warnings + _second_mode_warning(objective, peaks)
+    found = fit._sampler_warnings + _second_mode_warning(objective, peaks)
     found += model_warnings(fit) + narrow_warning(widening)
     report(*found)
-    return fit.with_warnings(causes + hopeless + several + found)
+    return fit._with_warnings(causes + hopeless + several + found)
 
 
 def _import_sampler() -> None:
@@ -270,10 +270,10 @@ def _sampled(
         model=objective.model,
         panel=objective.panel,
         warnings=(),
-        fitted_dates=len(objective.panel),
-        values=objective.values(z),
-        sample_stats=stats.assign_coords({dim: np.arange(n) for dim, n in stats.sizes.items()}),
-        widening=widening,
+        _fitted_dates=len(objective.panel),
+        _values=objective.values(z),
+        _sample_stats=stats.assign_coords({dim: np.arange(n) for dim, n in stats.sizes.items()}),
+        _stored_widening=widening,
     )
     return fit, z, float(every["n_steps"].sum())
 

@@ -106,7 +106,7 @@ class Objective:
     def _check_estimable(self) -> None:
         if not self.parameters.priors:
             raise ModelError("Every parameter is fixed, so there is nothing to fit. Use loglik().")
-        scored, free = self.engine.scored(self.prepared), sum(x.size for x in self.parameters.free)
+        scored, free = self.engine.scored(self.prepared), sum(x._size for x in self.parameters.free)
         dates, quotes = scored.any(axis=1).sum(), scored.sum()
         if dates < _FEWEST_DATES or quotes <= free:
             raise DataError(

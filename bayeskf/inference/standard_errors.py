@@ -92,7 +92,7 @@ def assess(
         on_ridge = np.sum((slopes @ directions[:, ~firm]) ** 2, axis=1) / _FLAT > variance
         on_boundary = np.sum(slopes[:, pinned] ** 2, axis=1) >= variance
     # A matrix or an AR vector on its boundary holds all of its entries there.
-    held = {x.name for x in objective.space.free if x.domain.base_suffix and x.size > 1}
+    held = {x.name for x in objective.space.free if x.domain.base_suffix and x._size > 1}
     held &= {x.name for x in listed if "contract" not in x.labels or "other_contract" in x.labels}
     owners = [x.name for x in listed for _ in x.entries()]
     on_boundary |= np.isin(owners, list(held & set(objective.space.owners[pinned])))

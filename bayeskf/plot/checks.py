@@ -98,11 +98,11 @@ def backtest(result: Backtest, *, by: str = "horizon") -> Figure:
             f"plot.backtest needs a result of bk.backtest, not a {type(result).__name__}."
         )
     one_of("by", by, "horizon", "year", "quarter", "month")
-    if "BEKK-t" in result.forecasters:
+    if "BEKK-t" in result._forecasters:
         return _lead(result, by)
     if by != "horizon":
         return _by_period(result, by)
-    table, unit = result.summary(), result.unit
+    table, unit = result.summary(), result._unit
     scores: dict[str, tuple[str, str, Callable]] = {
         "mse": ("Error (lower is better)", f"RMSE ({unit})", np.sqrt),
         "crps": ("CRPS (lower is better)", f"CRPS ({unit})", np.asarray),
@@ -112,7 +112,7 @@ def backtest(result: Backtest, *, by: str = "horizon") -> Figure:
     figure = new_figure(8, 5.5)
     grid = figure.subplots(2, 2, sharex=True)
     for axes, (name, (title, label, shown)) in zip(grid.flat, scores.items(), strict=True):
-        for who, prefix in result.forecasters.items():
+        for who, prefix in result._forecasters.items():
             if prefix + name in table:  # the rivals share one point forecast
                 axes.plot(table.index, shown(table[prefix + name]), label=who, **_STYLES[who])
         axes.set(title=title, ylabel=label)
@@ -153,7 +153,7 @@ def _by_period(result: Backtest, period: str) -> Figure:
         else:
             column[-1].set_xlabel("Year")
             column[-1].locator_params(axis="x", integer=period == "year", min_n_ticks=1, nbins=5)
-        for who, prefix in result.forecasters.items():
+        for who, prefix in result._forecasters.items():
             style = {"label": who, "markersize": 4, **_STYLES[who]}
             column[0].plot(x, table[prefix + "log_score"], **style)
             for axes, level in zip(column[1:], _LEVELS, strict=True):

@@ -60,7 +60,7 @@ def affordable_draws(numbers: int) -> int:
 
 def parameter_draws(fit: Fit, count: int = DRAWS) -> Values:
     """Return draws of the parameters. An estimate on a ridge only repeats itself."""
-    chosen = fit.select_draws(count, 0, uncertain=True)
+    chosen = fit._select_draws(count, 0, uncertain=True)
     return batches.take(chosen.values, np.arange(chosen.count) % batches.count(chosen.values))
 
 

@@ -69,7 +69,7 @@ def market_of(
 ) -> Market:
     """Return what the fit says of these contracts."""
     paths, panel = draw_count("paths", paths, _FEWEST_PATHS), fit.panel
-    chosen = fit.select_draws(draws, _NUMBERS_A_STRIKE * terms.strikes.size, uncertain=True)
+    chosen = fit._select_draws(draws, _NUMBERS_A_STRIKE * terms.strikes.size, uncertain=True)
     warn(*volatility_warnings(fit.warnings), *law.variance_warnings(panel, chosen.values))
     forwards, rng = law.forwards(panel, chosen.values, terms.columns), generator(seed)
     mixture = law.mixture(panel, chosen.values, terms.maturities, terms.expiry, paths, rng)

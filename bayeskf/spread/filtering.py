@@ -1,13 +1,12 @@
-"""The engine of a spread model."""
+"""The likelihood of a panel's spreads."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 
-from bayeskf.core.abilities.advice import Remedies
 from bayeskf.core.cells import Cells, first_quoted, side_by_side, spot_cells
 from bayeskf.core.checks import require_panel
 from bayeskf.core.engine import Prepared
@@ -15,41 +14,27 @@ from bayeskf.core.graphs.batches import Values
 from bayeskf.core.graphs.functions import Inputs, Tensor
 from bayeskf.core.parameters.parameter import Parameter, Params
 from bayeskf.core.weights import weight_matrix, weighted_sums
-from bayeskf.curve.advice import CovariateAdvice
 from bayeskf.curve.factor_engine import FactorEngine
 from bayeskf.curve.linear.errors import error_sd
-from bayeskf.curve.risk_neutral.normal import RiskNeutral
 from bayeskf.curve.units import Units
 from bayeskf.data import Panel
 from bayeskf.data.grid import date_label
 from bayeskf.exceptions import DataError
-from bayeskf.spread.forecasts import SpreadForecasts
 from bayeskf.spread.kernel import SpreadData, SpreadTables
 from bayeskf.spread.likelihood import SpreadLikelihood
-from bayeskf.spread.states import SpreadResiduals, SpreadStates
-
-if TYPE_CHECKING:
-    from bayeskf.spread.model import Spread
-
 
 # A curve model's wide start would put exp(50) into the lognormal moments.
 _WIDE_VARIANCE = 0.1
 _LEVEL_VARIANCE = 0.02**2
 
 
-class SpreadEngine(FactorEngine):
+class SpreadFilter(FactorEngine):
     """The filter matches moments, and all that follows treats its laws as normal."""
 
-    model: "Spread"
-
-    def __init__(self, model: "Spread") -> None:
+    def __init__(self, model: Any) -> None:
         super().__init__(model, model.curve, Units())
         self.traits = self.traits._replace(log_scale=False, uses_spot=model.reset_to_spot)
         self.given_priors = {**model.curve.priors, **model.priors}
-        self.states, self.forecasts = SpreadStates(self), SpreadForecasts(self)
-        self.residuals, self.prices = SpreadResiduals(self), RiskNeutral(self)
-        whole = "Try a model of the whole curve, such as bk.read_model('futures')."
-        self.advice = CovariateAdvice(self, Remedies(fat_tails=whole, changing_variance=whole))
 
     def observed_spreads(self, contracts: Sequence) -> pd.DataFrame:
         return weight_matrix(self.model.legs, self.model.weights, contracts)

@@ -1,7 +1,6 @@
 """Paths and exact moments of a spread model."""
 
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,12 +16,9 @@ from bayeskf.curve.linear.paths import simulate_paths
 from bayeskf.curve.system import signal
 from bayeskf.data import Panel
 from bayeskf.exceptions import ModelError
+from bayeskf.spread.filtering import SpreadFilter
 from bayeskf.spread.likelihood import without_errors
 from bayeskf.spread.states import factors_only, noisy
-
-if TYPE_CHECKING:
-    from bayeskf.spread.engine import SpreadEngine
-
 
 _EXACT = partial(without_errors, contracts=0)
 
@@ -30,7 +26,7 @@ _EXACT = partial(without_errors, contracts=0)
 class SpreadForecasts(Forecasts):
     """Prices are exactly on the curve, but for what gives each spread its error."""
 
-    def __init__(self, engine: "SpreadEngine") -> None:
+    def __init__(self, engine: SpreadFilter) -> None:
         self.engine = engine
 
     def _continue(

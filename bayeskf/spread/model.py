@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import xarray as xr
 
+from bayeskf.core.abilities.advice import Remedies
 from bayeskf.core.arguments import Weights
 from bayeskf.core.checks import one_of
 from bayeskf.core.engine import Engine
@@ -11,12 +12,16 @@ from bayeskf.core.model import Model
 from bayeskf.core.parameters.parameter import Params
 from bayeskf.core.registry import register_model
 from bayeskf.core.weights import frozen_weights
+from bayeskf.curve.advice import CovariateAdvice
 from bayeskf.curve.catalog.one_factor import OneFactor
 from bayeskf.curve.linear.errors import Errors
 from bayeskf.curve.model import CurveModel
+from bayeskf.curve.risk_neutral.normal import RiskNeutral
 from bayeskf.data import Panel
 from bayeskf.exceptions import ModelError
-from bayeskf.spread.engine import SpreadEngine
+from bayeskf.spread.filtering import SpreadFilter
+from bayeskf.spread.forecasts import SpreadForecasts
+from bayeskf.spread.states import SpreadResiduals, SpreadStates
 
 
 @register_model
@@ -57,7 +62,7 @@ class Spread(Model):
         curve = self.curve
         if not isinstance(curve, CurveModel) or not curve.log_prices:
             raise ModelError(f"curve must be a model of log prices, not {curve!r}.")
-        if not (isinstance(curve.errors, Errors) and curve.errors.independent):
+        if not (isinstance(curve.errors, Errors) and curve.errors._independent):
             raise ModelError(f"Spread needs a curve with independent errors, not {curve.errors}.")
         if "error_sd" in curve.priors:
             raise ModelError(
@@ -89,3 +94,14 @@ class Spread(Model):
     def engine(self) -> Engine:
         """What does this model's work for the rest of bayeskf. It is not a public interface."""
         return SpreadEngine(self)
+
+
+class SpreadEngine(SpreadFilter):
+    """The filter, with every ability."""
+
+    def __init__(self, model: Spread) -> None:
+        super().__init__(model)
+        self.states, self.forecasts = SpreadStates(self), SpreadForecasts(self)
+        self.residuals, self.prices = SpreadResiduals(self), RiskNeutral(self)
+        whole = "Try a model of the whole curve, such as bk.read_model('futures')."
+        self.advice = CovariateAdvice(self, Remedies(fat_tails=whole, changing_variance=whole))

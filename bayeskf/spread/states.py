@@ -1,7 +1,5 @@
 """The states and residuals of a spread model, whose filtered laws are treated as normal."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import xarray as xr
 
@@ -17,18 +15,16 @@ from bayeskf.curve.linear.paths import simulate_panel
 from bayeskf.curve.system import with_simulated
 from bayeskf.data import Panel
 from bayeskf.jit import compiler
+from bayeskf.spread.filtering import SpreadFilter
 from bayeskf.spread.kernel import SpreadData, backward_draws
 from bayeskf.spread.likelihood import without_errors
 from bayeskf.spread.record import Record, read_record, smoothed_moments
-
-if TYPE_CHECKING:
-    from bayeskf.spread.engine import SpreadEngine
 
 
 class SpreadStates(FactorStates):
     """The curve's factors, as the spreads show them."""
 
-    engine: "SpreadEngine"
+    engine: SpreadFilter
 
     def filtered(
         self, panel: Panel, params: Params, smoothed: bool
@@ -73,7 +69,7 @@ class SpreadStates(FactorStates):
 class SpreadResiduals(Residuals):
     """A spread's one-step law is the normal one with its exact mean and variance."""
 
-    def __init__(self, engine: "SpreadEngine") -> None:
+    def __init__(self, engine: SpreadFilter) -> None:
         self.engine = engine
 
     def at(self, panel: Panel, params: Params) -> dict[str, np.ndarray]:

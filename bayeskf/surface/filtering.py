@@ -1,6 +1,6 @@
-"""The engine of the price surface."""
+"""The likelihood of a panel under the price surface, and its draws."""
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -19,17 +19,10 @@ from bayeskf.data import Panel
 from bayeskf.exceptions import DataError
 from bayeskf.jit import compiler
 from bayeskf.surface import kernel as cell
-from bayeskf.surface.advice import SurfaceAdvice
-from bayeskf.surface.forecasts import SurfaceForecasts
 from bayeskf.surface.grid import conditional_grid, paper_grid
 from bayeskf.surface.kernel import SurfaceTables
 from bayeskf.surface.likelihood import SurfaceLikelihood
 from bayeskf.surface.spot import spot_parameters
-from bayeskf.surface.states import SurfaceResiduals, SurfaceStates
-
-if TYPE_CHECKING:
-    from bayeskf.surface.model import Surface
-
 
 _SCORED_TWICE = (
     "with boundary='paper': it builds its boundary from quotes that it then scores, so it is not a "
@@ -37,17 +30,13 @@ _SCORED_TWICE = (
 )
 
 
-class SurfaceEngine(Engine):
+class SurfaceFilter(Engine):
     """A filter that runs over cells, along time and along maturity."""
 
-    model: "Surface"
-
-    def __init__(self, model: "Surface") -> None:
+    def __init__(self, model: Any) -> None:
         super().__init__(model)
         flaw = _SCORED_TWICE if model.boundary == "paper" else ""
         self.traits = Traits(state_names=model.states, scores_first_date=False, not_a_density=flaw)
-        self.states, self.forecasts = SurfaceStates(self), SurfaceForecasts(self)
-        self.residuals, self.advice = SurfaceResiduals(self), SurfaceAdvice(self)
 
     def parameters(self, panel: Panel | None) -> list[Parameter]:
         return [

@@ -1,7 +1,6 @@
 """Paths of the price surface."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,16 +11,14 @@ from bayeskf.core.graphs.batches import Draws, Values
 from bayeskf.core.seeds import Seed
 from bayeskf.data import Panel
 from bayeskf.surface import kernel as cell
+from bayeskf.surface.filtering import SurfaceFilter
 from bayeskf.surface.states import carried
-
-if TYPE_CHECKING:
-    from bayeskf.surface.engine import SurfaceEngine
 
 
 class SurfaceForecasts(Forecasts):
     """The recursion draws each cell in turn."""
 
-    def __init__(self, engine: "SurfaceEngine") -> None:
+    def __init__(self, engine: SurfaceFilter) -> None:
         self.engine = engine
 
     def paths(

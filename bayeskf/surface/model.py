@@ -10,8 +10,11 @@ from bayeskf.core.model import Model
 from bayeskf.core.parameters.parameter import Params
 from bayeskf.core.registry import register_model
 from bayeskf.data import Panel
-from bayeskf.surface.engine import SurfaceEngine
+from bayeskf.surface.advice import SurfaceAdvice
+from bayeskf.surface.filtering import SurfaceFilter
+from bayeskf.surface.forecasts import SurfaceForecasts
 from bayeskf.surface.spot import SpotRules, check_reversion
+from bayeskf.surface.states import SurfaceResiduals, SurfaceStates
 
 
 @register_model
@@ -60,3 +63,12 @@ class Surface(Model):
     def engine(self) -> Engine:
         """What does this model's work for the rest of bayeskf. It is not a public interface."""
         return SurfaceEngine(self)
+
+
+class SurfaceEngine(SurfaceFilter):
+    """The filter, with every ability."""
+
+    def __init__(self, model: Surface) -> None:
+        super().__init__(model)
+        self.states, self.forecasts = SurfaceStates(self), SurfaceForecasts(self)
+        self.residuals, self.advice = SurfaceResiduals(self), SurfaceAdvice(self)

@@ -1,7 +1,5 @@
 """The states and residuals of the price surface."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import xarray as xr
 from scipy.special import exprel
@@ -17,16 +15,14 @@ from bayeskf.core.seeds import Seed
 from bayeskf.data import Panel
 from bayeskf.exceptions import ModelError
 from bayeskf.surface import kernel as cell
+from bayeskf.surface.filtering import SurfaceFilter
 from bayeskf.surface.kernel import SurfaceData
-
-if TYPE_CHECKING:
-    from bayeskf.surface.engine import SurfaceEngine
 
 
 class SurfaceStates(States):
     """The recursion keeps no covariance between cells, so there is a filter but no smoother."""
 
-    def __init__(self, engine: "SurfaceEngine") -> None:
+    def __init__(self, engine: SurfaceFilter) -> None:
         self.engine = engine
 
     def estimates(self, panel: Panel, params: Params, *, smoothed: bool) -> xr.Dataset:
@@ -95,7 +91,7 @@ class SurfaceStates(States):
 class SurfaceResiduals(Residuals):
     """Each cell is predicted from its two neighbours."""
 
-    def __init__(self, engine: "SurfaceEngine") -> None:
+    def __init__(self, engine: SurfaceFilter) -> None:
         self.engine = engine
 
     def at(self, panel: Panel, params: Params) -> dict[str, np.ndarray]:

@@ -153,7 +153,7 @@ def test_a_posterior_holds_the_uncertainty_of_its_parameters(post):
     found, held = (bk.hedge(post, book, using, parameter_uncertainty=x) for x in (True, False))
     assert found["position"].shape == held["position"].shape == (4, 250, 2)
     assert np.ptp(held["variance_removed"].to_numpy()) == 0
-    first = post.model.at(post.panel, {k: x[0] for k, x in post.values.items()})
+    first = post.model.at(post.panel, {k: x[0] for k, x in post._values.items()})
     assert_allclose(found["position"][0, 0], bk.hedge(first, book, using)["position"][0, 0])
     assert bk.risk(post, book, draws=2000)["profit"].shape == (4, 500)
 

@@ -69,8 +69,8 @@ def test_the_samplers_density_is_the_pymc_models(model):
     gaps = []
     for z in np.random.default_rng(0).normal(0.2, 0.3, (2, space.size)):
         density, base, log_jacobian = ours(z)
-        parts = np.split(base, np.cumsum([x.size for x in space.free])[:-1])
-        point = [part.reshape(x.base_shape) for part, x in zip(parts, space.free, strict=True)]
+        parts = np.split(base, np.cumsum([x._size for x in space.free])[:-1])
+        point = [part.reshape(x._base_shape) for part, x in zip(parts, space.free, strict=True)]
         # PyMC's density of ordered speeds has their normalising constant, n!, too.
         orders = np.log(math.factorial(len(point[0]))) if isinstance(model, bk.NFactor) else 0
         assert density - log_jacobian + orders == pytest.approx(theirs(*point), rel=1e-9)
@@ -146,7 +146,7 @@ def test_the_seasons_peak_and_amplitude(coefficients):
         return np.cos(angles) @ cos + np.sin(angles) @ sin
 
     values = {"season_cos": cos[None], "season_sin": sin[None], "season_period": np.ones(1)}
-    derived, year = bk.Seasonal(2).derived(values), season(np.linspace(0, 1, 20_001))
+    derived, year = bk.Seasonal(2)._derived(values), season(np.linspace(0, 1, 20_001))
     assert derived["season_amplitude"].draws[0] == pytest.approx(np.ptp(year) / 2, abs=1e-4)
     assert season((derived["season_peak_month"].draws - 1) / 12) == pytest.approx(
         year.max(), abs=1e-4

@@ -148,7 +148,7 @@ def test_users_priors_need_no_compiling(prior):
         objective.native(np.zeros(0), np.zeros((0, 0))).function, numba.core.ccallback.CFunc
     )
     sigmas, value = np.array([0.2, 0.45]), pt.dvector()
-    densities = pytensor.function([value], pm.logp(prior.dist(), value), INTERPRETED)(sigmas)
+    densities = pytensor.function([value], pm.logp(prior._dist(), value), INTERPRETED)(sigmas)
     expected = densities + [bk.GBM().loglik(panel, fixed | {"sigma": x}) for x in sigmas]
     ours = [objective(objective.coordinates({"sigma": x}))[0] for x in sigmas]
     assert np.diff(ours) == pytest.approx(np.diff(expected), abs=1e-9)  # truncation adds a constant

@@ -275,7 +275,7 @@ def test_the_evidence_for_a_covariate_is_the_savage_dickey_ratio(panel):
     post = bk.sample(model, short, **options)
     # Given sigma_xi the posterior is normal, so its density at zero follows from three points.
     prior_sd, ratios = 0.5 / short.covariates["carry"].std(ddof=0), []
-    for sigma in post.values["sigma_xi"][::40]:
+    for sigma in post._values["sigma_xi"][::40]:
         low, zero, high = (
             model.loglik(short, {"sigma_xi": sigma, "covariate_drift": x}) for x in (-1, 0, 1)
         )

@@ -22,7 +22,7 @@ def every_case():
                 errors = bk.Errors(per_contract=each, ar=lags, correlation=correlation)
                 kernel = f"{len(curve_case(name)[0].states)}-{lags}"
                 mark = [pytest.mark.xdist_group(kernel)]  # one worker builds each scan
-                quick = errors.independent or (name, lags, kind) == ("schwartz-smith", 1, 1)
+                quick = errors._independent or (name, lags, kind) == ("schwartz-smith", 1, 1)
                 mark += [] if quick else [pytest.mark.slow]
                 yield pytest.param(name, errors, id=f"{name}-{errors}", marks=mark)
 
@@ -61,7 +61,7 @@ SOME_ERRORS = [
 
 
 @pytest.mark.parametrize(
-    "errors", [x if x.independent or x.ar == 1 else slow(x) for x in SOME_ERRORS], ids=repr
+    "errors", [x if x._independent or x.ar == 1 else slow(x) for x in SOME_ERRORS], ids=repr
 )
 class TestSchwartzSmith:
     def test_each_date_is_scored_given_the_earlier_ones(self, errors):

@@ -41,7 +41,7 @@ def test_every_level_and_period_is_summarised(result):
     for part in (result, result.spreads):
         table, rows = part.summary(levels=[0.5, 0.9, 0.975]), part.forecasts
         assert not rows.isna().any(axis=None)
-        for prefix in part.forecasters.values():
+        for prefix in part._forecasters.values():
             assert table[prefix + "coverage_90"].equals(table[prefix + "coverage"])
         assert table.loc[1, "coverage_50"] == pytest.approx(0.5, abs=0.13)
         assert "garch_coverage_97.5" in table

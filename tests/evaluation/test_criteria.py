@@ -34,7 +34,7 @@ def test_predictive_loo_is_arvizs(post):
 def test_true_loo_is_the_harmonic_mean_in_blocks_or_not(kind, post, panel, monkeypatch):
     found = pointwise(bk.loo(post, kind))
     densities = post.model.engine.residuals.leave_one_out(
-        panel, post.values, slice(0, 200), by_date=kind == "date"
+        panel, post._values, slice(0, 200), by_date=kind == "date"
     )
     plain = -logsumexp(-densities, axis=0, b=1 / len(densities))
     quoted = panel.prices.notna().to_numpy()

@@ -261,9 +261,9 @@ def test_chains_that_did_not_converge_are_flagged(post):
 
 def test_a_proposal_that_misses_the_posterior_is_flagged(post):
     early = np.arange(4000) % 1000 < 500
-    moved = post.values | {"error_sd": post.values["error_sd"] * np.where(early, 1.5, 1)}
+    moved = post._values | {"error_sd": post._values["error_sd"] * np.where(early, 1.5, 1)}
     with pytest.warns(bk.FitWarning) as caught:
-        bk.evidence(replace(post, values=moved))
+        bk.evidence(replace(post, _values=moved))
     assert any("overlap" in str(x.message) for x in caught)
 
 

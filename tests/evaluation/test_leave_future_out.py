@@ -81,7 +81,7 @@ def test_importance_draws_have_the_quantiles_of_nuts(post):
     target = whitened_near(post.model, post.panel, [post.params], rng)
     values = target.objective.values(importance_draws(target, 4000, rng))
     for name, x in values.items():
-        shares = [np.mean(x < cut) for cut in np.quantile(post.values[name], [0.05, 0.5, 0.95])]
+        shares = [np.mean(x < cut) for cut in np.quantile(post._values[name], [0.05, 0.5, 0.95])]
         np.testing.assert_allclose(shares, [0.05, 0.5, 0.95], atol=0.04, err_msg=name)
 
 
@@ -98,7 +98,7 @@ def test_importance_refits_agree_with_exact_ones_under_student_shocks(real_data,
     post, past = (bk.sample(bk.read_model("market"), x, **options) for x in (wti, wti.rows(0, row)))
     monkeypatch.delattr(leave_future_out, "one_run")
     found = pointwise(bk.lfo(post, start=row, **QUIET))
-    terms = post.model.engine.pointwise(wti, past.values)[:, row : row + 10]
+    terms = post.model.engine.pointwise(wti, past._values)[:, row : row + 10]
     exact = np.diff(logsumexp(terms.cumsum(axis=1), axis=0, b=1 / len(terms)), prepend=0)
     np.testing.assert_allclose(found[:10], exact, atol=0.1)
 
@@ -119,7 +119,7 @@ def test_leave_future_out_agrees_with_exact_refits(early, panel):
     np.testing.assert_allclose(few, every, atol=0.15)
     for row in (25, 30, 39):  # from a fit that has seen no later date
         past = bk.sample(early.model, panel.rows(0, row), **QUIET)
-        terms = early.model.engine.pointwise(panel.rows(0, row + 1), past.values)[:, -1]
+        terms = early.model.engine.pointwise(panel.rows(0, row + 1), past._values)[:, -1]
         assert every[row - 25] == pytest.approx(logsumexp(terms, b=1 / 4000), abs=0.05)
 
 

@@ -44,8 +44,8 @@ def test_a_conflict_with_the_prior_is_told_from_a_lack_of_information(post):
 
     def notes(shift):
         kappa = np.exp(0.3 * (scores + shift))  # as wide as the prior, or wider
-        values = {k: np.resize(x, 4000) for k, x in post.values.items()} | {"kappa": kappa}
-        found = replace(post, model=model, values=values).diagnose().notes
+        values = {k: np.resize(x, 4000) for k, x in post._values.items()} | {"kappa": kappa}
+        found = replace(post, model=model, _values=values).diagnose().notes
         return [x.split()[2] for x in found if "kappa" in x]
 
     assert [notes(x) for x in (0, 1.5, 4, -4)] == [["barely"], [], ["conflict"], ["conflict"]]

@@ -171,7 +171,7 @@ def test_forecasts_leave_out_parameters_that_the_data_rule_out(standard_errors, 
     assert ours.attrs["parameter_uncertainty"]
     widths = [x["price"].std(["chain", "draw"]) for x in (ours, exact)]
     np.testing.assert_allclose(*widths, rtol=0.15)
-    assert len(best.approximation.draws["kappa"]) == 1000  # none go where the approximation holds
+    assert len(best._approximation.draws["kappa"]) == 1000  # none go where the approximation holds
 
 
 @pytest.mark.sweep

@@ -41,8 +41,8 @@ STALE_FITS = {
     "mle": lambda: bk.mle(MODEL, STALE, starts=1),
     "find_map": lambda: bk.find_map(MODEL, STALE, starts=1),
     "at": lambda: MODEL.at(STALE, TRUTH),
-    "apply": lambda: MODEL.at(CLEAN, TRUTH).with_warnings(["Another."]).apply(STALE),
-    "extend": lambda: MODEL.at(EARLY, TRUTH).with_warnings(["Another."]).extend(STALE),
+    "apply": lambda: MODEL.at(CLEAN, TRUTH)._with_warnings(["Another."]).apply(STALE),
+    "extend": lambda: MODEL.at(EARLY, TRUTH)._with_warnings(["Another."]).extend(STALE),
 }
 
 
@@ -61,7 +61,7 @@ def test_the_stale_warning_follows_the_panel_and_the_parameters(tmp_path):
     (first, *_) = STALE_FITS["mle"]().apply(CLEAN).warnings
     assert first.startswith("The parameters were fitted to")
     assert NAMED in first
-    MODEL.at(STALE, TRUTH).with_warnings([]).save(tmp_path / "earlier.nc")
+    MODEL.at(STALE, TRUTH)._with_warnings([]).save(tmp_path / "earlier.nc")
     assert NAMED in bk.load(tmp_path / "earlier.nc").warnings[0]
 
 
@@ -154,8 +154,8 @@ def test_a_bad_first_quote_is_named_though_the_tails_hide_it(column):
     ],
 )
 def test_no_result_is_nan_in_silence(post, call):
-    kept = {name: x[::500].copy() for name, x in post.values.items()}
-    sound = replace(post, values=kept, sample_stats=post.sample_stats.isel(draw=[0, 1]))
+    kept = {name: x[::500].copy() for name, x in post._values.items()}
+    sound = replace(post, _values=kept, _sample_stats=post._sample_stats.isel(draw=[0, 1]))
     assert not raised(lambda: call(sound))[1]  # although its panel has holes and a blank date
     kept["sigma_xi"][0] = 1e200  # its variance overflows
     assert "NaN or infinite" in raised(lambda: call(replace(sound)))[1][0]

@@ -67,7 +67,7 @@ def test_an_estimate_applies_to_another_panel(best, other):
 def test_a_posterior_applies_to_another_panel_and_is_saved_so(post, other, tmp_path):
     post.apply(other).save(tmp_path / "fit.nc")
     moved = bk.load(tmp_path / "fit.nc")
-    assert (moved.panel, moved.fitted_panel) == (other, post.panel)
+    assert (moved.panel, moved._fitted_panel) == (other, post.panel)
     assert moved.summary().equals(post.summary())
     assert moved.idata["log_likelihood"]["y"].equals(post.idata["log_likelihood"]["y"])
     assert moved.residuals().identical(post.model.at(other, post.params).residuals())

@@ -32,13 +32,13 @@ def estimate(model, panel, params, sds, widening=1.0):
     """Return an estimate whose parameters are independent, with standard errors by differences."""
 
     def reported(p):
-        return model.at(panel, p).approximation.estimates
+        return model.at(panel, p)._approximation.estimates
 
     fit, x = model.at(panel, params), reported(params)
     moves = [(reported(params | {k: params[k] + 1e-7 * sd}) - x) / 1e-7 for k, sd in sds.items()]
     cov = pd.DataFrame(moves).T @ pd.DataFrame(moves)
     robust = widening * pd.Series(np.sqrt(np.diag(cov)), x.index)
-    return replace(fit, approximation=fit.approximation._replace(cov=cov, robust_sd=robust))
+    return replace(fit, _approximation=fit._approximation._replace(cov=cov, robust_sd=robust))
 
 
 def assert_transformed(table):
@@ -63,7 +63,7 @@ def test_an_estimate_s_intervals_are_carried_to_a_user_s_derived_values(robust, 
 def test_so_are_a_posterior_s_robust_ones(post):
     mine = replace(post, model=Mine())
     plain = mine.summary()[ENDS]
-    table = replace(mine, widening=pd.Series(6.0, plain.index)).summary(robust=True)[ENDS]
+    table = replace(mine, _stored_widening=pd.Series(6.0, plain.index)).summary(robust=True)[ENDS]
     assert_transformed(table)
     assert table.loc["square", "lower"] >= 0
     assert (table["upper"] - table["lower"] >= plain["upper"] - plain["lower"]).all()
@@ -71,11 +71,11 @@ def test_so_are_a_posterior_s_robust_ones(post):
 
 def test_a_sum_that_the_data_know_better_than_its_terms_keeps_its_narrow_interval(panel):
     fit = bk.Surface().at(panel, SURFACE)
-    x, kappa = fit.approximation.estimates, SURFACE["kappa"]
+    x, kappa = fit._approximation.estimates, SURFACE["kappa"]
     moves = pd.DataFrame(0.0, ["along the ridge", "across it"], x.index)
     moves.loc["along the ridge", ["kappa", "lambda_s"]] = kappa / 2, -kappa / 2
     moves.loc["across it", ["lambda_s", "pricing_speed"]] = 0.001
-    table = replace(fit, approximation=fit.approximation._replace(cov=moves.T @ moves)).summary()
+    table = replace(fit, _approximation=fit._approximation._replace(cov=moves.T @ moves)).summary()
     ends = table.loc["pricing_speed", ENDS].astype(float) - x["pricing_speed"]
     np.testing.assert_allclose(ends, [-0.001 * Z, 0.001 * Z], rtol=1e-4)
 
@@ -90,12 +90,12 @@ def test_the_interval_of_a_season_s_peak_is_at_most_a_year(panel):
 
 
 def test_a_peak_at_the_year_s_end_has_its_moments_round_the_year(post):
-    count = len(post.values["kappa"])
+    count = len(post._values["kappa"])
     angles = np.random.default_rng(0).vonmises(-0.01, 900, count)
     angles[::40] = np.pi * stats.loguniform(0.03, 1).ppf(np.linspace(0, 1, count // 40)) ** 2
     season = {"season_cos": np.cos(angles)[:, None], "season_sin": np.sin(angles)[:, None]}
-    values = post.values | season | {"season_period": np.ones(count)}
-    table = replace(post, model=SEASONAL, values=values).summary()
+    values = post._values | season | {"season_period": np.ones(count)}
+    table = replace(post, model=SEASONAL, _values=values).summary()
     peak, months = table.loc["season_peak_month"], 1 + 6 * angles / np.pi
     assert peak["mean"] == pytest.approx(stats.circmean(months, 13, 1))
     assert peak["sd"] == pytest.approx(months.std(), rel=0.01)
@@ -104,9 +104,9 @@ def test_a_peak_at_the_year_s_end_has_its_moments_round_the_year(post):
 
 
 def test_a_bounded_parameter_has_moments_whatever_its_tail(post):
-    count = len(post.values["kappa"])
+    count = len(post._values["kappa"])
     wild = np.minimum(stats.pareto(0.8).ppf((np.arange(count) + 0.5) / count) / 1000, 0.99)
     model = bk.SchwartzSmith(priors={"mu_xi": bk.Prior("Uniform", lower=-1, upper=1)})
-    values = post.values | dict.fromkeys(["rho", "mu_xi", "lambda_chi"], wild)
-    means = replace(post, model=model, values=values).summary()["mean"]
+    values = post._values | dict.fromkeys(["rho", "mu_xi", "lambda_chi"], wild)
+    means = replace(post, model=model, _values=values).summary()["mean"]
     np.testing.assert_allclose(means[["rho", "mu_xi", "lambda_chi"]], [wild.mean()] * 2 + [np.nan])

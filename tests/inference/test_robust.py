@@ -117,9 +117,9 @@ def test_saved_fits_keep_their_robust_sds_or_find_them_again(method, fits, tmp_p
     expected = fit.summary(robust=True)
     assert bk.load(tmp_path / "fit.nc").summary(robust=True).equals(expected)
     if method == "nuts":
-        older = replace(fit, widening=None)
+        older = replace(fit, _stored_widening=None)
     else:
-        older = replace(fit, approximation=fit.approximation._replace(robust_sd=None))
+        older = replace(fit, _approximation=fit._approximation._replace(robust_sd=None))
     later = bk.example_panel(dates=420, contracts=12).rows(400, None)
     found = older.extend(later).summary(robust=True)
     np.testing.assert_allclose(found["robust_sd"], expected["robust_sd"], rtol=0.02)
@@ -143,7 +143,7 @@ def test_a_short_panel_with_an_estimate_near_its_bound_raises_no_alarm():
 
 
 def test_a_refit_skips_the_scores(panel):
-    assert refit(MODEL, panel, "mle", 0, {"starts": 1}).approximation.robust_sd is None
+    assert refit(MODEL, panel, "mle", 0, {"starts": 1})._approximation.robust_sd is None
 
 
 @given(

@@ -30,7 +30,7 @@ def test_a_fit_comes_back_whole(kind, request, tmp_path):
     assert back.summary().equals(fit.summary())
     assert back.forecast(30, seed=0).identical(fit.forecast(30, seed=0))
     if kind == "post":
-        np.testing.assert_array_equal(back.pointwise, fit.pointwise)
+        np.testing.assert_array_equal(back._pointwise, fit._pointwise)
         opened = az.from_netcdf(tmp_path / "fit.nc")
         assert opened.posterior["kappa"].equals(fit.idata.posterior["kappa"])
 
@@ -60,7 +60,7 @@ def test_every_format_opens_and_forecasts_as_it_did(name):
 
 def test_format_3_holds_covariates_given_parameters_and_an_applied_posterior():
     applied, given = (bk.load(STORED / f"{kind}-3.nc") for kind in ("posterior", "estimate"))
-    assert (len(applied.fitted_panel), len(applied.panel), given.method) == (30, 20, "given")
+    assert (len(applied._fitted_panel), len(applied.panel), given.method) == (30, 20, "given")
     assert applied.panel == given.panel
     assert list(given.panel.covariates) == ["stocks", "rate", "storm"]
     assert given.model.covariates == bk.Covariates(shift="stocks", drift="storm", factors="xi")

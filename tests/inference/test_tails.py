@@ -31,7 +31,7 @@ def test_only_moments_that_exist_are_given(law, has_mean, has_sd):
 
 def test_a_half_life_has_no_mean_if_its_speed_may_be_zero(post):
     assert "flag" not in post.summary()
-    table = replace(post, values=post.values | {"kappa": stats.expon.ppf(PLACES)}).summary()
+    table = replace(post, _values=post._values | {"kappa": stats.expon.ppf(PLACES)}).summary()
     assert table.index[table["flag"] != ""].tolist() == ["half_life"]
     assert table.loc["half_life", ["mean", "sd"]].isna().all()
     assert table.loc["half_life", "median"] == pytest.approx(1, rel=1e-3)

@@ -112,8 +112,8 @@ def test_season_of_a_drift_is_per_year(fits):
     fit = replace(
         plain,
         model=model,
-        values=plain.values | drift,
-        approximation=plain.approximation._replace(draws=None),
+        _values=plain._values | drift,
+        _approximation=plain._approximation._replace(draws=None),
     )
     t, slope = line(bk.plot.season(fit).axes[0], "slope")
     np.testing.assert_allclose(slope, 0.2 * np.cos(2 * np.pi * t + 1), atol=1e-12)

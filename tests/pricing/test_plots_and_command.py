@@ -94,5 +94,5 @@ def test_the_command_prices_a_spread(run, best):
 @pytest.mark.parametrize("plot", [bk.plot.implied_volatility, bk.plot.smile])
 def test_a_plot_of_many_prices_repeats_a_fits_warning_once(plot, best):
     with pytest.warns(bk.FitWarning, match="A doubt") as caught:
-        plot(best.with_warnings(["A doubt."]), draws=10)
+        plot(best._with_warnings(["A doubt."]), draws=10)
     assert [x.filename for x in caught] == [__file__]

@@ -72,7 +72,7 @@ def test_the_variances_move_as_the_models_own_do():
     real = fit.forecast(15, draws=count, seed=1).isel(chain=0)
     p = fit.params
     # The log of a multiplier is g plus that of a mixing variable, whose moments are known.
-    future = FutureVariances(fit.model.engine, fit.panel, fit.values)
+    future = FutureVariances(fit.model.engine, fit.panel, fit._values)
     draw, recursion = future.drawer(future.chain(np.arange(1, 16) / 261)), future.laws
     sds = draw(slice(0, count), np.random.default_rng(2))[0].sds
     logs = 2 * np.log(sds)
@@ -109,9 +109,9 @@ def test_there_is_a_smile_and_parity_and_delta_hold():
 def with_draws(fit, **draws):
     """Return the fit with an approximation that has these draws of some parameters."""
     count = len(next(iter(draws.values())))
-    values = batches.take(fit.values, np.zeros(count, int))
+    values = batches.take(fit._values, np.zeros(count, int))
     values |= {name: np.array(x, float) for name, x in draws.items()}
-    return replace(fit, approximation=fit.approximation._replace(draws=values))
+    return replace(fit, _approximation=fit._approximation._replace(draws=values))
 
 
 def test_noise_does_not_spread_the_draws_and_is_repeatable():

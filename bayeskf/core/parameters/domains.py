@@ -52,7 +52,7 @@ class Interval:
             return (value >= self.lower) & (value <= self.upper)
         return (value > self.lower) & (value < self.upper)
 
-    def expanded(self, value: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    def _expanded(self, value: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         """Return a user's value in this shape, where it is short for that."""
         return np.broadcast_to(value, shape)
 

@@ -63,32 +63,32 @@ class Parameter:
             prior_or_value(self.name, self.prior)
 
     @property
-    def shape(self) -> tuple[int, ...]:
+    def _shape(self) -> tuple[int, ...]:
         """The shape of one value."""
         return tuple(len(labels) for labels in self.labels.values())
 
     @property
-    def base_name(self) -> str:
+    def _base_name(self) -> str:
         """The name of what the prior is on, which is the parameter unless it has structure."""
         return self.name + self.domain.base_suffix
 
     @property
-    def base_labels(self) -> Mapping[str, Sequence]:
+    def _base_labels(self) -> Mapping[str, Sequence]:
         """The labels along each dimension of that."""
-        same = self.base_shape == self.shape
-        return self.labels if same else {f"{self.base_name}_dim_0": range(self.size)}
+        same = self._base_shape == self._shape
+        return self.labels if same else {f"{self._base_name}_dim_0": range(self._size)}
 
     @property
-    def base_shape(self) -> tuple[int, ...]:
+    def _base_shape(self) -> tuple[int, ...]:
         """The shape of that."""
-        return self.domain.base_shape(self.shape)
+        return self.domain.base_shape(self._shape)
 
     @property
-    def size(self) -> int:
+    def _size(self) -> int:
         """How many numbers are free in it."""
-        return math.prod(self.base_shape)
+        return math.prod(self._base_shape)
 
-    def in_range(self, value: object) -> np.ndarray:
+    def _in_range(self, value: object) -> np.ndarray:
         """Return a value as an array of any shape, or raise if it is out of range."""
         array = np.array(frozen_numbers(value, f"Parameter {self.name!r}"))
         fault = self.domain.fault(array) if np.isfinite(array).all() else "must be finite"
@@ -98,15 +98,15 @@ class Parameter:
         return array
 
     @property
-    def needs_panel(self) -> bool:
+    def _needs_panel(self) -> bool:
         """Whether a panel settles its shape and its labels."""
         return bool(BY_PANEL & set(self.labels))
 
-    def aligned(self, value: object) -> Any:
+    def _aligned(self, value: object) -> Any:
         """Return a value or a prior, with whatever is labelled in this parameter's order."""
         if isinstance(value, Prior):
             arguments = value.arguments.items()
-            labelled = {k: self.aligned(x) for k, x in arguments if isinstance(x, Labelled)}
+            labelled = {k: self._aligned(x) for k, x in arguments if isinstance(x, Labelled)}
             return Prior(value.distribution, **{**value.arguments, **labelled})
         if not isinstance(value := frozen_value(value, f"Parameter {self.name!r}"), Labelled):
             return value
@@ -115,37 +115,37 @@ class Parameter:
             return np.expand_dims(array, 1 - axes[0])
         return array
 
-    def is_narrowed_by(self, prior: Prior) -> bool:
+    def _is_narrowed_by(self, prior: Prior) -> bool:
         """Return whether a prior rules out some of the values that this can take."""
         if self.mirrored or prior.distribution in (LKJ, STABLE):
             return False
-        least, most = prior.support()
+        least, most = prior._support()
         return bool(np.any(least > self.domain.lower) or np.any(most < self.domain.upper))
 
-    def checked(self, value: object) -> np.ndarray:
+    def _checked(self, value: object) -> np.ndarray:
         """Return a value as an array of this parameter's shape."""
-        array = np.array(self.aligned(value))
-        if array.ndim == 1 and self.shape[1:] == (1,):
+        array = np.array(self._aligned(value))
+        if array.ndim == 1 and self._shape[1:] == (1,):
             array = array[:, None]  # one AR(1) coefficient a contract
         lags = self.labels.get("lag", ())
         spread_over_lags = len(lags) > 1 and array.shape[-1:] != (len(lags),)
-        ambiguous = self.whole_matrix and array.ndim == 1 and self.shape[0] > 1
+        ambiguous = self.whole_matrix and array.ndim == 1 and self._shape[0] > 1
         try:
             shaped = (
-                None if spread_over_lags or ambiguous else self.domain.expanded(array, self.shape)
+                None if spread_over_lags or ambiguous else self.domain._expanded(array, self._shape)
             )
         except ValueError:
             shaped = None
         if shaped is None:
             wanted = (
-                f"shape {self.shape} ({', '.join(self.labels)})" if self.labels else "one number"
+                f"shape {self._shape} ({', '.join(self.labels)})" if self.labels else "one number"
             )
             raise ModelError(f"Parameter {self.name!r} needs {wanted}, not shape {array.shape}.")
-        return self.in_range(shaped)
+        return self._in_range(shaped)
 
-    def check_prior(self, prior: Prior) -> None:
+    def _check_prior(self, prior: Prior) -> None:
         """Raise if a user's prior cannot serve for this parameter."""
-        fault = prior.fault()
+        fault = prior._fault()
         if isinstance(self.domain, Correlation) != (prior.distribution == LKJ):
             fault = f"a correlation matrix, and nothing else, takes Prior({LKJ!r}, eta=...)"
         if isinstance(self.domain, Stable) != (prior.distribution == STABLE):
@@ -154,13 +154,13 @@ class Parameter:
                 f"Prior({STABLE!r}, mu=..., sigma=..., coupling=...)"
             )
         if not fault and prior.distribution not in (LKJ, STABLE):
-            lower, upper = prior.support()
+            lower, upper = prior._support()
             if np.any(lower >= self.domain.upper) or np.any(upper <= self.domain.lower):
                 fault = f"it has no mass between {self.domain.lower:g} and {self.domain.upper:g}"
         if fault:
             raise ModelError(f"{prior!r} cannot be the prior of {self.name!r}: {fault}.")
 
-    def distribution(
+    def _distribution(
         self, prior: Prior | Rule, p: Params, level: Tensor
     ) -> tuple[Tensor, Tensor | None, Tensor | None]:
         """Return the distribution of the base, and its bounds; None stands for no bound."""
@@ -172,14 +172,14 @@ class Parameter:
             prior = prior(p, level)
             assert isinstance(prior, Prior)
         elif isinstance(self.domain, Correlation):
-            shapes = self.domain.beta_shapes(self.shape[0], prior.arguments["eta"])
+            shapes = self.domain.beta_shapes(self._shape[0], prior.arguments["eta"])
             prior = Prior("Beta", alpha=shapes, beta=shapes)
         elif isinstance(self.domain, Stable):
-            mean, sd = self.domain.normal_moments(self.shape[0], **prior.arguments)
+            mean, sd = self.domain.normal_moments(self._shape[0], **prior.arguments)
             prior = Prior("Normal", mu=mean, sigma=sd)
         else:
-            prior = self.aligned(prior)
-            least, most = prior.support()
+            prior = self._aligned(prior)
+            least, most = prior._support()
             truncated = bool(np.any(least < lower) or np.any(most > upper))
             truncated |= any(limit is not None for limit in limits)
             lower, upper = np.maximum(least, lower), np.minimum(most, upper)
@@ -193,14 +193,14 @@ class Parameter:
         try:
             for argument in prior.arguments.values():
                 if isinstance(argument, tuple):
-                    np.broadcast_to(argument, self.base_shape)
-            dist = prior.dist(self.base_shape)
+                    np.broadcast_to(argument, self._base_shape)
+            dist = prior._dist(self._base_shape)
             if truncated:
-                dist = pm.Truncated.dist(prior.dist(), lower, upper, shape=self.base_shape)
+                dist = pm.Truncated.dist(prior._dist(), lower, upper, shape=self._base_shape)
                 pm.logp(dist, dist.type())
         except (ValueError, NotImplementedError) as error:
             raise ModelError(
-                f"{prior!r} does not fit {self.name!r}, which has shape {self.shape} and lies "
+                f"{prior!r} does not fit {self.name!r}, which has shape {self._shape} and lies "
                 f"between {self.domain.lower:g} and {self.domain.upper:g}: {error}"
             ) from error
         return dist, lower, upper

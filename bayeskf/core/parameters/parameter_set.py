@@ -41,7 +41,7 @@ class ParameterSet:
     def fixed(self) -> dict[str, np.ndarray]:
         """The value of each parameter that is not free."""
         held = {k: x for k, x in self._chosen.items() if k not in self.priors}
-        return {name: self.by_name[name].checked(x) for name, x in held.items()}
+        return {name: self.by_name[name]._checked(x) for name, x in held.items()}
 
     @property
     def free(self) -> list[Parameter]:
@@ -62,7 +62,7 @@ class ParameterSet:
     def is_unrestricted(self, name: str) -> bool:
         """Return whether a parameter is free, under a prior that allows all its values."""
         prior = self.priors.get(name)
-        return isinstance(prior, Prior) and not self.by_name[name].is_narrowed_by(prior)
+        return isinstance(prior, Prior) and not self.by_name[name]._is_narrowed_by(prior)
 
     def require_known(self, names: Iterable[str]) -> None:
         """Raise if any of these is not a parameter."""
@@ -79,16 +79,16 @@ class ParameterSet:
         for name, prior in self._given.items():
             parameter = self.by_name[name]
             if isinstance(prior, Prior):
-                parameter.check_prior(prior)
+                parameter._check_prior(prior)
             elif isinstance(prior, Labelled) and len(prior.labels) > 1:
                 continue  # a matrix is not in its range until it is in order
             elif "contract" in parameter.labels and "lag" in parameter.labels:
                 lags = len(parameter.labels["lag"])
-                parameter.in_range(np.reshape(prior, (-1, 1)) if lags == 1 else prior)
-            elif parameter.needs_panel:
-                parameter.in_range(prior)
+                parameter._in_range(np.reshape(prior, (-1, 1)) if lags == 1 else prior)
+            elif parameter._needs_panel:
+                parameter._in_range(prior)
             else:
-                parameter.checked(prior)
+                parameter._checked(prior)
 
     def complete(self, params: Params) -> dict[str, Tensor]:
         """Return a user's numbers or variables together with the fixed values."""
@@ -102,7 +102,7 @@ class ParameterSet:
             raise ModelError(f"params lacks {', '.join(map(repr, missing))}.")
         for name in set(params) & set(self._given) & set(self.fixed):
             value, fixed = params[name], self.fixed[name]
-            if isinstance(value, Variable) or np.any(self.by_name[name].checked(value) != fixed):
+            if isinstance(value, Variable) or np.any(self.by_name[name]._checked(value) != fixed):
                 raise ModelError(
                     f"Parameter {name!r} is fixed at {fixed} by the model's priors, but "
                     f"params gives {value}. Leave it out of one of them."
@@ -122,9 +122,9 @@ class ParameterSet:
             return usual
         given = dict(usual._given)
         for x in usual.free:
-            if isinstance(x.prior, Prior) and x.is_narrowed_by(x.prior):
+            if isinstance(x.prior, Prior) and x._is_narrowed_by(x.prior):
                 # With no range stated, a prior on positive numbers is all that marks a scale.
-                positive = x.domain == REAL and np.all(x.prior.support()[0] >= 0)
+                positive = x.domain == REAL and np.all(x.prior._support()[0] >= 0)
                 given[x.name] = Prior("HalfFlat") if positive else _flat
         return ParameterSet(self._owner, list(self.by_name.values()), given, self._built_in)
 

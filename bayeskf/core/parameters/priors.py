@@ -85,7 +85,7 @@ class Prior:
         arguments = "".join(f", {name}={value!r}" for name, value in self.arguments.items())
         return f"Prior({self.distribution!r}{arguments})"
 
-    def dist(self, shape: tuple[int, ...] | None = None) -> Tensor:
+    def _dist(self, shape: tuple[int, ...] | None = None) -> Tensor:
         """Return PyMC's distribution."""
         arguments = {
             name: value if isinstance(value, Variable) else np.asarray(value)
@@ -93,11 +93,11 @@ class Prior:
         }
         return getattr(pm, self.distribution).dist(**arguments, shape=shape)
 
-    def support(self) -> tuple[np.ndarray, np.ndarray]:
+    def _support(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the bounds outside which the density is zero."""
         if self.distribution == "LogitNormal":  # PyMC gives it no transform
             return np.array(0.0), np.array(1.0)
-        dist = self.dist()
+        dist = self._dist()
         transform = _default_transform(dist.owner.op, dist)
         named = {"log": (0, np.inf), "logodds": (0, 1), "circular": (-np.pi, np.pi)}
         bounds = named.get(getattr(transform, "name", ""), (None, None))
@@ -109,7 +109,7 @@ class Prior:
             np.asarray(np.inf if upper is None else upper, float),
         )
 
-    def fault(self) -> str | None:
+    def _fault(self) -> str | None:
         """Return why PyMC cannot use these arguments, if it cannot."""
         if self.distribution == LKJ:
             eta = self.arguments.get("eta")
@@ -128,7 +128,7 @@ class Prior:
             if name not in known:
                 return f"it has no argument {name!r}. {suggest(name, known)}".rstrip(". ")
         try:
-            dist = self.dist()
+            dist = self._dist()
             density = _evaluate(pm.logp(dist, support_point(dist)))
         except (TypeError, ValueError, NotImplementedError) as error:
             return str(error).splitlines()[0]

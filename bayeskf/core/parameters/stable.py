@@ -37,7 +37,7 @@ class Stable(Interval):
     def contains(self, value: Tensor) -> Tensor:
         return pivots(stationary_covariance(value, np.eye(value.type.shape[0]))) > 0
 
-    def expanded(self, value: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    def _expanded(self, value: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         # Speeds alone are a diagonal matrix. Broadcasting would repeat them in every row.
         if value.ndim < 2:
             return np.diag(np.broadcast_to(value, shape[:1]))

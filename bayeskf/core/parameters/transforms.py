@@ -80,7 +80,7 @@ class Coordinates:
     def __init__(self, parameters: ParameterSet, joint: JointCoordinates | None = None) -> None:
         self.free, self.fixed_values = parameters.free, parameters.fixed
         self._users_priors = parameters.users_priors
-        self.size = sum(x.size for x in self.free)
+        self.size = sum(x._size for x in self.free)
         self.z, self.level = pt.tensor("z", shape=(self.size,)), pt.dscalar("level")
         self.softplus_widths = pt.tensor("softplus_widths", shape=(self.size,))
         self.fixed = {k: pt.tensor(k, shape=x.shape) for k, x in parameters.fixed.items()}
@@ -90,7 +90,7 @@ class Coordinates:
         self.laws: dict[str, Tensor] = {}
         self._inverses: list[Tensor] = []
         self._kinds: list[str] = []
-        self.owners = np.repeat([x.name for x in self.free], [x.size for x in self.free])
+        self.owners = np.repeat([x.name for x in self.free], [x._size for x in self.free])
         self._joined: dict[str, tuple[Tensor, Tensor, str]] = {}
         joint = joint if joint and all(map(parameters.is_unrestricted, joint.names)) else None
         for parameter in self.free:
@@ -108,11 +108,11 @@ class Coordinates:
 
     def _add(self, parameter: Parameter, prior: Prior) -> None:
         name = parameter.name
-        dist, lower, upper = parameter.distribution(prior, self.params, self.level)
+        dist, lower, upper = parameter._distribution(prior, self.params, self.level)
         base, inverse, kind = self._joined.get(name) or self._alone(parameter, dist, lower, upper)
         self.log_prior += log_density(dist, base, name in self._users_priors).sum()
-        self.params[name] = parameter.domain.from_base(base, parameter.shape)
-        self._kinds += [kind] * parameter.size
+        self.params[name] = parameter.domain.from_base(base, parameter._shape)
+        self._kinds += [kind] * parameter._size
         self.bases.append(base)
         self.laws[name] = dist
         self._inverses.append(inverse)
@@ -121,18 +121,18 @@ class Coordinates:
         self, parameter: Parameter, dist: Tensor, lower: Tensor | None, upper: Tensor | None
     ) -> tuple[Tensor, Tensor, str]:
         """Count a parameter's own Jacobian; return its base, its z given that, and their kind."""
-        p, level, shape, first = self.params, self.level, parameter.base_shape, len(self._kinds)
+        p, level, shape, first = self.params, self.level, parameter._base_shape, len(self._kinds)
         family = str(dist.owner.op.name).lower()  # a truncated law has no name
         folded = family in _FOLDABLE and parameter.domain.closed and upper is None
         centre, scale = apply(parameter.centre or 0.0, p, level), apply(parameter.scale, p, level)
         scale = np.float64(scale) if isinstance(scale, float | int) else scale
-        own = slice(first, first + parameter.size) if shape else first
+        own = slice(first, first + parameter._size) if shape else first
         z, softplus_width = self.z[own], self.softplus_widths[own]
         if shape:
             z, softplus_width = z.reshape(shape), softplus_width.reshape(shape)
         transform = _Transform(lower, upper, centre, scale, softplus_width if folded else None)
         if isinstance(parameter.domain, Increasing):
-            base, slope, inverse = _increasing(transform, z, parameter.size)
+            base, slope, inverse = _increasing(transform, z, parameter._size)
         else:
             base, slope = transform.forward(z)
             inverse = transform.inverse(base)
@@ -178,7 +178,7 @@ class Coordinates:
     def _from_bases(self) -> tuple[list[Tensor], list[Tensor]]:
         """The bases as inputs of known shapes, and each one's z in terms of them."""
         with GRAPH_LOCK:
-            inputs = [pt.tensor(shape=x.base_shape) for x in self.free]
+            inputs = [pt.tensor(shape=x._base_shape) for x in self.free]
             pairs = zip(self.bases, inputs, strict=True)
             cut = {base: base.type.filter_variable(x) for base, x in pairs}
             copies = clone_get_equiv(self.bases, self._inverses, False, False, cut)

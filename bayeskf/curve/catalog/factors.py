@@ -79,22 +79,22 @@ def stationary_start(law: Dynamics, level: Tensor) -> tuple[list, list, list[boo
 class FactorModel(CurveModel):
     """A curve model whose futures price is the expected spot price under the pricing measure."""
 
-    def factor_dynamics(self, p: Params) -> Dynamics:
+    def _factor_dynamics(self, p: Params) -> Dynamics:
         """Return the factors' law in continuous time."""
         raise NotImplementedError
 
     def measurement(self, p: Params, tau: Tensor) -> tuple[Tensor, list]:
-        law = self.factor_dynamics(p)
+        law = self._factor_dynamics(p)
         V = _covariance(law, tau)
         d = sum(V[i][j] / (2 if i == j else 1) for i in range(len(V)) for j in range(i + 1))
         d += sum(m * integral(k, tau) for m, k in zip(law.pricing_drift, law.speed, strict=True))
         return d, [_decay(k, tau) for k in law.speed]
 
     def transition(self, p: Params, dt: Tensor, time: Tensor) -> tuple[list, list, list]:
-        return exact_transition(self.factor_dynamics(p), dt)
+        return exact_transition(self._factor_dynamics(p), dt)
 
     def start(self, p: Params, level: Tensor) -> tuple[list, list, list[bool]]:
-        return stationary_start(self.factor_dynamics(p), level)
+        return stationary_start(self._factor_dynamics(p), level)
 
 
 def speed(name: str, **options: Any) -> Parameter:

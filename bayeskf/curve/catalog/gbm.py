@@ -47,6 +47,6 @@ class GBM(FactorModel):
     def parameters(self) -> list[Parameter]:
         return [drift("mu", 0.25), volatility("sigma", 0.3), drift("rate", 0.15)]
 
-    def factor_dynamics(self, p: Params) -> Dynamics:
+    def _factor_dynamics(self, p: Params) -> Dynamics:
         variance = p["sigma"] ** 2
         return Dynamics([None], [p["mu"] - variance / 2], [p["rate"] - variance / 2], [[variance]])

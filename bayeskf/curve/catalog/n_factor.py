@@ -75,7 +75,7 @@ class NFactor(FactorModel):
             ]
         return parameters
 
-    def factor_dynamics(self, p: Params) -> Dynamics:
+    def _factor_dynamics(self, p: Params) -> Dynamics:
         n, walks = self.factors, int(self.random_walk)
         return Dynamics(
             speed=[None] * walks + [p["kappa"][k] for k in range(n - walks)],

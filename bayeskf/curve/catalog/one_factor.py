@@ -71,6 +71,6 @@ class OneFactor(FactorModel):
             ),
         ]
 
-    def factor_dynamics(self, p: Params) -> Dynamics:
+    def _factor_dynamics(self, p: Params) -> Dynamics:
         pricing = p["alpha"] - p["lambda_x"] * p["sigma"]
         return Dynamics([p["kappa"]], [p["alpha"]], [pricing], [[p["sigma"] ** 2]])

@@ -116,7 +116,7 @@ class SchwartzSmith(FactorModel):
             Parameter("rho", Prior("Uniform", lower=-1, upper=1), Interval(-1, 1)),
         ]
 
-    def factor_dynamics(self, p: Params) -> Dynamics:
+    def _factor_dynamics(self, p: Params) -> Dynamics:
         cross = p["rho"] * p["sigma_chi"] * p["sigma_xi"]
         return Dynamics(
             speed=[p["kappa"], p.get("gamma")],

@@ -1,7 +1,6 @@
 """The engine of a curve model with an `ErrorField`, with normal shocks or Student ones."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 from bayeskf.curve.field.advice import FieldAdvice
 from bayeskf.curve.field.filtering import FieldFilter
@@ -9,10 +8,8 @@ from bayeskf.curve.field.forecasts import FieldForecasts
 from bayeskf.curve.field.residuals import FieldResiduals
 from bayeskf.curve.field.risk_neutral import FieldRiskNeutral
 from bayeskf.curve.field.states import FieldStates
+from bayeskf.curve.system import Definition as CurveModel
 from bayeskf.curve.units import Units
-
-if TYPE_CHECKING:
-    from bayeskf.curve.model import CurveModel
 
 
 class FieldEngine(FieldFilter):

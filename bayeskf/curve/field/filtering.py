@@ -1,7 +1,7 @@
 """The likelihood of a panel under an error field, and where its filter ends."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -32,13 +32,11 @@ from bayeskf.curve.field.positions import (
 from bayeskf.curve.field.recursions import RECURSIONS
 from bayeskf.curve.field.shocks import Student
 from bayeskf.curve.risk_neutral import volatility
+from bayeskf.curve.system import Definition as CurveModel
 from bayeskf.curve.units import Units
 from bayeskf.data import Panel
 from bayeskf.exceptions import ModelError
 from bayeskf.jit.matrices import size
-
-if TYPE_CHECKING:
-    from bayeskf.curve.model import CurveModel
 
 _NONE = np.zeros(0)
 

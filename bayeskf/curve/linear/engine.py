@@ -1,7 +1,6 @@
 """The engine of a curve model with normal shocks and `Errors`."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -20,22 +19,20 @@ from bayeskf.curve.linear.likelihood import AutoregressiveLikelihood, LinearLike
 from bayeskf.curve.linear.residuals import LinearResiduals
 from bayeskf.curve.linear.states import LinearStates
 from bayeskf.curve.risk_neutral.normal import RiskNeutral
+from bayeskf.curve.system import Definition
 from bayeskf.curve.units import Units
 from bayeskf.data import Panel
 from bayeskf.exceptions import ModelError
-
-if TYPE_CHECKING:
-    from bayeskf.curve.model import CurveModel
 
 
 class LinearEngine(FactorEngine):
     """States and quotes are jointly normal."""
 
-    def __init__(self, model: "CurveModel", units: Units) -> None:
+    def __init__(self, model: Definition, units: Units) -> None:
         super().__init__(model, model, units)
         assert isinstance(model.errors, Errors)
         self.errors, self.advice = model.errors, _Advice(self, model.errors)
-        self.states, self.forecasts = LinearStates(self), LinearForecasts(self)
+        self.states, self.forecasts = LinearStates(self), LinearForecasts(self, self.errors)
         self.residuals = LinearResiduals(self)
 
     @cached_property
@@ -43,10 +40,10 @@ class LinearEngine(FactorEngine):
         return RiskNeutral(self)
 
     def error_parameters(self, panel: Panel | None) -> list[Parameter]:
-        return self.errors.parameters(() if panel is None else panel.contracts, self.units.error)
+        return self.errors._parameters(() if panel is None else panel.contracts, self.units.error)
 
     def likelihood(self) -> LinearLikelihood:
-        if self.errors.independent:
+        if self.errors._independent:
             return LinearLikelihood(factors=self.factors)
         return AutoregressiveLikelihood(factors=self.factors, lags=self.errors.ar)
 
@@ -63,7 +60,7 @@ class LinearEngine(FactorEngine):
 
     def tables(self, p: Params, inputs: Inputs) -> LinearTables:
         factors = *self.curve.tables(p, inputs), self.start_table(p, inputs)
-        errors = self.errors.tables(p, inputs["ones"])
+        errors = self.errors._tables(p, inputs["ones"])
         return LinearTables._make([*factors, *errors, self.curve.forcing_table(p, inputs)])
 
     def state_size(self, batch: Batch) -> int:

@@ -52,11 +52,11 @@ class Errors:
         return f"Errors({', '.join(f'{k}={v!r}' for k, v in vars(self).items() if v)})"
 
     @property
-    def independent(self) -> bool:
+    def _independent(self) -> bool:
         """Whether the errors have no correlation at all."""
         return not self.ar and not self.correlation
 
-    def parameters(self, contracts: Sequence, unit: Rule) -> list[Parameter]:
+    def _parameters(self, contracts: Sequence, unit: Rule) -> list[Parameter]:
         """Return the parameters, ``unit`` being the size of a 1% error."""
         each = {"contract": contracts} if self.per_contract else {}
         parameters = [error_sd(unit, each)]
@@ -76,7 +76,7 @@ class Errors:
             )
         return parameters
 
-    def tables(self, p: Params, ones: Tensor) -> tuple[Tensor, ...]:
+    def _tables(self, p: Params, ones: Tensor) -> tuple[Tensor, ...]:
         """Return variance, common, dense, ar and stationary; ``ones`` has one entry a contract."""
         sd = p["error_sd"] * ones
         variance, common, dense = sd**2, np.zeros(0), np.zeros((0, 0))

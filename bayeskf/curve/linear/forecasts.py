@@ -1,7 +1,5 @@
 """Paths and exact laws of a curve model with normal shocks and `Errors`."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from bayeskf.core.abilities.forecasts import Ends, Forecasts, Holdings, Legs, Mixtures, Normals
@@ -18,21 +16,19 @@ from bayeskf.core.graphs import batches
 from bayeskf.core.graphs.batches import Batch, Draws, Values
 from bayeskf.core.seeds import Seed
 from bayeskf.curve.both_ends import both_ends, cell_terms
-from bayeskf.curve.factor_engine import rows_of
+from bayeskf.curve.factor_engine import FactorEngine, rows_of
+from bayeskf.curve.linear.errors import Errors
 from bayeskf.curve.linear.moments import companions, last_law_ahead, visit_laws_ahead
 from bayeskf.curve.linear.paths import simulate_paths
 from bayeskf.curve.system import signal, step_matrices
 from bayeskf.data import Panel
 
-if TYPE_CHECKING:
-    from bayeskf.curve.linear.engine import LinearEngine
-
 
 class LinearForecasts(Forecasts):
     """They run on from the filter's last law of the factors and the errors."""
 
-    def __init__(self, engine: "LinearEngine") -> None:
-        self.engine = engine
+    def __init__(self, engine: FactorEngine, errors: Errors) -> None:
+        self.engine, self.errors = engine, errors
 
     def paths(
         self,
@@ -56,7 +52,7 @@ class LinearForecasts(Forecasts):
             laws = engine.last_laws(batch, prepared.data, known)
             x, y = simulate_paths(batch, future, laws, rows.stop - rows.start, rng)
             exact = signal(batch, x, *extra)
-            if other and engine.errors.independent and not engine.errors.per_contract:
+            if other and self.errors._independent and not self.errors.per_contract:
                 noise = rng.standard_normal(exact[:, :, 1:].shape)
                 y = exact[:, :, 1:] + np.sqrt(batch.variance[:, :1, None]) * noise
             elif other:

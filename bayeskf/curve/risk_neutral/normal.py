@@ -325,7 +325,7 @@ class RiskNeutral:
 
         def graph(p: Params, inputs: Inputs) -> list[Tensor]:
             tau, expiry = inputs["tau"], inputs["expiry"]
-            season = system.seasonal.table(p, expiry) if system.seasonal else 0 * expiry
+            season = system.seasonal._table(p, expiry) if system.seasonal else 0 * expiry
             curve = volatility.measurement(system, p, tau)
             return [volatility.slopes(curve, tau), volatility.slopes([season], expiry)]
 

@@ -31,7 +31,9 @@ class Backtest:
         that it gave to a lower outcome. The rivals' columns have the prefixes ``no_change_`` and
         ``garch_``.
     scale : "log" or "price"
-        The second is the quotes as they are, which ``quote_name`` calls "price" or "yield".
+        The second is the quotes as they are.
+    quote_name : "price" or "yield"
+        What the quotes are called.
     level : float
         The nominal coverage of the intervals.
     failures : dict
@@ -72,12 +74,12 @@ class Backtest:
     book_forecasts: pd.DataFrame | None = None
 
     @property
-    def unit(self) -> str:
+    def _unit(self) -> str:
         """What was scored, such as "log price" or "yield"."""
         return f"log {self.quote_name}" if self.scale == "log" else self.quote_name
 
     @property
-    def forecasters(self) -> dict[str, str]:
+    def _forecasters(self) -> dict[str, str]:
         """The names of the model and its rivals, each with the prefix of its columns."""
         rivals = {"no change": NO_CHANGE, "GARCH-t": GARCH, "BEKK-t": BEKK}
         present = {k: x for k, x in rivals.items() if x + "log_score" in self.forecasts}
@@ -108,7 +110,7 @@ class Backtest:
         >>> result = bk.backtest(model, panel, horizons=[1, 5], every=20, refit_every=200)
         >>> result.summary(by=["horizon", "contract"], levels=0.95)
         """
-        rows, prefixes = self.forecasts, self.forecasters.values()
+        rows, prefixes = self.forecasts, self._forecasters.values()
         columns = {k + b: k + a for a, b in _MEANS.items() for k in ("", NO_CHANGE)}
         columns |= {k + b: k + a for k in (GARCH, BEKK) for a, b in _MEANS.items() if b != "mse"}
         means = {name: rows[column] for name, column in columns.items() if column in rows}
@@ -146,7 +148,7 @@ class Backtest:
         names = list(table.filter(regex="^(mse$|crps|log_score|coverage_)"))
         parts = {
             who: table[["n", *(prefix + x for x in names)]].set_axis(["n", *names], axis=1)
-            for who, prefix in self.forecasters.items()
+            for who, prefix in self._forecasters.items()
         }
         stacked = pd.concat(parts, names=["forecast"]).swaplevel()
         return stacked.iloc[np.argsort(stacked.index.get_level_values(0), kind="stable")]

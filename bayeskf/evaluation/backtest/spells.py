@@ -64,7 +64,7 @@ def fit_run(plan: Plan, run: dict[str, Spell]) -> dict[str, Fitted | str]:
         past, engine = panel.rows(0, origins[0]), plan.model.engine
         try:
             fit = _refit(plan, past, generator(seed).spawn(1)[0], fit)
-            chosen = fit.select_draws(plan.paths, 0, uncertain=False)
+            chosen = fit._select_draws(plan.paths, 0, uncertain=False)
             rival = garch.estimate(plan.targets.changes(past.grid)) if plan.garch else None
             given = engine, chosen.values, plan.targets, panel, origins
             curve = curve_scores(*given) if plan.bekk else None

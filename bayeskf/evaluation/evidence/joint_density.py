@@ -55,7 +55,7 @@ class PriorDensity:
                 f"The prior of {parameter.name!r}, {stated!r}, is improper, so the evidence is not "
                 "defined. Give it a proper prior, such as a Normal or a Uniform, and sample again."
             )
-        if isinstance(parameter.domain, Increasing) and parameter.size > 1:
+        if isinstance(parameter.domain, Increasing) and parameter._size > 1:
             self.log_constant -= np.log(probability_of_order(dist)[0])
         if isinstance(prior, Prior):  # another parameter can leave its support empty
             self.leaks |= (

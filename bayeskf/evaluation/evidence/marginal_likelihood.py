@@ -113,7 +113,7 @@ def evidence_on_same_dates(
     progressbar: bool = True,
 ) -> list[Evidence]:
     """Return the evidence of fits of one panel, all given the same dates, with no warning."""
-    streams, dates = generator(seed).spawn(len(posts)), len(posts[0].fitted_panel)
+    streams, dates = generator(seed).spawn(len(posts)), len(posts[0]._fitted_panel)
     if given is not None and whole_number("given", given, 1) >= dates:
         raise ModelError(f"given={given} must leave a date to score; the fit has {dates}.")
     with one_blas_thread(), progress("evidence", "point", shown=progressbar) as bar:
@@ -150,18 +150,18 @@ class _Integrals:
 
     def __init__(self, post: Posterior, rng: np.random.Generator, bar: tqdm) -> None:
         self.post, self.rng, self.engine, self.bar = post, rng, post.model.engine, bar
-        self.panel, self.central = post.fitted_panel, batches.single(post.params)
+        self.panel, self.central = post._fitted_panel, batches.single(post.params)
         self.prior, prepared = (
             PriorDensity(self.engine, self.panel),
             self.engine.prepare(self.panel),
         )
         needed = max(_FEWEST_DRAWS, -(-2 * self.prior.space.size // post.chains))
-        if (length := post.sample_stats.sizes["draw"]) < 2 * needed:
+        if (length := post._sample_stats.sizes["draw"]) < 2 * needed:
             raise ModelError(
                 f"The evidence needs at least {2 * needed} draws in each chain, not {length}, and "
                 "usually 1,000."
             )
-        self.terms = self.engine.pointwise_function(post.values, prepared)
+        self.terms = self.engine.pointwise_function(post._values, prepared)
         self.scored, self.first_date = self.engine.scored(prepared), first_quoted(prepared.data.y)
         added = (_WIDER - 1) * self.engine.wide_variances(self.central, prepared)
         self.wider = (lambda x: x._replace(start=x.start + added)) if added.any() else None
@@ -215,7 +215,7 @@ class _Integrals:
         return self._firsts[dates]
 
     def _integrate_first(self, dates: int) -> _First:
-        prepared = first_dates(self.engine, self.panel, self.post.values, dates)
+        prepared = first_dates(self.engine, self.panel, self.post._values, dates)
         space = self.prior.space
         folded = space.kinds == "folded"
         # With widths of one, the sampler's density drops no constant but the speeds' order.
@@ -239,12 +239,12 @@ class _Integrals:
         if np.isnan(found.log_integral) or vanished:
             return _First(np.nan, np.inf, np.nan)
         draws = self.prior.at(found.draws)[0]
-        gain = self._gain(self.engine.pointwise_function(self.post.values, prepared), draws)
+        gain = self._gain(self.engine.pointwise_function(self.post._values, prepared), draws)
         return _First(found.log_integral, found.se, gain)
 
     @cached_property
     def _whole_gain(self) -> float:
-        return self._gain(self.terms, self.post.values)
+        return self._gain(self.terms, self.post._values)
 
     def _gain(self, terms: Callable, draws: batches.Values) -> float:
         """Return what a wider start adds to the log of the integral that these are draws from."""
@@ -262,11 +262,11 @@ class _Integrals:
         """
         post, joint = self.post, self.engine.rules.joint_coordinates()
         prior = PriorDensity(self.engine, self.panel, joint) if joint else self.prior
-        prior = prior.with_widths_of(post.values)
-        rows = np.arange(batches.count(post.values)).reshape(post.chains, -1)
+        prior = prior.with_widths_of(post._values)
+        rows = np.arange(batches.count(post._values)).reshape(post.chains, -1)
         early, late = np.array_split(rows, 2, axis=1)
         turns = prior.turns(self.central)
-        images, best = prior.images(post.values, turns), prior.images(self.central, turns)[:, 0]
+        images, best = prior.images(post._values, turns), prior.images(self.central, turns)[:, 0]
         z = _nearest(images[:, early.ravel()], best[prior.at(best)[1].argmax()])
         proposal = Proposal.fitted(
             _nearest(images[:, early.ravel()], z.mean(axis=0)), order=prior.order
@@ -280,7 +280,9 @@ class _Integrals:
             return logsumexp(priors, axis=0) - logsumexp(proposals, axis=0)
 
         late_rows = late.ravel()
-        at_draws = post.pointwise[late_rows].sum(axis=1) + prior_over_proposal(images[:, late_rows])
+        at_draws = post._pointwise[late_rows].sum(axis=1) + prior_over_proposal(
+            images[:, late_rows]
+        )
         z = proposal.draw(max(rows.size, 2000), self.rng)
         values, density, _ = prior.at(z)
         at_proposals, inside = np.full(len(z), -np.inf), np.isfinite(density)
@@ -307,7 +309,7 @@ def _doubts(post: Posterior, whole: Bridge, first: _First, sway: float, given: i
     if not post.converged:
         doubts.append(
             "The evidence is unreliable, and its standard error too small, because the chains did "
-            f"not converge. {post.sampler_warnings[0]}"
+            f"not converge. {post._sampler_warnings[0]}"
         )
     if not (whole.overlap >= _LEAST_OVERLAP and whole.se <= _LARGEST_SE):
         doubts.append(

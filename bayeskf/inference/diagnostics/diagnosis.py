@@ -8,7 +8,6 @@ long panels reject everything.
 import html
 import textwrap
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -17,12 +16,10 @@ from bayeskf.core.cells import first_quoted
 from bayeskf.core.engine import Engine
 from bayeskf.exceptions import listing
 from bayeskf.inference.diagnostics import residual_tests as tests
+from bayeskf.inference.diagnostics.fit_warnings import Fitted
 from bayeskf.inference.diagnostics.outliers import first_date_findings, outlier_findings
 from bayeskf.inference.diagnostics.priors import against_priors
 from bayeskf.inference.diagnostics.rounding import Rounding, explains
-
-if TYPE_CHECKING:
-    from bayeskf.inference.results.fit import Fit
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,7 +77,7 @@ class Diagnosis:
         return f"<div><ul>{items}</ul>{self.table.to_html(float_format='{:.3g}'.format)}</div>"
 
 
-def diagnose(fit: "Fit") -> Diagnosis:
+def diagnose(fit: Fitted) -> Diagnosis:
     """Implement `Posterior.diagnose`."""
     residuals, engine = fit.residuals(), fit.model.engine
     innovations, z = (residuals[name].to_pandas() for name in ("innovation", "standardized"))
@@ -102,7 +99,7 @@ def after_first_date(engine: Engine, z: pd.DataFrame) -> int:
     return first_quoted(z.to_numpy()) + engine.traits.scores_first_date
 
 
-def _season(fit: "Fit", z: np.ndarray, first: int) -> list[str]:
+def _season(fit: Fitted, z: np.ndarray, first: int) -> list[str]:
     if not (found := fit.model.engine.advice.season_effects(fit.panel, fit.params)):
         return []
     harmonics, effects = found
@@ -172,7 +169,7 @@ def _by_contract(engine: Engine, table: pd.DataFrame, rounding: Rounding) -> lis
     return findings
 
 
-def _across_contracts(fit: "Fit", z: pd.DataFrame, rounding: Rounding) -> list[str]:
+def _across_contracts(fit: Fitted, z: pd.DataFrame, rounding: Rounding) -> list[str]:
     engine = fit.model.engine
     if (correlation := engine.advice.ignored_correlation(z.to_numpy())) is not None:
         # With ordinary standard errors the fit's own warnings have said it.

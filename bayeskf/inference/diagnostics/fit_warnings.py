@@ -1,21 +1,21 @@
 """The warnings that every kind of fit gives, and how they are raised."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayeskf.core.cells import Cells
 from bayeskf.core.engine import Engine
 from bayeskf.core.graphs import batches
+from bayeskf.core.graphs.batches import Values
+from bayeskf.core.model import Model
 from bayeskf.data import Panel
 from bayeskf.data.grid import date_label
 from bayeskf.data.stale import describe_stale
 from bayeskf.exceptions import listing, warn
-
-if TYPE_CHECKING:
-    from bayeskf.inference.results.fit import Fit
 
 _TOO_NARROW = 2.0
 _FAR_FROM_QUOTES = 0.05
@@ -27,6 +27,24 @@ _BESIDE_VOLATILITY = (
     "loadings are nearly collinear",
     "effective sample size",
 )
+
+
+class Fitted(Protocol):
+    """A `Fit`, as the checks that it is built on read it. That class documents each."""
+
+    @property
+    def model(self) -> Model: ...
+    @property
+    def panel(self) -> Panel: ...
+    @property
+    def warnings(self) -> tuple[str, ...]: ...
+    @property
+    def params(self) -> dict[str, float | np.ndarray]: ...
+    @property
+    def _values(self) -> Values: ...
+    @property
+    def _fitted_panel(self) -> Panel: ...
+    def residuals(self) -> xr.Dataset: ...
 
 
 def stale_warning(panel: Panel) -> list[str]:
@@ -63,7 +81,7 @@ def volatility_warnings(messages: Iterable[str]) -> list[str]:
     ]
 
 
-def model_warnings(fit: "Fit", robust: bool = False) -> list[str]:
+def model_warnings(fit: Fitted, robust: bool = False) -> list[str]:
     """Return the reasons to doubt a fit that do not depend on how it was found."""
     engine = fit.model.engine
     found = engine.advice.warnings(fit.panel, batches.single(fit.params), robust)

@@ -1,7 +1,5 @@
 """What the data did to each prior: left it as it was, or contradicted it."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -9,27 +7,25 @@ from scipy import special
 from bayeskf.core.graphs import batches
 from bayeskf.core.pymc_model import prior_values
 from bayeskf.exceptions import listing
+from bayeskf.inference.diagnostics.fit_warnings import Fitted
 from bayeskf.inference.quantities import as_columns, quantities
-
-if TYPE_CHECKING:
-    from bayeskf.inference.results.fit import Fit
 
 _DRAWS, _QUARTILES = 1000, np.array([0.25, 0.5, 0.75])
 _UNMOVED = 0.7  # the posterior's interquartile range over the prior's, in the prior's normal scores
 _BEYOND = 0.005  # the prior's mass past a posterior median that conflicts with it
 
 
-def against_priors(fit: "Fit") -> tuple[pd.Series | None, list[str]]:
+def against_priors(fit: Fitted) -> tuple[pd.Series | None, list[str]]:
     """Return each parameter's interquartile range over its prior's, and notes, if there are draws.
 
     The notes place the posterior's quartiles among the prior's draws, so they hold on any scale.
     """
-    if batches.count(fit.values) < 2:
+    if batches.count(fit._values) < 2:
         return None, []
-    drawn = prior_values(fit.model.engine, fit.fitted_panel, _DRAWS, np.random.default_rng(0))
+    drawn = prior_values(fit.model.engine, fit._fitted_panel, _DRAWS, np.random.default_rng(0))
     free, priors = (
         [x for x in quantities(fit.model, fit.panel, values) if not x.derived]
-        for values in (fit.values, drawn)
+        for values in (fit._values, drawn)
     )
     (labels, draws), prior = as_columns(free), as_columns(priors)[1]
     after, before = (np.quantile(x, _QUARTILES, axis=0) for x in (draws, prior))

@@ -4,13 +4,12 @@ Given its neighbours, a far contract can be known to within a tick. Its rounding
 one date's innovation and leaves the next's, which correlates them negatively.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-if TYPE_CHECKING:
-    from bayeskf.inference.results.fit import Fit
+from bayeskf.inference.diagnostics.fit_warnings import Fitted
 
 _NUDGE = 0.01  # of a rounding error: so small that moving variances do not react to it
 _ENOUGH = 1 / 3  # of a correlation, for rounding to be a likely cause
@@ -24,7 +23,7 @@ class Rounding(NamedTuple):
     across: pd.DataFrame
 
     @classmethod
-    def of(cls, fit: "Fit", z: pd.DataFrame) -> "Rounding":
+    def of(cls, fit: Fitted, z: pd.DataFrame) -> "Rounding":
         """Return them for the fit's last standardised innovations, from errors added afresh."""
         prices, moves = fit.panel.grid.prices, 0 * z
         if tick := _tick(prices):

@@ -58,10 +58,10 @@ class Estimate(Fit):
     standard_errors: str
     n_params: int
     n_quotes: int
-    approximation: NormalApproximation
+    _approximation: NormalApproximation
 
     @classmethod
-    def given(cls, model: Model, panel: Panel, params: Params) -> Self:
+    def _given(cls, model: Model, panel: Panel, params: Params) -> Self:
         """Implement `Model.at`."""
         scored, values = _scored(model, panel, params), model.engine.values(panel, params)
         listed = quantities(model, panel, values)
@@ -71,21 +71,21 @@ class Estimate(Fit):
         fit = cls(
             model=model,
             warnings=tuple(stale_warning(panel)),
-            values=values,
+            _values=values,
             converged=True,
             standard_errors="none",
-            n_params=sum(x.size for x in model.engine.parameter_set(panel).free),
-            approximation=NormalApproximation(estimates, *unknown, None, estimates * np.nan),
+            n_params=sum(x._size for x in model.engine.parameter_set(panel).free),
+            _approximation=NormalApproximation(estimates, *unknown, None, estimates * np.nan),
             **scored,
         )
         return announced(fit)
 
     def _applied(self, panel: Panel) -> Self:
-        kept = self.approximation._replace(robust_sd=self._robust_sd)
-        return replace(self, approximation=kept, **_scored(self.model, panel, self.params))
+        kept = self._approximation._replace(robust_sd=self._robust_sd)
+        return replace(self, _approximation=kept, **_scored(self.model, panel, self.params))
 
     @property
-    def was_fitted(self) -> bool:
+    def _was_fitted(self) -> bool:
         return self.method != GIVEN
 
     @property
@@ -101,7 +101,7 @@ class Estimate(Fit):
     @property
     def cov(self) -> pd.DataFrame:
         """The covariance of the free parameters; NaN for one on a boundary or a ridge."""
-        return self.approximation.cov.iloc[: self.n_params, : self.n_params].copy()
+        return self._approximation.cov.iloc[: self.n_params, : self.n_params].copy()
 
     def summary(self, level: float = 0.95, *, robust: bool = False) -> pd.DataFrame:
         """Return the estimate, standard error and interval of each parameter and derived quantity.
@@ -127,38 +127,38 @@ class Estimate(Fit):
         >>> fit.summary().loc["half_life"]
         """
         one_of("robust", robust, False, True)
-        x, se = self.approximation.estimates, np.sqrt(np.diag(self.approximation.cov))
+        x, se = self._approximation.estimates, np.sqrt(np.diag(self._approximation.cov))
         spreads = {"se": se} | ({"robust_sd": self._robust_sd.to_numpy()} if robust else {})
         reach = -special.ndtri(tail_probability(level)) * spreads["robust_sd" if robust else "se"]
-        intervals = Intervals(self.model, self.panel, self.values, list(x.index))
-        ends = intervals.normal(self.approximation, reach)
+        intervals = Intervals(self.model, self.panel, self._values, list(x.index))
+        ends = intervals.normal(self._approximation, reach)
         columns = {"estimate": x, **spreads, "lower": ends[0], "upper": ends[1]}
-        return pd.DataFrame(columns, self.approximation.estimates.index).assign(
-            flag=self.approximation.flags
+        return pd.DataFrame(columns, self._approximation.estimates.index).assign(
+            flag=self._approximation.flags
         )
 
     @cached_property
     def _robust_sd(self) -> pd.Series:
-        if self.approximation.robust_sd is not None:
-            return self.approximation.robust_sd
-        objective = Objective(self.model, self.fitted_panel, self.method)
+        if self._approximation.robust_sd is not None:
+            return self._approximation.robust_sd
+        objective = Objective(self.model, self._fitted_panel, self.method)
         z = objective.coordinates(self.params)
         found = assess(objective, Peak(z, objective(z)[0], True), "hac", draws=False)
         robust = found.approximation.robust_sd
         assert robust is not None
-        se = np.sqrt(np.diag(self.approximation.cov))
-        return robust.reindex(self.approximation.estimates.index).clip(se).where(~np.isnan(se))
+        se = np.sqrt(np.diag(self._approximation.cov))
+        return robust.reindex(self._approximation.estimates.index).clip(se).where(~np.isnan(se))
 
     def _central_draw(self) -> int:
         return 0
 
-    def select_draws(
+    def _select_draws(
         self, draws: int | None, numbers: int, *, uncertain: bool, central: bool = False
     ) -> Selection:
-        labels, values = np.arange(wanted_draws(draws, _DRAWS, numbers)), self.values
-        if uncertain and self.approximation.draws is not None:
+        labels, values = np.arange(wanted_draws(draws, _DRAWS, numbers)), self._values
+        if uncertain and self._approximation.draws is not None:
             values = batches.take(
-                self.approximation.draws, labels % batches.count(self.approximation.draws)
+                self._approximation.draws, labels % batches.count(self._approximation.draws)
             )
         return Selection(values, 1, labels)
 
@@ -173,7 +173,7 @@ class Estimate(Fit):
         )
 
     def _stored(self) -> tuple[dict[str, object], dict[str, xr.Dataset]]:
-        estimates, cov, flags, draws, robust_sd = self.approximation
+        estimates, cov, flags, draws, robust_sd = self._approximation
         record = {name: getattr(self, name) for name in STORED_FIELDS}
         record |= {"labels": list(estimates.index), "flags": list(flags)}
         table = {
@@ -193,7 +193,7 @@ def _scored(model: Model, panel: Panel, params: Params) -> dict[str, Any]:
     return {
         "method": GIVEN,
         "panel": panel,
-        "fitted_dates": len(panel),
+        "_fitted_dates": len(panel),
         "loglik": float(engine.run_defined(panel, tables, prepared.data)[0].sum()),
         "n_quotes": int(engine.scored(prepared).sum()),
     }

@@ -52,8 +52,8 @@ class Fit:
     model: Model
     panel: Panel
     warnings: tuple[str, ...]
-    fitted_dates: int  # how many of the panel's dates the parameters were fitted to
-    values: Values  # the draws of a posterior, chain after chain, or the one of an estimate
+    _fitted_dates: int  # how many of the panel's dates the parameters were fitted to
+    _values: Values  # the draws of a posterior, chain after chain, or the one of an estimate
 
     @property
     def params(self) -> dict[str, float | np.ndarray]:
@@ -63,7 +63,7 @@ class Fit:
         better than the mean does.
         """
         row = self._central_draw()
-        return {k: x[row].copy() if x.ndim > 1 else float(x[row]) for k, x in self.values.items()}
+        return {k: x[row].copy() if x.ndim > 1 else float(x[row]) for k, x in self._values.items()}
 
     def summary(self, level: float = 0.95, *, robust: bool = False) -> pd.DataFrame:
         """Return a row for each free parameter and each derived quantity."""
@@ -98,7 +98,7 @@ class Fit:
         one_of("filtered", filtered, False, True)
         engine, rng = self.model.engine, generator(seed)
         width = engine.states.width(self.panel)
-        chosen = self.select_draws(draws, len(self.panel) * width, uncertain=False)
+        chosen = self._select_draws(draws, len(self.panel) * width, uncertain=False)
         arrays = engine.states.draws(self.panel, chosen.values, chosen.count, rng, not filtered)
         states = chosen.dataset(arrays, self.panel.dates, self.panel.contracts)
         return checked_finite(states, self.panel, np.isnan(self.panel.grid.prices))
@@ -147,7 +147,7 @@ class Fit:
         one_of("errors", errors, False, True)
         engine = self.model.engine
         rows, cells = curve_cells(self.panel, maturities, dates)
-        chosen = self.select_draws(draws, cells.maturities.size, uncertain=False)
+        chosen = self._select_draws(draws, cells.maturities.size, uncertain=False)
         draw = engine.states.quoted_curve if errors else engine.states.curve
         prices = draw(self.panel, chosen.values, chosen.count, generator(seed), rows, cells)
         if engine.traits.error_field and not errors:
@@ -207,7 +207,10 @@ class Fit:
         """
         one_of("measure", measure, "real_world", "pricing")
         plan = forecasts.plan(self, steps, maturities, covariates, measure)
-        return forecasts.paths(self, plan, draws, parameter_uncertainty, generator(seed), measure)
+        chosen = self._select_draws(
+            draws, plan.numbers, uncertain=parameter_uncertainty, central=True
+        )
+        return forecasts.paths(self, plan, chosen, generator(seed), measure)
 
     def forecast_moments(
         self,
@@ -239,7 +242,10 @@ class Fit:
         >>> post.forecast_moments(5, maturities=[0.25, 1.0])["sd"]
         """
         plan = forecasts.plan(self, steps, maturities, covariates, "real_world")
-        return forecasts.moments(self, plan, parameter_uncertainty)
+        chosen = self._select_draws(
+            None, plan.numbers, uncertain=parameter_uncertainty, central=True
+        )
+        return forecasts.moments(self, plan, chosen.values)
 
     def convenience_yield(
         self, rate: float | pd.Series, *, draws: int | None = None, seed: Seed = None
@@ -265,7 +271,7 @@ class Fit:
         >>> post.convenience_yield(0.04, draws=200).median(["chain", "draw"])
         """
         law, rng = self.model.engine.prices, generator(seed)
-        chosen = self.select_draws(draws, 4 * len(self.panel), uncertain=True)
+        chosen = self._select_draws(draws, 4 * len(self.panel), uncertain=True)
         drawn = law.convenience_yield(self.panel, chosen.values, chosen.count, rng, rate)
         found = chosen.dataset({"convenience_yield": drawn}, self.panel.dates, self.panel.contracts)
         return checked_finite(found, self.panel)["convenience_yield"]
@@ -456,7 +462,7 @@ class Fit:
         engine.check_transfer(self.panel, require_panel(panel), self.params)
         applied = self._applied(panel)
         found = unit_warnings(self.panel, panel, list(engine.traits.covariate_lags))
-        if self.was_fitted and (stale := name_stale(self.fitted_panel.grid)):
+        if self._was_fitted and (stale := name_stale(self._fitted_panel.grid)):
             found.append(f"The parameters were fitted to a panel with {stale}. Fit them again.")
         return applied._warned_of_panel(found)
 
@@ -464,7 +470,7 @@ class Fit:
         """Raise the warnings about a fit's new panel, and put them before the fit's own."""
         found = stale_warning(self.panel) + found
         warn(*found)
-        return self.with_warnings(found + without_stale(self.warnings))
+        return self._with_warnings(found + without_stale(self.warnings))
 
     def _applied(self, panel: Panel) -> Self:
         raise NotImplementedError
@@ -487,22 +493,22 @@ class Fit:
         """
         record, groups = self._stored()
         record |= {"model": to_spec(self.model), "warnings": self.warnings}
-        record |= {"fitted_dates": self.fitted_dates}
-        groups |= {"bayeskf_values": storage.values_dataset(self.values)}
+        record |= {"fitted_dates": self._fitted_dates}
+        groups |= {"bayeskf_values": storage.values_dataset(self._values)}
         storage.write(path, record, groups | {"bayeskf_panel": panel_to_dataset(self.panel)})
 
     @property
-    def fitted_panel(self) -> Panel:
+    def _fitted_panel(self) -> Panel:
         """The dates that the parameters were fitted to."""
-        whole = self.fitted_dates == len(self.panel)
-        return self.panel if whole else self.panel.rows(0, self.fitted_dates)
+        whole = self._fitted_dates == len(self.panel)
+        return self.panel if whole else self.panel.rows(0, self._fitted_dates)
 
     @property
-    def was_fitted(self) -> bool:
+    def _was_fitted(self) -> bool:
         """Whether the parameters came from this panel, and not from `Model.at` or `apply`."""
-        return self.fitted_dates > 0
+        return self._fitted_dates > 0
 
-    def with_warnings(self, messages: list[str]) -> Self:
+    def _with_warnings(self, messages: list[str]) -> Self:
         """Return the fit with these as its warnings. It keeps what has been computed so far."""
         other = copy.copy(self)
         object.__setattr__(other, "warnings", tuple(messages))
@@ -515,7 +521,7 @@ class Fit:
         """Return the plain data and the groups that this kind of fit adds to its file."""
         raise NotImplementedError
 
-    def select_draws(
+    def _select_draws(
         self, draws: int | None, numbers: int, *, uncertain: bool, central: bool = False
     ) -> Selection:
         """Return the draws for a result that holds this many numbers for each."""
@@ -527,10 +533,10 @@ class Fit:
         raise NotImplementedError
 
     def _description(self) -> list[str]:
-        fitted = self.fitted_panel
+        fitted = self._fitted_panel
         span = f"{date_label(fitted.dates[0])} to {date_label(fitted.dates[-1])}"
         lines = [f"{len(fitted):,} dates x {fitted.shape[1]} contracts, {span}"]
-        if not self.fitted_dates:
+        if not self._fitted_dates:
             ends = map(date_label, self.panel.dates[[0, -1]])
             lines[0] += f"; applied to another panel, {' to '.join(ends)}"
         elif len(self.panel) > len(fitted):

@@ -1,6 +1,6 @@
 """A fit's forecast as a Dataset: paths, or their exact moments."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,16 +10,14 @@ from bayeskf.core.arguments import Maturities, Scenario
 from bayeskf.core.cells import Cells
 from bayeskf.core.finite import checked_finite
 from bayeskf.core.graphs import batches
+from bayeskf.core.graphs.batches import Values
 from bayeskf.core.seeds import Seed
 from bayeskf.data import Panel
 from bayeskf.data.covariates import HELD
 from bayeskf.exceptions import ModelError, warn
-from bayeskf.inference.diagnostics.fit_warnings import volatility_warnings
+from bayeskf.inference.diagnostics.fit_warnings import Fitted, volatility_warnings
 from bayeskf.inference.results.schedule import schedule, with_future_covariates
 from bayeskf.inference.results.selection import Selection
-
-if TYPE_CHECKING:
-    from bayeskf.inference.results.fit import Fit
 
 
 class Plan(NamedTuple):
@@ -31,6 +29,11 @@ class Plan(NamedTuple):
     dates: pd.Index
 
     @property
+    def numbers(self) -> int:
+        """How many one path holds."""
+        return len(self.dates) * (len(self.contracts) + 5)
+
+    @property
     def maturity(self) -> tuple:
         """The coordinate of that name."""
         own = self.ahead.grid.maturities[-len(self.dates) :].copy()
@@ -38,7 +41,11 @@ class Plan(NamedTuple):
 
 
 def plan(
-    fit: "Fit", steps: int, maturities: Maturities | None, covariates: Scenario | None, measure: str
+    fit: Fitted,
+    steps: int,
+    maturities: Maturities | None,
+    covariates: Scenario | None,
+    measure: str,
 ) -> Plan:
     """Return the dates, the contracts and the covariates that a forecast's arguments name."""
     ahead, other, contracts = schedule(fit.panel, steps, maturities)
@@ -52,16 +59,9 @@ def plan(
     return Plan(ahead, other, contracts, ahead.dates[len(fit.panel) :])
 
 
-def _draws(fit: "Fit", plan: Plan, draws: int | None, uncertain: bool) -> Selection:
-    numbers = len(plan.dates) * (len(plan.contracts) + 5)
-    return fit.select_draws(draws, numbers, uncertain=uncertain, central=True)
-
-
-def paths(
-    fit: "Fit", plan: Plan, draws: int | None, uncertain: bool, seed: Seed, measure: str
-) -> xr.Dataset:
+def paths(fit: Fitted, plan: Plan, chosen: Selection, seed: Seed, measure: str) -> xr.Dataset:
     """Implement `Fit.forecast`."""
-    engine, chosen = fit.model.engine, _draws(fit, plan, draws, uncertain)
+    engine = fit.model.engine
     law = engine.prices if measure == "pricing" else engine.forecasts
     if measure == "pricing":
         doubts = engine.prices.variance_warnings(fit.panel, chosen.values)
@@ -78,9 +78,9 @@ def paths(
     )
 
 
-def moments(fit: "Fit", plan: Plan, uncertain: bool) -> xr.Dataset:
+def moments(fit: Fitted, plan: Plan, values: Values) -> xr.Dataset:
     """Implement `Fit.forecast_moments`."""
-    engine, values = fit.model.engine, _draws(fit, plan, None, uncertain).values
+    engine = fit.model.engine
     result = xr.Dataset(coords={"date": plan.dates, "maturity": plan.maturity})
     result.attrs["scale"] = "log" if engine.traits.log_scale else "price"
     result.attrs["parameter_uncertainty"] = int(batches.count(values) > 1)

@@ -17,8 +17,10 @@ def variables(model: Model, panel: Panel, values: Values, chains: int) -> xr.Dat
     """Return the reported quantities, and the free variables that stand behind some."""
     listed = varying(quantities(model, panel, values))
     bases = free_variables(model.engine, panel, values)
-    hidden = [x for x in model.engine.parameter_set(panel).free if x.base_name != x.name]
-    listed += [Quantity(x.base_name, bases[x.base_name], x.base_labels, x.domain) for x in hidden]
+    hidden = [x for x in model.engine.parameter_set(panel).free if x._base_name != x.name]
+    listed += [
+        Quantity(x._base_name, bases[x._base_name], x._base_labels, x.domain) for x in hidden
+    ]
     return as_dataset(listed, chains) if listed else xr.Dataset()
 
 

@@ -55,26 +55,26 @@ def load(
         "model": from_spec(record["model"], model_class),
         "panel": panel_from_dataset(groups["bayeskf_panel"]),
         "warnings": tuple(record["warnings"]),
-        "fitted_dates": record["fitted_dates"],
-        "values": storage.values_from(groups["bayeskf_values"]),
+        "_fitted_dates": record["fitted_dates"],
+        "_values": storage.values_from(groups["bayeskf_values"]),
     }
     fit: Posterior | Estimate
     if record["method"] == "nuts":
         stats = groups["sample_stats"].drop_encoding()
         widening = pd.Series(record["widening"], dtype=float) if "widening" in record else None
         source = panel_from_dataset(x) if (x := groups.get("bayeskf_source")) else None
-        fit = Posterior(**common, sample_stats=stats, widening=widening, source=source)
+        fit = Posterior(**common, _sample_stats=stats, _stored_widening=widening, _source=source)
         saved = float(groups["log_likelihood"][OBSERVED][0, 0].sum())
-        if not np.array_equal(groups["observed_data"]["date"], fit.fitted_panel.dates):
+        if not np.array_equal(groups["observed_data"]["date"], fit._fitted_panel.dates):
             raise DataError(f"{path} is damaged or was edited: its groups have different dates.")
     else:
         fields = {name: record[name] for name in STORED_FIELDS}
-        fit = Estimate(**common, **fields, approximation=_approximation(record, groups))
+        fit = Estimate(**common, **fields, _approximation=_approximation(record, groups))
         saved = fit.loglik
     changed = [] if fit.model.engine.built_in else _changed_model_warning(fit, saved)
     warn(*changed)
     # A fit of an earlier release may not have known of its stale quotes.
-    return fit.with_warnings([*stale_warning(fit.panel), *without_stale(fit.warnings), *changed])
+    return fit._with_warnings([*stale_warning(fit.panel), *without_stale(fit.warnings), *changed])
 
 
 def _approximation(record: dict, groups: dict[str, xr.Dataset]) -> NormalApproximation:
@@ -89,7 +89,7 @@ def _approximation(record: dict, groups: dict[str, xr.Dataset]) -> NormalApproxi
 
 
 def _changed_model_warning(fit: Posterior | Estimate, saved: float) -> list[str]:
-    now = fit.model.engine.pointwise(fit.fitted_panel, batches.take(fit.values, slice(1))).sum()
+    now = fit.model.engine.pointwise(fit._fitted_panel, batches.take(fit._values, slice(1))).sum()
     if np.isclose(now, saved, rtol=1e-8, atol=1e-6):
         return []
     return [

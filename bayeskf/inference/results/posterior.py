@@ -59,18 +59,18 @@ class Posterior(Fit):
     >>> az.summary(post.idata)
     """
 
-    sample_stats: xr.Dataset
-    widening: pd.Series | None = None  # robust sds over sds; not in an older file
-    source: Panel | None = None  # what it was fitted to, if `apply` has put another in its place
+    _sample_stats: xr.Dataset
+    _stored_widening: pd.Series | None = None  # robust sds over sds; not in an older file
+    _source: Panel | None = None  # what it was fitted to, if `apply` has put another in its place
 
     @property
-    def fitted_panel(self) -> Panel:
-        return super().fitted_panel if self.source is None else self.source
+    def _fitted_panel(self) -> Panel:
+        return super()._fitted_panel if self._source is None else self._source
 
     def _applied(self, panel: Panel) -> Self:
         prepared, tables = self.model.engine.tables_at(panel, self.params)
         self.model.engine.run_defined(panel, tables, prepared.data)  # raises if it is not
-        return replace(self, panel=panel, source=self.fitted_panel, fitted_dates=0)
+        return replace(self, panel=panel, _source=self._fitted_panel, _fitted_dates=0)
 
     @cached_property
     def idata(self) -> InferenceData:
@@ -115,7 +115,7 @@ class Posterior(Fit):
         table = dict(zip(("mean", "sd"), self._moments(labels, draws), strict=True))
         if robust:
             table["robust_sd"] = self._widening[labels].to_numpy() * table["sd"]
-            intervals = Intervals(self.model, self.panel, self.values, labels)
+            intervals = Intervals(self.model, self.panel, self._values, labels)
             lower, upper = intervals.widened(draws, tail, self._widening)
         summary = pd.DataFrame({**table, "lower": lower, "upper": upper}, labels)
         summary = summary.join(self._convergence)
@@ -132,15 +132,15 @@ class Posterior(Fit):
         if len(draws) < 2 or not np.isnan(sd[owners != ""]).any():
             return mean, sd
         # A prior may bound what its domain does not. That takes a graph to find, so it comes last.
-        space = Objective(self.model, self.fitted_panel, "map").space
+        space = Objective(self.model, self._fitted_panel, "map").space
         bounded = ranges.bounded | np.isin(owners, space.owners[space.kinds == "interval"])
         return mean_and_sd(draws, ranges=ranges._replace(bounded=bounded))
 
     @cached_property
     def _widening(self) -> pd.Series:
-        if self.widening is not None:
-            return self.widening
-        objective = Objective(self.model, self.fitted_panel, "nuts")
+        if self._stored_widening is not None:
+            return self._stored_widening
+        objective = Objective(self.model, self._fitted_panel, "nuts")
         mode = climb(objective, objective.coordinates(self.params)).z
         folded = objective.space.kinds == "folded"
         return posterior_widening(Whitened.at_mode(objective, np.where(folded, abs(mode), mode)))
@@ -173,9 +173,9 @@ class Posterior(Fit):
         >>> post.predictive(draws=100, seed=0)["posterior_predictive"]["y"]
         """
         one_of("kind", kind, None, "free", "one_step")
-        engine, panel, rng = self.model.engine, self.fitted_panel, generator(seed)
+        engine, panel, rng = self.model.engine, self._fitted_panel, generator(seed)
         columns = engine.prepare(panel).columns
-        chosen = self.select_draws(draws, 4 * len(panel) * len(columns), uncertain=True)
+        chosen = self._select_draws(draws, 4 * len(panel) * len(columns), uncertain=True)
         if kind == "one_step":
             return inference_data(self._one_step_groups(chosen, rng))
         if kind is None and len(columns) == 1:  # with more columns, ArviZ refuses by itself
@@ -189,7 +189,7 @@ class Posterior(Fit):
         return inference_data(self._groups() | added)
 
     @staticmethod
-    def before_fitting(model: Model, panel: Panel, draws: int, seed: Seed) -> InferenceData:
+    def _before_fitting(model: Model, panel: Panel, draws: int, seed: Seed) -> InferenceData:
         """Implement `Model.prior_predictive`."""
         observed = {"observed_data": groups.observed_data(model, panel)}
         count = draw_count("draws", draws, 1, observed["observed_data"][OBSERVED].size)
@@ -199,7 +199,7 @@ class Posterior(Fit):
     def _one_step_groups(
         self, chosen: Selection, rng: np.random.Generator
     ) -> dict[str, xr.Dataset]:
-        engine, panel = self.model.engine, self.fitted_panel
+        engine, panel = self.model.engine, self._fitted_panel
         prepared = engine.prepare(panel)
         cells = engine.scored(prepared).copy()
         cells[: first_quoted(prepared.data.y) + 1] = False  # predicted from the wide start alone
@@ -225,55 +225,55 @@ class Posterior(Fit):
         }
 
     @cached_property
-    def pointwise(self) -> np.ndarray:
+    def _pointwise(self) -> np.ndarray:
         """log p(date | earlier dates) at each draw, (draws, fitted dates)."""
-        return self.model.engine.pointwise(self.fitted_panel, self.values)
+        return self.model.engine.pointwise(self._fitted_panel, self._values)
 
     @property
-    def sampler_warnings(self) -> list[str]:
+    def _sampler_warnings(self) -> list[str]:
         """A sentence for each of divergences, a high R-hat and a low ESS that is present."""
-        return sampler_warnings(self._convergence, self.sample_stats)
+        return sampler_warnings(self._convergence, self._sample_stats)
 
     @property
     def converged(self) -> bool:
         """Whether there is no divergence, no high R-hat and no low ESS."""
-        return not self.sampler_warnings
+        return not self._sampler_warnings
 
     def _variables(self, values: Values, chains: int) -> xr.Dataset:
-        return groups.variables(self.model, self.fitted_panel, values, chains)
+        return groups.variables(self.model, self._fitted_panel, values, chains)
 
     def _log_prior(self) -> xr.Dataset:
-        engine, panel = self.model.engine, self.fitted_panel
-        densities, listed = log_prior(engine, panel, self.values), []
+        engine, panel = self.model.engine, self._fitted_panel
+        densities, listed = log_prior(engine, panel, self._values), []
         for x in engine.parameter_set(panel).free:
-            labels = x.base_labels if densities[x.base_name].ndim > 1 else {}
-            listed.append(Quantity(x.base_name, densities[x.base_name], labels, REAL))
+            labels = x._base_labels if densities[x._base_name].ndim > 1 else {}
+            listed.append(Quantity(x._base_name, densities[x._base_name], labels, REAL))
         return as_dataset(listed, self.chains)
 
     @property
     def chains(self) -> int:
         """The number of chains."""
-        return self.sample_stats.sizes["chain"]
+        return self._sample_stats.sizes["chain"]
 
     @cached_property
     def _quantities(self) -> list[Quantity]:
-        return varying(quantities(self.model, self.panel, self.values))
+        return varying(quantities(self.model, self.panel, self._values))
 
     @cached_property
     def _convergence(self) -> pd.DataFrame:
         return convergence(*as_columns(self._quantities), self.chains)
 
     def _groups(self) -> dict[str, xr.Dataset]:
-        panel = self.fitted_panel
+        panel = self._fitted_panel
         prepared = self.model.engine.prepare(panel)
-        everything = Selection(self.values, self.chains, self.sample_stats["draw"].to_numpy())
+        everything = Selection(self._values, self.chains, self._sample_stats["draw"].to_numpy())
         # ArviZ cannot weight a term that is zero in every draw.
         rows = self.model.engine.scored(prepared).any(axis=1)
-        terms, dates = self.pointwise[:, rows], panel.dates[rows]
+        terms, dates = self._pointwise[:, rows], panel.dates[rows]
         return {
-            "posterior": self._variables(self.values, self.chains),
+            "posterior": self._variables(self._values, self.chains),
             "log_prior": self._log_prior(),
-            "sample_stats": self.sample_stats.copy(deep=True),
+            "sample_stats": self._sample_stats.copy(deep=True),
             "log_likelihood": everything.dataset({OBSERVED: terms}, dates, prepared.columns),
             "observed_data": groups.observed_data(self.model, panel),
         }
@@ -289,31 +289,33 @@ class Posterior(Fit):
         distance = np.sum(np.linalg.svd(centred, full_matrices=False)[0] ** 2, axis=1)
         return int(distance.argmin())
 
-    def select_draws(
+    def _select_draws(
         self, draws: int | None, numbers: int, *, uncertain: bool, central: bool = False
     ) -> Selection:
-        total, chains = batches.count(self.values), self.chains
+        total, chains = batches.count(self._values), self.chains
         have, want = total // chains, -(-wanted_draws(draws, total, numbers) // chains)
         kept = np.arange(want) * have // want
         labels = kept if want <= have else np.arange(want)
         if central and not uncertain:
             return Selection(batches.single(self.params), chains, labels)
         rows = (np.arange(chains)[:, None] * have + kept).ravel()
-        return Selection(batches.take(self.values, rows), chains, labels)
+        return Selection(batches.take(self._values, rows), chains, labels)
 
     def _stored(self) -> tuple[dict[str, object], dict[str, xr.Dataset]]:
         record: dict[str, object] = {"method": "nuts"}
-        if self.widening is not None:  # JSON has no NaN
-            record["widening"] = {k: None if np.isnan(x) else x for k, x in self.widening.items()}
-        moved = {} if self.source is None else {"bayeskf_source": panel_to_dataset(self.source)}
+        if self._stored_widening is not None:  # JSON has no NaN
+            record["widening"] = {
+                k: None if np.isnan(x) else x for k, x in self._stored_widening.items()
+            }
+        moved = {} if self._source is None else {"bayeskf_source": panel_to_dataset(self._source)}
         return record, self._groups() | moved
 
     @property
     def headline(self) -> str:
-        sampler = self.sample_stats.attrs["inference_library"]
-        divergences = self.sample_stats["diverging"].sum()
+        sampler = self._sample_stats.attrs["inference_library"]
+        divergences = self._sample_stats["diverging"].sum()
         return (
-            f"NUTS ({sampler}), {self.chains} chains x {self.sample_stats.sizes['draw']:,} draws, "
-            f"target_accept {self.sample_stats.attrs['target_accept']:g}, "
+            f"NUTS ({sampler}), {self.chains} chains x {self._sample_stats.sizes['draw']:,} draws, "
+            f"target_accept {self._sample_stats.attrs['target_accept']:g}, "
             f"{int(divergences)} divergences"
         )

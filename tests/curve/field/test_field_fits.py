@@ -43,8 +43,8 @@ def test_independent_errors_get_one_short_run_and_advice(post):
     with pytest.warns(bk.FitWarning) as raised:
         short = bk.sample(MODEL, panel, chains=1, draws=50, seed=0, progressbar=False)
     assert "errors look independent" in str(raised[0].message)
-    assert short.sample_stats["n_steps"].max() <= 31
-    assert short.sample_stats.attrs["target_accept"] == 0.9
+    assert short._sample_stats["n_steps"].max() <= 31
+    assert short._sample_stats.attrs["target_accept"] == 0.9
     assert not any("independent" in message for message in post.warnings)
 
 
@@ -93,7 +93,8 @@ def test_the_true_model_wins_out_of_sample(post, whole):
         )
     assert bk.compare({"student": post, "normal": rival}).index[0] == "student"
     assert_allclose(
-        post.pointwise[0].sum(), MODEL.loglik(post.panel, {k: x[0] for k, x in post.values.items()})
+        post._pointwise[0].sum(),
+        MODEL.loglik(post.panel, {k: x[0] for k, x in post._values.items()}),
     )
     with pytest.raises(bk.ModelError, match="does not exist under Student shocks"):
         bk.loo(post, kind="quote")
