@@ -27,6 +27,7 @@ from bayeskf.exceptions import DataError, suggest
 _YEARS = re.compile(r"\d+\.?\d*y")
 _DAY = re.compile(r"\d{4}-\d\d-\d\d")
 _HALF_A_DAY = 0.5 / 365  # years
+_HALF_A_MONTH = 15  # days
 _ROUNDING = 1e-6  # years
 
 
@@ -101,7 +102,7 @@ def locate(panel: Panel, contracts: Sequence[Contract], origin: int) -> Located:
 def require_alive(panel: Panel, contracts: Sequence[Contract], origin: int) -> Located:
     """Return what `locate` does, or raise if a contract expires before the panel's last date."""
     found, dates = locate(panel, contracts, origin), panel.dates[origin:]
-    for k in np.flatnonzero(np.isnan(found.maturities[-1])):
+    for k in np.flatnonzero(np.isnan(found.maturities[-1])).tolist():
         contract, lasts = contracts[k], int(np.isfinite(found.maturities[1:, k]).sum())
         when = f"on {_expiry_label(dates, contract.expiry)}"
         if found.columns[0, k] < 0 and _YEARS.fullmatch(contract.label):
@@ -180,6 +181,7 @@ class _LastDate:
     def __init__(self, parts: Parts) -> None:
         self.parts, self.labels, self.roots = parts, list(parts.contracts), parts.roots
         self.maturities, self.expiries, self.ids = (x[-1] for x in parts.schedule.cells)
+        self.months = parts.months[-1]
         self.constant, self.dated = parts.schedule.constant, clock.is_dated(parts.dates)
         self.tick, self.year = clock.to_ticks(parts.dates)[-1], clock.ticks_a_year(parts.dates)
         self.name = f"{date_label(parts.dates[-1])}, the panel's last date"
@@ -267,14 +269,12 @@ class _LastDate:
         if self.constant[column]:
             years, own = float(self.maturities[column]), self.labels[column]
             return Contract(label, maturity=years, product=self.product, column=own)
-        months = self.parts.deliveries
-        month = np.nan if months is None else months[-1, column]
-        return self._ageing(label, self.expiries[column], month)
+        return self._ageing(label, self.expiries[column], self.months[column])
 
     def _of_maturity(self, key: object, years: float) -> Contract:
         if not 0 <= years <= MAX_YEARS:
             raise DataError(f"A maturity must be from 0 to {MAX_YEARS} years, not {key!r}.")
-        label, constant = f"{years:g}y", self.constant.all()
+        label, constant = f"{years:g}y", bool(self.constant.all())
         if (column := self._nearest(self.maturities - years, constant)) is not None:
             return self._of_column(label, column)
         if constant:
@@ -295,7 +295,9 @@ class _LastDate:
         if (column := self._nearest((self.expiries - expiry) / self.year, False)) is not None:
             return self._of_column(label, column)
         self._require_unexpired(label, expiry)
-        if (history := self.history) and (month := history.months_of(np.array([expiry]))[0]) >= 0:
+        if (history := self.history) and np.isfinite(
+            month := history.months_of(np.array([expiry]))[0]
+        ):
             days = [history.expiry_of(int(month))]
             if history.product:
                 days.append(history.product.expiries(np.array([int(month)]))[0])
@@ -306,7 +308,7 @@ class _LastDate:
 
     def _of_month(self, label: str, month: int) -> Contract:
         history = self._history_for(label)
-        if len(held := np.flatnonzero(self.parts.deliveries[-1] == month)):  # type: ignore[index]
+        if len(held := np.flatnonzero(self.months == month)):
             return self._of_column(label, held[0])
         if MONTH_LETTERS[month % 12] not in history.letters:
             raise DataError(
@@ -317,6 +319,14 @@ class _LastDate:
             raise DataError(f"{label} is over {MAX_YEARS} years from {self.name}.")
         expiry = history.expiry_of(month)
         self._require_unexpired(label, expiry)
+        unnamed = (
+            np.isnan(self.months) & ~self.constant & (abs(self.expiries - expiry) < _HALF_A_MONTH)
+        )
+        if unnamed.any():
+            raise DataError(
+                f"{label} may be {self.labels[unnamed.argmax()]}, whose delivery month is not "
+                "known. Give that label, or an expiry date."
+            )
         return self._ageing(label, expiry, month)
 
     def _ageing(self, label: str, expiry: float, month: float) -> Contract:

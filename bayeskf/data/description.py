@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayeskf.data.calendars import clock
+from bayeskf.data.calendars.deliveries import code_of
 from bayeskf.data.grid import Grid, date_label
 from bayeskf.data.layout import out_of_order
 from bayeskf.data.parts import Parts
@@ -42,13 +43,19 @@ def _title(panel: Parts) -> str:
 def _facts(panel: Parts, grid: Grid) -> list[tuple[str, str]]:
     prices, labels = panel.prices, list(panel.contracts)
     quoted = ~np.isnan(prices)
-    shown = labels if len(labels) <= 8 else [*labels[:3], "...", labels[-1]]
     kind = "constant maturities" if panel.schedule.constant.all() else "rolling"
     facts = [
         ("dates", f"{date_label(panel.dates[0])} to {date_label(panel.dates[-1])}"),
         ("steps", _rule(panel)),
-        ("contracts", f"{', '.join(shown)} ({kind})"),
+        ("contracts", f"{_abridged(labels)} ({kind})"),
     ]
+    if panel.deliveries is not None and not np.isnan(panel.deliveries[-1]).all():
+        roots, months = panel.roots, pd.Series(panel.deliveries[-1])
+        codes = [
+            "-" if np.isnan(x) else code_of(roots, x)
+            for x in months[: months.last_valid_index() + 1]
+        ]
+        facts.append(("last date", _abridged(codes)))
     if panel.product:
         facts.append(("calendar", panel.product.name))
     if quoted.any():
@@ -65,6 +72,10 @@ def _facts(panel: Parts, grid: Grid) -> list[tuple[str, str]]:
         facts.append(("covariates", ", ".join(panel.covariates)))
     facts += [("read", note) for note in panel.notes]
     return facts + [("odd", oddity) for oddity in (*panel.doubts, *_oddities(panel, grid))]
+
+
+def _abridged(names: list[str]) -> str:
+    return ", ".join(names if len(names) <= 8 else [*names[:3], "...", names[-1]])
 
 
 def _rule(panel: Parts) -> str:

@@ -33,7 +33,7 @@ def with_gaps_filled(parts: Parts, steps: np.ndarray) -> tuple[Parts, np.ndarray
         return parts, rows
     source = np.searchsorted(rows, np.arange(len(dates)), "right") - 1
     blank = (rows[source] != np.arange(len(dates)))[:, None]
-    repeated = parts.take(source, slice(None))  # type: ignore[arg-type]
+    repeated = parts.take(source, slice(None))
     schedule = replace(
         repeated.schedule,
         maturities=np.where(blank, np.nan, repeated.schedule.maturities),
@@ -42,7 +42,11 @@ def with_gaps_filled(parts: Parts, steps: np.ndarray) -> tuple[Parts, np.ndarray
     )
     prices, spot = np.where(blank, np.nan, repeated.prices), repeated.spot
     spot = np.where(blank[:, 0], np.nan, spot)
-    return replace(repeated, dates=dates, prices=prices, schedule=schedule, spot=spot), rows
+    months = None if repeated.deliveries is None else np.where(blank, np.nan, repeated.deliveries)
+    filled = replace(
+        repeated, dates=dates, prices=prices, schedule=schedule, spot=spot, deliveries=months
+    )
+    return filled, rows
 
 
 def _left_out(

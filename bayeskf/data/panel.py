@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayeskf.data import covariates, description, joining, selection, storage
-from bayeskf.data.calendars import clock
+from bayeskf.data import covariates, description, joining, resampling, selection, storage
+from bayeskf.data.calendars import clock, deliveries
 from bayeskf.data.calendars.clock import StepRule
+from bayeskf.data.calendars.schedule import expiry_ticks
 from bayeskf.data.grid import Grid, date_label
 from bayeskf.data.limits import MAX_DATES
 from bayeskf.data.parts import Parts
@@ -68,7 +69,13 @@ class Panel:
         """
         request = frame_request(dt, {**options})
         read = partial(pipeline.read_long_frame, frame)
-        return cls(with_advice(read, request, "bk.Panel.from_long(frame"))
+        parts = with_advice(read, request, "bk.Panel.from_long(frame")
+        if parts.deliveries is None and (stated := frame.attrs.get("deliveries")):
+            implied = expiry_ticks(parts.dates, parts.schedule.maturities)
+            parts = replace(
+                parts, deliveries=deliveries.by_expiry(parts.schedule, implied, dict(stated))
+            )
+        return cls(parts)
 
     @classmethod
     def from_wide(
@@ -139,6 +146,18 @@ class Panel:
         return self._frame(clock.to_days(ticks).astype("M8[ns]") if dated else ticks.copy())
 
     @property
+    def deliveries(self) -> pd.DataFrame | None:
+        """Each cell's delivery month as a Period, quoted or not; None if no month is known.
+
+        The months are those that the file names or the product's rule gives, and are never guessed.
+        """
+        if self._parts.deliveries is None:
+            return None
+        months = clock.to_days(self._parts.deliveries).view(np.int64)  # NaT where it was NaN
+        columns = [pd.arrays.PeriodArray(x.copy(), dtype=pd.PeriodDtype("M")) for x in months.T]
+        return pd.DataFrame(dict(enumerate(columns)), self.dates).set_axis(self.contracts, axis=1)
+
+    @property
     def steps(self) -> np.ndarray:
         """Years from each date to the next: one fewer than the dates."""
         return clock.steps_between(self._parts.dates, self._parts.dt)
@@ -195,6 +214,36 @@ class Panel:
         return Panel(
             self._parts.take(rows, selection.select_columns(self._parts.contracts, contracts))
         )
+
+    def resample(self, rule: str | pd.DateOffset, *, dt: StepRule = None) -> "Panel":
+        """Return the panel on the last quoted date of each period.
+
+        A row keeps its own date, quotes, spot price and covariates, and nothing is carried into it
+        from another date. A period with no quote has no row, and the last may be incomplete.
+
+        Parameters
+        ----------
+        rule : str or DateOffset
+            As in pandas: "W-WED" is weeks that end on Wednesday, and "ME" is months.
+        dt : "calendar" or float, optional
+            Years between the new rows. By default the panel's own way of counting time is kept,
+            and a fixed ``dt`` is multiplied by the number of rows in a period.
+
+        Returns
+        -------
+        Panel
+
+        Warns
+        -----
+        FitWarning
+            If ``dt`` is fixed and the periods differ in their numbers of rows. The dates then give
+            the steps.
+
+        Examples
+        --------
+        >>> panel.resample("W-WED").steps
+        """
+        return Panel(resampling.resample(self._parts, rule, dt))
 
     def drop_nonpositive(self) -> "Panel":
         """Return the panel with every price <= 0 missing, spot prices included.
@@ -299,6 +348,7 @@ class Panel:
 
         It has a row for each quote, and one with no price for each blank date or column. With
         numeric time the first column is ``time``. It has no spot prices, covariates or ``dt``.
+        Delivery months travel in its ``attrs``, so a CSV keeps only those that a rule gives.
 
         Returns
         -------
@@ -322,6 +372,12 @@ class Panel:
         )
         # Tells from_long that these are years, even if they are whole numbers.
         frame.attrs["longest_maturity"] = float(frame["maturity"].fillna(0).max())
+        if self._parts.deliveries is not None:
+            implied = expiry_ticks(self._parts.dates, self._parts.schedule.maturities)
+            known = ~np.isnan(self._parts.deliveries)
+            days, first = np.unique(implied[known], return_index=True)
+            pairs = np.column_stack([days, self._parts.deliveries[known][first]])
+            frame.attrs["deliveries"] = pairs.tolist()
         return frame
 
     def __len__(self) -> int:
@@ -429,19 +485,28 @@ class Panel:
             raise DataError(f"{where} has {fault}. Leave it blank.")
         return Panel(replace(self._parts.unremarked(), prices=values))
 
-    def append(self, later: "Panel") -> "Panel":
+    def append(self, later: "Panel", *, revise: bool = False) -> "Panel":
         """Return this panel followed by the dates of ``later`` that come after it.
 
-        Shared dates must agree, and the maturities must run on. Contracts that ``later`` lacks
-        become holes; extras are refused.
+        Shared dates must agree, and the maturities must run on. Contracts are matched by expiry,
+        so one that ``later`` lacks becomes a hole and shifts no other. The columns stay this
+        panel's: other labels are refused, and named contracts beyond them are left out with a
+        warning.
 
         Parameters
         ----------
         later : Panel
+        revise : bool
+            Take the prices of ``later`` where shared dates disagree. A blank replaces nothing.
 
         Returns
         -------
         Panel
+
+        Warns
+        -----
+        FitWarning
+            Naming the prices that were revised, and the contracts that were left out.
 
         Examples
         --------
@@ -449,7 +514,9 @@ class Panel:
         """
         if not isinstance(later, Panel):
             raise DataError(f"Expected a Panel of later dates, not {type(later).__name__}.")
-        return Panel(joining.join(self._parts, later._parts))
+        if not isinstance(revise, bool | np.bool_):
+            raise DataError(f"revise must be True or False, not {revise!r}.")
+        return Panel(joining.join(self._parts, later._parts, revise))
 
     def ahead(self, steps: int, maturities: ArrayLike | pd.DataFrame | None = None) -> "Panel":
         """Return this panel followed by ``steps`` unquoted dates whose contracts are all known.

@@ -48,13 +48,22 @@ class Parts:
         """The roots that its contracts' codes may have, the one to show first."""
         return roots_of(self.contracts, self.product, self.schedule.named)
 
+    @property
+    def months(self) -> np.ndarray:
+        """``deliveries``, or NaN throughout if none is known."""
+        return (
+            np.broadcast_to(np.nan, self.prices.shape)
+            if self.deliveries is None
+            else self.deliveries
+        )
+
     def history(self) -> History | None:
         """Return the contracts whose delivery months are known, if any are."""
         if self.deliveries is None:
             return None
         return History.of(self.schedule, self.deliveries, self.product)
 
-    def take(self, rows: slice, columns: slice | np.ndarray) -> "Parts":
+    def take(self, rows: slice | np.ndarray, columns: slice | np.ndarray) -> "Parts":
         return replace(
             self,
             dates=self.dates[rows],

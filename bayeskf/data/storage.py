@@ -11,6 +11,7 @@ variable          dimensions        meaning
 ``maturity``      date, contract    years; NaN where the contract is unknown
 ``expiry``        date, contract    float days since 1970-01-01, or years for numeric time
 ``contract_id``   date, contract    int32, equal in the cells of one contract; -1 if unknown
+``delivery``      date, contract    float months since 1970-01; NaN if unknown, absent if all are
 ``constant``      contract          int8, 1 for a constant-maturity column
 ``spot``          date              NaN where there is none
 ``product``       none              the symbol whose exchange calendar applies, or empty text
@@ -18,11 +19,12 @@ variable          dimensions        meaning
 ``covariates``    date, covariate   each one's last known value; NaN where there is none
 ================  ================  =========================================================
 
-Attributes: ``panel_format`` (3); ``dt`` (``"default"``, ``"calendar"`` or a number of years);
+Attributes: ``panel_format`` (4); ``dt`` (``"default"``, ``"calendar"`` or a number of years);
 ``named`` (1 if the columns were laid out from named contracts).
 
-Formats 1 and 2 have no covariates. Format 1 has no ``product`` either: such a panel continues its
-own pattern, as it did when it was stored.
+Formats 1 to 3 have no ``delivery``, and get it from the product's rule if their expiries are the
+rule's. Formats 1 and 2 have no covariates. Format 1 has no ``product`` either: such a panel
+continues its own pattern, as it did when it was stored.
 """
 
 from typing import TYPE_CHECKING
@@ -30,7 +32,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayeskf.data.calendars import clock
+from bayeskf.data.calendars import clock, deliveries
 from bayeskf.data.calendars.products import find_product
 from bayeskf.data.calendars.schedule import Schedule
 from bayeskf.data.parts import Parts
@@ -39,7 +41,7 @@ from bayeskf.exceptions import DataError
 if TYPE_CHECKING:
     import xarray as xr
 
-_FORMAT = 3
+_FORMAT = 4
 _CELLS = ("date", "contract")
 
 
@@ -60,6 +62,8 @@ def to_dataset(panel: Parts) -> "xr.Dataset":
         coords={"date": panel.dates.to_numpy(), "contract": np.array(list(panel.contracts))},
         attrs={"panel_format": _FORMAT, "dt": panel.dt or "default", "named": int(schedule.named)},
     )
+    if panel.deliveries is not None:
+        dataset = dataset.assign(delivery=(_CELLS, panel.deliveries))
     if panel.covariates:
         values = ("date", "covariate"), np.column_stack(list(panel.covariates.values()))
         names = np.array(list(panel.covariates))
@@ -102,7 +106,22 @@ def from_dataset(dataset: "xr.Dataset") -> Parts:
             np.isinf(x).any() for x in (prices, maturities, expiries, spot, *covariates.values())
         ):
             raise ValueError("it holds an infinite value")
-        return Parts(dates, contracts, prices, schedule, dt, spot, symbol, covariates=covariates)
+        months = deliveries.by_rule(find_product(symbol), schedule) if version < 4 else None
+        if "delivery" in dataset:
+            months = np.array(dataset["delivery"].transpose(*_CELLS), dtype=float, order="C")
+            if np.isinf(months).any():
+                raise ValueError("it holds an infinite delivery month")
+        return Parts(
+            dates,
+            contracts,
+            prices,
+            schedule,
+            dt,
+            spot,
+            symbol,
+            covariates=covariates,
+            deliveries=months,
+        )
     except DataError:
         raise
     except (KeyError, TypeError, ValueError) as error:

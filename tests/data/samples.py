@@ -9,6 +9,7 @@ import pytest
 
 import bayeskf as bk
 from bayeskf.data import Panel, read_panel
+from bayeskf.data.calendars.products import MONTH_LETTERS, find_product, listed_months
 
 CASES = Path(__file__).parent / "cases"
 # Last trading days of WTI for delivery from February to July 2024.
@@ -92,3 +93,22 @@ def suggested(refused, **variables):
         refused()
     calls = [line.strip() for line in str(caught.value).splitlines() if line.startswith("    bk.")]
     return [eval(call, {"bk": bk, **variables}) for call in calls]
+
+
+def coded(root="NG", start="2024-01-02", dates=30, months=12, letters="FGHJKMNQUVXZ", seed=0):
+    """Simulated quotes of named contracts, with their months, and expiries by the rule for gas."""
+    listed = listed_months(648, 720, letters)  # from January 2024
+    expiries = pd.to_datetime(find_product("NG").expiries(listed), unit="D")
+    rows = [
+        (date, f"{root}{MONTH_LETTERS[month % 12]}{month // 12 - 30}", expiry, month)
+        for date in pd.bdate_range(start, periods=dates)
+        for month, expiry in [x for x in zip(listed, expiries, strict=True) if x[1] >= date][
+            :months
+        ]
+    ]
+    frame = pd.DataFrame(rows, columns=["date", "contract", "expiry", "ordinal"])
+    return frame.assign(price=np.random.default_rng(seed).uniform(3, 3.1, len(frame)))
+
+
+def read_coded(frame, **options):
+    return read_panel(frame.drop(columns="ordinal"), **options)

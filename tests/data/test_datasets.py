@@ -202,6 +202,18 @@ def test_expiries_are_those_that_the_packages_list(real_data):
         # The table lacks 2023 for the two products, and its gas ends early.
         gap = {day for day in found if day.year == 2023 and root in ("HO", "RB")}
         assert found - listed == gap | {day for day in found if day > max(listed)}
+        # Each month that the table lists expires when the table says.
+        own = table[table["tick.prefix"] == root]
+        stated = {(x["Year"], x["Month"]): x["Last.Trade"] for _, x in own.iterrows()}
+        panel = bk.load_dataset(name).resample("ME")
+        cells = zip(
+            *(x.to_numpy().ravel() for x in (panel.deliveries, panel.expiries)), strict=True
+        )
+        pairs = [
+            (stated[x.year, x.month], day) for x, day in set(cells) if (x.year, x.month) in stated
+        ]
+        assert len(pairs) > 200
+        assert all(theirs == day for theirs, day in pairs)
     days = published("SS_oil.rda", "SS_oil/final_trading_days").iloc[:, 0]
     assert ours("ss-oil-contracts") == set(days)
 

@@ -4,6 +4,7 @@ A month is a count since January 1970, held as a float so that NaN can say that 
 """
 
 import re
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -53,6 +54,14 @@ def by_contract(ids: np.ndarray, months: np.ndarray) -> np.ndarray:
     return np.where(lowest == highest, lowest, np.nan)[ids]
 
 
+def by_expiry(schedule: Schedule, expiries: np.ndarray, months: Mapping[float, int]) -> np.ndarray:
+    """Return the months of the contracts for which a table has one of these expiries."""
+    stated = pd.Series(months, dtype=float).reindex(expiries.ravel()).to_numpy()
+    return by_contract(
+        schedule.ids, np.where(schedule.constant, np.nan, stated.reshape(expiries.shape))
+    )
+
+
 class History(NamedTuple):
     """The contracts whose months a panel knows, in order, and through them the others."""
 
@@ -62,10 +71,10 @@ class History(NamedTuple):
 
     @classmethod
     def of(cls, schedule: Schedule, cells: np.ndarray, product: Product | None) -> "History":
-        known = ~np.isnan(cells)
-        # Reversed, to take the expiry that each was last seen with.
-        months, last = np.unique(cells[known][::-1], return_index=True)
-        expiries = schedule.expiries[known][::-1][last]
+        months, expiries = (last_expiries(schedule.ids, x) for x in (cells, schedule.expiries))
+        known = ~np.isnan(months)
+        months, first = np.unique(months[known], return_index=True)
+        expiries = expiries[known][first]
         agrees = product and np.mean((ruled_months(product, expiries) == months)[-_RECENT:]) >= 0.8
         return cls(months, expiries, product if agrees else None)
 

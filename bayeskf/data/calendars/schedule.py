@@ -28,7 +28,7 @@ class Schedule:
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Schedule, (*self.cells, self.constant, self.named)
 
-    def take(self, rows: slice, columns: slice | np.ndarray) -> "Schedule":
+    def take(self, rows: slice | np.ndarray, columns: slice | np.ndarray) -> "Schedule":
         cells = (np.ascontiguousarray(array[rows, columns]) for array in self.cells)
         maturities, expiries, ids = cells
         return Schedule(maturities, expiries, ids, self.constant[columns], self.named)

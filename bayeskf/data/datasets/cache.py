@@ -20,7 +20,7 @@ from bayeskf.data.parts import Parts
 from bayeskf.writing import replacing
 
 _DIGEST_BYTES = 32
-_REVISION = 2  # raise it when a conversion changes, so that kept panels are made again
+_REVISION = 3  # raise it when a conversion changes, so that kept panels are made again
 
 
 def folder() -> Path:
@@ -50,6 +50,7 @@ def keep(name: str, parts: Parts) -> None:
         dates=clock.to_ticks(parts.dates),
         contracts=list(parts.contracts),
         prices=parts.prices,
+        deliveries=np.nan if parts.deliveries is None else parts.deliveries,
         dt=parts.dt or 0.0,
         symbol=parts.symbol,
         names=list(parts.covariates),
@@ -79,4 +80,5 @@ def kept(name: str) -> Parts | None:
         np.full(len(x["dates"]), np.nan),
         str(x["symbol"]),
         covariates=dict(zip(x["names"].tolist(), x["covariates"], strict=True)),
+        deliveries=x["deliveries"],
     )

@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayeskf.data.calendars import clock
+from bayeskf.data.calendars import clock, deliveries
 from bayeskf.data.calendars.grammars import rank_label
+from bayeskf.data.calendars.products import find_product
 from bayeskf.data.datasets import inventories
 from bayeskf.data.parts import Parts
 from bayeskf.data.readers import pipeline
@@ -32,7 +33,7 @@ def oil_contracts(tables: Tables) -> Parts:
     parts = pipeline.read_wide_frame(tables["SS_oil/contracts"], request)
     days = np.sort(clock.to_ticks(pd.DatetimeIndex(tables["SS_oil/final_trading_days"].iloc[:, 0])))
     expiries = np.r_[days, np.nan][parts.schedule.ids]  # ids are in order of expiry
-    return replace(parts, schedule=replace(parts.schedule, expiries=expiries), symbol="CL")
+    return _of_product(replace(parts, schedule=replace(parts.schedule, expiries=expiries)), "CL")
 
 
 def energy(root: str, stocks: str | None, tables: Tables) -> Parts:
@@ -52,7 +53,13 @@ def commodity(market: str, symbol: str, tables: Tables) -> Parts:
     quoted = prices.notna().any(axis=1)
     prices, days = (x[quoted].set_axis(labels, axis=1) for x in (prices, days))
     parts = pipeline.read_wide_frame(prices, Request(maturities=days, unit="days"))
-    return replace(parts, symbol=symbol)
+    return _of_product(parts, symbol)
+
+
+def _of_product(parts: Parts, symbol: str) -> Parts:
+    """Name the product of a source's own expiries, some of which are a few days from the rule's."""
+    months = deliveries.by_rule(find_product(symbol), parts.schedule, sure=True)
+    return replace(parts, symbol=symbol, deliveries=months)
 
 
 def treasury_yields(tables: Tables) -> Parts:

@@ -47,7 +47,7 @@ def list_datasets() -> pd.DataFrame:
 
 
 def load_dataset(name: str, *, dt: clock.StepRule = None) -> Panel:
-    """Return a panel of real prices, with its true expiries and its exchange's calendar.
+    """Return a panel of real prices, with its expiries, delivery months and exchange's calendar.
 
     The first call downloads the file that an R package publishes, checks its SHA-256, prints its
     credit and licence, and keeps the panel. The files are in the folder that the environment

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayeskf.data.calendars import clock
-from bayeskf.data.calendars.grammars import Code, is_plain, rank_label
+from bayeskf.data.calendars.grammars import Code, is_plain, rank_label, readings_of
 from bayeskf.data.calendars.labels import named_root
 from bayeskf.data.calendars.listing import follows_rule, listed_expiries
 from bayeskf.data.calendars.products import find_product
@@ -16,7 +16,7 @@ from bayeskf.data.grid import date_label
 from bayeskf.data.layout import Quotes, lay_out
 from bayeskf.data.limits import check_shape
 from bayeskf.data.parts import Parts
-from bayeskf.data.readers.contracts import expiry_tables, identity, maturities
+from bayeskf.data.readers.contracts import expiry_tables, identity, maturities, months
 from bayeskf.data.readers.contracts.expiries import find_expiries
 from bayeskf.data.readers.request import Request, naming
 from bayeskf.data.readers.roles.records import Records, merged
@@ -49,14 +49,19 @@ def assemble(found: Records, request: Request, default_unit: str | None = None) 
     worked_out = found.maturities is None and found.expiries is None
     if request.month_letters and not (worked_out and any(code.rank for code in found.codes)):
         request.note("delivery_months= not used: it applies to ranks that have no maturities")
+    table = None
+    if worked_out and expiry_table is not None:
+        with naming(request.expiries, "expiries"):
+            table = expiry_tables.read_list(expiry_table, found.product)
     if found.maturities is not None:
         years = maturities.in_years(found, found.maturities, request, default_unit)
     else:
-        days = find_expiries(found, expiry_table, request) if worked_out else found.expiries
+        days = find_expiries(found, table, request) if worked_out else found.expiries
         years = (days - found.ticks) / clock.DAYS_A_YEAR
 
-    root = named_root(found.codes)
+    root, spelled = named_root(found.codes), found
     if root is None and not found.constant and (root := identity.root_by_expiries(found, years)):
+        spelled = replace(found, codes=[readings_of(x).delivery or Code() for x in found.labels])
         found = replace(found, codes=[Code()] * len(found.codes), product=root)
     if found.labels:
         columns, labels = merged(found.columns, _respelled(found, worked_out))
@@ -77,9 +82,24 @@ def assemble(found: Records, request: Request, default_unit: str | None = None) 
     if schedule.named:
         request.note(f"{counted(len(quotes.labels), 'named contract')} laid out by rank")
     symbol = _calendar_symbol(found, schedule, worked_out, request)
+    if found.dated and spelled.codes and all(x.month and x.months == 1 for x in spelled.codes):
+        deliveries: np.ndarray | None = months.of_named(spelled, rows, years, schedule)
+    elif found.dated and not request.approximate and identity.may_have_rule(found):
+        deliveries = months.of_ranks(schedule, table, find_product(symbol), worked_out)
+    else:
+        deliveries = None
     dt, log = clock.check_rule(request.dt, dates), request.log
     return Parts(
-        dates, contracts, prices, schedule, dt, spot, symbol, (*log.notes,), (*log.doubts,)
+        dates,
+        contracts,
+        prices,
+        schedule,
+        dt,
+        spot,
+        symbol,
+        (*log.notes,),
+        (*log.doubts,),
+        deliveries=deliveries,
     )
 
 

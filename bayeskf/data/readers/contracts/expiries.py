@@ -11,19 +11,17 @@ from bayeskf.data.readers.contracts.expiry_rules import by_rule
 from bayeskf.data.readers.contracts.expiry_tables import ExpiryTable
 from bayeskf.data.readers.contracts.identity import exchange_product, is_chinese
 from bayeskf.data.readers.contracts.maturities import ranks_or_tenors
-from bayeskf.data.readers.request import Request, naming
+from bayeskf.data.readers.request import Request
 from bayeskf.data.readers.roles.records import Records
-from bayeskf.data.readers.tables.table import MONTHLY, Table
+from bayeskf.data.readers.tables.table import MONTHLY
 from bayeskf.data.refusal import Refusal, choose_columns, each
 from bayeskf.data.wording import quoted
 from bayeskf.exceptions import DataError
 
 
-def find_expiries(found: Records, given: Table | None, request: Request) -> np.ndarray:
+def find_expiries(found: Records, table: ExpiryTable | None, request: Request) -> np.ndarray:
     """Return the expiry of each entry in days since 1970, NaN where there is none."""
     product = exchange_product(found, request)
-    with naming(request.expiries, "expiries"):
-        table = None if given is None else expiry_tables.read_list(given, found.product)
     _refuse_unreadable(found, table)
     if not request.approximate and any(code.rank for code in found.codes):
         _note_weekends(found, request)
