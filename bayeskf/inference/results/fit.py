@@ -2,6 +2,7 @@
 
 import copy
 import html
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Self
@@ -19,6 +20,7 @@ from bayeskf.core.graphs.batches import Values
 from bayeskf.core.model import Model
 from bayeskf.core.seeds import Seed, generator
 from bayeskf.data import Panel, panel_to_dataset
+from bayeskf.data.contracts import Key
 from bayeskf.data.grid import date_label
 from bayeskf.data.stale import name_stale
 from bayeskf.exceptions import ModelError, warn
@@ -105,7 +107,7 @@ class Fit:
 
     def curve(
         self,
-        maturities: ArrayLike,
+        maturities: ArrayLike | Key | Iterable[Key],
         dates: Dates | None = None,
         *,
         errors: bool = False,
@@ -119,8 +121,9 @@ class Fit:
 
         Parameters
         ----------
-        maturities : float or list of float
-            In years.
+        maturities : float, key or list of them
+            In years, which are the same on every date. Any other key, such as a label, a code or
+            an expiry date, is the contract that it means on the latest of ``dates``, and ages.
         dates : date or list of dates, optional
             Some of the panel's, where "2021-03" stands for all in that month. By default, the last.
         errors : bool
@@ -133,7 +136,8 @@ class Fit:
         Returns
         -------
         xarray.DataArray
-            Prices by chain, draw, date and maturity.
+            Prices by chain, draw, date and maturity. If contracts are named, ``maturity`` is that
+            of the latest date, and a coordinate ``contract`` has their labels.
 
         Warns
         -----
@@ -146,15 +150,18 @@ class Fit:
         """
         one_of("errors", errors, False, True)
         engine = self.model.engine
-        rows, cells = curve_cells(self.panel, maturities, dates)
+        rows, cells, labels = curve_cells(self.panel, maturities, dates)
         chosen = self._select_draws(draws, cells.maturities.size, uncertain=False)
         draw = engine.states.quoted_curve if errors else engine.states.curve
         prices = draw(self.panel, chosen.values, chosen.count, generator(seed), rows, cells)
         if engine.traits.error_field and not errors:
             warn(*far_curve_warning(self.panel, rows, cells, np.median(prices, axis=0)))
-        years = pd.Index(cells.maturities[0], name="maturity")
+        years = pd.Index(cells.maturities[rows.argmax()], name="maturity")
         curves = chosen.dataset({"price": prices}, self.panel.dates[rows], years)
-        return checked_finite(curves.assign_coords(maturity=years), self.panel)["price"]
+        curves = curves.assign_coords(maturity=years)
+        if labels:
+            curves = curves.assign_coords(contract=("maturity", labels))
+        return checked_finite(curves, self.panel)["price"]
 
     def forecast(
         self,
@@ -397,7 +404,7 @@ class Fit:
         """
         return diagnose(self)
 
-    def extend(self, panel: Panel) -> Self:
+    def extend(self, panel: Panel, *, revise: bool = False) -> Self:
         """Return the fit conditioned on later dates too, with its parameters as they are.
 
         States, residuals and forecasts use the later dates. The likelihood, the information
@@ -406,7 +413,11 @@ class Fit:
         Parameters
         ----------
         panel : Panel
-            Later dates, alone or together with the earlier ones.
+            Later dates, alone or together with the earlier ones. Contracts are matched by expiry,
+            as in `Panel.append`.
+        revise : bool
+            Take the new prices where shared dates disagree. If a fitted date changes, the result
+            is as from `apply`, since the fit is no longer one of these quotes.
 
         Returns
         -------
@@ -421,17 +432,21 @@ class Fit:
         -----
         FitWarning
             If quotes are stale, or the later quotes or covariates seem to be in another unit.
+            Also to name revised prices, and contracts that lie beyond the fit's columns.
 
         Examples
         --------
         >>> bk.mle(model, panel.rows(0, -50)).extend(panel).forecast(5)
         """
-        longer, engine, known = self.panel.append(panel), self.model.engine, len(self.panel)
+        longer = self.panel.append(panel, revise=revise)
+        engine, known, fitted = self.model.engine, len(self.panel), self._fitted_dates
         engine.prepare(longer)
         later = longer.rows(min(known, len(longer) - 1), len(longer))
         units = later_unit_warnings(
             self.panel, later, list(engine.traits.covariate_lags), engine.traits.log_scale
         )
+        if revise and fitted and longer.rows(0, fitted) != self.panel.rows(0, fitted):
+            return self._applied(longer)._warned_of_panel(units)
         return replace(self, panel=longer)._warned_of_panel(units)
 
     def apply(self, panel: Panel) -> Self:

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from bayeskf.core.arguments import Dates, Scenario
 from bayeskf.core.cells import Cells
 from bayeskf.core.engine import Engine
 from bayeskf.data import Panel, with_covariate_values
 from bayeskf.data.calendars.clock import calendar_pace
+from bayeskf.data.contracts import contracts_of, locate
 from bayeskf.data.covariates import HELD, future_values
 from bayeskf.data.selection import select_rows
 from bayeskf.exceptions import DataError, ModelError, listing
@@ -84,15 +84,44 @@ def with_future_covariates(
 
 
 def curve_cells(
-    panel: Panel, maturities: ArrayLike, dates: Dates | None
-) -> tuple[np.ndarray, Cells]:
-    """Return the rows of some of a panel's dates, and contracts of these maturities on each."""
-    years = _as_years(maturities)
-    if years.ndim > 1 or not len(years) or not np.all((years >= 0) & (years < np.inf)):
-        raise DataError(f"maturities must be a list of years, none negative; got {maturities!r}.")
+    panel: Panel, keys: Any, dates: Dates | None
+) -> tuple[np.ndarray, Cells, list[str] | None]:
+    """Return the rows of some of a panel's dates, the cells that keys mean there, and any labels.
+
+    A maturity is the same on every date. Any other key is the contract that it means on the latest.
+    """
     rows = np.array([len(panel) - 1]) if dates is None else _rows_of(panel.dates, dates)
+    keys_listed = list(keys) if pd.api.types.is_list_like(keys) else [keys]
+    stated = [_stated_years(panel, key) for key in keys_listed]
+    named = [k for k, years in enumerate(stated) if years is None]
+    years = np.array([x or 0.0 for x in stated])
+    if not len(years) or not np.all((years >= 0) & (years < np.inf)):
+        raise DataError(f"maturities must be a list of years, none negative; got {keys!r}.")
     expiries = panel.grid.times[rows, None] + calendar_pace(panel.dates) * years
-    return rows, Cells(np.tile(years, (len(rows), 1)), expiries)
+    cells = Cells(np.tile(years, (len(rows), 1)), expiries)
+    if not named:
+        return rows, cells, None
+    known, first = panel.rows(0, rows.max() + 1), rows.min()
+    contracts = contracts_of(known, [keys_listed[k] for k in named])
+    found = locate(known, contracts, first)
+    cells.maturities[:, named] = found.maturities[rows - first]
+    cells.expiries[:, named] = found.expiries[rows - first]
+    labels = {k: contract.label for k, contract in zip(named, contracts, strict=True)}
+    return rows, cells, [labels.get(k, f"{x:g}y") for k, x in enumerate(years)]
+
+
+def _stated_years(panel: Panel, key: Any) -> float | None:
+    """Return the years that a key states, or None if it is of another kind."""
+    if pd.api.types.is_list_like(key):
+        return np.nan
+    if isinstance(key, np.datetime64 | np.timedelta64):
+        return None
+    if isinstance(key, str) and key in panel.grid.contracts:
+        return None
+    try:
+        return float(key.removesuffix("y") if isinstance(key, str) else key)
+    except (TypeError, ValueError):
+        return None
 
 
 def _rows_of(index: pd.Index, dates: Any) -> np.ndarray:
