@@ -13,7 +13,7 @@ import pandas as pd
 from bayeskf.data.calendars import clock
 from bayeskf.data.calendars.labels import ranks_of
 from bayeskf.data.calendars.listing import listed_expiries
-from bayeskf.data.calendars.schedule import SAME_TIME, last_expiries
+from bayeskf.data.calendars.schedule import SAME_TIME, UNKNOWN, last_expiries
 from bayeskf.data.parts import Parts
 
 # A count of business days moves an expiry by up to this many days.
@@ -52,14 +52,15 @@ def by_expiry(panel: Parts, later: Parts) -> Matches | None:
     sources, lacking = by_label(panel, later)
     sources[:, ours] = np.r_[theirs, -1][pd.Index(other).get_indexer(own)]
 
-    old, new = panel.schedule.expiries[:, ours], later.schedule.expiries[:, theirs]
+    old, new = _stated(panel)[:, ours], _stated(later)[:, theirs]
     filled = np.flatnonzero(~np.isnan(old).all(axis=1))
     if not len(filled):
         return None
     shared = panel.dates.get_indexer(later.dates)
     anchors = np.where(later.dates > panel.dates[-1], filled[-1], shared)
     placed = np.take_along_axis(later.schedule.expiries, sources[:, ours], axis=1)
-    settled = ((old[anchors] == placed) & (sources[:, ours] >= 0)).all(axis=1)
+    same = panel.schedule.expiries[anchors][:, ours] == placed
+    settled = (same & (sources[:, ours] >= 0)).all(axis=1)
     ticks, year = clock.to_ticks(later.dates), clock.ticks_a_year(later.dates)
     alive = np.fmax.reduce(old[anchors], axis=1) >= ticks
     listings: dict[int, _Listing] = {}
@@ -78,6 +79,11 @@ def by_expiry(panel: Parts, later: Parts) -> Matches | None:
         if listing.whole and (moved or panel.schedule.named):
             lacking[row, ours] = [absent.get(rank, np.nan) for rank in own]
     return Matches(sources, lacking)
+
+
+def _stated(parts: Parts) -> np.ndarray:
+    """Return the expiries, but for those that were only inferred at a file of ranks' holes."""
+    return np.where(parts.schedule.named | ~np.isnan(parts.prices), parts.schedule.expiries, np.nan)
 
 
 def _ranks(parts: Parts, columns: np.ndarray) -> np.ndarray | None:
@@ -103,8 +109,8 @@ def _listing(panel: Parts, row: int, expiries: np.ndarray, ranks: np.ndarray) ->
     whole = ranks[-1] == len(ranks)
     if whole:
         return _Listing(days, ranks, whole)
-    ids = panel.schedule.ids[: row + 1, ~panel.schedule.constant]
-    past = np.unique(last_expiries(ids, expiries[: row + 1]))[:-1]  # NaN sorts last
+    ids = np.where(np.isnan(expiries), UNKNOWN, panel.schedule.ids[:, ~panel.schedule.constant])
+    past = np.unique(last_expiries(ids[: row + 1], expiries[: row + 1]))[:-1]  # NaN sorts last
     ruled = listed_expiries(panel.product, past)
     slack = _slack(days, clock.ticks_a_year(panel.dates))
     found, rank_before, start = dict[float, int](), 0, tick - SAME_TIME

@@ -114,3 +114,9 @@ def test_a_panel_cut_short_goes_on_as_it_did(real_data, name):
     days = 365 * abs(np.concatenate(errors))
     assert days.size > 500
     assert (days < 4.5).mean() > 0.99
+
+
+@pytest.mark.parametrize("known", [14, 92, 157])
+def test_ranks_with_drifting_expiries_and_a_ragged_end_join_up(real_data, known):
+    ranks = Panel.from_long(load(real_data / "ss_oil_contracts.csv").to_long())
+    assert ranks.rows(0, known).append(ranks.rows(known, None)) == ranks
