@@ -202,18 +202,16 @@ def test_expiries_are_those_that_the_packages_list(real_data):
         # The table lacks 2023 for the two products, and its gas ends early.
         gap = {day for day in found if day.year == 2023 and root in ("HO", "RB")}
         assert found - listed == gap | {day for day in found if day > max(listed)}
-        # Each month that the table lists expires when the table says.
-        own = table[table["tick.prefix"] == root]
-        stated = {(x["Year"], x["Month"]): x["Last.Trade"] for _, x in own.iterrows()}
-        panel = bk.load_dataset(name).resample("ME")
-        cells = zip(
-            *(x.to_numpy().ravel() for x in (panel.deliveries, panel.expiries)), strict=True
-        )
-        pairs = [
-            (stated[x.year, x.month], day) for x, day in set(cells) if (x.year, x.month) in stated
-        ]
-        assert len(pairs) > 200
-        assert all(theirs == day for theirs, day in pairs)
+        panel, own = bk.load_dataset(name).resample("ME"), table[table["tick.prefix"] == root]
+        cells = (x.to_numpy().ravel() for x in (panel.expiries, panel.deliveries))
+        months = pd.Series(dict(zip(*cells, strict=True)))
+        own = own[own["Last.Trade"].isin(months.index)]
+        if name == "brent":  # from 2016 on the table's months contradict each other
+            own = own[own["Last.Trade"] < "2016-01-29"]
+            assert months[pd.Timestamp("2016-01-29")] == pd.Period("2016-03")
+        assert len(own) > 100
+        for day, year, month in own[["Last.Trade", "Year", "Month"]].itertuples(index=False):
+            assert months[day] == pd.Period(year=int(year), month=int(month), freq="M")
     days = published("SS_oil.rda", "SS_oil/final_trading_days").iloc[:, 0]
     assert ours("ss-oil-contracts") == set(days)
 

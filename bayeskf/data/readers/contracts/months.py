@@ -26,7 +26,7 @@ def of_named(found: Records, rows: np.ndarray, years: np.ndarray, schedule: Sche
 def of_ranks(
     schedule: Schedule, table: ExpiryTable | None, product: Product | None, sure: bool
 ) -> np.ndarray | None:
-    """Return the months that a table's labels give, and else those of the rule."""
+    """Return the months that a table's labels or the rule give, but none where they differ."""
     ruled = deliveries.by_rule(product, schedule, sure)
     if table is None:
         return ruled
@@ -34,4 +34,6 @@ def of_ranks(
     stated = deliveries.by_expiry(
         schedule, schedule.expiries, dict(zip(days, days.index, strict=True))
     )
-    return stated if ruled is None else np.where(np.isnan(stated), ruled, stated)
+    if ruled is None:
+        return stated
+    return np.where(abs(stated - ruled) > 0, np.nan, np.fmin(stated, ruled))
