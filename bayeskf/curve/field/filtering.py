@@ -17,7 +17,7 @@ from bayeskf.curve.factor_engine import FactorEngine
 from bayeskf.curve.field.errors import ErrorField
 from bayeskf.curve.field.gaps import Filled
 from bayeskf.curve.field.kernels.paths import Outputs
-from bayeskf.curve.field.kernels.tables import FieldData, FieldTables
+from bayeskf.curve.field.kernels.tables import FIRST_LOG, FieldData, FieldTables
 from bayeskf.curve.field.kernels.variances import Variances, row_length, variances_in
 from bayeskf.curve.field.layout import layout_of
 from bayeskf.curve.field.likelihood import FieldLikelihood
@@ -28,8 +28,10 @@ from bayeskf.curve.field.positions import (
     gap_inputs,
     link_table,
     require_distinct,
+    stand_ins,
 )
 from bayeskf.curve.field.recursions import RECURSIONS
+from bayeskf.curve.field.recursions.with_betas import WithBetas, betas_table
 from bayeskf.curve.field.shocks import Student
 from bayeskf.curve.risk_neutral import volatility
 from bayeskf.curve.system import Definition as CurveModel
@@ -48,6 +50,7 @@ class LastState(NamedTuple):
     cov: np.ndarray
     variances: Variances  # of the next step
     spreads: np.ndarray  # the same step's log variance of each spread
+    betas: np.ndarray  # and its beta, which is zero in a model without them
 
 
 class FieldFilter(FactorEngine):
@@ -60,11 +63,12 @@ class FieldFilter(FactorEngine):
         shocks = self.shocks or Student(volatility="constant")
         self.moving, self.front = shocks.moving, shocks.front
         recursion = RECURSIONS[shocks.volatility if self.moving else "moving"]
+        recursion = WithBetas if shocks.betas else recursion
         self.recursion = recursion(size(self.factors))  # type: ignore[call-arg]
         self.traits = self.traits._replace(
             error_field=True,
             student=bool(self.shocks),
-            unbounded_variances=self.recursion.by_contract,
+            unbounded_variances=self.recursion.by_contract and not shocks.betas,
             rerun_allowance=2,  # enough for four years of a dozen contracts
             singular_hint="Are error_sd and error_front_sd both zero, or the reactions very large?",
         )
@@ -109,7 +113,8 @@ class FieldFilter(FactorEngine):
             before = np.full((len(y) - len(held), held.shape[1]), np.nan)
             positions = np.hstack([positions, np.vstack([before, held])])
         by_contract = self.recursion.by_contract
-        layout = layout_of(positions, wanted, by_contract)
+        nearest = stand_ins(axis, wanted) if self.recursion.has_betas else None
+        layout = layout_of(positions, wanted, by_contract, nearest)
         inputs, indices, more = self.curve.index(panel, wanted, extra)
         seasonal, front = self.errors.harmonics > 0, self.front or by_contract
         of_links, links = link_table(grid, axis, layout, seasonal=seasonal, front=front)
@@ -139,6 +144,8 @@ class FieldFilter(FactorEngine):
         if self.recursion.by_contract:
             parts["spreads"] = self.recursion.spreads(p)
             parts["spread_front"] = self.errors.spread_front(p, inputs["front_tau"])
+        if self.recursion.has_betas:
+            parts["betas"] = betas_table(p)
         if self.front:
             parts["front"] = self.errors.front_share(p, inputs["front_tau"])
         if self.traits.proportional_shocks:
@@ -166,13 +173,16 @@ class FieldFilter(FactorEngine):
             last=np.empty((draws, 1 + n, n)),
             next_variances=np.empty((draws, row_length(m))),
             next_spreads=np.empty((draws, len(layout.nodes) - first)),
+            next_betas=np.empty((draws, (len(layout.nodes) - first) * self.recursion.has_betas)),
         )
         data, places = laid_out.prepared.data, places.reshape(1, -1)
         self.likelihood().batch_paths(batch, data, out, known=len(data.y), places=places)
-        spreads = np.zeros((draws, len(links)))
+        spreads, betas = np.zeros((2, draws, len(links)))
         spreads[:, links >= 0] = out.next_spreads[:, links[links >= 0] - first]
+        if self.recursion.has_betas:
+            betas[:, links >= 0] = out.next_betas[:, links[links >= 0] - first]
         variances = variances_in(m, out.next_variances)
-        return LastState(out.last[:, 0], out.last[:, 1:], variances, spreads)
+        return LastState(out.last[:, 0], out.last[:, 1:], variances, spreads, betas)
 
     def distances(
         self, values: Values, axis: Axis, start: np.ndarray | float, end: np.ndarray
@@ -197,8 +207,12 @@ class FieldFilter(FactorEngine):
         """
 
         def offsets(p: Params, inputs: Inputs) -> list[Tensor]:
-            return [self.errors.spread_front(p, inputs["tau"])]
+            front = self.errors.spread_front(p, inputs["tau"])
+            if self.recursion.has_betas:
+                return [front + inputs["first"] * betas_table(p)[FIRST_LOG]]
+            return [front * (1 - inputs["first"])]
 
-        tau = np.roll(maturities, 1, axis=-1).clip(min=0)
-        function = self.function(offsets, values, {"tau": tau.ravel()})
-        return lambda draws: function(draws)[0].reshape(-1, *tau.shape) * ~first
+        tau = np.where(first, maturities, np.roll(maturities, 1, axis=-1)).clip(min=0)
+        inputs = {"tau": tau.ravel(), "first": 1.0 * np.broadcast_to(first, tau.shape).ravel()}
+        function = self.function(offsets, values, inputs)
+        return lambda draws: function(draws)[0].reshape(-1, *tau.shape)

@@ -10,11 +10,11 @@ from bayeskf.core.graphs.batches import Values
 from bayeskf.core.parameters.parameter import Params
 from bayeskf.curve.field.filtering import FieldFilter
 from bayeskf.curve.field.kernels.paths import Outputs
-from bayeskf.curve.field.kernels.spreads import SHRUNK
+from bayeskf.curve.field.kernels.spreads import BETA, SHRUNK
 from bayeskf.curve.field.kernels.tables import MATURITY, PLACE, FieldTables
 from bayeskf.curve.field.kernels.variances import variances_in
 from bayeskf.curve.field.positions import LaidOut
-from bayeskf.curve.field.step_law import FieldStep, StepVariances, correlations, shock_covariance
+from bayeskf.curve.field.step_law import FieldStep, StepVariances, regression, shock_covariance
 from bayeskf.curve.linear.state_space import factor_steps, with_errors
 from bayeskf.data import Panel
 
@@ -52,9 +52,13 @@ def field_steps(
                     front[:, old] = batch.front[:, data.links[MATURITY, links[: old.sum()]]]
                 chain = along[:, layout.chain(t)[: chained[t]]]
                 field = FieldStep(batch.decay[:, 1, data.step[t]], along[:, held], chain, front)
-                own = _recorded(variances.sds[:, t], spreads[:, :, links[: chained[t]]])
+                own = _recorded(engine, rows[:, t], spreads[:, :, links[: chained[t]]])
                 usual = step.W[:, :m, :m] * sizes[:, t, None, None]
-                step = step._replace(W=shock_covariance(engine.recursion, batch, usual, field, own))
+                step = step._replace(
+                    W=shock_covariance(
+                        engine.recursion, batch.level, batch.spreads, usual, field, own
+                    )
+                )
             if not old.all():
                 step = _with_listings(step, along[:, held], old, variances.marginal[:, t + 1])
             yield step
@@ -63,18 +67,20 @@ def field_steps(
     return steps
 
 
-def _recorded(sds: np.ndarray, spreads: np.ndarray) -> StepVariances:
-    """Return a step's variances, given the record (..., rows, L) of its chain."""
-    return StepVariances.known(sds, spreads[..., SHRUNK, :] ** -2)
+def _recorded(engine: FieldFilter, rows: np.ndarray, spreads: np.ndarray) -> StepVariances:
+    """Return a step's variances, given its row of them and the record (..., L) of its chain."""
+    links = spreads[..., SHRUNK, :] ** -2
+    betas = spreads[..., BETA, :] if engine.recursion.has_betas else 0 * links
+    return StepVariances.known(variances_in(engine.factors, rows), links, betas)
 
 
 def _with_listings(step: Step, along: np.ndarray, old: np.ndarray, marginal: np.ndarray) -> Step:
     """Return a step in which each new contract is a regression on the old ones, and a remainder."""
-    R, m = correlations(along, along), step.W.shape[1] - len(old)
-    B = np.tile(np.diag(np.r_[np.ones(m), np.zeros(len(old))]), (len(R), 1, 1))
-    B[:, m:, m:][:, :, old] = np.linalg.solve(R[:, old][:, :, old], R[:, old]).mT
+    (weights, remainder), m = regression(along, along[:, old]), step.W.shape[1] - len(old)
+    B = np.tile(np.diag(np.r_[np.ones(m), np.zeros(len(old))]), (len(along), 1, 1))
+    B[:, m:, m:][:, :, old] = weights
     W = B @ step.W @ B.mT
-    W[:, m:, m:] += marginal[..., None] * (R - B[:, m:, m:] @ R)
+    W[:, m:, m:] += marginal[..., None] * remainder
     return step._replace(G=B @ step.G, W=W)
 
 
@@ -101,15 +107,15 @@ def chain_covariances(
     tables = batches.first(batch := engine.batch(values, laid_out.prepared))
     variances, spreads = engine.run_defined(panel, tables, data)[2]
     along = engine.distances(values, axis, layout.positions[0], layout.positions)(values)[0]
-    sds, sizes = variances_in(m, variances).sds, _shock_sizes(engine, laid_out, batch)[0]
+    sizes = _shock_sizes(engine, laid_out, batch)[0]
     for length in np.unique(data.chained[data.chained > 1]):
         rows = np.flatnonzero(data.chained == length)
         links, step = data.first_link[rows, None] + np.arange(length), data.step[rows]
         columns, chain = data.links[PLACE, links], along[layout.contracts[layout.nodes[links]]]
         usual = tables.transition[m + m * m :, step].T.reshape(-1, m, m) * sizes[rows, None, None]
         field = FieldStep(tables.decay[1, step], chain, chain, np.zeros(chain.shape))
-        own = _recorded(sds[rows], spreads[:, links].swapaxes(0, 1))
-        W = shock_covariance(engine.recursion, tables, usual, field, own)
+        own = _recorded(engine, variances[rows], spreads[:, links].swapaxes(0, 1))
+        W = shock_covariance(engine.recursion, tables.level, tables.spreads, usual, field, own)
         maturity = data.maturity[rows[:, None], columns]
         of_field = tables.scale[maturity, None] * np.eye(length)
         Z = np.concatenate([tables.curve[1:].T[maturity], of_field], axis=2)

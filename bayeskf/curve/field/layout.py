@@ -35,12 +35,18 @@ class FieldLayout(NamedTuple):
         return self.contracts[self.nodes[self.first_link[t] :][: self.chained[t]]]
 
 
-def layout_of(positions: np.ndarray, quoted: np.ndarray, quoted_chain: bool = False) -> FieldLayout:
+def layout_of(
+    positions: np.ndarray,
+    quoted: np.ndarray,
+    quoted_chain: bool = False,
+    stand_ins: np.ndarray | None = None,
+) -> FieldLayout:
     """Return the layout of cells at these positions along the field, NaN where none is wanted.
 
     ``quoted`` (T, N) covers the first N columns. The contract of any other cell is carried. The
     chain is every contract that was held on the date before, unless it is a ``quoted_chain``, of
-    those that are quoted and were quoted before.
+    those that are quoted and were quoted before. ``stand_ins`` (T,) has the position of a contract
+    that is a date's whole chain, or NaN.
     """
     dates, columns = quoted.shape
     cell_rows, cell_columns = np.nonzero(~np.isnan(positions))
@@ -48,6 +54,9 @@ def layout_of(positions: np.ndarray, quoted: np.ndarray, quoted_chain: bool = Fa
     first, last = np.full(len(distinct), dates), np.zeros(len(distinct), int)
     np.minimum.at(first, owners, cell_rows)
     np.maximum.at(last, owners, cell_rows)
+    stand_ins = np.full(dates, np.nan) if stand_ins is None else stand_ins
+    (blank,) = np.nonzero(~np.isnan(stand_ins))
+    np.maximum.at(last, distinct.searchsorted(stand_ins[blank]), blank)
     listings = _listings(first, last)
     held = np.cumsum(
         np.bincount(first, minlength=dates + 1) - np.bincount(last + 1, None, dates + 1)
@@ -81,6 +90,7 @@ def layout_of(positions: np.ndarray, quoted: np.ndarray, quoted_chain: bool = Fa
         debuts = np.full(len(distinct), dates)
         np.minimum.at(debuts, owners[seen], cell_rows[seen])
         in_chain = (places[changes] < columns) & (rows[changes] > debuts[contracts[changes]])
+    in_chain |= distinct[contracts[changes]] == stand_ins[rows[changes]]
     chain = changes[in_chain]
     follows = np.diff(rows[chain], prepend=-1) == 0
     outside = _outside(rows[changes], contracts[changes], in_chain)

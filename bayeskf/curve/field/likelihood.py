@@ -58,6 +58,7 @@ class FieldLikelihood(Likelihood):
             "level": [(m * getattr(self.recursion, "has_level", 0),)],
             "level_shift": [(0,), (dates + 1,)],
             "spreads": [(3 * by_contract,)],
+            "betas": [(3 * getattr(self.recursion, "has_betas", 0),)],
             "chained": [(dates,)],
             "proportional": [(0,), (1,)],
             "links": [(LINK_FIELDS, data.first_link[-1])],

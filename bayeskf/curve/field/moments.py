@@ -6,7 +6,6 @@ have the expected variances.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -22,7 +21,7 @@ from bayeskf.curve.field.future_variances import FutureVariances
 from bayeskf.curve.field.kernels.tables import FieldTables
 from bayeskf.curve.field.kernels.variances import FIELD
 from bayeskf.curve.field.positions import axis_of, neighbours_of
-from bayeskf.curve.field.step_law import FieldStep, StepVariances, shock_covariance
+from bayeskf.curve.field.step_law import FieldStep, StepVariances, regression, shock_covariance
 from bayeskf.curve.system import signal, step_matrices
 from bayeskf.data import Panel
 from bayeskf.exceptions import ModelError
@@ -81,6 +80,7 @@ class _Ahead:
         shares = self._shares(draws)[0].reshape(len(along), -1, width)
         offsets = self._offsets(draws) if self._offsets else shares[:, :, :0]
         expected = self._expected(rows) if self._expected else None
+        known = StepVariances.known(last.variances, np.exp(last.spreads), last.betas)
 
         def step(t: int, a: np.ndarray, P: np.ndarray) -> tuple[np.ndarray, ...]:
             k, c, G = t - self.dates[0], np.zeros(a.shape), np.zeros(P.shape)
@@ -89,11 +89,13 @@ class _Ahead:
                 W = W * (a[:, 0] ** 2 + P[:, 0, 0])[:, None, None]
             (phi, shock), chain = later.decay[:, :, data.step[t]].T, self._chains[k]
             G[:, m:, m:] = phi[:, None, None] * np.eye(width)
-            own = StepVariances.known(last.variances.sds, np.exp(last.spreads))
-            own = expected(k, chain) if expected else own
-            own = own.in_chain(offsets[:, k, : len(chain)])
+            own = (expected(k) if expected else known).in_chain(chain, offsets[:, k, : len(chain)])
             field = FieldStep(shock, along[:, :width], along[:, width + chain], shares[:, k])
-            return c, G, shock_covariance(engine.recursion, batch, W, field, own)
+            return (
+                c,
+                G,
+                shock_covariance(engine.recursion, batch.level, batch.spreads, W, field, own),
+            )
 
         return last, later, step
 
@@ -154,7 +156,7 @@ def forecast_moments(
     out = Normals(*np.empty((2, batches.count(values), *own.shape)))
 
     def work(batch: FieldTables, rows: slice, _: object) -> None:
-        (a, P, variances, _), later, step = law.start(batch, rows)
+        (a, P, variances, _, _), later, step = law.start(batch, rows)
         along, marginal = distances(batches.take(values, rows)), variances.marginal
         for k, t in enumerate(law.dates):
             c, G, W = step(t, a, P)
@@ -162,30 +164,13 @@ def forecast_moments(
             phi, shock = later.decay[:, :, law.future.data.step[t], None].swapaxes(0, 1)
             marginal = phi**2 * marginal + shock * variances.sds[:, FIELD, None] ** 2
             maturity, expiry = (x[t] for x in law.future.extra)
-            between, scale = _between(along, entries[k], anchors), later.scale[:, maturity]
-            Z = np.concatenate(
-                [later.curve[:, 1:, maturity].mT, scale[..., None] * between.weights], 2
-            )
+            weights, rest = regression(along[:, entries[k, 0]], along[:, anchors])
+            scale, remainder = later.scale[:, maturity], np.einsum("dii->di", rest)
+            Z = np.concatenate([later.curve[:, 1:, maturity].mT, scale[..., None] * weights], 2)
             exact = signal(later, a[:, None, :m], maturity[None], expiry[None])[:, 0]
             out.mean[rows, k] = exact + np.matvec(Z[:, :, m:], a[:, m:])
-            variance = np.sum(Z @ P * Z, axis=2) + scale**2 * between.remainder * marginal
+            variance = np.sum(Z @ P * Z, axis=2) + scale**2 * remainder * marginal
             out.sd[rows, k] = np.sqrt(variance)
 
     engine.over_draws(values, law.past.prepared, len(out.mean), 0, work)
     return out
-
-
-class _Between(NamedTuple):
-    weights: np.ndarray  # (draws, cells, anchors)
-    remainder: np.ndarray  # (draws, cells): its share of the field's variance
-
-
-def _between(along: np.ndarray, entries: np.ndarray, anchors: np.ndarray) -> _Between:
-    """Regress the field at some cells on that at their left and right neighbours."""
-    cell, sides = entries[0], entries[1:]
-    r = np.where(sides < 0, 0, np.exp(-abs(along[:, sides] - along[:, None, cell])))
-    rest, both = 1 - r**2, 1 - np.prod(r, axis=1) ** 2
-    both = np.where(both > 0, both, 1)
-    weights = np.where((sides < 0)[::-1], r, r * rest[:, ::-1] / both[:, None])
-    picks = (sides[:, :, None] == anchors).astype(float)
-    return _Between(np.einsum("dsc,sca->dca", weights, picks), np.prod(rest, axis=1) / both)

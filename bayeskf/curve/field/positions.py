@@ -38,7 +38,7 @@ class Axis(NamedTuple):
         others = self.of(held.cells.maturities[0], held.cells.expiries[0])
         return np.where(held.columns[0] < 0, others, self.cells[row, held.columns[0]])
 
-    def maturities(self, positions: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    def maturities(self, positions: np.ndarray, rows: np.ndarray | np.integer) -> np.ndarray:
         """Return the years from some dates to some positions, negative after an expiry."""
         constant = positions < self.origin + _APART / 2 if self.rolls else True
         return positions - np.where(constant, self.origin, self.today[rows])
@@ -76,6 +76,23 @@ def axis_of(grid: Grid, known: int | None = None) -> Axis:
     cells[listed] = np.where(stays | (not rolls), origin + maturities[first], expiries)[ids]
     slides = stays[np.setdiff1d(ids[len(past) :], past)].any() if rolls else ages.any()
     return Axis(cells, today, origin, rolls, bool(slides), stretch)
+
+
+def stand_ins(axis: Axis, quoted: np.ndarray) -> np.ndarray:
+    """Return, for each date with no chain, the position of the nearest live contract; else NaN.
+
+    That is among the listed contracts of the last date with quotes. If all have expired, it is the
+    last of them.
+    """
+    rows = np.nonzero(quoted)[0]
+    listed, first = np.unique(axis.cells[quoted], return_index=True)
+    debuts, out = rows[first], np.full(len(quoted), np.nan)
+    chained = quoted.sum(axis=1) > np.bincount(debuts, minlength=len(quoted))
+    for t in np.flatnonzero(~chained & (np.arange(len(quoted)) > rows[0])):
+        known = np.intersect1d(axis.cells[rows[rows.searchsorted(t) - 1]], listed[debuts < t])
+        live = known[axis.maturities(known, t) > -1e-9]
+        out[t] = live[0] if len(live) else known[-1]
+    return out
 
 
 def require_distinct(grid: Grid, positions: np.ndarray) -> None:

@@ -22,18 +22,18 @@ from bayeskf.core.graphs.functions import Tensor
 from bayeskf.core.parameters.parameter import Params
 from bayeskf.core.seeds import Seed
 from bayeskf.core.sizes import draw_count
-from bayeskf.curve.field import step_law
 from bayeskf.curve.field.filtering import FieldFilter
-from bayeskf.curve.field.future_variances import FutureChain, FutureVariances
+from bayeskf.curve.field.future_variances import FutureChain, FutureVariances, usual_step
 from bayeskf.curve.field.kernels.chain_returns import Places, Sources, add_chain_returns
 from bayeskf.curve.field.kernels.future import ChainLaw, VarianceLaw
-from bayeskf.curve.field.kernels.future_sums import path_integrals
+from bayeskf.curve.field.kernels.future_sums import Exposures, path_integrals
 from bayeskf.curve.field.kernels.paths import Outputs
 from bayeskf.curve.field.kernels.recursion import Recursion
 from bayeskf.curve.field.kernels.spreads import SMOOTHNESS
 from bayeskf.curve.field.kernels.tables import FieldData, FieldTables
-from bayeskf.curve.field.kernels.variances import FIELD, OF_ERRORS, log_count
+from bayeskf.curve.field.kernels.variances import FIELD, FRONT, OF_ERRORS, log_count
 from bayeskf.curve.field.positions import axis_of
+from bayeskf.curve.field.step_law import FieldStep, StepVariances, on_chain, shock_covariance
 from bayeskf.curve.field.variance_noise import draw_noise, in_blocks, strata, stratify_level
 from bayeskf.curve.risk_neutral.martingales import Volatilities
 from bayeskf.curve.risk_neutral.normal import RiskNeutral
@@ -42,6 +42,7 @@ from bayeskf.curve.risk_neutral.timetable import Plan
 from bayeskf.data import Panel
 from bayeskf.exceptions import listing
 from bayeskf.jit import compiler
+from bayeskf.jit.arithmetic import nonzero
 
 _SHORTEST_HALF_LIFE = 7 / 365  # real curves have three weeks or more
 _REPLICATES = 16
@@ -71,7 +72,7 @@ class FieldRiskNeutral(RiskNeutral):
     def variance_warnings(self, panel: Panel, values: Values) -> list[str]:
         messages, covariates = super().variance_warnings(panel, values), self.system.covariates
         half_life = np.log(2) / np.median(values["error_speed"])
-        if not half_life > max(_SHORTEST_HALF_LIFE, _usual_step(panel)):
+        if not half_life > max(_SHORTEST_HALF_LIFE, usual_step(panel)):
             messages.append(
                 f"The errors have a half-life of only {365 * half_life:.2g} days, so they look "
                 "like noise in the quotes. Prices count an error field's shocks as lasting, which "
@@ -95,7 +96,7 @@ class FieldRiskNeutral(RiskNeutral):
         """The variances move once in each of the panel's usual steps, all of one length."""
         if self.lognormal:
             return super().step_ends(panel, years)
-        step = _usual_step(panel)
+        step = usual_step(panel)
         return step * np.arange(1, np.ceil(years / step - 1e-6))
 
     def simulator(self, panel: Panel, ahead: Panel, values: Values, plan: Plan) -> Callable:
@@ -131,7 +132,12 @@ class FieldRiskNeutral(RiskNeutral):
             )
             draws, loadings = batches.take(values, own), given.loadings[..., m:].sum(axis=-1)
             field = distances(draws), loadings, future.spreads[own, SMOOTHNESS]
-            sources = compiler.contiguous(Sources(*field, path.sds[:, :, FIELD], path.links))
+            leans = path.leans, given.loadings[..., :m], np.zeros((0, 0, 0))
+            if path.leans.size:
+                leans = *leans[:2], _level_moves(plan, given, shocks)
+            sources = compiler.contiguous(
+                Sources(*field, path.sds[:, :, FIELD], path.links, *leans)
+            )
             arguments = plan.table, places, sources, rng, returns
             compiler.run(add_chain_returns, *arguments, what="the simulator of spreads")
 
@@ -140,8 +146,55 @@ class FieldRiskNeutral(RiskNeutral):
     def typical(self, panel: Panel, values: Values, years: np.ndarray) -> Callable:
         if not self.engine.moving:
             return super().typical(panel, values, years)
-        steps = (years // _usual_step(panel)).astype(int)
-        return FutureVariances.of(self.engine, panel, values).typical(steps)
+        future = FutureVariances.of(self.engine, panel, values)
+        variances = future.typical((years // usual_step(panel)).astype(int))
+
+        def evaluate(rows: slice, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            sds = variances(rows).sds
+            sds[:, :, FRONT] *= sds[:, :, FIELD]
+            W = self.engine.recursion.covariances(sds, sigma, future.level[rows, None])
+            return W, sds[:, :, OF_ERRORS]
+
+        return evaluate
+
+    def variance_rates(
+        self, panel: Panel, values: Values, maturity: float, years: np.ndarray
+    ) -> np.ndarray:
+        """With betas the plain field's variance says nothing of a price's, so the chain counts."""
+        if not self.engine.recursion.has_betas:
+            return super().variance_rates(panel, values, maturity, years)
+        future, m = FutureVariances.of(self.engine, panel, values), self.factors
+        steps = (years // usual_step(panel)).astype(int)
+        chain = future.chain_for(usual_step(panel) * np.arange(1, steps.max() + 2), maturity)
+        exposures = self.exposures(panel, values, np.array([maturity]), years)
+        variances, chain_laws = future.typical(steps), future.chain_laws(chain)
+        distances = self._beside(panel, values, np.array([maturity]), chain)
+        out = np.zeros((batches.count(values), len(years)))
+
+        def work(rows: slice, _: object) -> None:
+            draws, law = batches.take(values, rows), chain_laws(rows)
+            (loadings, sigma), (leg, along) = exposures(draws), distances(draws)
+            logs, betas = future.typical_links(law, rows, steps)
+            own = StepVariances.known(variances(rows), np.exp(logs), betas)
+            Z = np.concatenate([loadings[:, 0, :, :m], loadings[:, 0, :, m:].sum(-1)[..., None]], 2)
+            b, spreads = future.level[rows, None], future.spreads[rows, None]
+            for span in np.unique(chain.spans[steps], axis=0):
+                links, when = np.arange(*span), (chain.spans[steps] == span).all(axis=1)
+                some = own.in_chain(links, law.fronts[:, steps][:, :, links])
+                field = FieldStep(np.ones(1), leg[:, None], along[:, None, links], np.zeros(1))
+                W = shock_covariance(self.engine.recursion, b, spreads, sigma, field, some)
+                out[rows, when] = np.vecdot(np.matvec(W, Z), Z)[:, when].clip(min=0)
+
+        batches.in_chunks(len(out), 0, work)
+        return out
+
+    def _beside(
+        self, panel: Panel, values: Values, maturities: np.ndarray, chain: FutureChain
+    ) -> Callable[[Values], list[np.ndarray]]:
+        """Return the function from draws to the distances of some legs, and those of a chain."""
+        both, place = np.unique(np.r_[maturities, chain.maturities], return_inverse=True)
+        distances = self.field_distances(panel, values, both)
+        return lambda draws: np.split(distances(draws)[:, place], [len(maturities)], axis=1)
 
     def mixture(
         self,
@@ -162,7 +215,7 @@ class FieldRiskNeutral(RiskNeutral):
             return super().mixture(panel, values, maturities, expiry, paths, seed)
         count, quotes, legs = batches.count(values), panel.shape[1], len(maturities)
         future = FutureVariances.of(self.engine, panel, values)
-        chain = future.chain(np.r_[self.step_ends(panel, expiry), expiry], maturities.max())
+        chain = future.chain_for(np.r_[self.step_ends(panel, expiry), expiry], maturities.max())
         # Two replicates' noise is held at once, and a few hundred paths' integrals for each draw.
         draw_count("paths", paths, 1, 2 * len(chain.ends) * (quotes + 4) // _REPLICATES)
         draw_count("draws", count, 1, int(_REPLICATES * np.sqrt(paths / _REPLICATES)) * legs**2)
@@ -170,7 +223,7 @@ class FieldRiskNeutral(RiskNeutral):
         parts, triangle = self._step_integrals(future, chain, maturities), _entries(legs + 1)
 
         def integrals(law: VarianceLaw, given: tuple, noise: np.ndarray, paths: int) -> np.ndarray:
-            out = np.zeros((len(law.start), paths, given[1].shape[1]))
+            out = np.zeros((len(law.start), paths, given[1].parts.shape[1]))
             arguments = self.engine.recursion, law, given[0], quotes, noise, given[1], legs, out
             compiler.run(path_integrals, *arguments, what="the integrator of variances")
             return out
@@ -178,7 +231,7 @@ class FieldRiskNeutral(RiskNeutral):
         few = np.unique(np.linspace(0, count - 1, _REFERENCE_DRAWS).astype(int))
         few = few[np.isfinite(laws.start[few]).all(axis=1)] if count > 1 else few
         average, (chains, each) = VarianceLaw(*map(_mean, future.law(few))), parts(few)
-        reference = ChainLaw(*map(_mean, chains)), _mean(each)
+        reference = ChainLaw(*map(_mean, chains)), Exposures(*map(_mean, each))
         size, by_move = -(-paths // _REPLICATES), skewed and legs == 1
         edges, contrast = strata(size, by_move), np.r_[1.0, -np.ones(legs - 1)]
 
@@ -198,8 +251,8 @@ class FieldRiskNeutral(RiskNeutral):
             out, weights = np.stack(kept)[None], np.full(size, 1 / size)
         else:
             noise, weights = in_blocks(np.concatenate(kept)), np.diff(edges) / size
-            out = np.empty((count, _REPLICATES * len(weights), each.shape[1]))
-            span = max(_MOST_NUMBERS // each[0].size, 1)
+            out = np.empty((count, _REPLICATES * len(weights), each.parts.shape[1]))
+            span = max(_MOST_NUMBERS // each.parts[0].size, 1)
 
             def work(chunk: slice, _: object) -> None:
                 for first in range(chunk.start, chunk.stop, span):
@@ -216,8 +269,8 @@ class FieldRiskNeutral(RiskNeutral):
 
     def _step_integrals(
         self, future: FutureVariances, chain: FutureChain, maturities: np.ndarray
-    ) -> Callable[[slice | np.ndarray], tuple[ChainLaw, np.ndarray]]:
-        """Return the function from rows to the ``chains`` and ``parts`` of `path_integrals`."""
+    ) -> Callable[[slice | np.ndarray], tuple[ChainLaw, Exposures]]:
+        """Return the function from rows to the ``chains`` and ``exposures`` of `path_integrals`."""
         m, panel, values, legs = self.factors, future.panel, future.values, len(maturities)
         pairs = list(zip(*np.tril_indices(legs + bool(future.level.size)), strict=True))
         nodes, weights = gauss_legendre(np.r_[graded_edges(chain.ends[-1]), chain.ends], 3, 0.01)
@@ -225,26 +278,30 @@ class FieldRiskNeutral(RiskNeutral):
         exposures = self.exposures(panel, values, maturities, nodes)
         correlations = self.field_correlations(panel, values, maturities)
         chain_laws = future.chain_laws(chain)
-        if by_contract := len(chain.maturities) > 0:
-            distances = self.field_distances(panel, values, chain.maturities)
-            ranks = np.searchsorted(chain.maturities, maturities)[np.array(np.tril_indices(legs))]
+        distances, length = self._beside(panel, values, maturities, chain), len(chain.maturities)
+        spans, kinds = np.unique(chain.spans, axis=0, return_inverse=True)
+        spans, own = spans[: len(spans) * (length > 0)], np.tril_indices(legs)
 
-        def evaluate(rows: slice | np.ndarray) -> tuple[ChainLaw, np.ndarray]:
+        def evaluate(rows: slice | np.ndarray) -> tuple[ChainLaw, Exposures]:
             draws, b, chains = batches.take(values, rows), future.level[rows], chain_laws(rows)
             (loadings, sigma), r = exposures(draws), correlations(draws)
             pieces = _quadratic_pieces(self.engine.recursion, sigma, b[:, None])
+            lengths = np.add.reduceat(weights, firsts)[:, None]
+            means = np.add.reduceat(loadings * weights[:, None], firsts, axis=2) / np.sqrt(lengths)
+            of_field = means[..., m:].sum(axis=-1, keepdims=True)
+            means = np.concatenate([means[..., :m] * future.sds[rows, None, None], of_field], -1)
             if b.size:
                 level = np.zeros(loadings[:, :1].shape)
                 level[..., :m] = b[:, None, None]
                 loadings, r = np.hstack([loadings, level]), np.pad(r, ((0, 0), (0, 1), (0, 1)))
-            if by_contract:
-                effects = np.stack(
-                    step_law.effects(distances(draws), chains.spreads[:, SMOOTHNESS]), 1
-                )
-                chains = chains._replace(
-                    weights=np.prod(effects[:, :, ranks], axis=2).copy(order="C")
-                )
-                r = np.ones(r.shape)
+            effects = np.zeros((len(r), len(spans), legs, length))
+            by_link = np.zeros((len(r), len(spans), len(own[0]), length + 1))
+            if length:  # the chain then gives the field's correlations
+                (along, of_chain), r = distances(draws), np.ones(r.shape)
+                for kind, span in enumerate(slice(*x) for x in spans):
+                    root, rest = on_chain(along, of_chain[:, span], chains.spreads[:, SMOOTHNESS])
+                    effects[:, kind, :, span], by_link[:, kind, :, -1] = root, rest[:, *own]
+                by_link[..., :-1] = effects[:, :, own[0]] * effects[:, :, own[1]]
             out = np.zeros((len(r), len(pairs), len(firsts), log_count(m), log_count(m)))
             for entry, (i, j) in enumerate(pairs):
                 left, right = loadings[:, i] * weights[:, None], loadings[:, j]
@@ -253,9 +310,19 @@ class FieldRiskNeutral(RiskNeutral):
                 field = left[..., m:, None] * right[..., None, m:] * r[:, i, j, None, None, None]
                 out[:, entry, :, :m, :m] = np.add.reduceat(factors, firsts, axis=1)
                 out[:, entry, :, m:, m:] = np.add.reduceat(field, firsts, axis=1)
-            return chains, out
+            by_step = np.tile(kinds, (len(r), 1))
+            return chains, compiler.contiguous(Exposures(out, by_step, by_link, effects, means))
 
         return evaluate
+
+
+def _level_moves(plan: Plan, given: Volatilities, shocks: np.ndarray) -> np.ndarray:
+    """Return `Sources.level`, given the factors' shocks at each node."""
+    roots = given.scalings[:, plan.table.step] @ given.roots
+    b, roots = given.level[:, None], roots * np.sqrt(plan.table.weights)[:, None, None]
+    own = np.vecmat(b, roots)
+    moves = np.concatenate([np.vecdot(b, shocks)[..., None], np.matvec(roots, own)], axis=2)
+    return moves / nonzero(np.linalg.norm(own, axis=2, keepdims=True))
 
 
 def _mean(x: np.ndarray) -> np.ndarray:
@@ -268,10 +335,6 @@ def _quadratic_pieces(recursion: Recursion, sigma: np.ndarray, b: np.ndarray) ->
     eye, sigma, b = np.eye(len(recursion.factors)), sigma[:, :, None, None], b[:, :, None, None]
     plus, minus = (recursion.covariances(eye[:, None] + sign * eye, sigma, b) for sign in (1, -1))
     return (plus - minus) / 4
-
-
-def _usual_step(panel: Panel) -> float:
-    return float(np.median((panel if len(panel) > 1 else panel.ahead(1)).grid.steps))
 
 
 def _entries(size: int) -> np.ndarray:

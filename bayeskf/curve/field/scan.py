@@ -11,12 +11,14 @@ import pytensor
 import pytensor.tensor as pt
 
 from bayeskf.core.graphs.functions import Tensor
+from bayeskf.curve.field.kernels.betas import bounded, react_beta, react_tilt, tilt_covariance
 from bayeskf.curve.field.kernels.recursion import News, Recursion
 from bayeskf.curve.field.kernels.student import weight
 from bayeskf.curve.field.kernels.tables import (
     BEFORE,
     CHANGE,
     EARLIER,
+    FIRST_LOG,
     KIND,
     MATURITY,
     PLACE,
@@ -27,7 +29,7 @@ from bayeskf.curve.field.kernels.tables import (
 )
 from bayeskf.curve.field.kernels.variances import FIELD, FRONT, log_count
 from bayeskf.curve.linear.likelihood import is_empty, measurement, symmetric, transition
-from bayeskf.jit.arithmetic import ratio
+from bayeskf.jit.arithmetic import nonzero
 from bayeskf.jit.matrices import LOG_2PI
 
 _COLLINEAR = 1e-9
@@ -54,7 +56,7 @@ class _Date(NamedTuple):
     front: Tensor
     earlier: Tensor  # the rank of the same contract's link on the date before
     linked: Tensor  # 1 in the chain, from its second contract on
-    spread_front: Tensor
+    spread_front: Tensor  # and for the chain's first, the whole of its log variance
 
 
 class _Shared(NamedTuple):
@@ -70,6 +72,7 @@ class _Shared(NamedTuple):
     feedback: Tensor
     level: Tensor
     spreads: Tensor
+    betas: Tensor
 
 
 def field_scan(tables: FieldTables, data: FieldData, recursion: Recursion) -> Tensor:
@@ -79,21 +82,27 @@ def field_scan(tables: FieldTables, data: FieldData, recursion: Recursion) -> Te
 
     def advance(*arguments: Tensor) -> tuple[Tensor, ...]:
         count = len(_Date._fields)
-        date, shared = _Date(*arguments[:count]), _Shared(*arguments[count + 5 :])
-        a, P, logs, marginal, by_link = carry = arguments[count : count + 5]
+        date, shared = _Date(*arguments[:count]), _Shared(*arguments[count + 7 :])
+        a, P, logs, marginal, by_link, tilt, betas = carry = arguments[count : count + 7]
         x, u, shock = shared.x, shared.u, date.decay[1] * pt.exp(logs[FIELD])
         marginal, entries = date.decay[0] ** 2 * marginal + shock, dict[tuple, Tensor]()
         size = 1.0 if is_empty(tables.proportional) else a[0] ** 2 + P[0, 0]
         sds = pt.exp((logs + date.level_shift * np.eye(log_count(m))[0]) / 2)
         recursion.shock_covariance(size, sds, date.W, shared.level, entries)
-        W = pt.stack([[entries[i, j] for j in range(m)] for i in range(m)])
-        by_link = _selector(date.earlier, shared.links) @ by_link
+        earlier, effect = _selector(date.earlier, shared.links), x.T  # of the factors' shocks
+        by_link = earlier @ by_link
         Phi, Q, rows = _field_step(date, shared, shock, marginal, logs[FRONT], by_link)
+        if recursion.has_betas:
+            betas, untilted = earlier @ betas, entries.copy()
+            per_level = tilt_covariance(m, shared.level, sds[0], tilt, untilted, entries)
+            pulls = betas * pt.sqrt(pt.switch(date.linked, date.precision / shock, 1)) * date.linked
+            effect += pt.outer(pulls @ rows @ Q @ u, shared.level * per_level)
+        W = pt.stack([[entries[i, j] for j in range(m)] for i in range(m)])
         G = x.T @ date.G @ x + u.T @ Phi @ u
-        a, P = date.c @ x + G @ a, G @ P @ G.T + x.T @ W @ x + u.T @ Q @ u
+        a, P = date.c @ x + G @ a, G @ P @ G.T + effect @ W @ effect.T + u.T @ Q @ u
 
-        Z = date.Z * date.seen[:, None]
-        H = Z @ x + (date.scale * date.seen)[:, None] * (shared.quoted @ u)
+        H = (date.Z @ x + date.scale[:, None] * (shared.quoted @ u)) * date.seen[:, None]
+        Z = H @ effect
         e, F = (
             date.target * date.seen - H @ a,
             H @ P @ H.T + _diagonal(1 - date.seen, shared.quoted),
@@ -115,10 +124,17 @@ def field_scan(tables: FieldTables, data: FieldData, recursion: Recursion) -> Te
         if recursion.by_contract:  # y_j, from the effect of z_j on the quotes
             effects = pt.linalg.solve_triangular(root, H @ u.T @ Q @ rows.T, lower=True)
             variance = (effects**2).sum(axis=0)
-            square = news.weight[1] * ratio((z @ effects) ** 2, variance)
             seen = date.linked * (variance > 0) * (news.dimension[1] > 0)
-            by_link = recursion.react_spread(shared.spreads, by_link, square, seen)
-        updated = a + gain.T @ z, symmetric(P - gain.T @ gain), logs, marginal, by_link
+            k = seen * (z @ effects) * (news.weight[1] / nonzero(variance)) ** 0.5
+            if recursion.has_betas:
+                k, later = bounded(k, shared.dof[1], news.dimension[1]), [None] * m
+                drive = react_tilt(m, shared.betas, shared.level, news, sds[0], tilt, later)
+                tilt, betas = (
+                    date.later * pt.stack(later),
+                    react_beta(shared.betas, betas, drive, k),
+                )
+            by_link = recursion.react_spread(shared.spreads, by_link, k**2, seen)
+        updated = a + gain.T @ z, symmetric(P - gain.T @ gain), logs, marginal, by_link, tilt, betas
         kept = (old.type.filter_variable(new) for old, new in zip(carry, updated, strict=True))
         return *kept, term - pt.log(pt.diagonal(root)).sum()
 
@@ -130,9 +146,11 @@ def field_scan(tables: FieldTables, data: FieldData, recursion: Recursion) -> Te
         pt.zeros(log_count(m), "float64"),
         pt.constant(np.float64(1)),
         pt.zeros(_link_ranks(data).shape, "float64"),
+        pt.zeros(m, "float64"),
+        pt.zeros(_link_ranks(data).shape, "float64"),
     ]
     shared = [x, u, pt.eye(contracts, places), pt.arange(places), _link_ranks(data)]
-    for table in (tables.dof, tables.constants, tables.feedback, tables.level, tables.spreads):
+    for table in (getattr(tables, name) for name in _Shared._fields[len(shared) :]):
         # A scan cannot take the gradient of an empty table.
         shared.append(pt.zeros((1,) * table.ndim) if is_empty(table) else table)
     terms = pytensor.scan(advance, list(dates), [*first, None], shared, return_updates=False)[-1]
@@ -162,7 +180,10 @@ def _dates(tables: FieldTables, data: FieldData, m: int) -> _Date:
     linked = (ranks > 0) & (ranks < data.chained[:, None])
     offsets = pt.zeros(maturity.shape, "float64")
     if not is_empty(tables.spread_front):
-        offsets = tables.spread_front[pt.roll(maturity, 1, axis=1)]
+        offsets = linked * tables.spread_front[pt.roll(maturity, 1, axis=1)]
+    if not is_empty(tables.betas):
+        first = pt.eq(ranks, 0) & (ranks < data.chained[:, None])
+        offsets += first * (tables.betas[FIRST_LOG] + tables.spread_front[maturity])
     gap, role = kind // ROLES - 1, kind % ROLES
     r, rest = (pt.switch(gap < 0, k, tables.correlation[k][pt.maximum(gap, 0)]) for k in range(2))
     front = pt.zeros_like(r) if is_empty(tables.front) else tables.front[maturity]
@@ -199,7 +220,7 @@ def _field_step(
     sd = 1 + date.changes * date.front * pt.expm1(front / 2)
     differences = (own - date.r[:, None] * last) / sd
     smoothness = shared.spreads[0] * date.linked * (last @ date.linked)
-    shrink = pt.exp(-date.linked * (by_link + date.spread_front) / 2)
+    shrink = pt.exp(-(date.linked * by_link + date.spread_front) / 2)
     differences = shrink[:, None] * (own - smoothness[:, None] * last) @ differences
     rows, lagged = differences @ now, differences @ before
     weighted = rows.T * date.precision / pt.switch(date.changes, shock, marginal)

@@ -42,15 +42,19 @@ class Student:
         ``front_persistence``. It reacts to the nearest contract.
     level_maturity : float
         With "curve", the maturity in years of the price that stands for the level.
+    betas : bool
+        With "curve", let how far each contract follows the level move too, which hedges need. It
+        adds ``beta_reaction`` and ``beta_persistence``, and no simulated path can explode.
 
     Examples
     --------
-    >>> bk.SchwartzSmith(errors=bk.ErrorField(), shocks=bk.Student(volatility="curve"))
+    >>> bk.SchwartzSmith(errors=bk.ErrorField(), shocks=bk.Student(volatility="curve", betas=True))
     """
 
     volatility: str = "moving"
     front: bool = False
     level_maturity: float = _LEVEL_MATURITY
+    betas: bool = False
 
     def __post_init__(self) -> None:
         one_of("volatility", self.volatility, *RECURSIONS, "constant")
@@ -61,6 +65,10 @@ class Student:
                 "front=True gives the front a moving variance: drop "
                 f"volatility={self.volatility!r}."
             )
+        one_of("betas", self.betas, False, True)
+        object.__setattr__(self, "betas", bool(self.betas))
+        if self.betas and self.volatility != "curve":
+            raise ModelError("betas=True is for volatility='curve', which has a level to follow.")
         years = self.level_maturity
         if isinstance(years, bool) or not isinstance(years, Real) or not 0 <= years < np.inf:
             raise ModelError(f"level_maturity must be a number of years, not {years!r}.")

@@ -25,7 +25,9 @@ SHOCKS = {
 CURVE = MOVING | {"shape_reaction": 0.12, "shape_persistence": 0.96, "leverage": -0.05}
 CURVE |= {"spread_reaction": 0.1, "spread_persistence": 0.97}
 CURVE |= {"spread_front": 2.5, "error_smoothness": 0.4}
+BETAS = CURVE | {"beta_reaction": 0.15, "beta_persistence": 0.97}
 LAWS = SHOCKS | {"curve": (bk.Student(volatility="curve"), CURVE)}
+LAWS["betas"] = bk.Student(volatility="curve", betas=True), BETAS
 SPREAD_SEASON = {
     "spread_season_cos": np.array([0.5, -0.3]),
     "spread_season_sin": np.array([-0.8, 0.2]),

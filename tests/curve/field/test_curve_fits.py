@@ -1,4 +1,4 @@
-"""All that a fit can do, with variances of the level, the shape and each spread."""
+"""All that a fit can do, with variances of the level, the shape and each spread, and betas."""
 
 from dataclasses import replace
 
@@ -15,7 +15,8 @@ from tests.curve.field.test_field_prediction import assert_normal
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::bayeskf.FitWarning")]
 
-MODEL, TRUTH = case(shocks="curve")
+MODEL, TRUTH = case(shocks="betas")
+both = pytest.mark.parametrize("shocks", ["betas", "curve"])
 # One year says little of the factors and the field's reach, which are then slow to sample.
 KNOWN = ["kappa", "sigma_chi", "rho", "error_speed", "error_span", "error_front_span"]
 FITTED = replace(MODEL, priors={name: TRUTH[name] for name in KNOWN})
@@ -34,41 +35,48 @@ def post(panel):
 
 def test_the_ready_model():
     parts = {"errors": bk.ErrorField(), "seasonal": bk.Seasonal(2)}
-    assert bk.read_model("futures") == bk.SchwartzSmith(shocks=MODEL.shocks, **parts)
+    assert bk.read_model("futures-betas") == bk.SchwartzSmith(shocks=MODEL.shocks, **parts)
+    by_curve = bk.Student(volatility="curve")
+    assert bk.read_model("futures") == bk.SchwartzSmith(shocks=by_curve, **parts)
     assert bk.read_model("market") == bk.SchwartzSmith(shocks=bk.Student(), **parts)
 
 
-def test_simulated_panels_have_uniform_pits_and_normal_residuals():
-    simulated = MODEL.simulate(bk.example_panel(dates=4000, contracts=5), TRUTH, seed=0)
-    found = MODEL.at(simulated, TRUTH).residuals().isel(date=slice(1, None))
+@both
+def test_simulated_panels_have_uniform_pits_and_normal_residuals(shocks):
+    model, p = case(shocks=shocks)
+    simulated = model.simulate(bk.example_panel(dates=4000, contracts=5), p, seed=0)
+    found = model.at(simulated, p).residuals().isel(date=slice(1, None))
     for pit in found["pit"].to_numpy().T:
         assert stats.kstest(pit, "uniform", nan_policy="omit").pvalue > 1e-3
     assert_normal(found["standardized"].dropna("date").to_numpy(), 0, np.eye(5))
 
 
-def test_the_score_of_simulated_panels_has_mean_zero():
+@both
+def test_the_score_of_simulated_panels_has_mean_zero(shocks):
     """That holds only if the simulation's law is the likelihood's."""
-    model = replace(MODEL, initial=([0, 4], 0.05 * np.eye(2)))
-    (prepared, tables), op = model.engine.tables_at(ragged(), TRUTH), model.engine.likelihood()
+    model, p = case(shocks=shocks, initial=([0, 4], 0.05 * np.eye(2)))
+    (prepared, tables), op = model.engine.tables_at(ragged(), p), model.engine.likelihood()
     rng, run, scores = np.random.default_rng(0), op.runner(), []
     for _ in range(3000):
         data = prepared.data._replace(y=op.simulate(tables, prepared.data, rng))
         d = run(tables, data, True)[1]
         sums = (x.sum() for x in (d.spread_front, d.scale * tables.scale))
-        scores.append([*d.feedback[:2].ravel(), d.feedback[2, 0], *d.spreads, *d.level, *sums])
+        scores.append(
+            [*d.feedback[:2].ravel(), d.feedback[2, 0], *d.spreads, *d.level, *d.betas, *sums]
+        )
     assert abs(stats.ttest_1samp(scores, 0).statistic).max() < 4
 
 
-def test_the_posterior_holds_the_truth_and_all_that_markets_does(post, tmp_path):
+def test_the_posterior_holds_the_truth_and_all_that_futures_does(post, tmp_path):
     summary = post.summary().loc[[name for name in TRUTH if name not in KNOWN]]
     assert (abs(summary["mean"] - pd.Series(TRUTH).drop(KNOWN)) < 3.5 * summary["sd"]).all()
     post.save(tmp_path / "fit.nc")
-    loaded, (market, p) = bk.load(tmp_path / "fit.nc"), case()
+    loaded, (futures, p) = bk.load(tmp_path / "fit.nc"), case(shocks="curve")
     assert loaded.model == FITTED
     assert set(p) - set(KNOWN) < set(loaded.idata["posterior"])
-    theirs = market.at(post.panel, p)
-    assert set(loaded.states(draws=4)) == {*theirs.states(draws=4), "level_volatility"}
-    assert set(loaded.forecast(2, draws=4)) == {*theirs.forecast(2, draws=4), "level_volatility"}
+    theirs = futures.at(post.panel, p)
+    assert set(loaded.states(draws=4)) == set(theirs.states(draws=4))
+    assert set(loaded.forecast(2, draws=4)) == set(theirs.forecast(2, draws=4))
 
 
 def test_criteria_evidence_and_backtests_are_near_the_true_models_scores(post, panel):
@@ -143,6 +151,7 @@ def test_a_volatility_covariate_is_estimated_and_needed_in_forecasts():
     ("call", "message"),
     [
         (lambda: bk.Student(volatility="curve", front=True), "drop volatility='curve'"),
+        (lambda: bk.Student(betas=True), "betas=True is for volatility='curve'"),
         (lambda: bk.Student(level_maturity=1), "is for volatility='curve'"),
         (lambda: bk.Student(volatility="curve", level_maturity=-1), "a number of years"),
         (lambda: bk.GBM(covariates=bk.Covariates(volatility="z")), 'volatility="curve"'),

@@ -126,12 +126,12 @@ def gas_2020(real_data):
     return panel.sel(start="2020-01-01", end="2020-12-31", contracts=6)
 
 
-def assert_check_values(gas_2020, shocks, complete, holes, **changed):
+def assert_check_values(gas_2020, shocks, complete, holes, blank_dates=slice(100, 103), **changed):
     model, p = case(shocks=shocks, initial=([0, 0.8], np.eye(2)))
     p |= {"kappa": 1.49, "sigma_chi": 0.286, "lambda_chi": 0.157, "mu_xi": -0.0125}
     p |= {"sigma_xi": 0.145, "mu_xi_star": 0.0115, "rho": 0.3} | changed
     rows, columns = np.indices(gas_2020.shape)
-    blanks = (7 * rows + 3 * columns) % 23 == 0, slice(100, 103), (150, slice(1, None))
+    blanks = (7 * rows + 3 * columns) % 23 == 0, blank_dates, (150, slice(1, None))
     assert_allclose(model.loglik(gas_2020, p), complete, rtol=0, atol=5e-4)
     assert_allclose(model.loglik(without(gas_2020, *blanks), p), holes, rtol=0, atol=5e-4)
 

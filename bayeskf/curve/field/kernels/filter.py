@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeskf.curve.field.kernels import spreads, student
+from bayeskf.curve.field.kernels import betas, spreads, student
 from bayeskf.curve.field.kernels.cells import (
     SPARE,
     Lookup,
@@ -123,7 +123,7 @@ def field_kernel(factors: int, recursion: type[Recursion]) -> compiler.Kernel:
         if _forward(R, tables, data, work, terms) and gradient:
             d_lookup = lookup_zeros(tables, data.y.shape[1] + work.longest)
             d_state = zeros((1 + work.longest, work.longest))
-            d_spreads = zeros((1, work.spreads.shape[1]))
+            d_spreads = zeros((1 + (len(tables.betas) > 0), work.spreads.shape[1]))
             _reverse(R, tables, data, work, d_state, d_lookup, d_spreads, grads)
         return terms, grads, (work.variances, work.spreads)
 
@@ -138,7 +138,7 @@ class Adjoint(NamedTuple):
     variances: Variances
     sums: Array  # of this date's alone
     lookup: Lookup
-    spreads: Array  # (1, links): of each one's log variance after its date
+    spreads: Array  # of each link's log variance after its date, above any beta's
 
 
 @inlined
@@ -174,7 +174,7 @@ def new_filter(M: Size, tables: FieldTables, data: FieldData, first_kept: int) -
         zeros_as(like, (dates, student.SUMS)),
         lookup_zeros(tables, contracts + longest),
         link_buffer(M, like, data, longest),
-        zeros_as(like, (spreads.RECORD_ROWS, links)),
+        zeros_as(like, (spreads.RECORD_ROWS if len(tables.betas) else spreads.BETA, links)),
         zeros_as(like, scratch_length(longest)),
         longest,
     )
@@ -254,6 +254,7 @@ def advance(
         opening = data.first_link[t] == 0
         term += student.score(R, tables, opening, move, sums, own.logs, later.logs)
         spreads.react_spreads(R, tables, data, t, work.spreads, sums)
+        betas.react(R, tables, data, t, work.spreads, student.news_in(M, move, sums), own, later)
     elif count:
         term -= 0.5 * (count * LOG_2PI + distance)
     keep_sds(tables, t + 1, later)
@@ -286,6 +287,9 @@ def _links(
         logs += standardize(tables.front, data, t, noise, links)
     difference(links)
     spreads.smooth_rows(R, tables, data, t, work.spreads, links)
+    betas.lean_rows(
+        R, tables, data, t, variances_at(M, work.variances, t), work.spreads, links, kept
+    )
     return links, logs
 
 
@@ -308,6 +312,7 @@ def _update(
     if turn == ONCE:  # a simulation has done this in order to draw the date
         predict(R, tables, data, t, variances_at(M, work.variances, t), last, kept, now)
         of_spreads = spreads.link_variances(R, tables, data, t, work.spreads)
+        betas.carry(R, data, t, work.spreads)
     links, logs = _links(R, tables, data, work, t, noise, now, kept)
     distance = sum_squares(links, form, scratch, turn != AGAIN)
     listings = count + data.carried[t] - data.changes[t]
@@ -345,7 +350,7 @@ def _reverse(
     loops_are_short()
     M = R.factors
     of_logs = M + BESIDE_FACTORS
-    d_variances = Variances(vector(of_logs), vector(_ONE), vector(of_logs))
+    d_variances = Variances(vector(of_logs), vector(_ONE), vector(of_logs), vector(M), vector(_ONE))
     dates, count = len(data.date), extent(0)
     for t in range(dates, -1, -1):
         _fetch_ahead(M, tables, data, work, max(t - 3, 0))
@@ -394,6 +399,10 @@ def _advance_reverse(
         spreads.react_spreads_reverse(
             R, tables, data, t, work.spreads, sums, adjoint.spreads, adjoint.sums, grads
         )
+        news, d_news = student.news_in(M, move, sums), student.news_in(M, d_move, adjoint.sums)
+        betas.react_reverse(
+            R, tables, data, t, work.spreads, news, own, adjoint.spreads, d_news, d_own, grads
+        )
         opening = data.first_link[t] == 0
         student.score_reverse(
             R, tables, opening, move, sums, own.logs, d_own.logs, d_move, adjoint.sums, grads
@@ -441,8 +450,13 @@ def _update_reverse(
         now, n if whole else kept, d_state, d_split, d_distance, d_log_determinant, scratch
     )
     sum_squares_reverse(links, d_form, d_distance)
+    spreads.leftover_rows_reverse(R, data, t, links, now)
+    own = variances_at(M, work.variances, t)
+    betas.lean_rows_reverse(
+        R, tables, data, t, own, work.spreads, links, kept, d_spreads, d_mean, d_own, grads
+    )
     spreads.smooth_rows_reverse(
-        R, data, t, work.spreads, links, now, d_log_determinant, d_spreads, grads
+        R, data, t, work.spreads, links, d_log_determinant, d_spreads, grads
     )
     of_changes, of_listings = laws_reverse(data, t, noise, links, d_log_determinant, d_lookup)
     d_shock = data.changes[t] * d_log_determinant - of_changes
@@ -460,6 +474,5 @@ def _update_reverse(
             tables.front, data, t, noise, links, d_log_determinant, grads.front
         )
     d_phi = link_values_reverse(M, data, t, now.mean, kept, noise.phi, links, d_lookup)
-    own = variances_at(M, work.variances, t)
     predict_reverse(R, tables, data, t, own, kept, now, d_mean, d_prior, d_state, d_own, grads)
     return Noise(d_phi, d_shock, d_marginal, d_front)

@@ -12,8 +12,15 @@ import numpy as np
 from numba.extending import intrinsic
 
 from bayeskf.curve.field.kernels import student
-from bayeskf.curve.field.kernels.recursion import ERRORS, FACTORS, News, Recursion
-from bayeskf.curve.field.kernels.spreads import by_contract_only
+from bayeskf.curve.field.kernels.betas import bounded, react_beta, react_tilt, tilt_covariance
+from bayeskf.curve.field.kernels.recursion import (
+    ERRORS,
+    FACTORS,
+    News,
+    Recursion,
+    by_contract_only,
+    with_betas_only,
+)
 from bayeskf.curve.field.kernels.variances import BESIDE_FACTORS, FIELD, FRONT, log_count
 from bayeskf.jit.arrays import zeros
 from bayeskf.jit.blocks import block
@@ -25,6 +32,8 @@ from bayeskf.jit.vectors import fma
 # A step's noise: each mixing variable's normal score; the nearest error, and the sum of the squares
 # of all the errors; a standard normal for each factor; and any further errors.
 FACTOR_SCORE, ERROR_SCORE, NEAREST, SQUARES, MOVES = range(5)
+# Of each link: its next log variance and beta; and the step's variance, and its sd times its beta.
+LOGS, BETAS, VARIANCES, LEANS, LINK_ROWS = range(5)
 WIDEST_SCORE = 7.0
 _PAIR, _ALONE = size(2), size(1)
 
@@ -37,6 +46,9 @@ class Block(NamedTuple):
     weight: Array  # the errors' weight, times their mixing variable
     sds: Array  # (m + 2,): the step's, times those roots; the front's is not relative
     logs: Array  # (m + 2,): the next step's
+    drive: Array  # what `betas.react_tilt` returns
+    leaning: Array  # (m,): the step's tilt, times the level's sd
+    tilt: Array  # (m,): the next step's
 
 
 class VarianceLaw(NamedTuple):
@@ -50,16 +62,17 @@ class VarianceLaw(NamedTuple):
     root: Array  # (m, m): of that
     level: Array  # (m,): the level's loading on each, scaled to a variance of one; or empty
     level_shift: Array  # (1,): what covariates add to the first log variance, or empty
+    tilt: Array  # (m,): of the step after the last date
+    betas: Array  # as in `FieldTables`
 
 
 class ChainLaw(NamedTuple):
     """The L contracts of a future chain, by draw. L is 0 unless the recursion is by contract."""
 
-    start: Array  # (L,): each one's log variance
+    start: Array  # (2, L): each one's log variance and beta
     spreads: Array  # as in `FieldTables`
-    fronts: Array  # (steps, L): what nearness to expiry adds to that
+    fronts: Array  # (steps, L): what nearness to expiry adds to the first of those
     spans: Array  # (steps, 2): the range of those that are in the chain
-    weights: Array  # (2, entries, L): see `future_sums.path_integrals`
 
 
 class Path(NamedTuple):
@@ -68,6 +81,7 @@ class Path(NamedTuple):
     sds: Array  # (steps, m + 2), mixing variables included
     levels: Array  # (steps,): the standard normal that moves the level
     links: Array  # (steps, L): each link's relative variance
+    leans: Array  # the same: its response to that normal, over the field's sd; empty with no betas
 
 
 def scalings(
@@ -85,7 +99,7 @@ def scalings(
     """
     M, m = R.factors, len(R.factors)
     usual, moved, rows = matrix(M), matrix(M), new_rows(M, _ALONE)
-    links = zeros((2, chains.start.shape[1], 1))
+    links = zeros((LINK_ROWS, chains.start.shape[2], 1))
     for k in range(len(noise)):
         draw, path = min(k, len(laws.start) - 1), draw_of(paths, k)
         law, chain = draw_of(laws, draw), draw_of(chains, draw)
@@ -94,11 +108,8 @@ def scalings(
         cholesky(law.correlation, usual, M)
         for t in range(len(path.sds)):
             step(R, law, feedback, quotes, noise[k, t], rows, _ALONE)
-            step_links(R, chain, t, quotes, noise[k, t], rows, links, _ALONE)
-            _keep(M, rows, path, t)
-            for j in range(links.shape[1]):
-                path.links[t, j] = links[1, j, 0]
-            R.shock_covariance(1.0, path.sds[t], law.correlation, law.level, moved)
+            step_links(R, law, chain, t, quotes, noise[k, t], rows, links, _ALONE)
+            _keep(R, law, rows, links, path, t, moved)
             cholesky(moved, moved, M)
             for i in range(m):  # the one root over the other
                 for j in range(m - 1, -1, -1):
@@ -109,27 +120,44 @@ def scalings(
 
 
 @inlined
-def _keep(M: Size, rows: Array, path: Path, t: int) -> None:
-    now = block_in(M, rows, _ALONE)
+def _keep(
+    R: Recursion, law: VarianceLaw, rows: Array, links: Array, path: Path, t: int, W: Array
+) -> None:
+    """Write a step into the path, and its factors' covariance."""
+    M, now = R.factors, block_in(R.factors, rows, _ALONE)
     path.levels[t] = now.level_shock[0]
     for j in range(len(now.sds)):
         path.sds[t, j] = now.sds[j, 0]
+    for j in range(links.shape[1]):
+        path.links[t, j] = links[VARIANCES, j, 0]
+    for j in range(path.leans.shape[1]):
+        path.leans[t, j] = links[LEANS, j, 0] * now.mixing[FACTORS, 0] / now.mixing[ERRORS, 0]
+    untilted = matrix(M) if len(law.betas) else W
+    R.shock_covariance(1.0, path.sds[t], law.correlation, law.level, untilted)
+    if len(law.betas):
+        tilt_covariance(len(M), law.level, 1.0, now.leaning[:, 0], untilted, W)
 
 
 @intrinsic
 def new_rows(typing: object, factors: Kind, P: Kind) -> Intrinsic:
     """Return room for a block on the stack, where the compiler sees that nothing else is in it."""
-    kind, generate = zeros_on_stack((4 + 2 * log_count(len(factors)), len(P)))
+    kind, generate = zeros_on_stack((5 + 2 * log_count(len(factors)) + 2 * len(factors), len(P)))
     return kind(factors, P), generate
 
 
 @inlined
 def block_in(M: Size, rows: Array, P: Size) -> Block:
     """Return the block that some rows hold."""
-    n, p = log_count(len(M)), len(P)
-    sds, logs = block(rows, 4 * p, n, p), block(rows, (4 + n) * p, n, p)
+    m, n, p = len(M), log_count(len(M)), len(P)
     return Block(
-        block(rows, 0, 2, p), block(rows, 2 * p, 1, p)[0], block(rows, 3 * p, 1, p)[0], sds, logs
+        block(rows, 0, 2, p),
+        block(rows, 2 * p, 1, p)[0],
+        block(rows, 3 * p, 1, p)[0],
+        block(rows, 4 * p, n, p),
+        block(rows, (4 + n) * p, n, p),
+        block(rows, (4 + 2 * n) * p, 1, p)[0],
+        block(rows, (5 + 2 * n) * p, m, p),
+        block(rows, (5 + 2 * n + m) * p, m, p),
     )
 
 
@@ -161,13 +189,17 @@ def begin(
     R: Recursion, law: VarianceLaw, chain: ChainLaw, rows: Array, links: Array, P: Size
 ) -> None:
     """Put a block's paths where the filter ended."""
-    logs = block_in(R.factors, rows, P).logs
+    now = block_in(R.factors, rows, P)
+    logs, tilt = now.logs, now.tilt
     for j in range(len(logs)):
         for p in range(len(P)):
             logs[j, p] = law.start[j]
+    for j in range(len(tilt)):
+        for p in range(len(P)):
+            tilt[j, p] = law.tilt[j]
     for j in range(links.shape[1]):
         for p in range(len(P)):
-            links[0, j, p] = chain.start[j]
+            links[LOGS, j, p], links[BETAS, j, p] = chain.start[LOGS, j], chain.start[BETAS, j]
 
 
 @inlined
@@ -193,6 +225,9 @@ def step(
             news.variance[i, j] = law.correlation[i, j] if quotes >= m else 0.0
     shift = law.level_shift[0] if len(law.level_shift) else 0.0
     logs, later, normals = vector(M + BESIDE_FACTORS), vector(M + BESIDE_FACTORS), vector(M)
+    betas, tilts = vector(_PAIR), (vector(M), vector(M))
+    for j in range(min(len(law.betas), len(betas))):
+        betas[j] = law.betas[j]
     for p in range(len(P)):
         of_factors, of_errors = now.mixing[FACTORS, p], now.mixing[ERRORS, p]
         for j in range(n):
@@ -215,14 +250,31 @@ def step(
             dimension, distance = news.dimension[part], news.distance[part]
             news.weight[part] = student.weight(law.dof[part], dimension, distance)
         R.react(feedback, level, news, logs, later)
+        _step_tilt(R, betas, level, news, now, p, tilts)
         for j in range(n):
             now.logs[j, p] = later[j]
         now.level_shock[p], now.weight[p] = shock, news.weight[ERRORS] * of_errors**2
 
 
+@with_betas_only
+def _step_tilt(
+    R: Recursion, betas: Array, level: Array, news: News, now: Block, p: int, room: tuple
+) -> float:
+    m, (tilt, later) = len(R.factors), room
+    for j in range(m):
+        tilt[j], now.leaning[j, p] = now.tilt[j, p], now.sds[0, p] * now.tilt[j, p]
+    # This news is in the shape's own sds.
+    sd = now.sds[0, p] / now.sds[min(1, m - 1), p]
+    now.drive[p] = react_tilt(m, betas, level, news, sd, tilt, later)
+    for j in range(m):
+        now.tilt[j, p] = later[j]
+    return 0.0
+
+
 @by_contract_only
 def step_links(
     R: Recursion,
+    law: VarianceLaw,
     chain: ChainLaw,
     t: int,
     quotes: int,
@@ -231,16 +283,31 @@ def step_links(
     links: Array,
     P: Size,
 ) -> float:
-    """Write the links' variances after their logs, and let each react to an error in turn."""
-    m, first = len(R.factors), chain.spans[t, 0] + 1
-    seen, weights = 1.0 * (quotes > m), block_in(R.factors, rows, P).weight
-    for j in range(first, chain.spans[t, 1]):
-        turn = (j - first) % (len(noise) - MOVES - m + 1)
+    """Write the step's rows of the links, and let each react to an error in turn."""
+    m, (first, stop) = len(R.factors), (chain.spans[t, 0], chain.spans[t, 1])
+    seen, now = 1.0 * (quotes > m), block_in(R.factors, rows, P)
+    for p in range(len(P) if first < stop else 0):
+        links[VARIANCES, first, p], links[LEANS, first, p] = math.exp(chain.fronts[t, first]), 0.0
+    for j in range(first + 1, stop):
+        turn = (j - first - 1) % (len(noise) - MOVES - m + 1)
         errors, front = noise[MOVES + m + turn - 1 if turn else NEAREST], chain.fronts[t, j]
-        logs, variances = links[0, j], links[1, j]
+        logs, variances, betas, leans = (
+            links[LOGS, j],
+            links[VARIANCES, j],
+            links[BETAS, j],
+            links[LEANS, j],
+        )
         for p in range(len(P)):
             variances[p] = _exp(P, logs[p] + front)
-        for p in range(len(P)):
-            square = weights[p] * errors[p] ** 2
-            logs[p] = R.react_spread(chain.spreads, logs[p], square, seen)
+        for p in range(0 if len(law.betas) else len(P)):
+            logs[p] = R.react_spread(chain.spreads, logs[p], now.weight[p] * errors[p] ** 2, seen)
+        for p in range(len(P) if len(law.betas) else 0):
+            k = seen * bounded(
+                math.sqrt(now.weight[p]) * errors[p], law.dof[ERRORS], max(quotes - m, 0)
+            )
+            logs[p], leans[p] = (
+                R.react_spread(chain.spreads, logs[p], k**2, seen),
+                betas[p] * math.sqrt(variances[p]),
+            )
+            betas[p] = react_beta(law.betas, betas[p], now.drive[p], k)
     return 0.0

@@ -26,7 +26,7 @@ from bayeskf.curve.field.kernels.filter import (
 from bayeskf.curve.field.kernels.predictive import QuoteLaw
 from bayeskf.curve.field.kernels.recursion import Recursion
 from bayeskf.curve.field.kernels.smoother import filtered, go_back, last_law, normals_drawn
-from bayeskf.curve.field.kernels.spreads import LATER
+from bayeskf.curve.field.kernels.spreads import LATER, LATER_BETA
 from bayeskf.curve.field.kernels.tables import FieldData, FieldTables
 from bayeskf.jit.arrays import empty_as
 from bayeskf.jit.blocks import block, loops_are_short
@@ -58,6 +58,7 @@ class Outputs(NamedTuple):
     last: Array = _unwanted(2)  # (1 + m + places, m + places): see `smoother.last_law`
     next_variances: Array = _unwanted(1)  # that row for the step after the last date
     next_spreads: Array = _unwanted(1)  # the same step's log variances of the last links
+    next_betas: Array = _unwanted(1)  # and their betas
     terms: Array = _unwanted(1)  # (T,): as a `Kernel` gives them
     defined: Array = _unwanted(1)  # (1,): 1, or 0 if the filter broke down; it is always wanted
 
@@ -251,9 +252,9 @@ def _finish(
     _copy_last(work.variances, dates * work.variances.shape[1], out.variances)
     _copy_last(work.variances, work.variances.size, out.next_variances)
     _copy_last(work.sums, work.sums.size, out.parts)
-    _copy_last(
-        work.spreads, LATER * work.spreads.shape[1] + data.first_link[dates], out.next_spreads
-    )
+    width, stop = work.spreads.shape[1], data.first_link[dates]
+    _copy_last(work.spreads, LATER * width + stop, out.next_spreads)
+    _copy_last(work.spreads, LATER_BETA * width + stop, out.next_betas)
     if len(out.states):
         go_back(M, tables, data, y, work, places, normals, smoothed, out.states, out.laws[:0])
     if len(out.means):

@@ -6,6 +6,7 @@ the carried u[t], which therefore get a standard normal here that the filter div
 
 import numpy as np
 
+from bayeskf.curve.field.kernels import betas
 from bayeskf.curve.field.kernels.recursion import Recursion
 from bayeskf.curve.field.kernels.tables import FieldData, FieldTables
 from bayeskf.curve.field.kernels.update import Moments
@@ -64,6 +65,7 @@ def predict(
     usual = matrix_as(Q, M)
     _read_shocks(M, transition, s, usual)
     R.shock_covariance(_size(tables, now, kept), own.sds, usual, tables.level, W)
+    betas.tilt(R, tables.level, own, W)
     for i in range(m):
         mean = transition[i, s]
         for k in range(m):
@@ -120,8 +122,13 @@ def predict_reverse(
     G, W, d_W, size = matrix(M), matrix(M), matrix(M), _size(tables, now, kept)
     _read_shocks(M, transition, s, W)
     d_logs, before = d_own.logs, d_own.logs[0]
+    d_step = matrix(M)
+    for i in range(m):
+        for j in range(m):
+            d_step[i, j] = d_Q[i, j]
+    betas.tilt_reverse(R, tables.level, own, size, W, d_step, d_own, grads.level)
     d_size = R.shock_covariance_reverse(
-        size, own.sds, W, tables.level, d_Q, d_logs, d_W, grads.level
+        size, own.sds, W, tables.level, d_step, d_logs, d_W, grads.level
     )
     if len(tables.level_shift):
         grads.level_shift[t] = d_logs[0] - before

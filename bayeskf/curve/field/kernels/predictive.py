@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeskf.curve.field.kernels import spreads, student
+from bayeskf.curve.field.kernels import betas, spreads, student
 from bayeskf.curve.field.kernels.cells import CORRELATION, OF_CHANGE, OF_LISTING, SPARE, cells_of
 from bayeskf.curve.field.kernels.filter import Filter, is_student, lengths, moments_of
 from bayeskf.curve.field.kernels.links import front_sd
@@ -31,7 +31,8 @@ from bayeskf.jit.compiler import allocating, helper, inlined
 from bayeskf.jit.matrices import Array, Size, cholesky, dot, extent, vector_as
 from bayeskf.jit.vectors import WIDTH, fma, where
 
-_MEAN, _DEVIATION = -2, -1  # the cases of `draw` that come before each normal's own
+# The cases of `draw` that come before each normal's own. The first is the betas' effect.
+_LEAN, _MEAN, _DEVIATION = -3, -2, -1
 
 
 class QuoteLaw(NamedTuple):
@@ -41,12 +42,13 @@ class QuoteLaw(NamedTuple):
     start: Array  # the state's mean
     unit: Array  # zeros, for the normals: one for each entry of the state, and then for each link
     state: Array
+    level: Array  # (2, m): see `betas.level_loadings`
     field: Array  # (places,)
     shocks: Array  # the same
     mean: Array  # (N,)
     deviation: Array  # (N,): of a draw under normal shocks
     response: Array  # (N,): to one of the normals
-    loadings: Array  # (N, m), zero at a hole
+    loadings: Array  # (N, m): the whole effect of the factors' shocks; zero at a hole
     covariance: Array  # (N, N), below the diagonal and on it
 
 
@@ -59,6 +61,7 @@ def new_law(M: Size, data: FieldData, work: Filter) -> QuoteLaw:
         zeros_as(like, n),
         zeros_as(like, n + WIDTH * len(work.links)),
         zeros_as(like, n),
+        zeros_as(like, (2, len(M))),
         zeros_as(like, contracts + n),
         zeros_as(like, contracts + n),
         zeros_as(like, contracts),
@@ -85,8 +88,12 @@ def prepare(
         _prior(R, tables, data, work, t, law, m, 2 * m)
     else:
         _prior(R, tables, data, work, t, law, kept, n)
-    noise = field_noise(tables, data.step[t], variances_at(M, work.variances, t))
+    own = variances_at(M, work.variances, t)
+    noise = field_noise(tables, data.step[t], own)
     spreads.link_variances(R, tables, data, t, work.spreads)
+    betas.carry(R, data, t, work.spreads)
+    if len(tables.betas):
+        betas.level_loadings(M, tables, data.step[t], own, law.level[0], law.level[1])
     for i in range(len(law.mean)):
         column = data.maturity[t, i]
         for j in range(len(M)):
@@ -137,12 +144,16 @@ def draw(
     That is the sum of the products of the quotes' responses to each normal in turn.
     """
     F, given = law.covariance, normals if len(normals) else law.unit
-    for case in range(_MEAN, normal_count(M, data, t) if with_covariance else 0):
+    first = _LEAN if len(tables.betas) else _MEAN
+    for case in range(first, normal_count(M, data, t) if with_covariance else 0):
         out = law.mean if case == _MEAN else law.deviation if case == _DEVIATION else law.response
         if case >= 0:
             law.unit[case] = 1.0
         own = given if case == _DEVIATION else law.unit
-        _quotes(M, tables, data, work, t, noise, law, own, 1.0 * (case == _MEAN), out)
+        _quotes(M, tables, data, work, t, noise, law, own, case, out)
+        for i in range(len(out) if case == _LEAN else 0):
+            for j in range(len(M)):
+                law.loadings[i, j] = fma(out[i], law.level[0, j], law.loadings[i, j])
         if case >= 0:
             law.unit[case] = 0.0
             for i in range(len(F)):
@@ -160,10 +171,11 @@ def _quotes(
     noise: Noise,
     law: QuoteLaw,
     normals: Array,
-    constant: float,
+    case: int,
     out: Array,
 ) -> None:
-    """Write the quotes at the normals, with this multiple of all that does not depend on them."""
+    """Write the quotes' response to the normals. Only the mean has what does not depend on them."""
+    constant, level_shock = 1.0 * (case == _MEAN), 1.0 * (case == _LEAN)
     m, (kept, n), links, kinds = len(M), lengths(M, data, t), data.links, work.lookup.kinds
     first, last, contracts = data.first_link[t], data.first_link[t + 1], len(law.mean)
     root, earlier = block(law.root, 0, n, padded(n)), cells_of(M, work.lookup, t - 1, SPARE)
@@ -173,6 +185,8 @@ def _quotes(
         for i in range(j + 1):
             entry = fma(normals[i], root[i, j], entry)
         state[j] = entry
+    for j in range(m if len(tables.betas) and not constant else 0):
+        level_shock += law.level[0, j] * state[j] + law.level[1, j] * state[np.uintp(kept + j)]
     link = left = 0.0
     for k in range(first, last):
         at, normal = np.uintp(k), normals[np.uintp(n + k - first)]  # unsigned, so never wrapped
@@ -181,9 +195,12 @@ def _quotes(
         if role == CHANGE and constant:
             shock = 0.0  # the mean has no shocks, so their sds are not needed
         elif role == CHANGE:
+            if len(tables.betas) and k > first:
+                normal = fma(work.spreads[spreads.BETA, at], level_shock, normal)
             fresh = normal * math.sqrt(noise.shock / row[OF_CHANGE])
-            if len(tables.spreads) and k > first:
+            if len(tables.spreads):
                 fresh = fresh * (1 / work.spreads[spreads.SHRUNK, at])
+            if len(tables.spreads) and k > first:
                 link = fresh = fma(tables.spreads[spreads.SMOOTHNESS], link, fresh)
             shock = left = fma(row[CORRELATION], left, fresh)
         elif role == OUTSIDE + NEW:
@@ -208,7 +225,7 @@ def _quotes(
             season = tables.season[np.uintp(expiry[i])] if len(tables.season) else 0.0
             quote = fma(tables.scale[column], u[i], (tables.curve[0, column] + season) * constant)
             for j in range(m):
-                quote = fma(law.loadings[i, j], state[j], quote)
+                quote = fma(tables.curve[1 + j, column], state[j], quote)
         out[i] = quote
 
 

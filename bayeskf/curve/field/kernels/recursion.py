@@ -5,14 +5,21 @@ calls them on tensors, and prices step them. So they are plain arithmetic on ent
 `jit.arithmetic`.
 """
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from numba import types
+from numba.extending import overload
 
-from bayeskf.jit.arithmetic import Number, Numbers, compiled_method
+from bayeskf.jit.arithmetic import Number, Numbers, arithmetic, compiled_method, nonzero
+from bayeskf.jit.compiler import INLINED
 from bayeskf.jit.matrices import Array, Size
 
 FACTORS, ERRORS = range(2)  # the two parts of an innovation
+
+_Function = TypeVar("_Function", bound=Callable)
 
 
 class News(NamedTuple):
@@ -35,6 +42,8 @@ class Recursion(NamedTuple):
 
     # Whether each spread between quoted contracts has a log variance too: see `kernels.spreads`.
     by_contract = False  # type: ignore[misc]
+    # Whether the shape and each spread also lean on the level's shock: see `kernels.betas`.
+    has_betas = False  # type: ignore[misc]
 
     @compiled_method
     def shock_covariance(
@@ -111,3 +120,62 @@ class Recursion(NamedTuple):
         self.shock_covariance(1.0, *entries, out)
         flat = np.stack([out[i, j] for i in range(m) for j in range(m)], axis=-1)
         return flat.reshape(*flat.shape[:-1], m, m)
+
+
+@arithmetic
+def times(m: int, A: Numbers, b: Numbers, i: int) -> Number:
+    """Return entry i of A b."""
+    total = A[i, 0] * b[0]
+    for j in range(1, m):
+        total = total + A[i, j] * b[j]
+    return total
+
+
+@arithmetic
+def quadratic(m: int, A: Numbers, b: Numbers) -> Number:
+    """Return b' A b."""
+    total = b[0] * times(m, A, b, 0)
+    for i in range(1, m):
+        total = total + b[i] * times(m, A, b, i)
+    return total
+
+
+@arithmetic
+def level_move(m: int, news: News, b: Numbers) -> tuple[Number, Number]:
+    """Return x and one over the sd of b' delta; zeros where the quotes do not show the level."""
+    variance, move = quadratic(m, news.variance, b), b[0] * news.move[0]
+    for i in range(1, m):
+        move = move + b[i] * news.move[i]
+    inverse_sd = (variance > 0) / nonzero(variance) ** 0.5
+    return move * inverse_sd, inverse_sd
+
+
+@arithmetic
+def level_move_reverse(
+    m: int, news: News, b: Array, x: float, inverse_sd: float, d_x: float, d_b: Array, d_news: News
+) -> None:
+    """Add to the gradients of b and the news, given that of x."""
+    d_mean, d_variance = d_x * inverse_sd, -0.5 * d_x * x * inverse_sd**2
+    for i in range(m):
+        d_news.move[i] += d_mean * b[i]
+        d_b[i] += d_mean * news.move[i] + 2 * d_variance * times(m, news.variance, b, i)
+        for j in range(m):
+            d_news.variance[i, j] += d_variance * b[i] * b[j]
+
+
+def only_if(wanted: Callable[[Any], bool]) -> Callable[[_Function], _Function]:
+    """Compile a function of a recursion only for some classes of them. For others it gives 0."""
+
+    def decorate(function: _Function) -> _Function:
+        @overload(function, jit_options=INLINED, strict=False)
+        @functools.wraps(function)
+        def choose(R: types.Type, *arguments: types.Type) -> Callable:
+            return function if wanted(R.instance_class) else lambda R, *arguments: 0.0
+
+        return function
+
+    return decorate
+
+
+by_contract_only = only_if(lambda kind: kind.by_contract)
+with_betas_only = only_if(lambda kind: kind.has_betas)

@@ -35,6 +35,7 @@ class FieldTables(NamedTuple):
     level_shift: Table = np.zeros(0)  # (T + 1,): covariates add this to the first log variance
     spreads: Table = np.zeros(0)  # (3,): the smoothness, then the spreads' own feedback
     spread_front: Table = np.zeros(0)  # (maturities,): adds to the next spread's log variance
+    betas: Table = np.zeros(0)  # (3,): BETA_REACTION, BETA_PERSISTENCE and FIRST_LOG
     front: Table = np.zeros(0)  # (maturities,): the share of s that has the front's own variance
     proportional: Table = np.zeros(0)  # (1,): W has this times the first factor's last mean square
 
@@ -55,8 +56,11 @@ class FieldData(NamedTuple):
     date: Table  # (T,): the row of y, which for a blank row is the next date's
 
 
-TABLE_TYPES = FieldTables(*floats(2, 1, 2, 2, 1, 2, 2, 2, 1, 2, 2, 1, 1, 1, 1, 1, 1))
+TABLE_TYPES = FieldTables(*floats(2, 1, 2, 2, 1, 2, 2, 2, 1, 2, 2, 1, 1, 1, 1, 1, 1, 1))
 DATA_TYPES = FieldData(*floats(2), *indices(2, 2, 1, 2, 1, 1, 1, 1), *floats(2), *indices(1))
+
+# FIRST_LOG is the log variance of the chain's first shock, over the field's, far from expiry.
+BETA_REACTION, BETA_PERSISTENCE, FIRST_LOG = range(3)
 
 # A link's contract is at a PLACE on this date: its column if it is quoted, or else N plus its rank
 # among those carried. A change has one BEFORE too, and a listing has -1. The KIND is its role plus

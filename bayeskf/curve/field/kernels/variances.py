@@ -27,6 +27,8 @@ class Variances(NamedTuple):
     logs: Array  # (m + 2,)
     marginal: Array  # (1,): the variance of the field itself, before the step
     sds: Array  # (m + 2,): exp(logs / 2), with what covariates add to the first
+    tilt: Array  # (m,): see `betas`
+    per_level: Array  # (1,): with betas, one over the sd of the level's shock
 
 
 class Noise(NamedTuple):
@@ -47,20 +49,25 @@ def log_count(m: int) -> int:
 @arithmetic
 def row_length(m: int) -> int:
     """Return how many numbers a row of `Variances` has."""
-    return 2 * log_count(m) + 1
+    return 2 * log_count(m) + m + 2
 
 
 @inlined
 def variances_at(M: Size, rows: Array, t: int) -> Variances:
     """Return one row's parts, with lengths that the compiler knows."""
-    n, first = log_count(len(M)), t * row_length(len(M))
-    logs, marginal = block(rows, first, 1, n)[0], block(rows, first + n, 1, 1)[0]
-    return Variances(logs, marginal, block(rows, first + n + 1, 1, n)[0])
+    m, n, first = len(M), log_count(len(M)), t * row_length(len(M))
+    return Variances(
+        block(rows, first, 1, n)[0],
+        block(rows, first + n, 1, 1)[0],
+        block(rows, first + n + 1, 1, n)[0],
+        block(rows, first + 2 * n + 1, 1, m)[0],
+        block(rows, first + 2 * n + 1 + m, 1, 1)[0],
+    )
 
 
 def variances_in(m: int, rows: np.ndarray) -> Variances:
     """Return the parts of rows that lie along an array's last axis."""
-    return Variances(*np.split(rows, np.cumsum([log_count(m), 1]), axis=-1))
+    return Variances(*np.split(rows, np.cumsum([log_count(m), 1, log_count(m), m]), axis=-1))
 
 
 @inlined

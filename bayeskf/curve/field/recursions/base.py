@@ -17,8 +17,9 @@ class Volatility(Recursion):
     takes_front = False  # whether it can move the front's log variance
     has_level = False  # whether it reads b, and its first log variance is the level's
 
-    def __init_subclass__(cls, option: str) -> None:
-        RECURSIONS[option] = cls
+    def __init_subclass__(cls, option: str | None) -> None:
+        if option:
+            RECURSIONS[option] = cls
 
     def parameters(self, front: bool) -> list[Parameter]:
         """Return the coefficients."""

@@ -20,10 +20,18 @@ from bayeskf.core.graphs.functions import Tensor
 from bayeskf.core.parameters.domains import Interval
 from bayeskf.core.parameters.parameter import Parameter, Params
 from bayeskf.core.parameters.priors import Prior
-from bayeskf.curve.field.kernels.recursion import ERRORS, FACTORS, News
+from bayeskf.curve.field.kernels.recursion import (
+    ERRORS,
+    FACTORS,
+    News,
+    level_move,
+    level_move_reverse,
+    quadratic,
+    times,
+)
 from bayeskf.curve.field.kernels.variances import FIELD, log_count
 from bayeskf.curve.field.recursions.base import Volatility, feedback_rows, reaction_and_persistence
-from bayeskf.jit.arithmetic import Number, Numbers, arithmetic, nonzero, ratio
+from bayeskf.jit.arithmetic import Number, Numbers, arithmetic, ratio
 from bayeskf.jit.matrices import Array
 
 _REACTION, _PERSISTENCE, _LEVERAGE = range(3)  # the rows of ``feedback``
@@ -59,10 +67,10 @@ class ByCurve(Volatility, option="curve"):
     ) -> None:
         m = len(self.factors)
         level, shape = sds[0] ** 2, sds[min(1, m - 1)] ** 2
-        excess = ratio(level - shape, _square(m, W, b))
+        excess = ratio(level - shape, quadratic(m, W, b))
         for i in range(m):
             for j in range(m):
-                along = _times(m, W, b, i) * _times(m, W, b, j)
+                along = times(m, W, b, i) * times(m, W, b, j)
                 out[i, j] = size * (shape * W[i, j] + excess * along)
 
     def shock_covariance_reverse(
@@ -77,19 +85,19 @@ class ByCurve(Volatility, option="curve"):
         d_b: Array,
     ) -> float:
         m = len(self.factors)
-        level, shape, inverse = sds[0] ** 2, sds[min(1, m - 1)] ** 2, ratio(1.0, _square(m, W, b))
+        level, shape, inverse = sds[0] ** 2, sds[min(1, m - 1)] ** 2, ratio(1.0, quadratic(m, W, b))
         whole, along, excess = 0.0, 0.0, size * (level - shape) * inverse
         for i in range(m):
             for j in range(m):
                 whole += d_out[i, j] * W[i, j]
-                along += d_out[i, j] * _times(m, W, b, i) * _times(m, W, b, j) * inverse
+                along += d_out[i, j] * times(m, W, b, i) * times(m, W, b, j) * inverse
         d_logs[0] += size * level * along
         d_logs[min(1, m - 1)] += size * shape * (whole - along)
         for i in range(m):
             d_Wb = -excess * along * b[i]  # b' W b is b' (W b)
             for j in range(m):
-                d_Wb += 2 * excess * d_out[i, j] * _times(m, W, b, j)
-            d_b[i] -= excess * along * _times(m, W, b, i)
+                d_Wb += 2 * excess * d_out[i, j] * times(m, W, b, j)
+            d_b[i] -= excess * along * times(m, W, b, i)
             for j in range(m):
                 d_W[i, j] += size * shape * d_out[i, j] + 0.5 * d_Wb * b[j]
                 d_W[j, i] += 0.5 * d_Wb * b[j]
@@ -100,7 +108,7 @@ class ByCurve(Volatility, option="curve"):
         self, feedback: Numbers, b: Numbers, news: News, logs: Numbers, later: Numbers
     ) -> None:
         m = len(self.factors)
-        x = _level_move(m, news, b)[0]
+        x = level_move(m, news, b)[0]
         for j in range(m + 1):
             part, surprise, seen = _surprise(m, news, b, x, j)
             drive = feedback[_REACTION, j] * (news.weight[part] * surprise - seen)
@@ -119,7 +127,7 @@ class ByCurve(Volatility, option="curve"):
         d_news: News,
     ) -> None:
         m, weight = len(self.factors), news.weight[FACTORS]
-        x, inverse_sd = _level_move(m, news, b)
+        x, inverse_sd = level_move(m, news, b)
         d_feedback[_LEVERAGE, 0] += d_logs[0] * weight * x
         d_news.weight[FACTORS] += d_logs[0] * feedback[_LEVERAGE, 0] * x
         d_x = d_logs[0] * feedback[_LEVERAGE, 0] * weight
@@ -137,12 +145,7 @@ class ByCurve(Volatility, option="curve"):
                 d_distance = d_surprise / (news.dimension[part] - (j < m))
                 d_news.distance[part] += d_distance
                 d_x -= 2 * d_distance * x if j < m else 0.0
-        d_mean, d_variance = d_x * inverse_sd, -0.5 * d_x * x * inverse_sd**2
-        for i in range(m):
-            d_news.move[i] += d_mean * b[i]
-            d_b[i] += d_mean * news.move[i] + 2 * d_variance * _times(m, news.variance, b, i)
-            for j in range(m):
-                d_news.variance[i, j] += d_variance * b[i] * b[j]
+        level_move_reverse(m, news, b, x, inverse_sd, d_x, d_b, d_news)
 
     def react_spread(self, spreads: Numbers, log: Number, square: Number, seen: Number) -> Number:
         return spreads[_SPREAD_PERSISTENCE] * log + spreads[_SPREAD_REACTION] * seen * (square - 1)
@@ -175,40 +178,12 @@ def _coefficients(part: str, typical: float) -> list[Parameter]:
 
 
 @arithmetic
-def _times(m: int, A: Numbers, b: Numbers, i: int) -> Number:
-    """Return entry i of A b."""
-    total = A[i, 0] * b[0]
-    for j in range(1, m):
-        total = total + A[i, j] * b[j]
-    return total
-
-
-@arithmetic
-def _square(m: int, A: Numbers, b: Numbers) -> Number:
-    """Return b' A b."""
-    total = b[0] * _times(m, A, b, 0)
-    for i in range(1, m):
-        total = total + b[i] * _times(m, A, b, i)
-    return total
-
-
-@arithmetic
-def _level_move(m: int, news: News, b: Numbers) -> tuple[Number, Number]:
-    """Return x and one over the sd of b' delta; zeros where the quotes do not show the level."""
-    variance, move = _square(m, news.variance, b), b[0] * news.move[0]
-    for i in range(1, m):
-        move = move + b[i] * news.move[i]
-    inverse_sd = (variance > 0) / nonzero(variance) ** 0.5
-    return move * inverse_sd, inverse_sd
-
-
-@arithmetic
 def _surprise(m: int, news: News, b: Numbers, x: Number, j: int) -> tuple[int, Number, Number]:
     """Return the part that drives log variance j, its mean square, and 1 if there is one."""
     if j == log_count(m) + FIELD:
         count = news.dimension[ERRORS]
         return ERRORS, ratio(news.distance[ERRORS], count), 1.0 * (count > 0)
-    seen = 1.0 * (_square(m, news.variance, b) > 0)
+    seen = 1.0 * (quadratic(m, news.variance, b) > 0)
     if j == 0:
         return FACTORS, x**2, seen
     count = seen * (news.dimension[FACTORS] - 1)
