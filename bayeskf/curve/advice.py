@@ -12,7 +12,7 @@ from bayeskf.data import Panel
 
 # Over 20 dates, chance halves a volatility about once in 4,000 times.
 _TOO_VOLATILE, _FEWEST_CHANGES = 2.0, 20
-BY_CURVE = "bk.Student(volatility='curve')"  # the shocks of the model that we recommend
+BY_CURVE = "bk.Student(volatility='curve', betas=True)"  # the shocks of the model that we recommend
 
 
 class CovariateAdvice(Advice):

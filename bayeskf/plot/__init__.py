@@ -7,12 +7,14 @@ and the chains, give ``Posterior.idata`` to ArviZ.
 from bayeskf.plot.breaks import books
 from bayeskf.plot.checks import backtest, residuals
 from bayeskf.plot.forecasts import forecast, spread
+from bayeskf.plot.hedging import betas
 from bayeskf.plot.history import curves, spread_volatilities, states, surface, volatility_paths
 from bayeskf.plot.prices import convenience_yield, implied_volatility, smile
 from bayeskf.plot.structure import loadings, season, volatility
 
 __all__ = [
     "backtest",
+    "betas",
     "books",
     "convenience_yield",
     "curves",

@@ -192,7 +192,7 @@ def volatility_paths(fit: Fit) -> Figure:
     Examples
     --------
     >>> real = bk.load_dataset("wti").sel(start="2024-07", contracts=4)
-    >>> bk.plot.volatility_paths(bk.find_map(bk.read_model("futures"), real, starts=1))
+    >>> bk.plot.volatility_paths(bk.find_map(bk.read_model("futures-betas"), real, starts=1))
     """
     require_fit(fit, "volatility_paths")
     engine, dates = fit.model.engine, fit.panel.dates
@@ -234,7 +234,7 @@ def spread_volatilities(fit: Fit) -> Figure:
     Examples
     --------
     >>> real = bk.load_dataset("wti").sel(start="2024-07", contracts=4)
-    >>> bk.plot.spread_volatilities(bk.find_map(bk.read_model("futures"), real, starts=1))
+    >>> bk.plot.spread_volatilities(bk.find_map(bk.read_model("futures-betas"), real, starts=1))
     """
     require_fit(fit, "spread_volatilities")
     table, relative = fit.spread_volatilities(), fit.model.engine.traits.log_scale

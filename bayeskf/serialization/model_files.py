@@ -32,7 +32,7 @@ def read_model(path_or_name: str | PathLike[str]) -> Model:
 
     Examples
     --------
-    >>> bk.read_model("futures")
+    >>> bk.read_model("futures-betas")
     """
     path = locate(path_or_name)
     try:

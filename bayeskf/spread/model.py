@@ -103,5 +103,5 @@ class SpreadEngine(SpreadFilter):
         super().__init__(model)
         self.states, self.forecasts = SpreadStates(self), SpreadForecasts(self)
         self.residuals, self.prices = SpreadResiduals(self), RiskNeutral(self)
-        whole = "Try a model of the whole curve, such as bk.read_model('futures')."
+        whole = "Try a model of the whole curve, such as bk.read_model('futures-betas')."
         self.advice = CovariateAdvice(self, Remedies(fat_tails=whole, changing_variance=whole))

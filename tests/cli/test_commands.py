@@ -58,7 +58,7 @@ def test_demo_prints_both_fits_and_draws(run, folder):
 @pytest.mark.slow
 def test_fit_uses_the_futures_model_unless_told_otherwise(run):
     run("fit oil.csv --end 2023-03 --method map -o usual.nc")
-    assert bk.load("usual.nc").model == bk.read_model("futures")
+    assert bk.load("usual.nc").model == bk.read_model("futures-betas")
 
 
 def test_fit_passes_on_its_options_and_warns_plainly(run):

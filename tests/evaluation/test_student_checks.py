@@ -35,8 +35,14 @@ def test_fat_tails_are_no_finding_where_the_model_has_them(name):
 @pytest.mark.parametrize(
     ("model", "advice"),
     [
-        (bk.SchwartzSmith(), ["Try errors=bk.ErrorField(), which follows", "model 'futures'"]),
-        (bk.SchwartzSmith(errors=bk.ErrorField()), ["Try shocks=bk.Student(volatility='curve')"]),
+        (
+            bk.SchwartzSmith(),
+            ["Try errors=bk.ErrorField(), which follows", "model 'futures-betas'"],
+        ),
+        (
+            bk.SchwartzSmith(errors=bk.ErrorField()),
+            ["Try shocks=bk.Student(volatility='curve', betas=True)"],
+        ),
         (bk.Surface(), ["Try bk.JointSurface()."]),
     ],
 )

@@ -28,7 +28,8 @@ def test_every_plot_of_every_model_draws_or_refuses(fits, kind, name):
         with pytest.raises(bk.ModelError, match="has no"):
             plot(fit)
         return
-    if name in ("volatility_paths", "spread_volatilities"):  # the tests of Student shocks draw them
+    # The tests of Student shocks draw these.
+    if name in ("volatility_paths", "spread_volatilities", "betas"):
         with pytest.raises(bk.ModelError, match=r"do not move|no variances of their own"):
             plot(fit)
         return

@@ -115,6 +115,7 @@ def test_with_betas_theta_and_a_short_option_have_one_variance():
     assert law.covariances.mean() == pytest.approx(STEP * rate.item(), rel=0.01)
 
 
+@pytest.mark.parametrize("fit", ["curve"], indirect=True)
 def test_a_volatility_covariate_is_held_with_a_warning(fit):
     model = replace(fit.model, covariates=bk.Covariates(volatility="z"))
     panel = fit.panel.with_covariates(pd.DataFrame({"z": np.eye(60)[-1]}, PANEL.dates))

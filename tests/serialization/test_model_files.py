@@ -25,6 +25,11 @@ READY = {
     "futures": bk.SchwartzSmith(
         errors=bk.ErrorField(), shocks=bk.Student(volatility="curve"), seasonal=bk.Seasonal(2)
     ),
+    "futures-betas": bk.SchwartzSmith(
+        errors=bk.ErrorField(),
+        shocks=bk.Student(volatility="curve", betas=True),
+        seasonal=bk.Seasonal(2),
+    ),
     "market": bk.SchwartzSmith(
         errors=bk.ErrorField(), shocks=bk.Student(), seasonal=bk.Seasonal(harmonics=2)
     ),

@@ -14,7 +14,7 @@ from bayeskf.exceptions import ModelError
 
 NO_JOINT_LAW = (
     "Risk and hedges need the joint law of the whole curve's moves, which Surface and Spread do "
-    "not have. Fit a curve model, such as bk.read_model('futures'), or bk.JointSurface() for "
+    "not have. Fit a curve model, such as bk.read_model('futures-betas'), or bk.JointSurface() for "
     "prices that may be negative."
 )
 

@@ -46,6 +46,13 @@ class States(Protocol):
         """Return that of each quote less the next nearer, (T, N), if each has one of its own."""
         return None
 
+    def betas(self, panel: Panel, params: Params, column: int | None) -> tuple | None:
+        """Return the same for each quote's beta on one column, and that column.
+
+        By default it is the one that is nearest to the level.
+        """
+        return None
+
     def quoted_curve(
         self, panel: Panel, values: Values, count: int, seed: Seed, rows: np.ndarray, cells: Cells
     ) -> np.ndarray:

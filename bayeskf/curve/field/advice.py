@@ -20,7 +20,7 @@ class FieldAdvice(CurveAdvice):
 
     def __init__(self, engine: FieldFilter) -> None:
         factor = "Try another factor."
-        student = f"Try shocks={BY_CURVE}, as the ready model 'futures' has."
+        student = f"Try shocks={BY_CURVE}, as the ready model 'futures-betas' has."
         remedies, self._moving = Remedies(factor, factor, factor), engine.moving
         self._has_level = bool(engine.shocks and engine.shocks.has_level)
         if not engine.shocks:
@@ -60,7 +60,7 @@ class FieldAdvice(CurveAdvice):
             f"The factors nearly cancel: together they give prices {together / apart:.0%} of the "
             "variance that they would give apart. Their volatilities then follow the curve's slope "
             "and not its level, so forecasts can stay narrow while prices grow wild. Use "
-            f"shocks={BY_CURVE}, as the ready model 'futures' does."
+            f"shocks={BY_CURVE}, as the ready model 'futures-betas' does."
         ]
 
 

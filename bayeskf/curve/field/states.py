@@ -106,6 +106,18 @@ class FieldStates(FactorStates):
             out[rows[:, None], columns[:, 1:]] = np.sqrt(np.einsum("tjj->tj", spreads))
         return out
 
+    def betas(self, panel: Panel, params: Params, column: int | None) -> tuple | None:
+        if not (self.engine.recursion.by_contract and (shocks := self.engine.shocks)):
+            return None
+        if column is None:
+            column = int(np.nanargmin(abs(panel.maturities.median() - shocks.level_maturity)))
+        filled = self.engine.filled(panel)
+        out = np.full(filled.panel.shape, np.nan)
+        for rows, columns, cov in chain_covariances(self.engine, filled.panel, params):
+            held, entry = np.nonzero(columns == column)
+            out[rows[held, None], columns[held]] = cov[held, entry] / cov[held, entry, entry, None]
+        return filled.reported(out, 0), column
+
     def curve(
         self, panel: Panel, values: Values, count: int, seed: Seed, rows: np.ndarray, cells: Cells
     ) -> np.ndarray:

@@ -70,7 +70,7 @@ class LinearEngine(FactorEngine):
 class _Advice(CurveAdvice):
     def __init__(self, engine: LinearEngine, errors: Errors) -> None:
         field = "Try errors=bk.ErrorField()"
-        student = f"{field} with shocks={BY_CURVE}, as in the ready model 'futures'"
+        student = f"{field} with shocks={BY_CURVE}, as in the ready model 'futures-betas'"
         sizes = "another factor" if errors.per_contract else "errors=bk.Errors(per_contract=True)"
         shared = "another factor"
         if errors.correlation != "full":

@@ -23,7 +23,7 @@ from bayeskf.data import Panel, panel_to_dataset
 from bayeskf.data.contracts import Key
 from bayeskf.data.grid import date_label
 from bayeskf.data.stale import name_stale
-from bayeskf.exceptions import ModelError, warn
+from bayeskf.exceptions import DataError, ModelError, suggest, warn
 from bayeskf.inference.diagnostics.diagnosis import Diagnosis, diagnose
 from bayeskf.inference.diagnostics.fit_warnings import (
     far_curve_warning,
@@ -347,16 +347,53 @@ class Fit:
         Examples
         --------
         >>> real = bk.load_dataset("wti").sel(start="2024-07", contracts=4)
-        >>> bk.find_map(bk.read_model("futures"), real, starts=1).spread_volatilities()
+        >>> bk.find_map(bk.read_model("futures-betas"), real, starts=1).spread_volatilities()
         """
         found = self.model.engine.states.spread_volatilities(self.panel, self.params)
         if found is None:
             raise ModelError(
                 f"The spreads of {self.model!r} have no variances of their own. Fit "
-                "bk.read_model('futures'), or any curve model with "
+                "bk.read_model('futures-betas'), or any curve model with "
                 'shocks=bk.Student(volatility="curve").'
             )
         return pd.DataFrame(found, self.panel.dates, self.panel.contracts)
+
+    def betas(self, on: str | None = None) -> pd.DataFrame:
+        """Return Cov(shock to a quote, shock to the level) / Var(shock to the level), by date.
+
+        Each date's is that of the step into it, given the quotes before it, at `params` and on the
+        model's scale. It needs ``shocks=Student(volatility="curve")``, and follows real curves best
+        with ``betas=True``.
+
+        Parameters
+        ----------
+        on : str, optional
+            The label of the column that stands for the level. By default it is the one whose
+            median maturity is nearest to ``level_maturity``.
+
+        Returns
+        -------
+        DataFrame
+            Like `Panel.prices`, with that label as ``attrs["on"]``. It is missing for a contract's
+            first quote, and on dates when that column has none.
+
+        Examples
+        --------
+        >>> real = bk.load_dataset("wti").sel(start="2024-07", contracts=4)
+        >>> bk.find_map(bk.read_model("futures-betas"), real, starts=1).betas()
+        """
+        labels = list(self.panel.contracts)
+        if on is not None and on not in labels:
+            raise DataError(f"on must be a column's label, not {on!r}. {suggest(on, labels)}")
+        column = None if on is None else labels.index(on)
+        if not (found := self.model.engine.states.betas(self.panel, self.params, column)):
+            raise ModelError(
+                f"The betas of {self.model!r} do not move. Fit bk.read_model('futures-betas'), or "
+                'any curve model with shocks=bk.Student(volatility="curve", betas=True).'
+            )
+        table = pd.DataFrame(found[0], self.panel.dates, self.panel.contracts)
+        table.attrs["on"] = labels[found[1]]
+        return table
 
     def outliers(self, count: int | None = 20) -> pd.DataFrame:
         """Return the largest auxiliary residuals, which tell a bad quote from a jump in a factor.

@@ -128,6 +128,20 @@ def test_the_spreads_volatilities_are_drawn(post):
     assert bk.plot.volatility_paths(post).axes[-1].get_ylabel().startswith("level")
 
 
+def test_betas_are_the_slopes_of_simulated_shocks_and_are_drawn(panel):
+    fit = MODEL.at(panel, TRUTH)
+    betas, past = fit.betas(), MODEL.at(panel.rows(0, -1), TRUTH)
+    assert betas.attrs["on"] == "CL04"
+    moves = np.log(past.forecast(1, draws=40_000, seed=0)["price"].to_numpy()[0, :, 0])
+    # What the last quotes leave open of the state adds a little to each move.
+    assert_allclose(betas.iloc[-1], np.cov(moves.T)[3] / moves[:, 3].var(), atol=0.02)
+    axes = bk.plot.betas(fit, ["CL05"], on="CL02", window=30).axes[0]
+    changes = panel.grid.changes(np.log(panel.grid.prices))[:-1, [1, 4]]
+    x, y = changes[~np.isnan(changes).any(axis=1)][-30:].T
+    assert axes.lines[0].get_ydata()[-1] == fit.betas("CL02")["CL05"].iloc[-1]
+    assert axes.lines[1].get_ydata()[-1] == pytest.approx(x @ y / (x @ x))
+
+
 def test_a_volatility_covariate_is_estimated_and_needed_in_forecasts():
     model = replace(MODEL, covariates=bk.Covariates(volatility="report"), priors=TRUTH)
     shape = bk.example_panel(dates=1000, contracts=4)
@@ -152,6 +166,7 @@ def test_a_volatility_covariate_is_estimated_and_needed_in_forecasts():
     [
         (lambda: bk.Student(volatility="curve", front=True), "drop volatility='curve'"),
         (lambda: bk.Student(betas=True), "betas=True is for volatility='curve'"),
+        (lambda: case()[0].at(ragged(), case()[1]).betas(), "do not move"),
         (lambda: bk.Student(level_maturity=1), "is for volatility='curve'"),
         (lambda: bk.Student(volatility="curve", level_maturity=-1), "a number of years"),
         (lambda: bk.GBM(covariates=bk.Covariates(volatility="z")), 'volatility="curve"'),
