@@ -70,6 +70,14 @@ def ragged_panel(seed=0):
     return bk.Panel.from_wide(*frames, dt="calendar")
 
 
+def coded(dates=30):
+    """Simulated prices of four named contracts, the nearest of which is CLJ24."""
+    days = pd.bdate_range(end="2024-01-19", periods=dates, name="date")
+    codes = pd.Index(["CLJ24", "CLK24", "CLM24", "CLN24"], name="contract")
+    panel = bk.read_panel(pd.DataFrame(70.0, days, codes).stack().rename("price").reset_index())
+    return bk.SchwartzSmith().simulate(panel, TRUTH, seed=0)
+
+
 def error_params(errors, n=4, seed=1):
     rng = np.random.default_rng(seed)
     each = (n,) if errors.per_contract else ()

@@ -19,7 +19,10 @@ NEAR, REGRESSIONS = [1, 3], (60, 250)  # the hedge's columns, and the rival's nu
 def values_at_risk(fit: bk.Estimate, window: bk.Panel) -> pd.DataFrame:
     """Return `Backtest.book_forecasts` on horizons that follow one another."""
     named = {k: dict(zip(window.contracts[1:], x, strict=False)) for k, x in BOOKS.items()}
-    books, rng = Books.of(MODEL.engine, window, named, LEVELS, PATHS), np.random.default_rng(0)
+    books, rng = (
+        Books.of(MODEL.engine, window, named, LEVELS, PATHS, FITTED),
+        np.random.default_rng(0),
+    )
     given = (
         fit._select_draws(PATHS, 0, uncertain=False),
         Targets.of(MODEL, window, "log", None),

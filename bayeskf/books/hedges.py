@@ -1,18 +1,19 @@
 """The positions that leave a book with the least variance."""
 
-from collections.abc import Iterable
-
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from bayeskf.books.book import Book, Contract, checked_book, checked_contracts, checked_fit, follow
+from bayeskf.books.book import Book, checked_book, checked_fit
+from bayeskf.core.arguments import Date, Keys
 from bayeskf.core.checks import one_of
 from bayeskf.core.graphs import batches
+from bayeskf.data.contracts import contracts_of
+from bayeskf.data.covariates import HELD
 from bayeskf.data.grid import date_label
 from bayeskf.data.stale import describe_stale
 from bayeskf.exceptions import DataError, ModelError, listing, warn
 from bayeskf.inference.results.fit import Fit
+from bayeskf.inference.results.followed import labels_of, listed_keys
 
 _DRAWS = 1000
 # Shares of an instrument's variance that the others do not explain.
@@ -24,9 +25,10 @@ _LARGE, _UNCERTAIN = 3.0, 0.2
 def hedge(
     fit: Fit,
     book: Book,
-    using: Contract | Iterable[Contract],
-    steps: int = 1,
+    using: Keys,
+    steps: int | None = None,
     *,
+    until: Date | None = None,
     draws: int = _DRAWS,
     parameter_uncertainty: bool = True,
 ) -> xr.Dataset:
@@ -43,10 +45,12 @@ def hedge(
         Of a curve model or `JointSurface`. An estimate draws its parameters as in `Fit.forecast`.
     book : dict or Series
         The units held of each contract, as for `risk`.
-    using : list of str or float
-        The contracts that can be traded, by label or by years to expiry.
-    steps : int
-        For how many dates the hedge is held unchanged.
+    using : key or list of keys
+        The contracts that can be traded, named as in a book.
+    steps : int, optional
+        For how many dates the hedge is held unchanged. By default, one.
+    until : date, optional
+        In place of ``steps``, the horizon's last date.
     draws : int
         How many in all.
     parameter_uncertainty : bool
@@ -76,21 +80,16 @@ def hedge(
     checked_fit(fit, "hedge")
     one_of("parameter_uncertainty", parameter_uncertainty, True, False)
     engine, panel = fit.model.engine, fit.panel
-    keys = list(using) if pd.api.types.is_list_like(using) else [using]  # type: ignore[arg-type]
-    if not keys:
-        raise DataError("using is empty. Name the contracts that the hedge may trade.")
-    (contracts, units), ahead = checked_book(panel, book), panel.ahead(steps)
-    instruments = checked_contracts(panel, keys, "using")
-    labels, held, entries, quotes = follow(panel, ahead, instruments + contracts)
-    chosen = fit._select_draws(
-        draws, 4 * len(entries) ** 2, uncertain=parameter_uncertainty, central=True
-    )
-    mean, cov = engine.forecasts.ends(panel, ahead, chosen.values, held)
-    change = np.hstack([-np.diag(1.0 * np.isnan(quotes)), np.eye(len(quotes))])[entries]
+    contracts, units = checked_book(panel, book)
+    instruments = contracts_of(panel, listed_keys(using, "using"), "using")
+    followed = fit._follow(instruments + contracts, steps, until, HELD)
+    followed.require_both_ends()
+    each = np.eye(len(followed.contracts))
+    chosen = fit._select_draws(draws, 4 * each.size, uncertain=parameter_uncertainty, central=True)
+    (mean, cov), change = followed.ends(chosen.values), np.hstack([-each, each])
     C = change @ cov @ change.T
     if engine.traits.log_scale:
-        prices = np.where(np.isnan(quotes), np.exp(mean[:, 0]), quotes)[:, entries]
-        C *= prices[:, :, None] * prices[:, None]
+        C *= np.exp(mean[:, 0, :, None] + mean[:, :1])
     if failed := np.sum(~np.isfinite(C).all(axis=(1, 2))):
         raise ModelError(
             f"In {failed} of {len(C)} draws the filter is undefined on this panel, or the "
@@ -105,7 +104,7 @@ def hedge(
     exposure = C[:, :n, n:] @ units / scale
     in_sds = -np.matvec(np.linalg.pinv(correlation, _ROUNDING, hermitian=True), exposure)
     removed = (-np.vecdot(in_sds, exposure) / variance).clip(0, 1)
-    warn(*_alike_warning(labels[:n], correlation, in_sds / gross[:, None]))
+    warn(*_alike_warning([x.label for x in instruments], correlation, in_sds / gross[:, None]))
 
     def by_chain(x: np.ndarray) -> np.ndarray:
         return np.repeat(x, chosen.count // len(x), axis=0).reshape(chosen.chains, -1, *x.shape[1:])
@@ -114,9 +113,13 @@ def hedge(
         "position": (("chain", "draw", "contract"), by_chain(in_sds / scale)),
         "variance_removed": (("chain", "draw"), by_chain(removed)),
     }
-    coords = {"chain": np.arange(chosen.chains), "draw": chosen.draws}
-    coords |= {"contract": np.array(labels[:n]), "date": ahead.dates[-1]}
-    attrs = {"origin": date_label(panel.dates[-1]), "steps": int(steps), "model": repr(fit.model)}
+    coords: dict = {"chain": np.arange(chosen.chains), "draw": chosen.draws}
+    coords |= {**labels_of(instruments), "date": followed.dates[-1]}
+    attrs = {
+        "origin": date_label(panel.dates[-1]),
+        "steps": followed.steps,
+        "model": repr(fit.model),
+    }
     attrs["parameter_uncertainty"] = int(batches.count(chosen.values) > 1)
     return xr.Dataset(variables, coords, attrs)
 

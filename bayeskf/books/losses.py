@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from bayeskf.books.book import Book, Levels, checked_book, checked_fit, checked_levels, follow
-from bayeskf.core.arguments import Scenario
+from bayeskf.books.book import Book, Levels, checked_book, checked_fit, checked_levels
+from bayeskf.core.arguments import Date, Scenario
 from bayeskf.core.checks import one_of
 from bayeskf.core.graphs import batches
 from bayeskf.core.seeds import Seed, generator
@@ -13,7 +13,7 @@ from bayeskf.data.grid import date_label
 from bayeskf.data.stale import describe_stale
 from bayeskf.exceptions import ModelError, warn
 from bayeskf.inference.results.fit import Fit
-from bayeskf.inference.results.schedule import with_future_covariates
+from bayeskf.inference.results.followed import labels_of
 
 # By default the paths have this many steps in all, and number between the other two.
 _STEPS, _FEWEST_PATHS, _MOST_PATHS = 1_000_000, 20_000, 200_000
@@ -26,9 +26,10 @@ _ROUGH = 0.1  # a Monte Carlo error is warned of at this share of a shortfall le
 def risk(
     fit: Fit,
     book: Book,
-    steps: int = 1,
+    steps: int | None = None,
     levels: Levels = (0.95, 0.99),
     *,
+    until: Date | None = None,
     draws: int | None = None,
     seed: Seed = 0,
     parameter_uncertainty: bool = True,
@@ -49,13 +50,16 @@ def risk(
     fit : Posterior or Estimate
         Of a curve model or `JointSurface`.
     book : dict or Series
-        The units held of each contract, negative if short. A label means the contract that this
-        column holds on the last date, and a number one with that many years to expiry, which need
-        not be quoted. Where the panel's maturities are constant, so are these.
-    steps : int
-        How many dates ahead.
+        The units held of each contract, negative if short. A key is a label, which means the
+        contract that this column holds on the last date, an exchange code, a delivery month, an
+        expiry date, or years to expiry. The contract need not be quoted. Where the panel's
+        maturities are constant, a maturity stays so.
+    steps : int, optional
+        How many dates ahead. By default, one.
     levels : float or list of float
         Between 0.5 and 1.
+    until : date, optional
+        In place of ``steps``, the horizon's last date.
     draws : int, optional
         How many paths, which share up to 500 draws of the parameters. By default 200,000 for up
         to five steps, and fewer for more, down to 20,000.
@@ -92,9 +96,9 @@ def risk(
     one_of("parameter_uncertainty", parameter_uncertainty, True, False)
     engine, panel, rng = fit.model.engine, fit.panel, generator(seed)
     (contracts, units), tails = checked_book(panel, book), 1 - (wanted := checked_levels(levels))
-    ahead = with_future_covariates(engine, panel, panel.ahead(steps), covariates)
-    labels, held, entries, quotes = follow(panel, ahead, contracts)
-    steps = int(steps)
+    followed = fit._follow(contracts, steps, until, covariates)
+    followed.require_both_ends()
+    steps = followed.steps
     usual = int(np.clip(_STEPS // steps, _FEWEST_PATHS, _MOST_PATHS))
     count = usual if draws is None else draw_count("draws", draws, _GROUPS, 4 * len(units))
     if count * tails.min() < 2:
@@ -104,12 +108,9 @@ def risk(
         )
     each = -(-count // _PARAMETER_DRAWS)
     chosen = fit._select_draws(-(-count // each), 0, uncertain=parameter_uncertainty, central=True)
-    drawn = engine.forecasts.outcomes(panel, ahead, chosen.values, held, (chosen.count, each), rng)
-    assert engine.curve
-    now, later = np.moveaxis(engine.curve.prices(drawn.reshape(-1, 2, len(quotes))), 1, 0)
-    now[:, ~np.isnan(quotes)] = quotes[~np.isnan(quotes)]
+    now, later = np.moveaxis(followed.paths(chosen, rng, [steps], each=each), 1, 0)
     with np.errstate(all="ignore"):
-        losses = np.where(units == 0, 0.0, units * (now - later)[:, entries])
+        losses = np.where(units == 0, 0.0, units * (now - later))
         total = losses.sum(axis=1)
     if np.mean(lost := ~np.isfinite(total)) > tails.min() / 2:
         raise ModelError(
@@ -127,8 +128,8 @@ def risk(
         variables[f"value_at_risk{suffix}"] = "level", x[:, 0]
         variables[f"expected_shortfall{suffix}"] = "level", x[:, 1]
         variables[f"contribution{suffix}"] = ("level", "contract"), x[:, 2:]
-    coords = {"chain": np.arange(len(profit)), "draw": np.arange(profit.shape[1])}
-    coords |= {"level": wanted, "contract": np.array(labels), "date": ahead.dates[-1]}
+    coords: dict = {"chain": np.arange(len(profit)), "draw": np.arange(profit.shape[1])}
+    coords |= {"level": wanted, **labels_of(contracts), "date": followed.dates[-1]}
     attrs = {"origin": date_label(panel.dates[-1]), "steps": steps, "model": repr(fit.model)}
     attrs["parameter_uncertainty"] = int(batches.count(chosen.values) > 1)
     if infinite:
@@ -139,7 +140,7 @@ def risk(
     return xr.Dataset(variables, coords, attrs).assign_coords(
         left_out=("level", left_out),
         units=("contract", units),
-        price=("contract", np.nanmedian(now, axis=0)[entries]),
+        price=("contract", np.nanmedian(followed.today(chosen.values), axis=0)),
     )
 
 

@@ -1,12 +1,12 @@
 """The commands that take a saved fit and a book."""
 
-import math
 from argparse import Namespace
 from contextlib import suppress
 
 import bayeskf as bk
-from bayeskf.cli.commands import scenario
+from bayeskf.cli.commands import scenario, steps_of
 from bayeskf.cli.output import UsageError, check_writable, say, write_table
+from bayeskf.cli.values import key
 from bayeskf.exceptions import DataError
 
 _OVER = "chain", "draw"
@@ -20,7 +20,7 @@ def risk(arguments: Namespace) -> None:
         k: x for k in ("levels", "draws", "seed") if (x := getattr(arguments, k)) is not None
     }
     book, future = _book(arguments, saved.panel), scenario(arguments, saved)
-    found = bk.risk(saved, book, arguments.steps, covariates=future, **options)
+    found = bk.risk(saved, book, steps_of(arguments, saved.panel), covariates=future, **options)
     names = [x + end for x in ("value_at_risk", "expected_shortfall") for end in ("", "_mcse")]
     table = found[names].to_dataframe()[names]
     table = table.join(found["contribution"].to_pandas().add_prefix("contribution_"))
@@ -38,9 +38,9 @@ def hedge(arguments: Namespace) -> None:
     saved, ends = bk.load(arguments.fit), [(1 - arguments.level) / 2, (1 + arguments.level) / 2]
     book, using = (
         _book(arguments, saved.panel),
-        [_contract(x, saved.panel) for x in arguments.using],
+        [key(x, saved.panel.contracts) for x in arguments.using],
     )
-    found = bk.hedge(saved, book, using, arguments.steps, draws=arguments.draws)
+    found = bk.hedge(saved, book, using, steps_of(arguments, saved.panel), draws=arguments.draws)
     position, removed = found["position"], found["variance_removed"]
     columns = {"contract": found["contract"], "position": position.mean(_OVER)}
     columns["sd"] = (position - position[0, 0]).std(_OVER)  # exactly 0 if all are equal
@@ -51,7 +51,10 @@ def hedge(arguments: Namespace) -> None:
         f"book's variance ({low:.2%} to {high:.2%})."
     )
     table = pd.DataFrame({name: x.to_numpy() for name, x in columns.items()})
-    write_table(table.assign(variance_removed=float(removed.mean())), arguments.output)
+    table["variance_removed"] = float(removed.mean())
+    if "code" in found.coords:
+        table["code"] = found["code"].to_numpy()
+    write_table(table, arguments.output)
 
 
 def _horizon(about: dict) -> str:
@@ -62,14 +65,14 @@ def _book(arguments: Namespace, panel: "bk.Panel") -> dict[str | float, float]:
     """Return the sum of all the positions in the flags and the files."""
     if not (arguments.position or arguments.book):
         raise UsageError("Give the book, as --position CONTRACT=UNITS or --book CSV.")
-    from bayeskf.books.book import checked_contracts
+    from bayeskf.data.contracts import contracts_of
 
-    rows = [(_contract(name, panel), units) for name, units in arguments.position]
+    rows = [(key(name, panel.contracts), units) for name, units in arguments.position]
     rows += [row for path in arguments.book for row in _rows(path, panel, arguments)]
     book: dict[str | float, float] = {}
     spellings: dict[str | float, str | float] = {}  # 2.5 and "2.5y" are one contract
     for name, units in rows:
-        first = spellings.setdefault(checked_contracts(panel, [name], "The book")[0], name)
+        first = spellings.setdefault(contracts_of(panel, [name])[0].label, name)
         book[first] = book.get(first, 0.0) + units
     return book
 
@@ -84,15 +87,3 @@ def _rows(path: str, panel: "bk.Panel", arguments: Namespace) -> list[tuple[str 
         with suppress(DataError):
             return read_positions(path, panel.contracts, told)
     return read_positions(path, panel.contracts, Request())
-
-
-def _contract(text: str, panel: "bk.Panel") -> str | float:
-    years = None if text in panel.contracts else _number(text)
-    return text if years is None else years
-
-
-def _number(text: str) -> float | None:
-    try:
-        return float(text) if math.isfinite(float(text)) else None
-    except ValueError:
-        return None

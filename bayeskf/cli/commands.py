@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import bayeskf as bk
+from bayeskf.cli import values
 from bayeskf.cli.inputs import (
     chosen_model,
     chosen_panel,
@@ -69,6 +70,13 @@ def scenario(arguments: Namespace, saved: "bk.Posterior | bk.Estimate") -> "Scen
     return "last" if arguments.covariates else None
 
 
+def steps_of(arguments: Namespace, panel: "bk.Panel") -> int:
+    """Return how many dates ahead the flags ask for."""
+    from bayeskf.inference.results.schedule import horizon
+
+    return horizon(panel, arguments.steps, date_in(panel, arguments.until), arguments.usual_steps)
+
+
 def forecast(arguments: Namespace) -> None:
     """Tabulate the forecast of each contract, of the spot price and of any spread."""
     import pandas as pd
@@ -79,14 +87,17 @@ def forecast(arguments: Namespace) -> None:
     saved = bk.load(arguments.fit)
     future = scenario(arguments, saved)
     options = {"seed": arguments.seed, "maturities": arguments.maturities, "covariates": future}
-    drawn = saved.forecast(arguments.steps, **options)
-    series = [
-        drawn["spot"].expand_dims(contract=["spot"]).assign_coords(maturity=0.0),
-        drawn["price"],
-    ]
+    steps, named = steps_of(arguments, saved.panel), arguments.contracts
+    keys = named and [values.key(x, saved.panel.contracts) for x in named]
+    drawn = saved.forecast(steps, contracts=keys, **options)
+    series = [drawn["price"]]
+    if "spot" in drawn:
+        series.insert(0, drawn["spot"].expand_dims(contract=["spot"]).assign_coords(maturity=0.0))
     if "spread_price" in drawn:
         series.append(drawn["spread_price"].rename(spread="contract"))
     table = pd.concat([_summarised(x, arguments.level) for x in series])
+    if keys:
+        table = table.dropna(subset="maturity")  # it has expired
     if not saved.model.engine.traits.price_has_mean:
         say(
             "Note: under Student shocks a price has no mean and no sd. Use the median and interval."
@@ -95,7 +106,7 @@ def forecast(arguments: Namespace) -> None:
     elif blank := table["sd"].isna().sum():
         say(f"Note: the draws of {blank} rows have too heavy a tail for an sd, or even a mean.")
     if arguments.plot:
-        figure = bk.plot.forecast(saved, arguments.steps, covariates=future)
+        figure = bk.plot.forecast(saved, steps, contracts=keys, covariates=future)
         write_figure(figure, arguments.plot)
     write_table(table.sort_values("date", kind="stable"), arguments.output)
 
@@ -196,6 +207,5 @@ def _summarised(draws: "xr.DataArray", level: float) -> "pd.DataFrame":
     for name, x in zip(("mean", "sd"), mean_and_sd(pooled, ddof=0), strict=True):
         summary[name] = summary["median"].copy(data=x.reshape(summary["median"].shape))
     table = summary.to_dataframe(["date", "contract"]).reset_index()
-    return table.reindex(
-        columns=["date", "contract", "maturity", "mean", "sd", "lower", "median", "upper"]
-    )
+    names = ["date", "contract", "maturity", "mean", "sd", "lower", "median", "upper"]
+    return table.reindex(columns=names + ["code"] * ("code" in table))

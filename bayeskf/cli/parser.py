@@ -10,6 +10,7 @@ from bayeskf.cli.demo import demo
 from bayeskf.cli.inspection import datasets, inspect
 
 _MODEL = "a name from 'bayeskf models', or a TOML file"
+_KEY = "a label, a code, a delivery month, an expiry date or years to expiry"
 _ROLES = {
     "shift": "shift the factors",
     "drift": "add to the factors' drift",
@@ -79,13 +80,8 @@ def _fit(parser: ArgumentParser) -> None:
 def _forecast(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("fit", metavar="FIT.nc", help="written by 'bayeskf fit -o'")
-    add(
-        "--steps",
-        type=values.at_least(1),
-        default=20,
-        metavar="N",
-        help="dates ahead (default: 20)",
-    )
+    _horizon(parser, 20)
+    add("--contracts", type=values.names, metavar="CONTRACT,...", help=f"follow these: {_KEY}")
     add(
         "--maturities",
         type=values.numbers,
@@ -96,7 +92,17 @@ def _forecast(parser: ArgumentParser) -> None:
     _level(parser)
     _seed(parser)
     _table(parser)
-    add("--plot", metavar="IMAGE", help="draw the fan chart of the panel's columns too")
+    add("--plot", metavar="IMAGE", help="draw the fan chart too")
+
+
+def _horizon(parser: ArgumentParser, usual: int) -> None:
+    add, about = (
+        parser.add_mutually_exclusive_group().add_argument,
+        f"dates ahead (default: {usual})",
+    )
+    add("--steps", type=values.at_least(1), metavar="N", help=about)
+    add("--until", metavar="DATE", help="or else the last of them, year first")
+    parser.set_defaults(usual_steps=usual)
 
 
 def _scenario(parser: ArgumentParser) -> None:
@@ -110,7 +116,7 @@ def _scenario(parser: ArgumentParser) -> None:
 
 
 def _book(parser: ArgumentParser) -> None:
-    add, count = parser.add_argument, values.at_least(1)
+    add = parser.add_argument
     add("fit", metavar="FIT.nc", help="written by 'bayeskf fit -o'")
     add(
         "--position",
@@ -118,10 +124,10 @@ def _book(parser: ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="CONTRACT=UNITS",
-        help="a label or years to expiry, and the units, negative if short; may be repeated",
+        help=f"{_KEY}, and the units, negative if short; may be repeated",
     )
     add("--book", action="append", default=[], metavar="CSV", help="two such columns; likewise")
-    add("--steps", type=count, default=1, metavar="N", help="dates ahead (default: 1)")
+    _horizon(parser, 1)
     _table(parser)
 
 
@@ -147,8 +153,8 @@ def _price(parser: ArgumentParser) -> None:
     add, count = parser.add_argument, values.at_least(1)
     add("fit", metavar="FIT.nc", help="written by 'bayeskf fit -o'")
     underlying = parser.add_mutually_exclusive_group(required=True).add_argument
-    underlying("--contract", metavar="LABEL", help="as it is on the panel's last date")
-    underlying("--legs", type=values.names, metavar="LABEL,LABEL", help="the first less the second")
+    underlying("--contract", metavar="CONTRACT", help=_KEY)
+    underlying("--legs", type=values.names, metavar="A,B", help="the first less the second")
     add(
         "--strike",
         type=values.numbers,

@@ -1,9 +1,11 @@
 """The command that prices options from a saved fit."""
 
 from argparse import Namespace
+from typing import Any
 
 import bayeskf as bk
 from bayeskf.cli.output import check_writable, say, write_table
+from bayeskf.cli.values import key
 
 
 def price(arguments: Namespace) -> None:
@@ -14,10 +16,12 @@ def price(arguments: Namespace) -> None:
     names, expiries = ("kind", "style", "rate", "draws", "paths", "seed"), arguments.expiry
     options = {name: x for name in names if (x := getattr(arguments, name)) is not None}
     saved, terms = bk.load(arguments.fit), (arguments.strike, expiries)
+    labels = saved.panel.contracts
     if arguments.legs is None:
-        drawn = bk.price_option(saved, arguments.contract, *terms, **options)
+        drawn = bk.price_option(saved, key(arguments.contract, labels), *terms, **options)
     else:
-        drawn = bk.price_spread_option(saved, arguments.legs, *terms, **options)
+        legs: Any = [key(x, labels) for x in arguments.legs]
+        drawn = bk.price_spread_option(saved, legs, *terms, **options)
 
     over, level, about = ("chain", "draw"), arguments.level, drawn.attrs
     mean = drawn.mean(over, skipna=False)
@@ -30,7 +34,7 @@ def price(arguments: Namespace) -> None:
     if arguments.legs is None:
         columns["delta"] = mean["delta"]
     else:
-        columns |= {f"delta_{leg}": mean["delta"].sel(leg=leg) for leg in arguments.legs}
+        columns |= {f"delta_{leg}": mean["delta"].sel(leg=leg) for leg in mean.indexes["leg"]}
     columns |= {x: mean[x] for x in ("implied_volatility", "gamma", "vega", "theta") if x in mean}
     forwards = " - ".join(f"{x:.6g}" for x in mean["forward"].to_numpy().ravel())
     years = ", ".join(f"{x:.4g}" for x in drawn["expiry"].to_numpy())

@@ -1,8 +1,9 @@
 """From the text of an option to its value."""
 
 import json
+import math
 from argparse import ArgumentTypeError
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from fractions import Fraction
 
 
@@ -85,6 +86,14 @@ def position(text: str) -> tuple[str, float]:
     if not (name.strip() and units):
         raise ArgumentTypeError(f"expected CONTRACT=UNITS, not {text!r}")
     return name.strip(), number(units)
+
+
+def key(text: str, labels: Collection[str]) -> str | float:
+    """Read a contract. A number is years to expiry, unless it is one of the panel's labels."""
+    try:
+        return float(text) if text not in labels and math.isfinite(float(text)) else text
+    except ValueError:
+        return text
 
 
 def parameter(text: str) -> tuple[str, float | list]:

@@ -17,25 +17,31 @@ def frozen_weights(legs: object, weights: object) -> tuple[tuple | None, tuple |
         if weights is not None:
             raise ModelError("Give legs or weights, not both.")
         if isinstance(legs, str) or not isinstance(legs, Sequence | pd.Index) or len({*legs}) != 2:
-            raise ModelError(f"legs must be two different contract labels, not {legs!r}.")
+            raise ModelError(f"legs must be two different contracts, not {legs!r}.")
         if len(legs) != 2:
             raise ModelError(f"legs takes two contracts, not {len(legs)}. Use weights for more.")
         return tuple(str(leg) for leg in legs), None
     if weights is None or (isinstance(weights, str) and weights == "prices"):
         return None, weights
-    if isinstance(weights, pd.DataFrame):
-        weights = weights.to_dict("records")
-    if isinstance(weights, pd.Series | Mapping):
-        weights = [dict(weights)]
-    if isinstance(weights, Sequence) and weights and all(isinstance(x, Mapping) for x in weights):
+    if keyed := keyed_rows(weights):
         return None, tuple(
             Frozen({str(k): frozen_numbers(w, f"The weight of {k}") for k, w in row.items()})
-            for row in weights
+            for row in keyed
         )
     rows = np.atleast_2d(frozen_numbers(weights, 'weights, unless it is "prices" or a dict,'))
     if rows.ndim != 2 or not rows.size:
         raise ModelError(f"weights must be one row or several, not of shape {rows.shape}.")
     return None, frozen_numbers(rows, "weights")
+
+
+def keyed_rows(weights: object) -> list[Mapping]:
+    """Return a dict for each spread, or none if the weights do not name their contracts."""
+    if isinstance(weights, pd.DataFrame):
+        return list(weights.to_dict("records"))
+    if isinstance(weights, pd.Series | Mapping):
+        return [dict(weights.items())]
+    keyed = isinstance(weights, Sequence) and all(isinstance(x, Mapping) for x in weights)
+    return list(weights) if keyed else []  # type: ignore[call-overload]
 
 
 def weight_matrix(legs: Sequence[str] | None, weights: Any, contracts: Sequence) -> pd.DataFrame:

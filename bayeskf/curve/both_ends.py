@@ -12,9 +12,9 @@ from bayeskf.curve.system import signal
 def cell_terms(
     batch: Batch, maturity: np.ndarray, expiry: np.ndarray, size: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return d (draws, 2, L), and Z on a state of this size that begins with the factors."""
+    """Return d (draws, dates, L), and Z on a state of this size that begins with the factors."""
     m = batch.start.shape[2]
-    d = signal(batch, np.zeros((1, 2, m)), maturity, expiry)
+    d = signal(batch, np.zeros((1, 1, m)), maturity, expiry)
     Z = np.zeros((*d.shape, size))
     Z[..., :m] = np.moveaxis(batch.curve[:, 1:, maturity], 1, -1)
     return d, Z

@@ -1,23 +1,21 @@
 """Where a spread between given contracts is going."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from scipy import special, stats
 
-from bayeskf.core.arguments import Scenario, Weights
-from bayeskf.core.cells import Cells
+from bayeskf.core.arguments import Date, Scenario, Weights
 from bayeskf.core.finite import checked_finite
 from bayeskf.core.roots import square_root
 from bayeskf.core.seeds import Seed, generator
-from bayeskf.core.weights import frozen_weights, weight_matrix
-from bayeskf.data import Panel
+from bayeskf.core.weights import frozen_weights, keyed_rows, weight_matrix
+from bayeskf.data.contracts import Contract, Key, contracts_of
 from bayeskf.data.grid import date_label
-from bayeskf.exceptions import DataError, ModelError
+from bayeskf.exceptions import ModelError
 from bayeskf.inference.results.fit import Fit
-from bayeskf.inference.results.schedule import with_future_covariates
+from bayeskf.inference.results.followed import labels_of
 from bayeskf.inference.results.selection import Selection
 
 _POINTS = 2**18  # quasi-random points, shared out among the parameter draws
@@ -25,9 +23,10 @@ _POINTS = 2**18  # quasi-random points, shared out among the parameter draws
 
 def spread_forecast(
     fit: Fit,
-    legs: tuple[str, str] | None = None,
-    steps: int = 1,
+    legs: tuple[Key, Key] | None = None,
+    steps: int | None = None,
     *,
+    until: Date | None = None,
     weights: Weights | None = None,
     seed: Seed = None,
     draws: int | None = None,
@@ -36,19 +35,22 @@ def spread_forecast(
 ) -> xr.Dataset:
     """Return the predictive distribution of a spread, and the chances that it rises and grows.
 
-    It follows the contracts that the legs name on the last date, through any roll. Legs of constant
-    maturity keep their maturity.
+    It follows the contracts that the legs name on the last date, through any roll and beyond the
+    panel's columns. Legs of constant maturity keep their maturity.
 
     Parameters
     ----------
     fit : Posterior or Estimate
         Of the whole curve, or of the spread itself.
-    legs : (str, str), optional
+    legs : (key, key), optional
         The first contract less the second. By default a `Spread` model's own, or the two nearest.
-    steps : int
-        How many dates ahead.
+        A key is a label, an exchange code, a delivery month, an expiry date or a maturity.
+    steps : int, optional
+        How many dates ahead. By default, one.
+    until : date, optional
+        In place of ``steps``, the horizon's last date.
     weights : dict, optional
-        In place of ``legs``, a weight for each contract label.
+        In place of ``legs``, a weight for each key.
     seed, draws, parameter_uncertainty, covariates
         As for ``forecast``.
 
@@ -57,11 +59,17 @@ def spread_forecast(
     xarray.Dataset
         Draws of the ``spread`` (chain, draw) on its ``date``; its ``current`` value; ``p_rise``,
         the probability that it ends above that; and ``p_grow``, that it ends further from zero.
+        The coordinates ``weight`` and, where it is known, ``code`` describe each ``leg``.
 
     Raises
     ------
     DataError
-        If a leg expires within the horizon, or has no quote on the last date.
+        If a leg expires within the horizon.
+
+    Warns
+    -----
+    FitWarning
+        If a leg's column has no quote on the last date. ``current`` then has the model's own price.
 
     Examples
     --------
@@ -69,37 +77,24 @@ def spread_forecast(
     """
     if not isinstance(fit, Fit):
         raise ModelError(f"spread_forecast needs a fit, not a {type(fit).__name__}.")
-    model, panel, rng = fit.model, fit.panel, generator(seed)
-    table = chosen_weights(fit, legs, weights)
-    if len(table) > 1:
-        raise ModelError(f"Name one spread with legs= or weights=; this is {len(table)} of them.")
-    row = table.to_numpy()[0]
-    ahead = with_future_covariates(model.engine, panel, panel.ahead(steps), covariates)
-    held = np.flatnonzero(row)
-    if len(unquoted := held[np.isnan(panel.grid.prices[-1, held])]):
-        raise DataError(
-            f"{panel.contracts[unquoted[0]]} has no quote on the last date, "
-            f"{date_label(panel.dates[-1])}, so there is no spread to move from."
-        )
-    w, current = row[held], float(row[held] @ panel.grid.prices[-1, held])
-    columns, listed = _follow(panel, ahead, held)
+    engine, panel, rng = fit.model.engine, fit.panel, generator(seed)
+    name, contracts, w = chosen_spread(fit, legs, weights)
+    followed = fit._follow(contracts, steps, until, covariates)
+    followed.require_both_ends()
     chosen = fit._select_draws(
-        draws, panel.shape[1] * int(steps), uncertain=parameter_uncertainty, central=True
+        draws, panel.shape[1] * followed.steps, uncertain=parameter_uncertainty, central=True
     )
-    grid, expiries, engine = ahead.grid, panel.grid.expiries[-1, held], model.engine
-    maturities = np.where(listed, grid.maturities[-1, columns], expiries - grid.times[-1])
-    cells = Cells(maturities, np.where(listed, grid.expiries[-1, columns], expiries))
-    if law := engine.forecasts.legs(panel, ahead, chosen.values, cells, columns, row):
+    law, merged = followed.legs(chosen.values, w)
+    current = float(w @ np.nanmedian(followed.today(chosen.values), axis=0))
+    if law:
         assert engine.curve
         mean, cov, noise = law
-        drawn, above = _integrate(engine.curve.prices, chosen, mean, cov, w, noise, current, rng)
-    elif listed.all():
-        paths = engine.forecasts.paths(panel, ahead, chosen.values, chosen.count, rng)["price"]
-        drawn = paths[:, -1, columns] @ w
-        above = np.array([np.mean(np.heaviside(drawn - x, 0)) for x in (current, -current)])
+        drawn, above = _integrate(
+            engine.curve.prices, chosen, mean, cov, merged, noise, current, rng
+        )
     else:
-        name = type(model).__name__
-        raise DataError(f"A leg rolls out of the panel's columns, where {name} cannot follow it.")
+        drawn = followed.paths(chosen, rng, [followed.steps])[:, 1] @ w
+        above = np.array([np.mean(np.heaviside(drawn - x, 0)) for x in (current, -current)])
     p_grow = above[0] + 1 - above[1] if current >= 0 else above[1] + 1 - above[0]
     result = xr.Dataset(
         {
@@ -108,38 +103,42 @@ def spread_forecast(
             "p_rise": above[0],
             "p_grow": min(p_grow, 1.0),
         },
-        {"chain": np.arange(chosen.chains), "draw": chosen.draws, "date": ahead.dates[-1]},
-        {"legs": table.index[0], "origin": date_label(panel.dates[-1]), "steps": int(steps)},
+        {"chain": np.arange(chosen.chains), "draw": chosen.draws, "date": followed.dates[-1]},
+        {"legs": name, "origin": date_label(panel.dates[-1]), "steps": followed.steps},
     )
-    return checked_finite(result, panel)
+    return checked_finite(
+        result.assign_coords(labels_of(contracts, "leg") | {"weight": ("leg", w)}), panel
+    )
 
 
-def chosen_weights(fit: Fit, legs: tuple[str, str] | None, weights: Weights | None) -> pd.DataFrame:
-    """Return the weights that were asked for: by default, a `Spread` model's own."""
-    own = fit.model.engine.observed_spreads(fit.panel.contracts)
-    if own is not None and legs is None and weights is None:
-        return own
-    return weight_matrix(*frozen_weights(legs, weights), fit.panel.contracts)
+def chosen_spread(
+    fit: Fit, legs: tuple[Key, Key] | None, weights: Weights | None
+) -> tuple[str, list[Contract], np.ndarray]:
+    """Return the name, the legs and the weights of a spread: by default, a `Spread` model's own."""
+    panel, others = fit.panel, dict[str, Contract]()
+    table = fit.model.engine.observed_spreads(panel.contracts)
 
+    def labels(keys: Iterable) -> list[str]:
+        own = [str(x) if str(x) in panel.contracts else x for x in keys]
+        named = contracts_of(panel, [x for x in own if str(x) not in panel.contracts], "The spread")
+        others.update({x.label: x for x in named})
+        return [x if str(x) in panel.contracts else named.pop(0).label for x in own]
 
-def _follow(panel: Panel, ahead: Panel, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the last column that each contract holds, and whether it holds it to the end."""
-    grid, known = ahead.grid, len(panel)
-    columns, listed = held.copy(), np.ones(len(held), bool)
-    for row in range(known, len(ahead)):
-        matches = grid.previous[row] == columns[:, None]
-        listed &= matches.any(axis=1)
-        columns = np.where(listed, matches.argmax(axis=1), columns)
-        expired = ~listed & (grid.expiries[known - 1, held] < grid.times[row] - 1e-9)
-        if expired.any():
-            column = held[expired][0]
-            expiry = date_label(panel.expiries.iloc[-1, column])
-            remedy = f"Ask for at most {row - known} steps, or take" if row > known else "Take"
-            raise DataError(
-                f"{panel.contracts[column]} expires on {expiry}, inside the horizon of "
-                f"{len(ahead) - known} steps. {remedy} later legs."
-            )
-    return columns, listed
+    if table is None or legs is not None or weights is not None:
+        pair, rows = frozen_weights(legs, weights)
+        if legs is not None:
+            pair = tuple(labels(legs))
+        elif keyed := keyed_rows(weights):
+            rows = tuple(dict(zip(labels(x), x.values(), strict=True)) for x in keyed)
+        table = weight_matrix(pair, rows, [*panel.contracts, *others])
+    if len(table) > 1:
+        raise ModelError(f"Name one spread with legs= or weights=; this is {len(table)} of them.")
+    row = table.iloc[0].loc[lambda x: x != 0]
+    return (
+        table.index[0],
+        contracts_of(panel, [others.get(x, x) for x in row.index]),
+        row.to_numpy(),
+    )
 
 
 def _integrate(

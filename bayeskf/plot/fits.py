@@ -7,8 +7,10 @@ import xarray as xr
 
 from bayeskf.core.graphs import batches
 from bayeskf.core.graphs.batches import Values
+from bayeskf.data.contracts import Contract
 from bayeskf.exceptions import ModelError
 from bayeskf.inference.results.fit import Fit
+from bayeskf.plot.canvas import plain
 
 SEED = 0
 DRAWS = 400
@@ -46,6 +48,12 @@ def quote_name(fit: Fit) -> str:
 def scale_name(fit: Fit) -> str:
     """Return what the fit's factors are measured in."""
     return "log price" if curve_of(fit).log_prices else quote_name(fit)
+
+
+def named(contract: Contract) -> str:
+    """Return a contract's label for a title, with its code if that says more."""
+    label, code = contract.label, contract.code
+    return plain(f"{label} ({code})" if code not in ("", label) else label)
 
 
 def pooled(draws: xr.DataArray) -> np.ndarray:

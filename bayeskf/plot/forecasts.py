@@ -1,15 +1,18 @@
 """What may happen: fans of prices, and the law of a spread."""
 
-from collections.abc import Iterable
+from numbers import Integral
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from bayeskf.core.arguments import Scenario, Weights
+from bayeskf.core.arguments import Date, Keys, Scenario, Weights
 from bayeskf.data import Panel
-from bayeskf.evaluation.spreads import chosen_weights, spread_forecast
+from bayeskf.data.contracts import Contract, Key, contracts_of, locate
+from bayeskf.evaluation.spreads import chosen_spread, spread_forecast
 from bayeskf.inference.results.fit import Fit
+from bayeskf.inference.results.followed import listed_keys
+from bayeskf.inference.results.schedule import horizon
 from bayeskf.plot.canvas import (
     MATURITY,
     OBSERVED,
@@ -20,16 +23,17 @@ from bayeskf.plot.canvas import (
     plain,
     time_axis,
 )
-from bayeskf.plot.fits import SEED, pooled, quote_name, require_fit
+from bayeskf.plot.fits import SEED, named, pooled, quote_name, require_fit
 
 _PATHS = 4000
 
 
 def forecast(
     fit: Fit,
-    steps: int = 20,
+    steps: int | None = None,
     *,
-    contracts: int | Iterable[str] | None = None,
+    until: Date | None = None,
+    contracts: int | Keys | None = None,
     covariates: Scenario | None = None,
 ) -> Figure:
     """Draw a fan of future prices for some contracts, and for the whole curve on the last date.
@@ -37,10 +41,13 @@ def forecast(
     Parameters
     ----------
     fit : Posterior or Estimate
-    steps : int
-        How many dates ahead.
-    contracts : int or list of str, optional
-        A count of the nearest, or labels. By default, the nearest and the most distant.
+    steps : int, optional
+        How many dates ahead. By default, twenty.
+    until : date, optional
+        In place of ``steps``, the horizon's last date.
+    contracts : int or list of keys, optional
+        A count of the nearest columns, or their labels. By default, the nearest and the most
+        distant. If any is another kind of key, such as a code, all are followed through rolls.
     covariates : DataFrame, dict, path or "last", optional
         Their future values, as for `Posterior.forecast`.
 
@@ -54,19 +61,25 @@ def forecast(
     """
     require_fit(fit, "forecast")
     panel, quoted = fit.panel, as_quoted(quote_name(fit))
-    labels = panel.sel(
-        contracts=panel.contracts[[0, -1]] if contracts is None else contracts
-    ).contracts
-    future = fit.forecast(steps, seed=SEED, covariates=covariates)
-    past, dates = panel.prices.iloc[-_history(steps) :], future.indexes["date"]
+    steps = horizon(panel, steps, until, 20)
+    future = shown = fit.forecast(steps, seed=SEED, covariates=covariates)
+    keys = listed_keys(panel.contracts[[0, -1]] if contracts is None else contracts, "contracts")
+    if isinstance(contracts, Integral) or all(x in panel.contracts for x in keys):
+        columns = panel.sel(contracts=keys[0] if isinstance(contracts, Integral) else keys)
+        past, titles = columns.prices.iloc[-_history(steps) :], list(map(plain, columns.contracts))
+    else:
+        shown = fit.forecast(steps, contracts=keys, seed=SEED, covariates=covariates)
+        held = contracts_of(panel, keys)
+        past, titles = _past(panel, held, steps), list(map(named, held))
+    labels, dates = past.columns, future.indexes["date"]
 
     figure = new_figure(9, max(3.5, 0.8 + 1.9 * len(labels)))
     places = figure.add_gridspec(len(labels), 2, width_ratios=[2, 1])
     for k, label in enumerate(labels):
         axes = figure.add_subplot(places[k, 0], sharex=figure.axes[0] if k else None)
         axes.plot(past.index, past[label].to_numpy(), color=OBSERVED, lw=1, label="observed")
-        fan(axes, dates, pooled(future["price"].sel(contract=label)))
-        axes.set(title=plain(label), ylabel=quoted)
+        fan(axes, dates, pooled(shown["price"].sel(contract=label)))
+        axes.set(title=titles[k], ylabel=quoted)
         axes.tick_params(labelbottom=k == len(labels) - 1)
     time_axis(axes, dates)
     for upper in figure.axes[:-1]:
@@ -84,9 +97,10 @@ def forecast(
 
 def spread(
     fit: Fit,
-    legs: tuple[str, str] | None = None,
-    steps: int = 1,
+    legs: tuple[Key, Key] | None = None,
+    steps: int | None = None,
     *,
+    until: Date | None = None,
     weights: Weights | None = None,
     covariates: Scenario | None = None,
 ) -> Figure:
@@ -98,12 +112,14 @@ def spread(
     ----------
     fit : Posterior or Estimate
         Of the whole curve, or of the spread itself.
-    legs : (str, str), optional
+    legs : (key, key), optional
         The first contract less the second. By default a `Spread` model's own, or the two nearest.
-    steps : int
-        How many dates ahead.
+    steps : int, optional
+        How many dates ahead. By default, one.
+    until : date, optional
+        In place of ``steps``, the horizon's last date.
     weights : dict, optional
-        In place of ``legs``, a weight for each contract label.
+        In place of ``legs``, a weight for each key.
     covariates : DataFrame, dict, path or "last", optional
         Their future values, as for `Posterior.forecast`.
 
@@ -116,10 +132,11 @@ def spread(
     >>> bk.plot.spread(post, ("CL02", "CL03"), steps=5)
     """
     require_fit(fit, "spread")
-    options: dict = {"weights": weights, "covariates": covariates}
+    options: dict = {"until": until, "weights": weights, "covariates": covariates}
     result = spread_forecast(fit, legs, steps, seed=SEED, draws=_PATHS, **options)
-    row = chosen_weights(fit, legs, weights).to_numpy()[0]
-    past, draws = _past_spread(fit.panel, row, _history(steps)), pooled(result["spread"])
+    _, held, w = chosen_spread(fit, legs, weights)
+    past, draws = _past(fit.panel, held, result.attrs["steps"]) @ w, pooled(result["spread"])
+    past = past.loc[past.first_valid_index() :]
     date, current = result["date"].to_numpy()[None], float(result["current"])
 
     figure = new_figure(9, 4)
@@ -144,13 +161,8 @@ def _history(steps: int) -> int:
     return max(2 * int(steps), 40)
 
 
-def _past_spread(panel: Panel, weights: np.ndarray, dates: int) -> pd.Series:
-    """Return the spread between the last date's contracts, as far back as all are in the panel."""
-    grid, columns = panel.grid, np.flatnonzero(weights)
-    held, values = weights[columns], []
-    for row in range(len(panel) - 1, -1, -1)[:dates]:
-        values.append(grid.prices[row, columns] @ held)
-        columns = grid.previous[row, columns]
-        if (columns < 0).any():
-            break
-    return pd.Series(values[::-1], panel.dates[-len(values) :])
+def _past(panel: Panel, contracts: list[Contract], steps: int) -> pd.DataFrame:
+    """Return the recent quotes of some contracts, whichever columns held them."""
+    first = max(len(panel) - _history(steps), 0)
+    quotes = locate(panel, contracts, first).quotes
+    return pd.DataFrame(quotes, panel.dates[first:], [x.label for x in contracts])

@@ -11,12 +11,13 @@ from bayeskf.core.arguments import Date
 from bayeskf.core.graphs import batches
 from bayeskf.core.rates import rates_on
 from bayeskf.data import Panel
+from bayeskf.data.contracts import Key
 from bayeskf.exceptions import DataError, each_warning_once
 from bayeskf.inference.results.fit import Fit
-from bayeskf.plot.canvas import OBSERVED, day, fan, plain, require_axes, single_axes, time_axis
-from bayeskf.plot.fits import SEED, affordable_draws, pooled, require_fit
+from bayeskf.plot.canvas import OBSERVED, day, fan, require_axes, single_axes, time_axis
+from bayeskf.plot.fits import SEED, affordable_draws, named, pooled, require_fit
 from bayeskf.pricing.options import price_option
-from bayeskf.pricing.terms import column_of
+from bayeskf.pricing.terms import underlying
 
 _NAME, _IMPLIED = "implied_volatility", "Implied volatility (a year)"
 _MOST_EXPIRIES, _STRIKES, _SDS = 12, 25, 2.5
@@ -25,14 +26,14 @@ _DRAWS, _PATHS = 200, 4096
 
 
 def implied_volatility(
-    fit: Fit, contract: str | None = None, *, draws: int = _DRAWS, ax: Axes | None = None
+    fit: Fit, contract: Key | None = None, *, draws: int = _DRAWS, ax: Axes | None = None
 ) -> Figure:
     """Draw the implied volatility of options at the money, by their expiry.
 
     Parameters
     ----------
     fit : Posterior or Estimate
-    contract : str, optional
+    contract : key, optional
         Draw options on this contract alone, from short ones to one that expires with it. By
         default each of up to twelve quoted contracts has one option, which expires with it.
     draws : int
@@ -49,19 +50,21 @@ def implied_volatility(
     require_fit(fit, "implied_volatility")
     require_axes(ax)
     panel, grid = fit.panel, fit.panel.grid
-    if contract is None:
-        columns = _quoted(panel)
-        columns = columns[np.unique(np.linspace(0, len(columns) - 1, _MOST_EXPIRIES).astype(int))]
-        expiries, title = grid.maturities[-1, columns], "Options that expire with their contracts"
-    else:
-        columns = np.full(_MOST_EXPIRIES, column_of(panel, contract))
-        expiries = grid.maturities[-1, columns] * np.arange(1, len(columns) + 1) / len(columns)
-        title = f"Options on {plain(contract)}"
     found = []
     with each_warning_once():
-        for column, expiry in zip(columns, expiries, strict=True):
-            label, strike = panel.contracts[column], _forward(fit, int(column))
-            drawn = price_option(fit, label, strike, expiry, draws=draws, paths=_PATHS)
+        if contract is None:
+            columns = _quoted(panel)
+            some = np.unique(np.linspace(0, len(columns) - 1, _MOST_EXPIRIES).astype(int))
+            keys, strikes = list(panel.contracts[columns[some]]), grid.prices[-1, columns[some]]
+            expiries = grid.maturities[-1, columns[some]]
+            title = "Options that expire with their contracts"
+        else:
+            label, forward, maturity = _today(fit, contract)
+            keys, strikes = [contract] * _MOST_EXPIRIES, np.full(_MOST_EXPIRIES, forward)
+            expiries = maturity * np.arange(1, 1 + _MOST_EXPIRIES) / _MOST_EXPIRIES
+            title = f"Options on {label}"
+        for key, strike, expiry in zip(keys, strikes, expiries, strict=True):
+            drawn = price_option(fit, key, strike, expiry, draws=draws, paths=_PATHS)
             found.append(pooled(drawn[_NAME]))
     figure, axes = single_axes(ax, 7, 4)
     fan(axes, expiries, np.column_stack(found))
@@ -72,7 +75,7 @@ def implied_volatility(
 
 def smile(
     fit: Fit,
-    contract: str | None = None,
+    contract: Key | None = None,
     expiry: Date | None = None,
     *,
     strikes: ArrayLike | None = None,
@@ -84,7 +87,7 @@ def smile(
     Parameters
     ----------
     fit : Posterior or Estimate
-    contract : str, optional
+    contract : key, optional
         By default, the middle one of those quoted on the last date.
     expiry : float or date, optional
         As for `price_option`. By default, the contract's own.
@@ -106,9 +109,9 @@ def smile(
     if contract is None:
         quoted = _quoted(fit.panel)
         contract = fit.panel.contracts[quoted[len(quoted) // 2]]
-    forward = _forward(fit, column := column_of(fit.panel, contract))
-    expiry = fit.panel.grid.maturities[-1, column] if expiry is None else expiry
     with each_warning_once():
+        label, forward, maturity = _today(fit, contract)
+        expiry = maturity if expiry is None else expiry
         if strikes is None:
             middle = price_option(fit, contract, forward, expiry, draws=20, paths=_PATHS)
             sd = float(middle[_NAME].median() * np.sqrt(middle["expiry"]))
@@ -118,7 +121,7 @@ def smile(
     figure, axes = single_axes(ax, 7, 4)
     fan(axes, drawn["strike"], pooled(drawn[_NAME]))
     axes.axvline(forward, color=OBSERVED, lw=0.8, linestyle=":", label="futures price")
-    title = f"Options on {plain(contract)} that expire in {float(drawn['expiry']):.3g} years"
+    title = f"Options on {label} that expire in {float(drawn['expiry']):.3g} years"
     _finish(axes, title=title, xlabel="Strike (as quoted)", ylabel=_IMPLIED)
     return figure
 
@@ -164,10 +167,11 @@ def _quoted(panel: Panel) -> np.ndarray:
     return columns
 
 
-def _forward(fit: Fit, column: int) -> float:
-    """Return a column's last price, which is the central draw's if it has no quote."""
-    law, values = fit.model.engine.prices, batches.single(fit.params)
-    return float(law.forwards(fit.panel, values, np.array([column]))[0, 0])
+def _today(fit: Fit, key: Key) -> tuple[str, float, float]:
+    """Return a contract's name, its price at the central draw, and its maturity."""
+    followed = underlying(fit, [key])
+    price = followed.today(batches.single(fit.params))[0, 0]
+    return named(followed.contracts[0]), float(price), float(followed.located.maturities[0, 0])
 
 
 def _finish(axes: Axes, **labels: str) -> None:

@@ -10,13 +10,14 @@ from bayeskf.core.abilities.prices import Prices, VarianceCurve
 from bayeskf.core.arguments import Dates
 from bayeskf.core.graphs import batches
 from bayeskf.core.seeds import Seed
+from bayeskf.data.contracts import Key
 from bayeskf.inference.results.fit import Fit
 from bayeskf.jit import compiler
 from bayeskf.jit.arithmetic import ratio as ratio_of
 from bayeskf.pricing.black import delta_and_gamma, implied_sd
 from bayeskf.pricing.kernels.american import RATIO, early_exercise
 from bayeskf.pricing.kernels.european import time_values
-from bayeskf.pricing.terms import Terms, checked_terms
+from bayeskf.pricing.terms import Terms, checked_terms, underlying
 from bayeskf.pricing.valuation import PATHS, labelled, law_of, market_of, over_expiries, over_paths
 from bayeskf.pricing.wings import without_wings
 
@@ -27,7 +28,7 @@ _BUMP = 1e-3  # of the sd, for an American vega
 
 def price_option(
     fit: Fit,
-    contract: str,
+    contract: Key,
     strike: ArrayLike,
     expiry: Dates,
     *,
@@ -49,8 +50,10 @@ def price_option(
     ----------
     fit : Posterior or Estimate
         Of a model of log prices. An estimate draws its parameters as in `Fit.forecast`.
-    contract : str
-        A label of the panel. It means the contract that this column holds on the last date.
+    contract : key
+        A label, which means the contract that this column holds on the last date, an exchange
+        code, a delivery month, an expiry date, or years to expiry. If it has no quote, the model's
+        own price of it is the ``forward``.
     strike : float or list of float
     expiry : float, date or list of them
         Years after the last date, or a date, which counts calendar days / 365 as maturities do.
@@ -91,7 +94,7 @@ def price_option(
     >>> surface["vega"].mean(["chain", "draw"]).to_pandas()
     """
     price = partial(_price, fit, law_of(fit), draws, paths, seed)
-    given = fit.panel, [contract], strike
+    given = underlying(fit, [contract]), strike
     return over_expiries(price, lambda x: checked_terms(*given, x, kind, style, rate), expiry)
 
 

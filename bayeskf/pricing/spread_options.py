@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike
 from bayeskf.core.abilities.prices import Prices
 from bayeskf.core.arguments import Dates
 from bayeskf.core.seeds import Seed
+from bayeskf.data.contracts import Key
 from bayeskf.exceptions import DataError, ModelError
 from bayeskf.inference.results.fit import Fit
 from bayeskf.pricing.black import implied_sd
 from bayeskf.pricing.kernels.spread import spread_time_values
-from bayeskf.pricing.terms import Terms, checked_terms
+from bayeskf.pricing.terms import Terms, checked_terms, underlying
 from bayeskf.pricing.valuation import PATHS, labelled, law_of, market_of, over_expiries, over_paths
 from bayeskf.pricing.wings import without_wings
 
@@ -24,7 +25,7 @@ _NEGLIGIBLE = 1e-12
 
 def price_spread_option(
     fit: Fit,
-    legs: tuple[str, str],
+    legs: tuple[Key, Key],
     strike: ArrayLike,
     expiry: Dates,
     *,
@@ -43,8 +44,8 @@ def price_spread_option(
     Parameters
     ----------
     fit : Posterior or Estimate
-    legs : (str, str)
-        The spread is the first contract less the second, as they are on the last date.
+    legs : (key, key)
+        The spread is the first contract less the second, each named as for `price_option`.
     strike : float or list of float
         It may be zero or negative.
     expiry : float, date or list of them
@@ -73,9 +74,9 @@ def price_spread_option(
     """
     law = law_of(fit)
     pair = tuple(legs) if isinstance(legs, Sequence | np.ndarray) or np.ndim(legs) == 1 else ()
-    if isinstance(legs, str) or len(pair) != 2 or pair[0] == pair[1]:
-        raise DataError(f"legs must be the labels of two different contracts, not {legs!r}.")
-    price, given = partial(_price, fit, law, draws, paths, seed), (fit.panel, pair, strike)
+    if isinstance(legs, str) or len(pair) != 2 or str(pair[0]) == str(pair[1]):
+        raise DataError(f"legs must be two different contracts, not {legs!r}.")
+    price, given = partial(_price, fit, law, draws, paths, seed), (underlying(fit, pair), strike)
     return over_expiries(price, lambda x: checked_terms(*given, x, kind, style, rate), expiry)
 
 

@@ -13,10 +13,12 @@ from numpy.typing import ArrayLike
 from bayeskf.core.arguments import Date
 from bayeskf.core.checks import one_of
 from bayeskf.core.rates import yearly_rate
-from bayeskf.data import Panel
 from bayeskf.data.calendars import clock
+from bayeskf.data.contracts import contracts_of
 from bayeskf.data.grid import date_label
-from bayeskf.exceptions import DataError, ModelError, suggest, warn
+from bayeskf.exceptions import DataError, ModelError
+from bayeskf.inference.results.fit import Fit
+from bayeskf.inference.results.followed import Followed
 
 _ROUNDING = 1e-6  # of maturities that were written to six decimals
 
@@ -24,14 +26,17 @@ _ROUNDING = 1e-6  # of maturities that were written to six decimals
 class Terms(NamedTuple):
     """Options on one contract or two that differ only in their strikes."""
 
-    contracts: tuple[str, ...]
-    columns: np.ndarray
-    maturities: np.ndarray  # on the last date
+    followed: Followed  # the contracts, on the panel's last date alone
     strikes: np.ndarray  # as they were given: one number, or a vector
     expiry: float  # years after the last date
     kind: str
     style: str
     rate: float
+
+    @property
+    def maturities(self) -> np.ndarray:
+        """The contracts' years to expiry."""
+        return self.followed.located.maturities[0]
 
     @property
     def sign(self) -> float:
@@ -45,8 +50,7 @@ class Terms(NamedTuple):
 
 
 def checked_terms(
-    panel: Panel,
-    contracts: Sequence,
+    followed: Followed,
     strike: ArrayLike,
     expiry: Date,
     kind: str,
@@ -56,33 +60,24 @@ def checked_terms(
     """Return the terms, or raise the error that names what is wrong with them."""
     one_of("kind", kind, "call", "put")
     one_of("style", style, "european", "american")
-    columns = np.array([column_of(panel, x) for x in contracts])
-    maturities, strikes = panel.grid.maturities[-1, columns], _strikes(strike, len(columns) == 1)
-    years, rate = _years(panel, expiry, columns[maturities.argmin()]), yearly_rate(rate)
-    for column in columns[np.isnan(panel.grid.prices[-1, columns])]:
-        warn(
-            f"{panel.contracts[column]} has no quote on {date_label(panel.dates[-1])}. Its price "
-            "is taken from the fitted curve and the other quotes, and is given as `forward`. The "
-            "draws leave out the error of that interpolation."
-        )
-    return Terms(tuple(map(str, contracts)), columns, maturities, strikes, years, kind, style, rate)
+    strikes = _strikes(strike, len(followed.contracts) == 1)
+    return Terms(followed, strikes, _years(followed, expiry), kind, style, yearly_rate(rate))
 
 
-def column_of(panel: Panel, contract: object) -> int:
-    """Return the column of a contract that is listed on the last date."""
-    if not isinstance(contract, str) or contract not in panel.contracts:
-        raise DataError(
-            f"The panel has no contract {contract!r}. {suggest(contract, panel.contracts)}"
-        )
-    column, day = list(panel.contracts).index(contract), date_label(panel.dates[-1])
-    if np.isnan(panel.grid.maturities[-1, column]):
-        raise DataError(
-            f"{contract} has neither a quote nor a known expiry on {day}, the panel's last date. "
-            "End on an earlier date, with fit.apply(fit.panel.sel(end=...))."
-        )
-    if (price := panel.grid.prices[-1, column]) <= 0:
-        raise DataError(f"{contract} is {price:g} on {day}, and a lognormal price is positive.")
-    return column
+def underlying(fit: Fit, keys: Sequence) -> Followed:
+    """Return the contracts that options are on, as they are on the panel's last date."""
+    panel, day = fit.panel, date_label(fit.panel.dates[-1])
+    contracts = contracts_of(panel, keys, "legs")
+    if len(set(contracts)) < len(contracts) and len({*keys} & {*panel.contracts}) < len(keys):
+        raise DataError(f"legs must be two different contracts, and {keys!r} are one.")
+    followed = Followed(fit.model.engine, panel, panel, contracts, "pricing")
+    for contract, price in zip(contracts, followed.located.quotes[0], strict=True):
+        if price <= 0:
+            raise DataError(
+                f"{contract.label} is {price:g} on {day}, and a lognormal price is positive."
+            )
+    followed.require_both_ends()
+    return followed
 
 
 def _strikes(strike: ArrayLike, outright: bool) -> np.ndarray:
@@ -103,9 +98,16 @@ def _strikes(strike: ArrayLike, outright: bool) -> np.ndarray:
     return strikes.astype(float)
 
 
-def _years(panel: Panel, expiry: object, column: int) -> float:
-    """Return the years to the option's expiry, which is no later than this column's."""
-    dates, maturity = panel.grid.dates, float(panel.grid.maturities[-1, column])
+def _years(followed: Followed, expiry: object) -> float:
+    """Return the years to the option's expiry, which is no later than the nearest contract's."""
+    panel, nearest = followed.panel, int(followed.located.maturities[0].argmin())
+    maturity, column = (
+        float(followed.located.maturities[0, nearest]),
+        followed.located.columns[0, nearest],
+    )
+    dates, last_day = panel.grid.dates, panel.expiries.iloc[-1, column]
+    if column < 0 and clock.is_dated(dates):
+        last_day = dates[-1] + pd.Timedelta(days=(maturity + _ROUNDING) * clock.DAYS_A_YEAR)
     dated, today = clock.is_dated(dates), date_label(dates[-1])
     if isinstance(expiry, np.ndarray | xr.DataArray) and not expiry.ndim:
         expiry = np.asarray(expiry)[()]  # such as one of a forecast's dates
@@ -116,18 +118,18 @@ def _years(panel: Panel, expiry: object, column: int) -> float:
     else:
         day = _day(expiry, dated)
         years, shown = (day.date() - dates[-1].date()).days / clock.DAYS_A_YEAR, f"on {day.date()}"
-        late = day > panel.expiries.iloc[-1, column]  # type: ignore[operator]
+        late = day > last_day  # type: ignore[operator]
     if years <= 0:
         raise ModelError(
             f"The option must expire after the panel's last date, {today}, not {shown}. At its "
             "expiry it is worth its payoff, and needs no model."
         )
     if late or maturity <= 0:
-        when = f", on {date_label(panel.expiries.iloc[-1, column])}" if dated else ""
+        when = f", on {date_label(last_day)}" if dated else ""
         raise DataError(
-            f"An option that expires {shown} outlives {panel.contracts[column]}, which expires "
-            f"{maturity:.6g} years after {today}{when}. Choose a later contract or an earlier "
-            "expiry."
+            f"An option that expires {shown} outlives {followed.contracts[nearest].label}, which "
+            f"expires {maturity:.6g} years after {today}{when}. Choose a later contract or an "
+            "earlier expiry."
         )
     return min(years, maturity)
 

@@ -19,6 +19,7 @@ from bayeskf.data.stale import describe_stale
 from bayeskf.exceptions import ModelError, warn
 from bayeskf.inference.diagnostics.fit_warnings import volatility_warnings
 from bayeskf.inference.results.fit import Fit
+from bayeskf.inference.results.followed import labels_of
 from bayeskf.inference.results.selection import Selection
 from bayeskf.jit import compiler
 from bayeskf.pricing.terms import Terms
@@ -71,7 +72,7 @@ def market_of(
     paths, panel = draw_count("paths", paths, _FEWEST_PATHS), fit.panel
     chosen = fit._select_draws(draws, _NUMBERS_A_STRIKE * terms.strikes.size, uncertain=True)
     warn(*volatility_warnings(fit.warnings), *law.variance_warnings(panel, chosen.values))
-    forwards, rng = law.forwards(panel, chosen.values, terms.columns), generator(seed)
+    forwards, rng = terms.followed.today(chosen.values), generator(seed)
     mixture = law.mixture(panel, chosen.values, terms.maturities, terms.expiry, paths, rng)
     sound = np.isfinite(mixture.covariances).reshape(len(forwards), -1).all(axis=1)
     if failed := np.sum(~(sound & np.isfinite(forwards).all(axis=1))):
@@ -115,12 +116,14 @@ def labelled(
         arrays[name] = ("chain", "draw", *dims), every.reshape(*shape, *x.shape[1:])
     coords: dict[str, object] = {"chain": np.arange(shape[0]), "draw": chosen.draws}
     coords |= {"strike": np.atleast_1d(terms.strikes), "expiry": terms.expiry}
-    if len(terms.contracts) == 1:
-        coords |= {"contract": terms.contracts[0], "maturity": terms.maturities[0]}
+    contracts = terms.followed.contracts
+    if len(contracts) == 1:
+        coords |= {name: x[0] for name, (_, x) in labels_of(contracts).items()}
+        coords["maturity"] = terms.maturities[0]
     else:
-        coords |= {"leg": list(terms.contracts), "maturity": ("leg", terms.maturities)}
+        coords |= {**labels_of(contracts, "leg"), "maturity": ("leg", terms.maturities)}
     attrs = {
-        "underlying": " - ".join(terms.contracts),
+        "underlying": " - ".join(x.label for x in contracts),
         "kind": terms.kind,
         "style": terms.style,
         "rate": terms.rate,

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayeskf.core.abilities.forecasts import Forecasts
+from bayeskf.core.abilities.forecasts import Forecasts, Holdings, Today
 from bayeskf.core.cells import Cells, nearest_columns
 from bayeskf.core.graphs import batches
 from bayeskf.core.graphs.batches import Draws, Values
@@ -17,6 +17,8 @@ from bayeskf.surface.states import carried
 
 class SurfaceForecasts(Forecasts):
     """The recursion draws each cell in turn."""
+
+    borrows_errors = True
 
     def __init__(self, engine: SurfaceFilter) -> None:
         self.engine = engine
@@ -43,6 +45,31 @@ class SurfaceForecasts(Forecasts):
                 np.take_along_axis(price, nearest[None], 2), other.maturities - own, values
             )
         return {"price": price, "spot": drawn["spot"]}
+
+    def today(self, panel: Panel, values: Values, held: Holdings) -> Today:
+        """Carry the nearest quote along the model's curve."""
+        grid, years = panel.grid, held.cells.maturities[0]
+        gaps = np.where(
+            np.isnan(grid.prices[-1]), np.inf, abs(years[:, None] - grid.maturities[-1])
+        )
+        nearest = gaps.argmin(axis=1)
+        prices = carried(grid.prices[-1, nearest], years - grid.maturities[-1, nearest], values)
+        return Today(prices[:, 0], np.zeros((len(prices), 0)))
+
+    def outcomes(
+        self, panel: Panel, ahead: Panel, values: Values, held: Holdings, shape: tuple, seed: Seed
+    ) -> np.ndarray:
+        count, steps = shape[0] * shape[1], held.steps[1:] - 1
+        if (draws := batches.count(values)) > 1:
+            values = batches.take(values, np.arange(count) * draws // count)
+        nearest = held.nearest_columns(ahead, len(panel))[1:]
+        own = self.paths(panel, ahead, values, count, seed)["price"][:, steps[:, None], nearest]
+        gaps = (
+            held.cells.maturities[1:] - ahead.grid.maturities[len(panel) + steps[:, None], nearest]
+        )
+        prices = np.empty((count, *held.columns.shape))
+        prices[:, 0], prices[:, 1:] = self.today(panel, values, held)[0], carried(own, gaps, values)
+        return prices.reshape(*shape, *held.columns.shape)
 
     def replicates(self, panel: Panel, values: Values, seed: Seed) -> np.ndarray:
         engine = self.engine

@@ -9,6 +9,7 @@ from bayeskf.cli import main
 from bayeskf.cli.values import position
 from bayeskf.data.readers.positions import read_positions
 from bayeskf.data.readers.request import Request
+from tests.cases import TRUTH, coded
 
 
 @pytest.fixture
@@ -95,3 +96,20 @@ def test_row_numbers_are_not_maturities(best):
 def test_steps_may_be_a_small_integer(best):
     small, plain = (bk.risk(best, {"CL03": 1}, x, draws=40_000) for x in (np.int16(5), 5))
     assert small.identical(plain)
+
+
+def test_every_kind_of_key_and_a_date_reach_every_command(run):
+    fit = bk.SchwartzSmith().at(coded(), TRUTH)
+    fit.save("fit.nc")
+    day = fit.panel.expiries.iloc[-1]["CL04"].date()
+    book = f"contract,units\nCLK24,1\n2024-06,-2\n{day},3\nCLZ25,4\n"
+    table = run("risk", "--book book.csv --until 2024-01-31 --draws 500", book)
+    steps = len(fit.forecast(until="2024-01-31", draws=1)["date"])
+    expected = bk.risk(fit, {"CL02": 1, "CL03": -2, "CL04": 3, "2025-12": 4}, steps, draws=500)
+    np.testing.assert_allclose(table["value_at_risk"], expected["value_at_risk"])
+    table = run("hedge", "--position 2024-06=1 --using CL03 --until 2024-01-31 --draws 2")
+    assert (table["position"].round(9).item(), table["code"].item()) == (-1, "CLM24")
+    table = run("forecast", "--contracts CLJ24,1.5 --until 2024-04-05 --seed 0")
+    assert list(table.groupby("contract")["date"].max()) == ["2024-04-05", "2024-03-20"]
+    tables = [run("price", f"--legs {x} --strike 0 --expiry 0.1") for x in ("CLM24,2", "CL03,2y")]
+    np.testing.assert_array_equal(*tables)

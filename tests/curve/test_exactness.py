@@ -6,6 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayeskf as bk
+from bayeskf.core.abilities.forecasts import Holdings
+from bayeskf.core.cells import Cells
 from tests.cases import CURVES, curve_case, ragged_panel, slow, without
 from tests.gradients import assert_gradient_equals_differences, assert_kernel_equals_scan
 from tests.reference.dense import Dense
@@ -125,8 +127,9 @@ class TestSchwartzSmith:
         z = np.linalg.solve(np.linalg.cholesky(cov), (drawn - mean).T)
         assert np.abs(z.mean(axis=1)).max() < 4.5 / np.sqrt(count)
         assert np.abs(np.cov(z) - np.eye(len(z))).max() < 4.5 * np.sqrt(2 / count)
-        cells = ahead.grid.maturities[-1], ahead.grid.expiries[-1]
-        law = model.engine.forecasts.legs(past, ahead, values, cells, np.arange(4), np.ones(4))
+        cells = Cells(ahead.grid.maturities[[12, -1]], ahead.grid.expiries[[12, -1]])
+        held = Holdings(cells, np.tile(np.arange(4), (2, 1)), np.array([0, 5]))
+        law = model.engine.forecasts.legs(past, ahead, values, held, np.ones(4))
         weights = np.array([[1.0, -1, 0, 0], [0, 0, 0, 1]])
         mixture = model.engine.forecasts.mixture(past, ahead, values, 1, 0, weights)
         each = np.kron(np.eye(5), weights)

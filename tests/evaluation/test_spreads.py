@@ -48,9 +48,9 @@ def test_a_surface_forecasts_spreads_too(panel):
 
 
 def test_refusals(best):
-    with pytest.raises(bk.DataError, match=r"CL01 expires on 2023-10-20.*at most 10 steps"):
+    with pytest.raises(bk.DataError, match=r"CL01 expires on 2023-10-20.*steps=10 or fewer"):
         bk.spread_forecast(best, ("CL01", "CL02"), 11)
     assert bk.spread_forecast(best, ("CL01", "CL02"), 10)["date"] == np.datetime64("2023-10-20")
     longer = without(bk.example_panel(dates=201, contracts=6), (200, 1)).rows(200, None)
-    with pytest.raises(bk.DataError, match="CL02 has no quote"):
+    with pytest.warns(bk.FitWarning, match="CL02 has no quote"):
         bk.spread_forecast(best.extend(longer))

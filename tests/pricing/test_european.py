@@ -184,13 +184,21 @@ def test_the_result_says_what_was_priced():
     assert bk.price_option(two_factor(), "CL06", 60, 0.3)["price"].dims == ("chain", "draw")
 
 
-def test_a_contract_with_no_quote_takes_its_neighbours_gaps():
+def test_a_contract_with_no_quote_has_the_model_s_own_price():
     panel = without(PANEL, (-1, 3))
-    fitted = np.log(bk.SchwartzSmith().filter(panel, TRUTH)["fitted"][-1].to_numpy())
+    expected = bk.SchwartzSmith().filter(panel, TRUTH)["fitted"][-1, 3].item()
+    with pytest.warns(bk.FitWarning, match="CL04 has no quote"):
+        found = one(bk.price_option(two_factor(panel), "CL04", 70, 0.2))
+    assert found["forward"] == pytest.approx(expected, rel=1e-10)
+
+
+def test_under_a_spread_model_it_takes_its_neighbours_gaps():
+    panel = without(PANEL, (-1, 3))
+    fitted = np.log(bk.Spread().filter(panel, SPREAD)["fitted"][-1].to_numpy())
     gaps = (np.log(QUOTES) - fitted).iloc[[2, 4]]
     expected = np.exp(fitted[3] + np.interp(MATURITIES["CL04"], MATURITIES.iloc[[2, 4]], gaps))
     with pytest.warns(bk.FitWarning, match="CL04 has no quote"):
-        found = one(bk.price_option(two_factor(panel), "CL04", 70, 0.2))
+        found = one(bk.price_option(bk.Spread().at(panel, SPREAD), "CL04", 70, 0.2))
     assert found["forward"] == pytest.approx(expected, rel=1e-10)
 
 

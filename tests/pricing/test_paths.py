@@ -64,7 +64,7 @@ def test_a_constant_maturity_is_followed_by_asking_for_it(shocks):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("maturities", [None, [0.0, 0.7, 12.0]])
-def test_an_unquoted_maturity_starts_from_the_curve_and_its_gap(maturities):
+def test_an_unquoted_maturity_starts_from_the_curve(maturities):
     fit, p = two_factor(CONSTANT, error_sd=0.05), TRUTH | {"error_sd": 0.05}
     drawn = fit.forecast(6, maturities=maturities, measure="pricing", draws=20_000, seed=3)
     state, years = fit.model.filter(CONSTANT, p).isel(date=-1), years_to(fit, drawn["date"])
@@ -75,9 +75,9 @@ def test_an_unquoted_maturity_starts_from_the_curve_and_its_gap(maturities):
         drift = p["mu_xi_star"] * tau - p["lambda_chi"] * (1 - decay) / p["kappa"]
         return float(state["xi"]) + decay * float(state["chi"]) + drift + variances / 2
 
-    knots, logs = CONSTANT.grid.maturities[-1], np.log(drawn["price"].to_numpy()[0, :, -1])
+    logs = np.log(drawn["price"].to_numpy()[0, :, -1])
     now = drawn["maturity"].to_numpy()[-1] + years[-1]
-    start = fitted(now) + np.interp(now, knots, np.log(CONSTANT.grid.prices[-1]) - fitted(knots))
+    start = fitted(now)
     cov = reference.covariance("", p, now, years[-1])
     deviations = logs - start + np.diag(cov) / 2
     assert_mean(deviations, 0)

@@ -16,7 +16,7 @@ USUAL = {"contract": "CL03", "strike": 70, "expiry": 0.1}
     ("changed", "error", "words"),
     [
         ({"contract": "CL3"}, bk.DataError, "Did you mean 'CL03'"),
-        ({"contract": 3}, bk.DataError, "no contract 3"),
+        ({"contract": True}, bk.DataError, "no contract True"),
         ({"contract": ["CL03"]}, bk.DataError, "no contract"),
         ({"expiry": 1.0}, bk.DataError, "outlives CL03.*on 2023-06-20"),
         ({"expiry": "2023-06-21"}, bk.DataError, "outlives CL03"),
@@ -90,7 +90,7 @@ def test_what_is_no_fit_or_no_measure():
 @pytest.mark.filterwarnings("ignore::bayeskf.FitWarning")
 def test_a_last_date_with_nothing_to_start_from():
     with pytest.raises(bk.DataError, match="no positive one"):
-        bk.price_option(two_factor(without(PANEL, -1)), **USUAL)
+        bk.Spread().at(without(PANEL, -1), SPREAD).forecast(1, measure="pricing")
     prices = PANEL.prices
     prices.iloc[-1, 2] = -1.0
     with pytest.raises(bk.DataError, match="CL03 is -1"):

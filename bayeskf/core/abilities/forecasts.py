@@ -17,6 +17,10 @@ NO_JOINT_LAW = (
     "not have. Fit a curve model, such as bk.read_model('futures-betas'), or bk.JointSurface() for "
     "prices that may be negative."
 )
+NOT_LINEAR = (
+    "Shocks cannot be added to the factors of this model, because its quotes are not linear in "
+    "them. That needs a curve model whose shocks are not proportional to its level."
+)
 
 
 class Normals(NamedTuple):
@@ -46,17 +50,37 @@ class Legs(NamedTuple):
 
 
 class Holdings(NamedTuple):
-    """Distinct contracts at both ends of a horizon: the panel's last date, and the last ahead."""
+    """Distinct contracts on D dates: the panel's last, and then some of those ahead."""
 
-    cells: Cells  # (2, L)
-    columns: np.ndarray  # (2, L): the column that holds each, or -1
+    cells: Cells  # (D, L), NaN once expired
+    columns: np.ndarray  # (D, L): the column that holds each, or -1
+    steps: np.ndarray  # (D,) from the panel's last date, rising from 0
+
+    def nearest_columns(self, ahead: Panel, known: int) -> np.ndarray:
+        """Return the column that holds each, or else the one that is nearest in maturity."""
+        own = ahead.grid.maturities[known - 1 + self.steps, None]
+        gaps = np.nan_to_num(abs(self.cells.maturities[:, :, None] - own), nan=np.inf)
+        return np.where(self.columns < 0, gaps.argmin(axis=2), self.columns)
+
+
+class Today(NamedTuple):
+    """Means on the panel's last date, given the panel, for each draw."""
+
+    prices: np.ndarray  # (draws, L): the prices at the mean on the model's scale
+    factors: np.ndarray  # (draws, m)
 
 
 class Ends(NamedTuple):
-    """The joint law of some `Holdings` at both ends, on the model's scale, for each draw."""
+    """The joint law of `Holdings` on two dates, on the model's scale, for each draw."""
 
     mean: np.ndarray  # (draws, 2, L)
     cov: np.ndarray  # (draws, 2 L, 2 L)
+
+    def draw(self, shape: tuple, seed: Seed) -> np.ndarray:
+        """Return normal draws (count, paths, 2, L), given the first two lengths."""
+        z = np.random.default_rng(seed).standard_normal((*shape, self.cov.shape[1]))
+        deviations = z @ square_root(np.nan_to_num(self.cov)).mT
+        return self.mean[:, None] + deviations.reshape(*shape, 2, -1)
 
 
 def hold_covariates(panel: Panel, known: int) -> Panel:
@@ -75,8 +99,12 @@ def as_known(panel: Panel, known: int, steps: int) -> Panel:
 class Forecasts(Protocol):
     """``ahead`` continues ``panel`` with unquoted dates. Only the first two methods are needed.
 
-    ``other`` is cells (steps, L) to be priced in place of the panel's columns.
+    ``other`` is cells (steps, L) to be priced in place of the panel's columns. The methods that
+    take `Holdings` are called by `Followed`, which puts each quote in place of
+    what they give for the panel's last date.
     """
+
+    borrows_errors: bool = False  # whether a contract in no column has the nearest one's error
 
     def paths(
         self,
@@ -127,29 +155,31 @@ class Forecasts(Protocol):
             steps = steps[known + steps < len(panel)]
             yield law and Mixtures(law.mean[:, steps], law.sd[:, steps])
 
-    def ends(self, panel: Panel, ahead: Panel, values: Values, held: Holdings) -> Ends:
-        """Return the moments of some contracts, given the panel. A quote replaces a first end."""
-        raise ModelError(NO_JOINT_LAW)
+    def today(self, panel: Panel, values: Values, held: Holdings) -> Today:
+        """Return the model's own prices of some contracts on the panel's last date."""
+        raise ModelError("This model gives no price to a contract that has no quote.")
 
     def outcomes(
         self, panel: Panel, ahead: Panel, values: Values, held: Holdings, shape: tuple, seed: Seed
     ) -> np.ndarray:
-        """Return draws (count, paths, 2, L) of both `ends`, given the first two lengths."""
-        mean, cov = self.ends(panel, ahead, values, held)
-        z = np.random.default_rng(seed).standard_normal((*shape, cov.shape[1]))
-        return mean[:, None] + (z @ square_root(np.nan_to_num(cov)).mT).reshape(*shape, 2, -1)
+        """Return joint paths (count, paths, D, L) of the prices, given the first two lengths."""
+        raise ModelError("This model cannot follow a contract outside the panel's columns.")
+
+    def ends(self, panel: Panel, ahead: Panel, values: Values, held: Holdings) -> Ends:
+        """Return the moments of contracts on the panel's last date and on the last ahead."""
+        raise ModelError(NO_JOINT_LAW)
 
     def legs(
-        self,
-        panel: Panel,
-        ahead: Panel,
-        values: Values,
-        cells: Cells,
-        columns: np.ndarray,
-        weights: np.ndarray,
+        self, panel: Panel, ahead: Panel, values: Values, held: Holdings, weights: np.ndarray
     ) -> Legs | None:
-        """Return the law on the last date of the legs of a spread, or None if paths must serve.
-
-        The legs are ``cells``, and were last seen in ``columns``.
-        """
+        """Return the law at the later end of the legs of a spread, or None if paths must serve."""
         return None
+
+    def shocked(
+        self, ahead: Panel, values: Values, held: Holdings, prices: np.ndarray, shocks: np.ndarray
+    ) -> np.ndarray:
+        """Return paths (paths, D, L) as they are with shocks (paths, steps, m) to the factors.
+
+        ``ahead`` begins on the panel's last date. The paths are shared evenly among the draws.
+        """
+        raise ModelError(NOT_LINEAR)

@@ -41,9 +41,6 @@ class Prices(Protocol):
     def lognormal(self) -> bool:
         """Whether sigma is known in advance, so that nothing has to be simulated."""
 
-    def forwards(self, panel: Panel, values: Values, columns: np.ndarray) -> np.ndarray:
-        """Return the last date's prices (draws, L) of some columns, quoted or not."""
-
     def variance_warnings(self, panel: Panel, values: Values) -> list[str]:
         """Return the reasons to doubt the variances of `mixture` and `paths`."""
 

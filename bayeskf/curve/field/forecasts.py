@@ -1,16 +1,23 @@
 """Paths and laws of a model with an error field, which run on from the last date's variances."""
 
-import itertools
 from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 from scipy import special
 
-from bayeskf.core.abilities.forecasts import Ends, Forecasts, Holdings, Mixtures, Normals, as_known
+from bayeskf.core.abilities.forecasts import (
+    Ends,
+    Holdings,
+    Mixtures,
+    Normals,
+    Today,
+    as_known,
+)
 from bayeskf.core.cells import (
     Cells,
     first_quoted,
+    on_last_dates,
     on_rows,
     own_cells,
     spot_cells,
@@ -19,21 +26,28 @@ from bayeskf.core.graphs import batches
 from bayeskf.core.graphs.batches import Draws, Values
 from bayeskf.core.seeds import Seed
 from bayeskf.curve.both_ends import cell_terms
+from bayeskf.curve.factor_forecasts import FactorForecasts
 from bayeskf.curve.field.filtering import FieldFilter
 from bayeskf.curve.field.gaps import across_gaps
 from bayeskf.curve.field.kernels.paths import Outputs
 from bayeskf.curve.field.kernels.tables import FieldTables
 from bayeskf.curve.field.mixtures import log_density, mixing_variances
 from bayeskf.curve.field.moments import ends, forecast_moments
-from bayeskf.curve.field.positions import axis_of
+from bayeskf.curve.field.positions import axis_of, neighbours_of
 from bayeskf.curve.field.readout import Chunk, OtherCells, Readout
+from bayeskf.curve.field.step_law import regression
+from bayeskf.curve.system import signal
 from bayeskf.data import Panel, with_covariate_values
+from bayeskf.data.limits import MAX_YEARS
 
 _ORIGINS_A_PASS = 4  # of the filter. Each holds all its paths' laws until the last is done.
+_MOST_STATES = 2**23  # numbers that one pass of the filter draws
 
 
-class FieldForecasts(Forecasts):
+class FieldForecasts(FactorForecasts):
     """Each date is drawn from its law given the dates before, and then filtered."""
+
+    engine: FieldFilter
 
     def __init__(self, engine: FieldFilter) -> None:
         self.engine = engine
@@ -114,43 +128,78 @@ class FieldForecasts(Forecasts):
         filled, rows = self.engine.filled(ahead)
         return (panel, ahead) if filled is ahead else (filled.rows(0, rows[len(panel)]), filled)
 
+    def today(self, panel: Panel, values: Values, held: Holdings) -> Today:
+        """The field at each contract is its regression on the nearest that have been quoted."""
+        engine, m, count = self.engine, self.engine.factors, batches.count(values)
+        panel = engine.filled(panel).panel
+        axis = axis_of(panel.grid)
+        listed = axis.cells[~np.isnan(panel.grid.prices)]
+        positions, (entries,) = neighbours_of(axis.of_holdings(held, -1), listed)
+        anchors = np.unique(entries[1:][entries[1:] >= 0])
+        # Constant maturities are no neighbours of contracts that age.
+        apart = 1e3 * (axis.rolls & (positions < axis.today[0] - MAX_YEARS))
+        laid_out = engine.lay_out(
+            panel, 0, on_last_dates(panel, held.cells), positions[None, anchors]
+        )
+        places = laid_out.layout.cells[-1, -len(anchors) :]
+        maturity, expiry = (x[-1:] for x in laid_out.prepared.extra)
+        distances = engine.distances(values, axis, positions[0], positions)
+        out = Today(np.empty((count, entries.shape[1])), np.empty((count, m)))
+
+        def work(batch: FieldTables, rows: slice, _: object) -> None:
+            x, u = np.split(engine.last_state(batch, laid_out, places).mean, [m], axis=1)
+            along = distances(batches.take(values, rows)) - apart
+            weights = regression(along[:, entries[0], None], along[:, None, anchors])[0][:, :, 0]
+            errors = batch.scale[:, maturity[0]] * np.matvec(weights, u)
+            exact = signal(batch, x[:, None], maturity, expiry)[:, 0]
+            out.prices[rows], out.factors[rows] = engine.curve.prices(exact + errors), x
+
+        engine.over_draws(values, laid_out.prepared, count, 0, work)
+        return out
+
     def outcomes(
         self, panel: Panel, ahead: Panel, values: Values, held: Holdings, shape: tuple, seed: Seed
     ) -> np.ndarray:
-        """Under Student shocks, a price with no quote is drawn given the whole path."""
-        if not (engine := self.engine).shocks:
-            return super().outcomes(panel, ahead, values, held, shape, seed)
+        """The filter holds the contracts, and a price with no quote is drawn given the whole path.
+
+        Under normal shocks two dates are drawn at once, however far apart.
+        """
+        engine, steps = self.engine, held.steps
+        if not engine.shocks and len(steps) == 2:
+            return engine.curve.prices(self.ends(panel, ahead, values, held).draw(shape, seed))
         panel, ahead = self._filled(panel, ahead)
         m, known, (count, paths), n = engine.factors, len(panel), shape, panel.shape[1]
-        dates, steps, legs = np.array([known - 1, -1]), len(ahead) - known, held.columns.shape[1]
-        positions = np.tile(axis_of(ahead.grid, known).of_holdings(held, known - 1), (1 + steps, 1))
-        prepared, _, layout = engine.lay_out(
-            ahead, steps, on_rows(ahead, dates, held.cells), positions
-        )
+        dates, legs, op = known - 1 + steps, held.columns.shape[1], engine.likelihood()
+        positions = np.full((1 + len(ahead) - known, legs), np.nan)
+        positions[steps] = axis_of(ahead.grid, known).of_holdings(held, known - 1)
+        cells = on_rows(ahead, dates, held.cells)
+        prepared, _, layout = engine.lay_out(ahead, len(ahead) - known, cells, positions)
         places, (maturity, expiry) = (
             layout.cells[known - 1 :, n:],
             (x[dates] for x in prepared.extra),
         )
-        result = np.empty((count, paths, 2, legs))
+        y = np.empty((count, paths, len(steps), legs))
 
-        def work(batch: FieldTables, rows: slice, rng: np.random.Generator) -> None:
-            op, (d, Z) = engine.likelihood(), cell_terms(batch, maturity, expiry, m)
-            draws = itertools.cycle(enumerate(batches.each(batch)))
-            for drawn, (k, tables) in zip(result[rows], draws, strict=False):
-                out = Outputs(states=np.empty((paths, 1 + steps, m + legs)))
-                op.paths(tables, prepared.data, out, known=known, places=places, rng=rng)
-                x, u = np.split(out.states[:, [0, -1]], [m], axis=2)
-                drawn[:] = d[k] + np.matvec(Z[k], x) + tables.scale[maturity] * u
+        def with_states(batch: FieldTables, rows: slice, rng: np.random.Generator) -> None:
+            span = max(_MOST_STATES // (paths * len(places) * (m + legs)), 1)
+            for some in (slice(k, k + span) for k in range(0, len(y[rows]), span)):
+                own, drawn = batches.rows_or_only(batch, some), y[rows][some]
+                out = Outputs(states=np.empty((len(drawn) * paths, len(places), m + legs)))
+                op.batch_paths(own, prepared.data, out, known=known, places=places, rng=rng)
+                x, u = np.split(out.states[:, steps].reshape(*drawn.shape[:3], -1), [m], axis=3)
+                d, Z, scale = *cell_terms(own, maturity, expiry, m), own.scale[:, maturity]
+                drawn[:] = d[:, None] + np.matvec(Z[:, None], x) + scale[:, None] * u
 
         def quotes_alone(batch: FieldTables, rows: slice, rng: np.random.Generator) -> None:
-            out = Outputs(quotes=np.empty((len(result[rows]) * paths, 1, n)))
-            engine.likelihood().batch_paths(batch, prepared.data, out, known=known, rng=rng)
-            result[rows, :, 0] = prepared.data.y[known - 1, places[0]]
-            result[rows, :, 1] = out.quotes[:, 0, places[-1]].reshape(-1, paths, legs)
+            out = Outputs(quotes=np.empty((len(y[rows]) * paths, len(steps) - 1, n)))
+            op.batch_paths(batch, prepared.data, out, known=known, horizons=steps[1:], rng=rng)
+            later = np.take_along_axis(out.quotes, places[None, steps[1:]], axis=2)
+            y[rows, :, 0] = prepared.data.y[known - 1, places[0]]
+            y[rows, :, 1:] = later.reshape(y[rows, :, 1:].shape)
 
-        quoted = (places[[0, -1]] < n).all()
-        engine.over_draws(values, prepared, count, seed, quotes_alone if quoted else work)
-        return result
+        quoted = (places[steps] < n).all()
+        engine.over_draws(values, prepared, count, seed, quotes_alone if quoted else with_states)
+        return engine.curve.prices(y)
 
     def mixture(
         self,

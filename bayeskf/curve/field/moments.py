@@ -8,6 +8,7 @@ have the expected variances.
 from collections.abc import Callable
 
 import numpy as np
+import pandas as pd
 
 from bayeskf.core.abilities.forecasts import Ends, Holdings, Normals
 from bayeskf.core.cells import Cells, on_last_dates, on_rows, own_cells
@@ -115,7 +116,8 @@ def _on_own_axis(panel: Panel, ahead: Panel, positions: np.ndarray) -> np.ndarra
 def ends(engine: FieldFilter, panel: Panel, ahead: Panel, values: Values, held: Holdings) -> Ends:
     """Implement `Forecasts.ends`."""
     m, legs, count = engine.factors, held.columns.shape[1], batches.count(values)
-    positions = axis_of(ahead.grid, len(panel)).of_holdings(held, len(panel) - 1)
+    places = axis_of(ahead.grid, len(panel)).of_holdings(held, len(panel) - 1)
+    positions = pd.unique(places[~np.isnan(places)])
     both = np.array([len(panel) - 1, -1])
     law = _Ahead(engine, panel, ahead, values, positions, on_rows(ahead, both, held.cells))
     maturity, expiry = (x[both] for x in law.future.extra)
@@ -123,8 +125,8 @@ def ends(engine: FieldFilter, panel: Panel, ahead: Panel, values: Values, held: 
 
     def work(batch: FieldTables, rows: slice, _: object) -> None:
         last, later, step = law.start(batch, rows)
-        d, Z = cell_terms(later, maturity, expiry, m + legs)
-        Z[..., m:] = later.scale[:, maturity, None] * np.eye(legs)
+        d, Z = cell_terms(later, maturity, expiry, m + len(positions))
+        Z[..., m:] = later.scale[:, maturity, None] * (places[:, :, None] == positions)
         out.mean[rows], out.cov[rows] = both_ends(last.mean, last.cov, step, law.dates, d, Z)
 
     engine.over_draws(values, law.past.prepared, count, 0, work)

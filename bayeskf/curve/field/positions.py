@@ -34,9 +34,17 @@ class Axis(NamedTuple):
         return expiries * self.stretch if self.rolls else self.origin + maturities
 
     def of_holdings(self, held: Holdings, row: int) -> np.ndarray:
-        """Return the positions of contracts whose first end is on this row."""
-        others = self.of(held.cells.maturities[0], held.cells.expiries[0])
-        return np.where(held.columns[0] < 0, others, self.cells[row, held.columns[0]])
+        """Return the positions (D, L) of contracts whose first date is this row; NaN once expired.
+
+        Among constant maturities, a contract that ages moves along the field.
+        """
+        (years, expiries), columns = held.cells, held.columns[0]
+        first = np.where(columns < 0, self.of(years[0], expiries[0]), self.cells[row, columns])
+        positions = first + (years - years[0]) * (not self.rolls)
+        # A position that only rounding tells from one of the panel's would make the field singular.
+        own = np.unique(self.cells[~np.isnan(self.cells)])
+        nearest = own[np.searchsorted(own, positions - 1e-7).clip(max=len(own) - 1)]
+        return np.where(abs(nearest - positions) < 1e-7, nearest, positions)
 
     def maturities(self, positions: np.ndarray, rows: np.ndarray | np.integer) -> np.ndarray:
         """Return the years from some dates to some positions, negative after an expiry."""

@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from bayeskf.core.abilities.forecasts import Ends, Forecasts, Holdings, Legs, Mixtures, Normals
+from bayeskf.core.abilities.forecasts import Mixtures, Normals
 from bayeskf.core.cells import (
     Cells,
     first_quoted,
     nearest_columns,
-    on_rows,
     own_cells,
     side_by_side,
     spot_cells,
@@ -15,20 +14,20 @@ from bayeskf.core.cells import (
 from bayeskf.core.graphs import batches
 from bayeskf.core.graphs.batches import Batch, Draws, Values
 from bayeskf.core.seeds import Seed
-from bayeskf.curve.both_ends import both_ends, cell_terms
 from bayeskf.curve.factor_engine import FactorEngine, rows_of
 from bayeskf.curve.linear.errors import Errors
-from bayeskf.curve.linear.moments import companions, last_law_ahead, visit_laws_ahead
+from bayeskf.curve.linear.followed import LinearFollowing
+from bayeskf.curve.linear.moments import visit_laws_ahead
 from bayeskf.curve.linear.paths import simulate_paths
-from bayeskf.curve.system import signal, step_matrices
+from bayeskf.curve.system import signal
 from bayeskf.data import Panel
 
 
-class LinearForecasts(Forecasts):
+class LinearForecasts(LinearFollowing):
     """They run on from the filter's last law of the factors and the errors."""
 
     def __init__(self, engine: FactorEngine, errors: Errors) -> None:
-        self.engine, self.errors = engine, errors
+        self.engine, self.errors, self.borrows_errors = engine, errors, not errors._independent
 
     def paths(
         self,
@@ -109,46 +108,4 @@ class LinearForecasts(Forecasts):
             out.sd[rows, step] = np.sqrt(np.sum(sums @ cov * sums, axis=-1))
 
         visit_laws_ahead(self.engine, panel, ahead, values, cells, columns, keep)
-        return out
-
-    def legs(
-        self,
-        panel: Panel,
-        ahead: Panel,
-        values: Values,
-        cells: Cells,
-        columns: np.ndarray,
-        weights: np.ndarray,
-    ) -> Legs:
-        law = last_law_ahead(self.engine, panel, ahead, values, cells, columns)
-        return Legs(*law, np.zeros(batches.count(values)))
-
-    def ends(self, panel: Panel, ahead: Panel, values: Values, held: Holdings) -> Ends:
-        """A contract in no column takes the nearest one's error, unless errors are independent."""
-        engine, known, m = self.engine, len(panel), self.engine.factors
-        dates, (count, legs) = [known - 1, -1], (batches.count(values), held.columns.shape[1])
-        prepared = engine.prepare(ahead, extra=on_rows(ahead, np.array(dates), held.cells))
-        maturity, expiry = (x[dates] for x in prepared.extra)
-        gaps = abs(held.cells.maturities[:, :, None] - ahead.grid.maturities[dates, None])
-        columns = np.where(held.columns < 0, np.nanargmin(gaps, axis=2), held.columns)
-        out = Ends(np.empty((count, 2, legs)), np.empty((count, 2 * legs, 2 * legs)))
-
-        def work(batch: Batch, rows: slice, _: object) -> None:
-            (a, P, c, G, W), laws = companions(batch), engine.last_laws(batch, prepared.data, known)
-            n, given = a.shape[1], laws.shape[2]
-            a[:, :given], P[:, :given, :given] = laws[:, 0], laws[:, 1:]
-
-            def step(t: int, *_: np.ndarray) -> tuple[np.ndarray, ...]:
-                c[:, :m], G[:, :m, :m], W[:, :m, :m] = step_matrices(batch, prepared.data, t)
-                return c, G, W
-
-            d, Z = cell_terms(batch, maturity, expiry, n)
-            if n > m:
-                Z += np.eye(n)[m + columns]
-            out.mean[rows], out.cov[rows] = both_ends(a, P, step, range(known, len(ahead)), d, Z)
-            if n == m:
-                later = legs + np.arange(legs)
-                out.cov[rows, later, later] += batch.variance[:, columns[1]]
-
-        engine.over_draws(values, prepared, count, 0, work)
         return out

@@ -59,8 +59,7 @@ def visit_laws_ahead(
 ) -> None:
     """Call ``visit(draws, step, mean, cov)`` with the law of some cells on each date ahead.
 
-    It is that of the linear model that ``linear`` makes of a batch. The cells may have rows for the
-    last dates alone.
+    It is that of the linear model that ``linear`` makes of a batch.
     """
     prepared, known = engine.prepare(ahead, extra=on_last_dates(ahead, cells)), len(panel)
     by_date = *prepared.extra, prepared.data.step, prepared.data.covariates
@@ -72,23 +71,3 @@ def visit_laws_ahead(
             visit(rows, step, *law)
 
     engine.over_draws(values, prepared, batches.count(values), 0, work)
-
-
-def last_law_ahead(
-    engine: FactorEngine,
-    panel: Panel,
-    ahead: Panel,
-    values: Values,
-    cells: Cells,
-    columns: np.ndarray,
-    linear: Callable[[Batch], LinearTables] = lambda batch: batch,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return each draw's mean and covariance of some cells on the last date ahead."""
-    n, last = len(columns), Cells(*np.atleast_2d(*cells))
-    mean, cov = np.empty((batches.count(values), n)), np.empty((batches.count(values), n, n))
-
-    def keep(rows: slice, _: int, *law: np.ndarray) -> None:
-        mean[rows], cov[rows] = law
-
-    visit_laws_ahead(engine, panel, ahead, values, last, columns, keep, linear)
-    return mean, cov

@@ -12,10 +12,11 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 
+from bayeskf.core.abilities.forecasts import Holdings
 from bayeskf.core.abilities.prices import Mixture, VarianceCurve
 from bayeskf.core.cells import Cells, side_by_side, spot_and_curve_cells, spot_cells
 from bayeskf.core.graphs import batches
-from bayeskf.core.graphs.batches import Batch, Data, Draws, Values
+from bayeskf.core.graphs.batches import Draws, Values
 from bayeskf.core.graphs.functions import Inputs, Tensor
 from bayeskf.core.indexing import season_origin
 from bayeskf.core.parameters.parameter import Params
@@ -29,11 +30,9 @@ from bayeskf.curve.risk_neutral.factors import factor_paths
 from bayeskf.curve.risk_neutral.martingales import Volatilities, martingales
 from bayeskf.curve.risk_neutral.quadrature import Rule, gauss_legendre, graded_edges
 from bayeskf.curve.risk_neutral.timetable import Plan, plan_paths, years_after
-from bayeskf.curve.system import signal
 from bayeskf.data import Panel
 from bayeskf.data.calendars.clock import calendar_pace
-from bayeskf.data.grid import date_label
-from bayeskf.exceptions import DataError, ModelError, listing
+from bayeskf.exceptions import ModelError, listing
 from bayeskf.jit import compiler
 
 # Of a quadrature's intervals, in years. A volatility that has a season needs the second.
@@ -91,52 +90,6 @@ class RiskNeutral:
     def typical(self, panel: Panel, values: Values, years: np.ndarray) -> Callable:
         """Return a function of (rows, Sigma): that and the field's multipliers, at these times."""
         return lambda rows, sigma: (sigma, np.ones((1, 1, 2)))
-
-    def filtered_factors(self, batch: Batch, data: Data) -> np.ndarray:
-        """Return the factors' mean on the last date, (draws, m)."""
-        return self.engine.last_laws(batch, data, len(data.y))[:, 0, : self.factors]
-
-    # The last date's curve.
-
-    def forwards(self, panel: Panel, values: Values, columns: np.ndarray) -> np.ndarray:
-        """Return the last quotes, or `last_curve` where there is none."""
-        grid = panel.grid
-        prices = np.tile(grid.prices[-1, columns], (batches.count(values), 1))
-        if (missing := np.isnan(prices[0])).any():
-            wanted = Cells(*(x[-1, columns[missing]] for x in (grid.maturities, grid.expiries)))
-            prices[:, missing] = np.exp(self.last_curve(panel, values, wanted)[0])
-        return prices
-
-    def last_curve(
-        self, panel: Panel, values: Values, wanted: Cells
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return log prices (draws, L) on the last date, and the factors there.
-
-        They are the fitted curve plus its gap to the quotes, which is linear in maturity between
-        quotes and constant beyond them.
-        """
-        grid, quoted = panel.grid, np.flatnonzero(panel.grid.prices[-1] > 0)
-        if not len(quoted):
-            raise DataError(
-                f"Prices start from the last quotes, and {date_label(panel.dates[-1])} has no "
-                "positive one. End on an earlier date, with fit.apply(fit.panel.sel(end=...))."
-            )
-        knots, knot = np.unique(grid.maturities[-1, quoted], return_inverse=True)
-        shares = np.array([np.interp(wanted.maturities, knots, x) for x in np.eye(len(knots))])
-        shares = (shares / np.bincount(knot)[:, None])[knot]
-        own = grid.maturities[-1, quoted], grid.expiries[-1, quoted]
-        cells = Cells(*(np.concatenate(pair)[None] for pair in zip(own, wanted, strict=True)))
-        prepared, count = self.engine.prepare(panel, extra=cells), batches.count(values)
-        curve, x = np.empty((count, shares.shape[1])), np.empty((count, self.factors))
-
-        def work(batch: Batch, rows: slice, _: object) -> None:
-            x[rows] = self.filtered_factors(batch, prepared.data)
-            fitted = signal(batch, x[rows, None], *(i[-1:] for i in prepared.extra))[:, 0]
-            gaps = np.log(grid.prices[-1, quoted]) - fitted[:, : len(quoted)]
-            curve[rows] = fitted[:, len(quoted) :] + gaps @ shares
-
-        self.engine.over_draws(values, prepared, count, 0, work)
-        return curve, x
 
     # Variances.
 
@@ -280,14 +233,18 @@ class RiskNeutral:
     ) -> Draws:
         """Return paths. The spot is the contract that expires on each date.
 
-        The factors are left out unless the model's own curve is free of arbitrage.
+        A contract starts from its quote, or else from the model's own price. The factors are left
+        out unless the model's own curve is free of arbitrage.
         """
         spreads, years = self.engine.observed_spreads(panel.contracts), years_after(panel, ahead)
         own_columns = other is None or spreads is not None
         cells, columns = _future_cells(ahead, len(panel), other, own_columns)
         ends = self.step_ends(panel, years[-1])
         plan = plan_paths(panel, years, cells, columns, ends)
-        curve, start = self.last_curve(panel, values, plan.contracts)
+        held = Holdings(
+            Cells(*np.atleast_2d(*plan.contracts)), plan.columns[None], np.zeros(1, int)
+        )
+        curve, start = self.engine.forecasts.today(panel, values, held)
         sources = self.sources(panel, values, plan.tau, plan.nodes)
         distances = self.field_distances(panel, values, plan.contracts.maturities)
         simulate = self.simulator(panel, ahead, values, plan)
@@ -303,7 +260,7 @@ class RiskNeutral:
             roots = square_root(sigma, symmetric=True)
             still = np.eye(self.factors)[None, None], np.ones((1, 1, 2))
             simulate(rows, Volatilities(loadings, roots, links, *still), rng, paths, shocks)
-            fitted = np.exp(curve[own])[:, plan.table.cells]
+            fitted = curve[own][:, plan.table.cells]
             paths[:] = np.where(np.isnan(plan.quotes), fitted, plan.quotes) * np.exp(paths)
             x[rows] = factors(draws, start[own], shocks)
 

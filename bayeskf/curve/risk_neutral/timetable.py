@@ -9,6 +9,7 @@ from bayeskf.curve.risk_neutral.martingales import Timetable
 from bayeskf.curve.risk_neutral.quadrature import gauss_legendre
 from bayeskf.data import Panel
 from bayeskf.data.calendars import clock
+from bayeskf.data.panel import parts_of
 from bayeskf.exceptions import DataError
 
 # Two nodes on such an interval give the variance at a speed of 10 to within 1e-6.
@@ -25,6 +26,7 @@ class Plan(NamedTuple):
     years: np.ndarray  # (dates,) from the last date of the panel
     nodes: np.ndarray  # the same, of the shocks
     contracts: Cells  # (contracts,) as they are on that last date
+    columns: np.ndarray  # (contracts,) the column that holds each on that date, or -1
     quotes: np.ndarray  # (dates, width) each cell's contract's last quote, or NaN
     tau: np.ndarray  # the maturities at which loadings are needed
     table: Timetable
@@ -46,6 +48,9 @@ def plan_paths(
     """
     grid = panel.grid
     same = abs(cells.expiries[:, :, None] - grid.expiries[-1]) < _SAME_EXPIRY
+    # Beside contracts that age, a constant column is none of them, whatever day it points to.
+    constant = parts_of(panel).schedule.constant
+    same &= ~constant | constant.all()
     # Of two columns with one expiry, a cell takes its own, or else one with a quote.
     merit = same * (1 + (grid.prices[-1] > 0) + 2 * (columns[:, None] == range(panel.shape[1])))
     listed, column = same.any(axis=2), merit.argmax(axis=2)
@@ -75,4 +80,6 @@ def plan_paths(
     table = Timetable(
         weights, first_node, step, remaining, rows, last_date, held.reshape(now.shape)
     )
-    return Plan(years, nodes, contracts, quotes, tau, table)
+    return Plan(
+        years, nodes, contracts, np.where(listed, column, -1).ravel()[first], quotes, tau, table
+    )

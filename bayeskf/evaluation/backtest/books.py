@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayeskf.books.book import Book, Levels, checked_book, checked_levels
-from bayeskf.core.abilities.forecasts import NO_JOINT_LAW
+from bayeskf.books.book import Book, Levels, checked_levels, positions_of, require_joint_law
 from bayeskf.core.engine import Engine
 from bayeskf.data import Panel
 from bayeskf.data.grid import Grid
 from bayeskf.evaluation.backtest.break_tests import p_values
+from bayeskf.evaluation.backtest.keys import columns_named, same_contracts
 from bayeskf.evaluation.backtest.result import HISTORICAL
 from bayeskf.evaluation.backtest.targets import Prediction
 from bayeskf.exceptions import DataError, ModelError
@@ -22,32 +22,36 @@ _KEYS, _RIVAL = ["book", "horizon", "level"], HISTORICAL + "value_at_risk"
 
 
 class Books(NamedTuple):
-    """Named books, which at each origin hold the contracts that some columns then have."""
+    """Named books, which at each origin hold the contracts that their keys then name."""
 
-    holdings: dict[str, tuple[np.ndarray, np.ndarray]]  # the columns, and the units of each
+    holdings: dict[str, tuple[np.ndarray, np.ndarray]]  # each date's columns, and the units of each
     levels: np.ndarray
     grid: Grid  # the whole panel's, since a fit's window must not cut the rival's history short
 
     @classmethod
     def of(
-        cls, engine: Engine, panel: Panel, books: Mapping[str, Book], levels: Levels, paths: int
+        cls,
+        engine: Engine,
+        panel: Panel,
+        books: Mapping[str, Book],
+        levels: Levels,
+        paths: int,
+        first: int,
     ) -> "Books":
-        """Return the books that the arguments of `backtest` name."""
-        if not engine.curve or engine.observed_spreads(panel.contracts) is not None:
-            raise ModelError(NO_JOINT_LAW)
+        """Return the books that the arguments of `backtest` name, given its first origin."""
+        require_joint_law(engine, panel)
         named = isinstance(books, Mapping) and books
         if not (named and all(isinstance(x, Mapping | pd.Series) for x in books.values())):
             example = {"long": {panel.contracts[-1]: 1000}}
             raise DataError(f"books must map names to books, such as {example}; got {books!r}.")
         holdings, wanted = {}, checked_levels(levels)
         for name, book in books.items():
-            contracts, units = checked_book(panel, book)
-            if years := [x for x in contracts if not isinstance(x, str)]:
-                raise DataError(
-                    f"The book {name!r} holds a maturity of {years[0]:g} years, whose profit was "
-                    "never quoted. A backtest takes the panel's labels."
-                )
-            holdings[name] = panel.contracts.get_indexer(contracts)[units != 0], units[units != 0]
+            keys, units = positions_of(panel, book)
+            found = (columns_named(panel, x, first, f"The book {name!r}") for x in keys)
+            labels, columns = zip(*found, strict=True)
+            if twice := [x for x in labels if labels.count(x) > 1]:
+                raise DataError(f"The book {name!r} names {twice[0]} twice.")
+            holdings[name] = np.column_stack(columns)[:, units != 0], units[units != 0]
         if paths * (1 - wanted.max()) < 2:
             raise ModelError(
                 f"{paths:,} paths cannot reach the level {wanted.max():g}. Raise paths=."
@@ -59,12 +63,12 @@ class Books(NamedTuple):
         grid, steps = self.grid, prediction.horizons[k]
         origin = int(grid.dates.searchsorted(prediction.panel.dates[prediction.known - 1]))
         starts, found = np.arange(max(origin - steps - 2 * _HISTORY, 0), origin + 1), []
-        columns, first, last = _followed(grid, starts, steps)
+        (columns, last), first = same_contracts(grid, starts, steps), grid.prices[starts]
         relative = prediction.engine.traits.log_scale
         moves = (last / first - 1) * first[-1] if relative else last - first
-        for name, (held, units) in self.holdings.items():
-            profits = moves[:, held] @ units
-            if np.isnan(profits[-1]):
+        for name, (by_date, units) in self.holdings.items():
+            profits = moves[:, held := by_date[origin]] @ units
+            if held.min() < 0 or np.isnan(profits[-1]):
                 continue
             with np.errstate(all="ignore"):
                 drawn = (prediction.prices(k)[:, columns[-1, held]] - first[-1, held]) @ units
@@ -91,16 +95,6 @@ class Books(NamedTuple):
         ordered = np.sort(np.nan_to_num(profits, nan=-np.inf))
         places = (1 - self.levels) * (len(ordered) + 1) - 1
         return np.where(places > -1e-9, -np.interp(places, range(len(ordered)), ordered), np.nan)
-
-
-def _followed(grid: Grid, starts: np.ndarray, steps: int) -> tuple[np.ndarray, ...]:
-    """Return where the contracts of some rows are after some steps, and their prices at both."""
-    same = (grid.ids[starts, :, None] == grid.ids[starts + steps, None]) & (
-        grid.ids[starts, :, None] >= 0
-    )
-    columns = same.argmax(axis=2)
-    last = np.take_along_axis(grid.prices[starts + steps], columns, axis=1)
-    return columns, grid.prices[starts], np.where(same.any(axis=2), last, np.nan)
 
 
 def summarised(rows: pd.DataFrame) -> pd.DataFrame:

@@ -87,12 +87,14 @@ def backtest(
         The intervals' nominal coverage. `Backtest.summary` gives the coverage at any others too.
     scale : "log" or "price", optional
         By default, the model's own. A `Spread` model is scored on its spreads.
-    spreads : True, a pair of contract labels or a list of pairs, optional
+    spreads : True, a pair of keys or a list of pairs, optional
         Score these calendar spreads too, in `Backtest.spreads`; True takes each contract less the
-        next. On the log scale a spread is the difference of the two log prices.
+        next. On the log scale a spread is the difference of the two log prices. A key is read on
+        the date that is predicted, so a label is a column and a code is one contract.
     books : dict of books, optional
-        By name, the units held in some columns, such as ``{"long": {"CL03": 1000}}``. Each book's
-        value at risk is tested in `Backtest.books`, beside that of historical simulation.
+        By name, books as for `risk`, such as ``{"long": {"CL03": 1000}}``, whose keys are read at
+        each origin. Each book's value at risk is tested in `Backtest.books`, beside that of
+        historical simulation.
     risk_levels : float or list of float
         Of those values at risk.
     garch : bool
@@ -140,8 +142,10 @@ def backtest(
         )
     window = None if window is None else whole_number("window", window, 1)
     paths = draw_count("paths", paths, 10, 4 * len(steps) * panel.shape[1])
-    targets = Targets.of(model, panel, scale, spreads)
-    held = None if books is None else Books.of(model.engine, panel, books, risk_levels, paths)
+    targets = Targets.of(model, panel, scale, spreads, first)
+    held = (
+        None if books is None else Books.of(model.engine, panel, books, risk_levels, paths, first)
+    )
     tail = tail_probability(level)
     plan = Plan(model, method, np.array(steps), targets, held, tail, paths, garch, bekk, options)
     # An origin is counted by the dates known at it.

@@ -103,7 +103,8 @@ def forecast(
             row, variance = known + h - 1, variances[known - 2]
             y = targets.values(grid.prices[row])
             current = targets.earlier(grid, np.array([row]), h)[0]
-            if not len(cells := np.flatnonzero(~np.isnan(y + current + variance))):
+            scored = targets.scored_on(grid.dates[row]) & ~np.isnan(y + current + variance)
+            if not len(cells := np.flatnonzero(scored)):
                 continue
             plain = scoring.of_normal(current, np.sqrt(h * variance), y, plan.tail)
             columns = {

@@ -14,25 +14,33 @@ from bayeskf.core.engine import Engine
 from bayeskf.core.model import Model
 from bayeskf.core.weights import frozen_weights, weight_matrix, weighted_sums
 from bayeskf.data import Panel
+from bayeskf.data.contracts import Key
 from bayeskf.data.grid import Grid
 from bayeskf.evaluation.backtest import scoring
+from bayeskf.evaluation.backtest.keys import columns_named, same_contracts
 from bayeskf.evaluation.refit import observed_weights
 from bayeskf.exceptions import DataError, ModelError
 from bayeskf.inference.results.selection import Selection
 
-Spreads = bool | Sequence[str] | Sequence[Sequence[str]] | None
+Spreads = bool | Sequence[Key] | Sequence[Sequence[Key]] | None
 
 
 @dataclass(frozen=True, eq=False)
 class Targets:
-    """Weighted sums of a date's prices: those that the model observes, then calendar spreads."""
+    """Weighted sums of a date's prices: those that the model observes, then calendar spreads.
+
+    A spread whose legs move from column to column has a sum for each pair that they occupy.
+    """
 
     weights: pd.DataFrame
     observed: int  # how many are of the first kind
     scale: str
+    applies: pd.DataFrame | None = None  # by date, whether each calendar sum is its spread
 
     @classmethod
-    def of(cls, model: Model, panel: Panel, scale: str, spreads: Spreads) -> "Targets":
+    def of(
+        cls, model: Model, panel: Panel, scale: str, spreads: Spreads, first: int = 1
+    ) -> "Targets":
         """Return the targets that the arguments of `backtest` name."""
         own = observed_weights(model, panel).set_axis(panel.contracts, axis=1)
         labels = panel.contracts
@@ -49,12 +57,31 @@ class Targets:
             spreads = list(pairwise(labels))
         if not isinstance(spreads, list | tuple) or not spreads:
             raise ModelError(
-                "spreads must be True, a pair of contract labels or a list of pairs, not "
-                f"{spreads!r}."
+                f"spreads must be True, a pair of contracts or a list of pairs, not {spreads!r}."
             )
-        pairs = [spreads] if isinstance(spreads[0], str) else spreads
-        rows = pd.concat([weight_matrix(*frozen_weights(x, None), labels) for x in pairs])
-        return cls(pd.concat([own, rows[~rows.index.duplicated()]]), len(own), scale)
+        sums, applies = [own], dict[tuple, np.ndarray]()
+        for pair in spreads if pd.api.types.is_list_like(spreads[0]) else [spreads]:
+            frozen_weights(pair, None)  # raises unless it is two
+            keys = [str(x) if str(x) in labels else x for x in pair]  # type: ignore[union-attr]
+            found = (columns_named(panel, x, first, "A spread") for x in keys)
+            legs, by_date = zip(*found, strict=True)
+            order = [*labels, *(x for x in legs if x not in labels)]
+            name, columns = weight_matrix(legs, None, order).index[0], np.column_stack(by_date)
+            held = [x for x in np.unique(columns[first:], axis=0) if x.min() >= 0 and x[0] != x[1]]
+            if not held:
+                raise DataError(
+                    f"The legs of {name} are never two columns of a date that is scored."
+                )
+            for x in (x for x in held if (name, *x) not in applies):
+                sums.append(weight_matrix(list(labels[x]), None, labels).set_axis([name]))
+                applies[name, *x] = (columns == x).all(axis=1)
+        marks = pd.DataFrame(np.column_stack(list(applies.values())), panel.dates)
+        return cls(pd.concat(sums), len(own), scale, marks)
+
+    def scored_on(self, date: object) -> np.ndarray:
+        """Return which of the sums are targets on a date."""
+        spreads = [] if self.applies is None else self.applies.loc[date]  # type: ignore[call-overload]
+        return np.array([True] * self.observed + list(spreads))
 
     def values(self, prices: np.ndarray) -> np.ndarray:
         """Return the targets at prices (..., contracts). In logs a spread is a log ratio."""
@@ -70,11 +97,7 @@ class Targets:
 
     def earlier(self, grid: Grid, rows: np.ndarray, back: int) -> np.ndarray:
         """Return the targets as they stood ``back`` dates earlier, for the same contracts."""
-        columns = np.tile(np.arange(grid.prices.shape[1]), (len(rows), 1))
-        for k in range(back):
-            columns = np.where(columns < 0, -1, grid.previous[rows[:, None] - k, columns])
-        prices = grid.prices[rows[:, None] - back, columns]
-        return self.values(np.where(columns < 0, np.nan, prices))
+        return self.values(same_contracts(grid, rows, -back)[1])
 
     def changes(self, grid: Grid) -> np.ndarray:
         """Return each target's change into each date after the first, to which a roll adds none."""

@@ -13,14 +13,14 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import special
 
-from bayeskf.core.arguments import Dates, Maturities, Scenario
+from bayeskf.core.arguments import Date, Dates, Keys, Maturities, Scenario
 from bayeskf.core.checks import one_of, require_panel, whole_number
 from bayeskf.core.finite import checked_finite
 from bayeskf.core.graphs.batches import Values
 from bayeskf.core.model import Model
 from bayeskf.core.seeds import Seed, generator
 from bayeskf.data import Panel, panel_to_dataset
-from bayeskf.data.contracts import Key
+from bayeskf.data.contracts import Key, contracts_of
 from bayeskf.data.grid import date_label
 from bayeskf.data.stale import name_stale
 from bayeskf.exceptions import DataError, ModelError, suggest, warn
@@ -33,7 +33,8 @@ from bayeskf.inference.diagnostics.fit_warnings import (
 from bayeskf.inference.diagnostics.outliers import outlier_table
 from bayeskf.inference.diagnostics.units import later_unit_warnings, unit_warnings
 from bayeskf.inference.results import forecasts, storage
-from bayeskf.inference.results.schedule import curve_cells
+from bayeskf.inference.results.followed import Followed
+from bayeskf.inference.results.schedule import curve_cells, horizon, with_future_covariates
 from bayeskf.inference.results.selection import Selection
 from bayeskf.serialization.spec import to_spec
 
@@ -165,8 +166,10 @@ class Fit:
 
     def forecast(
         self,
-        steps: int,
+        steps: int | None = None,
         *,
+        until: Date | None = None,
+        contracts: Keys | None = None,
         seed: Seed = None,
         maturities: Maturities | None = None,
         draws: int | None = None,
@@ -182,6 +185,12 @@ class Fit:
         ----------
         steps : int
             How many dates ahead.
+        until : date
+            In place of ``steps``, the last date.
+        contracts : key or list of keys, optional
+            Follow these through rolls, in place of the columns. A key is a label, an exchange code,
+            a delivery month, an expiry date or a maturity in years, as on the panel's last date.
+            The result then has ``price`` alone, which is NaN once a contract has expired.
         seed : int or Generator, optional
         maturities : array or DataFrame, optional
             Other contracts, in years: one number for each, or a row of them for each step. With
@@ -206,14 +215,16 @@ class Fit:
         -------
         xarray.Dataset
             ``price`` (chain, draw, date, contract), ``spot`` and the factors (chain, draw, date),
-            and the coordinate ``maturity``. A `Spread` model adds ``spread_price``.
+            and the coordinates ``maturity`` and, where it is known, ``code``. A `Spread` model adds
+            ``spread_price``.
 
         Examples
         --------
         >>> post.forecast(20, seed=0)["price"].quantile([0.05, 0.5, 0.95], ["chain", "draw"])
         """
         one_of("measure", measure, "real_world", "pricing")
-        plan = forecasts.plan(self, steps, maturities, covariates, measure)
+        steps = horizon(self.panel, steps, until, None)
+        plan = forecasts.plan(self, steps, maturities, contracts, covariates, measure)
         chosen = self._select_draws(
             draws, plan.numbers, uncertain=parameter_uncertainty, central=True
         )
@@ -221,8 +232,10 @@ class Fit:
 
     def forecast_moments(
         self,
-        steps: int,
+        steps: int | None = None,
         *,
+        until: Date | None = None,
+        contracts: Keys | None = None,
         maturities: Maturities | None = None,
         parameter_uncertainty: bool = True,
         covariates: Scenario | None = None,
@@ -235,7 +248,7 @@ class Fit:
 
         Parameters
         ----------
-        steps, maturities, parameter_uncertainty, covariates
+        steps, until, contracts, maturities, parameter_uncertainty, covariates
             As for `forecast`.
 
         Returns
@@ -248,11 +261,26 @@ class Fit:
         --------
         >>> post.forecast_moments(5, maturities=[0.25, 1.0])["sd"]
         """
-        plan = forecasts.plan(self, steps, maturities, covariates, "real_world")
+        steps = horizon(self.panel, steps, until, None)
+        plan = forecasts.plan(self, steps, maturities, contracts, covariates, "real_world")
         chosen = self._select_draws(
             None, plan.numbers, uncertain=parameter_uncertainty, central=True
         )
         return forecasts.moments(self, plan, chosen.values)
+
+    def _follow(
+        self,
+        keys: Iterable[object],
+        steps: int | None = None,
+        until: Date | None = None,
+        covariates: Scenario | None = None,
+        measure: str = "real_world",
+    ) -> Followed:
+        """Return the contracts that keys name, followed over a horizon, by default of one step."""
+        engine, panel = self.model.engine, self.panel
+        ahead = panel.ahead(horizon(panel, steps, until))
+        ahead = with_future_covariates(engine, panel, ahead, covariates, measure)
+        return Followed(engine, panel, ahead, [contracts_of(panel, [x])[0] for x in keys], measure)
 
     def convenience_yield(
         self, rate: float | pd.Series, *, draws: int | None = None, seed: Seed = None

@@ -5,15 +5,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayeskf.core.arguments import Dates, Scenario
+from bayeskf.core.arguments import Date, Dates, Scenario
 from bayeskf.core.cells import Cells
 from bayeskf.core.engine import Engine
 from bayeskf.data import Panel, with_covariate_values
 from bayeskf.data.calendars.clock import calendar_pace
-from bayeskf.data.contracts import contracts_of, locate
+from bayeskf.data.contracts import contracts_of, locate, steps_until
 from bayeskf.data.covariates import HELD, future_values
 from bayeskf.data.selection import select_rows
 from bayeskf.exceptions import DataError, ModelError, listing
+
+
+def horizon(panel: Panel, steps: int | None, until: Date | None, usual: int | None = 1) -> int:
+    """Return how many dates ahead ``steps`` or ``until`` is, or the usual if neither is given."""
+    return steps_until(panel, usual if steps is None and until is None else steps, until)
 
 
 def schedule(panel: Panel, steps: int, maturities: Any) -> tuple[Panel, Cells | None, pd.Index]:
@@ -60,9 +65,17 @@ def _continued(panel: Panel, dates: pd.Index) -> Panel:
 
 
 def with_future_covariates(
-    engine: Engine, panel: Panel, ahead: Panel, source: Scenario | None
+    engine: Engine, panel: Panel, ahead: Panel, source: Scenario | None, measure: str
 ) -> Panel:
     """Return a continued panel with the covariates that a forecast was given, or refuse."""
+    held = isinstance(source, str) and source == HELD
+    if measure == "pricing":
+        if not (source is None or held):
+            raise ModelError(
+                "Under the pricing measure futures have no drift, so no scenario can move them. "
+                "Leave covariates= out."
+            )
+        return ahead
     dates, past = ahead.dates[len(panel) :], panel.grid.covariates
     lags = engine.traits.covariate_lags
     needed = {name: len(dates) - lag for name, lag in lags.items() if len(dates) > lag}
@@ -72,7 +85,6 @@ def with_future_covariates(
             f"covariates=, as a frame by date or a dict of numbers, or {HELD!r} to hold each at "
             "its last value."
         )
-    held = isinstance(source, str) and source == HELD
     if not (source is None or held or lags):
         raise ModelError(
             f"covariates= was given, but {engine.model!r} has none, so the values would be ignored."

@@ -1,0 +1,52 @@
+"""What a key means on each date of a backtest, and where a date's contracts are on another."""
+
+import re
+
+import numpy as np
+
+from bayeskf.data import Panel
+from bayeskf.data.contracts import contracts_of, locate
+from bayeskf.data.grid import Grid, date_label
+from bayeskf.exceptions import DataError
+
+
+def columns_named(panel: Panel, key: object, first: int, source: str) -> tuple[str, np.ndarray]:
+    """Return a key's label, and the column that it names on each date, or -1.
+
+    It means what it would to a fit that ended on that date. So a label or a maturity rolls, and
+    any other key is one contract. It must have a quote once the ``first`` dates are known.
+    """
+    if isinstance(key, str) and key in panel.contracts:
+        return key, np.full(len(panel), panel.contracts.get_loc(key))
+    try:
+        (contract,) = contracts_of(panel, [key])
+    except DataError:  # it may have expired since the first origin
+        (contract,) = contracts_of(panel.rows(0, first), [key])
+    columns = locate(panel, [contract], 0).columns[:, 0]
+    what, years = contract.label, re.fullmatch(r"([\d.]+)y", contract.label)
+    if years:
+        what = f"a maturity of {years[1]} years"
+    if years and contract.expiry is not None:
+        near = abs(panel.grid.maturities - float(years[1])) < 1 / 365
+        columns = np.full(len(panel), -1)
+        for row in np.flatnonzero(near.any(axis=1)).tolist():
+            past = panel.rows(0, row + 1)
+            columns[row] = locate(past, contracts_of(past, [key]), row).columns[0, 0]
+    quoted = (columns >= 0) & ~np.isnan(panel.grid.prices[np.arange(len(panel)), columns])
+    if not quoted[first - 1 :].any():
+        raise DataError(
+            f"{source} holds {what}, which was never quoted from "
+            f"{date_label(panel.dates[first - 1])} on. A backtest has nothing to score it by."
+        )
+    return contract.label, columns
+
+
+def same_contracts(grid: Grid, rows: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the columns and quotes of some rows' contracts so many dates later, or -1 and NaN.
+
+    It is `locate` for every column of many dates at once.
+    """
+    ids = grid.ids[rows, :, None]
+    same = (ids == grid.ids[rows + steps, None]) & (ids >= 0)
+    columns = np.where(same.any(axis=2), same.argmax(axis=2), -1)
+    return columns, np.where(columns < 0, np.nan, grid.prices[rows[:, None] + steps, columns])
