@@ -20,6 +20,7 @@ STUDIES = [
     "robust",
     "one_day",
     "horizons",
+    "wild_paths",
     "books",
     "implied",
 ]

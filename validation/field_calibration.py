@@ -26,6 +26,7 @@ _PRICES |= {
 }
 MODELS = {
     "market": replace(bk.read_model("market"), seasonal=None, **_SHARED),
+    "futures-betas": replace(bk.read_model("futures-betas"), **_SHARED),
     "futures": replace(bk.read_model("futures"), **_SHARED),
     "JointSurface": bk.JointSurface(initial=(60, 25), priors=_PRICES),
 }

@@ -1,4 +1,4 @@
-"""The ready model "futures" five and twenty dates ahead, on the windows of the one-day study."""
+"""The ready model "futures-betas" five and twenty dates ahead, on the one-day study's windows."""
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from bayeskf.evaluation.backtest.whole_curve import whole_changes
 from validation.common import COMMODITIES, in_parallel, mean_and_error, show
 from validation.windows import FITTED, complete, mode, windows
 
-MODEL, HORIZONS, PATHS = bk.read_model("futures"), np.array([5, 20]), 1000
+MODEL, HORIZONS, PATHS = bk.read_model("futures-betas"), np.array([5, 20]), 1000
 EVERY = 11  # dates, which keep step with neither the week nor the monthly roll
 _EXPLODED = 300  # percent, in logs
 _DOFS = 3, 4, 6, 10, 20

@@ -14,12 +14,9 @@ from bayeskf.evaluation.backtest.whole_curve import curve_scores
 from validation.common import COMMODITIES, in_parallel, mean_and_error, show
 from validation.windows import FITTED, complete, garch_scores, mode, one_step, windows
 
-FUTURES = bk.read_model("futures")
-MODELS = {
-    "market": bk.read_model("market"),
-    "futures": FUTURES,
-    "months": replace(FUTURES, errors=bk.ErrorField(harmonics=2)),
-}
+READY = "market", "futures", "futures-betas"
+MODELS = {name: bk.read_model(name) for name in READY}
+MODELS["months"] = replace(MODELS["futures-betas"], errors=bk.ErrorField(harmonics=2))
 PICTURE = Path(__file__).parents[1] / "docs" / "lead.png"
 
 
@@ -65,13 +62,13 @@ def draw(found: dict[str, dict[str, pd.DataFrame]]) -> None:
     for axes, (name, tables) in zip(
         figure.subplots(2, 3, sharey=True).flat, found.items(), strict=True
     ):
-        for label in ("market", "futures"):
+        for label in READY:
             axes.plot(tables[label]["curve"].dropna().rolling(250).mean(), label=label, lw=1)
         axes.axhline(0, color="0.15", lw=0.8)
-        axes.set(title=name, ylim=(-3, 1.5))
+        axes.set(title=name, ylim=(-3, 2.5))
         axes.xaxis.set_major_locator(YearLocator(4))
     figure.supylabel("Lead over BEKK-t in the last 250 dates (nats a date)", fontsize=10)
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=2)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3)
     figure.savefig(PICTURE, dpi=90)
 
 

@@ -95,10 +95,13 @@ def test_the_kernel_equals_the_scan(name):
     assert_kernel_equals_scan(model, with_series(ragged()).rows(2, 11), p, tied)
 
 
-def test_the_gradient_stays_exact_over_a_long_panel():
-    p = TRUTH | {"beta_reaction": 0.05}  # as on real curves; more is too curved for these steps
-    panel = MODEL.simulate(bk.example_panel(dates=2000, contracts=9), p, seed=1)
-    assert_gradient_equals_differences(MODEL, panel, p, lambda x: MODEL.loglik(panel, x))
+@both
+def test_the_gradient_stays_exact_over_a_long_panel(shocks):
+    model, p = case(shocks=shocks)
+    if shocks == "betas":  # nearer to one, the differences' own error is over the tolerance
+        p |= {"beta_persistence": 0.9}
+    panel = model.simulate(bk.example_panel(dates=2000, contracts=9), p, seed=1)
+    assert_gradient_equals_differences(model, panel, p, lambda x: model.loglik(panel, x))
 
 
 @slow
@@ -202,7 +205,9 @@ def test_the_dense_steps_give_the_filter_s_innovations():
 
 @slow
 def test_expected_betas_give_the_covariances_of_simulated_paths():
+    """Future betas react to the shocks and not to their estimates, which suits real reactions."""
     p = TRUTH | {"error_dof": 12.0, "factor_dof": 12.0, "error_reaction": 0.1}
+    p |= {"beta_reaction": 0.05}
     fit = MODEL.at(MODEL.simulate(bk.example_panel(dates=105, contracts=5), p, seed=2), p)
     book, steps = {"CL05": 1}, 10
     assert (fit.panel.ahead(steps).grid.ids[-1] == fit.panel.grid.ids[-1]).all()
