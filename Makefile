@@ -10,7 +10,7 @@ PYTEST = $(VENV)/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadgrou
 # a notebook starts would compile PyMC, SciPy and JAX from source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-all lint docs notebooks validate bench clean
+.PHONY: demo test test-slow test-all test-long lint docs notebooks validate bench clean
 
 demo: $(VENV)/.base
 	$(VENV)/bin/bayeskf demo
@@ -19,10 +19,13 @@ test: $(VENV)/.test
 	$(PYTEST) -m "not slow" $(ARGS)
 
 test-slow: $(VENV)/.test
-	$(PYTEST) -m slow $(ARGS)
+	$(PYTEST) -m "slow and not long" $(ARGS)
 
 test-all: $(VENV)/.test
 	$(PYTEST) $(ARGS)
+
+test-long: $(VENV)/.test
+	$(PYTEST) -m long $(ARGS)
 
 lint: $(VENV)/.lint
 	$(VENV)/bin/ruff check .
@@ -38,7 +41,8 @@ docs: $(VENV)/.docs
 notebooks: $(VENV)/.notebooks
 	$(VENV)/bin/python notebooks/run.py $(ARGS)
 
-validate: $(VENV)/.base
+# With no study named, the long tests run too.
+validate: $(VENV)/.base $(if $(ARGS),,test-long)
 	$(VENV)/bin/python -m validation $(ARGS)
 
 bench: $(BENCH_VENV)/.bench

@@ -56,6 +56,11 @@ def slow(*values, **options):
     return pytest.param(*values, marks=pytest.mark.slow, **options)
 
 
+def long(*values, **options):
+    """Return one case of a test, left to `make validate`."""
+    return pytest.param(*values, marks=pytest.mark.long, **options)
+
+
 def ragged_panel(seed=0):
     """Uneven gaps, a zero maturity, two equal ones, a blank date, a lone quote, and a clean run."""
     rng = np.random.default_rng(seed)

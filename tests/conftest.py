@@ -19,13 +19,15 @@ settings.load_profile("seeded")
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Mark the later cases of each sweep as slow, and give a module's fits to one worker."""
+    """Mark the later cases of a sweep as slow or long, and give a module's fits to one worker."""
     seen = Counter()
     for item in items:
         if (sweep := item.get_closest_marker("sweep")) and not item.get_closest_marker("slow"):
             seen[item.function] += 1
-            if seen[item.function] > sweep.kwargs.get("quick", 1):
-                item.add_marker(pytest.mark.slow)
+            if (later := seen[item.function] - sweep.kwargs.get("quick", 1)) > 0:
+                item.add_marker("slow" if later <= sweep.kwargs.get("slow", later) else "long")
+        if item.get_closest_marker("long"):
+            item.add_marker("slow")
         scopes = [x[-1].scope for x in item._fixtureinfo.name2fixturedefs.values()]
         if "module" in scopes and not item.get_closest_marker("xdist_group"):
             item.add_marker(pytest.mark.xdist_group(item.path.stem))

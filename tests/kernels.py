@@ -1,6 +1,7 @@
 """The kernels that the tests need. Compiling them is the largest cost of a run with cold caches.
 
-A test that needs one outside `QUICK` is marked slow. Each list has the dearest first.
+A test that needs one outside `QUICK` is marked slow, and one outside both lists long, unless it is
+the only test of that kernel. Each list has the dearest first.
 """
 
 import bayeskf as bk
@@ -20,16 +21,11 @@ def spread(factors):
     return bk.Spread(curve=curve), params
 
 
-QUICK = [case(), linear(2, 1), *map(linear, BY_FACTORS), spread(2)]
+CORRELATED = [(3, 1), (2, 2), (2, 0), (2, 1)]  # factors and lags
+QUICK = [case(shocks="betas"), case(), linear(2, 1), *map(linear, BY_FACTORS), spread(2)]
 QUICK += [(bk.Spread(), SPREAD), (bk.Surface(), SURFACE)]
-SLOW = [case("three-factor"), case(shocks="curve"), (bk.JointSurface(), JOINT)]
-SLOW += [
-    linear(factors, lags)
-    for factors in BY_FACTORS
-    for lags in range(4)
-    if (factors, lags) != (2, 1)
-]
-SLOW += [spread(3)]
+SLOW = [case(shocks="curve"), (bk.JointSurface(), JOINT)]
+SLOW += [linear(*x) for x in CORRELATED[:-1]]
 
 
 def compile_unclaimed(cases, claims):

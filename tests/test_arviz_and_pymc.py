@@ -24,7 +24,7 @@ from tests.curve.field.cases import case as field_case
 TEMPLATE = without(bk.example_panel(dates=60, contracts=4), np.s_[20], np.s_[30, 1])
 CASES = {
     "gbm, per contract": curve_case("gbm", bk.Errors(per_contract=True)),
-    "one factor, full correlation": curve_case("one-factor", bk.Errors(correlation="full")),
+    "full correlation": curve_case("schwartz-smith", bk.Errors(correlation="full")),
     "schwartz-smith, AR(1)": curve_case("schwartz-smith", bk.Errors(ar=1)),
     "season, AR(2), common shock": curve_case(
         "mean-reverting", bk.Errors(ar=2, correlation="factor"), priors={"season_period": 0.9}
@@ -212,7 +212,7 @@ def test_ordered_speeds_are_drawn_from_their_density(mu):
     assert stats.kstest(drawn[:, 0], lambda x: np.interp(x, grid, cdf)).pvalue > 0.001
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_smc_finds_the_ordered_speeds():
     model, params = curve_case("three-factor")
     panel = model.simulate(TEMPLATE, params, seed=0)

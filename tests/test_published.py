@@ -95,7 +95,7 @@ def test_the_likelihood_of_hans_simulated_panels(real_data, file, loglik):
     assert model.loglik(panel, HAN) == pytest.approx(loglik, abs=0.005)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_mle_recovers_hans_parameters(real_data):
     panel = bk.read_panel(real_data / "han_sim_n5000_N10.csv.gz")
     table = bk.mle(bk.SchwartzSmith(errors=HAN_ERRORS), panel).summary()
@@ -172,7 +172,7 @@ class TestWti:
         assert any("spot path" in x for x in fit.warnings)
 
     @pytest.mark.parametrize(("start", "end"), [("2008-12-01", "2009-11-25"), ("2020", "2020")])
-    @pytest.mark.slow
+    @pytest.mark.long
     def test_the_surface_posterior(self, wti, start, end):
         assert_converged(
             bk.sample(bk.Surface(), wti.sel(start=start, end=end, contracts=35), **QUIET)

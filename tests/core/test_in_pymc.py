@@ -113,7 +113,7 @@ def test_an_impossible_parameter_gives_minus_infinity(errors, name, value):
         assert logp(value) == -np.inf
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:`find_MAP` will")
 def test_two_commodities_pool_their_kappa():
     model, truth = bk.SchwartzSmith(), TRUTH | {"kappa": 2.0}

@@ -25,7 +25,7 @@ USER = {
     "rho": bk.Prior("Beta", alpha=2, beta=2),
     "error_sd": bk.Prior("Gamma", alpha=2, beta=100),
 }
-BY_CURVE = {"errors": bk.ErrorField(), "shocks": bk.Student(volatility="curve")}
+BY_CURVE = {"errors": bk.ErrorField(), "shocks": bk.Student(volatility="curve", betas=True)}
 MODELS = [
     *(curve_case(name)[0] for name in CURVES),
     bk.SchwartzSmith(long_term="mean_reverting", priors=USER),
@@ -33,8 +33,8 @@ MODELS = [
     bk.Surface(priors={"gamma1": bk.Prior("Beta", alpha=2, beta=2)}),
 ]
 OF_RARER_KERNELS = [
-    curve_case("gbm", bk.Errors(per_contract=True, ar=2, correlation="factor"))[0],
-    curve_case("gbm", bk.Errors(correlation="full"))[0],
+    curve_case("schwartz-smith", bk.Errors(per_contract=True, ar=2, correlation="factor"))[0],
+    curve_case("schwartz-smith", bk.Errors(correlation="full"))[0],
     bk.Spread(curve=bk.SchwartzSmith()),
     bk.SchwartzSmith(**BY_CURVE),
     bk.SchwartzSmith(**BY_CURVE, long_term="mean_reverting"),

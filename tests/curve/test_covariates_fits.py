@@ -59,7 +59,7 @@ def test_the_effects_are_recovered_under_student_shocks():
     assert_recovered(bk.find_map(model, simulated, starts=1).summary(), "estimate", "se")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @QUIET
 def test_intervals_cover_over_many_simulations():
     short, z = TEMPLATE.rows(0, 250), []

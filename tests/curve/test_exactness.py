@@ -10,12 +10,15 @@ from bayeskf.core.abilities.forecasts import Holdings
 from bayeskf.core.cells import Cells
 from tests.cases import CURVES, curve_case, ragged_panel, slow, without
 from tests.gradients import assert_gradient_equals_differences, assert_kernel_equals_scan
+from tests.kernels import CORRELATED
 from tests.reference.dense import Dense
 
 PANEL = ragged_panel()
+SCANNED = "mean-reverting", "nelson-siegel"
 
 
-def every_case():
+def every_case(scanned=False):
+    """Only `make validate` compiles the rarer kernels, and scans each model with each."""
     for number, name in enumerate(CURVES):
         for lags in range(4):
             for kind, correlation in enumerate([None, "factor", "full"]):
@@ -26,6 +29,9 @@ def every_case():
                 mark = [pytest.mark.xdist_group(kernel)]  # one worker builds each scan
                 quick = errors._independent or (name, lags, kind) == ("schwartz-smith", 1, 1)
                 mark += [] if quick else [pytest.mark.slow]
+                usual = errors._independent or (len(curve_case(name)[0].states), lags) in CORRELATED
+                if not usual or (scanned and lags + kind and name not in SCANNED):
+                    mark += [pytest.mark.long]
                 yield pytest.param(name, errors, id=f"{name}-{errors}", marks=mark)
 
 
@@ -47,7 +53,7 @@ def test_every_model_with_every_error_structure(name, errors):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "errors"), list(every_case()))
+@pytest.mark.parametrize(("name", "errors"), list(every_case(scanned=True)))
 def test_every_kernel_equals_its_scan_and_its_differences(name, errors):
     model, params = curve_case(name, errors)
     assert_kernel_equals_scan(model, PANEL, params)

@@ -87,7 +87,7 @@ def test_ordered_speeds(medians):
     assert_equals_quadrature(model, panel, weights, kappa=np.exp([slow, slow + gap]).T)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::bayeskf.FitWarning")  # chains are slow where the range closes
 def test_a_prior_whose_range_another_parameter_limits_and_can_empty():
     truth = TRUTH | {"gamma": 0.7, "mu_xi": 2.8, "mu_xi_star": 2.8, "error_sd": 0.01, "kappa": 4.0}
@@ -278,7 +278,7 @@ def test_a_first_date_of_infinite_density_is_flagged_or_joined_by_another():
     assert (found.given, found.warnings) == (2, ())
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_standard_error_is_the_spread_over_repeated_runs():
     model = bk.GBM(priors={"mu": 0.1})
     runs = [bk.evidence(sampled(model, PANEL, seed=k, draws=400), seed=k) for k in range(16)]
@@ -288,7 +288,7 @@ def test_the_standard_error_is_the_spread_over_repeated_runs():
         assert 0.001 < stats.chi2(15).cdf(statistic) < 0.999
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_full_model_agrees_with_pymc():
     # On more exact quotes PyMC's chains differ from each other by several nats, and fall short.
     model = bk.SchwartzSmith()

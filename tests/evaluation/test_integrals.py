@@ -47,7 +47,7 @@ def test_the_bridge_follows_a_constant(constant):
     np.testing.assert_allclose([moved[0] - constant, *moved[1:]], plain, atol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_tempering_has_the_stated_error_on_a_narrow_bent_ridge():
     def log_density(z):
         ridge = (z[:, 1] - z[:, 0] ** 2) / 0.05

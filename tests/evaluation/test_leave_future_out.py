@@ -91,7 +91,7 @@ def test_importance_sampling_gives_up_on_a_proposal_that_misses_the_posterior(po
     assert importance_draws(replace(target, scale=30 * target.scale), 1000, rng) is None
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_importance_refits_agree_with_exact_ones_under_student_shocks(real_data, monkeypatch):
     wti = bk.read_panel(real_data / "wti.csv.gz").sel(start="2016", end="2017", contracts=12)
     options, row = {"chains": 2, "tune": 200, "target_accept": 0.9} | QUIET, len(wti) - 60

@@ -16,7 +16,7 @@ QUIET = {"seed": 0, "progressbar": False}
 MODEL, AR = bk.SchwartzSmith(), bk.SchwartzSmith(errors=bk.Errors(ar=1))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_bootstrap_agrees_with_the_hessian():
     # They agree where the likelihood is near quadratic, which takes contracts past the half-life.
     best = bk.mle(MODEL, bk.example_panel(dates=200, contracts=24))
@@ -51,7 +51,7 @@ def test_one_failed_refit_does_not_lose_the_others(best, monkeypatch):
     pd.testing.assert_frame_equal(result.draws, whole.draws.drop(2))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_wilks_and_its_bootstrap_agree_where_the_law_holds(best, panel):
     large = bk.mle(AR, panel)
     test = bk.lr_test(best, large, bootstrap=40, **QUIET)

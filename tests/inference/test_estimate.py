@@ -138,7 +138,7 @@ RECOVERED = {
 }
 
 
-@pytest.mark.slow
+@pytest.mark.sweep(quick=0, slow=1)
 @pytest.mark.filterwarnings("ignore:.*spot path")
 @pytest.mark.parametrize("name", RECOVERED)
 def test_models_recover_their_parameters_both_ways(name):

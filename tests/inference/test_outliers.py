@@ -115,7 +115,7 @@ def test_two_typos_on_one_date_are_both_listed():
     assert_allclose(table["residual"][2:], blanked["residual"], rtol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_true_model_s_adjusted_p_values_keep_their_level():
     model, panel = bk.SchwartzSmith(), bk.example_panel(dates=40, contracts=4)
     fits = (model.at(model.simulate(panel, TRUTH, seed=k), TRUTH) for k in range(200))

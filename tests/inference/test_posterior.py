@@ -21,7 +21,7 @@ def test_a_short_run_of_pymcs_own_sampler_finds_the_same_posterior(post):
     assert (abs(theirs["mean"] - ours["mean"]) < ours["sd"]).all()
 
 
-@pytest.mark.sweep
+@pytest.mark.sweep(slow=0)
 @pytest.mark.parametrize("sampler", ["nutpie", "pymc", "numpyro"])
 def test_the_posterior_equals_quadrature(sampler):
     model = bk.GBM(priors={"mu": 0.1, "rate": 0.04})

@@ -38,7 +38,7 @@ def test_within_a_thousandth_of_a_tree(make, contract, expiry, rate, kind):
     assert errors_against_the_tree(make(), contract, expiry, rate, kind, distances).max() < 1e-3
 
 
-@pytest.mark.slow
+@pytest.mark.sweep(quick=0, slow=3)
 @pytest.mark.parametrize("seed", range(30))
 def test_a_sweep_of_models_and_terms(seed):
     rng = np.random.default_rng(seed)

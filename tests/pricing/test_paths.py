@@ -135,7 +135,7 @@ def test_the_default_is_the_real_world_and_a_seed_repeats():
     assert first.attrs["measure"] == "pricing"
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_long_horizon_whose_maturities_are_rounded():
     fit = field("moving")
     drawn = fit.forecast(130, measure="pricing", draws=20_000, seed=6).isel(chain=0, date=-1)

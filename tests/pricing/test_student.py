@@ -42,7 +42,7 @@ def test_normal_shocks_are_the_limit():
             np.testing.assert_allclose(found[name], expected[name], rtol=2e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("jump", [pytest.param(0, marks=pytest.mark.slow), 0.15])
 def test_beside_backward_induction_from_todays_volatility(jump):
     model, p = case()

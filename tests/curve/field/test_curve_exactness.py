@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import bayeskf as bk
-from tests.cases import with_effects, with_series, without
+from tests.cases import long, with_effects, with_series, without
 from tests.curve.field.cases import BETAS, FIELD, JOINT, case, ragged, random_panel
 from tests.curve.field.test_field_exactness import Trend, assert_check_values, gas_2020, terms  # noqa: F401
 from tests.curve.field.test_field_gradient import along_span
@@ -87,7 +87,7 @@ def test_a_score_beyond_its_bound():
     assert_gradient_equals_differences(MODEL, panel, p, lambda x: MODEL.loglik(panel, x))
 
 
-@pytest.mark.parametrize("name", ["covariates", pytest.param("no betas", marks=slow)])
+@pytest.mark.parametrize("name", ["covariates", long("no betas")])
 def test_the_kernel_equals_the_scan(name):
     model, p = CASES[name]
     # The constant of a part with no dimensions is zero, whatever the degrees of freedom.

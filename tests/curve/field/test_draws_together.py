@@ -12,7 +12,7 @@ SLOW = pytest.mark.slow
 CASES = [
     *[("schwartz-smith", shocks) for shocks in ("moving", "front", "normal")],
     pytest.param("schwartz-smith", "curve", marks=SLOW),
-    pytest.param("three-factor", "front", marks=SLOW),
+    pytest.param("three-factor", "front", marks=pytest.mark.long),
 ]
 
 

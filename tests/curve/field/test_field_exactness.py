@@ -16,7 +16,7 @@ from tests.reference.field import BruteForce, DenseField, scale
 
 # Each count of factors is a kernel of its own to compile.
 CURVES = ["schwartz-smith", "mean-reverting"]
-CURVES += [pytest.param(x, marks=pytest.mark.slow) for x in ("three-factor", "nelson-siegel")]
+CURVES += [pytest.param(x, marks=pytest.mark.long) for x in ("three-factor", "nelson-siegel")]
 
 
 def narrow(model):

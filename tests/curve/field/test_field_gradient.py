@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayeskf as bk
+from tests.cases import long
 from tests.curve.field.cases import JOINT, SHOCKS, case, ragged
 from tests.gradients import assert_gradient_equals_differences, assert_kernel_equals_scan
 from tests.reference.field import BruteForce
@@ -41,14 +42,14 @@ def test_kernel_equals_its_scan_on_jax(name):
     assert_allclose(function(*arrays), op.run(arrays, prepared.data)[0], 1e-8, 1e-8)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_kernels_gradient_equals_the_scans():
     model, p = CASES["front"]
     assert_kernel_equals_scan(model, ragged().rows(0, 14), p, {"correlation": along_span})
 
 
 @pytest.mark.sweep
-@pytest.mark.parametrize("name", ["normal", "front", *slow("joint", "three")])
+@pytest.mark.parametrize("name", ["normal", "front", *slow("joint"), long("three")])
 def test_gradient_equals_differences_of_the_reference(name):
     (model, p), panel = CASES[name], ragged().rows(0, 14)
     assert_gradient_equals_differences(

@@ -11,7 +11,7 @@ from bayeskf.data.gaps import with_gaps_filled
 from tests.curve.field.cases import case
 from tests.gradients import assert_gradient_equals_differences
 
-MODEL, TRUTH = case(shocks="curve")
+MODEL, TRUTH = case(shocks="betas")
 BOOK = {"CL03": 1000, "CL05": -500}
 
 
@@ -54,6 +54,7 @@ CALLS = {
     "curve": lambda fit: fit.curve([0.3, 2], draws=5, seed=0),
     "quoted curve": lambda fit: fit.curve([0.3, 2], draws=5, seed=0, errors=True),
     "residuals": lambda fit: fit.residuals(),
+    "betas": lambda fit: fit.betas(),
     "spreads": lambda fit: fit.spread_volatilities(),
     "forecast": lambda fit: fit.forecast(3, draws=5, seed=0),
     "other cells": lambda fit: fit.forecast(3, maturities=[0.3], draws=5, seed=0),
@@ -65,6 +66,7 @@ CALLS = {
 
 
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.sweep(quick=11)
 def test_every_result(fits, name):
     blank, absent = map(CALLS[name], fits)
     if isinstance(absent, pd.DataFrame):
