@@ -142,6 +142,8 @@ def spread(
     figure = new_figure(9, 4)
     left, right = figure.subplots(1, 2, sharey=True, width_ratios=[3, 1])
     left.plot(past.index, past.to_numpy(), ".-", color=OBSERVED, lw=1, ms=3, label="observed")
+    if np.isnan(past.iloc[-1]):
+        left.plot(past.index[-1:], current, "o", color=OBSERVED, mfc="none", label="model's")
     fan(left, date, draws[:, None])
     low, high = np.quantile(draws, [0.001, 0.999])
     right.hist(draws, 40, range=(low, high), density=True, orientation="horizontal", alpha=0.5)
@@ -153,7 +155,7 @@ def spread(
     left.set_ylabel(f"Spread ({quote_name(fit)} units)")
     right.set(title=f"On {day(date[0])}", xlabel="Density")
     time_axis(left, past.index)
-    figure.legend(*left.get_legend_handles_labels(), loc="outside lower center", ncols=5)
+    figure.legend(*left.get_legend_handles_labels(), loc="outside lower center", ncols=6)
     return figure
 
 
