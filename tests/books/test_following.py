@@ -108,9 +108,10 @@ def test_all_uses_agree(name, ranks, constant, holes, steps, data):
 
     assert_allclose(np.exp(followed.ends(fit._values).mean[0, 0, 0]), today, rtol=1e-8)
 
-    # The hedge is the regression of one change on the other.
-    moves = np.log(paths[:, -1] / paths[:, 0]) * followed.today(fit._values)
-    slope = -bk.hedge(fit, {key: 1}, [other], steps, draws=1)["position"].item()
+    # The hedge is the regression of one change on the other. If paths can explode, for one step.
+    span = 1 if model.engine.traits.unbounded_variances else steps
+    moves = np.log(paths[:, span] / paths[:, 0]) * followed.today(fit._values)
+    slope = -bk.hedge(fit, {key: 1}, [other], span, draws=1)["position"].item()
     scores = moves[:, 1] - moves[:, 1].mean()
     scores *= moves[:, 0] - slope * moves[:, 1] - np.mean(moves[:, 0] - slope * moves[:, 1])
     assert abs(scores.mean()) <= 5 * scores.std() / np.sqrt(PATHS) + 1e-9
