@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
@@ -62,7 +62,7 @@ def weekly(name, ranks, constant, seed=0):
 
 
 @pytest.mark.parametrize("name", FAMILIES)
-@settings(max_examples=6)
+@settings(max_examples=6, phases=[Phase.generate])  # shrinking would take minutes
 @given(
     ranks=st.sampled_from([(1, 2, 3, 4), (2, 3, 4), (1, 3, 6), (2, 3, 5, 6)]),
     constant=st.booleans(),
@@ -131,7 +131,7 @@ def test_all_uses_agree(name, ranks, constant, holes, steps, data):
         assert abs(beyond - 0.1) < 5 * np.sqrt(2 * 0.09 / PATHS)
 
     # Other columns do not decide which contract it is.
-    kept = data.draw(st.sets(st.sampled_from(panel.contracts[: len(ranks)].tolist()), min_size=1))
+    kept = data.draw(st.sets(st.sampled_from([f"F{x}" for x in ranks]), min_size=1))
     fewer = model.at(panel.sel(contracts=sorted(kept | set(listed))), p)
     assert_allclose(
         fewer.forecast(steps, contracts=key, draws=1)["maturity"], drawn["maturity"][:, :1]
