@@ -40,13 +40,16 @@ from .evaluation.spreads import spread_forecast as spread_forecast
 from .exceptions import DataError as DataError
 from .exceptions import FitWarning as FitWarning
 from .exceptions import ModelError as ModelError
+from .inference.contrasts import contrast as contrast
 from .inference.diagnostics.diagnosis import Diagnosis as Diagnosis
 from .inference.estimation import find_map as find_map
 from .inference.estimation import mle as mle
-from .inference.nuts import sample as sample
+from .inference.pooled import Pooled as Pooled
 from .inference.results.estimate import Estimate as Estimate
 from .inference.results.loading import load as load
+from .inference.results.pooled import PooledPosterior as PooledPosterior
 from .inference.results.posterior import Posterior as Posterior
+from .inference.sampling import sample as sample
 from .pricing.options import price_option as price_option
 from .pricing.spread_options import price_spread_option as price_spread_option
 from .serialization.model_files import read_model as read_model

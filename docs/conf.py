@@ -2,6 +2,7 @@
 
 import inspect
 import shutil
+from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
 
@@ -42,11 +43,13 @@ html_show_sourcelink = html_copy_source = False
 
 # These classes have methods for users. The other models only fill in those of their base.
 _WITH_MEMBERS = "Panel Model CurveModel ScanModel Posterior Estimate Backtest Bootstrap Diagnosis"
+_WITH_MEMBERS += " PooledPosterior"
 _INTERNAL = {"engine", "grid"}
 #: Users are given these, and never call them.
 RESULTS = {
     "Panel",
     "Posterior",
+    "PooledPosterior",
     "Estimate",
     "Backtest",
     "Bootstrap",
@@ -57,8 +60,8 @@ RESULTS = {
 
 
 def _members(kind: type) -> list[str]:
-    """Return the public methods and properties, but for those on the page of `Model`."""
-    inherited = dir(bk.Model) if kind in (bk.CurveModel, bk.ScanModel) else ()
+    """Return the public methods and properties, but for those of `Model` or of any dict."""
+    inherited = dir(bk.Model) if kind in (bk.CurveModel, bk.ScanModel) else dir(Mapping)
     return [
         name
         for name, member in inspect.getmembers(kind)

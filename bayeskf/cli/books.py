@@ -5,6 +5,7 @@ from contextlib import suppress
 
 import bayeskf as bk
 from bayeskf.cli.commands import scenario, steps_of
+from bayeskf.cli.inputs import saved_fit
 from bayeskf.cli.output import UsageError, check_writable, say, write_table
 from bayeskf.cli.values import key
 from bayeskf.exceptions import DataError
@@ -15,7 +16,7 @@ _OVER = "chain", "draw"
 def risk(arguments: Namespace) -> None:
     """Tabulate a book's value at risk, its shortfall and each position's part of that, by level."""
     check_writable(arguments.output, arguments.fit, *arguments.book, *arguments.covariates or [])
-    saved = bk.load(arguments.fit)
+    saved = saved_fit(arguments.fit)
     options = {
         k: x for k in ("levels", "draws", "seed") if (x := getattr(arguments, k)) is not None
     }
@@ -35,7 +36,7 @@ def hedge(arguments: Namespace) -> None:
     import pandas as pd
 
     check_writable(arguments.output, arguments.fit, *arguments.book)
-    saved, ends = bk.load(arguments.fit), [(1 - arguments.level) / 2, (1 + arguments.level) / 2]
+    saved, ends = saved_fit(arguments.fit), [(1 - arguments.level) / 2, (1 + arguments.level) / 2]
     book, using = (
         _book(arguments, saved.panel),
         [key(x, saved.panel.contracts) for x in arguments.using],

@@ -16,6 +16,7 @@ from bayeskf.cli.inputs import (
     date_in,
     input_files,
     sampler_options,
+    saved_fit,
 )
 from bayeskf.cli.output import (
     STDOUT,
@@ -84,7 +85,7 @@ def forecast(arguments: Namespace) -> None:
     files = arguments.covariates or []
     check_writable(arguments.output, arguments.fit, *files)
     prepare_figure(arguments.plot, arguments.fit, arguments.output, *files)
-    saved = bk.load(arguments.fit)
+    saved = saved_fit(arguments.fit)
     future = scenario(arguments, saved)
     options = {"seed": arguments.seed, "maturities": arguments.maturities, "covariates": future}
     steps, named = steps_of(arguments, saved.panel), arguments.contracts
@@ -116,7 +117,7 @@ def compare(arguments: Namespace) -> None:
     check_writable(arguments.output, *arguments.fits)
     if len(set(arguments.fits)) < 2:
         raise UsageError("compare needs at least two different files.")
-    fits = {path: bk.load(path) for path in arguments.fits}
+    fits = {path: saved_fit(path) for path in arguments.fits}
     ic = arguments.ic or ("loo" if isinstance(fits[arguments.fits[0]], bk.Posterior) else "aic")
     seeded = ic in ("lfo", "evidence") and arguments.seed is not None
     options: dict = {"seed": arguments.seed} if seeded else {}
@@ -162,7 +163,7 @@ def simulate(arguments: Namespace) -> None:
         raise UsageError("Give a saved fit or --model, not both.")
     check_writable(arguments.output, arguments.fit, *input_files(arguments))
     rng, given = np.random.default_rng(arguments.seed), dict(arguments.param)
-    saved = bk.load(arguments.fit) if arguments.fit else None
+    saved = saved_fit(arguments.fit) if arguments.fit else None
     panel = chosen_panel(arguments, saved.panel if saved else bk.example_panel())
     params: dict
     if saved:

@@ -128,6 +128,16 @@ def chosen_model(arguments: Namespace) -> "bk.Model":
     return model
 
 
+def saved_fit(path: str) -> "bk.Posterior | bk.Estimate":
+    """Return the fit of one panel that a file holds."""
+    if not isinstance(fit := bk.load(path), bk.Posterior | bk.Estimate):
+        raise bk.DataError(
+            f"{path} holds the fits of several panels ({', '.join(fit)}), and a command takes one. "
+            f"Save it in Python: bk.load(path)[{next(iter(fit))!r}].save(...)."
+        )
+    return fit
+
+
 def _paths(arguments: Namespace) -> list[str]:
     return [arguments.data] if isinstance(arguments.data, str) else arguments.data or []
 

@@ -4,6 +4,7 @@ from argparse import Namespace
 from typing import Any
 
 import bayeskf as bk
+from bayeskf.cli.inputs import saved_fit
 from bayeskf.cli.output import check_writable, say, write_table
 from bayeskf.cli.values import key
 
@@ -15,7 +16,7 @@ def price(arguments: Namespace) -> None:
     check_writable(arguments.output, arguments.fit)
     names, expiries = ("kind", "style", "rate", "draws", "paths", "seed"), arguments.expiry
     options = {name: x for name in names if (x := getattr(arguments, name)) is not None}
-    saved, terms = bk.load(arguments.fit), (arguments.strike, expiries)
+    saved, terms = saved_fit(arguments.fit), (arguments.strike, expiries)
     labels = saved.panel.contracts
     if arguments.legs is None:
         drawn = bk.price_option(saved, key(arguments.contract, labels), *terms, **options)

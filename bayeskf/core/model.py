@@ -228,7 +228,7 @@ class Model:
         """
         return pymc_model.build(self.engine, panel)
 
-    def observe(self, name: str, panel: Panel, params: Params) -> Tensor:
+    def observe(self, name: str, panel: Panel, params: Params | None = None) -> Tensor:
         """Add the panel to the PyMC model in context, as an observed distribution.
 
         Missing quotes are integrated out, and a parameter out of its range gives -inf.
@@ -238,8 +238,9 @@ class Model:
         name : str
             The variable's name. Its dimensions are ``{name}_date`` and ``{name}_contract``.
         panel : Panel
-        params : dict
-            PyMC variables or numbers by name. Fixed parameters may be left out.
+        params : dict, optional
+            PyMC variables or numbers by name. A free parameter that is left out becomes a variable
+            ``{name}_{parameter}`` with the model's prior. `Posterior.from_draws` reads those names.
 
         Returns
         -------
@@ -250,6 +251,6 @@ class Model:
         --------
         >>> import pymc as pm
         >>> with pm.Model():
-        ...     model.observe("oil", panel, fit.params | {"kappa": pm.LogNormal("kappa", 0, 1)})
+        ...     model.observe("oil", panel, {"kappa": pm.LogNormal("kappa", 0, 1)})
         """
-        return pymc_model.observe(self.engine, name, panel, params)
+        return pymc_model.observe(self.engine, name, panel, {} if params is None else params)

@@ -34,36 +34,40 @@ def build(engine: Engine, panel: Panel) -> pm.Model:
 
 
 def observe(engine: Engine, name: str, panel: Panel, params: Params) -> Tensor:
-    """Add the panel to the PyMC model in context, at a user's variables."""
+    """Add the panel to the PyMC model in context, at a user's variables and default priors."""
     if pm.Model.get_context(error_if_none=False) is None:
         raise ModelError("observe() adds to a PyMC model: call it inside `with pm.Model():`.")
     prepared, parameters = engine.prepare(panel), engine.parameter_set(panel)
-    given = parameters.complete(params)
-    p = {key: _guarded(x, given[key]) for key, x in parameters.by_name.items()}
+    given = parameters.with_fixed(params)
+    p = {key: _guarded(parameters.by_name[key], x) for key, x in given.items()}
+    p = add_priors(engine, panel, p, f"{name}_")
     return _add_panel(engine, name, f"{name}_", panel, prepared, engine.rules.guard_together(p))
 
 
-def add_priors(engine: Engine, panel: Panel) -> dict[str, Tensor]:
-    """Add the free parameters to the PyMC model in context; return every parameter."""
+def add_priors(
+    engine: Engine, panel: Panel, given: Params | None = None, prefix: str = ""
+) -> dict[str, Tensor]:
+    """Add the free parameters that are not given to the PyMC model in context; return all."""
     require_double_precision()
     parameters = engine.parameter_set(panel)
     level = pt.constant(engine.prepare(panel).inputs["level"])
     model, p = pm.modelcontext(None), {k: pt.constant(x) for k, x in parameters.fixed.items()}
-    for x in parameters.free:
+    p |= given or {}
+    for x in [x for x in parameters.free if x.name not in p]:
         dist, options = _law(x, parameters.priors[x.name], p, level), {}
         model.add_coords(
-            {dim: list(labels) for dim, labels in {**x.labels, **x._base_labels}.items()}
+            {prefix + dim: list(labels) for dim, labels in {**x.labels, **x._base_labels}.items()}
         )
         if isinstance(x.domain, Increasing):
             options = {"default_transform": pm.distributions.transforms.Ordered(positive=True)}
         elif dist.owner and type(dist.owner.op).__name__ == "LogitNormal":  # PyMC gives it none
             options = {"default_transform": pm.distributions.transforms.logodds}
-        p[x.name] = model.register_rv(
-            dist, x._base_name, dims=tuple(x._base_labels) or None, **options
-        )
+        dims = tuple(prefix + dim for dim in x._base_labels) or None
+        p[x.name] = model.register_rv(dist, prefix + x._base_name, dims=dims, **options)
         if x._base_name != x.name:
             value = x.domain.from_base(p[x.name], x._shape)
-            p[x.name] = pm.Deterministic(x.name, value.copy(), dims=tuple(x.labels))
+            dims = tuple(prefix + dim for dim in x.labels)
+            p[x.name] = pm.Deterministic(prefix + x.name, value.copy(), dims=dims)
     return p
 
 

@@ -18,11 +18,12 @@ from bayeskf.evaluation.refit import observed_weights, require
 from bayeskf.exceptions import DataError, ModelError, listing, warn
 from bayeskf.inference.results.estimate import Estimate
 from bayeskf.inference.results.fit import Fit
+from bayeskf.inference.results.pooled import as_points
 from bayeskf.inference.results.posterior import Posterior
 
 
 def compare(
-    fits: Mapping[str, Posterior | Estimate] | Sequence[Posterior | Estimate],
+    fits: Mapping[str, Any] | Sequence[Any],
     ic: str = "loo",
     *,
     kind: str = "predictive",
@@ -36,7 +37,8 @@ def compare(
     Parameters
     ----------
     fits : dict by name, or list
-        Maximum-likelihood estimates for "aic" and "bic", and posteriors for the others.
+        Maximum-likelihood estimates for "aic" and "bic", and posteriors for the others. For "loo"
+        and "waic", each may be a `PooledPosterior` or a dict of posteriors, of the same panels.
     ic : "loo", "waic", "lfo", "evidence", "aic" or "bic"
         "evidence" is log p(later dates | the first), or given as many as any wide start needs.
     kind : str
@@ -70,18 +72,19 @@ def compare(
         fits = {f"{k}: {getattr(fit, 'model', '')!r}": fit for k, fit in enumerate(fits)}
     if not isinstance(fits, Mapping) or len(fits) < 2:
         raise ModelError("compare needs at least two fits, as a dict by name.")
-    for name, fit in fits.items():
-        require(fit, Estimate if ic in ("aic", "bic") else Posterior, f"ic={ic!r} for {name!r}")
-    first = require_same_data(fits)
-    if ic == "evidence":
-        return _bayes_factors(fits, options)
-    scores = {name: _score(fit, ic, kind, first, options) for name, fit in fits.items()}
+    if any(isinstance(fit, Mapping) for fit in fits.values()):
+        scores, first = _scores_over_panels(fits, ic, kind), 0
+    else:
+        first = _checked(fits, ic)
+        if ic == "evidence":
+            return _bayes_factors(fits, options)
+        scores = {name: _score(fit, ic, kind, first, options) for name, fit in fits.items()}
     # Only a failed refit can leave a date out, and then it is left out for all.
     aligned = xr.align(*(pointwise for pointwise, _, _ in scores.values()), join="inner")
     points = pd.DataFrame(dict(zip(fits, (x.to_numpy() for x in aligned), strict=True)))
     p = pd.Series({name: score[1] for name, score in scores.items()})
     doubt = pd.Series(
-        {name: score[2] or not fits[name].converged for name, score in scores.items()}
+        {name: score[2] or not _converged(fits[name]) for name, score in scores.items()}
     )
     if doubt.any():
         warn(
@@ -92,6 +95,33 @@ def compare(
         quotes = scored_cells(next(iter(fits.values())), first).sum()
         return _ranked(ic, -2 * points, p * (2 if ic == "aic" else np.log(quotes)), p, doubt)
     return compat.compare_columns(_ranked("elpd", points, 0 * p, p, doubt), ic)
+
+
+def _converged(fit: Any) -> bool:
+    return all(x.converged for x in fit.values()) if isinstance(fit, dict) else fit.converged
+
+
+def _checked(fits: Mapping[str, Any], ic: str) -> int:
+    """Raise unless the fits suit the criterion and each other; return the first row to score."""
+    for name, fit in fits.items():
+        require(fit, Estimate if ic in ("aic", "bic") else Posterior, f"ic={ic!r} for {name!r}")
+    return require_same_data(fits)
+
+
+def _scores_over_panels(fits: Mapping[str, Any], ic: str, kind: str) -> dict[str, tuple]:
+    """Return `_score` of fits that each hold several panels."""
+    if ic not in ("loo", "waic"):
+        raise ModelError(f"Fits of several panels are compared by 'loo' or 'waic', not {ic!r}.")
+    names = [list(fit) if isinstance(fit, Mapping) else [] for fit in fits.values()]
+    if not all(x and set(x) == set(names[0]) for x in names):
+        raise DataError(f"All must be fits of the same panels by name, but they have {names}.")
+    firsts = {key: _checked({k: x[key] for k, x in fits.items()}, ic) for key in names[0]}
+    scores = {}
+    for name, fit in fits.items():
+        parts = (_score(fit[key], ic, kind, first, {}) for key, first in firsts.items())
+        points, p, doubts = zip(*parts, strict=True)
+        scores[name] = as_points(dict(zip(firsts, points, strict=True))), sum(p), any(doubts)
+    return scores
 
 
 def require_same_data(fits: Mapping[str, Fit]) -> int:

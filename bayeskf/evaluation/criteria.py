@@ -1,5 +1,7 @@
 """Leave-one-out cross-validation and WAIC."""
 
+from collections.abc import Callable, Mapping
+
 import numpy as np
 import xarray as xr
 from scipy.special import logsumexp
@@ -10,9 +12,10 @@ from bayeskf.core.checks import one_of
 from bayeskf.core.graphs import batches
 from bayeskf.evaluation.psis import psis_loo
 from bayeskf.evaluation.refit import require
-from bayeskf.exceptions import warn
+from bayeskf.exceptions import ModelError, warn
 from bayeskf.inference.quantities import as_dataset, quantities, varying
 from bayeskf.inference.results.fit import Fit
+from bayeskf.inference.results.pooled import as_points
 from bayeskf.inference.results.posterior import Posterior
 
 _MOST_BYTES = 1.4e9  # of leave-one-out densities held at once
@@ -20,14 +23,15 @@ _POINTS = 128  # smoothed at once, so that they stay in the processor's cache
 _WAIC_LIMIT = 0.4  # Vehtari, Gelman and Gabry (2017)
 
 
-def loo(post: Posterior, kind: str = "predictive") -> Elpd:
+def loo(post: Posterior | Mapping[str, Posterior], kind: str = "predictive") -> Elpd:
     """Return ArviZ's result for Pareto-smoothed leave-one-out cross-validation.
 
     Densities are on the model's own scale; `compare` puts different models on one.
 
     Parameters
     ----------
-    post : Posterior
+    post : Posterior, PooledPosterior or dict of Posterior
+        Of several panels, each one's dates or quotes are points of their own.
     kind : "predictive", "date" or "quote"
         "predictive" uses p(date | earlier dates), as ``az.loo(post.idata)`` does. It exists for
         every model, but is not a true leave-one-out. "date", p(date | all other dates), and
@@ -43,7 +47,7 @@ def loo(post: Posterior, kind: str = "predictive") -> Elpd:
     --------
     >>> bk.loo(post, kind="date")
     """
-    result = loo_from(post, kind, 0)
+    result = _over_panels("loo", post, lambda x: loo_from(x, kind, 0))
     if result["warning"]:
         k, limit = result["pareto_k"], result["good_k"]
         warn(
@@ -53,14 +57,15 @@ def loo(post: Posterior, kind: str = "predictive") -> Elpd:
     return result
 
 
-def waic(post: Posterior) -> Elpd:
+def waic(post: Posterior | Mapping[str, Posterior]) -> Elpd:
     """Return WAIC from p(date | earlier dates), as an ArviZ result on the log scale.
 
     elpd = sum over dates of (log of the mean density - variance of the log density).
 
     Parameters
     ----------
-    post : Posterior
+    post : Posterior, PooledPosterior or dict of Posterior
+        Of several panels, each one's dates are points of their own.
 
     Returns
     -------
@@ -70,10 +75,30 @@ def waic(post: Posterior) -> Elpd:
     --------
     >>> bk.waic(post)
     """
-    result = waic_from(post, 0)
+    result = _over_panels("waic", post, lambda x: waic_from(x, 0))
     if result["warning"]:
         warn(f"Some dates' log densities have a variance above {_WAIC_LIMIT}: prefer bk.loo.")
     return result
+
+
+def _over_panels(
+    name: str, post: Posterior | Mapping[str, Posterior], criterion: Callable[[Posterior], Elpd]
+) -> Elpd:
+    """Return a criterion of one fit, or of several whose panels are independent given the draws."""
+    if not isinstance(post, Mapping):
+        return criterion(post)
+    if not post:
+        raise ModelError(f"{name.upper()} needs a result of bk.sample, not an empty dict.")
+    parts = {key: criterion(x) for key, x in post.items()}
+    fields = {key: compat.elpd_fields(x) for key, x in parts.items()}
+    return compat.elpd_data(
+        name,
+        as_points({key: pointwise for key, (pointwise, _) in fields.items()}),
+        sum(p for _, p in fields.values()),
+        min(x["n_samples"] for x in parts.values()),
+        any(x["warning"] for x in parts.values()),
+        as_points({key: x["pareto_k"] for key, x in parts.items()}) if name == "loo" else None,
+    )
 
 
 def scored_cells(fit: Fit, first: int) -> np.ndarray:

@@ -106,6 +106,7 @@ def lfo(
 
 def _settings(post: Posterior, *, in_full: bool) -> Settings:
     """Return those of the refits: half of the chains, the draws and the tuning, within limits."""
+    post._require_own_priors("Leave-future-out")
     attrs, sizes = post._sample_stats.attrs, post._sample_stats.sizes
 
     def share(count: int, least: int) -> int:

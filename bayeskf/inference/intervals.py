@@ -29,20 +29,20 @@ def _by_bounds(bounds: np.ndarray, *cases: np.ndarray) -> np.ndarray:
     return np.select([low & high, low, high], cases[:3], cases[3])
 
 
-def _unconstrained(x: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+def unconstrained(x: np.ndarray, bounds: np.ndarray) -> np.ndarray:
     above, below = np.log(x - bounds[0]), np.log(bounds[1] - x)
     return _by_bounds(bounds, above - below, above, -below, x)
 
 
-def _constrained(u: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+def constrained(u: np.ndarray, bounds: np.ndarray) -> np.ndarray:
     low, high = bounds
     return _by_bounds(
         bounds, low + (high - low) * special.expit(u), low + np.exp(u), high - np.exp(-u), u
     )
 
 
-def _slope(x: np.ndarray, bounds: np.ndarray) -> np.ndarray:
-    """Return the derivative of `_unconstrained`."""
+def slope_of(x: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """Return the derivative of `unconstrained`."""
     above, below = 1 / (x - bounds[0]), 1 / (bounds[1] - x)
     return _by_bounds(bounds, above + below, above, below, np.ones_like(x))
 
@@ -52,8 +52,8 @@ def stretched(
     x: np.ndarray, centre: np.ndarray, factor: np.ndarray, bounds: np.ndarray
 ) -> np.ndarray:
     """Return values moved away from a centre, on the log or logit scale within bounds."""
-    middle = _unconstrained(centre, bounds)
-    moved = _constrained(middle + factor * (_unconstrained(x, bounds) - middle), bounds)
+    middle = unconstrained(centre, bounds)
+    moved = constrained(middle + factor * (unconstrained(x, bounds) - middle), bounds)
     return np.where(factor == 1, x, moved)
 
 
@@ -74,10 +74,10 @@ class Intervals:
     def normal(self, approximation: NormalApproximation, reach: np.ndarray) -> np.ndarray:
         """Return the lower and upper ends about an estimate, each ``reach`` away to first order."""
         x, n = approximation.estimates.to_numpy(), self._size
-        u, slope = _unconstrained(x, self._bounds), _slope(x, self._bounds)
-        ends = _constrained(u + np.array([[-1], [1]]) * reach * slope, self._bounds)
+        u, slope = unconstrained(x, self._bounds), slope_of(x, self._bounds)
+        ends = constrained(u + np.array([[-1], [1]]) * reach * slope, self._bounds)
         # What depends on a ridge may have a standard error, but the ridge has no covariance.
-        nudged = np.where(approximation.flags == RIDGE, _constrained(u + 1e-3, self._bounds), x)
+        nudged = np.where(approximation.flags == RIDGE, constrained(u + 1e-3, self._bounds), x)
         here, there = self._reported(np.array([x, nudged])[:, :n])
         carried = (reach > 0) & np.isclose(here, there, rtol=1e-12, atol=0)
         cov = approximation.cov.to_numpy()[:n, :n] * np.outer(slope[:n], slope[:n])
@@ -91,7 +91,7 @@ class Intervals:
         n, factor = self._size, factors[self._labels].to_numpy()
         plain, centre = np.quantile(draws, [tail, 1 - tail], axis=0), np.median(draws, axis=0)
         ends = stretched(plain, centre, factor, self._bounds)
-        u = _unconstrained(draws[:, :n], self._bounds[:, :n])
+        u = unconstrained(draws[:, :n], self._bounds[:, :n])
         farthest = np.fmax.reduce(abs(u - np.median(u, axis=0)) / u.std(axis=0), axis=None)
         for k, along, _ in self._lines(centre[:n], np.atleast_2d(np.cov(u.T)), factor > 1):
             t, g = _rising_part(along, factor[k] * farthest * _LINE)
@@ -106,7 +106,7 @@ class Intervals:
     ) -> Iterator[tuple[int, Callable[[np.ndarray], np.ndarray], float]]:
         """Yield each wanted derived value's column, its function of t, and that one's slope."""
         n, bounds = self._size, self._bounds[:, : self._size]
-        u = _unconstrained(centre, bounds)
+        u = unconstrained(centre, bounds)
         moving = (np.diag(cov) > 0) & np.isfinite(u)
         columns = n + np.flatnonzero((wanted & np.isnan(self._periods))[n:])
         if not (moving.any() and len(columns)):
@@ -114,7 +114,7 @@ class Intervals:
         cov = np.where(np.outer(moving, moving), cov, 0)
 
         def moved(moves: np.ndarray) -> np.ndarray:
-            return self._reported(np.where(moving, _constrained(u + moves, bounds), centre))
+            return self._reported(np.where(moving, constrained(u + moves, bounds), centre))
 
         def along(k: int, direction: np.ndarray, t: np.ndarray) -> np.ndarray:
             return moved(np.outer(t, direction))[:, k]

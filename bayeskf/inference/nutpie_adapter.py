@@ -11,11 +11,11 @@ import pandas as pd
 
 from bayeskf.compat import InferenceData
 from bayeskf.exceptions import ModelError
-from bayeskf.inference.whitening import Whitened
+from bayeskf.inference.whitening import Scaled
 from bayeskf.jit.callback import copy_function
 
 
-def run_nutpie(target: Whitened, **options: object) -> InferenceData:
+def run_nutpie(target: Scaled, **options: object) -> InferenceData:
     """Return nutpie's trace, in which the coordinates are the variable "u"."""
     import nutpie  # it imports all of ArviZ, which a maximum-likelihood fit does not need
 
@@ -27,7 +27,7 @@ def run_nutpie(target: Whitened, **options: object) -> InferenceData:
         raise ModelError(f"nutpie refuses an option: {error}") from error
 
 
-def _model(target: Whitened) -> object:
+def _model(target: Scaled) -> object:
     from nutpie.compile_pymc import CompiledPyMCModel
     from nutpie.compiled_pyfunc import from_pyfunc
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayeskf.core.checks import whole_number
 from bayeskf.core.model import Model
@@ -15,7 +16,7 @@ from bayeskf.core.seeds import Seed, generator
 from bayeskf.core.sizes import MOST_DRAWS
 from bayeskf.core.threads import finish_imports, is_worker
 from bayeskf.data import Panel
-from bayeskf.exceptions import ModelError, warn
+from bayeskf.exceptions import ModelError
 from bayeskf.inference.compiling_ahead import load_kernel
 from bayeskf.inference.diagnostics.fit_warnings import (
     empty_column_warning,
@@ -34,7 +35,7 @@ from bayeskf.inference.optimizer import (
 from bayeskf.inference.results.posterior import Posterior
 from bayeskf.inference.robust import posterior_widening
 from bayeskf.inference.samplers import check_sampler, run_chains
-from bayeskf.inference.whitening import Whitened
+from bayeskf.inference.whitening import Scaled, Whitened
 
 _STARTS, _FURTHER_STARTS = 4, 12
 _ONE_MODE = 0.1  # nats, within which two peaks are taken to be the same
@@ -106,70 +107,6 @@ class Settings:
         return [run._replace(tune=self.tune or run.tune) for run in runs]
 
 
-def sample(
-    model: Model,
-    panel: Panel,
-    *,
-    draws: int = Settings.draws,
-    tune: int | None = None,
-    chains: int = Settings.chains,
-    seed: Seed = None,
-    sampler: str = Settings.sampler,
-    progressbar: bool = True,
-    target_accept: float | None = None,
-    cores: int | None = None,
-    **options: object,
-) -> Posterior:
-    """Draw from the posterior with NUTS.
-
-    The posterior's mode is found first, and the chains run in coordinates that are whitened by the
-    Hessian there. The states are integrated out; `Posterior.states` draws them afterwards.
-
-    Parameters
-    ----------
-    model : Model
-    panel : Panel
-    draws, chains : int
-        The draws that are kept in each chain, and the number of chains.
-    tune : int, optional
-        Tuning draws in each chain. By default nutpie's first run takes 250, or 125 for
-        ``futures`` on a large panel. A run with a ``target_accept`` or a ``sampler`` of your own
-        takes 1,000.
-    seed : int or Generator, optional
-        The same seed gives the same draws, on any number of cores.
-    sampler : "nutpie", "pymc" or "numpyro"
-        "numpyro" runs the likelihood's scan on JAX, and needs the extra ``jax``.
-    progressbar : bool
-    target_accept : float, optional
-        Nearer 1 takes smaller steps. By default it is 0.9, and if that gives nutpie divergences or
-        poor mixing on a small problem, it samples again with 0.98 and then 0.995.
-    cores : int, optional
-        How many chains run at once; by default, as many as there are cores.
-    **options
-        Passed to ``nutpie.sample``, or for the other samplers to ``pymc.sample``.
-
-    Returns
-    -------
-    Posterior
-
-    Warns
-    -----
-    FitWarning
-        On divergences, an R-hat above 1.01, an ESS under 400, a second mode, a gross misfit, or
-        intervals that are more than twice too narrow.
-        Before sampling, if quotes are stale, the searches for the mode scatter, or an error field
-        is fitted to errors that are independent.
-
-    Examples
-    --------
-    >>> post = bk.sample(model, panel, seed=1)
-    >>> post.summary()
-    """
-    options |= {"sampler": sampler, "progressbar": progressbar, "target_accept": target_accept}
-    settings = Settings.checked(draws=draws, tune=tune, chains=chains, cores=cores, **options)
-    return draw_posterior(model, panel, seed, settings, report=warn)
-
-
 def draw_posterior(
     model: Model,
     panel: Panel,
@@ -185,9 +122,7 @@ def draw_posterior(
     if settings.cores != 1:
         load_kernel(objective)
     with one_blas_thread(), bars(settings.progressbar):
-        peaks = _searched(objective, rng)
-        several = several_maxima_warning(peaks, _IF_SEVERAL)
-        hopeless = objective.engine.advice.hopeless(panel, objective.values(peaks[0].z[None]))
+        peaks, hopeless, several = searched_with_warnings(objective, rng)
         report(*hopeless, *several)  # now, as such a posterior can take long
         settings = settings.shortened() if hopeless else settings
         target = Whitened.at_mode(objective, peaks[0].z)
@@ -197,23 +132,39 @@ def draw_posterior(
         for number, run in enumerate(settings.runs(brief=brief)):
             target = target.straightened(earlier) if len(earlier) else target
             fit, z, gradients = _sampled(target, widening, run, settings, rng)
-            earlier, enough = np.vstack([earlier, z]), len(z) >= _FEWEST_DRAWS
-            in_doubt = not fit.converged if enough else fit._sample_stats["diverging"].any()
-            cost = gradients * objective.work
-            # The last run is about six times the one before, so that must have been cheaper still.
-            allowance = 1 / 4 if number else objective.engine.traits.rerun_allowance
-            if not in_doubt or cost > _CHEAP * allowance:
+            earlier, cost = np.vstack([earlier, z]), gradients * objective.work
+            if not worth_repeating(fit.converged, fit._sample_stats, cost, number, objective):
                 break
-    found = fit._sampler_warnings + _second_mode_warning(objective, peaks)
+    found = fit._sampler_warnings + second_mode_warning(objective, peaks)
     found += model_warnings(fit) + narrow_warning(widening)
     report(*found)
     return fit._with_warnings(causes + hopeless + several + found)
+
+
+def worth_repeating(
+    converged: bool, stats: xr.Dataset, cost: float, number: int, objective: Objective
+) -> bool:
+    """Return whether the run of this number is in doubt, and was cheap."""
+    diverging = stats["diverging"]
+    in_doubt = not converged if diverging.size >= _FEWEST_DRAWS else bool(diverging.any())
+    # The last run is about six times the one before, so that must have been cheaper still.
+    allowance = 1 / 4 if number else objective.engine.traits.rerun_allowance
+    return in_doubt and cost <= _CHEAP * allowance
 
 
 def _import_sampler() -> None:
     """Have a worker import ArviZ now, and not while its neighbours are at work."""
     if is_worker():
         finish_imports("arviz")
+
+
+def searched_with_warnings(
+    objective: Objective, rng: np.random.Generator
+) -> tuple[list[Peak], list[str], list[str]]:
+    """Return the peaks, why the posterior may be hopeless, and a warning if they scatter."""
+    peaks = _searched(objective, rng)
+    hopeless = objective.engine.advice.hopeless(objective.panel, objective.values(peaks[0].z[None]))
+    return peaks, hopeless, several_maxima_warning(peaks, _IF_SEVERAL)
 
 
 def _searched(objective: Objective, rng: np.random.Generator) -> list[Peak]:
@@ -253,6 +204,23 @@ def _sampled(
     rng: np.random.Generator,
 ) -> tuple[Posterior, np.ndarray, float]:
     """Return the posterior of one run, its draws of z, and the gradients taken after tuning."""
+    objective, (z, stats, gradients) = target.objective, run_once(target, run, settings, rng)
+    fit = Posterior(
+        model=objective.model,
+        panel=objective.panel,
+        warnings=(),
+        _fitted_dates=len(objective.panel),
+        _values=objective.values(z),
+        _sample_stats=stats,
+        _stored_widening=widening,
+    )
+    return fit, z, gradients
+
+
+def run_once(
+    target: Scaled, run: _Run, settings: Settings, rng: np.random.Generator
+) -> tuple[np.ndarray, xr.Dataset, float]:
+    """Return one run's draws of z, its statistics, and the gradients taken after tuning."""
     options: dict[str, object] = {"draws": settings.draws * run.thinning, "chains": settings.chains}
     options |= {"tune": run.tune, "target_accept": run.target_accept, "cores": settings.cores}
     u, every = run_chains(
@@ -265,20 +233,11 @@ def _sampled(
     stats["diverging"] = ("chain", "draw"), diverging
     stats.attrs = {"inference_library": settings.sampler, "tuning_steps": run.tune}
     stats.attrs |= {"target_accept": run.target_accept, "thinning": run.thinning}
-    objective, z = target.objective, target.coordinates(u[:, :: run.thinning])
-    fit = Posterior(
-        model=objective.model,
-        panel=objective.panel,
-        warnings=(),
-        _fitted_dates=len(objective.panel),
-        _values=objective.values(z),
-        _sample_stats=stats.assign_coords({dim: np.arange(n) for dim, n in stats.sizes.items()}),
-        _stored_widening=widening,
-    )
-    return fit, z, float(every["n_steps"].sum())
+    stats = stats.assign_coords({dim: np.arange(n) for dim, n in stats.sizes.items()})
+    return target.coordinates(u[:, :: run.thinning]), stats, float(every["n_steps"].sum())
 
 
-def _second_mode_warning(objective: Objective, peaks: list[Peak]) -> list[str]:
+def second_mode_warning(objective: Objective, peaks: list[Peak]) -> list[str]:
     values = objective.values(np.array([peak.z for peak in peaks]))
     logliks = objective.engine.pointwise(objective.panel, values).sum(axis=1)
     # A mirror image of the mode is the same model, and so has the same likelihood.

@@ -53,13 +53,64 @@ class _Graph(NamedTuple):
     log_prior: Tensor  # as far as the method counts it, and with the Jacobian for NUTS
 
 
-class Objective:
+class LogDensity:
+    """A function of ``size`` coordinates that NUTS can sample: a C function, or else a graph."""
+
+    model: object
+    size: int
+
+    def native(self, centre: np.ndarray, scale: np.ndarray) -> NativeDensity | None:
+        """Return the density of u, where z = centre + scale u, as a C function if it can be one."""
+        raise NotImplementedError
+
+    def symbolic(self, z: Tensor, hold: Callable[[np.ndarray], Tensor]) -> Tensor:
+        """Return the log density at z as a PyTensor graph, each array being ``hold(array)``."""
+        raise NotImplementedError
+
+    def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the value and the gradient; -inf and zeros where either is undefined."""
+        return self._density(z)
+
+    @cached_property
+    def _density(self) -> Density:
+        return self.native(np.zeros(0), np.zeros((0, 0))) or self._compiled_by_pytensor()
+
+    def _compiled_by_pytensor(self) -> Density:
+        announce(f"the graph of {type(self.model).__name__} with PyTensor")
+        arrays: dict[Tensor, np.ndarray] = {}
+
+        def argument(array: np.ndarray) -> Tensor:  # a constant would be compiled in
+            shape = [1 if n == 1 else None for n in array.shape]
+            arrays[variable := pt.tensor(dtype=str(array.dtype), shape=shape)] = np.array(array)
+            return variable
+
+        with GRAPH_LOCK:
+            density = self.symbolic(z := pt.tensor(shape=(self.size,)), argument)
+            gradient = pt.grad(density, z, disconnected_inputs="ignore")
+            output = pt.concatenate([density[None], gradient])
+            function = compile_graph([z, *arrays], output).vm.jit_fn
+
+        def value_and_gradient(z: np.ndarray) -> tuple[float, np.ndarray]:
+            try:
+                result = np.asarray(function(np.array(z), *arrays.values())[0])
+            except (ZeroDivisionError, np.linalg.LinAlgError, ParameterValueError):
+                return -np.inf, np.zeros(len(z))
+            defined = np.isfinite(result).all()
+            return (float(result[0]), result[1:]) if defined else (-np.inf, np.zeros(len(z)))
+
+        return value_and_gradient
+
+
+class Objective(LogDensity):
     """What "nuts", "map" or "mle" samples or climbs, as a function of the coordinates z.
 
     ``widths`` are those of the sampler's softplus transforms: see `Coordinates`. With a
     ``transport``, the density is of that map's input in place of z. NUTS takes the model's joint
     coordinates, unless not ``jointly``. An optimiser must reach each parameter's own bounds.
+    The parameters in ``outside`` have their prior in a hierarchy: see `Coordinates`.
     """
+
+    model: Model
 
     def __init__(
         self,
@@ -69,11 +120,12 @@ class Objective:
         widths: np.ndarray | None = None,
         transport: Transport | None = None,
         jointly: bool = True,
+        outside: tuple[str, ...] = (),
     ) -> None:
         if not isinstance(model, Model):
             raise ModelError(f"Expected a model such as bk.SchwartzSmith(), not {model!r}.")
         self.model, self.panel, self.method, self.widths = model, panel, method, widths
-        self.engine, self.transport = model.engine, transport
+        self.engine, self.transport, self.outside = model.engine, transport, outside
         self.jointly = jointly and method == "nuts"
         self.prepared, self.parameters = (
             self.engine.prepare(panel),
@@ -81,10 +133,11 @@ class Objective:
         )
         self._check_estimable()
         self._key: tuple = method, self.jointly, tuple(panel.contracts), self.parameters.scales
-        self._key += (*self.prepared.inputs,)
+        self._key += outside, *self.prepared.inputs
         check_user_model(self.engine, panel, self.prepared)
         self._graph = self.engine.graph(self._key, self._build)
         self.space, self.level = self._graph.space, self.prepared.inputs["level"]
+        self.size = self.space.size
         self._input, self._untransported = self.space.z, self._graph
         if transport:
             self._input, self._graph = self._transported(transport)
@@ -101,7 +154,8 @@ class Objective:
 
     @property
     def _arguments(self) -> tuple:
-        return self.model, self.panel, self.method, self.widths, self.transport, self.jointly
+        coordinates = self.widths, self.transport, self.jointly, self.outside
+        return self.model, self.panel, self.method, *coordinates
 
     def _check_estimable(self) -> None:
         if not self.parameters.priors:
@@ -118,7 +172,8 @@ class Objective:
     def _build(self) -> _Graph:
         mle = self.method == "mle"
         free = self.parameters.for_maximum_likelihood() if mle else self.parameters
-        space = Coordinates(free, self.engine.rules.joint_coordinates() if self.jointly else None)
+        joint = self.engine.rules.joint_coordinates() if self.jointly else None
+        space = Coordinates(free, joint, self.outside)
         inputs = symbols(self.prepared.inputs) | {"level": space.level}
         tables = self.engine.finished_graph(self.engine.tables(space.params, inputs))
         counted = {
@@ -136,10 +191,6 @@ class Objective:
             prior, *tables = graph_replace([graph.log_prior, *graph.tables], replaced, strict=False)
             return u, graph._replace(tables=tables, log_prior=prior + log_jacobian)
 
-    def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
-        """Return the value and the gradient; -inf and zeros where either is undefined."""
-        return self._density(z)
-
     def at_rows(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the value and the gradient at each row, from all cores."""
         if isinstance(self._density, NativeDensity):
@@ -148,10 +199,6 @@ class Objective:
             return np.concatenate(values), np.concatenate(gradients)
         values, gradients = zip(*map(self._density, np.array(z, float)), strict=True)
         return np.array(values), np.array(gradients)
-
-    @cached_property
-    def _density(self) -> Density:
-        return self.native(np.zeros(0), np.zeros((0, 0))) or self._compiled_by_pytensor()
 
     @cached_property
     def _recorded(self) -> tuple | None:
@@ -170,7 +217,7 @@ class Objective:
         graph, space, rng = self._untransported, self.space, np.random.default_rng(0)
         outputs = [] if self.engine.built_in else list(graph.tables)
         if self.method != "mle" and self.parameters.users_priors:
-            outputs.append(graph.log_prior)
+            outputs.append(graph.log_prior + space.log_outside)
         if not outputs:
             return True
         points = space.origin + np.c_[list(_SPREADS)] * rng.normal(size=(len(_SPREADS), space.size))
@@ -181,13 +228,11 @@ class Objective:
         return tape_agrees(outputs, space.z, self._given, points[np.isfinite(points).all(axis=1)])
 
     def native(self, centre: np.ndarray, scale: np.ndarray) -> NativeDensity | None:
-        """Return the density of u, where z = centre + scale u, as a C function if it can be one."""
         if not self._recorded:
             return None
         return NativeDensity(*self._recorded, self.prepared.data, centre, scale)  # type: ignore[call-arg]
 
     def symbolic(self, z: Tensor, hold: Callable[[np.ndarray], Tensor]) -> Tensor:
-        """Return the log density at z as a PyTensor graph, each array being ``hold(array)``."""
         op, graph = self.engine.likelihood(), self._graph
         with GRAPH_LOCK:
             # Every z is within the priors' bounds, so PyMC's checks of them can go.
@@ -198,31 +243,6 @@ class Objective:
             return (
                 op.terms(op.Tables(*tables), op.Data(*map(hold, self.prepared.data))).sum() + prior
             )
-
-    def _compiled_by_pytensor(self) -> Density:
-        announce(f"the graph of {type(self.model).__name__} with PyTensor")
-        arrays: dict[Tensor, np.ndarray] = {}
-
-        def argument(array: np.ndarray) -> Tensor:  # a constant would be compiled in
-            shape = [1 if n == 1 else None for n in array.shape]
-            arrays[variable := pt.tensor(dtype=str(array.dtype), shape=shape)] = np.array(array)
-            return variable
-
-        with GRAPH_LOCK:
-            density = self.symbolic(z := self.space.z.type(), argument)
-            gradient = pt.grad(density, z, disconnected_inputs="ignore")
-            output = pt.concatenate([density[None], gradient])
-            function = compile_graph([z, *arrays], output).vm.jit_fn
-
-        def value_and_gradient(z: np.ndarray) -> tuple[float, np.ndarray]:
-            try:
-                result = np.asarray(function(np.array(z), *arrays.values())[0])
-            except (ZeroDivisionError, np.linalg.LinAlgError, ParameterValueError):
-                return -np.inf, np.zeros(len(z))
-            defined = np.isfinite(result).all()
-            return (float(result[0]), result[1:]) if defined else (-np.inf, np.zeros(len(z)))
-
-        return value_and_gradient
 
     def log_prior_function(self) -> Callable[[np.ndarray], np.ndarray]:
         """Return what the objective adds to the likelihood, as a function of rows of z."""

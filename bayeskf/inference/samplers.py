@@ -18,7 +18,7 @@ from bayeskf.core.checks import one_of
 from bayeskf.core.graphs.functions import INTERPRETED, Tensor
 from bayeskf.exceptions import ModelError
 from bayeskf.inference.nutpie_adapter import run_nutpie
-from bayeskf.inference.whitening import Whitened
+from bayeskf.inference.whitening import Scaled
 from bayeskf.streams import is_watched
 
 _WHOLE = "bk.sample returns when it is done, and gives a Posterior"
@@ -47,7 +47,7 @@ def check_sampler(sampler: str, options: dict[str, object]) -> None:
 
 
 def run_chains(
-    target: Whitened, sampler: str, rng: np.random.Generator, progressbar: bool, options: dict
+    target: Scaled, sampler: str, rng: np.random.Generator, progressbar: bool, options: dict
 ) -> tuple[np.ndarray, xr.Dataset]:
     """Return the draws of u (chain, draw, size), and the statistics that are one number a draw."""
     if sampler == "nutpie":  # which itself keeps its bar out of logs
@@ -67,7 +67,7 @@ def run_chains(
 class _DensityOp(Op):
     """``op(u) -> (log density, gradient)``, for PyMC's own NUTS."""
 
-    target: Whitened
+    target: Scaled
 
     def make_node(self, u: Tensor) -> Apply:
         return Apply(self, [u], [pt.dscalar(), u.type()])
@@ -81,7 +81,7 @@ setattr(_DensityOp, PULLBACK, lambda _, inputs, outputs, cotangents: [cotangents
 
 
 def _run_pymc(
-    target: Whitened, sampler: str, rng: np.random.Generator, progressbar: bool, options: dict
+    target: Scaled, sampler: str, rng: np.random.Generator, progressbar: bool, options: dict
 ) -> InferenceData:
     with pm.Model(), _keeping_interrupts() as check:
         u = pm.Flat("u", shape=len(target.centre))

@@ -17,7 +17,7 @@ BOUNDARY, RIDGE = "boundary", "ridge"
 
 # Below this curvature a direction is flat: a standard error of 5 in a logarithm or a logit. An
 # unbounded coordinate is scaled so that the same limit is 1,000 times its conditional error.
-_FLAT, _UNBOUNDED = 0.04, 200.0
+FLAT, _UNBOUNDED = 0.04, 200.0
 _STEP = 1e-5
 _DRAWS, _PROBES = 1000, 40
 _MARGIN = 10.0  # nats
@@ -58,7 +58,7 @@ def assess(
         bounded, 1, _UNBOUNDED / np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-6))
     )
     eigenvalues, vectors = np.linalg.eigh(information * np.outer(units, units))
-    directions, firm = np.zeros((len(z), len(units))), eigenvalues > _FLAT
+    directions, firm = np.zeros((len(z), len(units))), eigenvalues > FLAT
     directions[~pinned] = units[:, None] * vectors
     root = directions[:, firm] / np.sqrt(eigenvalues[firm])  # of the covariance of z
 
@@ -89,7 +89,7 @@ def assess(
                 root = root @ (square_root(middle, least) if np.isfinite(middle).all() else middle)
             robust_sd = np.sqrt(np.maximum(np.diag(hac), np.diag(cov)))
         variance = np.diag(cov)
-        on_ridge = np.sum((slopes @ directions[:, ~firm]) ** 2, axis=1) / _FLAT > variance
+        on_ridge = np.sum((slopes @ directions[:, ~firm]) ** 2, axis=1) / FLAT > variance
         on_boundary = np.sum(slopes[:, pinned] ** 2, axis=1) >= variance
     # A matrix or an AR vector on its boundary holds all of its entries there.
     held = {x.name for x in objective.space.free if x.domain.base_suffix and x._size > 1}
@@ -116,7 +116,7 @@ def assess(
         drawn,
         None if robust_sd is None else pd.Series(robust_sd, labels).where(flags == ""),
     )
-    return Uncertainty(z, bool(np.all(eigenvalues > -_FLAT)), approximation)
+    return Uncertainty(z, bool(np.all(eigenvalues > -FLAT)), approximation)
 
 
 def _plausible(objective: Objective, points: np.ndarray, floors: np.ndarray) -> np.ndarray:

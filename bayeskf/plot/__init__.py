@@ -9,6 +9,7 @@ from bayeskf.plot.checks import backtest, residuals
 from bayeskf.plot.forecasts import forecast, spread
 from bayeskf.plot.hedging import betas
 from bayeskf.plot.history import curves, spread_volatilities, states, surface, volatility_paths
+from bayeskf.plot.pooling import shrinkage
 from bayeskf.plot.prices import convenience_yield, implied_volatility, smile
 from bayeskf.plot.structure import loadings, season, volatility
 
@@ -23,6 +24,7 @@ __all__ = [
     "loadings",
     "residuals",
     "season",
+    "shrinkage",
     "smile",
     "spread",
     "spread_volatilities",

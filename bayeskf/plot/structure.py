@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from bayeskf.data.grid import Grid
 from bayeskf.exceptions import DataError, ModelError
+from bayeskf.inference.diagnostics.reversion import realised_volatility
 from bayeskf.inference.results.fit import Fit
 from bayeskf.plot.canvas import (
     MATURITY,
@@ -189,10 +190,7 @@ def _maturities(fit: Fit) -> np.ndarray:
 
 
 def _realised(y: np.ndarray, grid: Grid) -> np.ndarray:
-    """Return each column's root mean square change per root year; NaN if it has no change."""
-    changes = grid.changes(y)
-    years = grid.steps @ ~np.isnan(changes)
-    return np.sqrt(np.nansum(changes**2, axis=0) / np.where(years > 0, years, np.nan))
+    return realised_volatility(grid.changes(y), grid)
 
 
 def _year_axis(axes: Axes, name: str, *, months: bool) -> None:

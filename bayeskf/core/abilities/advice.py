@@ -8,6 +8,8 @@ from bayeskf.core.graphs.batches import Values
 from bayeskf.core.parameters.parameter import Params
 from bayeskf.data import Panel
 
+SMALL_HALF_LIFE = "half_life says little about these prices"  # the words that begin that warning
+
 
 class Remedies(NamedTuple):
     """The sentence that ends each finding of ``diagnose()``."""

@@ -91,15 +91,19 @@ class ParameterSet:
                 parameter._checked(prior)
 
     def complete(self, params: Params) -> dict[str, Tensor]:
+        """Return `with_fixed`, which must leave no parameter out."""
+        complete = self.with_fixed(params)
+        if missing := [name for name in self.by_name if name not in complete]:
+            raise ModelError(f"params lacks {', '.join(map(repr, missing))}.")
+        return complete
+
+    def with_fixed(self, params: Params) -> dict[str, Tensor]:
         """Return a user's numbers or variables together with the fixed values."""
         if isinstance(params, pd.Series):
             params = params.to_dict()
         if not isinstance(params, Mapping):
             raise ModelError(f"params must be a dict by parameter name, not {params!r}.")
         self.require_known(params)
-        complete = {**self.fixed, **params}
-        if missing := [name for name in self.by_name if name not in complete]:
-            raise ModelError(f"params lacks {', '.join(map(repr, missing))}.")
         for name in set(params) & set(self._given) & set(self.fixed):
             value, fixed = params[name], self.fixed[name]
             if isinstance(value, Variable) or np.any(self.by_name[name]._checked(value) != fixed):
@@ -107,7 +111,7 @@ class ParameterSet:
                     f"Parameter {name!r} is fixed at {fixed} by the model's priors, but "
                     f"params gives {value}. Leave it out of one of them."
                 )
-        return complete
+        return {**self.fixed, **params}
 
     def with_default_priors(self) -> "ParameterSet":
         """Return the same free and fixed parameters, with no prior of the user's."""

@@ -5,8 +5,8 @@ zero is an ordinary point that the optimiser can reach. The sampler must not cro
 image, so for it the scale is width softplus(z): linear in the bulk, and a logarithm only at zero.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -67,6 +67,9 @@ class Coordinates:
 
     The ``joint`` coordinates are used if their parameters are all free to take any value.
 
+    A parameter that is ``outside`` is shared with other panels. So its coordinate is its plain log,
+    logit or value, which no panel sizes, and its prior and Jacobian count in ``log_outside`` alone.
+
     Attributes
     ----------
     kinds : array of str
@@ -77,7 +80,13 @@ class Coordinates:
         The prior of each parameter's base. That of increasing entries ignores their order.
     """
 
-    def __init__(self, parameters: ParameterSet, joint: JointCoordinates | None = None) -> None:
+    def __init__(
+        self,
+        parameters: ParameterSet,
+        joint: JointCoordinates | None = None,
+        outside: Collection[str] = (),
+    ) -> None:
+        self._outside = outside
         self.free, self.fixed_values = parameters.free, parameters.fixed
         self._users_priors = parameters.users_priors
         self.size = sum(x._size for x in self.free)
@@ -85,7 +94,7 @@ class Coordinates:
         self.softplus_widths = pt.tensor("softplus_widths", shape=(self.size,))
         self.fixed = {k: pt.tensor(k, shape=x.shape) for k, x in parameters.fixed.items()}
         self.params = dict(self.fixed)
-        self.log_prior = self.log_jacobian = pt.constant(np.float64(0))
+        self.log_prior = self.log_jacobian = self.log_outside = pt.constant(np.float64(0))
         self.bases: list[Tensor] = []
         self.laws: dict[str, Tensor] = {}
         self._inverses: list[Tensor] = []
@@ -93,6 +102,7 @@ class Coordinates:
         self.owners = np.repeat([x.name for x in self.free], [x._size for x in self.free])
         self._joined: dict[str, tuple[Tensor, Tensor, str]] = {}
         joint = joint if joint and all(map(parameters.is_unrestricted, joint.names)) else None
+        joint = None if joint and set(joint.names) & set(outside) else joint
         for parameter in self.free:
             if joint and parameter.name == joint.names[0]:
                 self._join(joint)
@@ -110,7 +120,11 @@ class Coordinates:
         name = parameter.name
         dist, lower, upper = parameter._distribution(prior, self.params, self.level)
         base, inverse, kind = self._joined.get(name) or self._alone(parameter, dist, lower, upper)
-        self.log_prior += log_density(dist, base, name in self._users_priors).sum()
+        density = log_density(dist, base, name in self._users_priors).sum()
+        if name in self._outside:
+            self.log_outside += density
+        else:
+            self.log_prior += density
         self.params[name] = parameter.domain.from_base(base, parameter._shape)
         self._kinds += [kind] * parameter._size
         self.bases.append(base)
@@ -124,6 +138,8 @@ class Coordinates:
         p, level, shape, first = self.params, self.level, parameter._base_shape, len(self._kinds)
         family = str(dist.owner.op.name).lower()  # a truncated law has no name
         folded = family in _FOLDABLE and parameter.domain.closed and upper is None
+        if outside := parameter.name in self._outside:
+            folded, parameter = False, replace(parameter, centre=None, scale=1.0)
         centre, scale = apply(parameter.centre or 0.0, p, level), apply(parameter.scale, p, level)
         scale = np.float64(scale) if isinstance(scale, float | int) else scale
         own = slice(first, first + parameter._size) if shape else first
@@ -136,7 +152,10 @@ class Coordinates:
         else:
             base, slope = transform.forward(z)
             inverse = transform.inverse(base)
-        self.log_jacobian += slope.sum()
+        if outside:
+            self.log_outside += slope.sum()
+        else:
+            self.log_jacobian += slope.sum()
         bounds = (lower is not None) + (upper is not None)
         return base, inverse, "folded" if folded else ("real", "half", "interval")[bounds]
 

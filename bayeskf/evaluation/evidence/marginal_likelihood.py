@@ -149,6 +149,7 @@ class _Integrals:
     """Those of one posterior's likelihood times its prior."""
 
     def __init__(self, post: Posterior, rng: np.random.Generator, bar: tqdm) -> None:
+        post._require_own_priors("The evidence")
         self.post, self.rng, self.engine, self.bar = post, rng, post.model.engine, bar
         self.panel, self.central = post._fitted_panel, batches.single(post.params)
         self.prior, prepared = (

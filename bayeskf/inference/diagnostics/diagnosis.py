@@ -19,6 +19,7 @@ from bayeskf.inference.diagnostics import residual_tests as tests
 from bayeskf.inference.diagnostics.fit_warnings import Fitted
 from bayeskf.inference.diagnostics.outliers import first_date_findings, outlier_findings
 from bayeskf.inference.diagnostics.priors import against_priors
+from bayeskf.inference.diagnostics.reversion import half_life_notes
 from bayeskf.inference.diagnostics.rounding import Rounding, explains
 
 
@@ -32,7 +33,7 @@ class Diagnosis:
         What is wrong, each with what to try.
     notes : tuple of str
         What is worth knowing but is no fault: parameters that the data barely moved, and those that
-        they moved far into the tail of their prior.
+        they moved far into the tail of their prior; and a half-life that misses much.
     table : DataFrame
         By contract: ``bias`` and ``rmse`` of the one-step innovations, in the units of
         `Posterior.residuals`; then, of the standardised ones, the ``mean``, ``sd``, lag-one
@@ -91,6 +92,7 @@ def diagnose(fit: Fitted) -> Diagnosis:
     findings += _across_contracts(fit, z.iloc[first:], rounding)
     findings += outlier_findings(engine, fit.panel, fit.params)
     ratio, notes = against_priors(fit)
+    notes += half_life_notes(fit, residuals)
     return Diagnosis(tuple(findings), tuple(notes), table, correlation, ratio)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayeskf.core.abilities.advice import SMALL_HALF_LIFE
 from bayeskf.core.cells import Cells
 from bayeskf.core.engine import Engine
 from bayeskf.core.graphs import batches
@@ -26,6 +27,7 @@ _BESIDE_VOLATILITY = (
     "of its sds from zero",
     "loadings are nearly collinear",
     "effective sample size",
+    SMALL_HALF_LIFE,
 )
 
 

@@ -17,12 +17,13 @@ from bayeskf.data import Panel
 from bayeskf.inference.diagnostics.fit_warnings import announced, stale_warning
 from bayeskf.inference.intervals import Intervals
 from bayeskf.inference.objective import Objective
-from bayeskf.inference.optimizer import Peak
+from bayeskf.inference.optimizer import Peak, curvature, whitening
 from bayeskf.inference.quantities import quantities
 from bayeskf.inference.results.fit import Fit
 from bayeskf.inference.results.selection import Selection, wanted_draws
 from bayeskf.inference.results.storage import values_dataset
-from bayeskf.inference.standard_errors import NormalApproximation, assess
+from bayeskf.inference.robust import Influence
+from bayeskf.inference.standard_errors import FLAT, NormalApproximation, assess
 
 GIVEN = "given"
 _DRAWS = 1000
@@ -148,6 +149,12 @@ class Estimate(Fit):
         assert robust is not None
         se = np.sqrt(np.diag(self._approximation.cov))
         return robust.reindex(self._approximation.estimates.index).clip(se).where(~np.isnan(se))
+
+    @cached_property
+    def _influence(self) -> Influence:
+        objective = Objective(self.model, self._fitted_panel, self.method)
+        z = objective.coordinates(self.params)
+        return Influence.at(objective, z, whitening(curvature(objective, z), FLAT))
 
     def _central_draw(self) -> int:
         return 0

@@ -1,7 +1,6 @@
 """What a posterior and a point estimate have in common."""
 
 import copy
-import html
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from os import PathLike
@@ -16,9 +15,11 @@ from scipy import special
 from bayeskf.core.arguments import Date, Dates, Keys, Maturities, Scenario
 from bayeskf.core.checks import one_of, require_panel, whole_number
 from bayeskf.core.finite import checked_finite
+from bayeskf.core.graphs import batches
 from bayeskf.core.graphs.batches import Values
 from bayeskf.core.model import Model
 from bayeskf.core.seeds import Seed, generator
+from bayeskf.core.sizes import draw_count
 from bayeskf.data import Panel, panel_to_dataset
 from bayeskf.data.contracts import Key, contracts_of
 from bayeskf.data.grid import date_label
@@ -31,16 +32,18 @@ from bayeskf.inference.diagnostics.fit_warnings import (
     without_stale,
 )
 from bayeskf.inference.diagnostics.outliers import outlier_table
+from bayeskf.inference.diagnostics.reversion import reversion_table
 from bayeskf.inference.diagnostics.units import later_unit_warnings, unit_warnings
 from bayeskf.inference.results import forecasts, storage
 from bayeskf.inference.results.followed import Followed
+from bayeskf.inference.results.printing import Printed
 from bayeskf.inference.results.schedule import curve_cells, horizon, with_future_covariates
 from bayeskf.inference.results.selection import Selection
 from bayeskf.serialization.spec import to_spec
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit:
+class Fit(Printed):
     """The base of `Posterior` and `Estimate`.
 
     Attributes
@@ -67,10 +70,6 @@ class Fit:
         """
         row = self._central_draw()
         return {k: x[row].copy() if x.ndim > 1 else float(x[row]) for k, x in self._values.items()}
-
-    def summary(self, level: float = 0.95, *, robust: bool = False) -> pd.DataFrame:
-        """Return a row for each free parameter and each derived quantity."""
-        raise NotImplementedError
 
     def states(
         self, *, draws: int | None = None, seed: Seed = None, filtered: bool = False
@@ -423,6 +422,48 @@ class Fit:
         table.attrs["on"] = labels[found[1]]
         return table
 
+    def reversion(
+        self,
+        years: ArrayLike | None = None,
+        *,
+        level: float = 0.9,
+        draws: int = 500,
+        seed: Seed = 0,
+    ) -> pd.DataFrame:
+        """Return how volatility falls with maturity, and how much of a shock is left after a time.
+
+        Unlike ``half_life`` these mean the same under every model, and include the pricing errors.
+        Each is one statistic, taken of the panel and of panels that are simulated from the fit.
+
+        Parameters
+        ----------
+        years : float or list of floats, optional
+            The horizons of ``shock_left``, rounded to whole dates. By default they are a week and
+            one, three and six months, as far as they are within a quarter of the panel.
+        level : float
+            Of the intervals.
+        draws : int
+            How many panels to simulate.
+        seed : int or Generator, optional
+
+        Returns
+        -------
+        DataFrame
+            The rows "volatility" are each rank's volatility over the nearest's, by its mean
+            maturity. The rows "shock_left" are the share of one date's move in the nearest price
+            that is still in the nearest price so many years later. ``observed`` is the panel's,
+            and ``model`` the median of the simulated ones. If the model is right, ``observed``
+            lies between ``lower`` and ``upper`` as often as ``level`` says.
+
+        Examples
+        --------
+        >>> fit.reversion(draws=50).loc["volatility"]
+        """
+        count = draw_count("draws", draws, 2, self.panel.shape[1])
+        chosen = self._select_draws(count, 0, uncertain=True)
+        values = batches.take(chosen.values, np.arange(chosen.count) % batches.count(chosen.values))
+        return reversion_table(self, values, years, level, generator(seed))
+
     def outliers(self, count: int | None = 20) -> pd.DataFrame:
         """Return the largest auxiliary residuals, which tell a bad quote from a jump in a factor.
 
@@ -571,11 +612,15 @@ class Fit:
         --------
         >>> fit.save("fit.nc")
         """
+        storage.write(path, *self._file())
+
+    def _file(self) -> tuple[dict[str, object], dict[str, xr.Dataset]]:
+        """Return all the plain data and the groups that `save` writes."""
         record, groups = self._stored()
         record |= {"model": to_spec(self.model), "warnings": self.warnings}
         record |= {"fitted_dates": self._fitted_dates}
         groups |= {"bayeskf_values": storage.values_dataset(self._values)}
-        storage.write(path, record, groups | {"bayeskf_panel": panel_to_dataset(self.panel)})
+        return record, groups | {"bayeskf_panel": panel_to_dataset(self.panel)}
 
     @property
     def _fitted_panel(self) -> Panel:
@@ -622,17 +667,3 @@ class Fit:
         elif len(self.panel) > len(fitted):
             lines[0] += f"; extended to {date_label(self.panel.dates[-1])}"
         return [f"{type(self).__name__} of {self.model!r}", *lines, self.headline]
-
-    def __repr__(self) -> str:
-        table = self.summary().to_string(float_format=_rounded, max_rows=60)
-        return "\n".join([*self._description(), table, *(f"Warning: {x}" for x in self.warnings)])
-
-    def _repr_html_(self) -> str:
-        title, *lines = map(html.escape, self._description())
-        table = self.summary().to_html(float_format=_rounded, max_rows=60)
-        doubts = "".join(f"<p><b>Warning:</b> {html.escape(x)}</p>" for x in self.warnings)
-        return f"<div><p><b>{title}</b><br>{'<br>'.join(lines)}</p>{table}{doubts}</div>"
-
-
-def _rounded(x: float) -> str:
-    return f"{x:.0f}" if 1000 <= abs(x) < 1e7 else f"{x:.4g}"

@@ -14,14 +14,20 @@ from bayeskf.exceptions import DataError, warn
 from bayeskf.inference.diagnostics.fit_warnings import stale_warning, without_stale
 from bayeskf.inference.results import storage
 from bayeskf.inference.results.estimate import STORED_FIELDS, Estimate
+from bayeskf.inference.results.pooled import PooledPosterior
 from bayeskf.inference.results.posterior import Posterior
+from bayeskf.inference.results.several import Fits, member_groups
+from bayeskf.inference.robust import Influence
 from bayeskf.inference.standard_errors import NormalApproximation
 from bayeskf.serialization.spec import from_spec
+
+# The fits of a dict of panels, by the "method" in their files.
+_OF_SEVERAL: dict[str, type[Fits]] = {"pooled": PooledPosterior}
 
 
 def load(
     path: str | PathLike, model_class: type[Model] | Model | None = None
-) -> Posterior | Estimate:
+) -> Posterior | Estimate | Fits:
     """Read a fit that ``save`` wrote, in this release or an earlier one.
 
     Parameters
@@ -33,7 +39,7 @@ def load(
 
     Returns
     -------
-    Posterior or Estimate
+    Posterior, Estimate or PooledPosterior
 
     Raises
     ------
@@ -51,6 +57,21 @@ def load(
     >>> bk.load("fit.nc").summary()
     """
     record, groups = storage.read(path)
+    if "members" not in record:
+        return _fit(record, groups, path, model_class)
+    members = {
+        name: _fit(own, member_groups(groups, k), path, model_class)
+        for k, (name, own) in enumerate(record["members"].items())
+    }
+    return _OF_SEVERAL[record["method"]]._from_file(members, record, groups)
+
+
+def _fit(
+    record: dict,
+    groups: dict[str, xr.Dataset],
+    path: str | PathLike,
+    model_class: type[Model] | Model | None,
+) -> Posterior | Estimate:
     common = {
         "model": from_spec(record["model"], model_class),
         "panel": panel_from_dataset(groups["bayeskf_panel"]),
@@ -63,6 +84,8 @@ def load(
         stats = groups["sample_stats"].drop_encoding()
         widening = pd.Series(record["widening"], dtype=float) if "widening" in record else None
         source = panel_from_dataset(x) if (x := groups.get("bayeskf_source")) else None
+        if "bayeskf_influence" in groups:
+            common["_stored_influence"] = Influence.from_dataset(groups["bayeskf_influence"])
         fit = Posterior(**common, _sample_stats=stats, _stored_widening=widening, _source=source)
         saved = float(groups["log_likelihood"][OBSERVED][0, 0].sum())
         if not np.array_equal(groups["observed_data"]["date"], fit._fitted_panel.dates):

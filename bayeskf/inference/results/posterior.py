@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -20,8 +20,9 @@ from bayeskf.core.pymc_model import OBSERVED, log_prior
 from bayeskf.core.seeds import Seed, generator
 from bayeskf.core.sizes import draw_count
 from bayeskf.data import Panel, panel_to_dataset
-from bayeskf.exceptions import warn
+from bayeskf.exceptions import ModelError, warn
 from bayeskf.inference.diagnostics.convergence import convergence, sampler_warnings
+from bayeskf.inference.diagnostics.fit_warnings import stale_warning
 from bayeskf.inference.intervals import Intervals
 from bayeskf.inference.objective import Objective
 from bayeskf.inference.optimizer import climb
@@ -35,8 +36,9 @@ from bayeskf.inference.quantities import (
 )
 from bayeskf.inference.results import groups
 from bayeskf.inference.results.fit import Fit
+from bayeskf.inference.results.foreign import read_draws
 from bayeskf.inference.results.selection import Selection, wanted_draws
-from bayeskf.inference.robust import posterior_widening
+from bayeskf.inference.robust import Influence, posterior_widening
 from bayeskf.inference.tails import HEAVY_TAIL, mean_and_sd
 from bayeskf.inference.whitening import Whitened
 
@@ -61,7 +63,67 @@ class Posterior(Fit):
 
     _sample_stats: xr.Dataset
     _stored_widening: pd.Series | None = None  # robust sds over sds; not in an older file
+    _stored_influence: Influence | None = None  # within a hierarchy
     _source: Panel | None = None  # what it was fitted to, if `apply` has put another in its place
+
+    @classmethod
+    def from_draws(cls, model: Model, panel: Panel, draws: Any, *, name: str | None = None) -> Self:
+        """Return a posterior from draws that were made elsewhere, as in your own PyMC hierarchy.
+
+        Their prior is not known here. So `evidence` and `lfo` refuse the result, and it has no
+        ``log_prior``. Robust sds and prior replicates take the model's own priors.
+
+        Parameters
+        ----------
+        model : Model
+        panel : Panel
+        draws : InferenceData, Dataset or dict
+            Each free parameter by name, with the axes (chain, draw, ...). Other variables are not
+            read. Divergences are known only from the whole result of ``pm.sample``.
+        name : str, optional
+            The name that `Model.observe` was given. A variable ``{name}_{parameter}`` then goes
+            before one with the parameter's plain name.
+
+        Returns
+        -------
+        Posterior
+
+        Warns
+        -----
+        FitWarning
+            On divergences, an R-hat above 1.01, an ESS under 400, or stale quotes.
+
+        Examples
+        --------
+        >>> bk.Posterior.from_draws(model, panel, post.idata).forecast(5)
+        """
+        if not isinstance(model, Model):
+            raise ModelError(f"Expected a model such as bk.SchwartzSmith(), not {model!r}.")
+        values, stats = read_draws(model.engine, panel, draws, name)
+        fit = cls(
+            model=model,
+            panel=panel,
+            warnings=(),
+            _fitted_dates=len(panel),
+            _values=values,
+            _sample_stats=stats,
+        )
+        prepared, tables = model.engine.tables_at(panel, fit.params)
+        model.engine.run_defined(panel, tables, prepared.data)
+        warn(*(found := stale_warning(panel) + fit._sampler_warnings))
+        return fit._with_warnings(found)
+
+    @property
+    def _has_own_priors(self) -> bool:
+        """Whether the draws are known to be from the model's priors, and this panel alone."""
+        return "priors" not in self._sample_stats.attrs
+
+    def _require_own_priors(self, purpose: str) -> None:
+        if not self._has_own_priors:
+            raise ModelError(
+                f"{purpose} needs draws under the model's own priors, but these came from a "
+                "hierarchy or from from_draws(). Use bk.loo, or bk.sample on this panel alone."
+            )
 
     @property
     def _fitted_panel(self) -> Panel:
@@ -140,10 +202,20 @@ class Posterior(Fit):
     def _widening(self) -> pd.Series:
         if self._stored_widening is not None:
             return self._stored_widening
+        return posterior_widening(self._at_mode())
+
+    @cached_property
+    def _influence(self) -> Influence:
+        if self._stored_influence is not None:
+            return self._stored_influence
+        target = self._at_mode()
+        return Influence.at(target.objective, target.centre, target.scale)
+
+    def _at_mode(self) -> Whitened:
         objective = Objective(self.model, self._fitted_panel, "nuts")
         mode = climb(objective, objective.coordinates(self.params)).z
         folded = objective.space.kinds == "folded"
-        return posterior_widening(Whitened.at_mode(objective, np.where(folded, abs(mode), mode)))
+        return Whitened.at_mode(objective, np.where(folded, abs(mode), mode))
 
     def predictive(
         self, *, draws: int | None = None, seed: Seed = None, kind: str | None = None
@@ -272,7 +344,7 @@ class Posterior(Fit):
         terms, dates = self._pointwise[:, rows], panel.dates[rows]
         return {
             "posterior": self._variables(self._values, self.chains),
-            "log_prior": self._log_prior(),
+            **({"log_prior": self._log_prior()} if self._has_own_priors else {}),
             "sample_stats": self._sample_stats.copy(deep=True),
             "log_likelihood": everything.dataset({OBSERVED: terms}, dates, prepared.columns),
             "observed_data": groups.observed_data(self.model, panel),
@@ -308,14 +380,18 @@ class Posterior(Fit):
                 k: None if np.isnan(x) else x for k, x in self._stored_widening.items()
             }
         moved = {} if self._source is None else {"bayeskf_source": panel_to_dataset(self._source)}
+        if self._stored_influence is not None:
+            moved["bayeskf_influence"] = self._stored_influence.to_dataset()
         return record, self._groups() | moved
 
     @property
     def headline(self) -> str:
-        sampler = self._sample_stats.attrs["inference_library"]
-        divergences = self._sample_stats["diverging"].sum()
+        stats = self._sample_stats
+        size = f"{self.chains} chains x {stats.sizes['draw']:,} draws"
+        if "target_accept" not in stats.attrs:
+            return f"{size}, made elsewhere"
         return (
-            f"NUTS ({sampler}), {self.chains} chains x {self._sample_stats.sizes['draw']:,} draws, "
-            f"target_accept {self._sample_stats.attrs['target_accept']:g}, "
-            f"{int(divergences)} divergences"
+            f"NUTS ({stats.attrs['inference_library']}), {size}, target_accept "
+            f"{stats.attrs['target_accept']:g}, {int(stats['diverging'].sum())} divergences"
+            + ("" if self._has_own_priors else ", within a hierarchy")
         )

@@ -16,7 +16,7 @@ from bayeskf.core.graphs.batches import Values
 from bayeskf.exceptions import DataError
 from bayeskf.writing import replacing
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 
 def write(path: str | PathLike, record: dict[str, object], groups: dict[str, xr.Dataset]) -> None:

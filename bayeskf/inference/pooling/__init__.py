@@ -1,0 +1,1 @@
+"""The density of a `Pooled` model, its coordinates and its chains."""
