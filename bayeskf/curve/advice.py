@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayeskf.core.abilities.advice import Advice, Remedies
+from bayeskf.core.abilities.advice import SMALL_HALF_LIFE, Advice, Remedies
 from bayeskf.core.graphs import batches
 from bayeskf.core.graphs.batches import Data, Tables, Values
 from bayeskf.core.parameters.parameter import Params
@@ -12,6 +12,7 @@ from bayeskf.data import Panel
 
 # Over 20 dates, chance halves a volatility about once in 4,000 times.
 _TOO_VOLATILE, _FEWEST_CHANGES = 2.0, 20
+_SMALL_SHARE = 0.1
 BY_CURVE = "bk.Student(volatility='curve', betas=True)"  # the shocks of the model that we recommend
 
 
@@ -38,7 +39,33 @@ class CurveAdvice(CovariateAdvice):
             *self._too_few_contracts(prepared.data.y),
             *self.volatility_warnings(panel, tables, prepared.data),
             *engine.rules.own.loading_warnings(values, tables.curve[1:]),
+            *self._small_half_life(values, tables, prepared.inputs["dt"][0]),
             *super().warnings(panel, values),
+        ]
+
+    @np.errstate(all="ignore")
+    def _small_half_life(self, values: Values, tables: Tables, dt: float) -> list[str]:
+        """Warn if the one ``half_life`` is that of a small part of every contract's variance."""
+        m, life = self.engine.factors, self.engine.rules.derived(values).get("half_life")
+        if life is None or life.draws.size > 1 or not np.isfinite(tables.transition).all():
+            return []
+        # That part is the eigenvector of G which decays so, whatever basis the factors are in.
+        G, W = tables.transition[m:, 0].reshape(2, m, m)
+        kept, vectors = np.linalg.eig(G)
+        gaps = abs(kept - 0.5 ** (dt / life.draws.item()))
+        if not gaps[k := np.argmin(gaps)] < 1e-9:  # a user's class may mean something else by it
+            return []
+        Z = tables.curve[1:]
+        own = np.outer(np.linalg.pinv(vectors)[k], vectors[:, k]).real @ Z
+        # Its covariance with the other parts counts for it, but never against it.
+        variance = np.maximum(np.sum(W @ own * own, axis=0), np.sum(W @ own * Z, axis=0))
+        total = np.sum(W @ Z * Z, axis=0)
+        if not np.all(variance < _SMALL_SHARE * total):
+            return []
+        return [
+            f"{SMALL_HALF_LIFE}: the factor that it describes makes at most "
+            f"{np.max(variance / total):.0%} of a contract's variance, and the rest does not die "
+            "away at that rate. See reversion() for how much of a shock is left after a time."
         ]
 
     def _too_few_contracts(self, y: np.ndarray) -> list[str]:
