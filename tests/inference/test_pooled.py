@@ -171,11 +171,17 @@ def test_criteria_of_the_whole(stored):
             refused(stored["late"])
 
 
+@pytest.mark.slow
 def test_the_plot_shows_the_draws(stored):
     axes = bk.plot.shrinkage(stored, "kappa").axes[0]
     (points,) = (x for x in axes.lines if x.get_label() == "pooled")
     medians = [np.median(x._values["kappa"]) for x in stored.values()]
     np.testing.assert_allclose(points.get_xdata(), medians)
+    given = bk.plot.shrinkage(stored, "kappa", alone=dict(stored)).axes[0]
+    (points,) = (x for x in given.lines if x.get_label() == "alone")
+    np.testing.assert_allclose(points.get_xdata(), medians)
+    with pytest.raises(bk.ModelError, match="same model and panel"):
+        bk.plot.shrinkage(stored, alone=dict.fromkeys(stored, stored["late"]))
     with pytest.raises(bk.ModelError, match="pass name="):
         bk.plot.shrinkage(stored, ax=axes)
 

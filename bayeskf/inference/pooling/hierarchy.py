@@ -163,7 +163,7 @@ class Hierarchy(LogDensity):
             given = {x: hold(a) for x, a in self._given.items()} | {self._u: z}
             given = {x: x.type.filter_variable(value) for x, value in given.items()}
             prior, *points = graph_replace([self._log_prior, *self._points], given, strict=False)
-            prior = rewrite_graph(prior, include=["local_remove_check_parameter"], clone=True)
+            prior = rewrite_graph(prior, include=["local_remove_check_parameter"], clone=False)
             pairs = zip(self.members, points, strict=True)
             return prior + sum(member.symbolic(point, hold) for member, point in pairs)
 
