@@ -40,7 +40,6 @@ def health(name: str, post: bk.Posterior) -> dict:
         "largest": f"{ratio.max():.1f}",
         "p_loo": f"{p_loo:.0f}",
         "k > 0.7": int((~(k <= 0.7)).sum()),
-        "warnings": "; ".join(x[:60] for x in post.warnings),
     }
 
 
