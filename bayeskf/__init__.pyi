@@ -1,6 +1,7 @@
 from . import plot as plot
 from .books.hedges import hedge as hedge
 from .books.losses import risk as risk
+from .core.linked import Linked as Linked
 from .core.model import Model as Model
 from .core.parameters.domains import Interval as Interval
 from .core.parameters.parameter import Parameter as Parameter
@@ -46,6 +47,7 @@ from .inference.estimation import find_map as find_map
 from .inference.estimation import mle as mle
 from .inference.pooled import Pooled as Pooled
 from .inference.results.estimate import Estimate as Estimate
+from .inference.results.linked import LinkedFit as LinkedFit
 from .inference.results.loading import load as load
 from .inference.results.pooled import PooledPosterior as PooledPosterior
 from .inference.results.posterior import Posterior as Posterior

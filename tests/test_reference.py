@@ -79,6 +79,11 @@ def test_the_examples_run(post, best, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     given = {"bk": bk, "panel": post.panel, "model": post.model, "post": post, "fit": best}
     given["pooled"] = bk.load(Path(__file__).parent / "inference" / "stored" / "pooled-5.nc")
+    given["panels"] = {
+        "near": post.panel,
+        "other": bk.example_panel(seed=1, dates=200, contracts=4),
+    }
+    given["desk"] = bk.find_map(bk.Linked(post.model), given["panels"])
     # These are slow, and other tests make the same calls.
     quick = [x for name, x in NAMED.items() if not re.search("lfo|vidence|acktest|ootstrap", name)]
     for text in dict.fromkeys(map(inspect.getdoc, quick)):

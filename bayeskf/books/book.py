@@ -9,11 +9,12 @@ import pandas as pd
 from bayeskf.core.abilities.forecasts import NO_JOINT_LAW
 from bayeskf.core.engine import Engine
 from bayeskf.data import Panel
-from bayeskf.data.contracts import Contract, contracts_of, is_number
+from bayeskf.data.contracts import Contract, is_number
 from bayeskf.data.readers.tables.headers import meaning
 from bayeskf.exceptions import DataError, ModelError, warn
 from bayeskf.inference.diagnostics.fit_warnings import volatility_warnings
 from bayeskf.inference.results.fit import Fit
+from bayeskf.inference.results.linked import LinkedFit
 
 Book: TypeAlias = Mapping[Any, float] | pd.Series  # units by key
 Levels = float | Iterable[float]
@@ -27,19 +28,22 @@ def require_joint_law(engine: Engine, panel: Panel) -> None:
 
 def checked_fit(fit: object, purpose: str) -> None:
     """Raise unless this is a fit of the whole curve, and repeat its warnings about volatility."""
-    if not isinstance(fit, Fit):
+    if not isinstance(fit, Fit | LinkedFit):
         raise ModelError(
             f"bk.{purpose} needs a result of bk.sample, bk.mle, bk.find_map or "
             f"model.at(panel, params), not a {type(fit).__name__}."
         )
-    require_joint_law(fit.model.engine, fit.panel)
+    if isinstance(fit, Fit):
+        require_joint_law(fit.model.engine, fit.panel)
     warn(*(x.replace("these prices", f"this {purpose}") for x in volatility_warnings(fit.warnings)))
 
 
-def checked_book(panel: Panel, book: Book) -> tuple[list[Contract], np.ndarray]:
-    """Return a book's contracts on the panel's last date, and the units of each."""
-    keys, units = positions_of(panel, book)
-    return contracts_of(panel, keys, "The book"), units
+def checked_book(fit: Fit | LinkedFit, book: Book) -> tuple[list[Contract], np.ndarray]:
+    """Return a book's contracts on the fit's last date, and the units of each."""
+    keys, units = positions_of(
+        (fit if isinstance(fit, Fit) else next(iter(fit.values()))).panel, book
+    )
+    return fit._contracts(keys, "The book"), units
 
 
 def positions_of(panel: Panel, book: Book) -> tuple[list, np.ndarray]:

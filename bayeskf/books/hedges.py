@@ -7,13 +7,13 @@ from bayeskf.books.book import Book, checked_book, checked_fit
 from bayeskf.core.arguments import Date, Keys
 from bayeskf.core.checks import one_of
 from bayeskf.core.graphs import batches
-from bayeskf.data.contracts import contracts_of
 from bayeskf.data.covariates import HELD
 from bayeskf.data.grid import date_label
 from bayeskf.data.stale import describe_stale
 from bayeskf.exceptions import DataError, ModelError, listing, warn
 from bayeskf.inference.results.fit import Fit
-from bayeskf.inference.results.followed import labels_of, listed_keys
+from bayeskf.inference.results.followed import labels_of
+from bayeskf.inference.results.linked import LinkedFit
 
 _DRAWS = 1000
 # Shares of an instrument's variance that the others do not explain.
@@ -23,7 +23,7 @@ _LARGE, _UNCERTAIN = 3.0, 0.2
 
 
 def hedge(
-    fit: Fit,
+    fit: Fit | LinkedFit,
     book: Book,
     using: Keys,
     steps: int | None = None,
@@ -41,7 +41,7 @@ def hedge(
 
     Parameters
     ----------
-    fit : Posterior or Estimate
+    fit : Posterior, Estimate or LinkedFit
         Of a curve model or `JointSurface`. An estimate draws its parameters as in `Fit.forecast`.
     book : dict or Series
         The units held of each contract, as for `risk`.
@@ -79,16 +79,15 @@ def hedge(
     """
     checked_fit(fit, "hedge")
     one_of("parameter_uncertainty", parameter_uncertainty, True, False)
-    engine, panel = fit.model.engine, fit.panel
-    contracts, units = checked_book(panel, book)
-    instruments = contracts_of(panel, listed_keys(using, "using"), "using")
+    contracts, units = checked_book(fit, book)
+    instruments = fit._contracts(fit._listed(using, "using"), "using")
     followed = fit._follow(instruments + contracts, steps, until, HELD)
     followed.require_both_ends()
-    each = np.eye(len(followed.contracts))
+    each, panel = np.eye(len(followed.contracts)), followed.panel
     chosen = fit._select_draws(draws, 4 * each.size, uncertain=parameter_uncertainty, central=True)
     (mean, cov), change = followed.ends(chosen.values), np.hstack([-each, each])
     C = change @ cov @ change.T
-    if engine.traits.log_scale:
+    if followed.traits.log_scale:
         C *= np.exp(mean[:, 0, :, None] + mean[:, :1])
     if failed := np.sum(~np.isfinite(C).all(axis=(1, 2))):
         raise ModelError(

@@ -14,6 +14,7 @@ from bayeskf.data.stale import describe_stale
 from bayeskf.exceptions import ModelError, warn
 from bayeskf.inference.results.fit import Fit
 from bayeskf.inference.results.followed import labels_of
+from bayeskf.inference.results.linked import LinkedFit
 
 # By default the paths have this many steps in all, and number between the other two.
 _STEPS, _FEWEST_PATHS, _MOST_PATHS = 1_000_000, 20_000, 200_000
@@ -24,7 +25,7 @@ _ROUGH = 0.1  # a Monte Carlo error is warned of at this share of a shortfall le
 
 
 def risk(
-    fit: Fit,
+    fit: Fit | LinkedFit,
     book: Book,
     steps: int | None = None,
     levels: Levels = (0.95, 0.99),
@@ -47,7 +48,7 @@ def risk(
 
     Parameters
     ----------
-    fit : Posterior or Estimate
+    fit : Posterior, Estimate or LinkedFit
         Of a curve model or `JointSurface`.
     book : dict or Series
         The units held of each contract, negative if short. A key is a label, which means the
@@ -75,7 +76,8 @@ def risk(
         ``expected_shortfall`` by ``level``, as positive losses. ``contribution`` by ``level`` and
         ``contract``, each position's mean loss on the paths of the shortfall, to which it sums.
         Each of the three has a Monte Carlo standard error, such as ``value_at_risk_mcse``. The
-        coordinate ``left_out`` is the share of paths that each shortfall leaves out.
+        coordinate ``left_out`` is the share of paths that each shortfall leaves out, and
+        ``value`` is each position's ``units`` times its ``price``.
 
     Raises
     ------
@@ -94,11 +96,10 @@ def risk(
     """
     checked_fit(fit, "risk")
     one_of("parameter_uncertainty", parameter_uncertainty, True, False)
-    engine, panel, rng = fit.model.engine, fit.panel, generator(seed)
-    (contracts, units), tails = checked_book(panel, book), 1 - (wanted := checked_levels(levels))
+    (contracts, units), tails = checked_book(fit, book), 1 - (wanted := checked_levels(levels))
     followed = fit._follow(contracts, steps, until, covariates)
     followed.require_both_ends()
-    steps = followed.steps
+    steps, traits, panel, rng = followed.steps, followed.traits, followed.panel, generator(seed)
     usual = int(np.clip(_STEPS // steps, _FEWEST_PATHS, _MOST_PATHS))
     count = usual if draws is None else draw_count("draws", draws, _GROUPS, 4 * len(units))
     if count * tails.min() < 2:
@@ -117,7 +118,7 @@ def risk(
             f"On {lost.sum():,} of {len(lost):,} paths the filter is undefined or the variances "
             f"overflow. {describe_stale(panel) or 'See diagnose(), or take fewer steps.'}"
         )
-    infinite = not engine.traits.price_has_mean or (engine.traits.unbounded_variances and steps > 1)
+    infinite = not traits.price_has_mean or (traits.unbounded_variances and steps > 1)
     left_out = np.minimum(_LEFT_OUT, tails / 10) * infinite
     found, error = _with_errors(np.where(lost, np.inf, total), losses, tails, left_out)
     warn(*_doubts(wanted, found[:, 1], error[:, 1], total))
@@ -137,10 +138,12 @@ def risk(
             "A price has no mean under this model, so the expected shortfall and its contributions "
             f"leave out the worst one path in {1 / left_out.max():,.0f}."
         )
+    prices = np.nanmedian(followed.today(chosen.values), axis=0)
     return xr.Dataset(variables, coords, attrs).assign_coords(
         left_out=("level", left_out),
         units=("contract", units),
-        price=("contract", np.nanmedian(followed.today(chosen.values), axis=0)),
+        price=("contract", prices),
+        value=("contract", units * prices),
     )
 
 

@@ -28,6 +28,7 @@ from bayeskf.core.graphs.functions import (
     symbols,
 )
 from bayeskf.core.graphs.likelihood import Likelihood
+from bayeskf.core.leads import Leads
 from bayeskf.core.parameters.parameter import Parameter, Params
 from bayeskf.core.parameters.parameter_set import ParameterSet
 from bayeskf.core.registry import is_built_in
@@ -56,8 +57,10 @@ class Traits(NamedTuple):
     log_scale: bool = False  # whether the likelihood is a density of log prices
     state_names: tuple[str, ...] = ()
     covariate_lags: Mapping[str, int] = {}  # the age, in dates, of each one's newest value in use
+    leads: Leads = Leads()  # what it is given of other products
     error_field: bool = False  # whether errors belong to contracts, and so are part of a price
     student: bool = False  # whether shocks have the tails of "factor_dof" and "error_dof"
+    moving_variances: bool = False
     unbounded_variances: bool = False  # if so, no quote has a mean beyond one step
     proportional_shocks: bool = False  # whether the first factor's scale with its own level
     scores_first_date: bool = True  # from the start's law alone; False if it is taken as given
@@ -70,6 +73,14 @@ class Traits(NamedTuple):
     def price_has_mean(self) -> bool:
         """False where log prices have Student tails."""
         return not (self.student and self.log_scale)
+
+    def require_no_leaders(self) -> None:
+        """Raise if the model's future depends on that of other products."""
+        if self.leads.moves:
+            raise ModelError(
+                "This is a follower's model, and by itself it has only the risk that its leaders "
+                "leave. Use the whole linked fit, and name a contract as (product, key)."
+            )
 
     def require_density(self, purpose: str) -> None:
         """Raise if the likelihood is not a density of the observations."""
@@ -154,6 +165,13 @@ class Engine:
     def observed_spreads(self, contracts: Sequence) -> pd.DataFrame | None:
         """Return the weights, by spread and contract, if it observes sums and not each price."""
         return None
+
+    def following(self, leads: Leads) -> Any:
+        """Return the model that is given these series of the products before it."""
+        raise ModelError(
+            f"{type(self.model).__name__} cannot be linked. That needs a curve model of log "
+            "prices, such as bk.read_model('futures-betas')."
+        )
 
     def simulation_start(self, p: Params, inputs: Inputs) -> Tensor:
         """Return the table that takes the place of ``start`` in a simulation."""

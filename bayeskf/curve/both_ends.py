@@ -21,17 +21,17 @@ def cell_terms(
 
 
 def both_ends(
-    a: np.ndarray, P: np.ndarray, step: Callable, dates: range, d: np.ndarray, Z: np.ndarray
+    a: np.ndarray, P: np.ndarray, step: Callable, steps: range, d: np.ndarray, Z: np.ndarray
 ) -> Ends:
     """Return the moments of d + Z state, where the state starts with the mean a and covariance P.
 
-    ``step(t, a, P)`` gives the c, G and W that lead to date t.
+    ``step(k, a, P)`` gives the c, G and W of step k.
     """
     first, last = Z[:, 0], Z[:, 1]
     now, cross = np.matvec(first, a), P @ first.mT
     variance = first @ cross
-    for t in dates:
-        c, G, W = step(t, a, P)
+    for k in steps:
+        c, G, W = step(k, a, P)
         a, P, cross = c + np.matvec(G, a), G @ P @ G.mT + W, G @ cross
     cov = np.block([[variance, (last @ cross).mT], [last @ cross, last @ P @ last.mT]])
     return Ends(d + np.stack([now, np.matvec(last, a)], axis=1), cov)

@@ -9,13 +9,14 @@ So the table ``forcing`` holds (B, -G B, dt A) for each distinct step, and the d
 hold (z[t], z[t-1], z[t-1]) for each date: the shift covariates twice, and then the drift ones.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pytensor.tensor as pt
 
 from bayeskf.core.graphs.functions import Tensor
+from bayeskf.core.leads import Leads
 from bayeskf.core.parameters.domains import REAL
 from bayeskf.core.parameters.parameter import Parameter, Params
 from bayeskf.core.parameters.priors import Prior
@@ -85,6 +86,11 @@ class Covariates:
         return tuple(dict.fromkeys((*self.shift, *self.drift, *self.volatility)))
 
     @property
+    def _leads(self) -> Leads:
+        """What a follower takes from its leaders."""
+        return Leads()
+
+    @property
     def _moves_factors(self) -> bool:
         """Whether any covariate acts on the factors' means."""
         return bool(self.shift or self.drift)
@@ -139,9 +145,12 @@ class Covariates:
         return pt.stack([given.get(x, np.zeros(len(getattr(self, role)))) for x in states])
 
     def _table(
-        self, p: Params, states: tuple[str, ...], G: list[Tensor], dt: Tensor
+        self, p: Params, states: tuple[str, ...], G: list[Tensor], dt: Tensor, direction: Callable
     ) -> list[Tensor]:
-        """Return the entries of (B, -G B, dt A), row by row, given those of G."""
+        """Return the entries of (B, -G B, dt A), row by row, given those of G.
+
+        ``direction()`` gives `System.level_direction`, which only leaders need.
+        """
         m, entries = len(states), []
         B, A = (self._matrix(p, x, states) if getattr(self, x) else () for x in ("shift", "drift"))
         shifts, drifts = range(len(self.shift)), range(len(self.drift))

@@ -1,6 +1,8 @@
 """What the engines of all models with a curve's factors share, whatever their errors."""
 
 from collections.abc import Mapping
+from dataclasses import fields, replace
+from typing import Any
 
 import numpy as np
 
@@ -10,8 +12,11 @@ from bayeskf.core.engine import Engine, Prepared, Traits
 from bayeskf.core.graphs import batches
 from bayeskf.core.graphs.batches import Batch, Data, Values
 from bayeskf.core.graphs.functions import Inputs, Tensor
+from bayeskf.core.leads import Leads
 from bayeskf.core.parameters.parameter import Parameter, Params
 from bayeskf.core.registry import is_built_in
+from bayeskf.curve.covariates import Covariates
+from bayeskf.curve.leaders import Leaders
 from bayeskf.curve.rules import CurveRules
 from bayeskf.curve.system import Definition, System
 from bayeskf.curve.units import Units
@@ -36,6 +41,7 @@ class FactorEngine(Engine):
             log_scale=curve.log_prices,
             state_names=self.curve.states,
             covariate_lags=curve.covariates._lags if curve.covariates else {},
+            leads=curve.covariates._leads if curve.covariates else Leads(),
             proportional_shocks=units.proportional_shocks,
         )
 
@@ -50,6 +56,16 @@ class FactorEngine(Engine):
     def parameters(self, panel: Panel | None) -> list[Parameter]:
         listed = self.curve.parameters(panel) + self.error_parameters(panel)
         return listed if panel is None else [self.units.sized(x, panel) for x in listed]
+
+    def following(self, leads: Leads) -> Any:
+        if not self.curve.log_prices or self.curve.model is not self.model:
+            return super().following(leads)
+        own = self.curve.covariates
+        options = {x.name: getattr(own, x.name) for x in fields(Covariates)} if own else {}
+        covariates = Covariates(**options) if own and own._names else None
+        if leads.moves:
+            covariates = Leaders(**options, **leads._asdict())
+        return replace(self.curve.model, covariates=covariates)  # type: ignore[type-var]
 
     def check_users_code(self, values: Values, inputs: Mapping[str, np.ndarray]) -> None:
         check_matrices(self.curve, values, inputs)

@@ -2,9 +2,11 @@
 
 import numpy as np
 
-from bayeskf.core.abilities.forecasts import NOT_LINEAR, Forecasts, Holdings
+from bayeskf.core.abilities.forecasts import NOT_LINEAR, Forecasts, Holdings, Transfer
 from bayeskf.core.cells import on_rows
 from bayeskf.core.graphs.batches import Values
+from bayeskf.core.graphs.functions import Inputs, Tensor
+from bayeskf.core.parameters.parameter import Params
 from bayeskf.curve.factor_engine import FactorEngine
 from bayeskf.data import Panel
 from bayeskf.exceptions import ModelError
@@ -23,16 +25,24 @@ class FactorForecasts(Forecasts):
         A known input moves a prediction as it moves the quotes. So no innovation changes, and no
         variance does.
         """
+        G, Z, _ = self.transfer(ahead, values, held)
+        r = np.pad(shocks, ((0, 0), (1, 0), (0, 0))).reshape(len(G), -1, len(ahead), G.shape[2])
+        for t in range(2, len(ahead)):
+            r[:, :, t] += r[:, :, t - 1] @ G[:, t - 1].mT
+        effect = np.matvec(Z[:, None], r[:, :, held.steps]).reshape(prices.shape)
+        return prices * np.exp(effect) if self.engine.curve.log_prices else prices + effect
+
+    def transfer(self, ahead: Panel, values: Values, held: Holdings) -> Transfer:
         engine, curve, m = self.engine, self.engine.curve, self.engine.factors
         if engine.traits.proportional_shocks:
             raise ModelError(NOT_LINEAR)
+
+        def graph(p: Params, inputs: Inputs) -> list[Tensor]:
+            return [*curve.tables(p, inputs), curve.level_direction(p, inputs)]
+
         cells = on_rows(ahead, held.steps, held.cells)
         inputs, (_, _, step), (maturity, _) = curve.index(ahead, np.zeros(ahead.shape, bool), cells)
-        measurement, _, transition = engine.function(curve.tables, values, inputs)(values)
-        G = transition[:, m : m + m * m].reshape(len(transition), m, m, -1)
-        r = np.pad(shocks, ((0, 0), (1, 0), (0, 0))).reshape(len(G), -1, len(ahead), m)
-        for t in range(2, len(ahead)):
-            r[:, :, t] += r[:, :, t - 1] @ G[..., step[t]].mT
-        Z = measurement[:, 1:, maturity[held.steps]]
-        effect = np.einsum("dptj,djtl->dptl", r[:, :, held.steps], Z).reshape(prices.shape)
-        return prices * np.exp(effect) if curve.log_prices else prices + effect
+        measurement, _, transition, direction = engine.function(graph, values, inputs)(values)
+        G = transition[:, m : m + m * m, step[1:]].mT.reshape(len(transition), -1, m, m)
+        Z = np.moveaxis(measurement[:, 1:, maturity[held.steps]], 1, -1)
+        return Transfer(G, Z, direction[:, :, step[1:]].mT)

@@ -1,6 +1,7 @@
 """A curve model's matrices, as the tables that every kernel of its factors reads."""
 
 from collections.abc import Collection, Mapping, Sequence
+from functools import cache, partial
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
@@ -19,6 +20,7 @@ from bayeskf.curve.seasonal import Seasonal
 from bayeskf.data import Panel
 from bayeskf.exceptions import ModelError
 
+LEVEL_MATURITY = 0.25
 _ROUNDING = 1e-9
 
 
@@ -52,6 +54,7 @@ class System:
         self.log_prices, self.time_varying = model.log_prices, model.time_varying
         self.seasonal, self.initial = model.seasonal, model.initial
         self.covariates = model.covariates
+        self.level_maturity = model.shocks.level_maturity if model.shocks else LEVEL_MATURITY
 
     def parameters(self, panel: Panel | None) -> list[Parameter]:
         """Return the model's own parameters, the season's and the covariates'."""
@@ -132,7 +135,20 @@ class System:
             return np.zeros((0, 0))
         m, dt = len(self.states), inputs["dt"]
         G = list(self.transition_entries(p, dt, inputs["time"]).values())[m : m + m * m]
-        return _rows(self.covariates._table(p, self.states, G, dt), dt)
+        direction = cache(partial(self.level_direction, p, inputs))
+        return _rows(self.covariates._table(p, self.states, G, dt, direction), dt)
+
+    def level_loading(self, p: Params) -> Tensor:
+        """Return b, the loading of the price that stands for the curve's level."""
+        tau = pt.constant(np.array([self.level_maturity]))
+        return pt.concatenate([x + 0 * tau for x in self.measurement_entries(p, tau).values()][1:])
+
+    def level_direction(self, p: Params, inputs: Mapping[str, Tensor]) -> Tensor:
+        """Return W b / (b' W b), (m, steps): how the factors usually move with the level."""
+        m, dt, b = len(self.states), inputs["dt"], self.level_loading(p)
+        W = list(self.transition_entries(p, dt, inputs["time"]).values())[m + m * m :]
+        Wb = [sum(W[i * m + j] * b[j] for j in range(m)) for i in range(m)]
+        return _rows(Wb, dt) / sum(Wb[i] * b[i] for i in range(m))
 
     def start_table(self, p: Params, inputs: Mapping[str, Tensor], wide_variance: Tensor) -> Tensor:
         """Return the mean over the covariance of the shifted factors on the first date."""

@@ -42,6 +42,7 @@ class Contract:
     code: str = field(default="", compare=False)  # "NGF26"; the month if the product has no name
     product: str = ""  # the exchange's symbol, if it is known
     column: str = ""  # the label of a constant column, since two may share a maturity
+    owner: str = ""  # among several panels, the name of its own
 
 
 Key: TypeAlias = str | float | datetime.date | np.datetime64 | pd.Period | Contract

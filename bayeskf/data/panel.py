@@ -552,6 +552,32 @@ def with_covariate_values(panel: Panel, columns: Mapping[str, np.ndarray]) -> Pa
     return Panel(replace(panel._parts, covariates=panel._parts.covariates | dict(columns)))
 
 
+def checked_panels(panels: object, owner: str) -> dict[str, Panel]:
+    """Return a user's dict of two or more panels."""
+    if not isinstance(panels, Mapping) or len(panels) < 2:
+        got = f"{len(panels)}" if isinstance(panels, Mapping) else f"a {type(panels).__name__}"
+        raise DataError(f"{owner} needs a dict of two or more panels by name, not {got}.")
+    for name, panel in panels.items():
+        if not isinstance(name, str):
+            raise DataError(f"A panel's name must be text, not {name!r}.")
+        if not isinstance(panel, Panel):
+            raise DataError(f"{name!r} must be a Panel, not a {type(panel).__name__}.")
+    return dict(panels)
+
+
+def without_covariates(panel: Panel, names: Iterable[str]) -> Panel:
+    """Return the panel without some of its covariates."""
+    kept = {k: x for k, x in panel._parts.covariates.items() if k not in set(names)}
+    return Panel(replace(panel._parts, covariates=kept))
+
+
+def on_dates(panel: Panel, dates: pd.Index) -> Panel:
+    """Return the rows of some of a panel's own dates."""
+    if len(dates) == len(panel):
+        return panel
+    return Panel(panel._parts.take(panel.dates.get_indexer(dates), slice(None)))
+
+
 def panel_to_dataset(panel: Panel) -> "xr.Dataset":
     """Return a panel as plain netCDF variables, which `bayeskf.data.storage` lists."""
     return storage.to_dataset(panel._parts)

@@ -1,6 +1,7 @@
 """Where a spread between given contracts is going."""
 
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -16,13 +17,14 @@ from bayeskf.data.grid import date_label
 from bayeskf.exceptions import ModelError
 from bayeskf.inference.results.fit import Fit
 from bayeskf.inference.results.followed import labels_of
+from bayeskf.inference.results.linked import LinkedFit, spread_name
 from bayeskf.inference.results.selection import Selection
 
 _POINTS = 2**18  # quasi-random points, shared out among the parameter draws
 
 
 def spread_forecast(
-    fit: Fit,
+    fit: Fit | LinkedFit,
     legs: tuple[Key, Key] | None = None,
     steps: int | None = None,
     *,
@@ -40,7 +42,7 @@ def spread_forecast(
 
     Parameters
     ----------
-    fit : Posterior or Estimate
+    fit : Posterior, Estimate or LinkedFit
         Of the whole curve, or of the spread itself.
     legs : (key, key), optional
         The first contract less the second. By default a `Spread` model's own, or the two nearest.
@@ -75,18 +77,22 @@ def spread_forecast(
     --------
     >>> float(bk.spread_forecast(post, ("CL02", "CL03"), steps=5, seed=0)["p_rise"])
     """
-    if not isinstance(fit, Fit):
+    if not isinstance(fit, Fit | LinkedFit):
         raise ModelError(f"spread_forecast needs a fit, not a {type(fit).__name__}.")
-    engine, panel, rng = fit.model.engine, fit.panel, generator(seed)
-    name, contracts, w = chosen_spread(fit, legs, weights)
+    name, contracts, w = (
+        chosen_spread(fit, legs, weights) if isinstance(fit, Fit) else _across(fit, legs, weights)
+    )
     followed = fit._follow(contracts, steps, until, covariates)
     followed.require_both_ends()
+    panel, rng = followed.panel, generator(seed)
     chosen = fit._select_draws(
         draws, panel.shape[1] * followed.steps, uncertain=parameter_uncertainty, central=True
     )
     law, merged = followed.legs(chosen.values, w)
     current = float(w @ np.nanmedian(followed.today(chosen.values), axis=0))
     if law:
+        assert isinstance(fit, Fit)
+        engine = fit.model.engine
         assert engine.curve
         mean, cov, noise = law
         drawn, above = _integrate(
@@ -139,6 +145,14 @@ def chosen_spread(
         contracts_of(panel, [others.get(x, x) for x in row.index]),
         row.to_numpy(),
     )
+
+
+def _across(fit: LinkedFit, legs: Any, weights: Any) -> tuple[str, list[Contract], np.ndarray]:
+    """Return `chosen_spread` of linked products, which have no default."""
+    if (legs is None) == (weights is None):
+        raise ModelError("Name a spread across products with legs= or with weights=, not both.")
+    contracts, w = fit._spread(legs if weights is None else weights)
+    return spread_name(contracts, w), contracts, w
 
 
 def _integrate(

@@ -1,16 +1,21 @@
 """Maximum likelihood and maximum a posteriori estimation."""
 
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from bayeskf.core.checks import one_of, whole_number
+from bayeskf.core.linked import Linked
 from bayeskf.core.model import Model
 from bayeskf.core.parameters.parameter import Params
 from bayeskf.core.progress import bars
 from bayeskf.core.seeds import Seed, generator
 from bayeskf.core.sizes import MOST_FITS
 from bayeskf.data import Panel
-from bayeskf.exceptions import listing
+from bayeskf.exceptions import ModelError, listing
 from bayeskf.inference.diagnostics.fit_warnings import (
     announced,
     empty_column_warning,
@@ -22,6 +27,7 @@ from bayeskf.inference.objective import Objective
 from bayeskf.inference.optimizer import Peak, search, several_maxima_warning
 from bayeskf.inference.quantities import bounds_of, quantities
 from bayeskf.inference.results.estimate import Estimate
+from bayeskf.inference.side_by_side import fit_linked, refuse_executor
 from bayeskf.inference.standard_errors import BOUNDARY, RIDGE, Uncertainty, assess
 
 # With fewer, the Hessian at a maximum is noisy, and a true model's sandwich can be far from it.
@@ -29,21 +35,23 @@ _DATES_A_PARAMETER = 15
 
 
 def mle(
-    model: Model,
-    panel: Panel,
+    model: Model | Linked,
+    panel: Panel | Mapping[str, Panel],
     *,
     starts: int = 4,
     start: Params | None = None,
     seed: Seed = 0,
     standard_errors: str = "hessian",
     progressbar: bool = True,
-) -> Estimate:
+    executor: Executor | None = None,
+) -> Any:
     """Maximise the likelihood, with its exact gradient. Priors count only if they fix a value.
 
     Parameters
     ----------
-    model : Model
+    model : Model or Linked
     panel : Panel
+        For `Linked`, a dict of them by name.
     starts : int
         How many searches to run. The first begins at typical values, and the others at random.
     start : dict, optional
@@ -55,10 +63,13 @@ def mle(
         misses correlation between dates too; it is never less than "hessian".
     progressbar : bool
         Whether a search that takes over three seconds shows a bar.
+    executor : concurrent.futures.Executor, optional
+        For `Linked`, runs the products' fits. By default they share this machine's cores.
 
     Returns
     -------
     Estimate
+        For `Linked`, a `LinkedFit`.
 
     Warns
     -----
@@ -71,38 +82,61 @@ def mle(
     >>> bk.mle(model, panel, standard_errors="hac").summary()
     """
     with bars(progressbar):
-        return announced(maximise(model, panel, "mle", starts, start, seed, standard_errors))
+        return _estimated(model, panel, "mle", starts, start, seed, standard_errors, executor)
 
 
 def find_map(
-    model: Model,
-    panel: Panel,
+    model: Model | Linked,
+    panel: Panel | Mapping[str, Panel],
     *,
     starts: int = 4,
     start: Params | None = None,
     seed: Seed = 0,
     standard_errors: str = "hessian",
     progressbar: bool = True,
-) -> Estimate:
+    executor: Executor | None = None,
+) -> Any:
     """Maximise likelihood times prior, with no Jacobian.
 
     Parameters
     ----------
-    model : Model
+    model : Model or Linked
     panel : Panel
-    starts, start, seed, standard_errors, progressbar
+        For `Linked`, a dict of them by name.
+    starts, start, seed, standard_errors, progressbar, executor
         As for `mle`.
 
     Returns
     -------
     Estimate
+        For `Linked`, a `LinkedFit`.
 
     Examples
     --------
     >>> bk.find_map(model, panel).params
     """
     with bars(progressbar):
-        return announced(maximise(model, panel, "map", starts, start, seed, standard_errors))
+        return _estimated(model, panel, "map", starts, start, seed, standard_errors, executor)
+
+
+def _estimated(
+    model: Any,
+    panel: Any,
+    method: str,
+    starts: int,
+    start: Any,
+    seed: Seed,
+    errors: str,
+    executor: object,
+) -> Any:
+    if not isinstance(model, Linked):
+        refuse_executor(executor)
+        return announced(maximise(model, panel, method, starts, start, seed, errors))
+    if start is not None:
+        raise ModelError("start= is for one product's model. Give a linked one more starts=.")
+    options = {"method": method, "starts": starts, "standard_errors": errors}
+    threads = whole_number("starts", starts, 1, MOST_FITS)
+    return fit_linked(maximise, model, panel, seed, executor, threads, **options)
 
 
 def maximise(

@@ -1,8 +1,10 @@
 """`sample`, which hands each kind of model to what draws from its posterior."""
 
 from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
 from typing import Any
 
+from bayeskf.core.linked import Linked
 from bayeskf.core.model import Model
 from bayeskf.core.seeds import Seed
 from bayeskf.data import Panel
@@ -10,13 +12,14 @@ from bayeskf.exceptions import ModelError, warn
 from bayeskf.inference.nuts import Settings, draw_posterior
 from bayeskf.inference.pooled import Pooled
 from bayeskf.inference.pooling.chains import draw_pooled
+from bayeskf.inference.side_by_side import fit_linked, refuse_executor
 
 # The models of a dict of panels. Each one's function has the arguments of `draw_posterior`.
 _OF_SEVERAL: dict[type, Callable] = {Pooled: draw_pooled}
 
 
 def sample(
-    model: Model | Pooled,
+    model: Model | Pooled | Linked,
     panel: Panel | Mapping[str, Panel],
     *,
     draws: int = Settings.draws,
@@ -27,6 +30,7 @@ def sample(
     progressbar: bool = True,
     target_accept: float | None = None,
     cores: int | None = None,
+    executor: Executor | None = None,
     **options: object,
 ) -> Any:
     """Draw from the posterior with NUTS.
@@ -36,9 +40,9 @@ def sample(
 
     Parameters
     ----------
-    model : Model or Pooled
+    model : Model, Pooled or Linked
     panel : Panel
-        For `Pooled`, a dict of them by name.
+        For `Pooled` and `Linked`, a dict of them by name.
     draws, chains : int
         The draws that are kept in each chain, and the number of chains.
     tune : int, optional
@@ -55,13 +59,15 @@ def sample(
         poor mixing on a small problem, it samples again with 0.98 and then 0.995.
     cores : int, optional
         How many chains run at once; by default, as many as there are cores.
+    executor : concurrent.futures.Executor, optional
+        For `Linked`, runs the products' fits. By default they share this machine's cores.
     **options
         Passed to ``nutpie.sample``, or for the other samplers to ``pymc.sample``.
 
     Returns
     -------
     Posterior
-        For `Pooled`, a `PooledPosterior`.
+        For `Pooled`, a `PooledPosterior`, and for `Linked`, a `LinkedFit`.
 
     Warns
     -----
@@ -78,9 +84,13 @@ def sample(
     """
     options |= {"sampler": sampler, "progressbar": progressbar, "target_accept": target_accept}
     settings = Settings.checked(draws=draws, tune=tune, chains=chains, cores=cores, **options)
+    if isinstance(model, Linked):
+        threads = min(settings.chains, settings.cores or settings.chains)
+        return fit_linked(draw_posterior, model, panel, seed, executor, threads, settings=settings)
+    refuse_executor(executor)
     if isinstance(panel, Mapping) and isinstance(model, Model):
         raise ModelError(
-            "A dict of panels needs a model of several, such as bk.Pooled(model, ...)."
+            "A dict of panels needs a model of several, bk.Linked(model) or bk.Pooled(model)."
         )
     draw = _OF_SEVERAL.get(type(model), draw_posterior)
     return draw(model, panel, seed, settings, report=warn)

@@ -7,7 +7,7 @@ and the chains, give ``Posterior.idata`` to ArviZ.
 from bayeskf.plot.breaks import books
 from bayeskf.plot.checks import backtest, residuals
 from bayeskf.plot.forecasts import forecast, spread
-from bayeskf.plot.hedging import betas
+from bayeskf.plot.hedging import betas, correlations
 from bayeskf.plot.history import curves, spread_volatilities, states, surface, volatility_paths
 from bayeskf.plot.pooling import shrinkage
 from bayeskf.plot.prices import convenience_yield, implied_volatility, smile
@@ -18,6 +18,7 @@ __all__ = [
     "betas",
     "books",
     "convenience_yield",
+    "correlations",
     "curves",
     "forecast",
     "implied_volatility",

@@ -1,4 +1,4 @@
-"""How far each contract follows the level: the model beside a rolling regression."""
+"""How prices move together: along a curve, and between products."""
 
 from collections.abc import Sequence
 
@@ -7,8 +7,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from bayeskf.core.checks import whole_number
-from bayeskf.exceptions import DataError
+from bayeskf.exceptions import DataError, ModelError
 from bayeskf.inference.results.fit import Fit
+from bayeskf.inference.results.linked import LinkedFit
 from bayeskf.plot.canvas import OBSERVED, new_figure, plain, time_axis
 from bayeskf.plot.fits import require_fit
 
@@ -76,4 +77,36 @@ def betas(
         time_axis(axes, panel.dates)
     figure.suptitle(f"Beta of each contract on {plain(level)}")
     figure.legend(*grid[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
+    return figure
+
+
+def correlations(fit: LinkedFit) -> Figure:
+    """Draw each linked product's total volatility, and the correlations between them, by date.
+
+    Parameters
+    ----------
+    fit : LinkedFit
+        A posterior is drawn at its central draw.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> bk.plot.correlations(desk)
+    """
+    if not isinstance(fit, LinkedFit):
+        raise ModelError(f"A {type(fit).__name__} has no other products. Fit bk.Linked(model).")
+    figure, volatilities = new_figure(8, 5.5), fit.volatilities()
+    above, below = figure.subplots(2, sharex=True)
+    for name, series in volatilities.items():
+        above.plot(100 * series.dropna(), lw=0.9, label=plain(name))
+    for k, (pair, series) in enumerate(fit.correlations().items(), len(fit)):
+        below.plot(series.dropna(), f"C{k}", lw=0.9, label=" and ".join(map(plain, pair)))
+    above.set(title="The level of each curve", ylabel="Total volatility (% a year)", ylim=(0, None))
+    below.set_ylabel("Correlation")
+    for axes in (above, below):
+        axes.legend(ncols=3, fontsize="small")
+    time_axis(below, volatilities.index)
     return figure

@@ -12,8 +12,10 @@ from bayeskf.core.graphs import batches
 from bayeskf.core.seeds import Seed
 from bayeskf.data.contracts import Key
 from bayeskf.inference.results.fit import Fit
+from bayeskf.inference.results.linked import LinkedFit
 from bayeskf.jit import compiler
 from bayeskf.jit.arithmetic import ratio as ratio_of
+from bayeskf.pricing.across_products import price_across
 from bayeskf.pricing.black import delta_and_gamma, implied_sd
 from bayeskf.pricing.kernels.american import RATIO, early_exercise
 from bayeskf.pricing.kernels.european import time_values
@@ -27,7 +29,7 @@ _BUMP = 1e-3  # of the sd, for an American vega
 
 
 def price_option(
-    fit: Fit,
+    fit: Fit | LinkedFit,
     contract: Key,
     strike: ArrayLike,
     expiry: Dates,
@@ -48,7 +50,8 @@ def price_option(
 
     Parameters
     ----------
-    fit : Posterior or Estimate
+    fit : Posterior, Estimate or LinkedFit
+        For linked products the result is as from `price_spread_option`.
         Of a model of log prices. An estimate draws its parameters as in `Fit.forecast`.
     contract : key
         A label, which means the contract that this column holds on the last date, an exchange
@@ -93,6 +96,11 @@ def price_option(
     >>> surface = bk.price_option(post, "CL06", [60, 70, 80], [0.1, 0.2, 0.3], draws=200)
     >>> surface["vega"].mean(["chain", "draw"]).to_pandas()
     """
+    if isinstance(fit, LinkedFit):
+        found = price_across(
+            fit, {contract: 1}, strike, expiry, kind, style, rate, draws, paths, seed
+        )
+        return found.isel(leg=0).rename(leg="contract")
     price = partial(_price, fit, law_of(fit), draws, paths, seed)
     given = underlying(fit, [contract]), strike
     return over_expiries(price, lambda x: checked_terms(*given, x, kind, style, rate), expiry)

@@ -13,6 +13,8 @@ from bayeskf.core.seeds import Seed
 from bayeskf.data.contracts import Key
 from bayeskf.exceptions import DataError, ModelError
 from bayeskf.inference.results.fit import Fit
+from bayeskf.inference.results.linked import LinkedFit
+from bayeskf.pricing.across_products import price_across
 from bayeskf.pricing.black import implied_sd
 from bayeskf.pricing.kernels.spread import spread_time_values
 from bayeskf.pricing.terms import Terms, checked_terms, underlying
@@ -24,7 +26,7 @@ _NEGLIGIBLE = 1e-12
 
 
 def price_spread_option(
-    fit: Fit,
+    fit: Fit | LinkedFit,
     legs: tuple[Key, Key],
     strike: ArrayLike,
     expiry: Dates,
@@ -43,7 +45,9 @@ def price_spread_option(
 
     Parameters
     ----------
-    fit : Posterior or Estimate
+    fit : Posterior, Estimate or LinkedFit
+        For linked products, ``legs`` is the first key less each of the others, or a dict of
+        weights. The result is then one price for the whole posterior, by simulation.
     legs : (key, key)
         The spread is the first contract less the second, each named as for `price_option`.
     strike : float or list of float
@@ -72,6 +76,8 @@ def price_spread_option(
     --------
     >>> bk.price_spread_option(post, ("CL04", "CL06"), [-1, 0, 1], 0.2, draws=200)["price"]
     """
+    if isinstance(fit, LinkedFit):
+        return price_across(fit, legs, strike, expiry, kind, style, rate, draws, paths, seed)
     law = law_of(fit)
     pair = tuple(legs) if isinstance(legs, Sequence | np.ndarray) or np.ndim(legs) == 1 else ()
     if isinstance(legs, str) or len(pair) != 2 or str(pair[0]) == str(pair[1]):

@@ -44,6 +44,7 @@ def law_of(fit: object) -> Prices:
             "Prices need a result of bk.sample, bk.mle, bk.find_map or model.at(panel, params), "
             f"not a {type(fit).__name__}."
         )
+    fit.model.engine.traits.require_no_leaders()
     return fit.model.engine.prices
 
 

@@ -3,16 +3,18 @@
 import tomllib
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
+from bayeskf.core.linked import Linked
 from bayeskf.core.model import Model
 from bayeskf.exceptions import ModelError
-from bayeskf.serialization.ready import locate
-from bayeskf.serialization.spec import from_spec
+from bayeskf.serialization.ready import locate, ready_files
+from bayeskf.serialization.spec import check_keys, from_spec
 
 _MOST_BYTES = 2**24  # room for a fixed correlation matrix of 500 contracts
 
 
-def read_model(path_or_name: str | PathLike[str]) -> Model:
+def read_model(path_or_name: str | PathLike[str]) -> Any:
     """Read a model from a TOML file. The file is data: nothing in it is run.
 
     Parameters
@@ -23,7 +25,7 @@ def read_model(path_or_name: str | PathLike[str]) -> Model:
 
     Returns
     -------
-    Model
+    Model or Linked
 
     Raises
     ------
@@ -40,9 +42,27 @@ def read_model(path_or_name: str | PathLike[str]) -> Model:
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise ModelError(f"{path} is not valid TOML: {error}") from error
     try:
-        return from_spec(spec)
+        return _linked(spec) if spec.get("model") == "Linked" else from_spec(spec)
     except (TypeError, ValueError) as error:  # TOML can put any type of value under any key
         raise ModelError(f"{path}: {error}") from error
+
+
+def _linked(spec: dict) -> Linked:
+    """Return the model of a file whose ``curve``, or each of whose ``products``, names one."""
+
+    def own(given: object, where: str) -> Model:
+        named = isinstance(given, str) and given in ready_files()
+        return read_model(str(given)) if named else from_spec(given, where=where)  # type: ignore[arg-type,return-value]
+
+    check_keys(spec, ["model", "curve", "products", "cointegrated", "leaders"], "")
+    options = {key: spec[key] for key in ("cointegrated", "leaders") if key in spec}
+    if ("curve" in spec) == ("products" in spec):
+        raise ModelError("A linked model needs 'curve' for all products, or a table 'products'.")
+    if "curve" in spec:
+        return Linked(own(spec["curve"], "curve."), **options)
+    return Linked(
+        {k: own(x, f"products.{k}.") for k, x in dict(spec["products"]).items()}, **options
+    )
 
 
 def _text(path: Path) -> str:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from bayeskf import spread, surface
+from bayeskf.core.leads import Leads
 from bayeskf.core.model import Model
 from bayeskf.core.parameters.labelled import Labelled, frozen_numbers
 from bayeskf.core.parameters.priors import Prior
@@ -29,11 +30,11 @@ def to_spec(value: Any) -> Any:
     if isinstance(value, Labelled):
         return to_spec(vars(value))
     kinds = [k for parts in PARTS.values() for k, part in parts.items() if isinstance(value, part)]
-    if isinstance(value, Model) or kinds:
+    if isinstance(value, Model) or kinds:  # the last is the most specific
         options = {x.name: getattr(value, x.name) for x in fields(value)}
         if options.get("initial"):
             options["initial"] = dict(zip(("mean", "cov"), options["initial"], strict=True))
-        name = {"model": _name_of(type(value))} if not kinds else {"kind": kinds[0]}
+        name = {"model": _name_of(type(value))} if not kinds else {"kind": kinds[-1]}
         return {key: to_spec(x) for key, x in (name | options).items() if x is not None}
     if isinstance(value, Mapping):
         return {key: to_spec(x) for key, x in value.items()}
@@ -59,15 +60,17 @@ def from_spec(spec: Mapping, custom: Model | type[Model] | None = None, where: s
                 f"This is a fit of your own class {own}. Pass it: bk.load(path, {own})."
             )
         if isinstance(custom, Model):
-            return custom
+            given = spec.get("covariates", {})
+            leads = Leads(tuple(given.get("moves", ())), given.get("gap", ""))
+            return custom.engine.following(leads) if leads.moves else custom
     elif name is None:
-        _check_keys(spec, {"model", *(x.name for k in MODELS.values() for x in fields(k))}, where)
+        check_keys(spec, {"model", *(x.name for k in MODELS.values() for x in fields(k))}, where)
         raise ModelError(f"The key '{where}model' is missing. It is one of {', '.join(MODELS)}.")
     elif not isinstance(name, str) or name not in MODELS:
         raise ModelError(f"Unknown {where}model {name!r}. {suggest(name, MODELS)}")
     else:
         kind = MODELS[name]
-    _check_keys(spec, ["model", *(x.name for x in fields(kind))], where)
+    check_keys(spec, ["model", *(x.name for x in fields(kind))], where)
     options = {
         key: _option(key, x, custom, f"{where}{key}.") for key, x in spec.items() if key != "model"
     }
@@ -82,10 +85,10 @@ def _option(key: str, value: Any, custom: Model | type[Model] | None, where: str
         if not isinstance(kind := options.pop("kind", None), str | None) or kind not in parts:
             named = [name for name in parts if name]
             raise ModelError(f"Unknown {where}kind {kind!r}. {suggest(kind, named)}")
-        _check_keys(options, [x.name for x in fields(parts[kind])], where)
+        check_keys(options, [x.name for x in fields(parts[kind])], where)
         return parts[kind](**options)
     if key == "initial":
-        _check_keys(value, ["mean", "cov"], where)
+        check_keys(value, ["mean", "cov"], where)
         return value.get("mean"), value.get("cov")
     if key == "priors":
         return {name: _prior(x, f"{where}{name}.") for name, x in _table(value, where).items()}
@@ -104,7 +107,7 @@ def _prior(value: object, where: str) -> object:
 
 
 def _labelled(table: Mapping, where: str) -> Labelled:
-    _check_keys(table, ["labels", "values"], where)
+    check_keys(table, ["labels", "values"], where)
     values, labels = frozen_numbers(table.get("values"), f"{where}values"), table.get("labels", ())
     if [len(x) if isinstance(x, list) else -1 for x in labels] != list(np.shape(values)):
         raise ModelError(f"'{where}labels' must hold a list of labels for each axis of the values.")
@@ -119,7 +122,7 @@ def _table(value: object, where: str) -> Mapping:
     return value
 
 
-def _check_keys(table: object, valid: Collection[str], where: str) -> None:
+def check_keys(table: object, valid: Collection[str], where: str) -> None:
     for key in _table(table, where):
         if key not in valid:
             raise ModelError(f"Unknown key '{where}{key}'. {suggest(key, sorted(valid))}")

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 import bayeskf as bk
 
-OF_A_FIT = [name for name in bk.plot.__all__ if name not in ("backtest", "books")]
+OF_A_FIT = [name for name in bk.plot.__all__ if name not in ("backtest", "books", "correlations")]
 KINDS = ["posterior", "seasonal", "numeric", "nelson-siegel", "surface", "spread"]
 
 

@@ -11,7 +11,8 @@ from tests.reference.field import correlation, positions, scale, student, surfac
 class BruteForceCurve:
     """Each contract is in the state from the first date on, and gets a shock on every date."""
 
-    def __init__(self, model, panel, p, system=None):
+    def __init__(self, model, panel, p, system=None, leads=None):
+        """``leads`` (T, k) are the moves of a follower's leaders."""
         surface = isinstance(model, bk.JointSurface)
         y = panel.prices.to_numpy() if surface else np.log(panel.prices.to_numpy())
         quoted, where, tau = ~np.isnan(y), positions(panel), panel.grid.maturities
@@ -34,6 +35,7 @@ class BruteForceCurve:
         boost = (
             panel.covariates[names].to_numpy() @ p["covariate_volatility"] if names else 0 * times
         )
+        on_leads, S, v, total = 0.0, 0.0, 0.0, 0.0
         for t in range(len(y)):
             columns = np.flatnonzero(quoted[t])
             columns = columns[np.argsort(where[t, columns])]
@@ -43,7 +45,16 @@ class BruteForceCurve:
             if t:
                 c, G, W = transition(panel.steps[t - 1], times[t])
                 c, usual = c + panel.steps[t - 1] * drift[t - 1], W @ b / np.sqrt(b @ W @ b)
-                sd, years = np.exp((g + boost[t - 1]) / 2), tau[t, columns[listed[held]]]
+                following = 0.0
+                if leads is not None:
+                    z, total = leads[t], 0.95 * total + 1
+                    S, v = 0.95 * S + np.outer(z, z), 0.95 * v + z[0] ** 2 / panel.steps[t - 1]
+                    c = c + p["lead_effect"] @ z + np.sum(on_leads * z) * W @ b / (b @ W @ b)
+                    following = p["lead_volatility"] * np.log(v / total / 0.3**2 + 0.01)
+                sd, years = (
+                    np.exp((g + boost[t - 1] + following) / 2),
+                    tau[t, columns[listed[held]]],
+                )
                 W = np.exp(shape) * (W - np.outer(usual, usual))
                 W += sd**2 * np.outer(usual + tilt, usual + tilt)
                 if leaning and listed.any() and not len(chain):
@@ -72,6 +83,9 @@ class BruteForceCurve:
                 e = y[t, columns] - d - dense.season(p, expiries, panel.dates[0].year) - H @ a
                 e, F = e - Z @ shift[t], H @ P @ H.T
                 self.terms[t], drives, weight, leans = _score(p, e, F, H @ whole, b, t == first)
+                if leads is not None and t >= 20:
+                    on_leads = p["lead_persistence"] * on_leads
+                    on_leads += p["lead_reaction"] * leans[2] * np.linalg.solve(S / total, z)
                 of_tilt = leans[1] / sd if t else of_tilt
                 self.laws[t], self.shocks[t] = (columns, e, F), H @ noise @ H.T if t else None
                 for j in range(1, len(chain) if weight else 0):
@@ -187,23 +201,23 @@ def _chain_root(p, R, chain, own, tau):
 def _score(p, e, F, Z, b, opening):
     """Return a date's log density, what drives g, the shape, h and the leverage, and w_e.
 
-    Last comes what drives the spreads' betas, and the tilt.
+    Last comes what drives the spreads' betas, the tilt, and a follower's betas.
     """
     (n, m), inverse, drives = Z.shape, np.linalg.inv(F), np.zeros(4)
     q, term = e @ inverse @ e, -np.linalg.slogdet(F)[1] / 2
     if n < m:
         whole = stats.multivariate_normal.logpdf(e, cov=F)
-        return whole if opening else term + student(q, n, p["factor_dof"]), drives, 0, (0, 0)
+        return whole if opening else term + student(q, n, p["factor_dof"]), drives, 0, (0, 0, 0)
     Omega = np.linalg.inv(Z.T @ inverse @ Z)
     delta = Omega @ Z.T @ inverse @ e
     q_f = delta @ np.linalg.solve(Omega, delta)
     term += student(q - q_f, n - m, p["error_dof"]) if n > m else 0
     if opening:
-        return term - (m * np.log(2 * np.pi) + q_f) / 2, drives, 0, (0, 0)
+        return term - (m * np.log(2 * np.pi) + q_f) / 2, drives, 0, (0, 0, 0)
     x, w_f = b @ delta / np.sqrt(b @ Omega @ b), (p["factor_dof"] + m) / (p["factor_dof"] - 2 + q_f)
     w_e = (p["error_dof"] + n - m) / (p["error_dof"] - 2 + q - q_f) * (n > m)
     drives[0], drives[3] = w_f * x**2 - 1, w_f * x
     drives[1] = w_f * (q_f - x**2) / (m - 1) - 1 if m > 1 else 0
     drives[2] = w_e * (q - q_f) / (n - m) - 1 if n > m else 0
     leans = np.sqrt(w_f) * x, w_f * x * (delta - Omega @ b * (b @ delta) / (b @ Omega @ b))
-    return term + student(q_f, m, p["factor_dof"]), drives, w_e, leans
+    return term + student(q_f, m, p["factor_dof"]), drives, w_e, (*leans, w_f * b @ delta)

@@ -1,7 +1,7 @@
 """The ability behind ``forecast``, ``forecast_moments``, ``predictive``, books and backtests."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -81,6 +81,32 @@ class Ends(NamedTuple):
         z = np.random.default_rng(seed).standard_normal((*shape, self.cov.shape[1]))
         deviations = z @ square_root(np.nan_to_num(self.cov)).mT
         return self.mean[:, None] + deviations.reshape(*shape, 2, -1)
+
+
+class LinearLaw(NamedTuple):
+    """y = d + Z state + noise on the dates of some `Holdings`, for some draws."""
+
+    a: np.ndarray  # the state's mean on the panel's last date
+    P: np.ndarray
+    step: Callable  # gives a step's c, G and W, from its number ahead and the state's a and P
+    d: np.ndarray  # (draws, D, L)
+    Z: np.ndarray
+    noise: np.ndarray  # its variance, which is zero on the first date
+
+
+class Transfer(NamedTuple):
+    """How an input to the factors reaches `Holdings`: r[t] = G r[t-1] + input, and y gains Z r."""
+
+    G: np.ndarray  # (draws, steps, m, m)
+    Z: np.ndarray  # (draws, D, L, m)
+    direction: np.ndarray  # (draws, steps, m): how the factors usually move with the level
+
+
+class Steering(NamedTuple):
+    """What a follower's simulation exchanges with its leaders' paths. Each is (paths, steps)."""
+
+    log_variances: np.ndarray  # added to the level's
+    surprises: np.ndarray  # room for w_f b' delta, to which its betas on the leaders react
 
 
 def hold_covariates(panel: Panel, known: int) -> Panel:
@@ -183,3 +209,21 @@ class Forecasts(Protocol):
         ``ahead`` begins on the panel's last date. The paths are shared evenly among the draws.
         """
         raise ModelError(NOT_LINEAR)
+
+    def transfer(self, ahead: Panel, values: Values, held: Holdings) -> Transfer:
+        """Return the effect of a known input. ``ahead`` begins on the panel's last date."""
+        raise ModelError(NOT_LINEAR)
+
+    def linear_laws(
+        self, panel: Panel, ahead: Panel, values: Values, held: Holdings
+    ) -> Callable[[slice], LinearLaw]:
+        """Return the function from rows of the draws to a law that has the contracts' moments."""
+        raise ModelError(NO_JOINT_LAW)
+
+    def lead_betas(self, panel: Panel, values: Values) -> np.ndarray | None:
+        """Return a follower's moving betas (draws, T + 1, moves) into each date, if it has any."""
+        return None
+
+    def steered(self, steering: Steering, *arguments: Any) -> np.ndarray:
+        """Return `outcomes` on every date ahead, for a follower that has `lead_betas`."""
+        raise NotImplementedError

@@ -33,7 +33,7 @@ from bayeskf.curve.field.positions import (
 from bayeskf.curve.field.recursions import RECURSIONS
 from bayeskf.curve.field.recursions.with_betas import WithBetas, betas_table
 from bayeskf.curve.field.shocks import Student
-from bayeskf.curve.risk_neutral import volatility
+from bayeskf.curve.leaders import moves_and_past, moving_parameters
 from bayeskf.curve.system import Definition as CurveModel
 from bayeskf.curve.units import Units
 from bayeskf.data import Panel
@@ -65,9 +65,11 @@ class FieldFilter(FactorEngine):
         recursion = RECURSIONS[shocks.volatility if self.moving else "moving"]
         recursion = WithBetas if shocks.betas else recursion
         self.recursion = recursion(size(self.factors))  # type: ignore[call-arg]
+        self.moving_leads = bool(self.traits.leads.moves) and self.recursion.has_level
         self.traits = self.traits._replace(
             error_field=True,
             student=bool(self.shocks),
+            moving_variances=self.moving,
             unbounded_variances=self.recursion.by_contract and not shocks.betas,
             rerun_allowance=2,  # enough for four years of a dozen contracts
             singular_hint="Are error_sd and error_front_sd both zero, or the reactions very large?",
@@ -76,7 +78,8 @@ class FieldFilter(FactorEngine):
     def error_parameters(self, panel: Panel | None) -> list[Parameter]:
         shocks = self.shocks.parameters() if self.shocks else []
         variances = self.recursion.parameters(self.front) if self.moving else []
-        return self.errors.parameters(self.units.error) + shocks + variances
+        leads = moving_parameters() if self.moving_leads else []
+        return self.errors.parameters(self.units.error) + shocks + variances + leads
 
     def likelihood(self) -> FieldLikelihood:
         return FieldLikelihood(factors=self.factors, recursion=type(self.recursion))
@@ -122,10 +125,14 @@ class FieldFilter(FactorEngine):
         inputs["dimensions"] = np.arange(1.0 + y.shape[1])
         if covariates and covariates.volatility:
             inputs["volatility_covariates"] = covariates.before_each_step(grid)
+        leads = np.zeros((len(y), 0))
+        if self.moving_leads:
+            z, (pulls, logs) = moves_and_past(grid, self.traits.leads)
+            leads, inputs["lead_log_variances"] = np.hstack([z, pulls]), np.r_[logs, logs[-1]]
         counts = layout.first_link, layout.changes, layout.chained, layout.carried
         integers = (x.astype(np.int32) for x in counts)
         regressors, date = self.curve.regressors(panel), np.arange(len(y), dtype=np.int32)
-        data = FieldData._make([y, *indices, links, *integers, regressors, date])
+        data = FieldData._make([y, *indices, links, *integers, regressors, leads, date])
         return LaidOut(Prepared(inputs, data, panel.contracts, more), axis, layout)
 
     def tables(self, p: Params, inputs: Inputs) -> FieldTables:
@@ -136,11 +143,15 @@ class FieldFilter(FactorEngine):
         if self.moving:
             parts["feedback"] = self.recursion.feedback(p)
         if self.shocks and self.shocks.has_level:
-            tau = pt.constant(np.array([self.shocks.level_maturity]))
-            parts["level"] = pt.concatenate(volatility.measurement(self.curve, p, tau)[1:])
+            parts["level"] = self.curve.level_loading(p)
         if "volatility_covariates" in inputs:
             effects = inputs["volatility_covariates"] * p["covariate_volatility"]
             parts["level_shift"] = effects.sum(axis=1)
+        if self.moving_leads:
+            following = p["lead_volatility"] * inputs["lead_log_variances"]
+            parts["level_shift"] = parts.get("level_shift", 0) + following
+            parts["leading"] = pt.stack([p["lead_reaction"], p["lead_persistence"]])
+            parts["direction"] = self.curve.level_direction(p, inputs)
         if self.recursion.by_contract:
             parts["spreads"] = self.recursion.spreads(p)
             parts["spread_front"] = self.errors.spread_front(p, inputs["front_tau"])

@@ -1,7 +1,8 @@
 """Paths and laws of a model with an error field, which run on from the last date's variances."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -9,8 +10,10 @@ from scipy import special
 from bayeskf.core.abilities.forecasts import (
     Ends,
     Holdings,
+    LinearLaw,
     Mixtures,
     Normals,
+    Steering,
     Today,
     as_known,
 )
@@ -24,6 +27,7 @@ from bayeskf.core.cells import (
 )
 from bayeskf.core.graphs import batches
 from bayeskf.core.graphs.batches import Draws, Values
+from bayeskf.core.leads import next_betas
 from bayeskf.core.seeds import Seed
 from bayeskf.curve.both_ends import cell_terms
 from bayeskf.curve.factor_forecasts import FactorForecasts
@@ -32,7 +36,7 @@ from bayeskf.curve.field.gaps import across_gaps
 from bayeskf.curve.field.kernels.paths import Outputs
 from bayeskf.curve.field.kernels.tables import FieldTables
 from bayeskf.curve.field.mixtures import log_density, mixing_variances
-from bayeskf.curve.field.moments import ends, forecast_moments
+from bayeskf.curve.field.moments import ends, forecast_moments, linear_laws
 from bayeskf.curve.field.positions import axis_of, neighbours_of
 from bayeskf.curve.field.readout import Chunk, OtherCells, Readout
 from bayeskf.curve.field.step_law import regression
@@ -123,6 +127,32 @@ class FieldForecasts(FactorForecasts):
     def ends(self, panel: Panel, ahead: Panel, values: Values, held: Holdings) -> Ends:
         return ends(self.engine, *self._filled(panel, ahead), values, held)
 
+    def linear_laws(
+        self, panel: Panel, ahead: Panel, values: Values, held: Holdings
+    ) -> Callable[[slice], LinearLaw]:
+        return linear_laws(self.engine, *self._filled(panel, ahead), values, held)
+
+    def lead_betas(self, panel: Panel, values: Values) -> np.ndarray | None:
+        if not (engine := self.engine).moving_leads:
+            return None
+        filled, rows = engine.filled(panel)
+        prepared, count = engine.prepare(filled), batches.count(values)
+        pulls = np.hsplit(prepared.data.leads, 2)[1]
+        surprises = np.empty((count, len(filled)))
+
+        def work(batch: FieldTables, some: slice, _: object) -> None:
+            out = Outputs(surprises=surprises[some])
+            engine.likelihood().batch_paths(batch, prepared.data, out, known=len(filled))
+
+        engine.over_draws(values, prepared, count, 0, work)
+        betas = np.zeros((count, 1 + len(filled), pulls.shape[1]))
+        for t, pull in enumerate(pulls):
+            betas[:, t + 1] = next_betas(values, betas[:, t], surprises[:, t, None], pull)
+        return betas[:, np.r_[rows, -1]]
+
+    def steered(self, steering: Steering, *arguments: Any) -> np.ndarray:
+        return self.outcomes(*arguments, steering=steering)
+
     def _filled(self, panel: Panel, ahead: Panel) -> tuple[Panel, Panel]:
         """Return both filled. A gap before the first date ahead has no news, so it is known."""
         filled, rows = self.engine.filled(ahead)
@@ -158,7 +188,15 @@ class FieldForecasts(FactorForecasts):
         return out
 
     def outcomes(
-        self, panel: Panel, ahead: Panel, values: Values, held: Holdings, shape: tuple, seed: Seed
+        self,
+        panel: Panel,
+        ahead: Panel,
+        values: Values,
+        held: Holdings,
+        shape: tuple,
+        seed: Seed,
+        *,
+        steering: Steering | None = None,
     ) -> np.ndarray:
         """The filter holds the contracts, and a price with no quote is drawn given the whole path.
 
@@ -180,19 +218,26 @@ class FieldForecasts(FactorForecasts):
         )
         y = np.empty((count, paths, len(steps), legs))
 
+        def run(batch: FieldTables, first: int, out: Outputs, **options: Any) -> None:
+            if steering:
+                own = slice(first * paths, first * paths + max(map(len, out)))
+                out = out._replace(surprises=steering.surprises[own])
+                options["more_shift"] = steering.log_variances[own]
+            op.batch_paths(batch, prepared.data, out, known=known, **options)
+
         def with_states(batch: FieldTables, rows: slice, rng: np.random.Generator) -> None:
             span = max(_MOST_STATES // (paths * len(places) * (m + legs)), 1)
             for some in (slice(k, k + span) for k in range(0, len(y[rows]), span)):
                 own, drawn = batches.rows_or_only(batch, some), y[rows][some]
                 out = Outputs(states=np.empty((len(drawn) * paths, len(places), m + legs)))
-                op.batch_paths(own, prepared.data, out, known=known, places=places, rng=rng)
+                run(own, rows.start + some.start, out, places=places, rng=rng)
                 x, u = np.split(out.states[:, steps].reshape(*drawn.shape[:3], -1), [m], axis=3)
                 d, Z, scale = *cell_terms(own, maturity, expiry, m), own.scale[:, maturity]
                 drawn[:] = d[:, None] + np.matvec(Z[:, None], x) + scale[:, None] * u
 
         def quotes_alone(batch: FieldTables, rows: slice, rng: np.random.Generator) -> None:
             out = Outputs(quotes=np.empty((len(y[rows]) * paths, len(steps) - 1, n)))
-            op.batch_paths(batch, prepared.data, out, known=known, horizons=steps[1:], rng=rng)
+            run(batch, rows.start, out, horizons=steps[1:], rng=rng)
             later = np.take_along_axis(out.quotes, places[None, steps[1:]], axis=2)
             y[rows, :, 0] = prepared.data.y[known - 1, places[0]]
             y[rows, :, 1:] = later.reshape(y[rows, :, 1:].shape)

@@ -21,7 +21,13 @@ from bayeskf.curve.field.kernels.future import (
 from bayeskf.curve.field.kernels.future_sums import add_squares
 from bayeskf.curve.field.kernels.recursion import News
 from bayeskf.curve.field.kernels.tables import BETA_PERSISTENCE, FieldTables
-from bayeskf.curve.field.kernels.variances import FIELD, Variances, log_count
+from bayeskf.curve.field.kernels.variances import (
+    FIELD,
+    Variances,
+    log_count,
+    row_length,
+    variances_in,
+)
 from bayeskf.curve.field.positions import axis_of
 from bayeskf.curve.field.step_law import StepVariances
 from bayeskf.curve.field.variance_noise import draw_noise, in_blocks, mixing_table
@@ -190,7 +196,8 @@ class FutureVariances:
         def evaluate(rows: slice) -> Variances:
             own = np.moveaxis(logs[:, :, rows][steps], 2, 0)
             tilt = (laws.tilt * self.sds)[rows, None] * self._kept(rows, steps)
-            return Variances(own, own[..., :0], np.exp(own / 2), tilt, own[..., :0])
+            unused = variances_in(m, np.zeros(row_length(m)))
+            return unused._replace(logs=own, sds=np.exp(own / 2), tilt=tilt)
 
         return evaluate
 

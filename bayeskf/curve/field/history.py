@@ -53,6 +53,8 @@ def field_steps(
                 chain = along[:, layout.chain(t)[: chained[t]]]
                 field = FieldStep(batch.decay[:, 1, data.step[t]], along[:, held], chain, front)
                 own = _recorded(engine, rows[:, t], spreads[:, :, links[: chained[t]]])
+                if engine.moving_leads:
+                    step.c[:, :m] += variances.lead[:, t] * batch.direction[:, :, data.step[t]]
                 usual = step.W[:, :m, :m] * sizes[:, t, None, None]
                 step = step._replace(
                     W=shock_covariance(

@@ -59,6 +59,9 @@ class FieldLikelihood(Likelihood):
             "level_shift": [(0,), (dates + 1,)],
             "spreads": [(3 * by_contract,)],
             "betas": [(3 * getattr(self.recursion, "has_betas", 0),)],
+            "leading": [(2 * (data.leads.shape[1] > 0),)],
+            "direction": [(m, tables.transition.shape[1]) if len(tables.leading) else (0, 0)],
+            "leads": [(dates, None)],
             "chained": [(dates,)],
             "proportional": [(0,), (1,)],
             "links": [(LINK_FIELDS, data.first_link[-1])],
@@ -109,6 +112,7 @@ class FieldLikelihood(Likelihood):
         smoothed: bool = True,
         weights: ArrayLike = ((),),
         places: ArrayLike = ((),),
+        more_shift: np.ndarray | None = None,
         rng: np.random.Generator | None = None,
     ) -> bool:
         """Fill the outputs, and return whether all could be. The rest, but for terms, are NaN.
@@ -131,6 +135,8 @@ class FieldLikelihood(Likelihood):
             The sums whose laws ``out.laws`` holds.
         places : array (dates, places)
             Where ``out.states``, ``out.means`` and ``out.last`` give the field.
+        more_shift : array (paths, steps), optional
+            What each path adds to ``level_shift`` on the dates after a single origin.
         """
         if len(data.date) > len(data.y):
             data = data._replace(
@@ -141,6 +147,10 @@ class FieldLikelihood(Likelihood):
         slots = np.full(steps.max(initial=-1) + 1, UNWANTED)
         slots[steps] = np.arange(len(steps), 0, -1)
         lists = np.array(weights, float, order="C"), np.array(places, np.int32, order="C")
+        shifts = np.zeros((0, 0))
+        if more_shift is not None:
+            usual = batch.level_shift[:, origins[0] : len(data.y)]
+            shifts = np.repeat(usual, len(more_shift) // len(usual), axis=0) + more_shift
         out = out._replace(defined=np.empty((max(len(batch.start), *map(len, out)), len(origins))))
         # Each origin of each path gets a row.
         rows = Outputs(
@@ -155,7 +165,7 @@ class FieldLikelihood(Likelihood):
             field_paths(self.factors, self.recursion),
             compiler.contiguous(batch),
             compiler.contiguous(data),
-            Wanted(origins, slots, free, smoothed, *lists),
+            Wanted(origins, slots, free, smoothed, *lists, np.ascontiguousarray(shifts)),
             rng or np.random.default_rng(0),
             rows,
             what=f"the simulator and smoother for an error field and {self.factors} factors",

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from bayeskf.core.abilities.forecasts import Ends, Holdings, Normals
+from bayeskf.core.abilities.forecasts import Ends, Holdings, LinearLaw, Normals
 from bayeskf.core.cells import Cells, on_last_dates, on_rows, own_cells
 from bayeskf.core.graphs import batches
 from bayeskf.core.graphs.batches import Values
@@ -83,8 +83,8 @@ class _Ahead:
         expected = self._expected(rows) if self._expected else None
         known = StepVariances.known(last.variances, np.exp(last.spreads), last.betas)
 
-        def step(t: int, a: np.ndarray, P: np.ndarray) -> tuple[np.ndarray, ...]:
-            k, c, G = t - self.dates[0], np.zeros(a.shape), np.zeros(P.shape)
+        def step(k: int, a: np.ndarray, P: np.ndarray) -> tuple[np.ndarray, ...]:
+            t, c, G = self.dates[k], np.zeros(a.shape), np.zeros(P.shape)
             c[:, :m], G[:, :m, :m], W = step_matrices(later, data, t)
             if engine.traits.proportional_shocks:
                 W = W * (a[:, 0] ** 2 + P[:, 0, 0])[:, None, None]
@@ -113,23 +113,36 @@ def _on_own_axis(panel: Panel, ahead: Panel, positions: np.ndarray) -> np.ndarra
     return np.where(listed[nearest] == positions, own.cells.ravel()[first[nearest]], others)
 
 
-def ends(engine: FieldFilter, panel: Panel, ahead: Panel, values: Values, held: Holdings) -> Ends:
-    """Implement `Forecasts.ends`."""
-    m, legs, count = engine.factors, held.columns.shape[1], batches.count(values)
-    places = axis_of(ahead.grid, len(panel)).of_holdings(held, len(panel) - 1)
-    positions = pd.unique(places[~np.isnan(places)])
-    both = np.array([len(panel) - 1, -1])
-    law = _Ahead(engine, panel, ahead, values, positions, on_rows(ahead, both, held.cells))
-    maturity, expiry = (x[both] for x in law.future.extra)
-    out = Ends(np.empty((count, 2, legs)), np.empty((count, 2 * legs, 2 * legs)))
+def linear_laws(
+    engine: FieldFilter, panel: Panel, ahead: Panel, values: Values, held: Holdings
+) -> Callable[[slice], LinearLaw]:
+    """Implement `Forecasts.linear_laws`."""
+    m, places = engine.factors, axis_of(ahead.grid, len(panel)).of_holdings(held, len(panel) - 1)
+    positions, dates = pd.unique(places[~np.isnan(places)]), len(panel) - 1 + held.steps
+    law = _Ahead(engine, panel, ahead, values, positions, on_rows(ahead, dates, held.cells))
+    maturity, expiry = (x[dates] for x in law.future.extra)
+    tables = engine.table_function(values, law.past.prepared)
 
-    def work(batch: FieldTables, rows: slice, _: object) -> None:
-        last, later, step = law.start(batch, rows)
+    def law_of(rows: slice) -> LinearLaw:
+        last, later, step = law.start(tables(batches.take(values, rows)), rows)
         d, Z = cell_terms(later, maturity, expiry, m + len(positions))
         Z[..., m:] = later.scale[:, maturity, None] * (places[:, :, None] == positions)
-        out.mean[rows], out.cov[rows] = both_ends(last.mean, last.cov, step, law.dates, d, Z)
+        return LinearLaw(last.mean, last.cov, step, d, Z, np.zeros(d.shape))
 
-    engine.over_draws(values, law.past.prepared, count, 0, work)
+    return law_of
+
+
+def ends(engine: FieldFilter, panel: Panel, ahead: Panel, values: Values, held: Holdings) -> Ends:
+    """Implement `Forecasts.ends`."""
+    legs, count = held.columns.shape[1], batches.count(values)
+    laws, steps = linear_laws(engine, panel, ahead, values, held), range(held.steps[-1])
+    out = Ends(np.empty((count, 2, legs)), np.empty((count, 2 * legs, 2 * legs)))
+
+    def work(rows: slice, _: object) -> None:
+        a, P, step, d, Z, _ = laws(rows)
+        out.mean[rows], out.cov[rows] = both_ends(a, P, step, steps, d, Z)
+
+    batches.in_chunks(count, 0, work)
     return out
 
 
@@ -161,7 +174,7 @@ def forecast_moments(
         (a, P, variances, _, _), later, step = law.start(batch, rows)
         along, marginal = distances(batches.take(values, rows)), variances.marginal
         for k, t in enumerate(law.dates):
-            c, G, W = step(t, a, P)
+            c, G, W = step(k, a, P)
             a, P = c + np.matvec(G, a), G @ P @ G.mT + W
             phi, shock = later.decay[:, :, law.future.data.step[t], None].swapaxes(0, 1)
             marginal = phi**2 * marginal + shock * variances.sds[:, FIELD, None] ** 2

@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 
 from bayeskf.core.graphs.functions import Tensor
 from bayeskf.curve.field.kernels.betas import bounded, react_beta, react_tilt, tilt_covariance
+from bayeskf.curve.field.kernels.leads import PERSISTENCE, REACTION
 from bayeskf.curve.field.kernels.recursion import News, Recursion
 from bayeskf.curve.field.kernels.student import weight
 from bayeskf.curve.field.kernels.tables import (
@@ -48,6 +49,8 @@ class _Date(NamedTuple):
     decay: Tensor
     later: Tensor  # 1 after the first date with quotes
     level_shift: Tensor
+    leads: Tensor  # z above S^-1 z
+    direction: Tensor
     place: Tensor
     before: Tensor
     r: Tensor
@@ -73,6 +76,7 @@ class _Shared(NamedTuple):
     level: Tensor
     spreads: Tensor
     betas: Tensor
+    leading: Tensor
 
 
 def field_scan(tables: FieldTables, data: FieldData, recursion: Recursion) -> Tensor:
@@ -82,8 +86,8 @@ def field_scan(tables: FieldTables, data: FieldData, recursion: Recursion) -> Te
 
     def advance(*arguments: Tensor) -> tuple[Tensor, ...]:
         count = len(_Date._fields)
-        date, shared = _Date(*arguments[:count]), _Shared(*arguments[count + 7 :])
-        a, P, logs, marginal, by_link, tilt, betas = carry = arguments[count : count + 7]
+        date, shared = _Date(*arguments[:count]), _Shared(*arguments[count + 8 :])
+        a, P, logs, marginal, by_link, tilt, betas, on_leads = carry = arguments[count : count + 8]
         x, u, shock = shared.x, shared.u, date.decay[1] * pt.exp(logs[FIELD])
         marginal, entries = date.decay[0] ** 2 * marginal + shock, dict[tuple, Tensor]()
         size = 1.0 if is_empty(tables.proportional) else a[0] ** 2 + P[0, 0]
@@ -99,7 +103,8 @@ def field_scan(tables: FieldTables, data: FieldData, recursion: Recursion) -> Te
             effect += pt.outer(pulls @ rows @ Q @ u, shared.level * per_level)
         W = pt.stack([[entries[i, j] for j in range(m)] for i in range(m)])
         G = x.T @ date.G @ x + u.T @ Phi @ u
-        a, P = date.c @ x + G @ a, G @ P @ G.T + effect @ W @ effect.T + u.T @ Q @ u
+        c = date.c + (on_leads @ date.leads[0]) * date.direction
+        a, P = c @ x + G @ a, G @ P @ G.T + effect @ W @ effect.T + u.T @ Q @ u
 
         H = (date.Z @ x + date.scale[:, None] * (shared.quoted @ u)) * date.seen[:, None]
         Z = H @ effect
@@ -121,6 +126,9 @@ def field_scan(tables: FieldTables, data: FieldData, recursion: Recursion) -> Te
             news = _news(date, shared, parts, Z, e, F)
             recursion.react(shared.feedback, shared.level, news, logs, later)
             logs = pt.concatenate([date.later * pt.stack(later), logs[variances:]])
+        if not is_empty(tables.leading):
+            push = shared.leading[REACTION] * news.weight[0] * (news.move @ shared.level)
+            on_leads = shared.leading[PERSISTENCE] * on_leads + push * date.leads[1]
         if recursion.by_contract:  # y_j, from the effect of z_j on the quotes
             effects = pt.linalg.solve_triangular(root, H @ u.T @ Q @ rows.T, lower=True)
             variance = (effects**2).sum(axis=0)
@@ -134,7 +142,16 @@ def field_scan(tables: FieldTables, data: FieldData, recursion: Recursion) -> Te
                     react_beta(shared.betas, betas, drive, k),
                 )
             by_link = recursion.react_spread(shared.spreads, by_link, k**2, seen)
-        updated = a + gain.T @ z, symmetric(P - gain.T @ gain), logs, marginal, by_link, tilt, betas
+        updated = (
+            a + gain.T @ z,
+            symmetric(P - gain.T @ gain),
+            logs,
+            marginal,
+            by_link,
+            tilt,
+            betas,
+            on_leads,
+        )
         kept = (old.type.filter_variable(new) for old, new in zip(carry, updated, strict=True))
         return *kept, term - pt.log(pt.diagonal(root)).sum()
 
@@ -148,6 +165,7 @@ def field_scan(tables: FieldTables, data: FieldData, recursion: Recursion) -> Te
         pt.zeros(_link_ranks(data).shape, "float64"),
         pt.zeros(m, "float64"),
         pt.zeros(_link_ranks(data).shape, "float64"),
+        pt.zeros(dates.leads.shape[2:], "float64"),
     ]
     shared = [x, u, pt.eye(contracts, places), pt.arange(places), _link_ranks(data)]
     for table in (getattr(tables, name) for name in _Shared._fields[len(shared) :]):
@@ -188,6 +206,10 @@ def _dates(tables: FieldTables, data: FieldData, m: int) -> _Date:
     r, rest = (pt.switch(gap < 0, k, tables.correlation[k][pt.maximum(gap, 0)]) for k in range(2))
     front = pt.zeros_like(r) if is_empty(tables.front) else tables.front[maturity]
     decay = pt.switch(data.step[:, None] < 0, [0.0, 1.0], tables.decay.T[pt.maximum(data.step, 0)])
+    leads, direction = pt.zeros((c.shape[0], 2, 1), "float64"), pt.zeros(c.shape, "float64")
+    if not is_empty(tables.leading):
+        leads = data.leads.reshape((c.shape[0], 2, -1))
+        direction = tables.direction.T[pt.maximum(data.step, 0)]
     return _Date(
         pt.switch(seen, data.y[data.date], 0.0) - d,
         seen.astype("float64"),
@@ -199,6 +221,8 @@ def _dates(tables: FieldTables, data: FieldData, m: int) -> _Date:
         decay,
         (data.first_link[:-1] > 0).astype("float64"),
         0.0 * decay[:, 0] if is_empty(tables.level_shift) else tables.level_shift[:-1],
+        leads,
+        direction,
         pt.switch(real, place, -1),
         pt.switch(real, before, -1),
         r,

@@ -13,9 +13,8 @@ from bayeskf.core.parameters.parameter import Parameter, Params
 from bayeskf.core.parameters.priors import Prior
 from bayeskf.core.registry import register_part
 from bayeskf.curve.field.recursions import RECURSIONS
+from bayeskf.curve.system import LEVEL_MATURITY
 from bayeskf.exceptions import ModelError
-
-_LEVEL_MATURITY = 0.25
 
 
 @register_part("shocks", "student")
@@ -53,7 +52,7 @@ class Student:
 
     volatility: str = "moving"
     front: bool = False
-    level_maturity: float = _LEVEL_MATURITY
+    level_maturity: float = LEVEL_MATURITY
     betas: bool = False
 
     def __post_init__(self) -> None:
@@ -73,7 +72,7 @@ class Student:
         if isinstance(years, bool) or not isinstance(years, Real) or not 0 <= years < np.inf:
             raise ModelError(f"level_maturity must be a number of years, not {years!r}.")
         object.__setattr__(self, "level_maturity", float(years))
-        if years != _LEVEL_MATURITY and not self.has_level:
+        if years != LEVEL_MATURITY and not self.has_level:
             raise ModelError("level_maturity= is for volatility='curve', which has a level.")
 
     def __repr__(self) -> str:

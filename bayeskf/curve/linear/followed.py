@@ -5,12 +5,12 @@ contract in no column takes the nearest one's error, or else new noise of that c
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
-from bayeskf.core.abilities.forecasts import Ends, Holdings, Legs, Today
+from bayeskf.core.abilities.forecasts import Ends, Holdings, Legs, LinearLaw, Today
 from bayeskf.core.cells import on_rows
+from bayeskf.core.engine import Prepared
 from bayeskf.core.graphs import batches
 from bayeskf.core.graphs.batches import Batch, Values
 from bayeskf.core.roots import square_root
@@ -23,17 +23,6 @@ from bayeskf.curve.system import step_matrices
 from bayeskf.data import Panel
 
 
-class _Law(NamedTuple):
-    """y = d + Z state + noise, for some draws."""
-
-    a: np.ndarray  # the state's mean on the panel's last date
-    P: np.ndarray
-    step: Callable  # gives the c, G and W that lead to a row
-    d: np.ndarray  # (draws, D, L)
-    Z: np.ndarray
-    noise: np.ndarray  # its variance, which is zero on the first date
-
-
 class LinearFollowing(FactorForecasts):
     """The part of `Forecasts` that follows contracts."""
 
@@ -41,31 +30,24 @@ class LinearFollowing(FactorForecasts):
         """Return the linear model of the log prices."""
         return batch
 
-    def _visit(
-        self,
-        panel: Panel,
-        ahead: Panel,
-        values: Values,
-        held: Holdings,
-        visit: Callable[[_Law, slice, np.random.Generator], None],
-        count: int = 0,
-        seed: Seed = 0,
-    ) -> None:
-        """Call ``visit(law, rows, rng)`` on chunks of ``count`` draws, or of each draw once."""
+    def _law_function(
+        self, panel: Panel, ahead: Panel, held: Holdings
+    ) -> tuple[Prepared, Callable]:
+        """Return the prepared dates, and the function from their tables to the law."""
         engine, known, m = self.engine, len(panel), self.engine.factors
         dates, columns = known - 1 + held.steps, held.nearest_columns(ahead, known)
         prepared = engine.prepare(ahead, extra=on_rows(ahead, dates, held.cells))
         maturity, expiry = (x[dates] for x in prepared.extra)
 
-        def law_of(batch: Batch) -> _Law:
+        def law_of(batch: Batch) -> LinearLaw:
             laws, batch = engine.last_laws(batch, prepared.data, known), self.linear(batch)
             a, P, c, G, W = companions(batch)
             n, given = a.shape[1], laws.shape[2]
             a[:, :given], P[:, :given, :given] = laws[:, 0], laws[:, 1:]
 
-            def step(t: int, *_: np.ndarray) -> tuple[np.ndarray, ...]:
+            def step(k: int, *_: np.ndarray) -> tuple[np.ndarray, ...]:
                 now = c.copy(), G.copy(), W.copy()
-                own = step_matrices(batch, prepared.data, t)
+                own = step_matrices(batch, prepared.data, known + k)
                 now[0][:, :m], now[1][:, :m, :m], now[2][:, :m, :m] = own
                 return now
 
@@ -75,7 +57,29 @@ class LinearFollowing(FactorForecasts):
                 Z += np.eye(n)[m + columns]
             elif batch.variance.size:
                 noise[:, 1:] = batch.variance[:, columns[1:]]
-            return _Law(a, P, step, d, Z, noise)
+            return LinearLaw(a, P, step, d, Z, noise)
+
+        return prepared, law_of
+
+    def linear_laws(
+        self, panel: Panel, ahead: Panel, values: Values, held: Holdings
+    ) -> Callable[[slice], LinearLaw]:
+        prepared, law_of = self._law_function(panel, ahead, held)
+        tables = self.engine.table_function(values, prepared)
+        return lambda rows: law_of(tables(batches.take(values, rows)))
+
+    def _visit(
+        self,
+        panel: Panel,
+        ahead: Panel,
+        values: Values,
+        held: Holdings,
+        visit: Callable[[LinearLaw, slice, np.random.Generator], None],
+        count: int = 0,
+        seed: Seed = 0,
+    ) -> None:
+        """Call ``visit(law, rows, rng)`` on chunks of ``count`` draws, or of each draw once."""
+        engine, (prepared, law_of) = self.engine, self._law_function(panel, ahead, held)
 
         def work(batch: Batch, rows: slice, rng: np.random.Generator) -> None:
             visit(law_of(batch), rows, rng)
@@ -86,7 +90,7 @@ class LinearFollowing(FactorForecasts):
         engine, count = self.engine, batches.count(values)
         out = Today(np.empty((count, held.columns.shape[1])), np.empty((count, engine.factors)))
 
-        def keep(law: _Law, rows: slice, _: object) -> None:
+        def keep(law: LinearLaw, rows: slice, _: object) -> None:
             out.prices[rows] = engine.curve.prices(law.d[:, 0] + np.matvec(law.Z[:, 0], law.a))
             out.factors[rows] = law.a[:, : engine.factors]
 
@@ -95,11 +99,11 @@ class LinearFollowing(FactorForecasts):
 
     def ends(self, panel: Panel, ahead: Panel, values: Values, held: Holdings) -> Ends:
         count, legs = batches.count(values), held.columns.shape[1]
-        dates, every = range(len(panel), len(panel) + held.steps[-1]), np.arange(2 * legs)
+        steps, every = range(held.steps[-1]), np.arange(2 * legs)
         out = Ends(np.empty((count, 2, legs)), np.empty((count, 2 * legs, 2 * legs)))
 
-        def keep(law: _Law, rows: slice, _: object) -> None:
-            out.mean[rows], out.cov[rows] = both_ends(law.a, law.P, law.step, dates, law.d, law.Z)
+        def keep(law: LinearLaw, rows: slice, _: object) -> None:
+            out.mean[rows], out.cov[rows] = both_ends(law.a, law.P, law.step, steps, law.d, law.Z)
             out.cov[rows, every, every] += law.noise.reshape(-1, 2 * legs)
 
         self._visit(panel, ahead, values, held, keep)
@@ -119,7 +123,7 @@ class LinearFollowing(FactorForecasts):
             return self.engine.curve.prices(self.ends(panel, ahead, values, held).draw(shape, seed))
         y, steps = np.empty((*shape, *held.columns.shape)), list(held.steps)
 
-        def draw(law: _Law, rows: slice, rng: np.random.Generator) -> None:
+        def draw(law: LinearLaw, rows: slice, rng: np.random.Generator) -> None:
             size, roots = (*y[rows].shape[:2], law.a.shape[1]), dict[bytes, np.ndarray]()
 
             def shock(cov: np.ndarray) -> np.ndarray:
@@ -130,7 +134,7 @@ class LinearFollowing(FactorForecasts):
             state = law.a[:, None] + shock(law.P)
             for t in range(steps[-1] + 1):
                 if t:
-                    c, G, W = law.step(len(panel) - 1 + t)
+                    c, G, W = law.step(t - 1)
                     state = c[:, None] + state @ G.mT + shock(W)
                 if t in steps:
                     k = steps.index(t)

@@ -12,6 +12,7 @@ import xarray as xr
 
 from bayeskf.core.progress import bars
 from bayeskf.core.seeds import Seed, generator
+from bayeskf.data.panel import checked_panels
 from bayeskf.exceptions import DataError, ModelError
 from bayeskf.inference import robust
 from bayeskf.inference.diagnostics.fit_warnings import (
@@ -35,7 +36,6 @@ from bayeskf.inference.pooling.hierarchy import Hierarchy
 from bayeskf.inference.quantities import as_columns, quantities
 from bayeskf.inference.results.pooled import POPULATION, PooledPosterior, population_quantities
 from bayeskf.inference.results.posterior import Posterior
-from bayeskf.inference.results.several import checked_panels
 from bayeskf.inference.whitening import Scaled, Whitened
 
 _QUANTILES, _NORMAL_DRAWS = [0.05, 0.25, 0.5, 0.75, 0.95], 4000

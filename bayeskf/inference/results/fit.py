@@ -21,7 +21,7 @@ from bayeskf.core.model import Model
 from bayeskf.core.seeds import Seed, generator
 from bayeskf.core.sizes import draw_count
 from bayeskf.data import Panel, panel_to_dataset
-from bayeskf.data.contracts import Key, contracts_of
+from bayeskf.data.contracts import Contract, Key, contracts_of
 from bayeskf.data.grid import date_label
 from bayeskf.data.stale import name_stale
 from bayeskf.exceptions import DataError, ModelError, suggest, warn
@@ -35,7 +35,7 @@ from bayeskf.inference.diagnostics.outliers import outlier_table
 from bayeskf.inference.diagnostics.reversion import reversion_table
 from bayeskf.inference.diagnostics.units import later_unit_warnings, unit_warnings
 from bayeskf.inference.results import forecasts, storage
-from bayeskf.inference.results.followed import Followed
+from bayeskf.inference.results.followed import Followed, listed_keys
 from bayeskf.inference.results.printing import Printed
 from bayeskf.inference.results.schedule import curve_cells, horizon, with_future_covariates
 from bayeskf.inference.results.selection import Selection
@@ -267,6 +267,14 @@ class Fit(Printed):
         )
         return forecasts.moments(self, plan, chosen.values)
 
+    def _listed(self, keys: object, source: str) -> list:
+        """Return one key or several as a list."""
+        return listed_keys(keys, source)
+
+    def _contracts(self, keys: Iterable[object], source: str) -> list[Contract]:
+        """Return the contracts that keys name on the last date."""
+        return contracts_of(self.panel, keys, source)
+
     def _follow(
         self,
         keys: Iterable[object],
@@ -277,6 +285,7 @@ class Fit(Printed):
     ) -> Followed:
         """Return the contracts that keys name, followed over a horizon, by default of one step."""
         engine, panel = self.model.engine, self.panel
+        engine.traits.require_no_leaders()
         ahead = panel.ahead(horizon(panel, steps, until))
         ahead = with_future_covariates(engine, panel, ahead, covariates, measure)
         return Followed(engine, panel, ahead, [contracts_of(panel, [x])[0] for x in keys], measure)

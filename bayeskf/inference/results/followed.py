@@ -1,11 +1,20 @@
 """The one way from contracts and a horizon to their joint paths, or their moments."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from bayeskf.core.abilities.forecasts import Ends, Holdings, Legs, Normals
+from bayeskf.core.abilities.forecasts import (
+    Ends,
+    Holdings,
+    Legs,
+    LinearLaw,
+    Normals,
+    Steering,
+    Transfer,
+)
 from bayeskf.core.cells import Cells, spot_cells
 from bayeskf.core.engine import Engine
 from bayeskf.core.graphs import batches
@@ -30,6 +39,8 @@ def labels_of(contracts: Sequence[Contract], dim: str = "contract") -> dict[str,
     """Return a result's coordinates for these contracts: their labels, and any known codes."""
     coords = {dim: (dim, np.array([x.label for x in contracts]))}
     codes = np.array([x.code for x in contracts])
+    if any(owners := [x.owner for x in contracts]):
+        coords["product"] = dim, np.array(owners)
     return coords | ({"code": (dim, codes)} if any(codes) else {})
 
 
@@ -73,6 +84,7 @@ class Followed:
         measure: str = "real_world",
     ) -> None:
         self.engine, self.panel, self.ahead, self.measure = engine, panel, ahead, measure
+        self.traits = engine.traits
         self.contracts, self.dates = list(contracts), ahead.dates[len(panel) - 1 :]
         self.steps, self.located = (
             len(ahead) - len(panel),
@@ -110,6 +122,7 @@ class Followed:
         *,
         each: int | None = None,
         shocks: np.ndarray | None = None,
+        steering: Steering | None = None,
     ) -> np.ndarray:
         """Return joint paths of the prices, (paths, 1 + dates, K). They are NaN once expired.
 
@@ -127,6 +140,8 @@ class Followed:
             So many paths for each draw instead, which share its pass of the filter.
         shocks : array (paths, steps, factors), optional
             Added to the factors in the step into each date ahead, wanted or not.
+        steering : Steering, optional
+            For a follower with moving betas on its leaders. It needs ``each``, and every date.
         """
         held = self._held(range(1, 1 + self.steps) if steps is None else steps)
         engine, shape, values = self.engine, (chosen.count, each or 1), chosen.values
@@ -139,7 +154,9 @@ class Followed:
             prices = self._off_forecast(chosen, seed, held, shape, in_columns)
         else:
             self._warn_of_shared_errors(held)
-            drawn = engine.forecasts.outcomes(self.panel, self.ahead, values, held, shape, seed)
+            law = engine.forecasts
+            draw = partial(law.steered, steering) if steering else law.outcomes
+            drawn = draw(self.panel, self.ahead, values, held, shape, seed)
             prices = drawn.reshape(-1, *expired.shape)
         if shocks is not None:
             later = self.ahead.rows(len(self.panel) - 1, None)
@@ -163,6 +180,29 @@ class Followed:
         mean[:, 0, quoted] = np.log(quotes) if self.engine.traits.log_scale else quotes
         cov[:, known], cov[:, :, known] = 0, 0
         return Ends(mean, cov)
+
+    def linear_laws(self, values: Values) -> Callable[[slice], LinearLaw]:
+        """Return `Forecasts.linear_laws` on every date. The contracts must be distinct."""
+        self._warn_of_shared_errors(held := self._held(range(1, 1 + self.steps)))
+        laws, own = (
+            self.engine.forecasts.linear_laws(self.panel, self.ahead, values, held),
+            self._entries,
+        )
+
+        def law_of(rows: slice) -> LinearLaw:
+            a, P, step, *by_contract = laws(rows)
+            return LinearLaw(a, P, step, *(x[:, :, own] for x in by_contract))
+
+        return law_of
+
+    def transfer(self, values: Values) -> Transfer:
+        """Return `Forecasts.transfer` on every date."""
+        held, later = (
+            self._held(range(1, 1 + self.steps)),
+            self.ahead.rows(len(self.panel) - 1, None),
+        )
+        found = self.engine.forecasts.transfer(later, values, held)
+        return found._replace(Z=found.Z[:, :, self._entries])
 
     def marginals(self, values: Values) -> Normals:
         """Return the exact real-world means and sds (draws, steps, K), on the model's scale."""

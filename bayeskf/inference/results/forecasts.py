@@ -72,6 +72,7 @@ def plan(
     if keys is not None and maturities is not None:
         raise ModelError("Give contracts=, which age, or maturities=, which stay, but not both.")
     engine, panel = fit.model.engine, fit.panel
+    engine.traits.require_no_leaders()
     ahead, other, labels = schedule(panel, steps, maturities)
     ahead = with_future_covariates(engine, panel, ahead, covariates, measure)
     if keys is None:

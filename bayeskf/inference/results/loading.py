@@ -14,6 +14,7 @@ from bayeskf.exceptions import DataError, warn
 from bayeskf.inference.diagnostics.fit_warnings import stale_warning, without_stale
 from bayeskf.inference.results import storage
 from bayeskf.inference.results.estimate import STORED_FIELDS, Estimate
+from bayeskf.inference.results.linked import LinkedFit
 from bayeskf.inference.results.pooled import PooledPosterior
 from bayeskf.inference.results.posterior import Posterior
 from bayeskf.inference.results.several import Fits, member_groups
@@ -22,7 +23,7 @@ from bayeskf.inference.standard_errors import NormalApproximation
 from bayeskf.serialization.spec import from_spec
 
 # The fits of a dict of panels, by the "method" in their files.
-_OF_SEVERAL: dict[str, type[Fits]] = {"pooled": PooledPosterior}
+_OF_SEVERAL: dict[str, type[Fits]] = {"pooled": PooledPosterior, "linked": LinkedFit}
 
 
 def load(
@@ -39,7 +40,7 @@ def load(
 
     Returns
     -------
-    Posterior, Estimate or PooledPosterior
+    Posterior, Estimate, PooledPosterior or LinkedFit
 
     Raises
     ------

@@ -7,23 +7,9 @@ from typing import Any, Self
 
 import xarray as xr
 
-from bayeskf.data import Panel
-from bayeskf.exceptions import DataError, suggest
+from bayeskf.exceptions import suggest
 from bayeskf.inference.results import storage
 from bayeskf.inference.results.printing import Printed
-
-
-def checked_panels(panels: object, owner: str) -> dict[str, Panel]:
-    """Return a user's dict of two or more panels."""
-    if not isinstance(panels, Mapping) or len(panels) < 2:
-        got = f"{len(panels)}" if isinstance(panels, Mapping) else f"a {type(panels).__name__}"
-        raise DataError(f"{owner} needs a dict of two or more panels by name, not {got}.")
-    for name, panel in panels.items():
-        if not isinstance(name, str):
-            raise DataError(f"A panel's name must be text, not {name!r}.")
-        if not isinstance(panel, Panel):
-            raise DataError(f"{name!r} must be a Panel, not a {type(panel).__name__}.")
-    return dict(panels)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

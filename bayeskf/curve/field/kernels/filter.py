@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeskf.curve.field.kernels import betas, spreads, student
+from bayeskf.curve.field.kernels import betas, leads, spreads, student
 from bayeskf.curve.field.kernels.cells import (
     SPARE,
     Lookup,
@@ -99,6 +99,7 @@ class Filter(NamedTuple):
     lookup: Lookup
     links: Array  # room for a date's `Links`
     spreads: Array  # the record of that name
+    leads: Array  # (T + 1, k): a follower's moving betas
     scratch: Array
     longest: int  # of the dates' vectors
 
@@ -124,7 +125,8 @@ def field_kernel(factors: int, recursion: type[Recursion]) -> compiler.Kernel:
             d_lookup = lookup_zeros(tables, data.y.shape[1] + work.longest)
             d_state = zeros((1 + work.longest, work.longest))
             d_spreads = zeros((1 + (len(tables.betas) > 0), work.spreads.shape[1]))
-            _reverse(R, tables, data, work, d_state, d_lookup, d_spreads, grads)
+            d_leads = zeros(work.leads.shape[1])
+            _reverse(R, tables, data, work, d_state, d_lookup, d_spreads, d_leads, grads)
         return terms, grads, (work.variances, work.spreads)
 
     what = f"the filter for an error field and {factors} factors"
@@ -139,6 +141,7 @@ class Adjoint(NamedTuple):
     sums: Array  # of this date's alone
     lookup: Lookup
     spreads: Array  # of each link's log variance after its date, above any beta's
+    leads: Array
 
 
 @inlined
@@ -175,6 +178,7 @@ def new_filter(M: Size, tables: FieldTables, data: FieldData, first_kept: int) -
         lookup_zeros(tables, contracts + longest),
         link_buffer(M, like, data, longest),
         zeros_as(like, (spreads.RECORD_ROWS if len(tables.betas) else spreads.BETA, links)),
+        zeros_as(like, (dates + 1, data.leads.shape[1] // 2)),
         zeros_as(like, scratch_length(longest)),
         longest,
     )
@@ -254,7 +258,10 @@ def advance(
         opening = data.first_link[t] == 0
         term += student.score(R, tables, opening, move, sums, own.logs, later.logs)
         spreads.react_spreads(R, tables, data, t, work.spreads, sums)
-        betas.react(R, tables, data, t, work.spreads, student.news_in(M, move, sums), own, later)
+        news = student.news_in(M, move, sums)
+        betas.react(R, tables, data, t, work.spreads, news, own, later)
+        if len(tables.leading):
+            leads.react(M, tables, data, t, news, work.leads, later)
     elif count:
         term -= 0.5 * (count * LOG_2PI + distance)
     keep_sds(tables, t + 1, later)
@@ -345,18 +352,27 @@ def _reverse(
     d_state: Array,
     d_lookup: Lookup,
     d_spreads: Array,
+    d_leads: Array,
     grads: FieldTables,
 ) -> None:
     loops_are_short()
     M = R.factors
     of_logs = M + BESIDE_FACTORS
-    d_variances = Variances(vector(of_logs), vector(_ONE), vector(of_logs), vector(M), vector(_ONE))
+    d_variances = Variances(
+        vector(of_logs),
+        vector(_ONE),
+        vector(of_logs),
+        vector(M),
+        vector(_ONE),
+        vector(_ONE),
+        vector(_ONE),
+    )
     dates, count = len(data.date), extent(0)
     for t in range(dates, -1, -1):
         _fetch_ahead(M, tables, data, work, max(t - 3, 0))
         earlier = read_quotes(M, tables.season, data, data.y, t - 1, work.lookup)[0] if t else 0
         if t < dates:
-            adjoint = Adjoint(d_state, d_variances, vector(_SUMS), d_lookup, d_spreads)
+            adjoint = Adjoint(d_state, d_variances, vector(_SUMS), d_lookup, d_spreads, d_leads)
             _advance_reverse(R, tables, data, work, t, count, adjoint, grads)
             read_quotes_reverse(M, data, t, work.lookup, d_lookup, grads.season)
         count = earlier
@@ -403,6 +419,10 @@ def _advance_reverse(
         betas.react_reverse(
             R, tables, data, t, work.spreads, news, own, adjoint.spreads, d_news, d_own, grads
         )
+        if len(tables.leading):
+            leads.react_reverse(
+                M, tables, data, t, news, work.leads, adjoint.leads, d_own.lead[0], d_news, grads
+            )
         opening = data.first_link[t] == 0
         student.score_reverse(
             R, tables, opening, move, sums, own.logs, d_own.logs, d_move, adjoint.sums, grads
@@ -440,7 +460,7 @@ def _update_reverse(
     """Carry the state's gradient back a date; return that of the field's law."""
     M = R.factors
     (t, noise, count), nearest, d_split, d_distance, d_log_determinant = given
-    d_state, d_own, d_sums, d_lookup, d_spreads = adjoint
+    d_state, d_own, d_sums, d_lookup, d_spreads, _ = adjoint
     now = moments_at(work.moments, work.offsets[t], n)
     links = _links(R, tables, data, work, t, noise, now, kept)[0]
     whole = spreads.leftovers_reverse(

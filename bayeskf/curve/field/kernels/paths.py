@@ -28,6 +28,7 @@ from bayeskf.curve.field.kernels.recursion import Recursion
 from bayeskf.curve.field.kernels.smoother import filtered, go_back, last_law, normals_drawn
 from bayeskf.curve.field.kernels.spreads import LATER, LATER_BETA
 from bayeskf.curve.field.kernels.tables import FieldData, FieldTables
+from bayeskf.curve.field.kernels.variances import keep_sds, variances_at
 from bayeskf.jit.arrays import empty_as
 from bayeskf.jit.blocks import block, loops_are_short
 from bayeskf.jit.compiler import allocating, helper, inlined
@@ -59,6 +60,7 @@ class Outputs(NamedTuple):
     next_variances: Array = _unwanted(1)  # that row for the step after the last date
     next_spreads: Array = _unwanted(1)  # the same step's log variances of the last links
     next_betas: Array = _unwanted(1)  # and their betas
+    surprises: Array = _unwanted(1)  # (dates,): those of the `Variances` after each
     terms: Array = _unwanted(1)  # (T,): as a `Kernel` gives them
     defined: Array = _unwanted(1)  # (1,): 1, or 0 if the filter broke down; it is always wanted
 
@@ -72,6 +74,7 @@ class Wanted(NamedTuple):
     smoothed: bool
     weights: Array
     places: Array
+    level_shifts: Array  # (paths, steps), or empty
 
 
 @cache
@@ -108,6 +111,10 @@ def field_paths(factors: int, recursion: type[Recursion]) -> Callable:
                     if not taken:
                         begin(M, tables, work)
                     count = min(WIDTH, stop * each - path)
+                    if len(wanted.level_shifts):
+                        _shift(
+                            M, tables, work, wanted.level_shifts[path : path + count], origins[k]
+                        )
                     used = _draw_noise(M, tables, data, wanted, origins[k], out, count, rng, noise)
                     _run(R, tables, data, y, work, law, wanted, taken, origins[k], noise, out)
                     _finish(M, tables, data, y, work, wanted, noise[used:], out)
@@ -124,6 +131,16 @@ def _rows(first: int, stop: int, step: int, offset: int) -> tuple[int, int, int,
     """Return the rows of four draws or paths. The last is repeated if there are fewer."""
     row, last = first * step + offset, (stop - 1) * step + offset
     return row, min(row + step, last), min(row + 2 * step, last), min(row + 3 * step, last)
+
+
+@helper
+def _shift(M: Size, tables: FieldTables, work: Filter, shifts: Array, known: int) -> None:
+    """Give each path its own ``level_shift`` from the step into date ``known`` on."""
+    numbers = numbers_of(tables.level_shift)
+    for path in range(WIDTH):
+        for j in range(shifts.shape[1]):
+            numbers[known + j, path] = shifts[min(path, len(shifts) - 1), j]
+    keep_sds(tables, known, variances_at(M, work.variances, known))
 
 
 @allocating
@@ -196,7 +213,7 @@ def _run(
     The filter is inlined here once, since a call would cost more than a date's arithmetic.
     """
     loops_are_short()
-    M, (_, slots, free, _, weights, _), used = R.factors, wanted, extent(0)
+    M, (_, slots, free, _, weights, _, _), used = R.factors, wanted, extent(0)
     out.defined[0] = 1.0
     if first:
         read_quotes(M, tables.season, data, y, first - 1, work.lookup)
@@ -255,6 +272,8 @@ def _finish(
     width, stop = work.spreads.shape[1], data.first_link[dates]
     _copy_last(work.spreads, LATER * width + stop, out.next_spreads)
     _copy_last(work.spreads, LATER_BETA * width + stop, out.next_betas)
+    for k in range(len(out.surprises)):
+        out.surprises[-1 - k] = variances_at(M, work.variances, dates - k).surprise[0]
     if len(out.states):
         go_back(M, tables, data, y, work, places, normals, smoothed, out.states, out.laws[:0])
     if len(out.means):

@@ -82,6 +82,8 @@ def predict(
                 entry = fma(transition[m + j * m + k, s], Q[i, kept + k], entry)
             Q[i, j] = Q[j, i] = entry
     add_forcing(m, tables.forcing, data.covariates, t, step, a[0])
+    for i in range(len(tables.direction)):
+        a[0, i] = fma(own.lead[0], tables.direction[i, s], a[0, i])
 
 
 @inlined
@@ -119,6 +121,10 @@ def predict_reverse(
         grads.transition,
     )
     add_forcing_reverse(m, data.covariates, t, step, d_a[0], grads.forcing)
+    d_own.lead[0] = 0.0
+    for i in range(len(tables.direction)):
+        d_own.lead[0] += d_a[0, i] * tables.direction[i, s]
+        grads.direction[i, s] += d_a[0, i] * own.lead[0]
     G, W, d_W, size = matrix(M), matrix(M), matrix(M), _size(tables, now, kept)
     _read_shocks(M, transition, s, W)
     d_logs, before = d_own.logs, d_own.logs[0]

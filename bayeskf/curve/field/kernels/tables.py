@@ -36,6 +36,8 @@ class FieldTables(NamedTuple):
     spreads: Table = np.zeros(0)  # (3,): the smoothness, then the spreads' own feedback
     spread_front: Table = np.zeros(0)  # (maturities,): adds to the next spread's log variance
     betas: Table = np.zeros(0)  # (3,): BETA_REACTION, BETA_PERSISTENCE and FIRST_LOG
+    leading: Table = np.zeros(0)  # (2,): see `leads`
+    direction: Table = np.zeros((0, 0))  # (m, steps): in which a' z moves the factors
     front: Table = np.zeros(0)  # (maturities,): the share of s that has the front's own variance
     proportional: Table = np.zeros(0)  # (1,): W has this times the first factor's last mean square
 
@@ -53,11 +55,12 @@ class FieldData(NamedTuple):
     chained: Table  # (T,): how many of those are in the chain, whose links come first
     carried: Table  # (T,): how many contracts are in the state
     covariates: Table  # as in `LinearData`
+    leads: Table  # (T, 2 k): see `leads`
     date: Table  # (T,): the row of y, which for a blank row is the next date's
 
 
-TABLE_TYPES = FieldTables(*floats(2, 1, 2, 2, 1, 2, 2, 2, 1, 2, 2, 1, 1, 1, 1, 1, 1, 1))
-DATA_TYPES = FieldData(*floats(2), *indices(2, 2, 1, 2, 1, 1, 1, 1), *floats(2), *indices(1))
+TABLE_TYPES = FieldTables(*floats(2, 1, 2, 2, 1, 2, 2, 2, 1, 2, 2, 1, 1, 1, 1, 1, 1, 2, 1, 1))
+DATA_TYPES = FieldData(*floats(2), *indices(2, 2, 1, 2, 1, 1, 1, 1), *floats(2, 2), *indices(1))
 
 # FIRST_LOG is the log variance of the chain's first shock, over the field's, far from expiry.
 BETA_REACTION, BETA_PERSISTENCE, FIRST_LOG = range(3)

@@ -29,6 +29,8 @@ class Variances(NamedTuple):
     sds: Array  # (m + 2,): exp(logs / 2), with what covariates add to the first
     tilt: Array  # (m,): see `betas`
     per_level: Array  # (1,): with betas, one over the sd of the level's shock
+    lead: Array  # (1,): a follower's a' z; see `leads`
+    surprise: Array  # (1,): and its w_f b' delta of the date before
 
 
 class Noise(NamedTuple):
@@ -49,7 +51,7 @@ def log_count(m: int) -> int:
 @arithmetic
 def row_length(m: int) -> int:
     """Return how many numbers a row of `Variances` has."""
-    return 2 * log_count(m) + m + 2
+    return 2 * log_count(m) + m + 4
 
 
 @inlined
@@ -62,12 +64,14 @@ def variances_at(M: Size, rows: Array, t: int) -> Variances:
         block(rows, first + n + 1, 1, n)[0],
         block(rows, first + 2 * n + 1, 1, m)[0],
         block(rows, first + 2 * n + 1 + m, 1, 1)[0],
+        block(rows, first + 2 * n + 2 + m, 1, 1)[0],
+        block(rows, first + 2 * n + 3 + m, 1, 1)[0],
     )
 
 
 def variances_in(m: int, rows: np.ndarray) -> Variances:
     """Return the parts of rows that lie along an array's last axis."""
-    return Variances(*np.split(rows, np.cumsum([log_count(m), 1, log_count(m), m]), axis=-1))
+    return Variances(*np.split(rows, np.cumsum([log_count(m), 1, log_count(m), m, 1, 1]), axis=-1))
 
 
 @inlined
