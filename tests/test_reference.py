@@ -32,16 +32,7 @@ def test_the_reference_lists_every_name():
 
 RELEASED = json.loads(Path(__file__).with_name("released_interface.json").read_text())["members"]
 # Internal members that keep a plain name.
-EXCEPTIONS = {
-    "Model": {"engine", "rules"},
-    "Panel": {"grid"},
-    "Covariates": {"before_each_step"},
-    "Errors": {"derived"},
-    "ErrorField": {
-        *("derived", "distance", "front", "front_share", "parameters", "spread_front", "tables")
-    },
-    "Student": {"has_level", "moving", "parameters", "tables"},
-}
+EXCEPTIONS = {"Model": {"engine", "rules"}, "Panel": {"grid"}}
 
 
 @pytest.mark.parametrize("name", [x for x in sorted(PAGES) if inspect.isclass(NAMED[x])])

@@ -153,7 +153,8 @@ class Linked:
 
     def _part(self, name: str, shared: dict[str, Panel]) -> tuple[Model, Panel]:
         model: Any = self.model[name] if isinstance(self.model, Mapping) else self.model
-        before, series = list(shared)[: list(shared).index(name)][: self.leaders], {}
+        before = list(shared)[: list(shared).index(name)][: self.leaders]
+        series: dict[str, np.ndarray] = {}
         for leader in before:
             z = moves_of(shared[leader].grid)
             series |= {f"{leader} {move}": x for move, x in zip(MOVES, z.T, strict=False)}

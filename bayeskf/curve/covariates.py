@@ -133,7 +133,7 @@ class Covariates:
         now, drift = columns_of(grid, self.shift), columns_of(grid, self.drift)
         return np.hstack([now, np.pad(np.hstack([now, drift])[:-1], ((1, 0), (0, 0)))])
 
-    def before_each_step(self, grid: Grid) -> np.ndarray:
+    def _before_each_step(self, grid: Grid) -> np.ndarray:
         """Return the volatility covariates of the steps into each date and out of the last."""
         return np.pad(columns_of(grid, self.volatility), ((1, 0), (0, 0)))
 

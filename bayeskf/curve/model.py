@@ -180,7 +180,7 @@ class CurveModel(Model):
         if (
             self.covariates
             and self.covariates.volatility
-            and not (self.shocks and self.shocks.has_level)
+            and not (self.shocks and self.shocks._has_level)
         ):
             raise ModelError(
                 "Covariates(volatility=) moves the variance of the curve's level, which needs "

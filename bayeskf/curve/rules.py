@@ -71,7 +71,7 @@ class CurveRules(Rules):
         model = self.model
         stated = {name: Derived(np.asarray(x)) for name, x in model.derived(values).items()}
         season = model.seasonal._derived(values) if model.seasonal else {}
-        return stated | self.own.derived(values) | season | model.errors.derived(values)
+        return stated | self.own.derived(values) | season | model.errors._derived(values)
 
     def periods(self, values: Values, free: Collection[str]) -> dict[str, float]:
         periods = self.own.periods(values, free)

@@ -87,7 +87,7 @@ def price_across(
             "forward": (("leg",), now.mean(axis=0)),
         }
         coords = {"strike": strikes, "expiry": terms.expiry, "weight": ("leg", weights)}
-        attrs = {
+        attrs: dict[str, object] = {
             "underlying": spread_name(contracts, weights),
             "kind": terms.kind,
             "style": terms.style,

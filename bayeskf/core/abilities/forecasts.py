@@ -226,4 +226,4 @@ class Forecasts(Protocol):
 
     def steered(self, steering: Steering, *arguments: Any) -> np.ndarray:
         """Return `outcomes` on every date ahead, for a follower that has `lead_betas`."""
-        raise NotImplementedError
+        raise ModelError("This model has no moving betas on its leaders.")

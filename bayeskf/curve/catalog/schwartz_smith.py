@@ -33,7 +33,7 @@ class _Rules(Rules):
 
     def joint_coordinates(self) -> LevelAndSlope | None:
         shocks = self.model.shocks
-        return LevelAndSlope(shocks.level_maturity) if shocks and shocks.has_level else None
+        return LevelAndSlope(shocks.level_maturity) if shocks and shocks._has_level else None
 
     def check_together(self, values: Mapping[str, np.ndarray]) -> None:
         if values.get("gamma", 0) > values.get("kappa", np.inf):

@@ -22,7 +22,7 @@ class FieldAdvice(CurveAdvice):
         factor = "Try another factor."
         student = f"Try shocks={BY_CURVE}, as the ready model 'futures-betas' has."
         remedies, self._moving = Remedies(factor, factor, factor), engine.moving
-        self._has_level = bool(engine.shocks and engine.shocks.has_level)
+        self._has_level = bool(engine.shocks and engine.shocks._has_level)
         if not engine.shocks:
             remedies = remedies._replace(fat_tails=student)
         if not self._has_level:

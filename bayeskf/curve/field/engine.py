@@ -8,14 +8,14 @@ from bayeskf.curve.field.forecasts import FieldForecasts
 from bayeskf.curve.field.residuals import FieldResiduals
 from bayeskf.curve.field.risk_neutral import FieldRiskNeutral
 from bayeskf.curve.field.states import FieldStates
-from bayeskf.curve.system import Definition as CurveModel
+from bayeskf.curve.system import Definition
 from bayeskf.curve.units import Units
 
 
 class FieldEngine(FieldFilter):
     """The filter, with every ability."""
 
-    def __init__(self, model: "CurveModel", units: Units) -> None:
+    def __init__(self, model: Definition, units: Units) -> None:
         super().__init__(model, units)
         self.states, self.forecasts = FieldStates(self), FieldForecasts(self)
         self.residuals, self.advice = FieldResiduals(self), FieldAdvice(self)

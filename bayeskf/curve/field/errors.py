@@ -47,7 +47,7 @@ class ErrorField:
     def __repr__(self) -> str:
         return f"ErrorField({f'harmonics={self.harmonics}' if self.harmonics else ''})"
 
-    def parameters(self, unit: Rule) -> list[Parameter]:
+    def _parameters(self, unit: Rule) -> list[Parameter]:
         """Return the parameters, ``unit`` being the size of a 1% error."""
 
         # A log-normal prior makes a scale's coordinate its logarithm. The ridge on which both sds
@@ -74,20 +74,20 @@ class ErrorField:
         prior, names = Prior("Normal", mu=0, sigma=1), ("spread_season_cos", "spread_season_sin")
         return parameters + [Parameter(x, prior, scale=0.3, labels=labels) for x in names]
 
-    def front(self, p: Params, tau: Tensor) -> Tensor:
+    def _front(self, p: Params, tau: Tensor) -> Tensor:
         """Return the part of s that dies away with maturity."""
         return p["error_front_sd"] * pt.exp(-tau / p["error_front_span"])
 
-    def front_share(self, p: Params, tau: Tensor) -> Tensor:
+    def _front_share(self, p: Params, tau: Tensor) -> Tensor:
         """Return that part as a share of s."""
-        front = self.front(p, tau)
+        front = self._front(p, tau)
         return front / (p["error_sd"] + front)
 
-    def spread_front(self, p: Params, tau: Tensor) -> Tensor:
+    def _spread_front(self, p: Params, tau: Tensor) -> Tensor:
         """Return what a contract's nearness to expiry adds to the next spread's log variance."""
         return p["spread_front"] * pt.exp(-tau / p["error_front_span"])
 
-    def distance(self, p: Params, inputs: Mapping[str, Tensor]) -> Tensor:
+    def _distance(self, p: Params, inputs: Mapping[str, Tensor]) -> Tensor:
         """Return minus the log of the correlation across each gap."""
         if not self.harmonics:
             return inputs["gap"] / p["error_span"]
@@ -97,13 +97,13 @@ class ErrorField:
         waves = p["spread_season_cos"] * np.cos(angles) + p["spread_season_sin"] * np.sin(angles)
         return (inputs["gap_months"] * pt.exp(waves.sum(axis=-1))).sum(axis=-1) / p["error_span"]
 
-    def tables(self, p: Params, inputs: Mapping[str, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+    def _tables(self, p: Params, inputs: Mapping[str, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
         """Return the scale, decay and correlation tables."""
-        exponents = p["error_speed"] * inputs["dt"], self.distance(p, inputs)
+        exponents = p["error_speed"] * inputs["dt"], self._distance(p, inputs)
         decay, correlation = (pt.stack([pt.exp(-x), -pt.expm1(-2 * x)]) for x in exponents)
-        return p["error_sd"] + self.front(p, inputs["tau"]), decay, correlation
+        return p["error_sd"] + self._front(p, inputs["tau"]), decay, correlation
 
-    def derived(self, values: Values) -> dict[str, Derived]:
+    def _derived(self, values: Values) -> dict[str, Derived]:
         """Return the years in which half of an error dies away."""
         return {"error_half_life": Derived(np.log(2) / values["error_speed"], positive=True)}
 

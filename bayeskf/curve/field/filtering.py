@@ -34,7 +34,7 @@ from bayeskf.curve.field.recursions import RECURSIONS
 from bayeskf.curve.field.recursions.with_betas import WithBetas, betas_table
 from bayeskf.curve.field.shocks import Student
 from bayeskf.curve.leaders import moves_and_past, moving_parameters
-from bayeskf.curve.system import Definition as CurveModel
+from bayeskf.curve.system import Definition
 from bayeskf.curve.units import Units
 from bayeskf.data import Panel
 from bayeskf.exceptions import ModelError
@@ -56,12 +56,12 @@ class LastState(NamedTuple):
 class FieldFilter(FactorEngine):
     """The filter is the model: each date's law follows from the quotes before it."""
 
-    def __init__(self, model: "CurveModel", units: Units) -> None:
+    def __init__(self, model: Definition, units: Units) -> None:
         super().__init__(model, model, units)
         assert isinstance(model.errors, ErrorField)
         self.errors, self.shocks = model.errors, model.shocks
         shocks = self.shocks or Student(volatility="constant")
-        self.moving, self.front = shocks.moving, shocks.front
+        self.moving, self.front = shocks._moving, shocks.front
         recursion = RECURSIONS[shocks.volatility if self.moving else "moving"]
         recursion = WithBetas if shocks.betas else recursion
         self.recursion = recursion(size(self.factors))  # type: ignore[call-arg]
@@ -76,10 +76,10 @@ class FieldFilter(FactorEngine):
         )
 
     def error_parameters(self, panel: Panel | None) -> list[Parameter]:
-        shocks = self.shocks.parameters() if self.shocks else []
+        shocks = self.shocks._parameters() if self.shocks else []
         variances = self.recursion.parameters(self.front) if self.moving else []
         leads = moving_parameters() if self.moving_leads else []
-        return self.errors.parameters(self.units.error) + shocks + variances + leads
+        return self.errors._parameters(self.units.error) + shocks + variances + leads
 
     def likelihood(self) -> FieldLikelihood:
         return FieldLikelihood(factors=self.factors, recursion=type(self.recursion))
@@ -124,7 +124,7 @@ class FieldFilter(FactorEngine):
         inputs |= of_links | self.sizes(panel, y)
         inputs["dimensions"] = np.arange(1.0 + y.shape[1])
         if covariates and covariates.volatility:
-            inputs["volatility_covariates"] = covariates.before_each_step(grid)
+            inputs["volatility_covariates"] = covariates._before_each_step(grid)
         leads = np.zeros((len(y), 0))
         if self.moving_leads:
             z, (pulls, logs) = moves_and_past(grid, self.traits.leads)
@@ -139,10 +139,10 @@ class FieldFilter(FactorEngine):
         factors = *self.curve.tables(p, inputs), self.start_table(p, inputs)
         parts = {"forcing": self.curve.forcing_table(p, inputs)}
         if self.shocks:
-            parts |= self.shocks.tables(p, inputs)
+            parts |= self.shocks._tables(p, inputs)
         if self.moving:
             parts["feedback"] = self.recursion.feedback(p)
-        if self.shocks and self.shocks.has_level:
+        if self.shocks and self.shocks._has_level:
             parts["level"] = self.curve.level_loading(p)
         if "volatility_covariates" in inputs:
             effects = inputs["volatility_covariates"] * p["covariate_volatility"]
@@ -154,14 +154,14 @@ class FieldFilter(FactorEngine):
             parts["direction"] = self.curve.level_direction(p, inputs)
         if self.recursion.by_contract:
             parts["spreads"] = self.recursion.spreads(p)
-            parts["spread_front"] = self.errors.spread_front(p, inputs["front_tau"])
+            parts["spread_front"] = self.errors._spread_front(p, inputs["front_tau"])
         if self.recursion.has_betas:
             parts["betas"] = betas_table(p)
         if self.front:
-            parts["front"] = self.errors.front_share(p, inputs["front_tau"])
+            parts["front"] = self.errors._front_share(p, inputs["front_tau"])
         if self.traits.proportional_shocks:
             parts["proportional"] = np.ones(1)
-        return FieldTables(*factors, *self.errors.tables(p, inputs), **parts)
+        return FieldTables(*factors, *self.errors._tables(p, inputs), **parts)
 
     def last_state(
         self,
@@ -201,7 +201,7 @@ class FieldFilter(FactorEngine):
         """Return a function of draws like these: the distances between positions."""
 
         def distance(p: Params, inputs: Inputs) -> list[Tensor]:
-            return [self.errors.distance(p, inputs)]
+            return [self.errors._distance(p, inputs)]
 
         ends = np.maximum(start, end)
         inputs = gap_inputs(axis, abs(end - start), ends, self.errors.harmonics > 0)
@@ -218,7 +218,7 @@ class FieldFilter(FactorEngine):
         """
 
         def offsets(p: Params, inputs: Inputs) -> list[Tensor]:
-            front = self.errors.spread_front(p, inputs["tau"])
+            front = self.errors._spread_front(p, inputs["tau"])
             if self.recursion.has_betas:
                 return [front + inputs["first"] * betas_table(p)[FIRST_LOG]]
             return [front * (1 - inputs["first"])]

@@ -147,10 +147,10 @@ class FutureVariances:
         maturities, joins = self._listed, np.zeros(0)
         if ahead is not None and len(maturities) and axis_of(self.panel.grid).rolls:
             years, grid = years_after(self.panel, ahead), ahead.grid
-            _, first = np.unique(grid.expiries[len(self.panel) :].round(6), return_index=True)
-            later = (years[:, None] + grid.maturities[len(self.panel) :]).ravel()[first]
+            _, listing = np.unique(grid.expiries[len(self.panel) :].round(6), return_index=True)
+            later = (years[:, None] + grid.maturities[len(self.panel) :]).ravel()[listing]
             beyond = later > maturities[-1] + _ROUNDING
-            joins = np.maximum.accumulate(years[first // ahead.shape[1]][beyond])
+            joins = np.maximum.accumulate(years[listing // ahead.shape[1]][beyond])
             maturities = np.r_[maturities, later[beyond]]
         stop = len(maturities) - len(joins) + np.searchsorted(joins, np.r_[0, ends[:-1]], "right")
         maturities = maturities[: 1 + np.searchsorted(maturities, furthest - _ROUNDING)]

@@ -56,7 +56,7 @@ class _Ahead:
         self._distances = engine.distances(values, axis, both.min(), both)
 
         def front_share(p: Params, inputs: Inputs) -> list[Tensor]:
-            return [engine.errors.front_share(p, inputs["tau"])]
+            return [engine.errors._front_share(p, inputs["tau"])]
 
         years = axis.maturities(both, np.array(self.dates)[:, None]).clip(min=0)
         self._shares = engine.function(front_share, values, {"tau": years[:, : self.width].ravel()})

@@ -27,10 +27,8 @@ from bayeskf.curve.field.future_variances import FutureChain, FutureVariances, u
 from bayeskf.curve.field.kernels.chain_returns import Places, Sources, add_chain_returns
 from bayeskf.curve.field.kernels.future import ChainLaw, VarianceLaw
 from bayeskf.curve.field.kernels.future_sums import Exposures, path_integrals
-from bayeskf.curve.field.kernels.paths import Outputs
 from bayeskf.curve.field.kernels.recursion import Recursion
 from bayeskf.curve.field.kernels.spreads import SMOOTHNESS
-from bayeskf.curve.field.kernels.tables import FieldData, FieldTables
 from bayeskf.curve.field.kernels.variances import FIELD, FRONT, OF_ERRORS, log_count
 from bayeskf.curve.field.positions import axis_of
 from bayeskf.curve.field.step_law import FieldStep, StepVariances, on_chain, shock_covariance
@@ -60,7 +58,7 @@ class FieldRiskNeutral(RiskNeutral):
         return not self.engine.shocks
 
     def source_loadings(self, p: Params, tau: Tensor) -> list[Tensor]:
-        parts = p["error_sd"] + 0 * tau, self.engine.errors.front(p, tau)
+        parts = p["error_sd"] + 0 * tau, self.engine.errors._front(p, tau)
         return super().source_loadings(p, tau) + [x * pt.sqrt(2 * p["error_speed"]) for x in parts]
 
     def field_distances(self, panel: Panel, values: Values, maturities: np.ndarray) -> Callable:
@@ -86,11 +84,6 @@ class FieldRiskNeutral(RiskNeutral):
                 "volatility, and not a report day's dummy."
             )
         return messages
-
-    def filtered_factors(self, batch: FieldTables, data: FieldData) -> np.ndarray:
-        laws = np.empty((len(batch.start), 1 + self.factors, self.factors))
-        self.engine.likelihood().batch_paths(batch, data, Outputs(last=laws), known=len(data.date))
-        return laws[:, 0]
 
     def step_ends(self, panel: Panel, years: float) -> np.ndarray:
         """The variances move once in each of the panel's usual steps, all of one length."""

@@ -59,7 +59,7 @@ class Student:
         one_of("volatility", self.volatility, *RECURSIONS, "constant")
         one_of("front", self.front, False, True)
         object.__setattr__(self, "front", bool(self.front))
-        if self.front and not (self.moving and RECURSIONS[self.volatility].takes_front):
+        if self.front and not (self._moving and RECURSIONS[self.volatility].takes_front):
             raise ModelError(
                 "front=True gives the front a moving variance: drop "
                 f"volatility={self.volatility!r}."
@@ -72,7 +72,7 @@ class Student:
         if isinstance(years, bool) or not isinstance(years, Real) or not 0 <= years < np.inf:
             raise ModelError(f"level_maturity must be a number of years, not {years!r}.")
         object.__setattr__(self, "level_maturity", float(years))
-        if years != LEVEL_MATURITY and not self.has_level:
+        if years != LEVEL_MATURITY and not self._has_level:
             raise ModelError("level_maturity= is for volatility='curve', which has a level.")
 
     def __repr__(self) -> str:
@@ -80,22 +80,22 @@ class Student:
         return f"Student({', '.join(changed)})"
 
     @property
-    def has_level(self) -> bool:
+    def _has_level(self) -> bool:
         """Whether the curve's level has a variance of its own."""
-        return self.moving and RECURSIONS[self.volatility].has_level
+        return self._moving and RECURSIONS[self.volatility].has_level
 
     @property
-    def moving(self) -> bool:
+    def _moving(self) -> bool:
         """Whether the variances move."""
         return self.volatility != "constant"
 
-    def parameters(self) -> list[Parameter]:
+    def _parameters(self) -> list[Parameter]:
         """Return the degrees of freedom."""
         # This prior reaches far enough for tails that are all but normal.
         tails = Prior("Gamma", alpha=2, beta=0.1)
         return [Parameter(f"{x}_dof", tails, Interval(2), 5.0) for x in ("factor", "error")]
 
-    def tables(self, p: Params, inputs: Inputs) -> dict[str, Tensor]:
+    def _tables(self, p: Params, inputs: Inputs) -> dict[str, Tensor]:
         """Return the dof and constants tables."""
         dof, half = pt.stack([p["factor_dof"], p["error_dof"]]), inputs["dimensions"] / 2
         constants = pt.gammaln(dof[:, None] / 2 + half) - pt.gammaln(dof[:, None] / 2)

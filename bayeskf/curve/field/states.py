@@ -33,7 +33,7 @@ class FieldStates(FactorStates):
     def __init__(self, engine: FieldFilter) -> None:
         super().__init__(engine)
         parts = (*engine.curve.states, "error", *["front"] * engine.front) if engine.moving else ()
-        if engine.shocks and engine.shocks.has_level:
+        if engine.shocks and engine.shocks._has_level:
             parts = *parts, "level"
         self.volatility_names = tuple(f"{name}_volatility" for name in parts)
 

@@ -99,7 +99,7 @@ class Errors:
         lagged = V[:, :, None, None] * _cross_covariance(mine, theirs, self.ar)  # (N, N, p, p)
         return variance, common, dense, ar, lagged.transpose(2, 0, 3, 1).reshape((size, size))
 
-    def derived(self, values: Values) -> dict[str, Derived]:
+    def _derived(self, values: Values) -> dict[str, Derived]:
         """Return the quantities that are reported beside the parameters."""
         if self.correlation != "factor":
             return {}

@@ -11,6 +11,7 @@ from bayeskf.books.book import Book, Levels
 from bayeskf.core.arguments import Date
 from bayeskf.core.checks import one_of, tail_probability, whole_number
 from bayeskf.core.finite import checked_finite
+from bayeskf.core.linked import Linked
 from bayeskf.core.model import Model
 from bayeskf.core.seeds import Seed
 from bayeskf.core.sizes import draw_count
@@ -118,6 +119,12 @@ def backtest(
     --------
     >>> print(bk.backtest(model, panel, horizons=[1, 5], every=20, refit_every=200))
     """
+    if isinstance(model, Linked):
+        raise ModelError(
+            "backtest takes one product's model. Score a linked fit on later dates with "
+            "fit.pointwise_loglik(panels)."
+        )
+    model.engine.traits.require_no_leaders()
     one_of("method", method, "mle", "map", "nuts")
     one_of("scale", scale, None, "log", "price")
     one_of("garch", garch, True, False)

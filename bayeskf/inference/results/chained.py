@@ -348,7 +348,8 @@ class _Stack:
         v[..., self.first] = v[..., self.wanted]
 
     def _advance(self, k: int, betas: list, v: np.ndarray) -> None:
-        moves, anchor = {}, self.products[0].mean(v[..., self.blocks[0][3]], k)
+        moves: dict[str, np.ndarray] = {}
+        anchor = self.products[0].mean(v[..., self.blocks[0][3]], k)
         for j, (product, terms) in enumerate(zip(self.products, self.terms, strict=True)):
             (_, _, r, prices), y = self.blocks[j], self._own(j, k + 1, v)
             if terms:

@@ -97,7 +97,9 @@ class LinkedFit(Fits):
             {
                 "posterior": xr.merge(draws, compat="equals", join="exact"),
                 "sample_stats": reduce(np.logical_or, stats).to_dataset(),
-                "log_likelihood": sum(x["log_likelihood"][[OBSERVED]] for x in groups.values()),
+                "log_likelihood": reduce(
+                    np.add, (x["log_likelihood"][[OBSERVED]] for x in groups.values())
+                ),
             }
         )
 
