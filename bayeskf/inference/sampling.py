@@ -15,7 +15,6 @@ from bayeskf.inference.pooling.chains import draw_pooled
 from bayeskf.inference.side_by_side import fit_linked, refuse_executor
 
 # The models of a dict of panels. Each one's function has the arguments of `draw_posterior`.
-_OF_SEVERAL: dict[type, Callable] = {Pooled: draw_pooled}
 
 
 def sample(
@@ -92,5 +91,5 @@ def sample(
         raise ModelError(
             "A dict of panels needs a model of several, bk.Linked(model) or bk.Pooled(model)."
         )
-    draw = _OF_SEVERAL.get(type(model), draw_posterior)
+    draw: Callable = draw_pooled if isinstance(model, Pooled) else draw_posterior
     return draw(model, panel, seed, settings, report=warn)

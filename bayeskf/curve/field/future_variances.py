@@ -152,9 +152,10 @@ class FutureVariances:
             beyond = later > maturities[-1] + _ROUNDING
             joins = np.maximum.accumulate(years[listing // ahead.shape[1]][beyond])
             maturities = np.r_[maturities, later[beyond]]
-        stop = len(maturities) - len(joins) + np.searchsorted(joins, np.r_[0, ends[:-1]], "right")
+        joined = np.asarray(np.searchsorted(joins, np.r_[0, ends[:-1]], "right"))
+        stop = len(maturities) - len(joins) + joined
         maturities = maturities[: 1 + np.searchsorted(maturities, furthest - _ROUNDING)]
-        stop = stop.clip(max=len(maturities))
+        stop = np.minimum(stop, len(maturities))
         # With betas the chain is never empty, or the field would move the whole curve.
         expired = np.searchsorted(maturities, ends - _ROUNDING)
         spans = np.minimum(expired, stop - self.engine.recursion.has_betas), stop

@@ -464,7 +464,8 @@ class LinkedFit(Fits):
             x._select_draws(draws, numbers, uncertain=uncertain, central=central)
             for x in self.values()
         ]
-        count, values = max(batches.count(x.values) for x in own), {}
+        count = max(batches.count(x.values) for x in own)
+        values: dict[str, np.ndarray] = {}
         for k, (name, chosen) in enumerate(zip(self, own, strict=True)):
             # Estimates draw their parameters from one seed, which would tie the products together.
             shuffled = k and not isinstance(self[name], Posterior)
