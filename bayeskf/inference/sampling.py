@@ -14,8 +14,6 @@ from bayeskf.inference.pooled import Pooled
 from bayeskf.inference.pooling.chains import draw_pooled
 from bayeskf.inference.side_by_side import fit_linked, refuse_executor
 
-# The models of a dict of panels. Each one's function has the arguments of `draw_posterior`.
-
 
 def sample(
     model: Model | Pooled | Linked,

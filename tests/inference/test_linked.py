@@ -2,6 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from pathlib import Path
 
 import arviz as az
 import numpy as np
@@ -247,6 +248,14 @@ def test_a_posterior_recovers_the_coefficients_is_saved_and_beats_separate_fits(
     loaded = bk.load(tmp_path / "desk.nc")
     assert (loaded.model, loaded.panels, repr(loaded)) == (linked, panels, repr(post))
     assert loaded.forecast(2, seed=0).identical(post.forecast(2, seed=0))
+
+
+def test_format_5_holds_linked_products_with_moving_betas(desk):
+    """The file holds the first 30 simulated dates of the fixture. Never rewrite it."""
+    stored = bk.load(Path(__file__).parent / "stored" / "linked-5.nc")
+    assert stored.model == desk.model
+    assert_allclose(stored["b"].params["lead_effect"], EFFECT[:, :2])
+    assert_allclose(stored.pointwise_loglik().sum(), 1124.009288711842, rtol=1e-10)
 
 
 def test_a_model_file(tmp_path):
