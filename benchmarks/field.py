@@ -5,6 +5,7 @@ import multiprocessing
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 
 import pytensor
 import pytensor.tensor as pt
@@ -23,6 +24,8 @@ PARAMS |= {"error_reaction": 0.3, "error_persistence": 0.97}
 BY_CURVE = bk.SchwartzSmith(errors=bk.ErrorField(), shocks=bk.Student(volatility="curve"))
 MORE = {"shape_reaction": 0.1, "shape_persistence": 0.97, "leverage": -0.05, "spread_front": 2}
 MORE |= {"spread_reaction": 0.1, "spread_persistence": 0.97, "error_smoothness": 0.4}
+WITH_BETAS = replace(BY_CURVE, shocks=bk.Student(volatility="curve", betas=True))
+BETAS = {"beta_reaction": 0.02, "beta_persistence": 0.97}
 
 
 def simulated(dates: int, contracts: int, *, holes: bool) -> bk.Panel:
@@ -61,12 +64,26 @@ def gradients() -> None:
     print(f"\nIts scan on JAX: {ms(t['scan'])}, {t['scan'] / t['field']:.0f} times as long.\n")
 
 
+def betas() -> None:
+    """Print what moving betas add to the kernel's value and gradient."""
+    row("panel", "futures-betas'", "over futures'")
+    for shape, holes in itertools.product([(1000, 12), (5000, 24)], (False, True)):
+        panel = simulated(*shape, holes=holes)
+        without = kernel(BY_CURVE, panel, PARAMS | MORE)
+        t = best_times(
+            {"without": without, "with": kernel(WITH_BETAS, panel, PARAMS | MORE | BETAS)}
+        )
+        name = "{:,} x {}".format(*shape) + ", 0.3% holes" * holes
+        row(name, ms(t["with"]), f"{t['with'] / t['without']:.2f}x")
+    print()
+
+
 def growth() -> None:
-    """Print how time and memory grow from a complete 5,000 x 24."""
+    """Print how time and memory grow from a complete 5,000 x 24, with moving betas."""
     row("ten times larger", "time", "memory")
-    usual = kernel(BY_CURVE, simulated(5000, 24, holes=False), PARAMS | MORE)
+    usual = kernel(WITH_BETAS, simulated(5000, 24, holes=False), PARAMS | MORE | BETAS)
     for shape in (50_000, 24), (5000, 240):
-        larger = kernel(BY_CURVE, simulated(*shape, holes=False), PARAMS | MORE)
+        larger = kernel(WITH_BETAS, simulated(*shape, holes=False), PARAMS | MORE | BETAS)
         t, memory = (
             best_times({"usual": usual, "larger": larger}),
             kernels.peak_bytes(larger) / kernels.peak_bytes(usual),
@@ -107,6 +124,7 @@ def main() -> None:
             pool.submit(fit, name, *shape).result()
     print()
     gradients()
+    betas()
     growth()
 
 
