@@ -54,6 +54,8 @@ from .inference.results.posterior import Posterior as Posterior
 from .inference.sampling import sample as sample
 from .pricing.options import price_option as price_option
 from .pricing.spread_options import price_spread_option as price_spread_option
+from .reporting.tables import Table as Table
+from .reporting.tables import table as table
 from .serialization.model_files import read_model as read_model
 from .spread.model import Spread as Spread
 from .surface.joint import JointSurface as JointSurface

@@ -16,6 +16,7 @@ from bayeskf.exceptions import DataError, each_warning_once
 from bayeskf.inference.results.fit import Fit
 from bayeskf.plot.canvas import OBSERVED, day, fan, require_axes, single_axes, time_axis
 from bayeskf.plot.fits import SEED, affordable_draws, named, pooled, require_fit
+from bayeskf.plot.sharing import own_layer
 from bayeskf.pricing.options import price_option
 from bayeskf.pricing.terms import underlying
 
@@ -26,7 +27,12 @@ _DRAWS, _PATHS = 200, 4096
 
 
 def implied_volatility(
-    fit: Fit, contract: Key | None = None, *, draws: int = _DRAWS, ax: Axes | None = None
+    fit: Fit,
+    contract: Key | None = None,
+    *,
+    draws: int = _DRAWS,
+    ax: Axes | None = None,
+    label: str | None = None,
 ) -> Figure:
     """Draw the implied volatility of options at the money, by their expiry.
 
@@ -38,6 +44,8 @@ def implied_volatility(
         default each of up to twelve quoted contracts has one option, which expires with it.
     draws : int
     ax : matplotlib.axes.Axes, optional
+    label : str, optional
+        The fit's name in the legend. Plots that share ``ax`` are numbered by default.
 
     Returns
     -------
@@ -59,17 +67,18 @@ def implied_volatility(
             expiries = grid.maturities[-1, columns[some]]
             title = "Options that expire with their contracts"
         else:
-            label, forward, maturity = _today(fit, contract)
+            name, forward, maturity = _today(fit, contract)
             keys, strikes = [contract] * _MOST_EXPIRIES, np.full(_MOST_EXPIRIES, forward)
             expiries = maturity * np.arange(1, 1 + _MOST_EXPIRIES) / _MOST_EXPIRIES
-            title = f"Options on {label}"
+            title = f"Options on {name}"
         for key, strike, expiry in zip(keys, strikes, expiries, strict=True):
             drawn = price_option(fit, key, strike, expiry, draws=draws, paths=_PATHS)
             found.append(pooled(drawn[_NAME]))
     figure, axes = single_axes(ax, 7, 4)
-    fan(axes, expiries, np.column_stack(found))
-    title = f"{title}, at the money on {day(panel.dates[-1])}"
-    _finish(axes, title=title, xlabel="The option's expiry (years)", ylabel=_IMPLIED)
+    with own_layer(axes, label):
+        fan(axes, expiries, np.column_stack(found))
+        title = f"{title}, at the money on {day(panel.dates[-1])}"
+        _finish(axes, title=title, xlabel="The option's expiry (years)", ylabel=_IMPLIED)
     return figure
 
 
@@ -81,6 +90,7 @@ def smile(
     strikes: ArrayLike | None = None,
     draws: int = _DRAWS,
     ax: Axes | None = None,
+    label: str | None = None,
 ) -> Figure:
     """Draw the implied volatility by strike. It is flat unless the shocks are Student.
 
@@ -95,6 +105,8 @@ def smile(
         By default they reach 2.5 standard deviations on either side of the futures price.
     draws : int
     ax : matplotlib.axes.Axes, optional
+    label : str, optional
+        The fit's name in the legend. Plots that share ``ax`` are numbered by default.
 
     Returns
     -------
@@ -110,7 +122,7 @@ def smile(
         quoted = _quoted(fit.panel)
         contract = fit.panel.contracts[quoted[len(quoted) // 2]]
     with each_warning_once():
-        label, forward, maturity = _today(fit, contract)
+        name, forward, maturity = _today(fit, contract)
         expiry = maturity if expiry is None else expiry
         if strikes is None:
             middle = price_option(fit, contract, forward, expiry, draws=20, paths=_PATHS)
@@ -119,14 +131,17 @@ def smile(
         drawn = price_option(fit, contract, np.atleast_1d(strikes), expiry, draws=draws)
     drawn = drawn.sortby("strike")
     figure, axes = single_axes(ax, 7, 4)
-    fan(axes, drawn["strike"], pooled(drawn[_NAME]))
-    axes.axvline(forward, color=OBSERVED, lw=0.8, linestyle=":", label="futures price")
-    title = f"Options on {label} that expire in {float(drawn['expiry']):.3g} years"
-    _finish(axes, title=title, xlabel="Strike (as quoted)", ylabel=_IMPLIED)
+    with own_layer(axes, label):
+        fan(axes, drawn["strike"], pooled(drawn[_NAME]))
+        axes.axvline(forward, color=OBSERVED, lw=0.8, linestyle=":", label="futures price")
+        title = f"Options on {name} that expire in {float(drawn['expiry']):.3g} years"
+        _finish(axes, title=title, xlabel="Strike (as quoted)", ylabel=_IMPLIED)
     return figure
 
 
-def convenience_yield(fit: Fit, rate: float | pd.Series = 0.0, *, ax: Axes | None = None) -> Figure:
+def convenience_yield(
+    fit: Fit, rate: float | pd.Series = 0.0, *, ax: Axes | None = None, label: str | None = None
+) -> Figure:
     """Draw the convenience yield on each date, and the interest rate.
 
     The curve falls at its short end wherever the yield is above the rate.
@@ -137,6 +152,8 @@ def convenience_yield(fit: Fit, rate: float | pd.Series = 0.0, *, ax: Axes | Non
     rate : float or Series
         As for `Posterior.convenience_yield`. At 0 the yield is net of interest.
     ax : matplotlib.axes.Axes, optional
+    label : str, optional
+        The fit's name in the legend. Plots that share ``ax`` are numbered by default.
 
     Returns
     -------
@@ -151,11 +168,14 @@ def convenience_yield(fit: Fit, rate: float | pd.Series = 0.0, *, ax: Axes | Non
     dates = fit.panel.dates
     drawn = fit.convenience_yield(rate, draws=affordable_draws(4 * len(dates)), seed=SEED)
     figure, axes = single_axes(ax, 9, 4)
-    fan(axes, dates, pooled(drawn))
-    axes.plot(dates, rates_on(dates, rate), color=OBSERVED, lw=0.8, ls=":", label="interest rate")
-    time_axis(axes, dates)
-    net = "" if np.any(rate) else ", net of interest"
-    _finish(axes, title=f"Convenience yield{net}", ylabel="Yield (a year)")
+    with own_layer(axes, label):
+        fan(axes, dates, pooled(drawn))
+        axes.plot(
+            dates, rates_on(dates, rate), color=OBSERVED, lw=0.8, ls=":", label="interest rate"
+        )
+        time_axis(axes, dates)
+        net = "" if np.any(rate) else ", net of interest"
+        _finish(axes, title=f"Convenience yield{net}", ylabel="Yield (a year)")
     return figure
 
 

@@ -29,11 +29,12 @@ from bayeskf.plot.fits import (
     scale_name,
     system,
 )
+from bayeskf.plot.sharing import legend_below, own_layer
 
 _YEAR = np.linspace(0, 1, 145)
 
 
-def loadings(fit: Fit, *, ax: Axes | None = None) -> Figure:
+def loadings(fit: Fit, *, ax: Axes | None = None, label: str | None = None) -> Figure:
     """Draw how far each factor moves the curve, by maturity, with bands.
 
     Parameters
@@ -42,6 +43,8 @@ def loadings(fit: Fit, *, ax: Axes | None = None) -> Figure:
         Of a curve model or a `Spread`.
     ax : matplotlib.axes.Axes, optional
         Where to draw, in place of a new figure.
+    label : str, optional
+        The fit's name in the legend. Plots that share ``ax`` are numbered by default.
 
     Returns
     -------
@@ -58,16 +61,17 @@ def loadings(fit: Fit, *, ax: Axes | None = None) -> Figure:
     years = _maturities(fit)
     drawn = system(fit, curve, years, _YEAR).loadings
     figure, axes = single_axes(ax, 7, 4)
-    for k, name in enumerate(curve.states):
-        fan(axes, years, drawn[:, k], f"C{k}", plain(name))
-    axes.axhline(0, color=OBSERVED, lw=0.6)
-    unit = scale_name(fit).capitalize()
-    axes.set(title="Factor loadings", xlabel=MATURITY, ylabel=f"{unit} per unit of the factor")
-    axes.legend()
+    with own_layer(axes, label, by_factor=True):
+        for k, name in enumerate(curve.states):
+            fan(axes, years, drawn[:, k], f"C{k}", plain(name))
+        axes.axhline(0, color=OBSERVED, lw=0.6)
+        unit = scale_name(fit).capitalize()
+        axes.set(title="Factor loadings", xlabel=MATURITY, ylabel=f"{unit} per unit of the factor")
+        axes.legend()
     return figure
 
 
-def season(fit: Fit, *, ax: Axes | None = None) -> Figure:
+def season(fit: Fit, *, ax: Axes | None = None, label: str | None = None) -> Figure:
     """Draw the season by expiry date, or the factors' seasonal drift, or both, with bands.
 
     Parameters
@@ -76,6 +80,8 @@ def season(fit: Fit, *, ax: Axes | None = None) -> Figure:
         Of a model with ``seasonal=`` or ``seasonal_drift=True``.
     ax : matplotlib.axes.Axes, optional
         Where to draw, in place of a new figure. A model with both needs two panels, and refuses.
+    label : str, optional
+        The fit's name in the legend. Plots that share ``ax`` are numbered by default.
 
     Returns
     -------
@@ -104,27 +110,15 @@ def season(fit: Fit, *, ax: Axes | None = None) -> Figure:
         )
     dated = fit.panel.dates.dtype.kind == "M"
     if curve.seasonal:
-        period = float(fit.params["season_period"])
-        wave = system(fit, curve, np.zeros(1), period * _YEAR).season
-        fan(column[0], period * _YEAR, 100 * np.expm1(wave) if curve.log_prices else wave)
-        quote = quote_name(fit)
-        unit = "%" if curve.log_prices else "price units" if quote == "price" else "as quoted"
-        column[0].set(title="Season by expiry date", ylabel=f"Effect on the {quote} ({unit})")
-        _year_axis(column[0], "Expiry", months=dated and period == 1)
+        with own_layer(column[0], label):
+            _draw_season(column[0], fit, dated)
     if curve.time_varying:
-        drift = system(fit, curve, np.zeros(1), _YEAR).drift
-        for k, name in enumerate(curve.states):
-            fan(column[-1], _YEAR, drift[:, k], f"C{k}", plain(name))
-        unit = scale_name(fit)
-        column[-1].set(title="Seasonal drift of the factors", ylabel=f"Drift ({unit} a year)")
-        _year_axis(column[-1], "Date", months=dated)
-    for axes in column:
-        axes.axhline(0, color=OBSERVED, lw=0.6)
-        axes.legend()
+        with own_layer(column[-1], label, by_factor=True):
+            _draw_drift(column[-1], fit, dated)
     return figure
 
 
-def volatility(fit: Fit, *, ax: Axes | None = None) -> Figure:
+def volatility(fit: Fit, *, ax: Axes | None = None, label: str | None = None) -> Figure:
     """Draw each column's observed volatility against the model's, at its mean maturity.
 
     Returns are those of one contract, so a roll adds none. The bands hold the same statistic of
@@ -136,6 +130,8 @@ def volatility(fit: Fit, *, ax: Axes | None = None) -> Figure:
     fit : Posterior or Estimate
     ax : matplotlib.axes.Axes, optional
         Where to draw, in place of a new figure.
+    label : str, optional
+        The fit's name in the legend. Plots that share ``ax`` are numbered by default.
 
     Returns
     -------
@@ -163,26 +159,47 @@ def volatility(fit: Fit, *, ax: Axes | None = None) -> Figure:
         )
         simulated = [_realised(np.where(np.isnan(y), np.nan, x), grid)[kept] for x in panels]
     figure, axes = single_axes(ax, 7, 4)
-    if simulated is not None:
-        fan(axes, tau, scale * np.array(simulated))
-    if curve is not None and not model.engine.traits.proportional_shocks:
-        years = _maturities(fit)
-        Z, _, _, W = system(fit, curve, years, _YEAR)
-        factors = scale * np.sqrt(np.maximum(np.einsum("dit,dij,djt->dt", Z, W, Z), 0))
-        if simulated is None:
-            fan(axes, years, factors)
+    with own_layer(axes, label):
+        if simulated is not None:
+            fan(axes, tau, scale * np.array(simulated))
+        if curve is not None and not model.engine.traits.proportional_shocks:
+            years = _maturities(fit)
+            Z, _, _, W = system(fit, curve, years, _YEAR)
+            factors = scale * np.sqrt(np.maximum(np.einsum("dit,dij,djt->dt", Z, W, Z), 0))
+            if simulated is None:
+                fan(axes, years, factors)
+            else:
+                axes.plot(years, np.median(factors, axis=0), "C1--", lw=1, label="factors alone")
+        axes.plot(tau, observed[kept], "o", color=OBSERVED, markersize=4, label="observed")
+        unit = "%" if logs else f"{quote_name(fit)} units"
+        axes.set(
+            title="Volatility by maturity",
+            xlabel=MATURITY,
+            ylabel=f"Annualised volatility ({unit})",
+        )
+        if ax is None and not label:
+            legend_below(axes)
         else:
-            axes.plot(years, np.median(factors, axis=0), "C1--", lw=1, label="factors alone")
-    axes.plot(tau, observed[kept], "o", color=OBSERVED, markersize=4, label="observed")
-    unit = "%" if logs else f"{quote_name(fit)} units"
-    axes.set(
-        title="Volatility by maturity", xlabel=MATURITY, ylabel=f"Annualised volatility ({unit})"
-    )
-    if ax is None:
-        figure.legend(loc="outside lower center", ncols=5, fontsize="small")
-    else:
-        axes.legend(fontsize="small")
+            axes.legend(fontsize="small")
     return figure
+
+
+def _draw_season(axes: Axes, fit: Fit, dated: bool) -> None:
+    curve, period, quote = curve_of(fit), float(fit.params["season_period"]), quote_name(fit)
+    wave = system(fit, curve, np.zeros(1), period * _YEAR).season
+    fan(axes, period * _YEAR, 100 * np.expm1(wave) if curve.log_prices else wave)
+    unit = "%" if curve.log_prices else "price units" if quote == "price" else "as quoted"
+    axes.set(title="Season by expiry date", ylabel=f"Effect on the {quote} ({unit})")
+    _year_axis(axes, "Expiry", months=dated and period == 1)
+
+
+def _draw_drift(axes: Axes, fit: Fit, dated: bool) -> None:
+    curve = curve_of(fit)
+    drift = system(fit, curve, np.zeros(1), _YEAR).drift
+    for k, name in enumerate(curve.states):
+        fan(axes, _YEAR, drift[:, k], f"C{k}", plain(name))
+    axes.set(title="Seasonal drift of the factors", ylabel=f"Drift ({scale_name(fit)} a year)")
+    _year_axis(axes, "Date", months=dated)
 
 
 def _maturities(fit: Fit) -> np.ndarray:
@@ -198,3 +215,5 @@ def _year_axis(axes: Axes, name: str, *, months: bool) -> None:
         axes.set_xticks(np.arange(12) / 12, calendar.month_abbr[1:])
     axes.set_xlabel(f"{name} (first of the month)" if months else f"{name} (years into the cycle)")
     axes.margins(x=0)
+    axes.axhline(0, color=OBSERVED, lw=0.6)
+    axes.legend()

@@ -3,6 +3,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from matplotlib.colors import to_hex
 from matplotlib.text import Text
 
 import bayeskf as bk
@@ -72,3 +73,20 @@ def test_yields_are_not_called_prices_in_a_backtest():
     assert "RMSE (yield)" in words
     assert "on the yield scale" in repr(result)
     assert "price" not in " ".join([*words, repr(result)])
+
+
+@pytest.mark.parametrize(("name", "colours"), [("loadings", 4), ("volatility", 2)])
+def test_plots_that_share_axes_have_their_own_colours_and_labels(best, figure, name, colours):
+    plot, ax = getattr(bk.plot, name), figure.subplots()
+    plot(best, ax=ax)
+    plot(best, ax=ax, label="late")
+    used = {"fit 1": set(), "late": set()}
+    for line, text in zip(*ax.get_legend_handles_labels(), strict=True):
+        used[text.partition(":")[0]].add(to_hex(line.get_color()))
+    assert len(used["fit 1"]) == len(used["late"]) == colours / 2
+    assert len(every := used["fit 1"] | used["late"]) == colours
+    assert {to_hex(x.get_facecolor()[0]) for x in ax.collections} == every
+    assert ax.get_legend().get_texts()[-1].get_text().startswith("late")
+    ax.clear()
+    plot(best, ax=ax)
+    assert not any("fit" in x for x in ax.get_legend_handles_labels()[1])
