@@ -44,9 +44,11 @@ def keyed_rows(weights: object) -> list[Mapping]:
     return list(weights) if keyed else []  # type: ignore[call-overload]
 
 
-def weight_matrix(legs: Sequence[str] | None, weights: Any, contracts: Sequence) -> pd.DataFrame:
-    """Return the weights as a table of spreads by contracts."""
-    labels = list(contracts)
+def weight_matrix(
+    legs: Sequence[str] | None, weights: Any, contracts: Sequence, others: Sequence[str] = ()
+) -> pd.DataFrame:
+    """Return the weights as a table of spreads by a panel's contracts, and then any other keys."""
+    labels = [*contracts, *others]
     if weights is None:
         if len(labels) < 2:
             raise DataError("A spread needs two contracts; the panel has one.")
@@ -65,7 +67,7 @@ def weight_matrix(legs: Sequence[str] | None, weights: Any, contracts: Sequence)
             row[labels.index(label)] = weight
     if not np.isfinite(matrix).all() or np.linalg.matrix_rank(matrix) < len(matrix):
         raise ModelError("weights must be finite, and no row zero or a combination of the others.")
-    names = pd.Index([_name(row, labels) for row in matrix], name="spread")
+    names = pd.Index([_name(row, labels, others) for row in matrix], name="spread")
     return pd.DataFrame(matrix, names, labels)
 
 
@@ -75,10 +77,12 @@ def weighted_sums(weights: np.ndarray, prices: np.ndarray) -> np.ndarray:
     return np.where(unpriced, np.nan, np.nan_to_num(prices) @ weights.T)
 
 
-def _name(row: np.ndarray, labels: list[str]) -> str:
+def _name(row: np.ndarray, labels: list[str], others: Sequence[str]) -> str:
+    """Return "CL02-CL03". Months and dates have hyphens of their own: "2025-01 - 2025-02"."""
+    legs = [(w, label) for w, label in zip(row, labels, strict=True) if w]
+    gap = " " * any(label in others and "-" in label for _, label in legs)
     terms = [
-        f"{'-' if w < 0 else '+'}{'' if abs(w) == 1 else f'{abs(w):g}*'}{label}"
-        for w, label in zip(row, labels, strict=True)
-        if w
+        ("-" if w < 0 else "+", f"{'' if abs(w) == 1 else f'{abs(w):g}*'}{label}")
+        for w, label in legs
     ]
-    return "".join(terms).removeprefix("+")
+    return "".join(terms[0]).removeprefix("+") + "".join(gap + gap.join(x) for x in terms[1:])

@@ -41,7 +41,7 @@ class Contract:
     delivery: pd.Period | None = field(default=None, compare=False)
     code: str = field(default="", compare=False)  # "NGF26"; the month if the product has no name
     product: str = ""  # the exchange's symbol, if it is known
-    column: str = ""  # the label of a constant column, since two may share a maturity
+    column: str = ""  # its column's label, if that is constant or shares its expiry with another
     owner: str = ""  # among several panels, the name of its own
 
 
@@ -166,6 +166,8 @@ def _first_cell(parts: Parts, contract: Contract) -> tuple[int, ...]:
         if contract.delivery is not None and parts.deliveries is not None:
             month = parts.deliveries == contract.delivery.ordinal
             same = month | (same & np.isnan(parts.deliveries))
+        if (own := same & (parts.contracts == contract.column)).any():
+            same = own
         if same.any():
             row = int(same.any(axis=1).argmax())
             return row, int(np.where(same[row], off[row], np.inf).argmin())
@@ -270,7 +272,10 @@ class _LastDate:
         if self.constant[column]:
             years, own = float(self.maturities[column]), self.labels[column]
             return Contract(label, maturity=years, product=self.product, column=own)
-        return self._ageing(label, self.expiries[column], self.months[column])
+        contract = self._ageing(label, self.expiries[column], self.months[column])
+        alike = abs(self.expiries - self.expiries[column]) < _HALF_A_DAY * self.year
+        shared = np.sum(alike & ~self.constant & (self.ids >= 0)) > 1
+        return replace(contract, column=self.labels[column]) if shared else contract
 
     def _of_maturity(self, key: object, years: float) -> Contract:
         if not 0 <= years <= MAX_YEARS:

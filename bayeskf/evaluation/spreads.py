@@ -136,7 +136,7 @@ def chosen_spread(
             pair = tuple(labels(legs))
         elif keyed := keyed_rows(weights):
             rows = tuple(dict(zip(labels(x), x.values(), strict=True)) for x in keyed)
-        table = weight_matrix(pair, rows, [*panel.contracts, *others])
+        table = weight_matrix(pair, rows, panel.contracts, list(others))
     if len(table) > 1:
         raise ModelError(f"Name one spread with legs= or weights=; this is {len(table)} of them.")
     row = table.iloc[0].loc[lambda x: x != 0]

@@ -65,8 +65,8 @@ class Targets:
             keys = [str(x) if str(x) in labels else x for x in pair]  # type: ignore[union-attr]
             found = (columns_named(panel, x, first, "A spread") for x in keys)
             legs, by_date = zip(*found, strict=True)
-            order = [*labels, *(x for x in legs if x not in labels)]
-            name, columns = weight_matrix(legs, None, order).index[0], np.column_stack(by_date)
+            others, columns = [x for x in legs if x not in labels], np.column_stack(by_date)
+            name = weight_matrix(legs, None, labels, others).index[0]
             held = [x for x in np.unique(columns[first:], axis=0) if x.min() >= 0 and x[0] != x[1]]
             if not held:
                 raise DataError(

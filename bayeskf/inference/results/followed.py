@@ -21,7 +21,7 @@ from bayeskf.core.graphs import batches
 from bayeskf.core.graphs.batches import Values
 from bayeskf.core.seeds import Seed
 from bayeskf.data import Panel
-from bayeskf.data.contracts import Contract, Located, locate, require_alive
+from bayeskf.data.contracts import Contract, locate, require_alive
 from bayeskf.data.grid import date_label
 from bayeskf.exceptions import DataError, ModelError, warn
 from bayeskf.inference.results.selection import Selection
@@ -42,20 +42,6 @@ def labels_of(contracts: Sequence[Contract], dim: str = "contract") -> dict[str,
     if any(owners := [x.owner for x in contracts]):
         coords["product"] = dim, np.array(owners)
     return coords | ({"code": (dim, codes)} if any(codes) else {})
-
-
-def _located(ahead: Panel, contracts: Sequence[Contract], origin: int) -> Located:
-    """Return what `locate` does. Where two columns have one expiry, a label keeps its own."""
-    found, grid = locate(ahead, contracts, origin), ahead.grid
-    for k, own in enumerate(ahead.contracts.get_indexer(pd.Index([x.label for x in contracts]))):
-        if (
-            own not in (-1, found.columns[0, k])
-            and grid.expiries[origin, own] == found.expiries[0, k]
-        ):
-            same = grid.ids[origin:] == grid.ids[origin, own]
-            found.columns[:, k] = np.where(same.any(axis=1), same.argmax(axis=1), -1)
-            found.quotes[0, k] = grid.prices[origin, own]
-    return found
 
 
 class Followed:
@@ -86,10 +72,7 @@ class Followed:
         self.engine, self.panel, self.ahead, self.measure = engine, panel, ahead, measure
         self.traits = engine.traits
         self.contracts, self.dates = list(contracts), ahead.dates[len(panel) - 1 :]
-        self.steps, self.located = (
-            len(ahead) - len(panel),
-            _located(ahead, contracts, len(panel) - 1),
-        )
+        self.steps, self.located = len(ahead) - len(panel), locate(ahead, contracts, len(panel) - 1)
         places = np.vstack([self.located.maturities.round(9), self.located.columns])
         self._entries = pd.factorize(np.array([x.tobytes().hex() for x in places.T]))[0]
         self._distinct = np.unique(self._entries, return_index=True)[1]
