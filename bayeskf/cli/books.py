@@ -20,7 +20,7 @@ def risk(arguments: Namespace) -> None:
     options = {
         k: x for k in ("levels", "draws", "seed") if (x := getattr(arguments, k)) is not None
     }
-    book, future = _book(arguments, saved.panel), scenario(arguments, saved)
+    book, future = chosen_book(arguments, saved.panel), scenario(arguments, saved)
     found = bk.risk(saved, book, steps_of(arguments, saved.panel), covariates=future, **options)
     names = [x + end for x in ("value_at_risk", "expected_shortfall") for end in ("", "_mcse")]
     table = found[names].to_dataframe()[names]
@@ -38,7 +38,7 @@ def hedge(arguments: Namespace) -> None:
     check_writable(arguments.output, arguments.fit, *arguments.book)
     saved, ends = saved_fit(arguments.fit), [(1 - arguments.level) / 2, (1 + arguments.level) / 2]
     book, using = (
-        _book(arguments, saved.panel),
+        chosen_book(arguments, saved.panel),
         [key(x, saved.panel.contracts) for x in arguments.using],
     )
     found = bk.hedge(saved, book, using, steps_of(arguments, saved.panel), draws=arguments.draws)
@@ -62,7 +62,7 @@ def _horizon(about: dict) -> str:
     return f"{about['steps']} date{'s' * (about['steps'] > 1)} from {about['origin']}"
 
 
-def _book(arguments: Namespace, panel: "bk.Panel") -> dict[str | float, float]:
+def chosen_book(arguments: Namespace, panel: "bk.Panel") -> dict[str | float, float]:
     """Return the sum of all the positions in the flags and the files."""
     if not (arguments.position or arguments.book):
         raise UsageError("Give the book, as --position CONTRACT=UNITS or --book CSV.")

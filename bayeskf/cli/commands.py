@@ -126,32 +126,6 @@ def compare(arguments: Namespace) -> None:
     write_table(table.loc[:, :"warning"].rename_axis("fit").reset_index(), arguments.output)  # type: ignore[misc]
 
 
-def backtest(arguments: Namespace) -> None:
-    """Tabulate a backtest's scores by horizon, and by period or contract if asked."""
-    options, files = sampler_options(arguments), input_files(arguments)
-    check_writable(arguments.output, *files)
-    prepare_figure(arguments.plot, arguments.output, *files)
-    model = chosen_model(arguments)
-    panel = chosen_panel(arguments, model=model)
-    model.engine.prepare(panel)
-    say(f"{panel!r}\nBacktesting {model!r}.")
-    names = "horizons", "refit_every", "every", "window", "method", "level", "seed"
-    options |= {name: getattr(arguments, name) for name in names}
-    start = date_in(panel, arguments.test_start)
-    options |= {"spreads": arguments.spreads, "garch": not arguments.no_garch}
-    result = bk.backtest(model, panel, start=start, **options)
-    result, by = result.spreads or result, arguments.by
-    if arguments.plot:
-        figure = bk.plot.backtest(result, by="horizon" if by in (None, "contract") else by)
-        write_figure(figure, arguments.plot)
-    if arguments.output is None and not by and sys.stdout.isatty():
-        print(result)  # the whole table is too wide for a terminal
-        return
-    say("\n".join([repr(result).splitlines()[0], *(f"Note: {x}" for x in result.notes)]))
-    table = result.summary(["horizon", by] if by else "horizon")
-    write_table(table.reset_index(), arguments.output)
-
-
 def simulate(arguments: Namespace) -> None:
     """Write a panel simulated from a saved fit, a model, or the example's values."""
     import numpy as np

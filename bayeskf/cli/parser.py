@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NoReturn
 
 from bayeskf import __version__
-from bayeskf.cli import books, commands, pricing, values
+from bayeskf.cli import backtest, books, commands, pricing, values
 from bayeskf.cli.demo import demo
 from bayeskf.cli.inspection import datasets, inspect
 
@@ -43,7 +43,7 @@ def build_parser() -> ArgumentParser:
         (books.risk, _risk, "give a book's value at risk and shortfall from a saved fit"),
         (books.hedge, _hedge, "give the positions that leave a book the least variance"),
         (commands.compare, _compare, "rank saved fits of the same data"),
-        (commands.backtest, _backtest, "score rolling forecasts against no-change forecasts"),
+        (backtest.backtest, _backtest, "score rolling forecasts against no-change forecasts"),
         (commands.simulate, _simulate, "write a simulated panel as CSV"),
         (commands.models, _models, "list the ready models, or print one's file"),
         (datasets, _table, "list the real data sets, whose names stand for files"),
@@ -116,8 +116,14 @@ def _scenario(parser: ArgumentParser) -> None:
 
 
 def _book(parser: ArgumentParser) -> None:
-    add = parser.add_argument
-    add("fit", metavar="FIT.nc", help="written by 'bayeskf fit -o'")
+    parser.add_argument("fit", metavar="FIT.nc", help="written by 'bayeskf fit -o'")
+    _positions(parser)
+    _horizon(parser, 1)
+    _table(parser)
+
+
+def _positions(group: ArgumentParser | _ArgumentGroup) -> None:
+    add = group.add_argument
     add(
         "--position",
         type=values.position,
@@ -127,8 +133,6 @@ def _book(parser: ArgumentParser) -> None:
         help=f"{_KEY}, and the units, negative if short; may be repeated",
     )
     add("--book", action="append", default=[], metavar="CSV", help="two such columns; likewise")
-    _horizon(parser, 1)
-    _table(parser)
 
 
 def _risk(parser: ArgumentParser) -> None:
@@ -213,9 +217,15 @@ def _backtest(parser: ArgumentParser) -> None:
     add("--by", choices=("year", "quarter", "month", "contract"), help="split each horizon's row")
     add("--spreads", action="store_true", help="score each contract less the next, not the prices")
     add("--no-garch", action="store_true", help="leave out the GARCH-t rival")
+    add("--lead", action="store_true", help="tabulate the lead over each rival, with its p-value")
     _level(parser)
     _table(parser)
     add("--plot", metavar="IMAGE", help="draw the scores and coverage too")
+    group = parser.add_argument_group("a book, whose value at risk or hedge is tabulated instead")
+    _positions(group)
+    add = group.add_argument
+    add("--using", type=values.names, metavar="CONTRACT,...", help="score its hedge with these")
+    add("--regression-dates", type=count, metavar="N", help="of the rival hedge (default: 60)")
 
 
 def _simulate(parser: ArgumentParser) -> None:

@@ -6,7 +6,7 @@ so score / information estimates the amount, and score / sqrt(information) is it
 Jong and Penzer, 1998). One pass forwards and one back gives these for every quote and factor.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +23,22 @@ class _Update(NamedTuple):
     gain: np.ndarray
 
 
+def filtered(steps: Iterable[Step]) -> Iterator[tuple[Step, np.ndarray, np.ndarray, np.ndarray]]:
+    """Yield each step, with its innovations' covariance, the Kalman gain and the innovations."""
+    a, P = np.zeros((1, 0, 1)), np.zeros((1, 0, 0))
+    for step in steps:
+        c, G, W, columns, target, Z, variance = step
+        a, P = c[..., None] + G @ a, G @ P @ G.mT + W
+        cross = P @ Z.mT
+        F = Z @ cross + variance[:, None] * np.eye(len(columns))
+        gain, v = np.linalg.solve(F, cross.mT).mT, target[..., None] - Z @ a
+        # Joseph's form, because a wide start would leave the plain one with no digits.
+        rest = np.eye(a.shape[1]) - gain @ Z
+        a, P = a + gain @ v, rest @ P @ rest.mT + gain * variance[:, None] @ gain.mT
+        P = (P + P.mT) / 2
+        yield step, F, gain, v
+
+
 class Interventions:
     """Every quote's error and every factor's jump, as (draws, dates, contracts + factors).
 
@@ -35,17 +51,9 @@ class Interventions:
     def __init__(self, steps: Iterable[Step], contracts: int, factors: int) -> None:
         self._contracts, self._factors = contracts, factors
         self._updates: list[_Update] = []
-        a, P, innovations = np.zeros((1, 0, 1)), np.zeros((1, 0, 0)), []
-        for c, G, W, columns, target, Z, variance in steps:
-            a, P = c[..., None] + G @ a, G @ P @ G.mT + W
-            cross = P @ Z.mT
-            F = Z @ cross + variance[:, None] * np.eye(len(columns))
-            gain, v = np.linalg.solve(F, cross.mT).mT, target[..., None] - Z @ a
-            # Joseph's form, because a wide start would leave the plain one with no digits.
-            rest = np.eye(a.shape[1]) - gain @ Z
-            a, P = a + gain @ v, rest @ P @ rest.mT + gain * variance[:, None] @ gain.mT
-            P = (P + P.mT) / 2
-            self._updates.append(_Update(G, Z, columns, np.linalg.inv(F), gain))
+        innovations = []
+        for step, F, gain, v in filtered(steps):
+            self._updates.append(_Update(step.G, step.Z, step.columns, np.linalg.inv(F), gain))
             innovations.append(v)
         self.score = self._scores(innovations)[..., 0]
         self.information, self._date_information = self._information()

@@ -67,7 +67,7 @@ def weight_matrix(
             row[labels.index(label)] = weight
     if not np.isfinite(matrix).all() or np.linalg.matrix_rank(matrix) < len(matrix):
         raise ModelError("weights must be finite, and no row zero or a combination of the others.")
-    names = pd.Index([_name(row, labels, others) for row in matrix], name="spread")
+    names = pd.Index([spread_name(row, labels, others) for row in matrix], name="spread")
     return pd.DataFrame(matrix, names, labels)
 
 
@@ -77,7 +77,7 @@ def weighted_sums(weights: np.ndarray, prices: np.ndarray) -> np.ndarray:
     return np.where(unpriced, np.nan, np.nan_to_num(prices) @ weights.T)
 
 
-def _name(row: np.ndarray, labels: list[str], others: Sequence[str]) -> str:
+def spread_name(row: np.ndarray, labels: Sequence[str], others: Sequence[str]) -> str:
     """Return "CL02-CL03". Months and dates have hyphens of their own: "2025-01 - 2025-02"."""
     legs = [(w, label) for w, label in zip(row, labels, strict=True) if w]
     gap = " " * any(label in others and "-" in label for _, label in legs)

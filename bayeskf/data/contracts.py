@@ -88,6 +88,7 @@ def locate(panel: Panel, contracts: Sequence[Contract], origin: int) -> Located:
         if cell:
             same = schedule.ids == schedule.ids[cell]
             columns[:, k] = np.where(same.any(axis=1), same.argmax(axis=1), -1)
+            columns[same[:, cell[1]], k] = cell[1]  # of two that hold it, its own
     held, cells = columns >= 0, (np.arange(len(ticks))[:, None], columns)
     maturities = np.where(held, schedule.maturities[cells], maturities)
     expiries = np.where(held, schedule.expiries[cells], expiries)

@@ -125,6 +125,19 @@ def test_backtest_scores_spreads_by_period(run):
     assert "garch_crps" not in got
 
 
+def test_backtest_tests_leads_and_scores_a_book(run):
+    command = "backtest oil.csv --model gbm --horizons 1 --test-start 2023-04-17 --no-garch -o -"
+    assert list(table(run(f"{command} --lead"))["score"]) == ["squared_error", "crps", "log_score"]
+    command += " --position CL04=1000"
+    assert list(table(run(command))["level"]) == [0.95, 0.99]
+    got = table(run(f"{command} --using CL02 --regression-dates 30"))
+    options = {"horizons": 1, "start": "2023-04-17", "garch": False, "regression_dates": 30}
+    hedges = {"book": ({"CL04": 1000}, "CL02")}
+    expected = bk.backtest(bk.read_model("gbm"), PANEL, hedges=hedges, **options).hedges
+    np.testing.assert_allclose(got[expected.columns], expected, rtol=1e-4)
+    assert "which a book's replaces" in run(f"{command} --spreads", 2).err
+
+
 def test_simulated_panels_read_back(run):
     run("simulate gbm.nc --seed 3 --param sigma=0.1 -o again.csv")
     fit = bk.load("gbm.nc")

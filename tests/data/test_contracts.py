@@ -7,6 +7,7 @@ import pytest
 import bayeskf as bk
 from bayeskf.data.contracts import contracts_of, locate, require_alive, steps_until
 from bayeskf.data.example import EXAMPLE_PARAMS
+from tests.cases import ragged_panel
 from tests.data.samples import coded, read_coded
 
 GAS = read_coded(coded())  # ends on 2024-02-12, with NGH24 first
@@ -139,3 +140,10 @@ def test_a_fitted_curve_follows_named_contracts():
         np.testing.assert_allclose(curve[:, :, row], same[:, :, row], rtol=1e-12)
     at_expiries = fit.curve(GAS.expiries.iloc[-1].to_numpy(), draws=2)
     np.testing.assert_allclose(at_expiries["maturity"], GAS.maturities.iloc[-1])
+
+
+def test_two_columns_that_share_an_expiry_are_two_contracts():
+    panel = ragged_panel()
+    one, other = contracts_of(panel, ["B", "C"])
+    assert one != other
+    np.testing.assert_array_equal(locate(panel, [one, other], 0).quotes, panel.prices[["B", "C"]])

@@ -10,7 +10,8 @@ import pytest
 import bayeskf as bk
 from bayeskf.curve.linear.forecasts import LinearForecasts
 from bayeskf.evaluation.backtest import spells
-from tests.cases import TRUTH, without
+from bayeskf.evaluation.backtest.keys import same_contracts
+from tests.cases import TRUTH, ragged_panel, without
 
 MODEL = bk.SchwartzSmith(priors={k: x for k, x in TRUTH.items() if k != "error_sd"})
 PANEL = without(bk.example_panel(dates=400, contracts=3), (300, 1), 340)
@@ -53,6 +54,18 @@ def test_every_level_and_period_is_summarised(result):
     assert "Spreads" in result._repr_html_()
     with pytest.raises(bk.ModelError, match="Did you mean 'year'"):
         result.summary("years")
+
+
+def test_a_lead_is_the_difference_of_the_summary_s_means(result):
+    lead, means = result.lead(), result.summary().loc[3]
+    assert lead.loc[(3, "log_score", "GARCH-t"), "lead"] == pytest.approx(
+        means["log_score"] - means["garch_log_score"]
+    )
+    assert lead.loc[(3, "crps", "no change"), "lead"] == pytest.approx(
+        means["no_change_crps"] - means["crps"]
+    )
+    assert result.curve.lead().index.tolist() == [(1, "log_score", "BEKK-t")]
+    assert result.lead(["horizon", "contract"])["p"].between(0, 1).all()
 
 
 def test_a_spread_is_the_difference_of_its_legs(result):
@@ -155,6 +168,10 @@ def test_books_are_summarised_on_horizons_that_do_not_overlap(result):
     assert list(line[["n", "breaks", "rate"]]) == [len(own), broken.sum(), broken.mean()]
     assert len(own) / 2 <= line["tested"] <= 50  # every other one of 100 origins, some with holes
     assert (table["kupiec_p"] > 0.01).all()
+    for who in ("", "historical_"):
+        breaks = rows["profit"] < -rows[who + "value_at_risk"]
+        assert breaks.equals(rows[who + "pit"] < 1 - rows["level"])
+    assert table[["shortfall_p", "quantile_loss_p"]].stack().between(0, 1).sum() == 2 * len(table)
     assert "Books' value at risk" in repr(result)
     axes = bk.plot.books(result, horizon=3, level=0.95).axes
     assert len(axes) == 2
@@ -224,3 +241,8 @@ def test_the_plot_by_period_shows_the_summary(result):
     figure, table = bk.plot.backtest(result, by="quarter"), result.summary(["horizon", "quarter"])
     lines = {line.get_label(): line.get_ydata() for line in figure.axes[-1].lines}
     np.testing.assert_allclose(lines["GARCH-t"], 100 * table.loc[3, "garch_coverage_99"])
+
+
+def test_two_columns_that_share_an_expiry_keep_their_own_quotes():
+    grid = ragged_panel().grid
+    np.testing.assert_array_equal(same_contracts(grid, np.arange(17), 1)[1], grid.prices[1:])

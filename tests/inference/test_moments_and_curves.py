@@ -146,9 +146,11 @@ def test_the_curve_between_contracts_is_the_model_s_formula():
 
 
 def test_bad_maturities_and_dates_are_named(best):
-    for maturities in ([-1], [np.nan], [], "front"):
+    for maturities in ([-1], [np.nan], []):
         with pytest.raises(bk.DataError, match="maturities must be"):
             best.curve(maturities)
+    with pytest.raises(bk.DataError, match="no contract 'front'"):
+        best.curve("front")
     with pytest.raises(bk.DataError, match="1999-01-01"):
         best.curve(1, dates=["1999-01-01"])
 

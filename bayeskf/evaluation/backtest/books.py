@@ -10,9 +10,10 @@ from bayeskf.books.book import Book, Levels, checked_levels, positions_of, requi
 from bayeskf.core.engine import Engine
 from bayeskf.data import Panel
 from bayeskf.data.grid import Grid
-from bayeskf.evaluation.backtest.break_tests import p_values
-from bayeskf.evaluation.backtest.keys import columns_named, same_contracts
+from bayeskf.evaluation.backtest.break_tests import p_values, shortfall_test
+from bayeskf.evaluation.backtest.keys import columns_held, same_contracts
 from bayeskf.evaluation.backtest.result import HISTORICAL
+from bayeskf.evaluation.backtest.significance import diebold_mariano
 from bayeskf.evaluation.backtest.targets import Prediction
 from bayeskf.exceptions import DataError, ModelError
 
@@ -47,11 +48,8 @@ class Books(NamedTuple):
         holdings, wanted = {}, checked_levels(levels)
         for name, book in books.items():
             keys, units = positions_of(panel, book)
-            found = (columns_named(panel, x, first, f"The book {name!r}") for x in keys)
-            labels, columns = zip(*found, strict=True)
-            if twice := [x for x in labels if labels.count(x) > 1]:
-                raise DataError(f"The book {name!r} names {twice[0]} twice.")
-            holdings[name] = np.column_stack(columns)[:, units != 0], units[units != 0]
+            columns = columns_held(panel, keys, first, f"The book {name!r}")[1]
+            holdings[name] = columns[:, units != 0], units[units != 0]
         if paths * (1 - wanted.max()) < 2:
             raise ModelError(
                 f"{paths:,} paths cannot reach the level {wanted.max():g}. Raise paths=."
@@ -83,6 +81,8 @@ class Books(NamedTuple):
                 "profit": profits[-1],
                 "value_at_risk": self._value_at_risk(drawn),
                 _RIVAL: self._value_at_risk(past) if enough else np.nan,
+                "pit": _place(profits[-1], drawn),
+                HISTORICAL + "pit": _place(profits[-1], past) if enough else np.nan,
             }
             found.append({key: np.broadcast_to(x, len(self.levels)) for key, x in row.items()})
         return found
@@ -97,6 +97,15 @@ class Books(NamedTuple):
         return np.where(places > -1e-9, -np.interp(places, range(len(ordered)), ordered), np.nan)
 
 
+def _place(profit: float, others: np.ndarray) -> float:
+    """Return the chance of a lower profit, on the terms of `Books._value_at_risk`.
+
+    Beyond all the others it is half of the chance that is left.
+    """
+    ordered, n = np.sort(np.nan_to_num(others, nan=np.finfo(float).min)), len(others)
+    return float(np.interp(profit, ordered, np.arange(1, n + 1), 0.5, n + 0.5)) / (n + 1)
+
+
 def summarised(rows: pd.DataFrame) -> pd.DataFrame:
     """Return `Backtest.books`: both records on the same dates, unless the rival has none."""
     table = {}
@@ -104,7 +113,10 @@ def summarised(rows: pd.DataFrame) -> pd.DataFrame:
         shared = own.dropna(subset=_RIVAL)
         both = (_record(shared if len(shared) else own, x).add_prefix(x) for x in ("", HISTORICAL))
         table[key] = pd.concat(both)
+        lead = _quantile_losses(shared, HISTORICAL) - _quantile_losses(shared, "")
+        table[key]["quantile_loss_p"] = diebold_mariano(lead, shared).p
     found = pd.DataFrame(table).T.rename_axis(_KEYS)
+    found = found[sorted(found, key=lambda name: "shortfall" in name)]  # these come last
     counts = found.filter(regex=f"^({HISTORICAL})?(n|breaks|tested)$").columns
     found = found.astype(dict.fromkeys(counts, int)).sort_index()
     return found.loc[list(rows["book"].unique())]
@@ -136,14 +148,24 @@ def _record(rows: pd.DataFrame, prefix: str) -> pd.Series:
     """Return one forecaster's figures at one level."""
     rows = rows.dropna(subset=prefix + "value_at_risk")
     limit, tail = rows[prefix + "value_at_risk"], 1 - rows["level"]
-    excess = -rows["profit"] - limit
-    apart, end = [], None
-    for origin, date, broken in zip(rows["origin"], rows["date"], excess > 0, strict=True):
+    broken, apart, end = -rows["profit"] > limit, [], None
+    for k, (origin, date) in enumerate(zip(rows["origin"], rows["date"], strict=True)):
         if end is None or origin >= end:  # overlapping horizons share their breaks
-            apart.append(broken)
+            apart.append(k)
             end = date
-    tests = p_values(np.array(apart), tail.iloc[0]) if apart else (np.nan, np.nan)
-    record = {"n": len(rows), "breaks": np.sum(excess > 0), "rate": np.mean(excess > 0)}
+    tests = depth = np.nan, np.nan
+    if apart:
+        tests = p_values(broken.to_numpy()[apart], tail.iloc[0])
+        depth = shortfall_test(rows[prefix + "pit"].to_numpy()[apart], tail.iloc[0])
+    record = {"n": len(rows), "breaks": broken.sum(), "rate": broken.mean()}
     record |= {"tested": len(apart), "kupiec_p": tests[0], "christoffersen_p": tests[1]}
-    loss = np.mean(excess.clip(lower=0) - tail * excess)
-    return pd.Series(record | {"value_at_risk": limit.mean(), "quantile_loss": loss})
+    record |= {
+        "value_at_risk": limit.mean(),
+        "quantile_loss": _quantile_losses(rows, prefix).mean(),
+    }
+    return pd.Series(record | {"shortfall_breaks": depth[0], "shortfall_p": depth[1]})
+
+
+def _quantile_losses(rows: pd.DataFrame, prefix: str) -> pd.Series:
+    excess = -rows["profit"] - rows[prefix + "value_at_risk"]
+    return excess.clip(lower=0) - (1 - rows["level"]) * excess

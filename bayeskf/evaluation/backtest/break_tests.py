@@ -1,19 +1,37 @@
-"""Exact tests of the dates on which a value at risk was broken.
+"""Exact tests of the dates on which a value at risk was broken, and of how far.
 
-Each p-value is the chance of a likelihood ratio at least as large as the one seen. The ratios'
+The first two give the chance of a likelihood ratio at least as large as the one seen. The ratios'
 chi-squared laws need far more breaks than a backtest has: on 250 dates at 99%, Kupiec's would
 reject a correct limit 9.5% of the time at a nominal 5%.
 """
 
 import numpy as np
-from scipy import special, stats
+from scipy import interpolate, special, stats
 
 _TIE = 1e-9  # ratios this close are equal but for rounding
+_NEGLIGIBLE = 1e-14  # numbers of breaks that are rarer than this are left out
 
 
 def p_values(broken: np.ndarray, tail: float) -> tuple[float, float]:
     """Return the p-values of the breaks' rate and of their independence."""
     return _kupiec(len(broken), int(broken.sum()), tail), _christoffersen(broken)
+
+
+def shortfall_test(pit: np.ndarray, tail: float) -> tuple[float, float]:
+    """Return S = sum max(1 - pit / tail, 0) over its mean, and its two-sided p-value.
+
+    The shortfall is the mean of the values at risk beyond a level, and each term is the share of
+    those that a loss broke (Du and Escanciano, 2017). So the test needs no mean of the losses. S is
+    the sum of a binomial number of uniform variables, whose density is a B-spline.
+    """
+    n, total = len(pit), np.sum(np.maximum(1 - pit / tail, 0))
+    breaks = stats.binom(n, tail)
+    k = np.arange(max(breaks.ppf(_NEGLIGIBLE), 1), breaks.isf(_NEGLIGIBLE) + 1, dtype=int)
+    laws = (interpolate.BSpline.basis_element(np.arange(x + 1.0)).antiderivative() for x in k)
+    chances = [law(np.clip([total, x - total], 0, x)) for x, law in zip(k, laws, strict=True)]
+    below, above = breaks.pmf(k) @ np.reshape(chances, (-1, 2))
+    p = 2 * min(below + breaks.pmf(0), above if total else 1.0)
+    return float(total / (n * tail / 2)), min(float(p), 1.0)
 
 
 def _kupiec(n: int, breaks: int, tail: float) -> float:

@@ -1,12 +1,16 @@
 """What a key means on each date of a backtest, and where a date's contracts are on another."""
 
 import re
+from collections.abc import Iterable
 
 import numpy as np
+import pandas as pd
 
 from bayeskf.data import Panel
+from bayeskf.data.calendars.deliveries import code_of
 from bayeskf.data.contracts import contracts_of, locate
 from bayeskf.data.grid import Grid, date_label
+from bayeskf.data.panel import parts_of
 from bayeskf.exceptions import DataError
 
 
@@ -41,6 +45,25 @@ def columns_named(panel: Panel, key: object, first: int, source: str) -> tuple[s
     return contract.label, columns
 
 
+def columns_held(
+    panel: Panel, keys: Iterable[object], first: int, source: str
+) -> tuple[list[str], np.ndarray]:
+    """Return `columns_named` of several keys, as their labels and an array (dates, keys)."""
+    labels, columns = zip(*(columns_named(panel, x, first, source) for x in keys), strict=True)
+    if twice := [x for x in labels if labels.count(x) > 1]:
+        raise DataError(f"{source} names {twice[0]} twice.")
+    return list(labels), np.column_stack(columns)
+
+
+def codes_at(panel: Panel, dates: pd.Series, columns: np.ndarray | int) -> np.ndarray:
+    """Return the code of the contract in each column on its date, or "" if that is not known."""
+    parts = parts_of(panel)
+    months = parts.months[panel.dates.searchsorted(dates), columns]
+    distinct, places = np.unique(months, return_inverse=True)
+    codes = ["" if np.isnan(x) else code_of(parts.roots, x) for x in distinct]
+    return np.array(codes, object)[places]
+
+
 def same_contracts(grid: Grid, rows: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the columns and quotes of some rows' contracts so many dates later, or -1 and NaN.
 
@@ -49,4 +72,5 @@ def same_contracts(grid: Grid, rows: np.ndarray, steps: int) -> tuple[np.ndarray
     ids = grid.ids[rows, :, None]
     same = (ids == grid.ids[rows + steps, None]) & (ids >= 0)
     columns = np.where(same.any(axis=2), same.argmax(axis=2), -1)
+    columns = np.where(same.diagonal(axis1=1, axis2=2), np.arange(same.shape[1]), columns)
     return columns, np.where(columns < 0, np.nan, grid.prices[rows[:, None] + steps, columns])

@@ -8,12 +8,15 @@ import numpy as np
 import pandas as pd
 
 from bayeskf.core.checks import tail_probability
+from bayeskf.evaluation.backtest.significance import diebold_mariano
 from bayeskf.exceptions import ModelError, suggest
 
 NO_CHANGE, GARCH, BEKK, HISTORICAL = "no_change_", "garch_", "bekk_", "historical_"
+HEDGERS = {"model": "", "one for one": "one_for_one_", "regression": "regression_"}
 
 _MEANS = {"squared_error": "mse", "crps": "crps", "log_score": "log_score", "covered": "coverage"}
-_KEYS = ["horizon", "contract", "origin", "date"]
+_SIGNS = {"squared_error": -1, "crps": -1, "log_score": 1}  # of a better score
+_KEYS = ["horizon", "contract", "code", "origin", "date"]
 _PERIODS = {"year": "Y", "quarter": "Q", "month": "M"}
 _LEVELS = 0.5, 0.9, 0.99
 
@@ -29,7 +32,7 @@ class Backtest:
         ``observed``; the point ``forecast`` with its ``lower`` and ``upper`` limits; its
         ``squared_error``, ``crps``, ``log_score`` and ``covered``; and ``pit``, the probability
         that it gave to a lower outcome. The rivals' columns have the prefixes ``no_change_`` and
-        ``garch_``.
+        ``garch_``. Where delivery months are known, ``code`` names the contract on that date.
     scale : "log" or "price"
         The second is the quotes as they are.
     quote_name : "price" or "yield"
@@ -52,9 +55,23 @@ class Backtest:
         the ``tested`` forecasts whose horizons do not overlap. ``value_at_risk`` and
         ``quantile_loss`` are means, and a lower loss is better. Historical simulation has the same
         columns, with the prefix ``historical_``. If it lacks some forecasts, both are scored on the
-        others alone, and ``notes`` says so.
+        others alone, and ``notes`` says so. ``quantile_loss_p`` tests that the two losses are
+        equal, as `lead` does. ``shortfall_breaks`` is how often all the limits beyond the level
+        were broken, over how often they should be. Above 1 the expected shortfall is too low, and
+        ``shortfall_p`` tests that it is 1.
     book_forecasts : DataFrame or None
-        The rows behind those, with each origin's ``profit`` and both values at risk.
+        The rows behind those, with each origin's ``profit`` and both values at risk. ``pit`` is
+        the chance that was given to a lower profit.
+    hedges : DataFrame or None
+        If hedges were given, a row for each ``hedge`` and ``horizon``: the ``mean_square`` of ``n``
+        hedged profits, and ``variance_removed``, the share of ``unhedged_mean_square`` removed.
+        The rivals' columns have the prefixes ``one_for_one_`` and ``regression_``. Each has a
+        ``ratio``, the model's mean square over its own, and the ``p`` of a test that this is 1.
+    hedge_forecasts : DataFrame or None
+        The rows behind those, with each origin's ``unhedged_profit`` and each method's ``profit``.
+    hedge_positions : DataFrame or None
+        For each origin and each ``contract`` that hedges, every method's ``position``, the price's
+        ``change`` over the horizon, and any known ``code``.
 
     Examples
     --------
@@ -72,6 +89,9 @@ class Backtest:
     curve: "Backtest | None" = None
     books: pd.DataFrame | None = None
     book_forecasts: pd.DataFrame | None = None
+    hedges: pd.DataFrame | None = None
+    hedge_forecasts: pd.DataFrame | None = None
+    hedge_positions: pd.DataFrame | None = None
 
     @property
     def _unit(self) -> str:
@@ -127,6 +147,40 @@ class Backtest:
             table.insert(3, "mse_ratio", table["mse"] / table[NO_CHANGE + "mse"])
         return table
 
+    def lead(self, by: str | list[str] = "horizon") -> pd.DataFrame:
+        """Return the model's mean lead over each rival in each score, and whether it is real.
+
+        The test is Diebold and Mariano's (1995). It allows for horizons that overlap, and takes
+        all the contracts of one origin as one observation.
+
+        Parameters
+        ----------
+        by : str or list of str
+            As for `summary`.
+
+        Returns
+        -------
+        DataFrame
+            By group, ``score`` and ``rival``: the ``lead``, which is positive where the model is
+            better; its standard error ``se``; and ``p``, two-sided. The last two are blank with
+            under ten origins, or under about eight horizons that do not overlap.
+
+        Examples
+        --------
+        >>> result = bk.backtest(model, panel, horizons=1, every=5, refit_every=200)
+        >>> result.lead()
+        """
+        rows, table = self.forecasts, {}
+        rivals = {who: prefix for who, prefix in self._forecasters.items() if prefix}
+        groups = rows.groupby([self._key(name) for name in (by if isinstance(by, list) else [by])])
+        for key, own in groups:
+            for score in (x for x in _SIGNS if x in rows):
+                for who, prefix in rivals.items():
+                    leads = _SIGNS[score] * (own[score] - own[prefix + score])
+                    table[*key, score, who] = diebold_mariano(leads, own)._asdict()
+        names = [*groups.size().index.names, "score", "rival"]
+        return pd.DataFrame.from_dict(table, orient="index").rename_axis(names)
+
     def _key(self, name: object) -> object:
         if not isinstance(name, str):
             return name
@@ -151,6 +205,8 @@ class Backtest:
             for who, prefix in self._forecasters.items()
         }
         stacked = pd.concat(parts, names=["forecast"]).swaplevel()
+        tests = self.lead()["p"].xs("log_score", level="score").reindex(stacked.index)
+        stacked.insert(list(stacked).index("log_score") + 1, "log_score_p", tests)
         return stacked.iloc[np.argsort(stacked.index.get_level_values(0), kind="stable")]
 
     def _sections(self) -> list[tuple[str, pd.DataFrame]]:
@@ -159,8 +215,21 @@ class Backtest:
         sections = [(title, x._overview()) for title, x in parts.items() if x is not None]
         if self.books is not None:
             shown = ["rate", "kupiec_p", "christoffersen_p"]
-            shown = ["n", *shown, *(HISTORICAL + x for x in shown[:2])]
+            shown = ["n", *shown, "shortfall_p", *(HISTORICAL + x for x in shown[:2])]
             sections.append(("Books' value at risk", self.books[shown]))
+            losses = ["quantile_loss", HISTORICAL + "quantile_loss", "quantile_loss_p"]
+            sections.append(("Books' quantile losses", self.books[losses]))
+        if self.hedges is not None:
+            names = ["mean_square", "variance_removed", "ratio", "p"]
+            each = {
+                who: self.hedges.reindex(columns=["n", *(prefix + x for x in names)]).set_axis(
+                    ["n", *names], axis=1
+                )
+                for who, prefix in HEDGERS.items()
+            }
+            stacked = pd.concat(each, names=["method"]).reorder_levels([1, 2, 0])
+            order = [(*key, who) for key in self.hedges.index for who in HEDGERS]
+            sections.append(("Hedges; a ratio is the model's over the rival's", stacked.loc[order]))
         return sections
 
     def __repr__(self) -> str:

@@ -19,6 +19,8 @@ from bayeskf.data import Panel
 from bayeskf.data.grid import date_label
 from bayeskf.evaluation import jobs
 from bayeskf.evaluation.backtest.books import Books, rival_notes, summarised
+from bayeskf.evaluation.backtest.hedges import Hedged, Hedges, hedge_table, hedged_profits
+from bayeskf.evaluation.backtest.keys import codes_at
 from bayeskf.evaluation.backtest.result import GARCH, Backtest
 from bayeskf.evaluation.backtest.spells import Columns, Fitted, Plan, Spell, fit_run, forecast
 from bayeskf.evaluation.backtest.targets import Spreads, Targets
@@ -28,7 +30,7 @@ from bayeskf.inference.diagnostics.fit_warnings import empty_column_warning, sta
 from bayeskf.inference.nuts import Settings
 
 # Columns that `forecast` adds for the result's notes, and for telling spreads apart.
-_MARKS = ["is_spread", "without_garch", "from_draws", "unreliable", GARCH + "unreliable"]
+_MARKS = ["is_spread", "target", "without_garch", "from_draws", "unreliable", GARCH + "unreliable"]
 # A maximum is searched for afresh after this many refits, or when this share of its dates is new.
 _LONGEST_RUN, _NEW_SHARE = 8, 1 / 7
 _ORIGINS_A_JOB = 20
@@ -50,6 +52,8 @@ def backtest(
     spreads: Spreads = None,
     books: Mapping[str, Book] | None = None,
     risk_levels: Levels = (0.95, 0.99),
+    hedges: Mapping[str, Hedged] | None = None,
+    regression_dates: int = 60,
     garch: bool = True,
     bekk: bool = True,
     paths: int = 2000,
@@ -79,8 +83,8 @@ def backtest(
     every : int
         Dates between origins.
     window : int, optional
-        Fit only this many of the latest dates. By default, all so far. Historical simulation fits
-        nothing, and keeps its own history.
+        Fit only this many of the latest dates. By default, all so far. Historical simulation and
+        the hedges' regression keep their own histories.
     method : "mle", "map" or "nuts"
         The first two forecast at the estimate, without its uncertainty. A refit climbs from the
         last maximum. It searches afresh every eighth time, or once a seventh of its dates are new.
@@ -98,6 +102,12 @@ def backtest(
         historical simulation.
     risk_levels : float or list of float
         Of those values at risk.
+    hedges : dict of pairs, optional
+        By name, a book and the contracts that hedge it, as for `hedge`, such as
+        ``{"far": ({"CL06": 1000}, ["CL02", "CL04"])}``. Keys are read at each origin.
+        `Backtest.hedges` scores the model's hedge beside one for one and a rolling regression.
+    regression_dates : int
+        How many of the latest one-step changes that regression takes.
     garch : bool
         Whether to run the GARCH-t rival.
     bekk : bool
@@ -153,8 +163,11 @@ def backtest(
     held = (
         None if books is None else Books.of(model.engine, panel, books, risk_levels, paths, first)
     )
-    tail = tail_probability(level)
-    plan = Plan(model, method, np.array(steps), targets, held, tail, paths, garch, bekk, options)
+    hedged = (
+        None if hedges is None else Hedges.of(model.engine, panel, hedges, regression_dates, first)
+    )
+    scored = np.array(steps), targets, held, hedged
+    plan = Plan(model, method, *scored, tail_probability(level), paths, garch, bekk, options)
     # An origin is counted by the dates known at it.
     origins = np.arange(first, len(panel) - steps[0] + 1, whole_number("every", every, 1))
     spell = (origins - first) // whole_number("refit_every", refit_every, 1)
@@ -181,6 +194,7 @@ def backtest(
     checked_finite(rows[["forecast", "lower", "upper"]].to_xarray(), panel)
     if _has_no_mean(plan):
         rows["crps"] = np.nan
+    rows = _with_codes(rows, targets.codes(panel, rows["date"], rows["target"].to_numpy()))
     name = model.engine.rules.quote_name(panel)
 
     def result(kept: pd.DataFrame, described: pd.DataFrame, spreads: Backtest | None) -> Backtest:
@@ -191,9 +205,12 @@ def backtest(
     calendar, has_spreads = rows[rows["is_spread"]], len(targets.weights) > targets.observed
     of_spreads = result(calendar, calendar, None) if has_spreads else None
     found = result(rows[~rows["is_spread"]], rows, of_spreads)
+    possible = int(np.sum(origins[:, None] + plan.horizons <= len(panel)))
     if held:
-        possible = int(np.sum(origins[:, None] + plan.horizons <= len(panel)))
         found = _with_books(found, held, [x for _, own in done.values() for x in own], possible)
+    if hedged:
+        positions = [x for fit in fits.values() for x in fit.positions]
+        found = _with_hedges(found, hedged, panel, positions, possible)
     if not bekk:
         return found
     needs = "a date with no roll, and every contract quoted on it and on the date before"
@@ -202,8 +219,8 @@ def backtest(
         return replace(found, notes=(*found.notes, f"{missing} fit than there are contracts."))
     curve = _stacked(curves)
     checked_finite(curve.filter(like="log_score").to_xarray(), panel)
-    scored = f"{len(curve):,} of {len(origins):,} origins are scored: BEKK-t needs {needs}."
-    notes = *causes, *[scored] * (len(curve) < len(origins))
+    count = f"{len(curve):,} of {len(origins):,} origins are scored: BEKK-t needs {needs}."
+    notes = *causes, *[count] * (len(curve) < len(origins))
     return replace(found, curve=Backtest(curve, scale, level, failures, notes, quote_name=name))
 
 
@@ -261,6 +278,33 @@ def _with_books(found: Backtest, books: Books, parts: list[Columns], possible: i
         notes += rival_notes(rows)
         found = replace(found, books=summarised(rows), book_forecasts=rows)
     return replace(found, notes=(*found.notes, *notes))
+
+
+def _with_hedges(
+    found: Backtest, hedges: Hedges, panel: Panel, parts: list[Columns], possible: int
+) -> Backtest:
+    profits = pd.DataFrame({"hedge": []})
+    if parts:
+        rows, order = _stacked(parts), {name: k for k, name in enumerate(hedges.holdings)}
+        rows = rows.iloc[np.lexsort([rows["origin"], rows["horizon"], rows["hedge"].map(order)])]
+        rows = _with_codes(rows, codes_at(panel, rows["origin"], rows["column"].to_numpy()))
+        profits = hedged_profits(rows)
+        positions = rows.drop(columns=["column", "unhedged_profit"]).reset_index(drop=True)
+        found = replace(
+            found, hedges=hedge_table(profits), hedge_forecasts=profits, hedge_positions=positions
+        )
+    notes = [
+        f"The hedge {name!r} is scored in {count:,} of {possible:,} forecasts, the same for every "
+        "method: each contract must be quoted at the origin and at the horizon, and the regression "
+        f"needs {hedges.dates:,} earlier changes."
+        for name in hedges.holdings
+        if (count := np.sum(profits["hedge"] == name)) < possible
+    ]
+    return replace(found, notes=(*found.notes, *notes))
+
+
+def _with_codes(rows: pd.DataFrame, codes: np.ndarray) -> pd.DataFrame:
+    return rows.assign(code=codes) if any(codes) else rows
 
 
 def _has_no_mean(plan: Plan) -> bool:

@@ -13,6 +13,7 @@ from bayeskf.data import Panel
 from bayeskf.evaluation import jobs
 from bayeskf.evaluation.backtest import garch, scoring
 from bayeskf.evaluation.backtest.books import Books
+from bayeskf.evaluation.backtest.hedges import DRAWS, Hedges
 from bayeskf.evaluation.backtest.result import GARCH, NO_CHANGE
 from bayeskf.evaluation.backtest.targets import Targets, predictions
 from bayeskf.evaluation.backtest.whole_curve import curve_scores
@@ -33,6 +34,7 @@ class Plan:
     horizons: np.ndarray
     targets: Targets
     books: Books | None
+    hedges: Hedges | None
     tail: float
     paths: int
     garch: bool
@@ -49,12 +51,13 @@ class Spell(NamedTuple):
 
 
 class Fitted(NamedTuple):
-    """The model and its rivals at a spell's first origin, and the whole curve's scores."""
+    """The model and its rivals at a spell's first origin, the curve's scores and the hedges."""
 
     chosen: Selection
     converged: bool
     garch: garch.Garch | None
     curve: Columns | None
+    positions: list[Columns]
 
 
 def fit_run(plan: Plan, run: dict[str, Spell]) -> dict[str, Fitted | str]:
@@ -68,10 +71,21 @@ def fit_run(plan: Plan, run: dict[str, Spell]) -> dict[str, Fitted | str]:
             rival = garch.estimate(plan.targets.changes(past.grid)) if plan.garch else None
             given = engine, chosen.values, plan.targets, panel, origins
             curve = curve_scores(*given) if plan.bekk else None
-            found[key] = Fitted(chosen, fit.converged, rival, curve)
+            positions = _positions(plan, fit, panel, origins)
+            found[key] = Fitted(chosen, fit.converged, rival, curve, positions)
         except Exception as error:
             found[key] = jobs.failure(error)
     return found
+
+
+def _positions(
+    plan: Plan, fit: Posterior | Estimate, panel: Panel, origins: np.ndarray
+) -> list[Columns]:
+    if not plan.hedges:
+        return []
+    values = fit._select_draws(DRAWS, 0, uncertain=False).values
+    given = plan.model.engine, values, panel, origins
+    return [x for steps in plan.horizons for x in plan.hedges.positions(*given, steps)]
 
 
 def _refit(
@@ -123,6 +137,7 @@ def forecast(
                 for name, x in scores.items():
                     columns[GARCH + name] = np.where(unfitted, plain[name], x)[cells]
             marks = {"is_spread": cells >= targets.observed, "without_garch": unfitted[cells]}
+            marks["target"] = cells
             rows.append(columns | marks)
             if plan.books:
                 of_books += plan.books.forecasts(prediction, k)

@@ -12,12 +12,12 @@ from scipy import special
 from bayeskf.core.abilities.forecasts import Mixtures, as_known
 from bayeskf.core.engine import Engine
 from bayeskf.core.model import Model
-from bayeskf.core.weights import frozen_weights, weight_matrix, weighted_sums
+from bayeskf.core.weights import frozen_weights, spread_name, weight_matrix, weighted_sums
 from bayeskf.data import Panel
 from bayeskf.data.contracts import Key
 from bayeskf.data.grid import Grid
 from bayeskf.evaluation.backtest import scoring
-from bayeskf.evaluation.backtest.keys import columns_named, same_contracts
+from bayeskf.evaluation.backtest.keys import codes_at, columns_named, same_contracts
 from bayeskf.evaluation.refit import observed_weights
 from bayeskf.exceptions import DataError, ModelError
 from bayeskf.inference.results.selection import Selection
@@ -82,6 +82,17 @@ class Targets:
         """Return which of the sums are targets on a date."""
         spreads = [] if self.applies is None else self.applies.loc[date]  # type: ignore[call-overload]
         return np.array([True] * self.observed + list(spreads))
+
+    def codes(self, panel: Panel, dates: pd.Series, targets: np.ndarray) -> np.ndarray:
+        """Return some targets' names in the codes of their dates, or "" where one is not known."""
+        found = np.full(len(targets), "", object)
+        for k in np.unique(targets):
+            weights, own = self.weights.to_numpy()[k], targets == k
+            legs = (codes_at(panel, dates[own], x) for x in np.flatnonzero(weights))
+            codes, row = list(zip(*legs, strict=True)), weights[weights != 0]
+            names = {x: spread_name(row, x, x) if all(x) else "" for x in set(codes)}
+            found[own] = [names[x] for x in codes]
+        return found
 
     def values(self, prices: np.ndarray) -> np.ndarray:
         """Return the targets at prices (..., contracts). In logs a spread is a log ratio."""
