@@ -88,7 +88,7 @@ class Targets:
         found = np.full(len(targets), "", object)
         for k in np.unique(targets):
             weights, own = self.weights.to_numpy()[k], targets == k
-            legs = (codes_at(panel, dates[own], x) for x in np.flatnonzero(weights))
+            legs = (codes_at(panel, dates[own], x) for x in np.flatnonzero(weights).tolist())
             codes, row = list(zip(*legs, strict=True)), weights[weights != 0]
             names = {x: spread_name(row, x, x) if all(x) else "" for x in set(codes)}
             found[own] = [names[x] for x in codes]
