@@ -125,6 +125,7 @@ def test_backtest_scores_spreads_by_period(run):
     assert "garch_crps" not in got
 
 
+@pytest.mark.slow
 def test_backtest_tests_leads_and_scores_a_book(run):
     command = "backtest oil.csv --model gbm --horizons 1 --test-start 2023-04-17 --no-garch -o -"
     assert list(table(run(f"{command} --lead"))["score"]) == ["squared_error", "crps", "log_score"]

@@ -71,6 +71,7 @@ def test_one_pass_serves_every_origin_but_that_before_a_gap(monkeypatch):
         assert_allclose(found[past.dates[-1]], expected[0, 0], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_rivals_and_the_profits_follow_contracts(result):
     long = pd.DataFrame({"expiry": PANEL.expiries.stack(), "price": PANEL.prices.stack()})
     by_expiry = long.droplevel(1).set_index("expiry", append=True)["price"].unstack()
@@ -109,6 +110,7 @@ def test_the_rivals_and_the_profits_follow_contracts(result):
     assert "one for one" in result._repr_html_()
 
 
+@pytest.mark.slow
 def test_rounding_is_no_difference_between_perfect_hedges(result):
     assert (result.hedges.loc["itself"].filter(like="variance_removed") == 1).all(axis=None)
     assert result.hedges.loc["itself"].filter(regex="_p$").isna().all(axis=None)
