@@ -1,6 +1,7 @@
 from . import plot as plot
 from .books.hedges import hedge as hedge
 from .books.losses import risk as risk
+from .core.description import Description as Description
 from .core.linked import Linked as Linked
 from .core.model import Model as Model
 from .core.parameters.domains import Interval as Interval

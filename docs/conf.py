@@ -43,8 +43,7 @@ html_show_sourcelink = html_copy_source = False
 
 # These classes have methods for users. The other models only fill in those of their base.
 _WITH_MEMBERS = "Panel Model CurveModel ScanModel Posterior Estimate Backtest Bootstrap Diagnosis"
-_WITH_MEMBERS += " PooledPosterior Linked LinkedFit"
-_WITH_MEMBERS += " Table"
+_WITH_MEMBERS += " PooledPosterior Linked LinkedFit Table"
 _INTERNAL = {"engine", "grid"}
 #: Users are given these, and never call them.
 RESULTS = {

@@ -162,6 +162,10 @@ class Engine:
         """Return which observations the likelihood counts."""
         return ~np.isnan(prepared.data.y)
 
+    def sized_by_panel(self, name: str) -> bool:
+        """Return whether `parameters` knows this one's default prior only when it has a panel."""
+        return False
+
     def observed_spreads(self, contracts: Sequence) -> pd.DataFrame | None:
         """Return the weights, by spread and contract, if it observes sums and not each price."""
         return None

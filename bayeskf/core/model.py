@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 import bayeskf
 from bayeskf.compat import InferenceData
 from bayeskf.core import pymc_model
+from bayeskf.core.description import Description, Equation, described
 from bayeskf.core.engine import Engine
 from bayeskf.core.finite import checked_finite
 from bayeskf.core.graphs.functions import Tensor
@@ -70,6 +71,30 @@ class Model:
             if value != default:
                 changed.append(f"{option.name}={value!r}")
         return f"{type(self).__name__}({', '.join(changed)})"
+
+    def _repr_html_(self) -> str:
+        return self.describe()._repr_html_()
+
+    def _equations(self) -> list[Equation]:
+        return [Equation("Equations", "as the class's own code states them")]
+
+    def describe(self, panel: Panel | None = None) -> Description:
+        """Return the model's equations, and the prior or fixed value of every parameter.
+
+        Parameters
+        ----------
+        panel : Panel, optional
+            Some default priors are sized by the data. With a panel they are given in numbers.
+
+        Returns
+        -------
+        Description
+
+        Examples
+        --------
+        >>> print(model.describe(panel))
+        """
+        return described(self.engine, panel, self._equations())
 
     def loglik(self, panel: Panel, params: Params) -> float:
         """Return the log-likelihood, all constants included; -inf where it is undefined.

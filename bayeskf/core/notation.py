@@ -31,9 +31,10 @@ def as_text(formula: str) -> str:
     return bare.replace("^*", "*").replace("{", "(").replace("}", ")")
 
 
-def as_html(formula: str) -> str:
+def as_html(formula: str, *, maths: bool = True) -> str:
     """Return a formula as HTML that needs no script and no font of its own."""
-    text = html.escape(_with_signs(formula), quote=False).replace("-", "&minus;")
+    text = html.escape(_with_signs(formula), quote=False)
+    text = text.replace("-", "&minus;") if maths else text
     text = re.sub(r"_\{([^{}]*)\}", r"<sub>\1</sub>", text)
     return re.sub(r"\^\{([^{}]*)\}", r"<sup>\1</sup>", text)
 

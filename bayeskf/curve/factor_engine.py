@@ -67,6 +67,9 @@ class FactorEngine(Engine):
             covariates = Leaders(**options, **leads._asdict())
         return replace(self.curve.model, covariates=covariates)  # type: ignore[type-var]
 
+    def sized_by_panel(self, name: str) -> bool:
+        return name.startswith("covariate_") or self.units.sizes(name)
+
     def check_users_code(self, values: Values, inputs: Mapping[str, np.ndarray]) -> None:
         check_matrices(self.curve, values, inputs)
 

@@ -8,11 +8,14 @@ from typing import Any, ClassVar
 import numpy as np
 import xarray as xr
 
+from bayeskf.core.description import Equation
 from bayeskf.core.engine import Engine
 from bayeskf.core.graphs.functions import Tensor
 from bayeskf.core.model import Model
 from bayeskf.core.parameters.labelled import frozen_numbers
 from bayeskf.core.parameters.parameter import Parameter, Params
+from bayeskf.core.registry import is_built_in
+from bayeskf.curve import equations
 from bayeskf.curve.covariates import Covariates
 from bayeskf.curve.field.engine import FieldEngine
 from bayeskf.curve.field.errors import ErrorField
@@ -221,6 +224,21 @@ class CurveModel(Model):
 
     def _units(self) -> Units:
         return Units() if self.log_prices else PriceUnits()
+
+    def _factor_equations(self) -> list[Equation]:
+        return [equations.GENERAL]
+
+    def _mean_equations(self, error: str = "") -> list[Equation]:
+        """Return all but the law of the errors and of the shocks."""
+        quote = equations.quote(self.log_prices, self.seasonal, self.covariates) + error
+        # A subclass may have changed any of its parent's mathematics.
+        own = self._factor_equations() if is_built_in(self) else [equations.GENERAL]
+        means = equations.of_means(self.seasonal, self.covariates)
+        return [Equation(r"A quote at maturity \tau", quote), *own, *means]
+
+    def _equations(self) -> list[Equation]:
+        noise = equations.of_errors(self.errors) + equations.of_shocks(self.shocks)
+        return self._mean_equations(" + v") + noise
 
 
 def _checked_initial(initial: object, states: tuple[str, ...]) -> tuple:

@@ -32,6 +32,10 @@ class Units:
         """Return what `wide_variance` reads beside the first date's level."""
         return {}
 
+    def sizes(self, name: str) -> bool:
+        """Return whether `sized` changes this parameter."""
+        return False
+
     def sized(self, parameter: Parameter, panel: Panel) -> Parameter:
         """Return a parameter with the default prior that suits a panel."""
         return parameter
@@ -63,9 +67,11 @@ class DataUnits(Units):
     def inputs(self, panel: Panel) -> dict[str, np.ndarray]:
         return {"unit": np.array(_unit(panel))}
 
+    def sizes(self, name: str) -> bool:
+        return name in _IN_QUOTES_UNIT
+
     def sized(self, parameter: Parameter, panel: Panel) -> Parameter:
-        scales = parameter.name in _IN_QUOTES_UNIT
-        return _rescaled(parameter, _unit(panel)) if scales else parameter
+        return _rescaled(parameter, _unit(panel)) if self.sizes(parameter.name) else parameter
 
 
 def _unit(panel: Panel) -> float:

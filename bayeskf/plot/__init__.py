@@ -11,6 +11,7 @@ from bayeskf.plot.hedging import betas, correlations
 from bayeskf.plot.history import curves, spread_volatilities, states, surface, volatility_paths
 from bayeskf.plot.pooling import shrinkage
 from bayeskf.plot.prices import convenience_yield, implied_volatility, smile
+from bayeskf.plot.priors import prior_predictive
 from bayeskf.plot.structure import loadings, season, volatility
 
 __all__ = [
@@ -23,6 +24,7 @@ __all__ = [
     "forecast",
     "implied_volatility",
     "loadings",
+    "prior_predictive",
     "residuals",
     "season",
     "shrinkage",

@@ -7,6 +7,7 @@ import xarray as xr
 from bayeskf.core.abilities.advice import Remedies
 from bayeskf.core.arguments import Weights
 from bayeskf.core.checks import one_of
+from bayeskf.core.description import Equation
 from bayeskf.core.engine import Engine
 from bayeskf.core.model import Model
 from bayeskf.core.parameters.parameter import Params
@@ -81,6 +82,13 @@ class Spread(Model):
     def states(self) -> tuple[str, ...]:
         """The curve's factors."""
         return self.curve.states
+
+    def _equations(self) -> list[Equation]:
+        observed = r"y_{t} = \sum_{i} weight_{i} F_{t}(\tau_{i}) + Normal noise with sd error_sd"
+        return [
+            Equation("A spread, scored as normal with its exact mean and variance", observed),
+            *self.curve._mean_equations(),
+        ]
 
     def filter(self, panel: Panel, params: Params) -> xr.Dataset:
         """Return the states as `CurveModel.filter` does, with ``fitted_spread`` at their mean."""

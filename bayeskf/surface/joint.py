@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import pytensor.tensor as pt
 
+from bayeskf.core.description import Equation
 from bayeskf.core.graphs.functions import Tensor
 from bayeskf.core.parameters.parameter import Parameter, Params
 from bayeskf.core.registry import register_model
@@ -61,6 +62,15 @@ class JointSurface(CurveModel):
             )
         super().__post_init__()
         check_reversion(self)
+
+    def _factor_equations(self) -> list[Equation]:
+        return [
+            Equation("Spot factor", r"dx = \kappa (s_m - x) dt + \sigma_{\eta} x dW"),
+            Equation("In the filter", "x^{2} in the shock's variance is its last filtered mean"),
+            Equation(
+                "Curve", r"Z = e^{-h\tau}, d = (1 - Z) \kappa s_m / h, h = \kappa + \lambda_{s}"
+            ),
+        ]
 
     def parameters(self) -> list[Parameter]:
         return spot_parameters(self)

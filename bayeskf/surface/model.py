@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import xarray as xr
 
 from bayeskf.core.checks import one_of
+from bayeskf.core.description import Equation
 from bayeskf.core.engine import Engine
 from bayeskf.core.model import Model
 from bayeskf.core.parameters.parameter import Params
@@ -50,6 +51,22 @@ class Surface(Model):
         one_of("boundary", self.boundary, "conditional", "paper")
         super().__post_init__()
         check_reversion(self)
+
+    def _equations(self) -> list[Equation]:
+        earlier = r"F_{t-1,i} + \lambda_{s} \Delta exp(-h \tau_{i}) S_{t-1}"
+        nearer = r"F_{\infty} + (F_{t,i-1} - F_{\infty}) exp(-h (\tau_{i} - \tau_{i-1}))"
+        curve = r"F(\tau) = F_{\infty} + (S - F_{\infty}) e^{-h\tau}"
+        return [
+            Equation("Spot price", r"dS = \kappa (s_m - S) dt + \sigma_{\eta} S dW"),
+            Equation("Curve", curve + r", h = \kappa + \lambda_{s}, F_{\infty} = \kappa s_m / h"),
+            Equation("A cell's prediction", r"gamma1 \cdot A + (1 - gamma1) B"),
+            Equation(r"From a step \Delta earlier", f"A = {earlier}"),
+            Equation("From the next nearer contract", f"B = {nearer}"),
+            Equation(
+                "Noise of B", r"Normal with variance \sigma_{\zeta}^{2} (\tau_{i} - \tau_{i-1})"
+            ),
+            Equation("Noise of a quote", "Normal with sd error_sd"),
+        ]
 
     def filter(self, panel: Panel, params: Params) -> xr.Dataset:
         """Return the ``spot`` path, the ``trend`` surface, their sds and each date's ``loglik``."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayeskf.core.description import Equation
 from bayeskf.core.parameters.parameter import Parameter, Params
 from bayeskf.core.parameters.rules import Rules
 from bayeskf.core.registry import register_model
@@ -43,6 +44,12 @@ class GBM(FactorModel):
 
     rules = _Rules
     states = ("x",)
+
+    def _factor_equations(self) -> list[Equation]:
+        return [
+            Equation("Log spot price", r"dx = (\mu - \sigma^{2} / 2) dt + \sigma dW"),
+            Equation("Curve", r"Z = 1, d = rate \cdot \tau"),
+        ]
 
     def parameters(self) -> list[Parameter]:
         return [drift("mu", 0.25), volatility("sigma", 0.3), drift("rate", 0.15)]

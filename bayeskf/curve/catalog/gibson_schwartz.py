@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pytensor.tensor as pt
 
+from bayeskf.core.description import Equation
 from bayeskf.core.graphs.batches import Values
 from bayeskf.core.graphs.functions import Tensor
 from bayeskf.core.parameters.domains import Interval
@@ -14,6 +15,7 @@ from bayeskf.core.parameters.rules import Derived, Rules
 from bayeskf.core.rates import yearly_rate
 from bayeskf.core.registry import register_model
 from bayeskf.curve.catalog.factors import drift, half_life, integral, speed, volatility
+from bayeskf.curve.equations import PSI
 from bayeskf.curve.model import CurveModel
 
 # Below this kappa t, the closed forms of `_integrals` lose more digits than their series.
@@ -75,6 +77,18 @@ class GibsonSchwartz(CurveModel):
     def __post_init__(self) -> None:
         object.__setattr__(self, "rate", yearly_rate(self.rate))
         super().__post_init__()
+
+    def _factor_equations(self) -> list[Equation]:
+        spot = r"dS / S = (\mu - \delta) dt + \sigma_{s} dW_{s}"
+        carry = r"d\delta = \kappa (\alpha - \delta) dt + \sigma_{\delta} dW_{\delta}"
+        drifts = rf"{self.rate:g} for \mu, and \kappa\alpha - \lambda_{{\delta}} for \kappa\alpha"
+        return [
+            Equation("Spot price", spot),
+            Equation("Convenience yield", carry + r", Corr(dW_{s}, dW_{\delta}) = \rho"),
+            Equation("Loadings", r"x = (log S, \delta), Z = (1, -\psi(\kappa, \tau))"),
+            Equation("Intercept", rf"d makes F the mean of S at expiry, with {drifts}"),
+            PSI,
+        ]
 
     def parameters(self) -> list[Parameter]:
         def level_curve(p: Params, _: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from bayeskf.core.checks import one_of, whole_number
+from bayeskf.core.description import Equation
 from bayeskf.core.graphs.batches import Values
 from bayeskf.core.parameters.domains import Correlation, Increasing
 from bayeskf.core.parameters.parameter import Parameter, Params
@@ -10,6 +11,7 @@ from bayeskf.core.parameters.priors import LKJ, Prior
 from bayeskf.core.parameters.rules import Derived, Rules
 from bayeskf.core.registry import register_model
 from bayeskf.curve.catalog.factors import Dynamics, FactorModel, drift, half_life, volatility
+from bayeskf.curve.equations import PSI
 
 
 class _Rules(Rules):
@@ -56,6 +58,18 @@ class NFactor(FactorModel):
     def states(self) -> tuple[str, ...]:  # type: ignore[override]
         """The factors' names, the slowest first."""
         return tuple(f"x{k + 1}" for k in range(self.factors))
+
+    def _factor_equations(self) -> list[Equation]:
+        walk = r", \kappa_{1} = 0" if self.random_walk else ""
+        d = r"\mu^{*} \psi(\kappa_{1}, \tau) - \sum_{i>1} risk_premium_{i} \psi(\kappa_{i}, \tau)"
+        return [
+            Equation("First factor", r"dx_{1} = (\mu - \kappa_{1} x_{1}) dt + dW_{1}" + walk),
+            Equation("Any others", r"dx_{i} = -\kappa_{i} x_{i} dt + dW_{i}"),
+            Equation("Their shocks", "dW has the sds factor_sd and the correlations factor_corr"),
+            Equation("Loadings", r"Z_{i} = exp(-\kappa_{i} \tau)"),
+            Equation("Intercept", rf"d = {d} + Var(\sum_{{i}} x_{{i,t+\tau}} | x_{{t}}) / 2"),
+            PSI,
+        ]
 
     def parameters(self) -> list[Parameter]:
         names, parameters = self.states, []

@@ -7,6 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayeskf.core.checks import one_of
+from bayeskf.core.description import Equation
 from bayeskf.core.graphs.batches import Values
 from bayeskf.core.graphs.functions import Tensor
 from bayeskf.core.parameters.domains import POSITIVE
@@ -152,6 +153,16 @@ class NelsonSiegel(CurveModel):
 
     def _units(self) -> Units:
         return super()._units() if self.scale == "log" else DataUnits()
+
+    def _factor_equations(self) -> list[Equation]:
+        drifts = [r"-\kappa (x - factor_mean) dt"] * (self.dynamics != "random_walk")
+        drifts += [r"drift_amplitude \cdot cos(2\pi t + drift_phase) dt"] * self.seasonal_drift
+        slope = r"Z_{2} = (1 - e^{-u}) / u, Z_{3} = Z_{2} - e^{-u}, u = decay \cdot \tau"
+        return [
+            Equation("Level, slope and curvature", f"dx = {' + '.join([*drifts, 'dW'])}"),
+            Equation("Their shocks", "dW has the sds factor_sd and the correlations factor_corr"),
+            Equation("Curve", f"d = 0, Z_{{1}} = 1, {slope}"),
+        ]
 
     def parameters(self) -> list[Parameter]:
         each = {"factor": self.states}

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from bayeskf.core.description import Equation
 from bayeskf.core.graphs.batches import Values
 from bayeskf.core.graphs.functions import Tensor
 from bayeskf.core.parameters.parameter import Parameter, Params
@@ -16,6 +17,7 @@ from bayeskf.curve.catalog.factors import (
     speed,
     volatility,
 )
+from bayeskf.curve.equations import PSI
 
 
 def _nonzero_sigma(p: Params) -> Tensor:
@@ -50,6 +52,14 @@ class OneFactor(FactorModel):
 
     rules = _Rules
     states = ("x",)
+
+    def _factor_equations(self) -> list[Equation]:
+        d = r"(\alpha - \lambda_{x} \sigma) \psi(\kappa, \tau) + \sigma^{2} \psi(2\kappa, \tau) / 2"
+        return [
+            Equation("Log spot price", r"dx = (\alpha - \kappa x) dt + \sigma dW"),
+            Equation("Curve", rf"Z = e^{{-\kappa\tau}}, d = {d}"),
+            PSI,
+        ]
 
     def parameters(self) -> list[Parameter]:
         return [

@@ -8,6 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayeskf.core.checks import one_of
+from bayeskf.core.description import Equation
 from bayeskf.core.graphs.batches import Values
 from bayeskf.core.graphs.functions import Tensor
 from bayeskf.core.parameters.domains import POSITIVE, Interval
@@ -25,6 +26,7 @@ from bayeskf.curve.catalog.factors import (
     volatility,
 )
 from bayeskf.curve.catalog.level_and_slope import LevelAndSlope
+from bayeskf.curve.equations import PSI
 from bayeskf.exceptions import ModelError
 
 
@@ -92,6 +94,22 @@ class SchwartzSmith(FactorModel):
     def __post_init__(self) -> None:
         one_of("long_term", self.long_term, "brownian", "mean_reverting")
         super().__post_init__()
+
+    def _factor_equations(self) -> list[Equation]:
+        reverts = self.long_term == "mean_reverting"
+        drift = r"(\mu_{\xi} - \gamma \xi)" if reverts else r"\mu_{\xi}"
+        far, span = (r"e^{-\gamma\tau}", r"\psi(\gamma, \tau)") if reverts else ("1", r"\tau")
+        d = rf"\mu_{{\xi}}^{{*}} {span} - \lambda_{{\chi}} \psi(\kappa, \tau) + V(\tau) / 2"
+        return [
+            Equation("Short-term factor", r"d\chi = -\kappa \chi dt + \sigma_{\chi} dW_{\chi}"),
+            Equation("Long-term factor", rf"d\xi = {drift} dt + \sigma_{{\xi}} dW_{{\xi}}"),
+            Equation("Their shocks", r"Corr(dW_{\chi}, dW_{\xi}) = \rho"),
+            Equation("Loadings", rf"x = (\chi, \xi), Z = (e^{{-\kappa\tau}}, {far})"),
+            Equation(
+                "Intercept", rf"d = {d}, V(\tau) = Var(\chi_{{t+\tau}} + \xi_{{t+\tau}} | x_{{t}})"
+            ),
+            PSI,
+        ]
 
     def parameters(self) -> list[Parameter]:
         speeds, gamma = [speed("kappa")], None
