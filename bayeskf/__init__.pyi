@@ -55,6 +55,7 @@ from .inference.results.posterior import Posterior as Posterior
 from .inference.sampling import sample as sample
 from .pricing.options import price_option as price_option
 from .pricing.spread_options import price_spread_option as price_spread_option
+from .reporting.reports import report as report
 from .reporting.tables import Table as Table
 from .reporting.tables import table as table
 from .serialization.model_files import read_model as read_model

@@ -8,6 +8,7 @@ from bayeskf import __version__
 from bayeskf.cli import backtest, books, commands, pricing, values
 from bayeskf.cli.demo import demo
 from bayeskf.cli.inspection import datasets, inspect
+from bayeskf.cli.reporting import report
 
 _MODEL = "a name from 'bayeskf models', or a TOML file"
 _KEY = "a label, a code, a delivery month, an expiry date or years to expiry"
@@ -38,6 +39,7 @@ def build_parser() -> ArgumentParser:
         (demo, _demo, "fit a simulated panel by NUTS and MLE, and draw a forecast"),
         (inspect, _inspect, "print what would be read from files of prices"),
         (commands.fit, _fit, "fit a model to a data set or a file of prices"),
+        (report, _report, "write a saved fit as one HTML file"),
         (commands.forecast, _forecast, "forecast from a saved fit"),
         (pricing.price, _price, "price options from a saved fit"),
         (books.risk, _risk, "give a book's value at risk and shortfall from a saved fit"),
@@ -75,6 +77,14 @@ def _fit(parser: ArgumentParser) -> None:
     _fitting(parser, "nuts", "futures-betas")
     parser.add_argument("-o", "--output", metavar="FIT.nc", help="save the fit here")
     parser.add_argument("--diagnose", action="store_true", help="check the model's assumptions too")
+
+
+def _report(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("fit", metavar="FIT.nc", help="written by 'bayeskf fit -o'")
+    add("-o", "--output", default="report.html", metavar="HTML", help="default: %(default)s")
+    add("--title", metavar="TEXT", help="the page's heading")
+    add("--source", metavar="TEXT", help="where the data came from")
 
 
 def _forecast(parser: ArgumentParser) -> None:

@@ -36,6 +36,23 @@ def of_means(seasonal: Seasonal | None, covariates: Covariates | None) -> list[E
     return lines
 
 
+def of_leaders(covariates: Covariates | None, shocks: Student | None) -> list[Equation]:
+    """Return what a follower in a `Linked` model gets from the products before it."""
+    if covariates is None or not (leads := covariates._leads).moves:
+        return []
+    terms = [r"the factors gain lead_effect \cdot the leaders' moves on the same date"]
+    if leads.gap:
+        terms.append(r"the level's drift gains lead_speed \cdot (lead_gap - the last log ratio)")
+    if shocks and shocks._has_level:
+        terms.append(
+            "the level's betas on the leaders move, with lead_reaction and lead_persistence"
+        )
+        terms.append(
+            "the level's variance follows the first leader's, to the power lead_volatility"
+        )
+    return [Equation("As a follower", x) for x in terms]
+
+
 def of_errors(errors: Errors | ErrorField) -> list[Equation]:
     """Return the law of v."""
     if isinstance(errors, ErrorField):

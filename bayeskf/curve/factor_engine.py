@@ -68,7 +68,7 @@ class FactorEngine(Engine):
         return replace(self.curve.model, covariates=covariates)  # type: ignore[type-var]
 
     def sized_by_panel(self, name: str) -> bool:
-        return name.startswith("covariate_") or self.units.sizes(name)
+        return name.startswith(("covariate_", "lead_gap")) or self.units.sizes(name)
 
     def check_users_code(self, values: Values, inputs: Mapping[str, np.ndarray]) -> None:
         check_matrices(self.curve, values, inputs)

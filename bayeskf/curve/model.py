@@ -238,7 +238,11 @@ class CurveModel(Model):
 
     def _equations(self) -> list[Equation]:
         noise = equations.of_errors(self.errors) + equations.of_shocks(self.shocks)
-        return self._mean_equations(" + v") + noise
+        return (
+            self._mean_equations(" + v")
+            + noise
+            + equations.of_leaders(self.covariates, self.shocks)
+        )
 
 
 def _checked_initial(initial: object, states: tuple[str, ...]) -> tuple:

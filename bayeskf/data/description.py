@@ -20,14 +20,14 @@ _LEVELS, _FEWEST_LEVELS = 0.02, 3  # a share and a count of the dates
 
 
 def as_text(panel: Parts, grid: Grid) -> str:
-    lines = [f"  {name:<11} {value}" for name, value in _facts(panel, grid)]
+    lines = [f"  {name:<11} {value}" for name, value in facts_of(panel, grid)]
     return "\n".join([_title(panel), *lines])
 
 
 def as_html(panel: Parts, grid: Grid) -> str:
     rows = "".join(
         f'<tr><th>{name}</th><td style="text-align:left">{escape(value)}</td></tr>'
-        for name, value in _facts(panel, grid)
+        for name, value in facts_of(panel, grid)
     )
     frame = pd.DataFrame(panel.prices, panel.dates, panel.contracts)
     prices = frame.to_html(max_rows=6, max_cols=12, na_rep="", escape=True)
@@ -40,7 +40,8 @@ def _title(panel: Parts) -> str:
     )
 
 
-def _facts(panel: Parts, grid: Grid) -> list[tuple[str, str]]:
+def facts_of(panel: Parts, grid: Grid) -> list[tuple[str, str]]:
+    """Return what a panel holds, what its reader did, and what looks odd, each under a word."""
     prices, labels = panel.prices, list(panel.contracts)
     quoted = ~np.isnan(prices)
     kind = "constant maturities" if panel.schedule.constant.all() else "rolling"

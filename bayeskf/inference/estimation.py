@@ -131,7 +131,7 @@ def _estimated(
 ) -> Any:
     if not isinstance(model, Linked):
         refuse_executor(executor)
-        return announced(maximise(model, panel, method, starts, start, seed, errors))
+        return announced(maximise(model, panel, method, starts, start, seed, errors)._seeded(seed))
     if start is not None:
         raise ModelError("start= is for one product's model. Give a linked one more starts=.")
     options = {"method": method, "starts": starts, "standard_errors": errors}

@@ -90,4 +90,5 @@ def sample(
             "A dict of panels needs a model of several, bk.Linked(model) or bk.Pooled(model)."
         )
     draw: Callable = draw_pooled if isinstance(model, Pooled) else draw_posterior
-    return draw(model, panel, seed, settings, report=warn)
+    fit = draw(model, panel, seed, settings, report=warn)
+    return fit if isinstance(model, Pooled) else fit._seeded(seed)

@@ -136,7 +136,7 @@ def table(
     labels = _chosen([label for x in found.values() for label in x.index], names)
     rows = []
     for label in labels:
-        pairs = [_estimate_cells(named[name], x, label) for name, x in found.items()]
+        pairs = [estimate_cells(named[name], x, label) for name, x in found.items()]
         rows += [[parameter(label), *(x[0] for x in pairs)], [_BLANK, *(x[1] for x in pairs)]]
     facts = {name: _statistics(fit) for name, fit in named.items()}
     statistics = pd.DataFrame({name: x for name, (x, _) in facts.items()}).dropna(how="all")
@@ -186,7 +186,7 @@ def _chosen(labels: list[str], names: str | Sequence[str] | None) -> list[str]:
     return list(dict.fromkeys(chosen))
 
 
-def _estimate_cells(fit: Fit, found: pd.DataFrame, label: str) -> tuple[Cell, Cell]:
+def estimate_cells(fit: Fit, found: pd.DataFrame, label: str) -> tuple[Cell, Cell]:
     """Return a number, and what stands under it."""
     if label not in found.index:
         fixed = fit.model.engine.parameter_set(fit.panel).fixed.get(label)

@@ -39,6 +39,17 @@ def test_every_parameter_is_in_an_equation_and_no_prior_is_guessed(model):
     assert "\\" not in repr(found) + model._repr_html_()
 
 
+def test_a_follower_shows_what_its_leaders_add():
+    linked = bk.Linked(bk.read_model("futures"), cointegrated=True)
+    parts, _ = linked._parts({"a": PANEL, "b": bk.example_panel(dates=30, contracts=4, seed=3)})
+    model, panel = parts["b"]
+    found = model.describe(panel)
+    added = [x for x in found.priors.index if x.startswith("lead_")]
+    assert len(added) == 6
+    assert all(x in " ".join(line.formula for line in found._equations) for x in added)
+    assert model.describe().priors["prior"]["lead_gap"] == "sized by the panel"
+
+
 def test_the_priors_shown_are_those_that_pymc_is_given():
     given = {"kappa": bk.Prior("Gamma", alpha=3, beta=2), "lambda_x": 0}
     model, level = bk.OneFactor(priors=given), np.log(PANEL.prices.iloc[0]).mean()

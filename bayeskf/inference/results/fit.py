@@ -12,6 +12,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import special
 
+import bayeskf
 from bayeskf.core.arguments import Date, Dates, Keys, Maturities, Scenario
 from bayeskf.core.checks import one_of, require_panel, whole_number
 from bayeskf.core.finite import checked_finite
@@ -60,6 +61,7 @@ class Fit(Printed):
     warnings: tuple[str, ...]
     _fitted_dates: int  # how many of the panel's dates the parameters were fitted to
     _values: Values  # the draws of a posterior, chain after chain, or the one of an estimate
+    _seed: int | None = None  # for a report; a file does not hold it
 
     @property
     def params(self) -> dict[str, float | np.ndarray]:
@@ -622,6 +624,32 @@ class Fit(Printed):
         >>> fit.save("fit.nc")
         """
         storage.write(path, *self._file())
+
+    def report(
+        self, path: str | PathLike, *, title: str | None = None, source: str | None = None
+    ) -> None:
+        """Write the data, model, estimates, checks and plots as one HTML file that stands alone.
+
+        Parameters
+        ----------
+        path : str or path
+        title, source : str, optional
+            The page's heading, and where the data came from, as for `bayeskf.report`.
+
+        Examples
+        --------
+        >>> post.report("fit.html", source="Simulated by bk.example_panel")
+        """
+        # A report is built on fits, so it is found by its public name.
+        bayeskf.report(self, path, title=title, source=source)
+
+    def _seeded(self, seed: Seed) -> Self:
+        """Return the fit with the seed that made it, if that is a number which can be told."""
+        other = copy.copy(self)
+        object.__setattr__(
+            other, "_seed", int(seed) if isinstance(seed, int | np.integer) else None
+        )
+        return other
 
     def _file(self) -> tuple[dict[str, object], dict[str, xr.Dataset]]:
         """Return all the plain data and the groups that `save` writes."""
