@@ -2,12 +2,13 @@
 
 from argparse import Namespace
 from contextlib import suppress
+from functools import partial
+from typing import Any
 
 import bayeskf as bk
-from bayeskf.cli.commands import scenario, steps_of
-from bayeskf.cli.inputs import saved_fit
+from bayeskf.cli.commands import horizon_of, scenario
 from bayeskf.cli.output import UsageError, check_writable, say, write_table
-from bayeskf.cli.values import key
+from bayeskf.cli.products import key_in, labels_in, saved_products
 from bayeskf.exceptions import DataError
 
 _OVER = "chain", "draw"
@@ -16,16 +17,19 @@ _OVER = "chain", "draw"
 def risk(arguments: Namespace) -> None:
     """Tabulate a book's value at risk, its shortfall and each position's part of that, by level."""
     check_writable(arguments.output, arguments.fit, *arguments.book, *arguments.covariates or [])
-    saved = saved_fit(arguments.fit)
+    saved = saved_products(arguments.fit)
     options = {
         k: x for k in ("levels", "draws", "seed") if (x := getattr(arguments, k)) is not None
     }
-    book, future = chosen_book(arguments, saved.panel), scenario(arguments, saved)
-    found = bk.risk(saved, book, steps_of(arguments, saved.panel), covariates=future, **options)
+    book, future = chosen_book(arguments, saved), scenario(arguments, saved)
+    found = bk.risk(saved, book, covariates=future, **horizon_of(arguments, saved), **options)
     names = [x + end for x in ("value_at_risk", "expected_shortfall") for end in ("", "_mcse")]
     table = found[names].to_dataframe()[names]
     table = table.join(found["contribution"].to_pandas().add_prefix("contribution_"))
     say(f"Losses over {_horizon(found.attrs)}, from {found['profit'].size:,} paths.")
+    if isinstance(saved, bk.LinkedFit):  # so that gallons taken for barrels are seen
+        worth = found["value"].to_series().items()
+        say(f"The positions are worth: {'; '.join(f'{name} {x:,.0f}' for name, x in worth)}.")
     if "note" in found.attrs:
         say(f"Note: {found.attrs['note']}")
     write_table(table.reset_index(), arguments.output)
@@ -36,12 +40,15 @@ def hedge(arguments: Namespace) -> None:
     import pandas as pd
 
     check_writable(arguments.output, arguments.fit, *arguments.book)
-    saved, ends = saved_fit(arguments.fit), [(1 - arguments.level) / 2, (1 + arguments.level) / 2]
-    book, using = (
-        chosen_book(arguments, saved.panel),
-        [key(x, saved.panel.contracts) for x in arguments.using],
+    saved, ends = (
+        saved_products(arguments.fit),
+        [(1 - arguments.level) / 2, (1 + arguments.level) / 2],
     )
-    found = bk.hedge(saved, book, using, steps_of(arguments, saved.panel), draws=arguments.draws)
+    book, using = (
+        chosen_book(arguments, saved),
+        [key_in(saved, x) for x in arguments.using],
+    )
+    found = bk.hedge(saved, book, using, draws=arguments.draws, **horizon_of(arguments, saved))
     position, removed = found["position"], found["variance_removed"]
     columns = {"contract": found["contract"], "position": position.mean(_OVER)}
     columns["sd"] = (position - position[0, 0]).std(_OVER)  # exactly 0 if all are equal
@@ -62,23 +69,25 @@ def _horizon(about: dict) -> str:
     return f"{about['steps']} date{'s' * (about['steps'] > 1)} from {about['origin']}"
 
 
-def chosen_book(arguments: Namespace, panel: "bk.Panel") -> dict[str | float, float]:
-    """Return the sum of all the positions in the flags and the files."""
-    if not (arguments.position or arguments.book):
-        raise UsageError("Give the book, as --position CONTRACT=UNITS or --book CSV.")
+def chosen_book(arguments: Namespace, saved: Any) -> dict[Any, float]:
+    """Return the sum of all the positions in the flags and the files, given a fit or a panel."""
     from bayeskf.data.contracts import contracts_of
 
-    rows = [(key(name, panel.contracts), units) for name, units in arguments.position]
-    rows += [row for path in arguments.book for row in _rows(path, panel, arguments)]
-    book: dict[str | float, float] = {}
-    spellings: dict[str | float, str | float] = {}  # 2.5 and "2.5y" are one contract
-    for name, units in rows:
-        first = spellings.setdefault(contracts_of(panel, [name])[0].label, name)
+    named = partial(contracts_of, saved) if isinstance(saved, bk.Panel) else saved._contracts
+    if not (arguments.position or arguments.book):
+        raise UsageError("Give the book, as --position CONTRACT=UNITS or --book CSV.")
+    rows = [row for path in arguments.book for row in _rows(path, labels_in(saved), arguments)]
+    book: dict[Any, float] = {}
+    spellings: dict[Any, Any] = {}  # 2.5 and "2.5y" are one contract
+    for name, units in [*arguments.position, *rows]:
+        key = key_in(saved, name)
+        contract = named([key], "The book")[0]
+        first = spellings.setdefault((contract.owner, contract.label), key)
         book[first] = book.get(first, 0.0) + units
     return book
 
 
-def _rows(path: str, panel: "bk.Panel", arguments: Namespace) -> list[tuple[str | float, float]]:
+def _rows(path: str, labels: list[str], arguments: Namespace) -> list[tuple[str | float, float]]:
     """Return a file's positions. A flag that it contradicts may be meant for another file."""
     from bayeskf.data.readers.positions import read_positions
     from bayeskf.data.readers.request import Request
@@ -86,5 +95,5 @@ def _rows(path: str, panel: "bk.Panel", arguments: Namespace) -> list[tuple[str 
     told = Request(decimal=arguments.decimal, encoding=arguments.encoding)
     if told.arguments:
         with suppress(DataError):
-            return read_positions(path, panel.contracts, told)
-    return read_positions(path, panel.contracts, Request())
+            return read_positions(path, labels, told)
+    return read_positions(path, labels, Request())

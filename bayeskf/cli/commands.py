@@ -5,10 +5,9 @@ import textwrap
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import bayeskf as bk
-from bayeskf.cli import values
 from bayeskf.cli.inputs import (
     chosen_model,
     chosen_panel,
@@ -17,6 +16,7 @@ from bayeskf.cli.inputs import (
     input_files,
     sampler_options,
     saved_fit,
+    single_model,
 )
 from bayeskf.cli.output import (
     STDOUT,
@@ -27,6 +27,7 @@ from bayeskf.cli.output import (
     write_figure,
     write_table,
 )
+from bayeskf.cli.products import chosen_panels, fits_in, key_in, saved_products
 from bayeskf.serialization.ready import locate, ready_files
 
 if TYPE_CHECKING:
@@ -42,13 +43,11 @@ def fit(arguments: Namespace) -> None:
     check_writable(output, *input_files(arguments))
     if output == STDOUT or (output and Path(output).exists() and not Path(output).is_file()):
         raise UsageError(f"A fit is saved as a netCDF file, which {output} is not. Name a file.")
-    model = chosen_model(arguments)
-    panel = chosen_panel(arguments, model=model)
-    model.engine.prepare(panel)  # refuses unusable prices before anything is announced
-    say(f"{panel!r}\nFitting {model!r} by {arguments.method.upper()}.")
+    model, panel = _to_fit(arguments)
+    say(f"Fitting {model!r} by {arguments.method.upper()}.")
     if arguments.seed is not None:
         options["seed"] = arguments.seed
-    result: bk.Posterior | bk.Estimate
+    result: Any
     if arguments.method == "nuts":
         result = bk.sample(model, panel, **options)
     else:
@@ -58,24 +57,43 @@ def fit(arguments: Namespace) -> None:
         say(f"Wrote {output}")
     else:
         say("The fit is not saved: -o FIT.nc would save it.")
-    print(result.headline)
+    print(*(x.headline for x in fits_in(result)), sep="\n")
     print(result.summary().to_string(float_format="{:.5g}".format))
     if arguments.diagnose:
         print(f"\n{result.diagnose()!r}")
 
 
-def scenario(arguments: Namespace, saved: "bk.Posterior | bk.Estimate") -> "Scenario | None":
+def _to_fit(arguments: Namespace) -> tuple[Any, Any]:
+    """Return the model and its panel, or a linked one and its panels, having announced the data."""
+    model: Any = bk.read_model(arguments.model)
+    roles = arguments.shift or arguments.drift or arguments.volatility
+    if arguments.linked or roles or not isinstance(model, bk.Linked):
+        model = chosen_model(arguments)
+    model = bk.Linked(model) if arguments.linked else model
+    if isinstance(model, bk.Linked):
+        panels = chosen_panels(arguments)
+        say("\n".join(f"{name}: {panel!r}" for name, panel in panels.items()))
+        return model, panels
+    panel = chosen_panel(arguments, model=model)
+    model.engine.prepare(panel)  # refuses unusable prices before anything is announced
+    say(repr(panel))
+    return model, panel
+
+
+def scenario(arguments: Namespace, saved: Any) -> "Scenario | None":
     """Return the future values of a fit's covariates, as the flags give them."""
     if set(arguments.covariates or []) - {"last"}:
-        return covariate_series(arguments, saved.panel, saved.model.engine.traits.covariate_lags)
+        fits = fits_in(saved)
+        wanted = dict.fromkeys(x for fit in fits for x in fit.model.engine.traits.covariate_lags)
+        return covariate_series(arguments, fits[0].panel, wanted)
     return "last" if arguments.covariates else None
 
 
-def steps_of(arguments: Namespace, panel: "bk.Panel") -> int:
-    """Return how many dates ahead the flags ask for."""
-    from bayeskf.inference.results.schedule import horizon
-
-    return horizon(panel, arguments.steps, date_in(panel, arguments.until), arguments.usual_steps)
+def horizon_of(arguments: Namespace, saved: Any) -> dict[str, Any]:
+    """Return ``steps`` or ``until``, as the flags ask."""
+    if arguments.until is None:
+        return {"steps": arguments.steps or arguments.usual_steps}
+    return {"until": date_in(fits_in(saved)[0].panel, arguments.until)}
 
 
 def forecast(arguments: Namespace) -> None:
@@ -85,13 +103,15 @@ def forecast(arguments: Namespace) -> None:
     files = arguments.covariates or []
     check_writable(arguments.output, arguments.fit, *files)
     prepare_figure(arguments.plot, arguments.fit, arguments.output, *files)
-    saved = saved_fit(arguments.fit)
+    saved = saved_products(arguments.fit)
+    if isinstance(saved, bk.LinkedFit) and (arguments.plot or arguments.maturities):
+        raise UsageError("A linked fit takes no --plot or --maturities. Use --contracts.")
     future = scenario(arguments, saved)
-    options = {"seed": arguments.seed, "maturities": arguments.maturities, "covariates": future}
-    steps, named = steps_of(arguments, saved.panel), arguments.contracts
-    keys = named and [values.key(x, saved.panel.contracts) for x in named]
-    drawn = saved.forecast(steps, contracts=keys, **options)
-    series = [drawn["price"]]
+    keys = arguments.contracts and [key_in(saved, x) for x in arguments.contracts]
+    options = horizon_of(arguments, saved) | {"seed": arguments.seed, "covariates": future}
+    options |= {"maturities": arguments.maturities} if arguments.maturities else {}
+    drawn = saved.forecast(contracts=keys, **options)
+    series, steps = [drawn["price"]], drawn.sizes["date"]
     if "spot" in drawn:
         series.insert(0, drawn["spot"].expand_dims(contract=["spot"]).assign_coords(maturity=0.0))
     if "spread_price" in drawn:
@@ -99,7 +119,7 @@ def forecast(arguments: Namespace) -> None:
     table = pd.concat([_summarised(x, arguments.level) for x in series])
     if keys:
         table = table.dropna(subset="maturity")  # it has expired
-    if not saved.model.engine.traits.price_has_mean:
+    if not all(x.model.engine.traits.price_has_mean for x in fits_in(saved)):
         say(
             "Note: under Student shocks a price has no mean and no sd. Use the median and interval."
         )
@@ -117,8 +137,9 @@ def compare(arguments: Namespace) -> None:
     check_writable(arguments.output, *arguments.fits)
     if len(set(arguments.fits)) < 2:
         raise UsageError("compare needs at least two different files.")
-    fits = {path: saved_fit(path) for path in arguments.fits}
-    ic = arguments.ic or ("loo" if isinstance(fits[arguments.fits[0]], bk.Posterior) else "aic")
+    fits = {path: saved_products(path) for path in arguments.fits}
+    sampled = isinstance(fits_in(fits[arguments.fits[0]])[0], bk.Posterior)
+    ic = arguments.ic or ("loo" if sampled else "aic")
     seeded = ic in ("lfo", "evidence") and arguments.seed is not None
     options: dict = {"seed": arguments.seed} if seeded else {}
     table = bk.compare(fits, ic, kind=arguments.kind, **options)
@@ -143,7 +164,7 @@ def simulate(arguments: Namespace) -> None:
     if saved:
         model, params = saved.model, saved.params | given
     elif arguments.model:
-        model = bk.read_model(arguments.model)
+        model = single_model(arguments.model)
         model = replace(model, priors={**model.priors, **given})
         params = {name: x[0] for name, x in prior_draws(model.engine, panel, 1, rng).items()}
     else:
@@ -183,4 +204,4 @@ def _summarised(draws: "xr.DataArray", level: float) -> "pd.DataFrame":
         summary[name] = summary["median"].copy(data=x.reshape(summary["median"].shape))
     table = summary.to_dataframe(["date", "contract"]).reset_index()
     names = ["date", "contract", "maturity", "mean", "sd", "lower", "median", "upper"]
-    return table.reindex(columns=names + ["code"] * ("code" in table))
+    return table.reindex(columns=names + [x for x in ("code", "product") if x in table])

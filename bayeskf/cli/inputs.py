@@ -6,7 +6,7 @@ import shlex
 from argparse import Namespace
 from collections.abc import Collection, Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import bayeskf as bk
 from bayeskf.cli.output import UsageError, say
@@ -105,10 +105,20 @@ def covariate_series(
     return columns
 
 
+def single_model(name: str) -> "bk.Model":
+    """Return a ready model or a file's, which must be of one product."""
+    if isinstance(model := bk.read_model(name), bk.Linked):
+        raise UsageError(
+            f"{name} links several products. Only 'bayeskf fit' takes it, without --linked, and "
+            "with any covariates named in the file."
+        )
+    return model
+
+
 def chosen_model(arguments: Namespace) -> "bk.Model":
     """Return the model of ``--model``, with the covariates that the flags give it."""
     model, roles = (
-        bk.read_model(arguments.model),
+        single_model(arguments.model),
         _given(arguments, ("shift", "drift", "volatility")),
     )
     if roles and not (arguments.covariates or any(map(_is_dataset, _paths(arguments)))):
@@ -128,11 +138,11 @@ def chosen_model(arguments: Namespace) -> "bk.Model":
     return model
 
 
-def saved_fit(path: str) -> "bk.Posterior | bk.Estimate":
-    """Return the fit of one panel that a file holds."""
-    if not isinstance(fit := bk.load(path), bk.Posterior | bk.Estimate):
+def saved_fit(path: str, *also: type) -> Any:
+    """Return the fit that a file holds, which is of one panel or of one of these kinds."""
+    if not isinstance(fit := bk.load(path), (bk.Posterior, bk.Estimate, *also)):
         raise bk.DataError(
-            f"{path} holds the fits of several panels ({', '.join(fit)}), and a command takes one. "
+            f"{path} holds the fits of several panels ({', '.join(fit)}), and this takes one. "
             f"Save it in Python: bk.load(path)[{next(iter(fit))!r}].save(...)."
         )
     return fit

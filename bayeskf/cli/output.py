@@ -19,6 +19,7 @@ _ARGUMENT = re.compile(
     r"\b(dt|maturities|unit|expiries|product|columns|sheet|dayfirst|decimal|encoding|start|end"
     r"|contracts|delivery_months|covariates)=|\b(?:with_)?(drop_nonpositive|drop_stale|covariates)\("
 )
+_PAIR = re.compile(r"(?<=Write it as )\('(.*)', '?(.*?)'?\)")  # a product and its contract
 
 
 class UsageError(Exception):
@@ -32,6 +33,7 @@ def say(message: object) -> None:
 
 def with_flags(message: str) -> str:
     """Return a library message, followed by the flags for the Python arguments that it names."""
+    message = _PAIR.sub(r"\1:\2", message)
     flags = dict.fromkeys(f"--{a or b}".replace("_", "-") for a, b in _ARGUMENT.findall(message))
     return f"{message} (On the command line: {', '.join(flags)}.)" if flags else message
 

@@ -76,6 +76,7 @@ def _inspect(parser: ArgumentParser) -> None:
 def _fit(parser: ArgumentParser) -> None:
     _fitting(parser, "nuts", "futures-betas")
     parser.add_argument("-o", "--output", metavar="FIT.nc", help="save the fit here")
+    parser.add_argument("--linked", action="store_true", help="each DATA is a product; link them")
     parser.add_argument("--diagnose", action="store_true", help="check the model's assumptions too")
 
 

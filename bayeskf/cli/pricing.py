@@ -4,9 +4,8 @@ from argparse import Namespace
 from typing import Any
 
 import bayeskf as bk
-from bayeskf.cli.inputs import saved_fit
 from bayeskf.cli.output import check_writable, say, write_table
-from bayeskf.cli.values import key
+from bayeskf.cli.products import key_in, saved_products
 
 
 def price(arguments: Namespace) -> None:
@@ -16,12 +15,11 @@ def price(arguments: Namespace) -> None:
     check_writable(arguments.output, arguments.fit)
     names, expiries = ("kind", "style", "rate", "draws", "paths", "seed"), arguments.expiry
     options = {name: x for name in names if (x := getattr(arguments, name)) is not None}
-    saved, terms = saved_fit(arguments.fit), (arguments.strike, expiries)
-    labels = saved.panel.contracts
+    saved, terms = saved_products(arguments.fit), (arguments.strike, expiries)
     if arguments.legs is None:
-        drawn = bk.price_option(saved, key(arguments.contract, labels), *terms, **options)
+        drawn = bk.price_option(saved, key_in(saved, arguments.contract), *terms, **options)
     else:
-        legs: Any = [key(x, labels) for x in arguments.legs]
+        legs: Any = [key_in(saved, x) for x in arguments.legs]
         drawn = bk.price_spread_option(saved, legs, *terms, **options)
 
     over, level, about = ("chain", "draw"), arguments.level, drawn.attrs

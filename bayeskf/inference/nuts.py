@@ -56,7 +56,7 @@ _FULL_TUNING = 1000
 _LARGE = 10_000
 _SHORT_DEPTH = 5  # up to 31 gradients a draw, about twice what a sound posterior takes
 # Gradients times their `Objective.work`: about five seconds of one core for a linear filter. It is
-# a count and not a time, so that a seed gives the same draws on any machine.
+# a count and not a time, so that a machine's speed does not change a seed's draws.
 _CHEAP = 1e9
 _FEWEST_DRAWS = 1000  # below which a low ESS or a high R-hat is the user's own choice
 

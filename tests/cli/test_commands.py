@@ -285,3 +285,38 @@ def test_a_price_with_no_mean_is_given_none(run, folder):
     assert "no mean" in done.err
     expected = fit.forecast(2, seed=0)["spot"].median(["chain", "draw"])
     np.testing.assert_allclose(got.loc[got["contract"] == "spot", "median"], expected)
+
+
+@pytest.mark.filterwarnings("ignore::bayeskf.FitWarning")
+def test_linked_products_give_what_the_library_gives(run, folder):
+    bk.example_panel(1, dates=80, contracts=4).to_long().to_csv(folder / "gas.csv", index=False)
+    (folder / "both.toml").write_text('model = "Linked"\n[curve]\nmodel = "GBM"\n')
+    run("fit oil.csv gas.csv --model both.toml --method map -o from-file.nc")
+    run("fit oil.csv gas.csv --linked --model gbm --method map -o desk.nc")
+    desk, book = bk.load("desk.nc"), {("oil", "CL03"): 5, ("gas", 0.2): -4}
+    assert desk.model == bk.load("from-file.nc").model == bk.Linked(bk.GBM())
+    (folder / "desk.csv").write_text("contract,units\noil:CL03,2\ngas:0.2,-4\n")
+    flags = "desk.nc --book desk.csv --position oil:CL03=3 -o -"
+    found = run(f"risk {flags} --draws 4000 --seed 1")
+    expected = bk.risk(desk, book, draws=4000, seed=1)["value_at_risk"]
+    np.testing.assert_allclose(table(found)["value_at_risk"], expected)
+    assert "The positions are worth" in found.err
+    expected = bk.hedge(desk, book, [("gas", "CL04")], draws=1000)["position"].mean()
+    np.testing.assert_allclose(table(run(f"hedge {flags} --using gas:CL04"))["position"], expected)
+    assert (
+        list(table(run("forecast desk.nc --steps 1 -o -"))["product"]) == ["oil"] * 4 + ["gas"] * 4
+    )
+    option = "--strike 0 --expiry 0.02 --paths 2000 -o -"
+    expected = bk.price_spread_option(desk, [("oil", "CL03"), ("gas", "CL03")], 0, 0.02, paths=2000)
+    found = table(run(f"price desk.nc --legs oil:CL03,gas:CL03 {option}"))
+    np.testing.assert_allclose(found["mean"], expected["price"].mean())
+
+    for line, status, message in [
+        ("fit oil.csv --linked", 2, "at least two"),
+        ("compare desk.nc from-file.nc", 1, "compared by 'loo'"),
+        ("backtest oil.csv --model both.toml", 2, "links several products"),
+        ("forecast desk.nc --plot x.png", 2, "no --plot"),
+        ("risk desk.nc --position CL03=1", 1, "Write it as oil:CL03."),
+        ("risk desk.nc --position tin:CL03=1", 1, "is not a (product, key)"),
+    ]:
+        assert message in run(line, status).err
