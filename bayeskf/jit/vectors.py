@@ -5,8 +5,8 @@ parameter sets or paths: see `draws`. A number may have either axis or both, and
 it along any that it lacks. A comparison gives 1 or 0 for each value, so code that is to run on
 vectors chooses with `where` and not with ``if``.
 
-These are LLVM's portable vectors. A processor with narrower registers splits them, and gets the
-same results.
+These are LLVM's portable vectors. A processor with narrower registers splits them. Its results are
+the same but for the last bits, which depend on whether it fuses a multiplication and an addition.
 """
 
 import math
