@@ -43,6 +43,7 @@ from bayeskf.curve.field.step_law import regression
 from bayeskf.curve.system import signal
 from bayeskf.data import Panel, with_covariate_values
 from bayeskf.data.limits import MAX_YEARS
+from bayeskf.exceptions import DataError
 
 _ORIGINS_A_PASS = 4  # of the filter. Each holds all its paths' laws until the last is done.
 _MOST_STATES = 2**23  # numbers that one pass of the filter draws
@@ -125,12 +126,12 @@ class FieldForecasts(FactorForecasts):
         return {"price": forecast_moments(self.engine, *self._filled(panel, ahead), values, other)}
 
     def ends(self, panel: Panel, ahead: Panel, values: Values, held: Holdings) -> Ends:
-        return ends(self.engine, *self._filled(panel, ahead), values, held)
+        return ends(self.engine, *self._from_quotes(panel, ahead), values, held)
 
     def linear_laws(
         self, panel: Panel, ahead: Panel, values: Values, held: Holdings
     ) -> Callable[[slice], LinearLaw]:
-        return linear_laws(self.engine, *self._filled(panel, ahead), values, held)
+        return linear_laws(self.engine, *self._from_quotes(panel, ahead), values, held)
 
     def lead_betas(self, panel: Panel, values: Values) -> np.ndarray | None:
         if not (engine := self.engine).moving_leads:
@@ -157,6 +158,16 @@ class FieldForecasts(FactorForecasts):
         """Return both filled. A gap before the first date ahead has no news, so it is known."""
         filled, rows = self.engine.filled(ahead)
         return (panel, ahead) if filled is ahead else (filled.rows(0, rows[len(panel)]), filled)
+
+    def _from_quotes(self, panel: Panel, ahead: Panel) -> tuple[Panel, Panel]:
+        """Return both filled, for a law that starts from the last date's own quotes."""
+        past, filled = self._filled(panel, ahead)
+        if past.dates[-1] != panel.dates[-1] or len(filled) - len(past) != len(ahead) - len(panel):
+            raise DataError(
+                "The dates ahead lie over five times further apart than the panel's latest, so its "
+                "variances have no step. Give the panel one frequency, with panel.resample(...)."
+            )
+        return past, filled
 
     def today(self, panel: Panel, values: Values, held: Holdings) -> Today:
         """The field at each contract is its regression on the nearest that have been quoted."""
@@ -205,7 +216,7 @@ class FieldForecasts(FactorForecasts):
         engine, steps = self.engine, held.steps
         if not engine.shocks and len(steps) == 2:
             return engine.curve.prices(self.ends(panel, ahead, values, held).draw(shape, seed))
-        panel, ahead = self._filled(panel, ahead)
+        panel, ahead = self._from_quotes(panel, ahead)
         m, known, (count, paths), n = engine.factors, len(panel), shape, panel.shape[1]
         dates, legs, op = known - 1 + steps, held.columns.shape[1], engine.likelihood()
         positions = np.full((1 + len(ahead) - known, legs), np.nan)

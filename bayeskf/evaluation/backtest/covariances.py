@@ -41,5 +41,7 @@ def covariances(
     for row, columns in left.items():
         past, n = panel.rows(0, row + 1), len(columns)
         contracts = contracts_of(past, panel.contracts[columns])
-        ahead = past.ahead(steps) if gaps[row] else as_known(panel, row + 1, steps)
+        ahead = (
+            past.ahead(steps) if gaps[row : row + steps].any() else as_known(panel, row + 1, steps)
+        )
         yield row, Followed(engine, past, ahead, contracts).ends(values).cov[:, n:, n:]

@@ -7,7 +7,9 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import bayeskf as bk
+from bayeskf.data.contracts import contracts_of
 from bayeskf.data.gaps import with_gaps_filled
+from bayeskf.inference.results.followed import Followed
 from tests.curve.field.cases import case
 from tests.gradients import assert_gradient_equals_differences
 
@@ -84,6 +86,14 @@ def test_outliers_see_the_whole_gap_as_one_step(fits):
         P = step.G @ P @ step.G.mT + step.W
     assert_allclose(absent[50].W, P, atol=1e-12)
     assert_allclose(absent[51].W, blank[106].W, atol=1e-12)
+
+
+@pytest.mark.parametrize("known", [49, 50])
+def test_contracts_are_not_followed_from_their_quotes_into_a_gap(fits, known):
+    past, ahead = (fits[1].panel.rows(0, n) for n in (known, 51))
+    followed = Followed(MODEL.engine, past, ahead, contracts_of(past, ["CL05"]))
+    with pytest.raises(bk.DataError, match="one frequency"):
+        followed.ends(fits[1]._values)
 
 
 def test_a_forecast_across_a_gap_is_the_law_that_the_likelihood_uses(fits):
