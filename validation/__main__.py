@@ -25,6 +25,7 @@ STUDIES = [
     "horizons",
     "wild_paths",
     "books",
+    "linked",
     "implied",
 ]
 

@@ -15,10 +15,10 @@ from validation.common import real
 FITTED, SCORED = 750, 500
 
 
-def complete(name: str) -> bk.Panel:
-    """Return up to eight contracts, on the dates when all are positive and some have changed."""
+def complete(name: str, contracts: int = 8) -> bk.Panel:
+    """Return up to so many contracts, on the dates when all are positive and some have changed."""
     panel = real(name, dt=1 / 252)
-    panel = panel.sel(contracts=min(panel.shape[1], 8))
+    panel = panel.sel(contracts=min(panel.shape[1], contracts))
     prices = panel.grid.prices
     kept = (prices > 0).all(axis=1) & np.r_[True, np.diff(prices, axis=0).any(axis=1)]
     return bk.Panel.from_wide(panel.prices[kept], panel.maturities[kept], dt=1 / 252)
