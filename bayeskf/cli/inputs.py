@@ -140,7 +140,8 @@ def chosen_model(arguments: Namespace) -> "bk.Model":
 
 def saved_fit(path: str, *also: type) -> Any:
     """Return the fit that a file holds, which is of one panel or of one of these kinds."""
-    if not isinstance(fit := bk.load(path), (bk.Posterior, bk.Estimate, *also)):
+    fit: Any = bk.load(path)
+    if not isinstance(fit, (bk.Posterior, bk.Estimate, *also)):
         raise bk.DataError(
             f"{path} holds the fits of several panels ({', '.join(fit)}), and this takes one. "
             f"Save it in Python: bk.load(path)[{next(iter(fit))!r}].save(...)."
