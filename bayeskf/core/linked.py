@@ -1,8 +1,8 @@
 """Several products in one model, each filtered given the same date's moves of those before it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,9 @@ from bayeskf.core.seeds import Seed, generator
 from bayeskf.data import Panel, with_covariate_values
 from bayeskf.data.grid import date_label
 from bayeskf.data.panel import checked_panels, on_dates
-from bayeskf.exceptions import DataError, ModelError, listing
+from bayeskf.exceptions import DataError, ModelError, listing, suggest
+
+_Found = TypeVar("_Found")
 
 _MOST_ROUNDS = 5  # of dropping dates whose moves cannot be seen from the date before
 
@@ -198,6 +200,32 @@ class Linked:
             f"quoted both on {date_label(start)} and on the next dates to show a move. Give a "
             "leader more columns, or keep to one side of a gap with panel.sel(start=..., end=...)."
         )
+
+
+def owned(
+    panels: Mapping[str, Panel], key: object, find: Callable[[Panel, Any], _Found]
+) -> tuple[str, _Found]:
+    """Return whose contract a key is, and ``find(its panel, its own key)``.
+
+    It is a (product, key), or else a key that only one product has.
+    """
+    if isinstance(key, tuple):
+        if len(key) != 2 or key[0] not in panels:
+            advice = suggest(key[:1] and key[0], list(panels))
+            raise DataError(f"{key!r} is not a (product, key). {advice}")
+        return key[0], find(panels[key[0]], key[1])
+    found, reasons = [], []
+    for name in [x for x in panels if key in list(panels[x].contracts)] or list(panels):
+        try:
+            found.append((name, find(panels[name], key)))
+        except DataError as error:
+            reasons.append(f"For {name!r}: {error}")
+    if len(found) > 1:
+        owners = listing(repr(name) for name, _ in found)
+        raise DataError(f"{key!r} could be of {owners}. Write it as {(found[0][0], key)!r}.")
+    if not found:
+        raise DataError(f"No product has the contract {key!r}. {' '.join(reasons)}")
+    return found[0]
 
 
 def _unseen(panel: Panel) -> np.ndarray:

@@ -1,6 +1,6 @@
 """A book's hedge from each origin, beside one for one and a rolling regression."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -13,6 +13,7 @@ from bayeskf.core.engine import Engine
 from bayeskf.core.graphs.batches import Values
 from bayeskf.data import Panel
 from bayeskf.data.grid import Grid, date_label
+from bayeskf.evaluation.backtest.all_columns import AllColumns
 from bayeskf.evaluation.backtest.covariances import covariances
 from bayeskf.evaluation.backtest.keys import columns_held, same_contracts
 from bayeskf.evaluation.backtest.result import HEDGERS
@@ -69,7 +70,13 @@ class Hedges(NamedTuple):
         return cls(holdings, whole_number("regression_dates", dates, least), grid, changes)
 
     def positions(
-        self, engine: Engine, values: Values, panel: Panel, origins: np.ndarray, steps: int
+        self,
+        engine: Engine,
+        values: Values,
+        panel: Panel,
+        origins: np.ndarray,
+        steps: int,
+        laws: Callable = covariances,
     ) -> Iterator[dict[str, np.ndarray]]:
         """Yield columns by instrument for each origin and hedge that all three methods have.
 
@@ -85,7 +92,7 @@ class Hedges(NamedTuple):
             row - skipped: np.unique(np.hstack([self.holdings[x].columns[row] for x in found]))
             for row, found in scored.items()
         }
-        for own, cov in covariances(engine, values, panel, wanted, steps):
+        for own, cov in laws(engine, values, panel, wanted, steps):
             row = own + skipped
             if not np.isfinite(cov).all():
                 day = date_label(grid.dates[row])
@@ -95,6 +102,8 @@ class Hedges(NamedTuple):
                 held, n = by_date[row], len(labels)
                 cells, change = wanted[own].searchsorted(held), moves[row][held]
                 size = grid.prices[row, held] if engine.traits.log_scale else np.ones(len(held))
+                # Across products a unit means nothing, so one for one is by value.
+                worth = size if isinstance(panel, AllColumns) else np.ones(len(held))
                 of_model = _least_variance(cov[:, cells[:, None], cells], size, units).mean(axis=0)
                 columns = {
                     "hedge": name,
@@ -103,7 +112,7 @@ class Hedges(NamedTuple):
                     "date": grid.dates.to_numpy()[row + steps],
                     "contract": np.array(labels, object),
                     "position": of_model,
-                    "one_for_one_position": _one_for_one(grid.maturities[row, held], units),
+                    "one_for_one_position": _one_for_one(grid.maturities[row, held], units, worth),
                     "regression_position": _least_variance(past, size, units),
                     "change": change[:n],
                     "unhedged_profit": change[n:] @ units,
@@ -128,10 +137,11 @@ def _least_variance(cov: np.ndarray, size: np.ndarray, units: np.ndarray) -> np.
     return -np.matvec(inverse, C[..., :n, n:] @ units)
 
 
-def _one_for_one(maturities: np.ndarray, units: np.ndarray) -> np.ndarray:
+def _one_for_one(maturities: np.ndarray, units: np.ndarray, worth: np.ndarray) -> np.ndarray:
     """Offset each of the book's positions in the instrument that is nearest in maturity."""
     n = len(maturities) - len(units)
-    return np.bincount(abs(maturities[n:, None] - maturities[:n]).argmin(axis=1), -units, n)
+    nearest = abs(maturities[n:, None] - maturities[:n]).argmin(axis=1)
+    return np.bincount(nearest, -units * worth[n:], n) / worth[:n]
 
 
 def hedged_profits(positions: pd.DataFrame) -> pd.DataFrame:

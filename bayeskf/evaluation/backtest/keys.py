@@ -2,19 +2,24 @@
 
 import re
 from collections.abc import Iterable
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from bayeskf.core.linked import owned
 from bayeskf.data import Panel
 from bayeskf.data.calendars.deliveries import code_of
 from bayeskf.data.contracts import contracts_of, locate
 from bayeskf.data.grid import Grid, date_label
 from bayeskf.data.panel import parts_of
+from bayeskf.evaluation.backtest.all_columns import AllColumns
 from bayeskf.exceptions import DataError
 
 
-def columns_named(panel: Panel, key: object, first: int, source: str) -> tuple[str, np.ndarray]:
+def columns_named(
+    panel: Panel | AllColumns, key: object, first: int, source: str
+) -> tuple[str, np.ndarray]:
     """Return a key's label, and the column that it names on each date, or -1.
 
     It means what it would to a fit that ended on that date. So a label or a maturity rolls, and
@@ -22,6 +27,10 @@ def columns_named(panel: Panel, key: object, first: int, source: str) -> tuple[s
     """
     if isinstance(key, str) and key in panel.contracts:
         return key, np.full(len(panel), panel.contracts.get_loc(key))
+    if isinstance(panel, AllColumns):
+        find = partial(columns_named, first=first, source=source)
+        name, (label, own) = owned(panel.panels, key, find)
+        return panel.label(name, label), np.where(own < 0, -1, own + panel.starts[name])
     try:
         (contract,) = contracts_of(panel, [key])
     except DataError:  # it may have expired since the first origin
@@ -55,8 +64,15 @@ def columns_held(
     return list(labels), np.column_stack(columns)
 
 
-def codes_at(panel: Panel, dates: pd.Series, columns: np.ndarray | int) -> np.ndarray:
+def codes_at(panel: Panel | AllColumns, dates: pd.Series, columns: np.ndarray | int) -> np.ndarray:
     """Return the code of the contract in each column on its date, or "" if that is not known."""
+    if isinstance(panel, AllColumns):
+        found = np.full(len(dates), "", object)
+        for name, own in panel.panels.items():
+            column = np.broadcast_to(columns, len(dates)) - panel.starts[name]
+            inside = (column >= 0) & (column < own.shape[1])
+            found[inside] = codes_at(own, dates[inside], column[inside])
+        return found
     parts = parts_of(panel)
     months = parts.months[panel.dates.searchsorted(dates), columns]
     distinct, places = np.unique(months, return_inverse=True)

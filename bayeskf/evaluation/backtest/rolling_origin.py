@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ from bayeskf.core.sizes import draw_count
 from bayeskf.data import Panel
 from bayeskf.data.grid import date_label
 from bayeskf.evaluation import jobs
+from bayeskf.evaluation.backtest.all_columns import AllColumns
 from bayeskf.evaluation.backtest.books import Books, rival_notes, summarised
 from bayeskf.evaluation.backtest.hedges import Hedged, Hedges, hedge_table, hedged_profits
 from bayeskf.evaluation.backtest.keys import codes_at
@@ -38,8 +40,8 @@ _SEARCH_OPTIONS = "starts", "standard_errors"
 
 
 def backtest(
-    model: Model,
-    panel: Panel,
+    model: Model | Linked,
+    panel: Panel | Mapping[str, Panel],
     *,
     horizons: int | Iterable[int] = (1, 5, 20),
     start: Date | None = None,
@@ -72,8 +74,10 @@ def backtest(
 
     Parameters
     ----------
-    model : Model
-    panel : Panel
+    model : Model or Linked
+    panel : Panel or dict of Panel
+        Linked products are scored together, on the dates that they share. A key may then be a
+        ``(product, key)``, in a list wherever ``spreads`` or ``hedges`` could take one alone.
     horizons : int or list of int
         In dates ahead.
     start : int or date, optional
@@ -129,12 +133,11 @@ def backtest(
     --------
     >>> print(bk.backtest(model, panel, horizons=[1, 5], every=20, refit_every=200))
     """
-    if isinstance(model, Linked):
-        raise ModelError(
-            "backtest takes one product's model. Score a linked fit on later dates with "
-            "fit.pointwise_loglik(panels)."
-        )
-    model.engine.traits.require_no_leaders()
+    linked = model if isinstance(model, Linked) else None
+    products, quotes, causes = _products(model, panel)
+    model, own = max(products, key=lambda x: x[0].engine.traits.student)
+    if linked and spreads is True:
+        raise ModelError("Of linked products, name the pairs: spreads=[(key, key), ...].")
     one_of("method", method, "mle", "map", "nuts")
     one_of("scale", scale, None, "log", "price")
     one_of("garch", garch, True, False)
@@ -146,44 +149,47 @@ def backtest(
         )
     if method == "nuts":
         Settings.checked(**options)
-    observed = model.engine.prepare(panel).data.y
+    observed = model.engine.prepare(own).data.y
     scale = scale or ("log" if model.engine.traits.log_scale else "price")
     if scale == "log" and not model.engine.traits.log_scale and np.nanmin(observed) <= 0:
         raise DataError("scale='log' needs every observation to be positive. Use scale='price'.")
     ahead = [horizons] if not isinstance(horizons, Iterable) else horizons
     steps = tuple(sorted({whole_number("A horizon", h, 1) for h in ahead}))
-    first = first_held_out(panel, start, 0.75)
-    if not steps or first + steps[-1] > len(panel):
+    first = first_held_out(own, start, 0.75)
+    if not steps or first + steps[-1] > len(quotes):
         raise ModelError(
-            f"horizons must be 1 to {len(panel) - first}, the dates after start; got {steps}."
+            f"horizons must be 1 to {len(quotes) - first}, the dates after start; got {steps}."
         )
     window = None if window is None else whole_number("window", window, 1)
-    paths = draw_count("paths", paths, 10, 4 * len(steps) * panel.shape[1])
-    targets = Targets.of(model, panel, scale, spreads, first)
+    paths = draw_count("paths", paths, 10, 4 * len(steps) * quotes.shape[1])
+    targets = Targets.of(model, quotes, scale, spreads, first)
     held = (
-        None if books is None else Books.of(model.engine, panel, books, risk_levels, paths, first)
+        None if books is None else Books.of(model.engine, quotes, books, risk_levels, paths, first)
     )
     hedged = (
-        None if hedges is None else Hedges.of(model.engine, panel, hedges, regression_dates, first)
+        None if hedges is None else Hedges.of(model.engine, quotes, hedges, regression_dates, first)
     )
     scored = np.array(steps), targets, held, hedged
-    plan = Plan(model, method, *scored, tail_probability(level), paths, garch, bekk, options)
+    plan = Plan(
+        model, linked, method, *scored, tail_probability(level), paths, garch, bekk, options
+    )
     # An origin is counted by the dates known at it.
-    origins = np.arange(first, len(panel) - steps[0] + 1, whole_number("every", every, 1))
+    origins = np.arange(first, len(quotes) - steps[0] + 1, whole_number("every", every, 1))
     spell = (origins - first) // whole_number("refit_every", refit_every, 1)
     seed_of = jobs.seeds(seed)
-    fitted_first = panel.rows(max(first - window, 0) if window else 0, first)
-    causes = stale_warning(panel) + empty_column_warning(model.engine, fitted_first)
+    for each, prices in products:
+        fitted_first = prices.rows(max(first - window, 0) if window else 0, first)
+        causes += stale_warning(prices) + empty_column_warning(each.engine, fitted_first)
     warn(*causes)
     groups = [origins[spell == k] for k in np.unique(spell)]
     with jobs.workers(executor, threads=method != "nuts") as pool:
-        fits, failures = _fits(plan, panel, groups, window, seed_of, pool, progressbar)
+        fits, failures = _fits(plan, quotes, groups, window, seed_of, pool, progressbar)
     work = {}
-    for known in (x for x in groups if _label(panel, x[0]) in fits):
+    for known in (x for x in groups if _label(quotes, x[0]) in fits):
         for some in np.array_split(known, -(-len(known) // _ORIGINS_A_JOB)):
-            part = _spell(plan, panel, known[0], some, window, seed_of)
+            part = _spell(plan, quotes, known[0], some, window, seed_of)
             fitted = known[0] - some[0] + part.origins[0]
-            work[_label(panel, some[0])] = plan, fits[_label(panel, known[0])], fitted, part
+            work[_label(quotes, some[0])] = plan, fits[_label(quotes, known[0])], fitted, part
     with jobs.workers(executor) as pool:
         done, later = jobs.run(forecast, work, pool, progressbar, "backtest")
     failures |= later
@@ -191,11 +197,11 @@ def backtest(
     if not (parts := [part for x, _ in done.values() for part in x]):
         raise DataError("Nothing can be scored: no contract is quoted at an origin and after it.")
     rows = _stacked(parts)
-    checked_finite(rows[["forecast", "lower", "upper"]].to_xarray(), panel)
+    checked_finite(rows[["forecast", "lower", "upper"]].to_xarray(), own)
     if _has_no_mean(plan):
         rows["crps"] = np.nan
-    rows = _with_codes(rows, targets.codes(panel, rows["date"], rows["target"].to_numpy()))
-    name = model.engine.rules.quote_name(panel)
+    rows = _with_codes(rows, targets.codes(quotes, rows["date"], rows["target"].to_numpy()))
+    name = model.engine.rules.quote_name(own)
 
     def result(kept: pd.DataFrame, described: pd.DataFrame, spreads: Backtest | None) -> Backtest:
         forecasts = kept.drop(columns=_MARKS, errors="ignore").reset_index(drop=True)
@@ -205,12 +211,12 @@ def backtest(
     calendar, has_spreads = rows[rows["is_spread"]], len(targets.weights) > targets.observed
     of_spreads = result(calendar, calendar, None) if has_spreads else None
     found = result(rows[~rows["is_spread"]], rows, of_spreads)
-    possible = int(np.sum(origins[:, None] + plan.horizons <= len(panel)))
+    possible = int(np.sum(origins[:, None] + plan.horizons <= len(quotes)))
     if held:
-        found = _with_books(found, held, [x for _, own in done.values() for x in own], possible)
+        found = _with_books(found, held, [x for _, some in done.values() for x in some], possible)
     if hedged:
         positions = [x for fit in fits.values() for x in fit.positions]
-        found = _with_hedges(found, hedged, panel, positions, possible)
+        found = _with_hedges(found, hedged, quotes, positions, possible)
     if not bekk:
         return found
     needs = "a date with no roll, and every contract quoted on it and on the date before"
@@ -218,10 +224,21 @@ def backtest(
         missing = f"The whole curve is not scored. BEKK-t needs {needs}, and 30 more such dates to"
         return replace(found, notes=(*found.notes, f"{missing} fit than there are contracts."))
     curve = _stacked(curves)
-    checked_finite(curve.filter(like="log_score").to_xarray(), panel)
+    checked_finite(curve.filter(like="log_score").to_xarray(), own)
     count = f"{len(curve):,} of {len(origins):,} origins are scored: BEKK-t needs {needs}."
     notes = *causes, *[count] * (len(curve) < len(origins))
     return replace(found, curve=Backtest(curve, scale, level, failures, notes, quote_name=name))
+
+
+def _products(
+    model: Model | Linked, panel: Any
+) -> tuple[list[tuple[Model, Panel]], Any, list[str]]:
+    """Return each product's model and panel, all the columns to score, and any note of dates."""
+    if isinstance(model, Linked):
+        shared, notes = model._shared(panel)
+        return [model._part(name, shared) for name in shared], AllColumns(shared), notes
+    model.engine.traits.require_no_leaders()
+    return [(model, panel)], panel, []
 
 
 def _label(panel: Panel, known: int) -> str:

@@ -2,23 +2,26 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from bayeskf.core.linked import Linked
 from bayeskf.core.model import Model
 from bayeskf.core.seeds import Seed, generator
 from bayeskf.data import Panel
 from bayeskf.evaluation import jobs
-from bayeskf.evaluation.backtest import garch, scoring
+from bayeskf.evaluation.backtest import garch, linked, scoring
 from bayeskf.evaluation.backtest.books import Books
+from bayeskf.evaluation.backtest.covariances import covariances
 from bayeskf.evaluation.backtest.hedges import DRAWS, Hedges
 from bayeskf.evaluation.backtest.result import GARCH, NO_CHANGE
 from bayeskf.evaluation.backtest.targets import Targets, predictions
-from bayeskf.evaluation.backtest.whole_curve import curve_scores
+from bayeskf.evaluation.backtest.whole_curve import curve_scores, model_scores
 from bayeskf.evaluation.refit import refit
 from bayeskf.inference.results.estimate import Estimate
+from bayeskf.inference.results.linked import LinkedFit
 from bayeskf.inference.results.posterior import Posterior
 from bayeskf.inference.results.selection import Selection
 
@@ -29,7 +32,8 @@ Columns = dict[str, np.ndarray]
 class Plan:
     """What all the jobs share."""
 
-    model: Model
+    model: Model  # of linked products, the one whose prices have the heaviest tails
+    linked: Linked | None
     method: str
     horizons: np.ndarray
     targets: Targets
@@ -54,6 +58,7 @@ class Fitted(NamedTuple):
     """The model and its rivals at a spell's first origin, the curve's scores and the hedges."""
 
     chosen: Selection
+    joint: LinkedFit | None
     converged: bool
     garch: garch.Garch | None
     curve: Columns | None
@@ -62,41 +67,60 @@ class Fitted(NamedTuple):
 
 def fit_run(plan: Plan, run: dict[str, Spell]) -> dict[str, Fitted | str]:
     """Return each spell's fit, or why it failed."""
-    found, fit = dict[str, Fitted | str](), None
+    found = dict[str, Fitted | str]()
+    fit: Any = None
     for key, (panel, origins, seed) in run.items():
         past, engine = panel.rows(0, origins[0]), plan.model.engine
         try:
-            fit = _refit(plan, past, generator(seed).spawn(1)[0], fit)
+            fit = (
+                _joint_refit(plan, past, seed, fit)
+                if plan.linked
+                else _refit(plan, plan.model, past, generator(seed).spawn(1)[0], fit)
+            )
             chosen = fit._select_draws(plan.paths, 0, uncertain=False)
             rival = garch.estimate(plan.targets.changes(past.grid)) if plan.garch else None
-            given = engine, chosen.values, plan.targets, panel, origins
+            joint = fit if plan.linked else None
+            values, scores = (fit, linked.joint_scores) if joint else (chosen.values, model_scores)
+            given = engine, values, plan.targets, panel, origins, scores
             curve = curve_scores(*given) if plan.bekk else None
             positions = _positions(plan, fit, panel, origins)
-            found[key] = Fitted(chosen, fit.converged, rival, curve, positions)
+            found[key] = Fitted(chosen, joint, fit.converged, rival, curve, positions)
         except Exception as error:
             found[key] = jobs.failure(error)
     return found
 
 
-def _positions(
-    plan: Plan, fit: Posterior | Estimate, panel: Panel, origins: np.ndarray
-) -> list[Columns]:
+def _positions(plan: Plan, fit: Any, panel: Panel, origins: np.ndarray) -> list[Columns]:
     if not plan.hedges:
         return []
-    values = fit._select_draws(DRAWS, 0, uncertain=False).values
-    given = plan.model.engine, values, panel, origins
-    return [x for steps in plan.horizons for x in plan.hedges.positions(*given, steps)]
+    values = fit if plan.linked else fit._select_draws(DRAWS, 0, uncertain=False).values
+    given, laws = (
+        (plan.model.engine, values, panel, origins),
+        linked.covariances if plan.linked else covariances,
+    )
+    return [x for steps in plan.horizons for x in plan.hedges.positions(*given, steps, laws)]
 
 
 def _refit(
-    plan: Plan, past: Panel, rng: np.random.Generator, last: Posterior | Estimate | None
+    plan: Plan,
+    model: Model,
+    past: Panel,
+    rng: np.random.Generator,
+    last: Posterior | Estimate | None,
 ) -> Posterior | Estimate:
     """Climb from the last maximum, and search afresh if there is none or that finds none."""
     if isinstance(last, Estimate) and last.converged:
         options = {**plan.options, "start": last.params, "starts": 1}
-        if (fit := refit(plan.model, past, plan.method, 0, options)).converged:
+        if (fit := refit(model, past, plan.method, 0, options)).converged:
             return fit
-    return refit(plan.model, past, plan.method, rng, plan.options)
+    return refit(model, past, plan.method, rng, plan.options)
+
+
+def _joint_refit(plan: Plan, past: Any, seed: Seed, last: LinkedFit | None) -> LinkedFit:
+    model: Any = plan.linked
+    parts, rng = model._parts(past.panels)[0].items(), generator(seed).spawn(1)[0]
+    fits = {k: _refit(plan, own, x, rng, last[k] if last else None) for k, (own, x) in parts}
+    return LinkedFit._of(model, fits, ())
 
 
 def forecast(
@@ -108,7 +132,15 @@ def forecast(
     changes, dates, rows, of_books = targets.changes(grid), grid.dates.to_numpy(), [], []
     variances = pd.DataFrame(changes**2).expanding().mean().to_numpy()
     shocks = garch.draw_shocks(rival.dof, horizons[-1], theirs) if rival else np.zeros(0)
-    laws = predictions(plan.model.engine, panel, origins, horizons, fitted.chosen, targets, ours)
+    engine, chosen = plan.model.engine, fitted.chosen
+    laws = predictions(engine, panel, origins, horizons, chosen, targets, ours)
+    if fitted.joint:
+        laws = (
+            linked.LinkedPrediction(
+                engine, panel, known, horizons, None, chosen, targets, rng, fitted.joint
+            )
+            for known, rng in zip(origins, ours.spawn(len(origins)), strict=True)
+        )
     for known, prediction in zip(origins, laws, strict=True):
         if rival:
             rival, first = garch.updated(rival, changes[first - 1 : known - 1]), known

@@ -15,7 +15,7 @@ from bayeskf.core.checks import one_of
 from bayeskf.core.finite import checked_finite
 from bayeskf.core.graphs import batches
 from bayeskf.core.leads import Leads
-from bayeskf.core.linked import Linked
+from bayeskf.core.linked import Linked, owned
 from bayeskf.core.pymc_model import OBSERVED
 from bayeskf.core.seeds import Seed, generator
 from bayeskf.data import Panel
@@ -23,7 +23,7 @@ from bayeskf.data.contracts import Contract, contracts_of, is_number, locate
 from bayeskf.data.covariates import HELD
 from bayeskf.data.grid import date_label
 from bayeskf.data.panel import checked_panels, on_dates, without_covariates
-from bayeskf.exceptions import DataError, ModelError, listing, suggest, warn
+from bayeskf.exceptions import DataError, ModelError, warn
 from bayeskf.inference.diagnostics.diagnosis import Diagnosis
 from bayeskf.inference.results.chained import Chained, column_contracts, qualified
 from bayeskf.inference.results.comovement import level_covariances
@@ -380,24 +380,9 @@ class LinkedFit(Fits):
     def _contract(self, key: object, source: str) -> Contract:
         if isinstance(key, Contract) and key.owner:
             return key
-        if isinstance(key, tuple):
-            if len(key) != 2 or key[0] not in self._members:
-                raise DataError(
-                    f"{key!r} is not a (product, key). {suggest(key[:1] and key[0], list(self))}"
-                )
-            return replace(contracts_of(self[key[0]].panel, key[1:], source)[0], owner=key[0])
-        found, reasons = [], []
-        for name in [x for x in self if key in list(self[x].panel.contracts)] or list(self):
-            try:
-                found.append(self._contract((name, key), source))
-            except DataError as error:
-                reasons.append(f"For {name!r}: {error}")
-        if len(found) > 1:
-            owners = listing(repr(x.owner) for x in found)
-            raise DataError(f"{key!r} could be of {owners}. Write it as {(found[0].owner, key)!r}.")
-        if not found:
-            raise DataError(f"No product has the contract {key!r}. {' '.join(reasons)}")
-        return found[0]
+        panels = {name: fit.panel for name, fit in self.items()}
+        owner, (contract,) = owned(panels, key, lambda x, own: contracts_of(x, [own], source))
+        return replace(contract, owner=owner)
 
     def _spread(self, legs: Any) -> tuple[list[Contract], np.ndarray]:
         """Return the contracts and weights of a dict, or of the first key less the others."""
