@@ -1,4 +1,4 @@
-"""A fit as one netCDF file, with no pickle. docs/command-line.md describes the format."""
+"""A fit as one netCDF file, with no pickle. docs/formats.md describes the format."""
 
 import hashlib
 import io
