@@ -220,7 +220,7 @@ def test_a_closed_pipe_is_quiet():
 @pytest.mark.skipif(os.name != "posix", reason="it sends a signal")
 def test_an_interrupt_is_quiet_and_keeps_the_old_fit(folder):
     before = (folder / "gbm.nc").read_bytes()
-    arguments = ["fit", "oil.csv", "--model", "gbm", "--tune", "100000000", "-o", "gbm.nc"]
+    arguments = ["fit", "oil.csv", "--model", "gbm", "--tune", "2000000", "-o", "gbm.nc"]
     # The real sampler runs, and gets the signal once it has asked for a starting point.
     program = f"""
 import os, signal, sys, threading

@@ -100,6 +100,8 @@ def test_the_gradient_stays_exact_over_a_long_panel(shocks):
     model, p = case(shocks=shocks)
     if shocks == "betas":  # nearer to one, the differences' own error is over the tolerance
         p |= {"beta_persistence": 0.9}
+        # Differences are wrong across the kink where a score meets its bound, so none may.
+        p |= {"factor_dof": 50.0, "error_dof": 50.0}
     panel = model.simulate(bk.example_panel(dates=2000, contracts=9), p, seed=1)
     assert_gradient_equals_differences(model, panel, p, lambda x: model.loglik(panel, x))
 
@@ -215,6 +217,6 @@ def test_expected_betas_give_the_covariances_of_simulated_paths():
     prices = fit.forecast(steps, draws=40_000, seed=0)["price"].to_numpy()[0, :, -1]
     moves = fit.panel.grid.prices[-1] * np.log(prices)
     moves -= moves.mean(axis=0)
-    slopes, left = np.linalg.lstsq(moves[:, [1, 3]], moves[:, 4])[:2]
+    slopes, (left,) = np.linalg.lstsq(moves[:, [1, 3]], moves[:, 4])[:2]
     assert_allclose(hedged["position"], -slopes, atol=0.01)
-    assert 1 - hedged["variance_removed"] == pytest.approx(left / (moves[:, 4] @ moves[:, 4]), 0.08)
+    assert_allclose(1 - hedged["variance_removed"], left / (moves[:, 4] @ moves[:, 4]), rtol=0.08)
