@@ -11,7 +11,7 @@ ABSOLUTE_PATH = re.compile(r"(?<![\w.<:/])(/[\w.-]+){2,}|\b[A-Z]:\\")
 
 
 def test_all_are_here():
-    assert sorted(int(path.name.split("-")[0]) for path in NOTEBOOKS) == list(range(1, 13))
+    assert sorted(int(path.name.split("-")[0]) for path in NOTEBOOKS) == list(range(1, 14))
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
