@@ -97,7 +97,9 @@ def correlations(fit: LinkedFit) -> Figure:
     >>> bk.plot.correlations(desk)
     """
     if not isinstance(fit, LinkedFit):
-        raise ModelError(f"A {type(fit).__name__} has no other products. Fit bk.Linked(model).")
+        raise ModelError(
+            f"plot.correlations needs a result of a bk.Linked model, not a {type(fit).__name__}."
+        )
     figure, volatilities = new_figure(8, 5.5), fit.volatilities()
     above, below = figure.subplots(2, sharex=True)
     for name, series in volatilities.items():

@@ -48,7 +48,7 @@ def shrinkage(
     """
     if not isinstance(fit, PooledPosterior):
         raise ModelError(
-            f"plot.shrinkage needs the result of bk.sample for a bk.Pooled model, not a "
+            f"plot.shrinkage needs a result of bk.sample for a bk.Pooled model, not a "
             f"{type(fit).__name__}."
         )
     require_axes(ax)

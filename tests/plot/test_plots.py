@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 
 import bayeskf as bk
 
-OF_A_FIT = [name for name in bk.plot.__all__ if name not in ("backtest", "books", "correlations")]
+OF_OTHERS = "backtest", "books", "correlations", "prior_predictive", "shrinkage"
+OF_A_FIT = [name for name in bk.plot.__all__ if name not in OF_OTHERS]
 KINDS = ["posterior", "seasonal", "numeric", "nelson-siegel", "surface", "spread"]
 
 
@@ -44,10 +45,19 @@ def test_every_plot_of_every_model_draws_or_refuses(fits, kind, name):
     assert dict(mpl.rcParams) | {"backend": None} == style | {"backend": None}
 
 
-@pytest.mark.parametrize("name", bk.plot.__all__)
+@pytest.mark.parametrize("name", [x for x in bk.plot.__all__ if x != "prior_predictive"])
 def test_the_wrong_object_is_refused(name):
     with pytest.raises(bk.ModelError, match=f"plot.{name} needs a result of"):
         getattr(bk.plot, name)(bk.GBM())
+
+
+@pytest.mark.sweep(quick=1)
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_prior_of_every_model_is_drawn(fits, kind):
+    fit = fits(kind)
+    assert bk.plot.prior_predictive(fit.model, fit.panel, draws=20).axes[0].collections
+    with pytest.raises(bk.ModelError, match=r"plot\.prior_predictive needs"):
+        bk.plot.prior_predictive(fit, fit.panel)
 
 
 def test_time_is_dates_or_years(fits):
