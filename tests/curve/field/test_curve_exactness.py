@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pytensor
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -87,6 +88,9 @@ def test_a_score_beyond_its_bound():
     assert_gradient_equals_differences(MODEL, panel, p, lambda x: MODEL.loglik(panel, x))
 
 
+@pytest.mark.skipif(
+    pytensor.__version__.startswith("2."), reason="PyTensor 2 takes many minutes to build this scan"
+)
 @pytest.mark.parametrize("name", ["covariates", long("no betas")])
 def test_the_kernel_equals_the_scan(name):
     model, p = CASES[name]
