@@ -40,14 +40,9 @@ def hedge(arguments: Namespace) -> None:
     import pandas as pd
 
     check_writable(arguments.output, arguments.fit, *arguments.book)
-    saved, ends = (
-        saved_products(arguments.fit),
-        [(1 - arguments.level) / 2, (1 + arguments.level) / 2],
-    )
-    book, using = (
-        chosen_book(arguments, saved),
-        [key_in(saved, x) for x in arguments.using],
-    )
+    saved = saved_products(arguments.fit)
+    ends = [(1 - arguments.level) / 2, (1 + arguments.level) / 2]
+    book, using = chosen_book(arguments, saved), [key_in(saved, x) for x in arguments.using]
     found = bk.hedge(saved, book, using, draws=arguments.draws, **horizon_of(arguments, saved))
     position, removed = found["position"], found["variance_removed"]
     columns = {"contract": found["contract"], "position": position.mean(_OVER)}

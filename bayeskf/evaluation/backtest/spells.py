@@ -1,6 +1,6 @@
 """A backtest's jobs: the fits of a run of spells, and the forecasts from some origins of one."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -72,14 +72,13 @@ def fit_run(plan: Plan, run: dict[str, Spell]) -> dict[str, Fitted | str]:
     for key, (panel, origins, seed) in run.items():
         past, engine = panel.rows(0, origins[0]), plan.model.engine
         try:
-            fit = (
-                _joint_refit(plan, past, seed, fit)
-                if plan.linked
-                else _refit(plan, plan.model, past, generator(seed).spawn(1)[0], fit)
-            )
+            rng = generator(seed).spawn(1)[0]
+            if plan.linked:
+                fit = joint = _joint_refit(plan, plan.linked, past, rng, fit)
+            else:
+                fit, joint = _refit(plan, plan.model, past, rng, fit), None
             chosen = fit._select_draws(plan.paths, 0, uncertain=False)
             rival = garch.estimate(plan.targets.changes(past.grid)) if plan.garch else None
-            joint = fit if plan.linked else None
             values, scores = (fit, linked.joint_scores) if joint else (chosen.values, model_scores)
             given = engine, values, plan.targets, panel, origins, scores
             curve = curve_scores(*given) if plan.bekk else None
@@ -93,11 +92,9 @@ def fit_run(plan: Plan, run: dict[str, Spell]) -> dict[str, Fitted | str]:
 def _positions(plan: Plan, fit: Any, panel: Panel, origins: np.ndarray) -> list[Columns]:
     if not plan.hedges:
         return []
+    laws: Callable = linked.covariances if plan.linked else covariances
     values = fit if plan.linked else fit._select_draws(DRAWS, 0, uncertain=False).values
-    given, laws = (
-        (plan.model.engine, values, panel, origins),
-        linked.covariances if plan.linked else covariances,
-    )
+    given = plan.model.engine, values, panel, origins
     return [x for steps in plan.horizons for x in plan.hedges.positions(*given, steps, laws)]
 
 
@@ -116,9 +113,10 @@ def _refit(
     return refit(model, past, plan.method, rng, plan.options)
 
 
-def _joint_refit(plan: Plan, past: Any, seed: Seed, last: LinkedFit | None) -> LinkedFit:
-    model: Any = plan.linked
-    parts, rng = model._parts(past.panels)[0].items(), generator(seed).spawn(1)[0]
+def _joint_refit(
+    plan: Plan, model: Linked, past: Any, rng: np.random.Generator, last: LinkedFit | None
+) -> LinkedFit:
+    parts = model._parts(past.panels)[0].items()
     fits = {k: _refit(plan, own, x, rng, last[k] if last else None) for k, (own, x) in parts}
     return LinkedFit._of(model, fits, ())
 
@@ -133,8 +131,9 @@ def forecast(
     variances = pd.DataFrame(changes**2).expanding().mean().to_numpy()
     shocks = garch.draw_shocks(rival.dof, horizons[-1], theirs) if rival else np.zeros(0)
     engine, chosen = plan.model.engine, fitted.chosen
-    laws = predictions(engine, panel, origins, horizons, chosen, targets, ours)
-    if fitted.joint:
+    if fitted.joint is None:
+        laws = predictions(engine, panel, origins, horizons, chosen, targets, ours)
+    else:
         laws = (
             linked.LinkedPrediction(
                 engine, panel, known, horizons, None, chosen, targets, rng, fitted.joint
