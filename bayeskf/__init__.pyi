@@ -25,6 +25,7 @@ from .data import example_panel as example_panel
 from .data import read_panel as read_panel
 from .data.datasets.loading import list_datasets as list_datasets
 from .data.datasets.loading import load_dataset as load_dataset
+from .data.strips import Strip as Strip
 from .evaluation.backtest.result import Backtest as Backtest
 from .evaluation.backtest.rolling_origin import backtest as backtest
 from .evaluation.comparison import compare as compare

@@ -11,6 +11,7 @@ PARTS = [
     "covariates",
     "maximum",
     "options",
+    "paths",
     "start_up",
     "whole_process",
     "large",

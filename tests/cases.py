@@ -1,6 +1,7 @@
 """Simulated panels and parameter values that the tests share."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -80,6 +81,18 @@ def coded(dates=30):
     days = pd.bdate_range(end="2024-01-19", periods=dates, name="date")
     codes = pd.Index(["CLJ24", "CLK24", "CLM24", "CLN24"], name="contract")
     panel = bk.read_panel(pd.DataFrame(70.0, days, codes).stack().rename("price").reset_index())
+    return bk.SchwartzSmith().simulate(panel, TRUTH, seed=0)
+
+
+@cache
+def gas_like(end="2025-03-12"):
+    """Simulated prices of six ranks on the calendar of natural gas, through three rolls."""
+    holidays = ["2024-12-25", "2025-01-01", "2025-01-20", "2025-02-17"]
+    days = pd.bdate_range("2024-12-02", end, freq="C", holidays=holidays)
+    rolls = pd.to_datetime(["2024-12-27", "2025-01-29", "2025-02-26"]).searchsorted(days)
+    codes = [f"NG{x}25" for x in "FGHJKMNQU"]
+    rows = [(day, x, 70.0) for day, k in zip(days, rolls, strict=True) for x in codes[k : k + 6]]
+    panel = bk.read_panel(pd.DataFrame(rows, columns=["date", "contract", "price"]))
     return bk.SchwartzSmith().simulate(panel, TRUTH, seed=0)
 
 

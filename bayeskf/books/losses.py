@@ -53,8 +53,8 @@ def risk(
     book : dict or Series
         The units held of each contract, negative if short. A key is a label, which means the
         contract that this column holds on the last date, an exchange code, a delivery month, an
-        expiry date, or years to expiry. The contract need not be quoted. Where the panel's
-        maturities are constant, a maturity stays so.
+        expiry date, years to expiry, or a `Strip`. The contract need not be quoted. Where the
+        panel's maturities are constant, a maturity stays so.
     steps : int, optional
         How many dates ahead. By default, one.
     levels : float or list of float

@@ -11,7 +11,7 @@ from bayeskf.cli.inspection import datasets, inspect
 from bayeskf.cli.reporting import report
 
 _MODEL = "a name from 'bayeskf models', or a TOML file"
-_KEY = "a label, a code, a delivery month, an expiry date or years to expiry"
+_KEY = "a label, a code, a delivery month, an expiry date, years to expiry, or a strip A..B"
 _ROLES = {
     "shift": "shift the factors",
     "drift": "add to the factors' drift",
@@ -177,7 +177,18 @@ def _price(parser: ArgumentParser) -> None:
         metavar="K,...",
         help="if the first is negative, write --strike=-1,0,1",
     )
-    add("--expiry", type=values.numbers_or_names, required=True, metavar="YEARS|DATE,...")
+    add(
+        "--expiry",
+        type=values.numbers_or_names,
+        metavar="YEARS|DATE,...",
+        help="needed unless there is an --average",
+    )
+    add(
+        "--average",
+        type=values.period,
+        metavar="START,END",
+        help="pay on the mean over these days or months, of --contract, which may be 'nearest'",
+    )
     add("--kind", choices=("call", "put"), default="call", help="default: %(default)s")
     add("--style", choices=("european", "american"), default="european", help="default: european")
     add("--rate", type=values.number, default=0.0, metavar="R", help="0.03 for 3%% (default: 0)")

@@ -57,6 +57,13 @@ def numbers_or_names(text: str) -> list[float | str]:
     return [x if isinstance(x, str) else x[0] for x in items]
 
 
+def period(text: str) -> tuple[str, str]:
+    """Read a first and a last date, or one month that is both."""
+    if len(ends := names(text)) > 2 or not all(ends):
+        raise ArgumentTypeError(f"expected START,END such as 2025-07-01,2025-07-31, not {text!r}")
+    return ends[0], ends[-1]
+
+
 def horizons(text: str) -> list[int]:
     """Read counts of dates with commas between them."""
     return [at_least(1)(part) for part in text.split(",")]

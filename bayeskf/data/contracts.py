@@ -17,11 +17,13 @@ from bayeskf.data.calendars.grammars import readings_of
 from bayeskf.data.calendars.labels import delivery_month
 from bayeskf.data.calendars.listing import trading_days
 from bayeskf.data.calendars.products import MONTH_LETTERS
+from bayeskf.data.calendars.schedule import last_expiries
 from bayeskf.data.grid import date_label
 from bayeskf.data.limits import MAX_DATES, MAX_YEARS
 from bayeskf.data.panel import Panel, parts_of
 from bayeskf.data.parts import Parts
 from bayeskf.data.selection import Bound, bounds
+from bayeskf.data.strips import SingleKey, Strip, strip_in
 from bayeskf.exceptions import DataError, suggest
 
 _YEARS = re.compile(r"\d+\.?\d*y")
@@ -33,7 +35,7 @@ _ROUNDING = 1e-6  # years
 
 @dataclass(frozen=True)
 class Contract:
-    """One contract. Two are equal if they are the same contract, whichever keys named them."""
+    """One contract, or a strip of them. Two are equal if they are the same, whatever their keys."""
 
     label: str = field(compare=False)  # what results show: its key, as text
     expiry: float | None = None  # days since 1970, or numeric time; None at a constant maturity
@@ -43,9 +45,10 @@ class Contract:
     product: str = ""  # the exchange's symbol, if it is known
     column: str = ""  # its column's label, if that is constant or shares its expiry with another
     owner: str = ""  # among several panels, the name of its own
+    months: tuple[tuple["Contract", float], ...] = ()  # a strip's, with weights that sum to one
 
 
-Key: TypeAlias = str | float | datetime.date | np.datetime64 | pd.Period | Contract
+Key: TypeAlias = SingleKey | Strip | Contract
 
 
 class Located(NamedTuple):
@@ -72,8 +75,60 @@ def contracts_of(panel: Panel, keys: Iterable[object], source: str = "") -> list
     return list(contracts.values())
 
 
+def nearest_contracts(panel: Panel, days: np.ndarray) -> list[Contract]:
+    """Return the contract that is next to expire on each of some rising days since 1970.
+
+    A contract is the nearest through its last day. Without delivery months, only those that the
+    panel holds, or will roll into, are known.
+    """
+    today = _LastDate(parts_of(panel))
+    if history := today.history:
+        first, last = clock.to_months(days[[0, -1]])
+        months = [x for x in range(first - 12, last + 25) if today.is_listed(x)]
+        found = [today.ageing(code_of(today.roots, x), history.expiry_of(x), x) for x in months]
+    else:
+        ahead = parts_of(panel.ahead(max(int(days[-1] - today.tick), 1))).schedule
+        expiries = last_expiries(ahead.ids, np.where(ahead.constant, np.nan, ahead.expiries))
+        known = np.unique(expiries[~np.isnan(expiries)])
+        found = [today.ageing(clock.day_label(np.rint(x)), x, np.nan) for x in known]
+    places = np.searchsorted([x.expiry or 0.0 for x in found], days - _ROUNDING * today.year)
+    if (beyond := places == len(found)).any():
+        raise DataError(
+            f"The panel knows no nearest contract on {clock.day_label(days[beyond][0])}. "
+            "It needs columns that age and roll."
+        )
+    return [found[k] for k in places]
+
+
+def split_strips(contracts: Sequence[Contract]) -> tuple[list[Contract], np.ndarray]:
+    """Return single contracts, and the weights (keys, singles) that give these keys' prices."""
+    if not any(x.months for x in contracts):
+        return list(contracts), np.eye(len(contracts))
+    rows = [{replace(own, owner=x.owner): w for own, w in x.months} or {x: 1.0} for x in contracts]
+    singles = list(dict.fromkeys(x for row in rows for x in row))
+    return singles, np.array([[row.get(x, 0.0) for x in singles] for row in rows])
+
+
+def strip_prices(weights: np.ndarray, prices: np.ndarray) -> np.ndarray:
+    """Return the keys' prices, given those (..., singles). A NaN spoils only its own strips."""
+    return np.stack([prices[..., row > 0] @ row[row > 0] for row in weights], axis=-1)
+
+
+def strip_maturities(weights: np.ndarray, maturities: np.ndarray) -> np.ndarray:
+    """Return the keys' maturities likewise. A strip's is that of its first month."""
+    return np.stack([maturities[..., row > 0].min(axis=-1) for row in weights], axis=-1)
+
+
+def quotes_of(panel: Panel, contracts: Sequence[Contract], origin: int) -> np.ndarray:
+    """Return the quotes (dates, keys) of contracts or strips, from row ``origin`` on."""
+    singles, weights = split_strips(contracts)
+    return strip_prices(weights, locate(panel, singles, origin).quotes)
+
+
 def locate(panel: Panel, contracts: Sequence[Contract], origin: int) -> Located:
-    """Return where the contracts are on each date from row ``origin`` on."""
+    """Return where single contracts are on each date from row ``origin`` on."""
+    if strips := [x.label for x in contracts if x.months]:
+        raise DataError(f"{strips[0]} is a strip, and only single contracts can be taken here.")
     parts = parts_of(panel).take(slice(origin, None), slice(None))
     schedule, ticks = parts.schedule, clock.to_ticks(parts.dates)
     year, shape = clock.ticks_a_year(parts.dates), (len(ticks), len(contracts))
@@ -198,6 +253,8 @@ class _LastDate:
     def contract(self, key: object) -> Contract:
         if isinstance(key, Contract):
             return self._again(key)
+        if isinstance(key, Strip):
+            return self._of_strip(key)
         if isinstance(key, str):
             return self._of_text(str(key))
         if isinstance(key, pd.Period):
@@ -212,6 +269,48 @@ class _LastDate:
             raise DataError(f"{key} could be a label or years. Write '{key}' or '{key}y'.")
         return self._of_maturity(key, float(key))  # type: ignore[arg-type]
 
+    def is_listed(self, month: int) -> bool:
+        """Return whether a month has a contract, other than one listed only near its expiry."""
+        history, product = self._history_for(str(to_period(month))), self.parts.product
+        usual = product.main_months if product and product.sparse else ""
+        return month in history.months or MONTH_LETTERS[month % 12] in (usual or history.letters)
+
+    def _of_strip(self, strip: Strip) -> Contract:
+        first, last = (self._month_of_end(strip, x) for x in (strip.first, strip.last))
+        if first > last:
+            raise DataError(
+                f"The strip {strip} runs backwards, from {to_period(first)} to {to_period(last)}."
+            )
+        every = range(first, last + 1)
+        months = [x for x in every if x in (first, last) or self.is_listed(x)]
+        if len(months) < len(every) and not self.parts.product and strip.weights is None:
+            raise DataError(
+                f"The strip {strip} spans {to_period(min({*every} - {*months}))}, and the panel "
+                "does not show whether that month has a contract. Read it with product=, or give "
+                f"weights= for the {len(months)} months that it knows."
+            )
+        days = [to_period(x).days_in_month for x in months]
+        weights = np.array(days if strip.weights is None else strip.weights, float)
+        if len(weights) != len(months):
+            raise DataError(
+                f"The strip {strip} has {len(months)} months, from {to_period(first)} to "
+                f"{to_period(last)}, and {len(weights)} weights."
+            )
+        own = [self._of_month(code_of(self.roots, x), x) for x in months]
+        held = [(x, float(w)) for x, w in zip(own, weights / weights.sum(), strict=True) if w]
+        code, expiry = f"{own[0].code}..{own[-1].code}", held[0][0].expiry
+        return Contract(str(strip), expiry, code=code, product=self.product, months=tuple(held))
+
+    def _month_of_end(self, strip: Strip, key: object) -> int:
+        end = self.contract(key)
+        if end.delivery is None:
+            raise DataError(
+                f"The strip {strip} needs the delivery month of {end.label}, which is not known. "
+                "Name its ends by month, on a panel that was read with product= or from named "
+                "contracts."
+            )
+        return end.delivery.ordinal
+
     def _again(self, contract: Contract) -> Contract:
         if contract.product and self.product and contract.product != self.product:
             raise DataError(f"{contract.label} is of {contract.product}, not of {self.product}.")
@@ -222,6 +321,8 @@ class _LastDate:
     def _of_text(self, key: str) -> Contract:
         if key in self.labels:
             return self._of_column(key, self.labels.index(key))
+        if strip := strip_in(key):
+            return self._of_strip(strip)
         if _YEARS.fullmatch(key):
             return self._of_maturity(key, float(key[:-1]))
         if _DAY.fullmatch(key):
@@ -273,7 +374,7 @@ class _LastDate:
         if self.constant[column]:
             years, own = float(self.maturities[column]), self.labels[column]
             return Contract(label, maturity=years, product=self.product, column=own)
-        contract = self._ageing(label, self.expiries[column], self.months[column])
+        contract = self.ageing(label, self.expiries[column], self.months[column])
         alike = abs(self.expiries - self.expiries[column]) < _HALF_A_DAY * self.year
         shared = np.sum(alike & ~self.constant & (self.ids >= 0)) > 1
         return replace(contract, column=self.labels[column]) if shared else contract
@@ -311,7 +412,7 @@ class _LastDate:
             listed = MONTH_LETTERS[int(month) % 12] in history.letters
             if listed and min(abs(day - expiry) for day in days) < 0.5:
                 return self._of_month(label, int(month))
-        return self._ageing(label, expiry, np.nan)
+        return self.ageing(label, expiry, np.nan)
 
     def _of_month(self, label: str, month: int) -> Contract:
         history = self._history_for(label)
@@ -334,9 +435,9 @@ class _LastDate:
                 f"{label} may be {self.labels[unnamed.argmax()]}, whose delivery month is not "
                 "known. Give that label, or an expiry date."
             )
-        return self._ageing(label, expiry, month)
+        return self.ageing(label, expiry, month)
 
-    def _ageing(self, label: str, expiry: float, month: float) -> Contract:
+    def ageing(self, label: str, expiry: float, month: float) -> Contract:
         contract = Contract(label, float(expiry), product=self.product)
         if np.isnan(month):
             return contract

@@ -46,7 +46,7 @@ def spread_forecast(
         Of the whole curve, or of the spread itself.
     legs : (key, key), optional
         The first contract less the second. By default a `Spread` model's own, or the two nearest.
-        A key is a label, an exchange code, a delivery month, an expiry date or a maturity.
+        A key is a label, a code, a delivery month, an expiry date, a maturity or a `Strip`.
     steps : int, optional
         How many dates ahead. By default, one.
     until : date, optional

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from bayeskf.core.arguments import Date, Keys, Scenario, Weights
 from bayeskf.data import Panel
-from bayeskf.data.contracts import Contract, Key, contracts_of, locate
+from bayeskf.data.contracts import Contract, Key, contracts_of, quotes_of
 from bayeskf.evaluation.spreads import chosen_spread, spread_forecast
 from bayeskf.inference.results.fit import Fit
 from bayeskf.inference.results.followed import listed_keys
@@ -166,5 +166,5 @@ def _history(steps: int) -> int:
 def _past(panel: Panel, contracts: list[Contract], steps: int) -> pd.DataFrame:
     """Return the recent quotes of some contracts, whichever columns held them."""
     first = max(len(panel) - _history(steps), 0)
-    quotes = locate(panel, contracts, first).quotes
+    quotes = quotes_of(panel, contracts, first)
     return pd.DataFrame(quotes, panel.dates[first:], [x.label for x in contracts])

@@ -189,9 +189,9 @@ def _quoted(panel: Panel) -> np.ndarray:
 
 def _today(fit: Fit, key: Key) -> tuple[str, float, float]:
     """Return a contract's name, its price at the central draw, and its maturity."""
-    followed = underlying(fit, [key])
-    price = followed.today(batches.single(fit.params))[0, 0]
-    return named(followed.contracts[0]), float(price), float(followed.located.maturities[0, 0])
+    (contract,), followed, weights, _ = underlying(fit, [key])
+    price = weights[0] @ followed.today(batches.single(fit.params))[0]
+    return named(contract), float(price), float(followed.maturities.min())
 
 
 def _finish(axes: Axes, **labels: str) -> None:

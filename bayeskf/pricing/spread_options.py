@@ -1,4 +1,4 @@
-"""Calls and puts on the difference between two futures contracts."""
+"""Calls and puts on the difference between two futures contracts, or strips."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -11,14 +11,23 @@ from bayeskf.core.abilities.prices import Prices
 from bayeskf.core.arguments import Dates
 from bayeskf.core.seeds import Seed
 from bayeskf.data.contracts import Key
-from bayeskf.exceptions import DataError, ModelError
+from bayeskf.exceptions import DataError
 from bayeskf.inference.results.fit import Fit
 from bayeskf.inference.results.linked import LinkedFit
 from bayeskf.pricing.across_products import price_across
+from bayeskf.pricing.baskets import METHOD, value_basket
 from bayeskf.pricing.black import implied_sd
 from bayeskf.pricing.kernels.spread import spread_time_values
 from bayeskf.pricing.terms import Terms, checked_terms, underlying
-from bayeskf.pricing.valuation import PATHS, labelled, law_of, market_of, over_expiries, over_paths
+from bayeskf.pricing.valuation import (
+    PATHS,
+    labelled,
+    law_of,
+    market_of,
+    over_expiries,
+    over_paths,
+    refuse_early_exercise,
+)
 from bayeskf.pricing.wings import without_wings
 
 # A time value below this share of the first leg is too near the quadrature's error to invert.
@@ -62,9 +71,10 @@ def price_spread_option(
     Returns
     -------
     xarray.Dataset
-        As from `price_option`, with a ``delta`` and a ``forward`` for each ``leg``, and no other
-        Greek. The ``implied_volatility`` is Black's for an option on F1 at the strike F2 + K or, if
-        K is negative, on F1 - K at the strike F2. At K = 0 that is the volatility of F1 / F2.
+        As from `price_option`, with a ``delta`` and a ``forward`` for each ``leg``, ``rho``, and
+        no other Greek. If a leg is a `Strip`, ``delta`` is by ``contract``. The
+        ``implied_volatility`` is Black's for an option on F1 at the strike F2 + K or, if K is
+        negative, on F1 - K at the strike F2. At K = 0 that is the volatility of F1 / F2.
 
     Warns
     -----
@@ -89,26 +99,33 @@ def price_spread_option(
 def _price(
     fit: Fit, law: Prices, draws: int | None, paths: int, seed: Seed, terms: Terms
 ) -> xr.Dataset:
-    if terms.style == "american" and terms.rate > 0:
-        raise ModelError(
-            "An American spread option is not priced: when to exercise it depends on both legs, "
-            f"and the grid follows one price. It is worth between 1 and {1 / terms.discount:.4f} "
-            "times the European one."
+    refuse_early_exercise(terms)
+    if terms.underlying.is_basket:
+        found = value_basket(fit, law, terms, draws, paths, seed)
+        chosen, own, value, error, deltas, _, carrying = found[:7]
+        forwards, by, method = own @ terms.underlying.weights.T, "contract", METHOD
+    else:
+        chosen, forwards, mixture = market_of(fit, law, terms, draws, paths, seed)
+        value, error, deltas, carrying = over_paths(
+            spread_time_values, forwards, mixture.laws, terms
         )
-    chosen, forwards, mixture = market_of(fit, law, terms, draws, paths, seed)
-    value, error, deltas, carrying = over_paths(spread_time_values, forwards, mixture, terms)
+        deltas, by, method = np.moveaxis(deltas, 0, -1), "leg", "quadrature"
     strikes = np.atleast_1d(terms.strikes)
     long, short = forwards[:, :1] - strikes.clip(max=0), forwards[:, 1:] + strikes.clip(min=0)
     sd = np.where(value > _NEGLIGIBLE * long, implied_sd(value, long, short), np.nan)
     payoff = np.maximum(terms.sign * (long - short), 0)
+    price = terms.discount * (value + payoff)
     variables = {
-        "price": (("strike",), terms.discount * (value + payoff)),
-        "delta": (("strike", "leg"), terms.discount * np.moveaxis(deltas, 0, -1)),
+        "price": (("strike",), price),
+        "delta": (("strike", by), terms.discount * deltas),
+        "rho": (("strike",), -terms.expiry * price),
         "implied_volatility": (("strike",), sd / np.sqrt(terms.expiry)),
         "forward": (("leg",), forwards),
     }
+    if terms.underlying.is_basket:
+        variables["contract_forward"] = ("contract",), own
     if not law.lognormal:
         variables["price_mcse"] = ("strike",), terms.discount * error
-    method = "quadrature" + ("" if law.lognormal else f" over {paths:,} paths of the variances")
+        method += f" over {paths:,} paths of the variances"
     result = labelled(fit, terms, chosen, variables).assign_attrs(method=method)
     return result if law.lognormal else without_wings(result, terms, carrying, payoff, value)

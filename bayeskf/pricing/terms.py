@@ -14,19 +14,34 @@ from bayeskf.core.arguments import Date
 from bayeskf.core.checks import one_of
 from bayeskf.core.rates import yearly_rate
 from bayeskf.data.calendars import clock
-from bayeskf.data.contracts import contracts_of
+from bayeskf.data.contracts import Contract, contracts_of, split_strips
 from bayeskf.data.grid import date_label
 from bayeskf.exceptions import DataError, ModelError
 from bayeskf.inference.results.fit import Fit
 from bayeskf.inference.results.followed import Followed
+from bayeskf.pricing.periods import NEAREST, Period, is_nearest, period_of
 
 _ROUNDING = 1e-6  # of maturities that were written to six decimals
 
 
-class Terms(NamedTuple):
-    """Options on one contract or two that differ only in their strikes."""
+class Underlying(NamedTuple):
+    """What options are on: one key, or the legs of a spread, as weights of K single contracts."""
 
-    followed: Followed  # the contracts, on the panel's last date alone
+    named: list[Contract]
+    followed: Followed  # the K, on the panel's last date alone
+    weights: np.ndarray  # (keys, K); for an average, of what is still to be fixed
+    period: Period | None = None
+
+    @property
+    def is_basket(self) -> bool:
+        """Whether it has a strip or an average, and so results by contract."""
+        return self.period is not None or any(x.months for x in self.named)
+
+
+class Terms(NamedTuple):
+    """Options that differ only in their strikes."""
+
+    underlying: Underlying
     strikes: np.ndarray  # as they were given: one number, or a vector
     expiry: float  # years after the last date
     kind: str
@@ -35,8 +50,22 @@ class Terms(NamedTuple):
 
     @property
     def maturities(self) -> np.ndarray:
-        """The contracts' years to expiry."""
-        return self.followed.located.maturities[0]
+        """The single contracts' years to expiry."""
+        return self.underlying.followed.maturities[0]
+
+    @property
+    def fixings(self) -> tuple[np.ndarray, np.ndarray]:
+        """The years at which prices are read, and their weights in the payoff (times, K)."""
+        named, followed, weights, period = self.underlying
+        if period:
+            today = clock.to_ticks(followed.dates)[0]
+            return (period.days - today) / clock.DAYS_A_YEAR, period.weights
+        return np.array([self.expiry]), np.array([[1, -1][: len(named)]]) @ weights
+
+    @property
+    def known(self) -> float:
+        """What past fixings add to an average."""
+        return self.underlying.period.known if self.underlying.period else 0.0
 
     @property
     def sign(self) -> float:
@@ -50,26 +79,33 @@ class Terms(NamedTuple):
 
 
 def checked_terms(
-    followed: Followed,
-    strike: ArrayLike,
-    expiry: Date,
-    kind: str,
-    style: str,
-    rate: float,
+    on: Underlying, strike: ArrayLike, expiry: Date | None, kind: str, style: str, rate: float
 ) -> Terms:
     """Return the terms, or raise the error that names what is wrong with them."""
     one_of("kind", kind, "call", "put")
     one_of("style", style, "european", "american")
-    strikes = _strikes(strike, len(followed.contracts) == 1)
-    return Terms(followed, strikes, _years(followed, expiry), kind, style, yearly_rate(rate))
+    if expiry is None and not on.period:
+        raise ModelError("Give the option's expiry, in years or as a date.")
+    if style == "american" and on.period:
+        raise ModelError("An option on an average is priced only with style='european'.")
+    strikes, followed = _strikes(strike, len(on.named) == 1), on.followed
+    years = _payment(followed, on.period, expiry) if on.period else _years(followed, expiry)
+    return Terms(on, strikes, years, kind, style, yearly_rate(rate))
 
 
-def underlying(fit: Fit, keys: Sequence) -> Followed:
-    """Return the contracts that options are on, as they are on the panel's last date."""
+def underlying(fit: Fit, keys: Sequence, average: object = None) -> Underlying:
+    """Return what options are on, as it is on the panel's last date."""
     panel, day = fit.panel, date_label(fit.panel.dates[-1])
-    contracts = contracts_of(panel, keys, "legs")
-    if len(set(contracts)) < len(contracts) and len({*keys} & {*panel.contracts}) < len(keys):
-        raise DataError(f"legs must be two different contracts, and {keys!r} are one.")
+    if period := None if average is None else period_of(panel, keys[0], average):
+        named, contracts = [period.named], period.contracts
+        weights = period.weights.sum(axis=0, keepdims=True)
+    else:
+        if any(map(is_nearest, keys)) and NEAREST not in panel.contracts:
+            raise DataError(f"{NEAREST!r} rolls, so it is a key only with average=(start, end).")
+        contracts, weights = split_strips(named := contracts_of(panel, keys, "legs"))
+        same = len(set(named)) < len(named) and len({*keys} & {*panel.contracts}) < len(keys)
+        if same or (len(named) == 2 and np.allclose(*weights)):
+            raise DataError(f"legs must be two different contracts, and {keys!r} are one.")
     followed = Followed(fit.model.engine, panel, panel, contracts, "pricing")
     for contract, price in zip(contracts, followed.located.quotes[0], strict=True):
         if price <= 0:
@@ -77,7 +113,7 @@ def underlying(fit: Fit, keys: Sequence) -> Followed:
                 f"{contract.label} is {price:g} on {day}, and a lognormal price is positive."
             )
     followed.require_both_ends()
-    return followed
+    return Underlying(named, followed, weights, period)
 
 
 def _strikes(strike: ArrayLike, outright: bool) -> np.ndarray:
@@ -109,21 +145,8 @@ def _years(followed: Followed, expiry: object) -> float:
     if column < 0 and clock.is_dated(dates):
         last_day = dates[-1] + pd.Timedelta(days=(maturity + _ROUNDING) * clock.DAYS_A_YEAR)
     dated, today = clock.is_dated(dates), date_label(dates[-1])
-    if isinstance(expiry, np.ndarray | xr.DataArray) and not expiry.ndim:
-        expiry = np.asarray(expiry)[()]  # such as one of a forecast's dates
-    counts_years = not isinstance(expiry, bool | np.timedelta64)
-    if counts_years and isinstance(expiry, Real) and np.isfinite(float(expiry)):
-        years = float(expiry)
-        shown, late = f"in {years:.6g} years", years > maturity + _ROUNDING
-    else:
-        day = _day(expiry, dated)
-        years, shown = (day.date() - dates[-1].date()).days / clock.DAYS_A_YEAR, f"on {day.date()}"
-        late = day > last_day  # type: ignore[operator]
-    if years <= 0:
-        raise ModelError(
-            f"The option must expire after the panel's last date, {today}, not {shown}. At its "
-            "expiry it is worth its payoff, and needs no model."
-        )
+    years, day, shown = _when(dates, expiry)
+    late = years > maturity + _ROUNDING if day is None else day > last_day  # type: ignore[operator]
     if late or maturity <= 0:
         when = f", on {date_label(last_day)}" if dated else ""
         raise DataError(
@@ -132,6 +155,36 @@ def _years(followed: Followed, expiry: object) -> float:
             "earlier expiry."
         )
     return min(years, maturity)
+
+
+def _payment(followed: Followed, period: Period, expiry: object) -> float:
+    """Return the years until an average is paid: by default, until its last day."""
+    last = (period.days[-1] - clock.to_ticks(followed.dates)[0]) / clock.DAYS_A_YEAR
+    years, _, shown = _when(followed.dates, last if expiry is None else expiry)
+    if years < last - _ROUNDING:
+        raise ModelError(
+            f"The option cannot expire {shown}, before the last day of its average, "
+            f"{clock.day_label(period.days[-1])}. Leave expiry out, or give the day of payment."
+        )
+    return years
+
+
+def _when(dates: pd.Index, expiry: object) -> tuple[float, pd.Timestamp | None, str]:
+    """Return the years to an expiry, its day if it was given as one, and words for a message."""
+    if isinstance(expiry, np.ndarray | xr.DataArray) and not expiry.ndim:
+        expiry = np.asarray(expiry)[()]  # such as one of a forecast's dates
+    counts_years = not isinstance(expiry, bool | np.timedelta64)
+    if counts_years and isinstance(expiry, Real) and np.isfinite(float(expiry)):
+        years, day, shown = float(expiry), None, f"in {float(expiry):.6g} years"
+    else:
+        day = _day(expiry, clock.is_dated(dates))
+        years, shown = (day.date() - dates[-1].date()).days / clock.DAYS_A_YEAR, f"on {day.date()}"
+    if years <= 0:
+        raise ModelError(
+            f"The option must expire after the panel's last date, {date_label(dates[-1])}, not "
+            f"{shown}. At its expiry it is worth its payoff, and needs no model."
+        )
+    return years, day, shown
 
 
 def _day(expiry: object, dated: bool) -> pd.Timestamp:

@@ -33,8 +33,8 @@ def without_wings(
         "More paths= reach further."
     )
     worthless = lost & ~np.all(payoff > 100 * value, axis=0)
-    blanks = {name: lost for name in result if name != "forward"}
-    blanks |= dict.fromkeys(["price", "delta"], worthless)
+    blanks = {name: lost for name in result if not str(name).endswith("forward")}
+    blanks |= dict.fromkeys(["price", "delta", "rho"], worthless)
     shape = result["strike"].shape
     return result.assign(
         {

@@ -6,6 +6,7 @@ import pytest
 
 import bayeskf as bk
 from tests.cases import SPREAD, TRUTH, curve_case, ragged_panel
+from tests.curve.field.cases import case
 from tests.pricing import reference
 from tests.pricing.fits import (
     CONSTANT,
@@ -141,3 +142,20 @@ def test_a_long_horizon_whose_maturities_are_rounded():
     drawn = fit.forecast(130, measure="pricing", draws=20_000, seed=6).isel(chain=0, date=-1)
     paths = drawn["price"].to_numpy()[:, :2]
     assert_prices(fit, paths, ("CL07", "CL08"), drawn["date"])
+
+
+def test_spots_that_wait_for_their_shocks_have_the_law_of_contracts_that_do_not():
+    """A followed contract is moved on every date, and so are all between the same two columns."""
+    model, p = case(shocks="betas")
+    p = p | {"factor_dof": 30.0, "error_dof": 30.0, "error_front_sd": 0.2, "error_reaction": 0.05}
+    fit = model.at(model.simulate(PANEL.sel(contracts=2), p, seed=1), p)
+    options = {"measure": "pricing", "draws": 8000}
+    waiting = fit.forecast(55, seed=1, **options).isel(chain=0, date=[29, 30, 36, 47, 54])
+    dates = waiting.indexes["date"]
+    daily = fit.forecast(55, contracts=list(dates), seed=2, **options)["price"].sel(date=dates)
+    starts = [one(bk.price_option(fit, x, 70, 0.01, paths=256))["forward"] for x in dates]
+    assert_mean(waiting["spot"].to_numpy(), starts)
+    logs = np.log(waiting["spot"].to_numpy()), np.log(np.einsum("pkk->pk", daily[0]))
+    first, second = (np.hstack([x, np.diff(x)]) for x in logs)
+    sizes = [abs(x - second.mean(axis=0)) for x in (first, second)]
+    assert_mean(sizes[0] - sizes[1], 0)

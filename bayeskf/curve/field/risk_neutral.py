@@ -15,7 +15,7 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy import special
 
-from bayeskf.core.abilities.prices import Mixture
+from bayeskf.core.abilities.prices import Basket, Laws, Mixture
 from bayeskf.core.graphs import batches
 from bayeskf.core.graphs.batches import Values
 from bayeskf.core.graphs.functions import Tensor
@@ -24,7 +24,7 @@ from bayeskf.core.seeds import Seed
 from bayeskf.core.sizes import draw_count
 from bayeskf.curve.field.filtering import FieldFilter
 from bayeskf.curve.field.future_variances import FutureChain, FutureVariances, usual_step
-from bayeskf.curve.field.kernels.chain_returns import Places, Sources, add_chain_returns
+from bayeskf.curve.field.kernels.chain_returns import Sources, chain_returns
 from bayeskf.curve.field.kernels.future import ChainLaw, VarianceLaw
 from bayeskf.curve.field.kernels.future_sums import Exposures, path_integrals
 from bayeskf.curve.field.kernels.recursion import Recursion
@@ -32,6 +32,7 @@ from bayeskf.curve.field.kernels.spreads import SMOOTHNESS
 from bayeskf.curve.field.kernels.variances import FIELD, FRONT, OF_ERRORS, log_count
 from bayeskf.curve.field.positions import axis_of
 from bayeskf.curve.field.step_law import FieldStep, StepVariances, on_chain, shock_covariance
+from bayeskf.curve.field.updates import plan_updates
 from bayeskf.curve.field.variance_noise import draw_noise, in_blocks, strata, stratify_level
 from bayeskf.curve.risk_neutral.martingales import Volatilities
 from bayeskf.curve.risk_neutral.normal import RiskNeutral
@@ -40,7 +41,6 @@ from bayeskf.curve.risk_neutral.timetable import Plan
 from bayeskf.data import Panel
 from bayeskf.exceptions import listing
 from bayeskf.jit import compiler
-from bayeskf.jit.arithmetic import nonzero
 
 _SHORTEST_HALF_LIFE = 7 / 365  # real curves have three weeks or more
 _REPLICATES = 16
@@ -92,49 +92,34 @@ class FieldRiskNeutral(RiskNeutral):
         step = usual_step(panel)
         return step * np.arange(1, np.ceil(years / step - 1e-6))
 
-    def simulator(self, panel: Panel, ahead: Panel, values: Values, plan: Plan) -> Callable:
-        martingales = super().simulator(panel, ahead, values, plan)
+    def simulator(
+        self, panel: Panel, ahead: Panel, values: Values, plan: Plan
+    ) -> tuple[np.ndarray, Callable]:
         if self.lognormal:
-            return martingales
-        m, horizon = self.factors, plan.years[-1]
-        future = FutureVariances.of(self.engine, panel, values)
+            return super().simulator(panel, ahead, values, plan)
+        future, horizon = FutureVariances.of(self.engine, panel, values), plan.years[-1]
         chain = future.chain(np.r_[self.step_ends(panel, horizon), horizon], ahead=ahead)
-        draw_variances, length = future.drawer(chain), len(chain.maturities)
-        both = np.r_[chain.maturities, plan.contracts.maturities]
-        order = np.argsort(both, kind="stable")
-        ranks = np.searchsorted(chain.maturities, plan.contracts.maturities, "right")
-        place = np.argsort(order)
-        places = Places(place[:length], place[length:], ranks, chain.spans)
-        distances = self.field_distances(panel, values, both[order])
+        draw_variances, by_contract = future.drawer(chain), len(chain.maturities) > 0
+        if by_contract:
+            updates, tau, places = plan_updates(plan, chain)
+            distances = self.field_distances(panel, values, places)
+        else:
+            tau, martingales = super().simulator(panel, ahead, values, plan)
 
-        def draw(
-            rows: slice,
-            given: Volatilities,
-            rng: np.random.Generator,
-            returns: np.ndarray,
-            shocks: np.ndarray,
-        ) -> None:
+        def draw(rows: slice, given: Volatilities, rng: np.random.Generator, *room: object) -> None:
             path, factors = draw_variances(rows, rng)
             own = rows if len(future.sds) > 1 else slice(1)
             given = given._replace(scalings=factors, multipliers=path.sds[:, :, OF_ERRORS])
             given = given._replace(level=future.level[own], level_shocks=path.levels)
-            if not length:
-                return martingales(rows, given, rng, returns, shocks)
-            martingales(
-                rows, given._replace(loadings=given.loadings[..., :m]), rng, returns, shocks
-            )
-            draws, loadings = batches.take(values, own), given.loadings[..., m:].sum(axis=-1)
-            field = distances(draws), loadings, future.spreads[own, SMOOTHNESS]
-            leans = path.leans, given.loadings[..., :m], np.zeros((0, 0, 0))
-            if path.leans.size:
-                leans = *leans[:2], _level_moves(plan, given, shocks)
-            sources = compiler.contiguous(
-                Sources(*field, path.sds[:, :, FIELD], path.links, *leans)
-            )
-            arguments = plan.table, places, sources, rng, returns
-            compiler.run(add_chain_returns, *arguments, what="the simulator of spreads")
+            if not by_contract:
+                return martingales(rows, given, rng, *room)
+            along, c = distances(batches.take(values, own)), future.spreads[own, SMOOTHNESS]
+            field = Sources(along, c, path.sds[:, :, FIELD], path.links, path.leans)
+            arrays = map(compiler.contiguous, (plan.table, updates, given, field))
+            arguments = self.engine.recursion.factors, *arrays, rng, *room
+            compiler.run(chain_returns, *arguments, what="the simulator of pricing paths")
 
-        return draw
+        return tau, draw
 
     def typical(self, panel: Panel, values: Values, years: np.ndarray) -> Callable:
         if not self.engine.moving:
@@ -198,6 +183,14 @@ class FieldRiskNeutral(RiskNeutral):
         paths: int,
         seed: Seed,
     ) -> Mixture:
+        """A few hundred paths' integrals are held for each draw."""
+        kept = 1 if self.lognormal else int(_REPLICATES * np.sqrt(paths / _REPLICATES))
+        draw_count("draws", batches.count(values), 1, kept * len(maturities) ** 2)
+        return super().mixture(panel, values, maturities, expiry, paths, seed)
+
+    def mixtures(
+        self, panel: Panel, values: Values, basket: Basket, paths: int, seed: Seed
+    ) -> Laws:
         """Every draw has the same paths, so that their noise does not spread the draws.
 
         Each replicate sorts its paths under an average draw, by their variance or by the level's
@@ -205,15 +198,16 @@ class FieldRiskNeutral(RiskNeutral):
         draw keeps them all.
         """
         if self.lognormal:
-            return super().mixture(panel, values, maturities, expiry, paths, seed)
-        count, quotes, legs = batches.count(values), panel.shape[1], len(maturities)
-        future = FutureVariances.of(self.engine, panel, values)
-        chain = future.chain_for(np.r_[self.step_ends(panel, expiry), expiry], maturities.max())
-        # Two replicates' noise is held at once, and a few hundred paths' integrals for each draw.
-        draw_count("paths", paths, 1, 2 * len(chain.ends) * (quotes + 4) // _REPLICATES)
-        draw_count("draws", count, 1, int(_REPLICATES * np.sqrt(paths / _REPLICATES)) * legs**2)
+            return super().mixtures(panel, values, basket, paths, seed)
+        count, quotes, legs = batches.count(values), panel.shape[1], len(basket.maturities)
+        future, expiry = FutureVariances.of(self.engine, panel, values), basket.years[-1]
+        ends = np.r_[self.step_ends(panel, expiry), expiry]
+        chain = future.chain_for(ends, basket.maturities.max())
+        # Two replicates' noise is held at once, and one draw's integrals on every path.
+        draw_count("paths", paths, 1, 2 * len(ends) * (quotes + 4) // _REPLICATES)
+        draw_count("paths", paths, 1, 2 * legs**2)
         laws, skewed = future.laws, future.level.size > 0
-        parts, triangle = self._step_integrals(future, chain, maturities), _entries(legs + 1)
+        parts, triangle = self._step_integrals(future, chain, basket), _entries(legs + 1)
 
         def integrals(law: VarianceLaw, given: tuple, noise: np.ndarray, paths: int) -> np.ndarray:
             out = np.zeros((len(law.start), paths, given[1].parts.shape[1]))
@@ -225,48 +219,50 @@ class FieldRiskNeutral(RiskNeutral):
         few = few[np.isfinite(laws.start[few]).all(axis=1)] if count > 1 else few
         average, (chains, each) = VarianceLaw(*map(_mean, future.law(few))), parts(few)
         reference = ChainLaw(*map(_mean, chains)), Exposures(*map(_mean, each))
-        size, by_move = -(-paths // _REPLICATES), skewed and legs == 1
-        edges, contrast = strata(size, by_move), np.r_[1.0, -np.ones(legs - 1)]
+        size, by_move = -(-paths // _REPLICATES), skewed and basket.sizes.min() > 0
+        edges, sizes = strata(size, by_move), basket.sizes
+        felt = abs(sizes) @ basket.remaining(ends[:-1] - ends[0] / 2)
 
-        def replicate(rng: np.random.Generator) -> np.ndarray:
+        def replicate(rng: np.random.Generator) -> tuple[np.ndarray, ...]:
             noise = draw_noise(
                 rng, size, len(chain.ends), self.factors, quotes, len(chain.maturities)
             )
             if skewed:
-                stratify_level(noise[:, :-1], average.level[0] @ average.root[0], rng)
+                stratify_level(noise[:, :-1], average.level[0] @ average.root[0], felt, rng)
             found = integrals(average, reference, in_blocks(noise), size)[0]
-            key = found[:, 1] if by_move else found[:, triangle[:-1, :-1]] @ contrast @ contrast
-            chosen = np.argsort(key)[rng.integers(edges[:-1], edges[1:])]
-            return found if count == 1 else noise[chosen]
+            key = found[:, triangle[-1, :-1]] if by_move else found[:, triangle[:-1, :-1]] @ sizes
+            chosen = np.argsort(key @ sizes)[rng.integers(edges[:-1], edges[1:])]
+            return found, found[chosen], noise[chosen]
 
-        kept = list(batches.on_threads(replicate, np.random.default_rng(seed).spawn(_REPLICATES)))
+        def as_mixture(out: np.ndarray) -> Mixture:
+            weights = np.full(size, 1 / size) if out.shape[2] == size else np.diff(edges) / size
+            shifts = np.zeros((*out.shape[:-1], legs))
+            if skewed:  # each replicate's forwards are made to average exactly today's
+                shifts = out[..., triangle[-1, :-1]]
+                shifts -= special.logsumexp(shifts, axis=2, b=weights[:, None], keepdims=True)
+            return Mixture(out[..., triangle[:-1, :-1]], shifts, weights)
+
+        drawn = batches.on_threads(replicate, np.random.default_rng(seed).spawn(_REPLICATES))
+        every, kept, noise = map(np.stack, zip(*drawn, strict=True))
         if count == 1:
-            out, weights = np.stack(kept)[None], np.full(size, 1 / size)
-        else:
-            noise, weights = in_blocks(np.concatenate(kept)), np.diff(edges) / size
-            out = np.empty((count, _REPLICATES * len(weights), each.parts.shape[1]))
-            span = max(_MOST_NUMBERS // each.parts[0].size, 1)
+            return as_mixture(every[None]).laws
+        noise, span = in_blocks(np.concatenate(noise)), max(_MOST_NUMBERS // each.parts[0].size, 1)
 
-            def work(chunk: slice, _: object) -> None:
-                for first in range(chunk.start, chunk.stop, span):
-                    rows = slice(first, min(first + span, chunk.stop))
-                    out[rows] = integrals(future.law(rows), parts(rows), noise, out.shape[1])
+        def evaluate(rows: slice) -> Mixture:
+            some = (slice(x, min(x + span, rows.stop)) for x in range(rows.start, rows.stop, span))
+            out = [integrals(future.law(x), parts(x), noise, kept[..., 0].size) for x in some]
+            return as_mixture(np.concatenate(out).reshape(-1, *kept.shape))
 
-            batches.in_chunks(count, 0, work)
-            out = out.reshape(count, _REPLICATES, len(weights), -1)
-        shifts = np.zeros((*out.shape[:-1], legs))
-        if skewed:  # each replicate's forwards are made to average exactly today's
-            shifts = out[..., triangle[-1, :-1]]
-            shifts -= special.logsumexp(shifts, axis=2, b=weights[:, None], keepdims=True)
-        return Mixture(out[..., triangle[:-1, :-1]], shifts, weights)
+        return Laws(evaluate, lambda: (as_mixture(every[None]), as_mixture(kept[None])))
 
     def _step_integrals(
-        self, future: FutureVariances, chain: FutureChain, maturities: np.ndarray
+        self, future: FutureVariances, chain: FutureChain, basket: Basket
     ) -> Callable[[slice | np.ndarray], tuple[ChainLaw, Exposures]]:
         """Return the function from rows to the ``chains`` and ``exposures`` of `path_integrals`."""
-        m, panel, values, legs = self.factors, future.panel, future.values, len(maturities)
+        m, panel, values, maturities = self.factors, future.panel, future.values, basket.maturities
+        legs, edges = len(maturities), np.r_[graded_edges(chain.ends[-1]), chain.ends, basket.years]
         pairs = list(zip(*np.tril_indices(legs + bool(future.level.size)), strict=True))
-        nodes, weights = gauss_legendre(np.r_[graded_edges(chain.ends[-1]), chain.ends], 3, 0.01)
+        nodes, weights = gauss_legendre(edges, 3, 0.01)
         firsts = np.r_[0, np.searchsorted(nodes, chain.ends[:-1])]
         exposures = self.exposures(panel, values, maturities, nodes)
         correlations = self.field_correlations(panel, values, maturities)
@@ -278,6 +274,7 @@ class FieldRiskNeutral(RiskNeutral):
         def evaluate(rows: slice | np.ndarray) -> tuple[ChainLaw, Exposures]:
             draws, b, chains = batches.take(values, rows), future.level[rows], chain_laws(rows)
             (loadings, sigma), r = exposures(draws), correlations(draws)
+            loadings = loadings * basket.remaining(nodes)[..., None]
             pieces = _quadratic_pieces(self.engine.recursion, sigma, b[:, None])
             lengths = np.add.reduceat(weights, firsts)[:, None]
             means = np.add.reduceat(loadings * weights[:, None], firsts, axis=2) / np.sqrt(lengths)
@@ -307,15 +304,6 @@ class FieldRiskNeutral(RiskNeutral):
             return chains, compiler.contiguous(Exposures(out, by_step, by_link, effects, means))
 
         return evaluate
-
-
-def _level_moves(plan: Plan, given: Volatilities, shocks: np.ndarray) -> np.ndarray:
-    """Return `Sources.level`, given the factors' shocks at each node."""
-    roots = given.scalings[:, plan.table.step] @ given.roots
-    b, roots = given.level[:, None], roots * np.sqrt(plan.table.weights)[:, None, None]
-    own = np.vecmat(b, roots)
-    moves = np.concatenate([np.vecdot(b, shocks)[..., None], np.matvec(roots, own)], axis=2)
-    return moves / nonzero(np.linalg.norm(own, axis=2, keepdims=True))
 
 
 def _mean(x: np.ndarray) -> np.ndarray:

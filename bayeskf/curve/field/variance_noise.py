@@ -43,13 +43,19 @@ def in_blocks(noise: np.ndarray) -> np.ndarray:
     return np.moveaxis(noise.reshape(-1, BLOCK_PATHS, *noise.shape[1:]), 1, -1).copy()
 
 
-def stratify_level(noise: np.ndarray, direction: np.ndarray, rng: np.random.Generator) -> None:
-    """Spread each path's total shock in one direction of the factors evenly over its normal law."""
+def stratify_level(
+    noise: np.ndarray, direction: np.ndarray, felt: np.ndarray, rng: np.random.Generator
+) -> None:
+    """Spread each path's total shock in one direction of the factors evenly over its normal law.
+
+    ``felt`` is each step's weight in that total.
+    """
     paths, steps, _ = noise.shape
     if steps and (length := np.linalg.norm(direction)) > 0:
         moves, unit = noise[:, :, MOVES : MOVES + len(direction)], direction / length
         totals = special.ndtri((np.arange(paths) + rng.uniform(size=paths)) / paths)
-        moves += ((totals / np.sqrt(steps) - (moves @ unit).mean(axis=1))[:, None] * unit)[:, None]
+        felt = felt / np.linalg.norm(felt)
+        moves += (totals - moves @ unit @ felt)[:, None, None] * np.outer(felt, unit)
 
 
 def strata(paths: int, both_ends: bool = False) -> np.ndarray:

@@ -24,7 +24,7 @@ _ROUNDING = 1e-8
 
 
 def factor_paths(engine: FactorEngine, values: Values, plan: Plan) -> Callable:
-    """Return the function from draws, their start (draws, m) and the shocks to the paths.
+    """Return the function from draws to that from their start (draws, m) and shocks to the paths.
 
     It gives NaN unless the model is free of arbitrage at all those draws.
     """
@@ -40,22 +40,27 @@ def factor_paths(engine: FactorEngine, values: Values, plan: Plan) -> Callable:
     inputs = {"tau": (np.r_[0, steps][:, None] + _PROBES).ravel(), "dt": np.r_[steps, lags]}
     function = engine.function(matrices, values, inputs)
 
-    def paths(draws: Values, start: np.ndarray, shocks: np.ndarray) -> np.ndarray:
+    def at(draws: Values) -> Callable:
         curves, G, W = function(draws)
         curves = curves.reshape(len(curves), -1, len(_PROBES), 1 + m)
         G, W = (x.reshape(len(x), -1, m, m) for x in (G, W))
-        out = np.full((len(shocks), len(step), m), np.nan)
         c = _drifts(curves[..., 0], curves[..., 1:], G[:, : len(steps)], W[:, : len(steps)])
-        if c is None or system.time_varying:
-            return out
-        moves = np.add.reduceat(G[:, len(steps) + lag] @ shocks[..., None], first_node[:-1], 1)
-        x = start[..., None]
-        for date, k in enumerate(step):
-            x = c[:, k] + G[:, k] @ x + moves[:, date]
-            out[:, date] = x[..., 0]
-        return out
 
-    return paths
+        def paths(start: np.ndarray, shocks: np.ndarray) -> np.ndarray:
+            out = np.full((len(shocks), len(step), m), np.nan)
+            if c is None or system.time_varying:
+                return out
+            decays, x = G[:, len(steps) + lag], start[..., None]
+            decayed = sum(decays[..., j] * shocks[..., [j]] for j in range(m))
+            moves = np.add.reduceat(decayed, first_node[:-1], 1)[..., None]
+            for date, k in enumerate(step):
+                x = c[:, k] + G[:, k] @ x + moves[:, date]
+                out[:, date] = x[..., 0]
+            return out
+
+        return paths
+
+    return at
 
 
 def _drifts(d: np.ndarray, Z: np.ndarray, G: np.ndarray, W: np.ndarray) -> np.ndarray | None:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayeskf.jit.arrays import zeros
-from bayeskf.jit.compiler import helper
+from bayeskf.jit.compiler import inlined
 from bayeskf.jit.matrices import Array, dot
 
 
@@ -21,7 +21,6 @@ class Timetable(NamedTuple):
     first_node: Array  # (dates + 1,): where the nodes that lead to each date begin
     step: Array  # (nodes,): row of the multipliers
     remaining: Array  # (nodes,): the weight of this node and the later ones of its step
-    column: Array  # (nodes, contracts): row of the loadings
     last_date: Array  # (contracts,): after which it is no longer needed
     cells: Array  # (dates, width): the contract in each
 
@@ -39,9 +38,17 @@ class Volatilities(NamedTuple):
 
 
 def martingales(
-    table: Timetable, given: Volatilities, rng: np.random.Generator, returns: Array, shocks: Array
+    table: Timetable,
+    rows: Array,
+    given: Volatilities,
+    rng: np.random.Generator,
+    returns: Array,
+    shocks: Array,
 ) -> None:
-    """Write the log returns (paths, dates, width), and the factors' shocks (paths, nodes, m)."""
+    """Write the log returns (paths, dates, width), and the factors' shocks (paths, nodes, m).
+
+    ``rows`` (nodes, contracts) are those of the loadings.
+    """
     m, contracts = shocks.shape[2], len(table.last_date)
     has_field, root, z = given.loadings.shape[2] > m, zeros((m, m)), zeros(m)
     for path in range(len(returns)):
@@ -56,25 +63,14 @@ def martingales(
                 usual = roots[min(node, len(roots) - 1)]
                 for i in range(m):
                     z[i] = rng.standard_normal()
-                for i in range(m):
-                    for j in range(m):
-                        root[i, j] = 0.0
-                        for k in range(m):
-                            root[i, j] += length * scalings[step, i, k] * usual[k, j]
-                if len(level):
-                    if not node or step != table.step[node - 1]:
-                        owed = given.level_shocks[path, step] * math.sqrt(table.remaining[node])
-                    owed -= _pay(level, root, owed, table.weights[node], table.remaining[node], z)
-                for i in range(m):
-                    shocks[path, node, i] = 0.0
-                    for j in range(m):
-                        shocks[path, node, i] += root[i, j] * z[j]
+                law = scalings[step], usual, level, given.level_shocks
+                owed = shock_factors(m, table, path, node, *law, owed, z, root, shocks[path, node])
                 field, r = 0.0, 0.0
                 for k in range(contracts):
                     r *= given.correlations[draw, k]
                     if table.last_date[k] < date:
                         continue
-                    row, change = table.column[node, k], 0.0
+                    row, change = rows[node, k], 0.0
                     for j in range(m):
                         b = 0.0
                         for i in range(m):
@@ -90,13 +86,48 @@ def martingales(
                 returns[path, date, i] = total[table.cells[date, i]]
 
 
-@helper
-def _pay(level: Array, root: Array, owed: float, years: float, left: float, z: Array) -> float:
+@inlined
+def shock_factors(
+    m: int,
+    table: Timetable,
+    path: int,
+    node: int,
+    scaling: Array,
+    usual: Array,
+    level: Array,
+    level_shocks: Array,
+    owed: float,
+    z: Array,
+    root: Array,
+    shocks: Array,
+) -> float:
+    """Write a node's root and shocks, given normals z. Return what the level's step still owes."""
+    length, step = math.sqrt(table.weights[node]), table.step[node]
+    for i in range(m):
+        for j in range(m):
+            root[i, j] = 0.0
+            for k in range(m):
+                root[i, j] += length * scaling[i, k] * usual[k, j]
+    if len(level):
+        if not node or step != table.step[node - 1]:
+            owed = level_shocks[path, step] * math.sqrt(table.remaining[node])
+        owed -= _pay(m, level, root, owed, table.weights[node], table.remaining[node], z)
+    for i in range(m):
+        shocks[i] = 0.0
+        for j in range(m):
+            shocks[i] += root[i, j] * z[j]
+    return owed
+
+
+@inlined
+def _pay(
+    m: int, level: Array, root: Array, owed: float, years: float, left: float, z: Array
+) -> float:
     """Tilt z so that the level's Brownian motion moves by what is owed in the years left.
 
     Return its move over these years.
     """
-    m, square, own = len(z), 0.0, 0.0
+    square, own = 0.0, 0.0
     for j in range(m):
         loading = dot(level, root[:, j], m)
         square, own = square + loading**2, own + loading * z[j]

@@ -13,7 +13,7 @@ import pandas as pd
 import pytensor.tensor as pt
 
 from bayeskf.core.abilities.forecasts import Holdings
-from bayeskf.core.abilities.prices import Mixture, VarianceCurve
+from bayeskf.core.abilities.prices import Basket, Laws, Mixture, VarianceCurve
 from bayeskf.core.cells import Cells, side_by_side, spot_and_curve_cells, spot_cells
 from bayeskf.core.graphs import batches
 from bayeskf.core.graphs.batches import Draws, Values
@@ -29,7 +29,7 @@ from bayeskf.curve.risk_neutral import volatility
 from bayeskf.curve.risk_neutral.factors import factor_paths
 from bayeskf.curve.risk_neutral.martingales import Volatilities, martingales
 from bayeskf.curve.risk_neutral.quadrature import Rule, gauss_legendre, graded_edges
-from bayeskf.curve.risk_neutral.timetable import Plan, plan_paths, years_after
+from bayeskf.curve.risk_neutral.timetable import Plan, node_maturities, plan_paths, years_after
 from bayeskf.data import Panel
 from bayeskf.data.calendars.clock import calendar_pace
 from bayeskf.exceptions import ModelError, listing
@@ -37,6 +37,7 @@ from bayeskf.jit import compiler
 
 # Of a quadrature's intervals, in years. A volatility that has a season needs the second.
 _LONGEST, _LONGEST_IN_A_SEASON = 0.25, 1 / 24
+_LONGEST_BETWEEN_FIXINGS = 0.01  # with three nodes
 # The two clocks may differ by this share, and by a long weekend, before that is reported.
 _CLOCKS_APART, _WEEKEND = 0.1, 4 / 365
 _NEAR_ZERO = 2e-4  # years
@@ -78,14 +79,20 @@ class RiskNeutral:
         """Return the times before ``years`` at which the variances change."""
         return np.zeros(0)
 
-    def simulator(self, panel: Panel, ahead: Panel, values: Values, plan: Plan) -> Callable:
-        """Return a function of (rows, the usual volatilities, rng, returns, shocks) that draws."""
+    def simulator(
+        self, panel: Panel, ahead: Panel, values: Values, plan: Plan
+    ) -> tuple[np.ndarray, Callable]:
+        """Return the maturities of the loadings that paths need, and the function that draws them.
+
+        That takes (rows, the usual volatilities, rng, returns, shocks).
+        """
+        tau, places = node_maturities(plan)
 
         def draw(rows: slice, given: Volatilities, *rng_and_room: object) -> None:
-            arguments = plan.table, compiler.contiguous(given), *rng_and_room
+            arguments = plan.table, places, compiler.contiguous(given), *rng_and_room
             compiler.run(martingales, *arguments, what="the simulator of pricing paths")
 
-        return draw
+        return tau, draw
 
     def typical(self, panel: Panel, values: Values, years: np.ndarray) -> Callable:
         """Return a function of (rows, Sigma): that and the field's multipliers, at these times."""
@@ -142,7 +149,8 @@ class RiskNeutral:
         self, panel: Panel, values: Values, maturities: np.ndarray, nodes: np.ndarray
     ) -> Callable:
         """Return the function from draws to the loadings (draws, L, nodes, sources) and Sigma."""
-        sources = self.sources(panel, values, (maturities[:, None] - nodes).ravel(), nodes)
+        tau = (maturities[:, None] - nodes).clip(min=0)
+        sources = self.sources(panel, values, tau.ravel(), nodes)
 
         def evaluate(draws: Values) -> tuple[np.ndarray, np.ndarray]:
             loadings, sigma = sources(draws)
@@ -164,22 +172,42 @@ class RiskNeutral:
         paths: int,
         seed: Seed,
     ) -> Mixture:
-        """Return the integral of Z(T_i - s) Sigma Z(T_j - s)' up to the expiry, and any field's."""
-        m, (nodes, weights) = self.factors, self.rule(expiry)
-        exposures = self.exposures(panel, values, maturities, nodes)
+        """Return `mixtures` of contracts at one time, for all the draws."""
+        laws = self.mixtures(panel, values, Basket.at(maturities, expiry), paths, seed)
+        return laws.whole(batches.count(values))
+
+    def mixtures(
+        self, panel: Panel, values: Values, basket: Basket, paths: int, seed: Seed
+    ) -> Laws:
+        """Integrate h_i(s) h_j(s) Z(T_i - s) Sigma Z(T_j - s)', and any field's covariance.
+
+        h is `Basket.remaining`.
+        """
+        m, size, (nodes, weights) = self.factors, len(basket.shares), self.rule(basket.years[0])
+        if len(basket.years) > 1:
+            later = gauss_legendre(basket.years, 3, _LONGEST_BETWEEN_FIXINGS)
+            nodes, weights = np.r_[nodes, later.nodes], np.r_[weights, later.weights]
+        maturities, owners = np.unique(basket.maturities, return_inverse=True)
+        exposures, h = self.exposures(panel, values, maturities, nodes), basket.remaining(nodes)
         correlations = self.field_correlations(panel, values, maturities)
-        out = np.empty((batches.count(values), len(maturities), len(maturities)))
 
-        def work(rows: slice, _: object) -> None:
+        def evaluate(rows: slice) -> Mixture:
             draws = batches.take(values, rows)
-            loadings, sigma = exposures(draws)
+            (loadings, sigma), r = exposures(draws), correlations(draws)
             Z, field = loadings[..., :m], loadings[..., m:].sum(axis=-1)
-            weighted = _times(Z, sigma) * weights[:, None]
-            out[rows] = weighted.reshape(*Z.shape[:2], -1) @ Z.reshape(*Z.shape[:2], -1).mT
-            out[rows] += (field * weights) @ field.mT * correlations(draws)
+            moved, out = _times(Z, sigma), np.empty((len(Z), size, size))
+            for k, other in zip(*np.tril_indices(len(maturities)), strict=True):
+                i, j = np.flatnonzero(owners == k), np.flatnonzero(owners == other)
+                both = h[i, None] * h[j] * weights
+                live = slice(np.count_nonzero(both.any(axis=(0, 1))))
+                rates = np.einsum("dqi,dqi->dq", moved[:, k, live], Z[:, other, live])
+                rates += field[:, k, live] * field[:, other, live] * r[:, k, other, None]
+                out[:, i[:, None], j] = out[:, j, i[:, None]] = np.tensordot(
+                    rates, both[..., live], (1, 2)
+                )
+            return Mixture(out[:, None, None], np.zeros((len(out), 1, 1, size)), np.ones(1))
 
-        batches.in_chunks(len(out), 0, work)
-        return Mixture(out[:, None, None], np.zeros((len(out), 1, 1, len(maturities))), np.ones(1))
+        return Laws(evaluate)
 
     def field_correlations(self, panel: Panel, values: Values, maturities: np.ndarray) -> Callable:
         """Return the function from draws to the field's shocks' correlations, (draws, L, L)."""
@@ -245,24 +273,29 @@ class RiskNeutral:
             Cells(*np.atleast_2d(*plan.contracts)), plan.columns[None], np.zeros(1, int)
         )
         curve, start = self.engine.forecasts.today(panel, values, held)
-        sources = self.sources(panel, values, plan.tau, plan.nodes)
+        tau, simulate = self.simulator(panel, ahead, values, plan)
+        sources = self.sources(panel, values, tau, plan.nodes)
         distances = self.field_distances(panel, values, plan.contracts.maturities)
-        simulate = self.simulator(panel, ahead, values, plan)
         factors = factor_paths(self.engine, values, plan)
         prices, x = (np.empty((count, len(years), n)) for n in (len(columns), self.factors))
 
-        def work(rows: slice, rng: np.random.Generator) -> None:
-            own = rows if batches.count(values) > 1 else slice(1)
-            draws, paths = batches.take(values, own), prices[rows]
+        def laws(draws: Values) -> tuple[Volatilities, Callable]:
             loadings, sigma = sources(draws)
-            shocks = np.empty((len(paths), len(plan.nodes), self.factors))
             links = np.exp(-np.diff(distances(draws), prepend=0))
-            roots = square_root(sigma, symmetric=True)
             still = np.eye(self.factors)[None, None], np.ones((1, 1, 2))
-            simulate(rows, Volatilities(loadings, roots, links, *still), rng, paths, shocks)
-            fitted = curve[own][:, plan.table.cells]
-            paths[:] = np.where(np.isnan(plan.quotes), fitted, plan.quotes) * np.exp(paths)
-            x[rows] = factors(draws, start[own], shocks)
+            roots = square_root(sigma, symmetric=True)
+            return Volatilities(loadings, roots, links, *still), factors(draws)
+
+        shared = laws(values) if batches.count(values) == 1 else None
+
+        def work(rows: slice, rng: np.random.Generator) -> None:
+            own, paths = slice(1) if shared else rows, prices[rows]
+            given, move_factors = shared or laws(batches.take(values, rows))
+            shocks = np.empty((len(paths), len(plan.nodes), self.factors))
+            simulate(rows, given, rng, paths, shocks)
+            np.exp(paths, out=paths)
+            paths *= np.where(np.isnan(plan.quotes), curve[own][:, plan.table.cells], plan.quotes)
+            x[rows] = move_factors(start[own], shocks)
 
         batches.in_chunks(count, seed, work)
         x -= self.shifts(panel.rows(-1, None), values)

@@ -28,7 +28,6 @@ class Plan(NamedTuple):
     contracts: Cells  # (contracts,) as they are on that last date
     columns: np.ndarray  # (contracts,) the column that holds each on that date, or -1
     quotes: np.ndarray  # (dates, width) each cell's contract's last quote, or NaN
-    tau: np.ndarray  # the maturities at which loadings are needed
     table: Timetable
 
 
@@ -68,18 +67,25 @@ def plan_paths(
             "which is too many: a constant maturity is another contract on each date. Take fewer "
             "steps, or choose fewer dates by giving maturities= a DataFrame indexed by them."
         )
-    alive = nodes[:, None] < years[last_date]
-    tau = (contracts.maturities - nodes[:, None])[alive].clip(min=0).round(12)
-    if len(np.unique(tau)) > _MOST_MATURITIES:
-        tau = _OFFSET * np.expm1(np.round(np.log1p(tau / _OFFSET) / _GRAIN) * _GRAIN)
-    rows = np.zeros(alive.shape, np.int32)
-    tau, rows[alive] = np.unique(tau, return_inverse=True)
     first_node, step = nodes.searchsorted(np.append(0, years)), np.searchsorted(step_ends, nodes)
     totals = np.cumsum(weights)
     remaining = totals[np.searchsorted(step, step, side="right") - 1] - totals + weights
-    table = Timetable(
-        weights, first_node, step, remaining, rows, last_date, held.reshape(now.shape)
-    )
-    return Plan(
-        years, nodes, contracts, np.where(listed, column, -1).ravel()[first], quotes, tau, table
-    )
+    table = Timetable(weights, first_node, step, remaining, last_date, held.reshape(now.shape))
+    return Plan(years, nodes, contracts, np.where(listed, column, -1).ravel()[first], quotes, table)
+
+
+def node_maturities(plan: Plan) -> tuple[np.ndarray, np.ndarray]:
+    """Return `distinct_maturities` of every contract at every node that it lives to see."""
+    alive = plan.nodes[:, None] < plan.years[plan.table.last_date]
+    rows = np.zeros(alive.shape, np.int32)
+    tau, rows[alive] = distinct_maturities((plan.contracts.maturities - plan.nodes[:, None])[alive])
+    return tau, rows
+
+
+def distinct_maturities(tau: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the maturities at which loadings are needed, and the row of each of these."""
+    tau = tau.clip(min=0).round(12)
+    if len(np.unique(tau)) > _MOST_MATURITIES:
+        tau = _OFFSET * np.expm1(np.round(np.log1p(tau / _OFFSET) / _GRAIN) * _GRAIN)
+    distinct, rows = np.unique(tau, return_inverse=True)
+    return distinct, rows.reshape(tau.shape)

@@ -25,7 +25,7 @@ _KEYS, _RIVAL = ["book", "horizon", "level"], HISTORICAL + "value_at_risk"
 class Books(NamedTuple):
     """Named books, which at each origin hold the contracts that their keys then name."""
 
-    holdings: dict[str, tuple[np.ndarray, np.ndarray]]  # each date's columns, and the units of each
+    holdings: dict[str, tuple[np.ndarray, np.ndarray]]  # each date's columns, and their units
     levels: np.ndarray
     grid: Grid  # the whole panel's, since a fit's window must not cut the rival's history short
 
@@ -48,8 +48,8 @@ class Books(NamedTuple):
         holdings, wanted = {}, checked_levels(levels)
         for name, book in books.items():
             keys, units = positions_of(panel, book)
-            columns = columns_held(panel, keys, first, f"The book {name!r}")[1]
-            holdings[name] = columns[:, units != 0], units[units != 0]
+            held = columns_held(panel, keys, first, f"The book {name!r}").only(units != 0)
+            holdings[name] = held.columns, units[units != 0] @ held.weights
         if paths * (1 - wanted.max()) < 2:
             raise ModelError(
                 f"{paths:,} paths cannot reach the level {wanted.max():g}. Raise paths=."
@@ -64,8 +64,9 @@ class Books(NamedTuple):
         (columns, last), first = same_contracts(grid, starts, steps), grid.prices[starts]
         relative = prediction.engine.traits.log_scale
         moves = (last / first - 1) * first[-1] if relative else last - first
-        for name, (by_date, units) in self.holdings.items():
-            profits = moves[:, held := by_date[origin]] @ units
+        for name, by_date in self.holdings.items():
+            held, units = (x[origin] for x in by_date)
+            profits = moves[:, held] @ units
             if held.min() < 0 or np.isnan(profits[-1]):
                 continue
             with np.errstate(all="ignore"):

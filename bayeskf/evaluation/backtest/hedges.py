@@ -15,7 +15,7 @@ from bayeskf.data import Panel
 from bayeskf.data.grid import Grid, date_label
 from bayeskf.evaluation.backtest.all_columns import AllColumns
 from bayeskf.evaluation.backtest.covariances import covariances
-from bayeskf.evaluation.backtest.keys import columns_held, same_contracts
+from bayeskf.evaluation.backtest.keys import columns_held, same_contracts, side_by_side
 from bayeskf.evaluation.backtest.result import HEDGERS
 from bayeskf.evaluation.backtest.significance import diebold_mariano
 from bayeskf.exceptions import DataError, ModelError
@@ -31,6 +31,7 @@ _ORIGIN = ["hedge", "origin", "horizon", "date"]
 class _Holding(NamedTuple):
     labels: list[str]  # of the instruments
     columns: np.ndarray  # on each date: the instruments', and then the book's
+    weights: np.ndarray  # on each date: of those columns in each key, as in `Held`
     units: np.ndarray  # the book's
 
 
@@ -60,10 +61,10 @@ class Hedges(NamedTuple):
         holdings, grid = {}, panel.grid
         for name, (book, using) in hedges.items():
             (keys, units), source = positions_of(panel, book), f"The hedge {name!r}"
-            labels, instruments = columns_held(panel, listed_keys(using, source), first, source)
-            held = columns_held(panel, keys, first, f"The book of the hedge {name!r}")[1]
-            columns = np.hstack([instruments, held[:, units != 0]])
-            holdings[name] = _Holding(labels, columns, units[units != 0])
+            instruments = columns_held(panel, listed_keys(using, source), first, source)
+            held = columns_held(panel, keys, first, f"The book of the hedge {name!r}")
+            _, columns, weights = side_by_side([instruments, held.only(units != 0)])
+            holdings[name] = _Holding(instruments.labels, columns, weights, units[units != 0])
         least = 1 + max(len(x.labels) for x in holdings.values())
         now, later = grid.prices[:-1], same_contracts(grid, np.arange(len(panel) - 1), 1)[1]
         changes = np.log(later / now) if engine.traits.log_scale else later - now
@@ -98,25 +99,28 @@ class Hedges(NamedTuple):
                 day = date_label(grid.dates[row])
                 raise ModelError(f"On {day} there is no hedge, because the variances overflow.")
             for name, past in scored[row].items():
-                labels, by_date, units = self.holdings[name]
-                held, n = by_date[row], len(labels)
-                cells, change = wanted[own].searchsorted(held), moves[row][held]
+                labels, by_date, weights, units = self.holdings[name]
+                held, W, n = by_date[row], weights[row], len(labels)
+                cells, change = wanted[own].searchsorted(held), W @ moves[row][held]
                 size = grid.prices[row, held] if engine.traits.log_scale else np.ones(len(held))
                 # Across products a unit means nothing, so one for one is by value.
-                worth = size if isinstance(panel, AllColumns) else np.ones(len(held))
-                of_model = _least_variance(cov[:, cells[:, None], cells], size, units).mean(axis=0)
+                worth = W @ size if isinstance(panel, AllColumns) else np.ones(len(W))
+                of_model = _least_variance(cov[:, cells[:, None], cells], W * size, units)
+                single = np.count_nonzero(W[:n], axis=1) == 1
                 columns = {
                     "hedge": name,
                     "origin": grid.dates.to_numpy()[row],
                     "horizon": steps,
                     "date": grid.dates.to_numpy()[row + steps],
                     "contract": np.array(labels, object),
-                    "position": of_model,
-                    "one_for_one_position": _one_for_one(grid.maturities[row, held], units, worth),
-                    "regression_position": _least_variance(past, size, units),
+                    "position": of_model.mean(axis=0),
+                    "one_for_one_position": _one_for_one(
+                        W @ grid.maturities[row, held], units, worth
+                    ),
+                    "regression_position": _least_variance(past, W * size, units),
                     "change": change[:n],
                     "unhedged_profit": change[n:] @ units,
-                    "column": held[:n],
+                    "column": np.where(single, held[W[:n].argmax(axis=1)], -1),
                 }
                 yield {key: np.broadcast_to(x, n) for key, x in columns.items()}
 
@@ -130,15 +134,18 @@ class Hedges(NamedTuple):
                 yield name, past.T @ past
 
 
-def _least_variance(cov: np.ndarray, size: np.ndarray, units: np.ndarray) -> np.ndarray:
-    """Return the positions of `hedge`, given the instruments' and then the book's covariance."""
-    C, n = cov * np.outer(size, size), len(size) - len(units)
+def _least_variance(cov: np.ndarray, sizes: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """Return the positions of `hedge`, given some columns' covariance.
+
+    ``sizes`` turns their changes into those of the instruments' prices, and then of the book's.
+    """
+    C, n = sizes @ cov @ sizes.T, len(sizes) - len(units)
     inverse = np.linalg.pinv(C[..., :n, :n], _ROUNDING, hermitian=True)
     return -np.matvec(inverse, C[..., :n, n:] @ units)
 
 
 def _one_for_one(maturities: np.ndarray, units: np.ndarray, worth: np.ndarray) -> np.ndarray:
-    """Offset each of the book's positions in the instrument that is nearest in maturity."""
+    """Offset each of the book's positions in the instrument that is nearest in mean maturity."""
     n = len(maturities) - len(units)
     nearest = abs(maturities[n:, None] - maturities[:n]).argmin(axis=1)
     return np.bincount(nearest, -units * worth[n:], n) / worth[:n]

@@ -17,7 +17,7 @@ from bayeskf.data import Panel
 from bayeskf.data.contracts import Key
 from bayeskf.data.grid import Grid
 from bayeskf.evaluation.backtest import scoring
-from bayeskf.evaluation.backtest.keys import codes_at, columns_named, same_contracts
+from bayeskf.evaluation.backtest.keys import codes_at, key_held, same_contracts, side_by_side
 from bayeskf.evaluation.refit import observed_weights
 from bayeskf.exceptions import DataError, ModelError
 from bayeskf.inference.results.selection import Selection
@@ -63,18 +63,26 @@ class Targets:
         for pair in spreads if pd.api.types.is_list_like(spreads[0]) else [spreads]:
             frozen_weights(pair, None)  # raises unless it is two
             keys = [str(x) if str(x) in labels else x for x in pair]  # type: ignore[union-attr]
-            found = (columns_named(panel, x, first, "A spread") for x in keys)
-            legs, by_date = zip(*found, strict=True)
-            others, columns = [x for x in legs if x not in labels], np.column_stack(by_date)
-            name = weight_matrix(legs, None, labels, others).index[0]
-            held = [x for x in np.unique(columns[first:], axis=0) if x.min() >= 0 and x[0] != x[1]]
-            if not held:
+            legs = side_by_side([key_held(panel, x, first, "A spread") for x in keys])
+            others = [x for x in legs.labels if x not in labels]
+            name = weight_matrix(legs.labels, None, labels, others).index[0]
+            if scale == "log" and legs.columns.shape[1] > 2:
+                raise ModelError(
+                    f"On the log scale a spread is a difference of two contracts' logs, which "
+                    f"{name} is not. Score a spread of strips with scale='price'."
+                )
+            in_column = legs.columns[:, :, None] == np.arange(len(labels))
+            rows = np.vecmat(legs.weights[:, 0] - legs.weights[:, 1], in_column)
+            rows[(legs.columns < 0).any(axis=1)] = 0
+            # In the order of their columns.
+            places = np.unique(np.hstack([legs.columns, rows])[first:], True, axis=0)[1]
+            if not (held := [x for x in rows[first:][places] if x.any()]):
                 raise DataError(
                     f"The legs of {name} are never two columns of a date that is scored."
                 )
             for x in (x for x in held if (name, *x) not in applies):
-                sums.append(weight_matrix(list(labels[x]), None, labels).set_axis([name]))
-                applies[name, *x] = (columns == x).all(axis=1)
+                sums.append(pd.DataFrame([x], [name], labels))
+                applies[name, *x] = (rows == x).all(axis=1)
         marks = pd.DataFrame(np.column_stack(list(applies.values())), panel.dates)
         return cls(pd.concat(sums), len(own), scale, marks)
 

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from os import PathLike
 from typing import Self
 
@@ -22,7 +23,7 @@ from bayeskf.core.model import Model
 from bayeskf.core.seeds import Seed, generator
 from bayeskf.core.sizes import draw_count
 from bayeskf.data import Panel, panel_to_dataset
-from bayeskf.data.contracts import Contract, Key, contracts_of
+from bayeskf.data.contracts import Contract, Key, contracts_of, strip_maturities, strip_prices
 from bayeskf.data.grid import date_label
 from bayeskf.data.stale import name_stale
 from bayeskf.exceptions import DataError, ModelError, suggest, warn
@@ -40,6 +41,7 @@ from bayeskf.inference.results.followed import Followed, listed_keys
 from bayeskf.inference.results.printing import Printed
 from bayeskf.inference.results.schedule import curve_cells, horizon, with_future_covariates
 from bayeskf.inference.results.selection import Selection
+from bayeskf.inference.results.strips import with_strips
 from bayeskf.serialization.spec import to_spec
 
 
@@ -125,7 +127,7 @@ class Fit(Printed):
         ----------
         maturities : float, key or list of them
             In years, which are the same on every date. Any other key, such as a label, a code or
-            an expiry date, is the contract that it means on the latest of ``dates``, and ages.
+            a `Strip`, is the contract that it means on the latest of ``dates``, and ages.
         dates : date or list of dates, optional
             Some of the panel's, where "2021-03" stands for all in that month. By default, the last.
         errors : bool
@@ -152,13 +154,14 @@ class Fit(Printed):
         """
         one_of("errors", errors, False, True)
         engine = self.model.engine
-        rows, cells, labels = curve_cells(self.panel, maturities, dates)
+        rows, cells, labels, weights = curve_cells(self.panel, maturities, dates)
         chosen = self._select_draws(draws, cells.maturities.size, uncertain=False)
         draw = engine.states.quoted_curve if errors else engine.states.curve
         prices = draw(self.panel, chosen.values, chosen.count, generator(seed), rows, cells)
         if engine.traits.error_field and not errors:
             warn(*far_curve_warning(self.panel, rows, cells, np.median(prices, axis=0)))
-        years = pd.Index(cells.maturities[rows.argmax()], name="maturity")
+        latest = strip_maturities(weights, cells.maturities[rows.argmax()])
+        years, prices = pd.Index(latest, name="maturity"), strip_prices(weights, prices)
         curves = chosen.dataset({"price": prices}, self.panel.dates[rows], years)
         curves = curves.assign_coords(maturity=years)
         if labels:
@@ -190,8 +193,9 @@ class Fit(Printed):
             In place of ``steps``, the last date.
         contracts : key or list of keys, optional
             Follow these through rolls, in place of the columns. A key is a label, an exchange code,
-            a delivery month, an expiry date or a maturity in years, as on the panel's last date.
-            The result then has ``price`` alone, which is NaN once a contract has expired.
+            a delivery month, an expiry date, a maturity in years or a `Strip`, as on the panel's
+            last date. The result then has ``price`` alone, which is NaN once a contract, or the
+            first month of a strip, has expired.
         seed : int or Generator, optional
         maturities : array or DataFrame, optional
             Other contracts, in years: one number for each, or a row of them for each step. With
@@ -245,7 +249,7 @@ class Fit(Printed):
 
         That scale is the log price for a curve model. The moments are exact at each draw of the
         parameters, and are those of the mixture over the draws. Under moving variances they exist
-        for one step only, and `Surface` has none.
+        for one step only. `Surface` has none, and nor has a `Strip`.
 
         Parameters
         ----------
@@ -290,7 +294,8 @@ class Fit(Printed):
         engine.traits.require_no_leaders()
         ahead = panel.ahead(horizon(panel, steps, until))
         ahead = with_future_covariates(engine, panel, ahead, covariates, measure)
-        return Followed(engine, panel, ahead, [contracts_of(panel, [x])[0] for x in keys], measure)
+        contracts = [contracts_of(panel, [x])[0] for x in keys]
+        return with_strips(partial(Followed, engine, panel, ahead, measure=measure), contracts)
 
     def convenience_yield(
         self, rate: float | pd.Series, *, draws: int | None = None, seed: Seed = None

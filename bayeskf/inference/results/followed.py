@@ -59,6 +59,8 @@ class Followed:
         How many dates lie ahead.
     located : Located
         The contracts on those dates, each array (1 + steps, K).
+    maturities : array
+        The first of those arrays.
     """
 
     def __init__(
@@ -76,7 +78,7 @@ class Followed:
         places = np.vstack([self.located.maturities.round(9), self.located.columns])
         self._entries = pd.factorize(np.array([x.tobytes().hex() for x in places.T]))[0]
         self._distinct = np.unique(self._entries, return_index=True)[1]
-        self._quotes = self.located.quotes[0]
+        self._quotes, self.maturities = self.located.quotes[0], self.located.maturities
 
     def require_both_ends(self) -> None:
         """Raise if a contract expires within the horizon, and warn of a column with no quote."""

@@ -1,5 +1,6 @@
 """A fit's forecast as a Dataset: paths, or their exact moments."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from bayeskf.inference.diagnostics.fit_warnings import Fitted, volatility_warnin
 from bayeskf.inference.results.followed import Followed, labels_of, listed_keys
 from bayeskf.inference.results.schedule import schedule, with_future_covariates
 from bayeskf.inference.results.selection import Selection
+from bayeskf.inference.results.strips import with_strips
 
 
 class Plan(NamedTuple):
@@ -35,14 +37,16 @@ class Plan(NamedTuple):
     @property
     def numbers(self) -> int:
         """How many one path holds."""
-        columns = self.ahead.shape[1] if self.followed else 0
+        columns = 0
+        if self.followed:
+            columns = self.ahead.shape[1] + sum(len(x.months) for x in self.followed.contracts)
         return len(self.dates) * (len(self.contracts) + columns + 5)
 
     @property
     def maturities(self) -> np.ndarray:
         """Those of each date and contract, NaN once it has expired."""
         if self.followed:
-            return self.followed.located.maturities[1:]
+            return self.followed.maturities[1:]
         own = self.ahead.grid.maturities[-len(self.dates) :].copy()
         return self.other.maturities if self.other else own
 
@@ -79,7 +83,7 @@ def plan(
         return Plan(ahead, other, labels, ahead.dates[len(panel) :])
     contracts = contracts_of(panel, listed_keys(keys, "contracts"), "contracts")
     labels = pd.Index([x.label for x in contracts], name="contract")
-    followed = Followed(engine, panel, ahead, contracts, measure)
+    followed = with_strips(partial(Followed, engine, panel, ahead, measure=measure), contracts)
     return Plan(ahead, None, labels, followed.dates[1:], followed)
 
 

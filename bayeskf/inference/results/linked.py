@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from typing import Any, Self
 
 import numpy as np
@@ -32,6 +32,7 @@ from bayeskf.inference.results.posterior import Posterior
 from bayeskf.inference.results.schedule import horizon, with_future_covariates
 from bayeskf.inference.results.selection import Selection
 from bayeskf.inference.results.several import Fits
+from bayeskf.inference.results.strips import with_strips
 
 _OWN_VOLATILITIES = "A follower's volatilities are of what its leaders leave; see volatilities()."
 
@@ -353,11 +354,9 @@ class LinkedFit(Fits):
                 columns.append(len(contracts) + held.argmax(axis=2))
                 contracts += [replace(x, owner=name) for x in own]
                 shown += [Contract(label, owner=name) for label in ahead.contracts]
-            entries, shown = np.hstack(columns), _told_apart(shown)
-        followed, cells = (
-            Chained(self, aheads, contracts, measure),
-            (np.arange(count)[:, None], entries),
-        )
+            entries, shown = np.hstack(columns), told_apart(shown)
+        followed = with_strips(partial(Chained, self, aheads, measure=measure), contracts)
+        cells = np.arange(count)[:, None], entries
         return (
             followed,
             cells,
@@ -371,7 +370,7 @@ class LinkedFit(Fits):
 
     def _contracts(self, keys: Iterable[object], source: str) -> list[Contract]:
         """Return the contracts that keys name on the last date."""
-        contracts = _told_apart([self._contract(key, source) for key in keys])
+        contracts = told_apart([self._contract(key, source) for key in keys])
         labels = [x.label for x in contracts]
         if twice := [x for x in labels if labels.count(x) > 1]:
             raise DataError(f"{source} names {twice[0]} twice.")
@@ -408,7 +407,8 @@ class LinkedFit(Fits):
     ) -> Chained:
         """Do as `Fit._follow`."""
         contracts = [self._contract(key, "") for key in keys]
-        return Chained(self, self._aheads(steps, until, covariates, measure, 1), contracts, measure)
+        aheads = self._aheads(steps, until, covariates, measure, 1)
+        return with_strips(partial(Chained, self, aheads, measure=measure), contracts)
 
     def _aheads(
         self,
@@ -498,7 +498,7 @@ def spread_name(contracts: Sequence[Contract], weights: np.ndarray) -> str:
     return " ".join(f"{x[0]} {x[1:].removeprefix('1 ')}" for x in terms).removeprefix("+ ")
 
 
-def _told_apart(contracts: Sequence[Contract]) -> list[Contract]:
+def told_apart(contracts: Sequence[Contract]) -> list[Contract]:
     """Put the product's name before any label that two products have."""
     shared = {
         x.label for x in contracts for y in contracts if x.label == y.label and x.owner != y.owner

@@ -10,7 +10,7 @@ from bayeskf.core.cells import Cells
 from bayeskf.core.engine import Engine
 from bayeskf.data import Panel, with_covariate_values
 from bayeskf.data.calendars.clock import calendar_pace
-from bayeskf.data.contracts import contracts_of, locate, steps_until
+from bayeskf.data.contracts import contracts_of, locate, split_strips, steps_until
 from bayeskf.data.covariates import HELD, future_values
 from bayeskf.data.selection import select_rows
 from bayeskf.exceptions import DataError, ModelError, listing
@@ -97,10 +97,11 @@ def with_future_covariates(
 
 def curve_cells(
     panel: Panel, keys: Any, dates: Dates | None
-) -> tuple[np.ndarray, Cells, list[str] | None]:
+) -> tuple[np.ndarray, Cells, list[str] | None, np.ndarray]:
     """Return the rows of some of a panel's dates, the cells that keys mean there, and any labels.
 
     A maturity is the same on every date. Any other key is the contract that it means on the latest.
+    The last result is the weights (keys, cells), since a strip has a cell for each month.
     """
     rows = np.array([len(panel) - 1]) if dates is None else _rows_of(panel.dates, dates)
     keys_listed = list(keys) if pd.api.types.is_list_like(keys) else [keys]
@@ -112,14 +113,17 @@ def curve_cells(
     expiries = panel.grid.times[rows, None] + calendar_pace(panel.dates) * years
     cells = Cells(np.tile(years, (len(rows), 1)), expiries)
     if not named:
-        return rows, cells, None
+        return rows, cells, None, np.eye(len(years))
     known, first = panel.rows(0, rows.max() + 1), rows.min()
     contracts = contracts_of(known, [keys_listed[k] for k in named])
-    found = locate(known, contracts, first)
-    cells.maturities[:, named] = found.maturities[rows - first]
-    cells.expiries[:, named] = found.expiries[rows - first]
+    singles, of_named = split_strips(contracts)
+    found, weights = locate(known, singles, first), np.zeros((len(years), len(singles)))
+    weights[named] = of_named
+    weights = np.hstack([np.delete(np.eye(len(years)), named, axis=1), weights])
+    both = zip(cells, (found.maturities, found.expiries), strict=True)
+    cells = Cells(*(np.hstack([np.delete(x, named, axis=1), y[rows - first]]) for x, y in both))
     labels = {k: contract.label for k, contract in zip(named, contracts, strict=True)}
-    return rows, cells, [labels.get(k, f"{x:g}y") for k, x in enumerate(years)]
+    return rows, cells, [labels.get(k, f"{x:g}y") for k, x in enumerate(years)], weights
 
 
 def _stated_years(panel: Panel, key: Any) -> float | None:

@@ -12,6 +12,14 @@ def normal_cdf(z: float) -> float:
     return 0.5 * math.erfc(-z / math.sqrt(2.0))
 
 
+@inlined
+def normal_mass(low: float, high: float) -> float:
+    """Return Phi(high) - Phi(low), to full relative precision in either tail."""
+    if low > -high:
+        return normal_cdf(-low) - normal_cdf(-high)
+    return normal_cdf(high) - normal_cdf(low)
+
+
 def time_values(
     forwards: Array,
     strikes: Array,

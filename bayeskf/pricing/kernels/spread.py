@@ -17,7 +17,7 @@ import numpy as np
 from bayeskf.jit.arrays import zeros
 from bayeskf.jit.compiler import helper, inlined
 from bayeskf.jit.matrices import Array
-from bayeskf.pricing.kernels.european import normal_cdf
+from bayeskf.pricing.kernels.european import normal_cdf, normal_mass
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
 _TAIL = 8.5  # sds beyond which a normal law has no mass in double precision
@@ -115,13 +115,6 @@ def _crossing(legs: _Legs, level: float, z: float, peak: float) -> float:
     return z
 
 
-@inlined
-def _mass(low: float, high: float) -> float:
-    if low > 0:
-        return normal_cdf(-low) - normal_cdf(-high)
-    return normal_cdf(high) - normal_cdf(low)
-
-
 @helper
 def _add_lines(legs: _Legs, side: float, weights: Array, edges: Array, chances: Array) -> bool:
     """Do as `_add_chances`, if the edge of exercise is straight enough; return whether it is.
@@ -175,7 +168,7 @@ def _add_chances(legs: _Legs, side: float, weights: Array, edges: Array, chances
     for n in range(3):
         shift = b1 if n == 0 else b2 if n == 1 else 0.0
         if side > 0:
-            chances[n] += weights[n] * _mass(edges[2] - shift, edges[3] - shift)
+            chances[n] += weights[n] * normal_mass(edges[2] - shift, edges[3] - shift)
         else:
             chances[n] += weights[n] * (normal_cdf(edges[0] - shift) + normal_cdf(shift - edges[5]))
     for n in (0, 1, 3, 4):
