@@ -29,6 +29,7 @@ METHOD = "conditioning on a geometric mean"
 # within this share of the average's variance time. The loss of skew falls with its square.
 _RUN, _SIMULATED_RUN = 1 / 16, 1 / 4
 _ONE_PRICE = (5,)  # the nodes that the fixings of one price need
+_KEEP = 2  # times a plain option's paths for each draw, for an error under 0.5% at the money
 _INTERVALS = 100  # of a typical path's variance
 _BUMP = 1e-4  # of a volatility, or of the time until the first fixing
 
@@ -98,7 +99,7 @@ def value_basket(
     basket = Basket(terms.maturities[owners], years, shares, sizes)
     by_term = sizes * (owners == np.arange(len(terms.maturities))[:, None])
     options = _Options(basket, by_term, terms, np.atleast_1d(terms.strikes) - terms.known)
-    laws = law.mixtures(fit.panel, chosen.values, basket, paths, generator(seed))
+    laws = law.mixtures(fit.panel, chosen.values, basket, paths, generator(seed), _KEEP)
     if law.lognormal:  # it is small, and is needed again
         laws = laws.whole(len(forwards)).laws
     value, error, greeks, carrying = options.values(

@@ -28,7 +28,7 @@ from bayeskf.pricing.terms import Terms, Underlying
 
 PATHS = 2**14
 _FEWEST_PATHS = 256
-_USUAL_PATHS = 1024  # that each of several draws keeps, at most
+_USUAL_PATHS = 2048  # that each of several draws keeps, at most
 _NUMBERS_A_STRIKE = 64  # that a draw holds while it is priced
 _MOST_NUMBERS = 2**23  # in the covariances that a kernel is given at once
 

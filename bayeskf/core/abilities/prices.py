@@ -97,9 +97,9 @@ class Prices(Protocol):
         """Return the law at ``expiry`` of the contracts that have these maturities now."""
 
     def mixtures(
-        self, panel: Panel, values: Values, basket: Basket, paths: int, seed: Seed
+        self, panel: Panel, values: Values, basket: Basket, paths: int, seed: Seed, keep: int = 1
     ) -> Laws:
-        """Return the law of a basket's terms."""
+        """Return the law of a basket's terms. ``keep`` multiplies the paths that draws keep."""
 
     def variance_rates(
         self, panel: Panel, values: Values, maturity: float, years: np.ndarray

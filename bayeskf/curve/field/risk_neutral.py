@@ -189,7 +189,7 @@ class FieldRiskNeutral(RiskNeutral):
         return super().mixture(panel, values, maturities, expiry, paths, seed)
 
     def mixtures(
-        self, panel: Panel, values: Values, basket: Basket, paths: int, seed: Seed
+        self, panel: Panel, values: Values, basket: Basket, paths: int, seed: Seed, keep: int = 1
     ) -> Laws:
         """Every draw has the same paths, so that their noise does not spread the draws.
 
@@ -220,7 +220,7 @@ class FieldRiskNeutral(RiskNeutral):
         average, (chains, each) = VarianceLaw(*map(_mean, future.law(few))), parts(few)
         reference = ChainLaw(*map(_mean, chains)), Exposures(*map(_mean, each))
         size, by_move = -(-paths // _REPLICATES), skewed and basket.sizes.min() > 0
-        edges, sizes = strata(size, by_move), basket.sizes
+        edges, sizes = strata(size, by_move, keep), basket.sizes
         felt = abs(sizes) @ basket.remaining(ends[:-1] - ends[0] / 2)
 
         def replicate(rng: np.random.Generator) -> tuple[np.ndarray, ...]:
@@ -235,7 +235,7 @@ class FieldRiskNeutral(RiskNeutral):
             return found, found[chosen], noise[chosen]
 
         def as_mixture(out: np.ndarray) -> Mixture:
-            weights = np.full(size, 1 / size) if out.shape[2] == size else np.diff(edges) / size
+            weights = (np.ones(size) if out.shape[2] == size else np.diff(edges)) / size
             shifts = np.zeros((*out.shape[:-1], legs))
             if skewed:  # each replicate's forwards are made to average exactly today's
                 shifts = out[..., triangle[-1, :-1]]

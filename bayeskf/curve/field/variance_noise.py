@@ -58,9 +58,9 @@ def stratify_level(
         moves += (totals - moves @ unit @ felt)[:, None, None] * np.outer(felt, unit)
 
 
-def strata(paths: int, both_ends: bool = False) -> np.ndarray:
+def strata(paths: int, both_ends: bool = False, finer: int = 1) -> np.ndarray:
     """Return the edges of the strata into which so many sorted paths are cut."""
-    shares = 1 - np.linspace(1, 0, 1 + int(np.ceil(0.75 * np.sqrt(paths)))) ** _TAPER
+    shares = 1 - np.linspace(1, 0, 1 + int(np.ceil(0.75 * finer * np.sqrt(paths)))) ** _TAPER
     if both_ends:
         shares = np.r_[1 - shares, 1 + shares] / 2
     return np.unique(np.round(paths * shares).astype(int))

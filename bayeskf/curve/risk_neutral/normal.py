@@ -177,7 +177,7 @@ class RiskNeutral:
         return laws.whole(batches.count(values))
 
     def mixtures(
-        self, panel: Panel, values: Values, basket: Basket, paths: int, seed: Seed
+        self, panel: Panel, values: Values, basket: Basket, paths: int, seed: Seed, keep: int = 1
     ) -> Laws:
         """Integrate h_i(s) h_j(s) Z(T_i - s) Sigma Z(T_j - s)', and any field's covariance.
 
