@@ -43,6 +43,7 @@ The files, in the order in which they build on each other:
 `history`, `readout`, `mixtures`       what the filter says of past dates
 `variance_noise`, `future_variances`   the variances' law after the last date
 `states`, `residuals`, `moments`,      the abilities, which `engine` puts together
+`updates`                              when a pricing path moves each contract
 `forecasts`, `risk_neutral`, `advice`
 =====================================  ==========================================================
 """
