@@ -42,8 +42,8 @@ The files, in the order in which they build on each other:
 `step_law`                             the dense law of one step, for all that needs matrices
 `history`, `readout`, `mixtures`       what the filter says of past dates
 `variance_noise`, `future_variances`   the variances' law after the last date
-`states`, `residuals`, `moments`,      the abilities, which `engine` puts together
 `updates`                              when a pricing path moves each contract
+`states`, `residuals`, `moments`,      the abilities, which `engine` puts together
 `forecasts`, `risk_neutral`, `advice`
 =====================================  ==========================================================
 """
