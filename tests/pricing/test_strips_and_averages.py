@@ -62,17 +62,20 @@ def process(forward, volatility):
     return ql.BlackProcess(quote, rates, ql.BlackVolTermStructureHandle(flat))
 
 
+CHOI, GRID = (ql.ChoiAsianEngine, 30, 2**12), (ql.FdBlackScholesAsianEngine, 200, 400, 400)
+
+
 @pytest.mark.parametrize(
-    ("start", "end", "sigma", "nodes"),
+    ("start", "end", "sigma", "engine"),
     [
-        ("2025-03-13", "2025-03-21", 0.9, 2**12),
-        ("2025-07-17", "2025-07-25", 0.6, 2**12),
-        ("2025-03-03", "2025-03-31", 0.5, 2**12),
-        # QuantLib's quadrature needs far more nodes for a whole month.
-        pytest.param("2025-03-13", "2025-04-11", 0.9, 2**20, marks=pytest.mark.long),
+        ("2025-03-13", "2025-03-21", 0.9, CHOI),
+        ("2025-07-17", "2025-07-25", 0.6, CHOI),
+        ("2025-03-03", "2025-03-31", 0.5, CHOI),
+        # Over a whole month QuantLib's quadrature leaves factors out, and is 0.2% from its grid.
+        pytest.param("2025-03-13", "2025-04-11", 0.9, GRID, marks=pytest.mark.long),
     ],
 )
-def test_averages_have_quantlib_s_prices(start, end, sigma, nodes):
+def test_averages_have_quantlib_s_prices(start, end, sigma, engine):
     days, quotes = trading_days(start, end), gas_like().prices["NG06"]
     past, ahead = quotes[days[days <= TODAY]], [day(x) for x in days[days > TODAY]]
     middle = price(gbm(sigma), "NGU25", 70, average=(start, end))["forward"].item()
@@ -84,7 +87,7 @@ def test_averages_have_quantlib_s_prices(start, end, sigma, nodes):
             terms = ql.PlainVanillaPayoff(own, strike), ql.EuropeanExercise(ahead[-1])
             known = ql.Average.Arithmetic, float(past.sum()), len(past)
             option = ql.DiscreteAveragingAsianOption(*known, ahead, *terms)
-            option.setPricingEngine(ql.ChoiAsianEngine(process(quotes.iloc[-1], sigma), 30, nodes))
+            option.setPricingEngine(engine[0](process(quotes.iloc[-1], sigma), *engine[1:]))
             assert ours == pytest.approx(option.NPV(), rel=1e-3)
         assert_allclose(found["implied_volatility"], sigma, rtol=1e-6)
 
