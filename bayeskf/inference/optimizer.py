@@ -21,7 +21,7 @@ _ROUNDS, _RESTARTS = 25, 3
 _SATURATED = 6.0
 _REACH = 2.0  # about how far a coordinate may move in one round
 _ROUGH, _FINE = 1e-2, 1e-8  # in nats still to gain
-_STEP = 2e-5
+_STEP, _ASYMMETRIC, _SIDESTEPS = 2e-5, 1e-2, 4
 SAME_HEIGHT = 1.0  # nats
 # Below this `Objective.work`, a search is mostly Python, which threads would only slow.
 _WORTH_THREADS = 5000
@@ -49,13 +49,30 @@ def one_blas_thread() -> AbstractContextManager:
 
 
 def curvature(f: Density, z: np.ndarray, gradient: np.ndarray | None = None) -> np.ndarray:
-    """Return minus the Hessian from differences of the gradient: one-sided if given it at z."""
-    steps = _STEP * np.eye(len(z))
-    if gradient is None:
-        rows = np.array([(f(z - step)[1] - f(z + step)[1]) / (2 * _STEP) for step in steps])
-    else:
-        rows = np.array([(gradient - f(z + step)[1]) / _STEP for step in steps])
+    """Return minus the Hessian from differences of the gradient: one-sided if given it at z.
+
+    A maximum can lie on a kink, as where a spread's score meets its bound. Differences across one
+    mean nothing, and are far from symmetric. Central ones are then taken on either side of it.
+    """
+    if gradient is not None:
+        rows = np.array([(gradient - f(z + step)[1]) / _STEP for step in _STEP * np.eye(len(z))])
+        return (rows + rows.T) / 2
+    rows, rng = _central_differences(f, z), np.random.default_rng(0)
+    for _ in range(_SIDESTEPS if _asymmetry(rows) > _ASYMMETRIC else 0):
+        aside = 10 * _STEP * rng.standard_normal(len(z))
+        beside = (_central_differences(f, z + aside) + _central_differences(f, z - aside)) / 2
+        if _asymmetry(beside) < _ASYMMETRIC:
+            return (beside + beside.T) / 2
     return (rows + rows.T) / 2
+
+
+def _central_differences(f: Density, z: np.ndarray) -> np.ndarray:
+    return np.array([f(z - x)[1] - f(z + x)[1] for x in _STEP * np.eye(len(z))]) / (2 * _STEP)
+
+
+def _asymmetry(rows: np.ndarray) -> float:
+    sizes = np.sqrt(1 + np.abs(np.diag(rows)))
+    return np.max(np.abs(rows - rows.T) / np.outer(sizes, sizes), initial=0)
 
 
 def whitening(information: np.ndarray, floor: float) -> np.ndarray:

@@ -8,7 +8,7 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import bayeskf as bk
 from bayeskf.inference import estimation, nuts
-from bayeskf.inference.optimizer import Peak, search
+from bayeskf.inference.optimizer import Peak, curvature, search
 from tests.cases import SPREAD, SURFACE, TRUTH
 
 
@@ -210,3 +210,18 @@ def test_searches_that_disagree_are_followed_by_more_and_the_highest_mode_is_sam
         found = bk.sample(post.model, post.panel, seed=0, progressbar=False)
     gap = (found.summary()["mean"] - post.summary()["mean"]) / post.summary()["sd"]
     assert gap.abs().max() < 0.2
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_curvature_at_a_kink_is_that_on_either_side(seed):
+    """A mode can lie exactly where a spread's score meets its bound."""
+    root, normal = np.split(np.random.default_rng(seed).normal(size=(7, 6)), [6])
+    information = 100 * root @ root.T
+
+    def density(z):
+        across = normal[0] @ z
+        return -z @ information @ z / 2 - abs(across), -information @ z - np.sign(across) * normal[
+            0
+        ]
+
+    np.testing.assert_allclose(curvature(density, np.zeros(6)), information, atol=1e-6)
