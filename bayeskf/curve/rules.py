@@ -30,7 +30,7 @@ class CurveRules(Rules):
     def quote_name(self, panel: Panel) -> str:
         return self.own.quote_name(panel)
 
-    def joint_coordinates(self) -> JointCoordinates | None:
+    def joint_coordinates(self) -> list[JointCoordinates]:
         return self.own.joint_coordinates()
 
     def check_together(self, values: Mapping[str, np.ndarray]) -> None:

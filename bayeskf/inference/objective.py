@@ -172,7 +172,7 @@ class Objective(LogDensity):
     def _build(self) -> _Graph:
         mle = self.method == "mle"
         free = self.parameters.for_maximum_likelihood() if mle else self.parameters
-        joint = self.engine.rules.joint_coordinates() if self.jointly else None
+        joint = self.engine.rules.joint_coordinates() if self.jointly else []
         space = Coordinates(free, joint, self.outside)
         inputs = symbols(self.prepared.inputs) | {"level": space.level}
         tables = self.engine.finished_graph(self.engine.tables(space.params, inputs))

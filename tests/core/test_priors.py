@@ -12,8 +12,10 @@ from scipy import stats
 
 import bayeskf as bk
 from bayeskf.core.graphs.functions import INTERPRETED, evaluate
+from bayeskf.core.leads import Leads
 from bayeskf.core.parameters.domains import Correlation, Stationary
 from bayeskf.core.pymc_model import prior_draws
+from bayeskf.data import with_covariate_values
 from bayeskf.inference.objective import Objective
 from tests.cases import CURVES, curve_case, ragged_panel, slow
 
@@ -26,6 +28,7 @@ USER = {
     "error_sd": bk.Prior("Gamma", alpha=2, beta=100),
 }
 BY_CURVE = {"errors": bk.ErrorField(), "shocks": bk.Student(volatility="curve", betas=True)}
+LEADS = Leads(("a level", "a shape"))
 MODELS = [
     *(curve_case(name)[0] for name in CURVES),
     bk.SchwartzSmith(long_term="mean_reverting", priors=USER),
@@ -37,13 +40,17 @@ OF_RARER_KERNELS = [
     curve_case("schwartz-smith", bk.Errors(correlation="full"))[0],
     bk.Spread(curve=bk.SchwartzSmith()),
     bk.SchwartzSmith(**BY_CURVE),
+    bk.SchwartzSmith(**BY_CURVE).engine.following(LEADS),
     bk.SchwartzSmith(**BY_CURVE, long_term="mean_reverting"),
 ]
 
 
 def panel_of(model):
     """An error field refuses the ragged panel, in which two contracts share an expiry."""
-    return bk.example_panel(dates=12, contracts=4) if model.engine.traits.error_field else PANEL
+    if not model.engine.traits.error_field:
+        return PANEL
+    moves = dict(zip(LEADS.moves, np.random.default_rng(0).normal(0, 0.01, (2, 12)), strict=True))
+    return with_covariate_values(bk.example_panel(dates=12, contracts=4), moves)
 
 
 @pytest.mark.sweep

@@ -22,7 +22,7 @@ class Derived(NamedTuple):
 
 
 class JointCoordinates(Protocol):
-    """Coordinates of a few scalar parameters, in which their posterior is nearer to normal."""
+    """Coordinates of a few parameters, in which their posterior is nearer to normal."""
 
     names: tuple[str, ...]
     kinds: tuple[str, ...]  # as in `Coordinates`
@@ -56,9 +56,9 @@ class Rules:
         """What two models must share to be nested: their states' dynamics, and their start."""
         return type(self.model), None
 
-    def joint_coordinates(self) -> JointCoordinates | None:
+    def joint_coordinates(self) -> list[JointCoordinates]:
         """Return what the sampler moves in place of some parameters' own coordinates."""
-        return None
+        return []
 
     def check_together(self, values: Mapping[str, np.ndarray]) -> None:
         """Raise if those parameters that are given contradict each other."""

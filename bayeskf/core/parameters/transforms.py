@@ -5,7 +5,7 @@ zero is an ordinary point that the optimiser can reach. The sampler must not cro
 image, so for it the scale is width softplus(z): linear in the bulk, and a logarithm only at zero.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -65,7 +65,7 @@ class _Transform:
 class Coordinates:
     """The graph from z, the fixed values and the data's level to the parameters and their prior.
 
-    The ``joint`` coordinates are used if their parameters are all free to take any value.
+    Each of the ``joint`` coordinates is used if its parameters are all free to take any value.
 
     A parameter that is ``outside`` is shared with other panels. So its coordinate is its plain log,
     logit or value, which no panel sizes, and its prior and Jacobian count in ``log_outside`` alone.
@@ -83,7 +83,7 @@ class Coordinates:
     def __init__(
         self,
         parameters: ParameterSet,
-        joint: JointCoordinates | None = None,
+        joint: Sequence[JointCoordinates] = (),
         outside: Collection[str] = (),
     ) -> None:
         self._outside = outside
@@ -101,20 +101,23 @@ class Coordinates:
         self._kinds: list[str] = []
         self.owners = np.repeat([x.name for x in self.free], [x._size for x in self.free])
         self._joined: dict[str, tuple[Tensor, Tensor, str]] = {}
-        joint = joint if joint and all(map(parameters.is_unrestricted, joint.names)) else None
-        joint = None if joint and set(joint.names) & set(outside) else joint
+        usable = {x.name for x in self.free if parameters.is_unrestricted(x.name)} - set(outside)
+        by_first = {x.names[0]: x for x in joint if set(x.names) <= usable}
         for parameter in self.free:
-            if joint and parameter.name == joint.names[0]:
-                self._join(joint)
+            if parameter.name in by_first:
+                self._join(by_first[parameter.name], parameters)
             self._add(parameter, parameters.priors[parameter.name])
         self.kinds = np.array(self._kinds, str)
 
-    def _join(self, joint: JointCoordinates) -> None:
-        z = [self.z[list(self.owners).index(name)] for name in joint.names]
+    def _join(self, joint: JointCoordinates, parameters: ParameterSet) -> None:
+        z = [
+            self.z[np.flatnonzero(self.owners == name).reshape(parameters.by_name[name]._shape)]
+            for name in joint.names
+        ]
         bases, slope = joint.forward(z, self.params)
         self.log_jacobian += slope
         parts = zip(bases, joint.inverse(bases, self.params), joint.kinds, strict=True)
-        self._joined = dict(zip(joint.names, parts, strict=True))
+        self._joined |= dict(zip(joint.names, parts, strict=True))
 
     def _add(self, parameter: Parameter, prior: Prior) -> None:
         name = parameter.name

@@ -1,4 +1,4 @@
-"""The sampler's coordinates for the two volatilities and the correlation of Schwartz-Smith."""
+"""The sampler's coordinates for Schwartz-Smith, in terms of the curve's level and slope."""
 
 from dataclasses import dataclass
 
@@ -8,6 +8,12 @@ from bayeskf.core.graphs.functions import Tensor
 from bayeskf.core.parameters.parameter import Params
 
 _LEVEL_SD, _REGRESSION, _REST_SD = 0.3, 0.2, 0.1  # typical values, where z is zero
+_LEAD_EFFECT = 0.25  # what a unit of z adds to one
+
+
+def _loadings(p: Params, maturity: float) -> tuple[Tensor, Tensor]:
+    """Return those of the level and of the slope on chi."""
+    return pt.exp(-p["kappa"] * maturity), -pt.expm1(-p["kappa"])
 
 
 @dataclass
@@ -23,11 +29,8 @@ class LevelAndSlope:
     names: tuple[str, ...] = ("sigma_chi", "sigma_xi", "rho")
     kinds: tuple[str, ...] = ("half", "half", "interval")
 
-    def _loadings(self, p: Params) -> tuple[Tensor, Tensor]:
-        return pt.exp(-p["kappa"] * self.maturity), -pt.expm1(-p["kappa"])
-
     def forward(self, z: list[Tensor], p: Params) -> tuple[list[Tensor], Tensor]:
-        (b, k), level = self._loadings(p), _LEVEL_SD * pt.exp(z[0])
+        (b, k), level = _loadings(p, self.maturity), _LEVEL_SD * pt.exp(z[0])
         # Each factor's loadings on the level's shock and on the other one.
         chi = _REGRESSION * (1 + z[1]) * level / k, _REST_SD * pt.exp(z[2]) / k
         xi = level - b * chi[0], -b * chi[1]
@@ -37,8 +40,32 @@ class LevelAndSlope:
         return [sigma_chi, sigma_xi, rho], pt.log(jacobian)
 
     def inverse(self, values: list[Tensor], p: Params) -> list[Tensor]:
-        (b, k), (sigma_chi, sigma_xi, rho) = self._loadings(p), values
+        (b, k), (sigma_chi, sigma_xi, rho) = _loadings(p, self.maturity), values
         along, across = b * sigma_chi + rho * sigma_xi, pt.sqrt(1 - rho**2) * sigma_xi
         level, slope = pt.sqrt(along**2 + across**2), k * sigma_chi
         regression, rest = slope * along / level**2, slope * across / level
         return [pt.log(level / _LEVEL_SD), regression / _REGRESSION - 1, pt.log(rest / _REST_SD)]
+
+
+@dataclass
+class LeadEffects:
+    """The effects of a follower's leaders on its level and on its slope.
+
+    The data fix those whatever kappa is, so the effects on the factors grow as 1 / kappa.
+    """
+
+    maturity: float
+    names: tuple[str, ...] = ("lead_effect",)
+    kinds: tuple[str, ...] = ("real",)
+
+    def forward(self, z: list[Tensor], p: Params) -> tuple[list[Tensor], Tensor]:
+        (b, k), level, slope = (
+            _loadings(p, self.maturity),
+            *(_LEAD_EFFECT * z[0][j] for j in (0, 1)),
+        )
+        effects = pt.stack([slope / k, level - b * slope / k])
+        return [effects], level.shape[0] * pt.log(_LEAD_EFFECT**2 / k)
+
+    def inverse(self, values: list[Tensor], p: Params) -> list[Tensor]:
+        (b, k), chi, xi = _loadings(p, self.maturity), values[0][0], values[0][1]
+        return [pt.stack([b * chi + xi, k * chi]) / _LEAD_EFFECT]

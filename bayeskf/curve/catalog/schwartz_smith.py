@@ -14,7 +14,7 @@ from bayeskf.core.graphs.functions import Tensor
 from bayeskf.core.parameters.domains import POSITIVE, Interval
 from bayeskf.core.parameters.parameter import Parameter, Params
 from bayeskf.core.parameters.priors import Prior
-from bayeskf.core.parameters.rules import Derived, Rules
+from bayeskf.core.parameters.rules import Derived, JointCoordinates, Rules
 from bayeskf.core.registry import register_model
 from bayeskf.curve.catalog.factors import (
     Dynamics,
@@ -25,7 +25,7 @@ from bayeskf.curve.catalog.factors import (
     speed,
     volatility,
 )
-from bayeskf.curve.catalog.level_and_slope import LevelAndSlope
+from bayeskf.curve.catalog.level_and_slope import LeadEffects, LevelAndSlope
 from bayeskf.curve.equations import PSI
 from bayeskf.exceptions import ModelError
 
@@ -33,9 +33,10 @@ from bayeskf.exceptions import ModelError
 class _Rules(Rules):
     needs_a_contract_for_each_factor = True
 
-    def joint_coordinates(self) -> LevelAndSlope | None:
-        shocks = self.model.shocks
-        return LevelAndSlope(shocks.level_maturity) if shocks and shocks._has_level else None
+    def joint_coordinates(self) -> list[JointCoordinates]:
+        if not ((shocks := self.model.shocks) and shocks._has_level):
+            return []
+        return [LevelAndSlope(shocks.level_maturity), LeadEffects(shocks.level_maturity)]
 
     def check_together(self, values: Mapping[str, np.ndarray]) -> None:
         if values.get("gamma", 0) > values.get("kappa", np.inf):

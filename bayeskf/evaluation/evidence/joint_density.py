@@ -1,6 +1,7 @@
 """A fit's prior with all its constants, at many points z at once, and its first dates alone."""
 
 import copy
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
@@ -33,7 +34,9 @@ class PriorDensity:
         Whether it may have a mass below one even so.
     """
 
-    def __init__(self, engine: Engine, panel: Panel, joint: JointCoordinates | None = None) -> None:
+    def __init__(
+        self, engine: Engine, panel: Panel, joint: Sequence[JointCoordinates] = ()
+    ) -> None:
         self.engine, self.parameters = engine, engine.parameter_set(panel)
         self._level = engine.prepare(panel).inputs["level"]
         self.log_constant = 0.0
