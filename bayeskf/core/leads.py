@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy import signal
+import scipy
 
 from bayeskf.data.grid import Grid
 
@@ -67,7 +67,7 @@ def past_of(z: np.ndarray, years: np.ndarray, earlier: tuple | None = None) -> P
     def sums(z: np.ndarray, years: np.ndarray) -> np.ndarray:
         products = (z[..., :, None] * z[..., None, :]).reshape(*z.shape[:-1], -1)
         terms = np.concatenate([products, z[..., :1] ** 2 / years[:, None]], axis=-1)
-        return signal.lfilter([1 - _MEMORY], [1, -_MEMORY], terms, axis=-2)
+        return scipy.signal.lfilter([1 - _MEMORY], [1, -_MEMORY], terms, axis=-2)
 
     (dates, k), before = z.shape[-2:], len(earlier[0]) if earlier else 0
     means, ages = sums(z, years), np.arange(1, dates + 1)[:, None]

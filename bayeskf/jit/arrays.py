@@ -5,7 +5,7 @@ are the same allocations, emitted in place.
 """
 
 from collections.abc import Callable
-from functools import reduce
+from functools import cache, reduce
 
 from numba import types
 from numba.core import cgutils
@@ -14,8 +14,9 @@ from numba.extending import intrinsic
 from bayeskf.jit.emitting import Builder, Context, Intrinsic, Kind, Operands, Signature, Value
 
 
+@cache
 def item_size(context: Context, dtype: Kind) -> int:
-    """Return the bytes that an entry takes."""
+    """Return the bytes that an entry takes. Numba parses a module to find that, so it is kept."""
     return context.get_abi_sizeof(context.get_data_type(dtype))
 
 

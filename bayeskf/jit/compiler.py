@@ -4,10 +4,12 @@ Numba links a callee into each caller and optimises it again. A PyTensor graph w
 deep, so a kernel called the ordinary way would be compiled five times for every model.
 """
 
+import gc
 import operator
 import sys
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from types import FunctionType
@@ -50,12 +52,24 @@ def announce(what: str) -> None:
         print(f"bayeskf: compiling {what}. Later runs reuse it.", file=sys.stderr, flush=True)
 
 
+@contextmanager
+def _no_collections() -> Iterator[None]:
+    """Pause the cycle collector, which would walk all of PyMC's objects again and again."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
 def _built(function: Callable, signature: Signature, what: str, build: Callable) -> Any:
     """Return ``build(function, cache)``, which runs once for each code, closure and signature."""
     key = function.__code__, signature, *(x.cell_contents for x in function.__closure__ or ())
     if key in _COMPILED:
         return _COMPILED[key]
-    with _LOCK:
+    with _LOCK, _no_collections():
         if key not in _COMPILED:
             copy = FunctionType(
                 function.__code__, function.__globals__, closure=function.__closure__

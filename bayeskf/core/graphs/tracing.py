@@ -7,6 +7,7 @@ depends on a `Recorded` array is recorded, provided that its op is one of those 
 import functools
 import operator
 from collections.abc import Callable, Mapping, Sequence
+from weakref import WeakSet
 
 import numpy as np
 from pytensor.compile.builders import OpFromGraph
@@ -18,6 +19,8 @@ from bayeskf.jit.recorder import NotRecordableError, Recorded, Recorder
 
 # What a node of the graph holds: numbers that are known, or registers.
 Operand = np.ndarray | Recorded
+
+_PREPARED: WeakSet[Apply] = WeakSet()
 
 
 def trace(outputs: Sequence[Variable], given: Mapping[Variable, Operand]) -> list[Operand]:
@@ -83,7 +86,9 @@ def _performed(node: Apply, inputs: list) -> list:
         node.op.make_thunk(node, cells, {x: [False] for x in cells}, [], "py")()
     else:
         # Unprepared, NumPy would take the logarithm of a small integer in half precision.
-        node.op.prepare_node(node, None, None, "py")
+        if node not in _PREPARED:
+            node.op.prepare_node(node, None, None, "py")
+            _PREPARED.add(node)
         node.op.perform(node, inputs, storage)
     return [cell[0] for cell in storage]
 
