@@ -17,7 +17,7 @@ from bayeskf.jit.arrays import view
 from bayeskf.jit.compiler import inlined
 from bayeskf.jit.emitting import Builder, Context, Intrinsic, Kind, Operands, Signature, Value, call
 from bayeskf.jit.matrices import Array
-from bayeskf.jit.vectors import LANES, WIDTH, everywhere, where, widest
+from bayeskf.jit.vectors import DRAWS, LANES, WIDTH, everywhere, where, widest
 
 # A Cholesky pivot this far below its diagonal entry is rounding error.
 _ROUNDING = 1e-14
@@ -92,6 +92,16 @@ def top(A: Array, rows: int) -> Array:
     return block(A, 0, rows, A.shape[1])
 
 
+def _together(entry: Kind) -> int:
+    return 1 if entry == DRAWS else WIDTH
+
+
+@intrinsic
+def _rows_together(typing: object, out: Kind) -> Intrinsic:
+    """Return how many rows a product takes at once, so that its sums do not wait in turn."""
+    return types.intp(out), lambda *_: cgutils.intp_t(_together(out.dtype))
+
+
 class _Rows:
     """Emits the arithmetic of four neighbouring entries of a row."""
 
@@ -125,6 +135,15 @@ class _Rows:
             return self.builder.fmul(scales, x)
         return call(self.builder, "fmuladd", scales, x, total)
 
+    def following(self, first: Value) -> list[Value]:
+        """Return `_rows_together` rows of the first array from one on, or that one again."""
+        builder, count = self.builder, self.builder.extract_value(self.array(0).shape, 0)
+        rows = [builder.add(first, cgutils.intp_t(k)) for k in range(1, _together(self.entry))]
+        return [
+            first,
+            *(builder.select(builder.icmp_signed("<", i, count), i, first) for i in rows),
+        ]
+
     def columns(self, position: int) -> Value:
         """Return a loop over the first of each four columns."""
         width = self.builder.extract_value(self.array(position).shape, 1)
@@ -153,22 +172,26 @@ def _row_operations(adds: bool) -> tuple[Callable, Callable]:
 
     @intrinsic
     def product(typing: object, out: Kind, i: Kind, scale: Kind, A: Kind, B: Kind) -> Intrinsic:
-        """Give row i scale times that of A B."""
+        """Give `_rows_together` rows from i on scale times those of A B."""
 
         def generate(
             context: Context, builder: Builder, signature: Signature, values: Operands
         ) -> None:
-            rows, (_, i, scale, _, _) = _Rows(context, builder, signature, values), values
-            total = cgutils.alloca_once(builder, vector := rows.lanes.llvm)
+            rows, (_, first, scale, _, _) = _Rows(context, builder, signature, values), values
+            own, vector = rows.following(first), rows.lanes.llvm
+            totals = [cgutils.alloca_once(builder, vector) for _ in own]
             with rows.columns(0) as (j, _):
-                builder.store(vector([-0.0] * vector.count), total)
+                for total in totals:
+                    builder.store(vector([-0.0] * vector.count), total)
                 with cgutils.for_range(builder, builder.extract_value(rows.array(4).shape, 0)) as k:
-                    a, x = rows.address(3, i, k.index), rows.four(4, k.index, j)
-                    terms = builder.load(total), builder.load(a), builder.load(x, align=8)
-                    builder.store(rows.add(*terms), total)
-                target = rows.four(0, i, j)
-                before = builder.load(target, align=8) if adds else None
-                builder.store(rows.add(before, scale, builder.load(total)), target, align=8)
+                    x = builder.load(rows.four(4, k.index, j), align=8)
+                    for i, total in zip(own, totals, strict=True):
+                        a = builder.load(rows.address(3, i, k.index))
+                        builder.store(rows.add(builder.load(total), a, x), total)
+                targets = [rows.four(0, i, j) for i in own]
+                before = [builder.load(x, align=8) if adds else None for x in targets]
+                for target, old, total in zip(targets, before, totals, strict=True):
+                    builder.store(rows.add(old, scale, builder.load(total)), target, align=8)
 
         return types.none(out, types.intp, out.dtype, A, B), generate
 
@@ -205,14 +228,14 @@ def transpose(A: Array, out: Array) -> None:
 @inlined
 def multiply(A: Array, B: Array, out: Array) -> None:
     """Write A B. A may be any array that is large enough, such as a transpose."""
-    for i in range(len(out)):
+    for i in range(0, len(out), _rows_together(out)):
         _set_product(out, i, 1.0, A, B)
 
 
 @inlined
 def add_multiple(A: Array, B: Array, scale: float, out: Array) -> None:
     """Add scale A B."""
-    for i in range(len(out)):
+    for i in range(0, len(out), _rows_together(out)):
         _add_product(out, i, scale, A, B)
 
 
