@@ -154,22 +154,25 @@ def _with_errors(
 
     Its groups are runs of paths, so they count the error of having few draws of the parameters.
     """
-    worst_first = np.argsort(-total)
-    groups = worst_first * _GROUPS // len(total)
+    # The tail is all that needs sorting, with room for any one group to be left out of it.
+    n, size = len(total), -(-len(total) // _GROUPS)
+    worst = np.argpartition(-total, needed := min(int(tails.max() * n) + size + 2, n - 1))
+    worst_first = worst[: needed + 1][np.argsort(-total[worst[: needed + 1]])]
+    groups, sizes = worst_first * _GROUPS // n, np.diff(-(-np.arange(_GROUPS + 1) * n // _GROUPS))
 
-    def measures(paths: np.ndarray) -> list[np.ndarray]:
-        return [_measures(total, losses, paths, *x) for x in zip(tails, left_out, strict=True)]
+    def measures(paths: np.ndarray, count: int) -> list[np.ndarray]:
+        pairs = zip(tails, left_out, strict=True)
+        return [_measures(total, losses, paths, count, *x) for x in pairs]
 
     with np.errstate(all="ignore"):
-        others = np.array([measures(worst_first[groups != k]) for k in range(_GROUPS)])
-        return np.array(measures(worst_first)), others.std(axis=0) * np.sqrt(_GROUPS - 1)
+        others = np.array([measures(worst_first[groups != k], n - x) for k, x in enumerate(sizes)])
+        return np.array(measures(worst_first, n)), others.std(axis=0) * np.sqrt(_GROUPS - 1)
 
 
 def _measures(
-    total: np.ndarray, losses: np.ndarray, paths: np.ndarray, tail: float, left_out: float
+    total: np.ndarray, losses: np.ndarray, paths: np.ndarray, n: int, tail: float, left_out: float
 ) -> np.ndarray:
-    """Return the value at risk, the shortfall and its parts, on some paths from the worst on."""
-    n = len(paths)
+    """Return the value at risk, the shortfall and its parts, given the worst of n paths."""
     ranks = np.arange(int(left_out * n), min(int(tail * n) + 2, n))
     value_at_risk = np.interp(tail * (n + 1) - 1, ranks, total[paths[ranks]])
     weights = np.clip(tail * n - ranks, 0, 1) - np.clip(left_out * n - ranks, 0, 1)
