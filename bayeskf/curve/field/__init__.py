@@ -13,6 +13,8 @@ distance
 held, carried
     The filter holds a contract from its first quote to its last. On a date when it has no quote it
     is carried, as an entry of the state.
+quiet
+    A date that carries some contracts, and quotes and carries the same ones as the date before.
 place
     Where a held contract is on one date: its column, or its rank among those carried.
 change, listing
@@ -41,6 +43,7 @@ The files, in the order in which they build on each other:
 `filtering`                            the likelihood of a panel, and where its filter ends
 `step_law`                             the dense law of one step, for all that needs matrices
 `history`, `readout`, `mixtures`       what the filter says of past dates
+`next_date`                            and of the next one
 `variance_noise`, `future_variances`   the variances' law after the last date
 `updates`                              when a pricing path moves each contract
 `states`, `residuals`, `moments`,      the abilities, which `engine` puts together

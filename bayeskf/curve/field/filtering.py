@@ -117,7 +117,7 @@ class FieldFilter(FactorEngine):
             positions = np.hstack([positions, np.vstack([before, held])])
         by_contract = self.recursion.by_contract
         nearest = stand_ins(axis, wanted) if self.recursion.has_betas else None
-        layout = layout_of(positions, wanted, by_contract, nearest)
+        layout = layout_of(positions, wanted, by_contract, nearest, self.front)
         inputs, indices, more = self.curve.index(panel, wanted, extra)
         seasonal, front = self.errors.harmonics > 0, self.front or by_contract
         of_links, links = link_table(grid, axis, layout, seasonal=seasonal, front=front)
@@ -129,7 +129,7 @@ class FieldFilter(FactorEngine):
         if self.moving_leads:
             z, (pulls, logs) = moves_and_past(grid, self.traits.leads)
             leads, inputs["lead_log_variances"] = np.hstack([z, pulls]), np.r_[logs, logs[-1]]
-        counts = layout.first_link, layout.changes, layout.chained, layout.carried
+        counts = layout.first_link, layout.changes, layout.chained, layout.carried, layout.quiet
         integers = (x.astype(np.int32) for x in counts)
         regressors, date = self.curve.regressors(panel), np.arange(len(y), dtype=np.int32)
         data = FieldData._make([y, *indices, links, *integers, regressors, leads, date])

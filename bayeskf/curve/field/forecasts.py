@@ -37,6 +37,7 @@ from bayeskf.curve.field.kernels.paths import Outputs
 from bayeskf.curve.field.kernels.tables import FieldTables
 from bayeskf.curve.field.mixtures import log_density, mixing_variances
 from bayeskf.curve.field.moments import ends, forecast_moments, linear_laws
+from bayeskf.curve.field.next_date import next_quotes
 from bayeskf.curve.field.positions import axis_of, neighbours_of
 from bayeskf.curve.field.readout import Chunk, OtherCells, Readout
 from bayeskf.curve.field.step_law import regression
@@ -222,7 +223,7 @@ class FieldForecasts(FactorForecasts):
         positions = np.full((1 + len(ahead) - known, legs), np.nan)
         positions[steps] = axis_of(ahead.grid, known).of_holdings(held, known - 1)
         cells = on_rows(ahead, dates, held.cells)
-        prepared, _, layout = engine.lay_out(ahead, len(ahead) - known, cells, positions)
+        prepared, _, layout = laid_out = engine.lay_out(ahead, len(ahead) - known, cells, positions)
         places, (maturity, expiry) = (
             layout.cells[known - 1 :, n:],
             (x[dates] for x in prepared.extra),
@@ -254,7 +255,12 @@ class FieldForecasts(FactorForecasts):
             y[rows, :, 1:] = later.reshape(y[rows, :, 1:].shape)
 
         quoted = (places[steps] < n).all()
-        engine.over_draws(values, prepared, count, seed, quotes_alone if quoted else with_states)
+        if quoted and len(ahead) == known + 1 and not steering:
+            y[:, :, 0] = prepared.data.y[known - 1, places[0]]
+            y[:, :, 1] = next_quotes(engine, ahead.grid, laid_out, values, places[1], shape, seed)
+        else:
+            work = quotes_alone if quoted else with_states
+            engine.over_draws(values, prepared, count, seed, work)
         return engine.curve.prices(y)
 
     def mixture(

@@ -28,6 +28,7 @@ class FieldLayout(NamedTuple):
     first_link: np.ndarray  # (T + 1,)
     changes: np.ndarray  # (T,)
     chained: np.ndarray  # (T,)
+    quiet: np.ndarray  # (T,)
     own_link: np.ndarray  # (nodes,) the link of each one's change, or -1
 
     def chain(self, t: int) -> np.ndarray:
@@ -40,13 +41,15 @@ def layout_of(
     quoted: np.ndarray,
     quoted_chain: bool = False,
     stand_ins: np.ndarray | None = None,
+    front: bool = False,
 ) -> FieldLayout:
     """Return the layout of cells at these positions along the field, NaN where none is wanted.
 
     ``quoted`` (T, N) covers the first N columns. The contract of any other cell is carried. The
     chain is every contract that was held on the date before, unless it is a ``quoted_chain``, of
     those that are quoted and were quoted before. ``stand_ins`` (T,) has the position of a contract
-    that is a date's whole chain, or NaN.
+    that is a date's whole chain, or NaN. A quiet date's chain is its quotes, which gives the same
+    law. None is quiet if the ``front`` has a variance of its own.
     """
     dates, columns = quoted.shape
     cell_rows, cell_columns = np.nonzero(~np.isnan(positions))
@@ -85,7 +88,11 @@ def layout_of(
     cells[cell_rows, cell_columns] = places[cell_nodes]
 
     changes = by_date[rows[by_date] > first[contracts[by_date]]]
-    in_chain = np.ones(len(changes), bool)
+    alike = (places[changes] < columns) == (places[changes - 1] < columns)
+    same = np.bincount(rows[changes], alike, dates)
+    quiet = (same == held[:-1]) & (same == np.r_[0, held[:-2]]) & (carried > 0)
+    quiet &= quoted.any(axis=1) & (not front)
+    in_chain = (places[changes] < columns) | ~quiet[rows[changes]]
     if quoted_chain:
         debuts = np.full(len(distinct), dates)
         np.minimum.at(debuts, owners[seen], cell_rows[seen])
@@ -103,29 +110,29 @@ def layout_of(
     own_link[nodes[own]] = np.flatnonzero(own)
     first_link = np.searchsorted(rows[nodes], np.arange(dates + 1))
     counts = (np.bincount(rows[x], None, dates) for x in (changes, chain))
-    links = nodes, left, roles, first_link, *counts, own_link
+    links = nodes, left, roles, first_link, *counts, quiet, own_link
     return FieldLayout(distinct, rows, contracts, places, cells, carried, *links)
 
 
-def _insertion(date: int, contract: int, left: int, right: int, first_role: int = 0) -> list[tuple]:
-    """Return the (date, contract, neighbour, role) that put a contract between two, or -1."""
-    anchor = [(left, -1, ANCHOR)] if left >= 0 else []
-    links = [*anchor, (contract, left, NEW)]
-    if right >= 0:
-        links += [(right, contract, BEYOND), *anchor, (right, left, REMOVED)]
-    return [(date, own, neighbour, first_role + role) for own, neighbour, role in links]
+def _insertions(
+    dates: np.ndarray, own: np.ndarray, left: np.ndarray, right: np.ndarray, first_role: int = 0
+) -> np.ndarray:
+    """Return the (date, contract, neighbour, role) that put contracts between two others, or -1."""
+    anchor = left, np.full(len(left), -1), ANCHOR
+    links = [anchor, (own, left, NEW), (right, own, BEYOND), anchor, (right, left, REMOVED)]
+    table = np.array([np.broadcast_arrays(dates, a, b, first_role + role) for a, b, role in links])
+    needed = [left >= 0, own >= 0, right >= 0, (left >= 0) & (right >= 0), right >= 0]
+    return table.transpose(2, 0, 1)[np.transpose(needed)]
 
 
 def _outside(dates: np.ndarray, contracts: np.ndarray, in_chain: np.ndarray) -> np.ndarray:
     """Return the links that bring in the changes outside the chain, from left to right."""
-    chain, links = np.append(np.flatnonzero(in_chain), -1), []
-    for k in np.flatnonzero(~in_chain):
-        after = chain[np.searchsorted(chain[:-1], k)]
-        left, right = (
-            contracts[x] if x >= 0 and dates[x] == dates[k] else -1 for x in (k - 1, after)
-        )
-        links += _insertion(dates[k], contracts[k], left, right, OUTSIDE)
-    return np.array(links, int).reshape(-1, 4)
+    chain, own = np.append(np.flatnonzero(in_chain), -1), np.flatnonzero(~in_chain)
+    left, right = (
+        np.where((x >= 0) & (dates[x] == dates[own]), contracts[x], -1)
+        for x in (own - 1, chain[np.searchsorted(chain[:-1], own)])
+    )
+    return _insertions(dates[own], contracts[own], left, right, OUTSIDE)
 
 
 def _listings(first: np.ndarray, last: np.ndarray) -> np.ndarray:
@@ -134,12 +141,12 @@ def _listings(first: np.ndarray, last: np.ndarray) -> np.ndarray:
     It depends on the nearest that were listed before it, so ``last`` is extended to hold them.
     """
     listed: list[int] = []
-    links: list[tuple] = []
+    places: list[tuple] = []
     for contract in np.argsort(first, kind="stable").tolist():
         date, rank = first[contract], bisect(listed, contract)
         left, right = listed[rank - 1] if rank else -1, listed[rank] if rank < len(listed) else -1
-        links += _insertion(date, contract, left, right)
+        places.append((date, contract, left, right))
         for neighbour in listed[max(rank - 1, 0) : rank + 1]:
             last[neighbour] = max(last[neighbour], date)
         listed.insert(rank, contract)
-    return np.array(links)
+    return _insertions(*np.transpose(places))

@@ -1,6 +1,6 @@
 """The likelihood of a curve model with an error field, with normal shocks or Student ones."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 
 from bayeskf.core.graphs.functions import Tensor
 from bayeskf.core.graphs.likelihood import Likelihood
+from bayeskf.curve.field.kernels.checkpoints import Checkpoint
 from bayeskf.curve.field.kernels.filter import field_kernel
-from bayeskf.curve.field.kernels.paths import UNWANTED, Outputs, Wanted, field_paths
+from bayeskf.curve.field.kernels.paths import UNWANTED, Earlier, Outputs, Wanted, field_paths
 from bayeskf.curve.field.kernels.tables import LINK_FIELDS, FieldData, FieldTables
 from bayeskf.curve.field.kernels.variances import FRONT, log_count
 from bayeskf.curve.field.scan import field_scan
@@ -68,6 +69,7 @@ class FieldLikelihood(Likelihood):
             "first_link": [(dates + 1,)],
             "changes": [(dates,)],
             "carried": [(dates,)],
+            "quiet": [(dates,)],
         }
 
     def indices(self, tables: FieldTables, data: FieldData) -> dict[str, range]:
@@ -113,6 +115,7 @@ class FieldLikelihood(Likelihood):
         weights: ArrayLike = ((),),
         places: ArrayLike = ((),),
         more_shift: np.ndarray | None = None,
+        checkpoints: Sequence[Checkpoint] = (Checkpoint(), Checkpoint()),
         rng: np.random.Generator | None = None,
     ) -> bool:
         """Fill the outputs, and return whether all could be. The rest, but for terms, are NaN.
@@ -137,20 +140,27 @@ class FieldLikelihood(Likelihood):
             Where ``out.states``, ``out.means`` and ``out.last`` give the field.
         more_shift : array (paths, steps), optional
             What each path adds to ``level_shift`` on the dates after a single origin.
+        checkpoints : pair of Checkpoint
+            Where the filter begins, and room for where it has got to before a single origin.
         """
         if len(data.date) > len(data.y):
             data = data._replace(
                 y=data.y[data.date], date=np.arange(len(data.date), dtype=np.int32)
             )
-        origins = np.array(known, int, ndmin=1)
+        origins, dates = np.array(known, int, ndmin=1), len(data.y)
+        # Drawing and smoothing need the joint law of two dates' states, which a quiet one lacks.
+        joint = min(origins[0], dates - max(out.states.shape[1], 1)) * (not len(out.means))
+        data = data._replace(quiet=data.quiet * (np.arange(dates) < joint))
         steps = np.arange(len(data.y) - origins[0]) if horizons is None else np.add(horizons, -1)
         slots = np.full(steps.max(initial=-1) + 1, UNWANTED)
         slots[steps] = np.arange(len(steps), 0, -1)
         lists = np.array(weights, float, order="C"), np.array(places, np.int32, order="C")
         shifts = np.zeros((0, 0))
         if more_shift is not None:
-            usual = batch.level_shift[:, origins[0] : len(data.y)]
-            shifts = np.repeat(usual, len(more_shift) // len(usual), axis=0) + more_shift
+            usual = batch.level_shift[:, origins[0] :][:, : more_shift.shape[1]]
+            shifts = np.add(usual.repeat(len(more_shift) // len(usual), 0), more_shift, order="C")
+        resumed, later = checkpoints
+        out = out._replace(checkpoint=later.rows)
         out = out._replace(defined=np.empty((max(len(batch.start), *map(len, out)), len(origins))))
         # Each origin of each path gets a row.
         rows = Outputs(
@@ -165,7 +175,8 @@ class FieldLikelihood(Likelihood):
             field_paths(self.factors, self.recursion),
             compiler.contiguous(batch),
             compiler.contiguous(data),
-            Wanted(origins, slots, free, smoothed, *lists, np.ascontiguousarray(shifts)),
+            Wanted(origins, slots, free, smoothed, *lists, shifts, resumed.dates, later.dates),
+            Earlier(resumed.rows),
             rng or np.random.default_rng(0),
             rows,
             what=f"the simulator and smoother for an error field and {self.factors} factors",

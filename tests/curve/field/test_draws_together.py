@@ -62,7 +62,8 @@ def test_a_seeds_paths_are_those_of_one_path_at_a_time(curve, shocks, each):
     together, alone = (Outputs(*(np.empty((6 * each, *x)) for x in shapes)) for _ in range(2))
     options["places"], rng = np.zeros((dates, 0)), np.random.default_rng(0)
     assert op.batch_paths(batch, data, together, rng=np.random.default_rng(0), **options)
-    for path in range(6 * each):
+    paths = np.arange(6 * each).reshape(6, each)
+    for path in np.r_[paths[:4].T.ravel(), paths[4:].T.ravel()]:  # four draws take turns
         tables = type(batch)(*(x[path // each] for x in batch))
         op.paths(tables, data, Outputs(*(x[path : path + 1] for x in alone)), rng=rng, **options)
     for found, expected in zip(together, alone, strict=True):

@@ -215,7 +215,10 @@ def lean_rows_reverse(
     now, last, earlier = vector(M), vector(M), links_of(data, EARLIER, t)[0]
     level_loadings(M, tables, step, own, now, last)
     d_now, d_last, d_shock = lane_vector(M), lane_vector(M), zero_lanes()
-    for k in range(0, links.length, WIDTH):
+    for k in range(0, len(earlier), WIDTH):
+        if k >= data.chained[t]:
+            add_to_entries(d_later[1], earlier, k, read(d_later, 1, first + k))
+            continue
         laws, _, _, rows, _, pulled = group_at(links, k)
         sds, d_lean = _link_sds(data, t, laws, k), zero_lanes()
         lean = sds * read(record, BETA, first + k)

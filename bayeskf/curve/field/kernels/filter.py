@@ -1,7 +1,8 @@
 """Likelihood of a model with an error field, and its gradient by reversing the recursion.
 
 The variances depend on past innovations, so the smoother's formula for the gradient does not apply.
-A date costs O(contracts), and the cube of the number of contracts that it or the last one carries.
+A date costs O(contracts), and the cube of the number of contracts that it or the last one carries,
+or its square if the date is `quiet`.
 
 The record is each date's row of `Variances`, and that of `spreads`.
 """
@@ -12,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeskf.curve.field.kernels import betas, leads, spreads, student
+from bayeskf.curve.field.kernels import betas, leads, quiet, spreads, student
 from bayeskf.curve.field.kernels.cells import (
     SPARE,
     Lookup,
@@ -54,6 +55,7 @@ from bayeskf.curve.field.kernels.tables import (
 )
 from bayeskf.curve.field.kernels.update import (
     Moments,
+    State,
     condition_covariance,
     condition_mean,
     condition_reverse,
@@ -61,6 +63,8 @@ from bayeskf.curve.field.kernels.update import (
     moments_length,
     quadratic_in,
     scratch_length,
+    state_at,
+    state_length,
     usual_scratch,
 )
 from bayeskf.curve.field.kernels.variances import (
@@ -76,6 +80,7 @@ from bayeskf.curve.field.kernels.variances import (
 from bayeskf.jit import compiler
 from bayeskf.jit.arrays import empty_as, zero_integers, zeros, zeros_as, zeros_like_each
 from bayeskf.jit.blocks import block, loops_are_short, prefetch
+from bayeskf.jit.bundles import bundled
 from bayeskf.jit.compiler import allocating, helper, inlined
 from bayeskf.jit.matrices import LOG_2PI, Array, Size, extent, matrix, size, vector
 from bayeskf.jit.vectors import WIDTH, fma, where
@@ -91,7 +96,7 @@ _SUMS, _ONE = size(student.SUMS), size(1)
 class Filter(NamedTuple):
     """What a pass over the dates keeps, and the room that it works in."""
 
-    moments: Array  # each date's `Moments`, in a row
+    moments: Array  # each date's `Moments` in a row, and after a quiet one's its `State`
     offsets: Array  # (T,): where they begin
     variances: Array  # (T + 1, ...): a row of `Variances` for the step into each date
     moves: Array  # (T, 1 + m, m): delta and Omega
@@ -115,9 +120,10 @@ def field_kernel(factors: int, recursion: type[Recursion]) -> compiler.Kernel:
     """Return the kernel for this many factors."""
     M = size(factors)
 
-    def field(tables: FieldTables, data: FieldData, gradient: bool) -> tuple:
+    def field(given: FieldTables, known: FieldData, gradient: bool) -> tuple:
         loops_are_short()
-        terms, grads = zeros(len(data.y)), zeros_like_each(tables)
+        tables, data = bundled(given), bundled(known)
+        terms, grads = zeros(len(data.y)), zeros_like_each(given)
         work = new_filter(M, tables, data, 0 if gradient else len(data.date))
         begin(M, tables, work)
         R = recursion(M)  # type: ignore[call-arg]
@@ -126,7 +132,7 @@ def field_kernel(factors: int, recursion: type[Recursion]) -> compiler.Kernel:
             d_state = zeros((1 + work.longest, work.longest))
             d_spreads = zeros((1 + (len(tables.betas) > 0), work.spreads.shape[1]))
             d_leads = zeros(work.leads.shape[1])
-            _reverse(R, tables, data, work, d_state, d_lookup, d_spreads, d_leads, grads)
+            _reverse(R, tables, data, work, d_state, d_lookup, d_spreads, d_leads, bundled(grads))
         return terms, grads, (work.variances, work.spreads)
 
     what = f"the filter for an error field and {factors} factors"
@@ -146,7 +152,9 @@ class Adjoint(NamedTuple):
 
 @inlined
 def lengths(M: Size, data: FieldData, t: int) -> tuple[int, int]:
-    """Return the length of a date's own state, and of that with the last date's."""
+    """Return the length of the state that a date's quotes update, and of that with the last's."""
+    if data.quiet[t]:
+        return extent(M), 2 * extent(M)
     kept = len(M) + data.carried[t]
     return kept, kept + len(M) + (data.carried[t - 1] if t else 0)
 
@@ -157,19 +165,41 @@ def moments_of(M: Size, data: FieldData, work: Filter, t: int) -> Moments:
     return moments_at(work.moments, work.offsets[t], lengths(M, data, t)[1])
 
 
+@inlined
+def state_of(M: Size, data: FieldData, work: Filter, t: int) -> State:
+    """Return a law that begins with that of a date's whole state."""
+    offset, n = work.offsets[t], lengths(M, data, t)[1]
+    if data.quiet[t]:
+        offset, n = offset + moments_length(n), len(M) + data.carried[t]
+    return state_at(work.moments, offset, n)
+
+
+@inlined
+def _room(M: Size, data: FieldData, t: int) -> int:
+    """Return how many numbers are kept of a date."""
+    whole = state_length(len(M) + data.carried[t]) if data.quiet[t] else 0
+    return moments_length(lengths(M, data, t)[1]) + whole
+
+
+@inlined
+def _quiet_date(M: Size, data: FieldData, work: Filter, t: int, noise: Noise) -> quiet.Date:
+    now, last = moments_of(M, data, work, t), state_of(M, data, work, t - 1)
+    return bundled(quiet.Date(t, noise, now, last, work.lookup, work.scratch))
+
+
 @allocating
 def new_filter(M: Size, tables: FieldTables, data: FieldData, first_kept: int) -> Filter:
     """Return room for a filter. Before ``first_kept``, a date's moments replace older ones."""
     m, (dates, contracts), like = len(M), data.maturity.shape, tables.start
-    offsets, longest = zero_integers(dates), extent(0)
+    offsets, longest, most = zero_integers(dates), extent(0), extent(0)
     for t in range(dates):
-        longest = max(longest, lengths(M, data, t)[1])
-    used = 2 * moments_length(longest) if first_kept > 0 else 0
+        longest, most = max(longest, lengths(M, data, t)[1]), max(most, _room(M, data, t))
+    used = 2 * most if first_kept > 0 else 0
     for t in range(dates):
-        offsets[t] = (t & 1) * moments_length(longest) if t < first_kept else used
-        used += moments_length(lengths(M, data, t)[1]) if t >= first_kept else 0
+        offsets[t] = (t & 1) * most if t < first_kept else used
+        used += _room(M, data, t) if t >= first_kept else 0
     links = data.links.shape[1] + WIDTH if len(tables.spreads) else 0
-    return Filter(
+    work = Filter(
         empty_as(like, used),
         offsets,
         zeros_as(like, (dates + 1, row_length(m))),
@@ -182,6 +212,7 @@ def new_filter(M: Size, tables: FieldTables, data: FieldData, first_kept: int) -
         zeros_as(like, scratch_length(longest)),
         longest,
     )
+    return bundled(work)
 
 
 @helper
@@ -245,6 +276,8 @@ def advance(
         distance, log_determinant = _update(R, tables, data, work, date, turn, m, 2 * m, usual)
     else:
         distance, log_determinant = _update(R, tables, data, work, date, turn, kept, n, room)
+    if data.quiet[t]:
+        quiet.step(M, data, _quiet_date(M, data, work, t, noise), state_of(M, data, work, t))
     term = -log_scales - 0.5 * log_determinant if count else 0.0
     term = where(math.isfinite(distance + log_determinant), term, -np.inf)
     if turn == TRIAL:
@@ -266,6 +299,11 @@ def advance(
         term -= 0.5 * (count * LOG_2PI + distance)
     keep_sds(tables, t + 1, later)
     return where(math.isfinite(term), term, -np.inf)
+
+
+@inlined
+def _scored_changes(data: FieldData, t: int) -> int:
+    return data.chained[t] if data.quiet[t] else data.changes[t]
 
 
 @inlined
@@ -315,7 +353,7 @@ def _update(
     """Write a date's moments and split; return e' F^-1 e, and log |F| less that of the scales."""
     M, (t, noise, count) = R.factors, date
     now, form = moments_at(work.moments, work.offsets[t], n), quadratic_in(scratch, n)
-    last, of_spreads = moments_of(M, data, work, max(t - 1, 0)), 0.0
+    last, of_spreads = state_of(M, data, work, max(t - 1, 0)), 0.0
     if turn == ONCE:  # a simulation has done this in order to draw the date
         predict(R, tables, data, t, variances_at(M, work.variances, t), last, kept, now)
         of_spreads = spreads.link_variances(R, tables, data, t, work.spreads)
@@ -324,7 +362,7 @@ def _update(
     distance = sum_squares(links, form, scratch, turn != AGAIN)
     listings = count + data.carried[t] - data.changes[t]
     if turn == ONCE:
-        logs += data.changes[t] * math.log(noise.shock) + of_spreads
+        logs += _scored_changes(data, t) * math.log(noise.shock) + of_spreads
         logs += listings * math.log(noise.marginal) if listings else 0.0
     if turn != AGAIN:
         stiffness = 0.0
@@ -372,7 +410,9 @@ def _reverse(
         _fetch_ahead(M, tables, data, work, max(t - 3, 0))
         earlier = read_quotes(M, tables.season, data, data.y, t - 1, work.lookup)[0] if t else 0
         if t < dates:
-            adjoint = Adjoint(d_state, d_variances, vector(_SUMS), d_lookup, d_spreads, d_leads)
+            adjoint = bundled(
+                Adjoint(d_state, d_variances, vector(_SUMS), d_lookup, d_spreads, d_leads)
+            )
             _advance_reverse(R, tables, data, work, t, count, adjoint, grads)
             read_quotes_reverse(M, data, t, work.lookup, d_lookup, grads.season)
         count = earlier
@@ -436,11 +476,20 @@ def _advance_reverse(
         d_distance = student.split_reverse(M, move, sums, d_move, adjoint.sums, d_split)
     given = _Date(t, noise, count), nearest, d_split, d_distance, d_log_determinant
     usual, room = usual_scratch(work.scratch, M), work.scratch
+    carried, d_phi, d_shock = data.carried[t] * data.quiet[t], 0.0, 0.0
+    d_last = quiet.last_gradient(M, room, m + carried)
+    if carried:
+        date = _quiet_date(M, data, work, t, noise)
+        d_phi, d_shock = quiet.step_reverse(M, data, date, adjoint.state, d_last, adjoint.lookup)
     if n == 2 * m:
         d_noise = _update_reverse(R, tables, data, work, given, m, 2 * m, usual, adjoint, grads)
     else:
         d_noise = _update_reverse(R, tables, data, work, given, kept, n, room, adjoint, grads)
+    for i in range(len(d_last) if carried else 0):
+        for j in range(m + carried):
+            adjoint.state[i, j] = d_last[i, j] + (adjoint.state[i, j] if i <= m and j < m else 0.0)
     if step >= 0:
+        d_noise = Noise(d_noise.phi + d_phi, d_noise.shock + d_shock, *d_noise[2:])
         field_noise_reverse(tables, step, own, noise, d_noise, d_own, grads)
 
 
@@ -463,11 +512,12 @@ def _update_reverse(
     d_state, d_own, d_sums, d_lookup, d_spreads, _ = adjoint
     now = moments_at(work.moments, work.offsets[t], n)
     links = _links(R, tables, data, work, t, noise, now, kept)[0]
+    rows = n if data.quiet[t] else kept  # of the posterior, which have a gradient so far
     whole = spreads.leftovers_reverse(
-        R, data, t, work.spreads, links, kept, d_spreads, d_state, scratch
+        R, data, t, work.spreads, links, rows, d_spreads, d_state, scratch
     )
     d_form, d_mean, d_prior = condition_reverse(
-        now, n if whole else kept, d_state, d_split, d_distance, d_log_determinant, scratch
+        now, n if whole else rows, d_state, d_split, d_distance, d_log_determinant, scratch
     )
     sum_squares_reverse(links, d_form, d_distance)
     spreads.leftover_rows_reverse(R, data, t, links, now)
@@ -479,7 +529,7 @@ def _update_reverse(
         R, data, t, work.spreads, links, d_log_determinant, d_spreads, grads
     )
     of_changes, of_listings = laws_reverse(data, t, noise, links, d_log_determinant, d_lookup)
-    d_shock = data.changes[t] * d_log_determinant - of_changes
+    d_shock = _scored_changes(data, t) * d_log_determinant - of_changes
     d_marginal = (count + data.carried[t] - data.changes[t]) * d_log_determinant - of_listings
     difference_reverse(links)
     if nearest >= 0:

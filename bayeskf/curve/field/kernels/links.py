@@ -78,8 +78,10 @@ def link_buffer(M: Size, like: Array, data: FieldData, longest: int) -> Array:
 
 @inlined
 def links_in(M: Size, buffer: Array, data: FieldData, t: int, n: int) -> Links:
-    """Return a date's links, cut from the buffer."""
-    length = extent(data.first_link[t + 1] - data.first_link[t])
+    """Return the links that a date scores, cut from the buffer."""
+    length = extent(
+        data.chained[t] if data.quiet[t] else data.first_link[t + 1] - data.first_link[t]
+    )
     return Links(M, n, length, block(buffer, buffer.shape[1], 1, 0))
 
 
@@ -120,6 +122,12 @@ def links_of(data: FieldData, field: int, t: int) -> Array:
     return block(data.links, field * data.links.shape[1] + first, 1, data.first_link[t + 1] - first)
 
 
+@viewing
+def _scored(data: FieldData, field: int, t: int, links: Links) -> Array:
+    """Return `links_of` those that the date scores."""
+    return block(links_of(data, field, t), 0, 1, links.length)
+
+
 @inlined
 def link_values(
     M: Size,
@@ -137,8 +145,8 @@ def link_values(
     """
     m, n, contracts = len(M), links.n, data.y.shape[1]
     today, yesterday = cells_of(M, lookup, t, 0), cells_of(M, lookup, t + 1, 0)
-    places, befores = links_of(data, PLACE, t), links_of(data, BEFORE, t)
-    kinds, logs, zero = links_of(data, KIND, t), zero_lanes(), np.intp(0)
+    places, befores = _scored(data, PLACE, t, links), _scored(data, BEFORE, t, links)
+    kinds, logs, zero = _scored(data, KIND, t, links), zero_lanes(), np.intp(0)
     for j in range(kept - m):
         today[SPARE + contracts + j, 0] = 0.0
     for j in range(n - kept - m):
@@ -181,7 +189,7 @@ def link_values_reverse(
     """Add to the gradients of two dates' cells; return that of phi."""
     m, n, contracts = len(M), links.n, data.y.shape[1]
     d_today, d_yesterday = cells_of(M, d_lookup, t, 0), cells_of(M, d_lookup, t + 1, 0)
-    places, befores = links_of(data, PLACE, t), links_of(data, BEFORE, t)
+    places, befores = _scored(data, PLACE, t, links), _scored(data, BEFORE, t, links)
     d_z, d_w, d_lag, zero = lane_vector(M), lane_vector(M), zero_lanes(), np.intp(0)
     for k in range(0, links.length, WIDTH):
         _, lagged, _, _, _, d_values = group_at(links, k)
@@ -298,7 +306,7 @@ def laws_reverse(
     data: FieldData, t: int, noise: Noise, links: Links, d_log_determinant: float, d_lookup: Lookup
 ) -> tuple[float, float]:
     """Add to the gradients of the links' kinds; return those of the logs of the two precisions."""
-    kinds, d_kind, zero = links_of(data, KIND, t), lane_vector(_KIND), np.intp(0)
+    kinds, d_kind, zero = _scored(data, KIND, t, links), lane_vector(_KIND), np.intp(0)
     d_change, d_listing = zero_lanes(), zero_lanes()
     for k in range(0, links.length, WIDTH):
         (laws, _, values, _, _, pulled), left = (

@@ -13,6 +13,7 @@ import numpy as np
 
 from bayeskf.curve.field.kernels import predictive
 from bayeskf.curve.field.kernels.cells import read_quotes
+from bayeskf.curve.field.kernels.checkpoints import READ, WRITE, exchange
 from bayeskf.curve.field.kernels.filter import (
     AGAIN,
     ONCE,
@@ -31,6 +32,7 @@ from bayeskf.curve.field.kernels.tables import FieldData, FieldTables
 from bayeskf.curve.field.kernels.variances import keep_sds, variances_at
 from bayeskf.jit.arrays import empty_as
 from bayeskf.jit.blocks import block, loops_are_short
+from bayeskf.jit.bundles import bundled
 from bayeskf.jit.compiler import allocating, helper, inlined
 from bayeskf.jit.draws import pack, room_for_draws, unpack
 from bayeskf.jit.lanes import numbers_of
@@ -61,6 +63,7 @@ class Outputs(NamedTuple):
     next_spreads: Array = _unwanted(1)  # the same step's log variances of the last links
     next_betas: Array = _unwanted(1)  # and their betas
     surprises: Array = _unwanted(1)  # (dates,): those of the `Variances` after each
+    checkpoint: Array = _unwanted(1)  # see `checkpoints`
     terms: Array = _unwanted(1)  # (T,): as a `Kernel` gives them
     defined: Array = _unwanted(1)  # (1,): 1, or 0 if the filter broke down; it is always wanted
 
@@ -75,50 +78,64 @@ class Wanted(NamedTuple):
     weights: Array
     places: Array
     level_shifts: Array  # (paths, steps), or empty
+    resumed: int  # after how many dates the filter begins
+    checkpoint: int  # and after how many that output is written
+
+
+class Earlier(NamedTuple):
+    """What an earlier pass wrote, for each draw."""
+
+    checkpoint: Array
 
 
 @cache
 def field_paths(factors: int, recursion: type[Recursion]) -> Callable:
     """Return the pass for this many factors, over the tables of some draws.
 
-    The outputs have a row for each path and origin. Four draws run together, or if each has
-    several paths, four of those.
+    The outputs have a row for each path and origin. Four draws run together, or four paths of a
+    single one.
     """
     M = size(factors)
 
     def paths(
         batch: FieldTables,
-        data: FieldData,
-        wanted: Wanted,
+        known: FieldData,
+        asked: Wanted,
+        earlier: Earlier,
         rng: np.random.Generator,
         outputs: Outputs,
     ) -> None:
         loops_are_short()
-        tables, out, origins = room_for_draws(batch), room_for_draws(outputs), wanted.origins
+        tables, out = bundled(room_for_draws(batch)), bundled(room_for_draws(outputs))
+        data, wanted, origins = bundled(known), bundled(asked), asked.origins
         R, dates, draws = recursion(M), len(data.y), len(batch.start)  # type: ignore[call-arg]
         each = len(outputs.defined) // (draws * len(origins))
         first_kept = origins[0] - 1 if each * len(origins) > 1 else dates
         first_kept = 0 if len(out.means) else min(first_kept, dates - len(out.states))
-        work, law = _start(M, tables, data, first_kept)
+        first_kept = min(first_kept, wanted.checkpoint - 1) if wanted.checkpoint else first_kept
+        (work, law), resumed = _start(M, tables, data, first_kept), room_for_draws(earlier)
         y = empty_as(tables.start, data.y.shape)
         noise = empty_as(y, data.first_link[dates] + 2 * (work.longest + 1) * dates)
-        together = WIDTH if each == 1 else 1
+        together, apart = (WIDTH, each) if draws > 1 else (1, 1)
         for draw in range(0, draws, together):
             stop, taken = min(draw + together, draws), extent(0)
-            pack(batch, _rows(draw, stop, 1, 0), tables)
+            pack(batch, _rows(draw, stop - draw, 1), tables)
+            pack(earlier, _rows(draw, stop - draw, 1), resumed)
             for k in range(len(origins)):
-                for path in range(draw * each, stop * each, WIDTH):
+                for turn in range(0, each, WIDTH // together):
                     if not taken:
                         begin(M, tables, work)
-                    count = min(WIDTH, stop * each - path)
+                        taken = _resume(M, data, y, work, wanted.resumed, resumed.checkpoint)
+                    path = draw * each + turn
+                    count = stop - draw if draws > 1 else min(WIDTH, each - turn)
                     if len(wanted.level_shifts):
-                        _shift(
-                            M, tables, work, wanted.level_shifts[path : path + count], origins[k]
-                        )
+                        rows = _rows(path, count, apart)
+                        _shift(M, tables, work, wanted.level_shifts, rows, origins[k])
                     used = _draw_noise(M, tables, data, wanted, origins[k], out, count, rng, noise)
                     _run(R, tables, data, y, work, law, wanted, taken, origins[k], noise, out)
                     _finish(M, tables, data, y, work, wanted, noise[used:], out)
-                    unpack(outputs, _rows(path, path + count, len(origins), k), out)
+                    rows = _rows(path * len(origins) + k, count, apart * len(origins))
+                    unpack(outputs, rows, out)
                     taken = origins[k]
                     if not everywhere(out.defined[0]):  # what overflowed must not reach the next
                         (work, law), taken = _start(M, tables, data, first_kept), extent(0)
@@ -127,20 +144,32 @@ def field_paths(factors: int, recursion: type[Recursion]) -> Callable:
 
 
 @inlined
-def _rows(first: int, stop: int, step: int, offset: int) -> tuple[int, int, int, int]:
+def _rows(row: int, count: int, step: int) -> tuple[int, int, int, int]:
     """Return the rows of four draws or paths. The last is repeated if there are fewer."""
-    row, last = first * step + offset, (stop - 1) * step + offset
+    last = row + (count - 1) * step
     return row, min(row + step, last), min(row + 2 * step, last), min(row + 3 * step, last)
 
 
 @helper
-def _shift(M: Size, tables: FieldTables, work: Filter, shifts: Array, known: int) -> None:
+def _shift(
+    M: Size, tables: FieldTables, work: Filter, shifts: Array, rows: tuple, known: int
+) -> None:
     """Give each path its own ``level_shift`` from the step into date ``known`` on."""
     numbers = numbers_of(tables.level_shift)
     for path in range(WIDTH):
         for j in range(shifts.shape[1]):
-            numbers[known + j, path] = shifts[min(path, len(shifts) - 1), j]
+            numbers[known + j, path] = shifts[rows[path], j]
     keep_sds(tables, known, variances_at(M, work.variances, known))
+
+
+@helper
+def _resume(M: Size, data: FieldData, y: Array, work: Filter, dates: int, row: Array) -> int:
+    """Make a filter as if it had taken in so many dates, and return that number."""
+    if dates:
+        exchange(M, data, work, dates, row, extent(READ))
+        for i in range(y.shape[1]):
+            y[dates - 1, i] = data.y[dates - 1, i]
+    return dates
 
 
 @allocating
@@ -148,7 +177,7 @@ def _start(
     M: Size, tables: FieldTables, data: FieldData, first_kept: int
 ) -> tuple[Filter, QuoteLaw]:
     work = new_filter(M, tables, data, first_kept)
-    return work, predictive.new_law(M, data, work)
+    return work, bundled(predictive.new_law(M, data, work))
 
 
 @helper
@@ -165,7 +194,7 @@ def _draw_noise(
 ) -> int:
     """Write some paths' random numbers; return how many come before those of their states.
 
-    They are drawn path after path, so that a seed's paths do not depend on how many run together.
+    They are drawn path after path, so that each is the path that it would be alone.
     """
     loops_are_short()
     numbers, dof, dates = numbers_of(noise), numbers_of(tables.dof), len(data.y)
@@ -213,7 +242,7 @@ def _run(
     The filter is inlined here once, since a call would cost more than a date's arithmetic.
     """
     loops_are_short()
-    M, (_, slots, free, _, weights, _, _), used = R.factors, wanted, extent(0)
+    M, slots, free, weights, used = R.factors, wanted.slots, wanted.free, wanted.weights, extent(0)
     out.defined[0] = 1.0
     if first:
         read_quotes(M, tables.season, data, y, first - 1, work.lookup)
@@ -274,6 +303,8 @@ def _finish(
     _copy_last(work.spreads, LATER_BETA * width + stop, out.next_betas)
     for k in range(len(out.surprises)):
         out.surprises[-1 - k] = variances_at(M, work.variances, dates - k).surprise[0]
+    if wanted.checkpoint:
+        exchange(M, data, work, wanted.checkpoint, out.checkpoint, extent(WRITE))
     if len(out.states):
         go_back(M, tables, data, y, work, places, normals, smoothed, out.states, out.laws[:0])
     if len(out.means):

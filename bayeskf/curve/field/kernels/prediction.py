@@ -9,7 +9,7 @@ import numpy as np
 from bayeskf.curve.field.kernels import betas
 from bayeskf.curve.field.kernels.recursion import Recursion
 from bayeskf.curve.field.kernels.tables import FieldData, FieldTables
-from bayeskf.curve.field.kernels.update import Moments
+from bayeskf.curve.field.kernels.update import Moments, State
 from bayeskf.curve.field.kernels.variances import Variances
 from bayeskf.curve.linear.kernels.kalman_steps import add_forcing, add_forcing_reverse
 from bayeskf.jit.blocks import clear
@@ -40,7 +40,7 @@ def predict(
     data: FieldData,
     t: int,
     own: Variances,
-    last: Moments,
+    last: State,
     kept: int,
     now: Moments,
 ) -> None:
@@ -82,8 +82,9 @@ def predict(
                 entry = fma(transition[m + j * m + k, s], Q[i, kept + k], entry)
             Q[i, j] = Q[j, i] = entry
     add_forcing(m, tables.forcing, data.covariates, t, step, a[0])
-    for i in range(len(tables.direction)):
-        a[0, i] = fma(own.lead[0], tables.direction[i, s], a[0, i])
+    if len(tables.direction):
+        for i in range(m):
+            a[0, i] = fma(own.lead[0], tables.direction[i, s], a[0, i])
 
 
 @inlined
@@ -122,9 +123,10 @@ def predict_reverse(
     )
     add_forcing_reverse(m, data.covariates, t, step, d_a[0], grads.forcing)
     d_own.lead[0] = 0.0
-    for i in range(len(tables.direction)):
-        d_own.lead[0] += d_a[0, i] * tables.direction[i, s]
-        grads.direction[i, s] += d_a[0, i] * own.lead[0]
+    if len(tables.direction):
+        for i in range(m):  # a length that is not a constant would keep d_a out of registers
+            d_own.lead[0] += d_a[0, i] * tables.direction[i, s]
+            grads.direction[i, s] += d_a[0, i] * own.lead[0]
     G, W, d_W, size = matrix(M), matrix(M), matrix(M), _size(tables, now, kept)
     _read_shocks(M, transition, s, W)
     d_logs, before = d_own.logs, d_own.logs[0]

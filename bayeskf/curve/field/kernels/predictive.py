@@ -7,7 +7,7 @@ import numpy as np
 
 from bayeskf.curve.field.kernels import betas, spreads, student
 from bayeskf.curve.field.kernels.cells import CORRELATION, OF_CHANGE, OF_LISTING, SPARE, cells_of
-from bayeskf.curve.field.kernels.filter import Filter, is_student, lengths, moments_of
+from bayeskf.curve.field.kernels.filter import Filter, is_student, lengths, state_of
 from bayeskf.curve.field.kernels.links import front_sd
 from bayeskf.curve.field.kernels.prediction import predict
 from bayeskf.curve.field.kernels.recursion import Recursion
@@ -114,7 +114,7 @@ def _prior(
 ) -> None:
     """Write the state's mean and the root of its covariance."""
     now = moments_at(work.moments, work.offsets[t], n)
-    last = moments_of(R.factors, data, work, max(t - 1, 0))
+    last = state_of(R.factors, data, work, max(t - 1, 0))
     predict(R, tables, data, t, variances_at(R.factors, work.variances, t), last, kept, now)
     factorize(now.prior, block(law.root, 0, n, padded(n)), block(law.root, 0, 0, padded(n)))
     for i in range(n):

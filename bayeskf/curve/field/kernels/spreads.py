@@ -255,7 +255,7 @@ def smooth_rows_reverse(
     """Turn the gradient of the rows into that of the links."""
     n, chained, first, d_c = links.n, data.chained[t], data.first_link[t], zero_lanes()
     earlier, maturity = links_of(data, EARLIER, t)[0], links_of(data, MATURITY, t)[0]
-    for k in range(0, links.length, WIDTH):
+    for k in range(0, len(earlier), WIDTH):
         (laws, _, _, rows, unsmoothed, pulled), left = (
             group_at(links, k),
             group_at(links, k - WIDTH),

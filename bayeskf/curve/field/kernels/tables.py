@@ -54,13 +54,14 @@ class FieldData(NamedTuple):
     changes: Table  # (T,): how many contracts were held on the date before too
     chained: Table  # (T,): how many of those are in the chain, whose links come first
     carried: Table  # (T,): how many contracts are in the state
+    quiet: Table  # (T,): 1 where the quotes cannot tell of those, as in `quiet`
     covariates: Table  # as in `LinearData`
     leads: Table  # (T, 2 k): see `leads`
     date: Table  # (T,): the row of y, which for a blank row is the next date's
 
 
 TABLE_TYPES = FieldTables(*floats(2, 1, 2, 2, 1, 2, 2, 2, 1, 2, 2, 1, 1, 1, 1, 1, 1, 2, 1, 1))
-DATA_TYPES = FieldData(*floats(2), *indices(2, 2, 1, 2, 1, 1, 1, 1), *floats(2, 2), *indices(1))
+DATA_TYPES = FieldData(*floats(2), *indices(2, 2, 1, 2, 1, 1, 1, 1, 1), *floats(2, 2), *indices(1))
 
 # FIRST_LOG is the log variance of the chain's first shock, over the field's, far from expiry.
 BETA_REACTION, BETA_PERSISTENCE, FIRST_LOG = range(3)

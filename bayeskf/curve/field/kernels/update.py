@@ -31,14 +31,22 @@ from bayeskf.jit.vectors import DRAWS, fma
 _SCRATCH_BLOCKS = 8
 
 
-class Moments(NamedTuple):
-    """What the filter keeps of one date. Vectors are blocks of one row."""
+class State(NamedTuple):
+    """A filtered law, with which a date's `Moments` begin. Vectors are blocks of one row."""
 
     mean: Array  # before the quotes
+    shift: Array  # what they add to it
+    posterior: Array
+
+
+class Moments(NamedTuple):
+    """What the filter keeps of one date."""
+
+    mean: Array
     shift: Array  # V g
+    posterior: Array  # V
     score: Array  # b
     prior: Array  # Q
-    posterior: Array  # V
     retained: Array  # L
     information: Array  # A
 
@@ -57,18 +65,32 @@ def moments_length(n: int) -> int:
 
 
 @inlined
-def moments_at(kept: Array, offset: int, n: int) -> Moments:
-    """Return the moments that begin at an offset among those that the filter keeps."""
+def state_length(n: int) -> int:
+    """Return how many of those are its `State`."""
+    return (2 + n) * padded(n)
+
+
+@inlined
+def state_at(kept: Array, offset: int, n: int) -> State:
+    """Return the state that begins at an offset among the numbers that the filter keeps."""
     w = padded(n)
-    first = offset + 3 * w
+    mean, shift = block(kept, offset, 1, w), block(kept, offset + w, 1, w)
+    return State(mean, shift, block(kept, offset + 2 * w, n, w))
+
+
+@inlined
+def moments_at(kept: Array, offset: int, n: int) -> Moments:
+    """Return the moments that begin there."""
+    w, (mean, shift, posterior) = padded(n), state_at(kept, offset, n)
+    first = offset + state_length(n) + w
     return Moments(
-        block(kept, offset, 1, w),
-        block(kept, offset + w, 1, w),
-        block(kept, offset + 2 * w, 1, w),
+        mean,
+        shift,
+        posterior,
+        block(kept, first - w, 1, w),
         block(kept, first, n, w),
         block(kept, first + n * w, n, w),
         block(kept, first + 2 * n * w, n, w),
-        block(kept, first + 3 * n * w, n, w),
     )
 
 
