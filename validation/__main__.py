@@ -26,6 +26,8 @@ STUDIES = [
     "wild_paths",
     "books",
     "linked",
+    "linked_recovery",
+    "cointegration",
     "implied",
 ]
 

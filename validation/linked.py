@@ -1,15 +1,19 @@
 """Linked products one date ahead: all their curves, a spread, a cross hedge and a margin."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import stats
 
 import bayeskf as bk
 from bayeskf.data.panel import on_dates
-from bayeskf.evaluation.backtest import bekk, garch
+from bayeskf.evaluation.backtest import bekk
 from validation import dcc
 from validation.common import in_parallel, mean_and_error, show
-from validation.windows import FITTED, complete, mode, windows
+from validation.linked_paths import next_changes
+from validation.windows import FITTED, complete, garch_change_scores, mode, windows
 
 # Each product has its units in the group's margin, if it has one. Soybeans and their oil are
 # quoted in cents, and the meal in dollars a ton.
@@ -21,7 +25,7 @@ GROUPS = {
     "wti, natural-gas": None,
 }
 MODEL = bk.read_model("futures-betas")
-EVERY, PATHS, REGRESSED, REPLAYED = 11, 4000, 60, 250
+PATHS, REGRESSED, REPLAYED = 2000, 60, 250
 LEVELS = np.array([0.95, 0.99])
 # WTI's negative price makes a few changes so large that they would decide any mean square.
 STORM = "2020-04-15", "2020-05-15"
@@ -48,59 +52,74 @@ def curves(fit: bk.LinkedFit, window: dict[str, bk.Panel]) -> pd.DataFrame:
     return table.iloc[rows[later]].sub(theirs[later], axis=0)
 
 
-def student_score(change: float, variance: float, dof: float) -> float:
-    """Return the log density of a Student law with no mean and this variance."""
-    return stats.t.logpdf(change, dof, scale=np.sqrt(variance * (1 - 2 / dof)))
+def student_scores(changes: np.ndarray, variances: np.ndarray, dof: float) -> np.ndarray:
+    """Return the log densities of Student laws with no mean and these variances."""
+    return stats.t.logpdf(changes, dof, scale=np.sqrt(variances * (1 - 2 / dof)))
+
+
+def path_scores(changes: np.ndarray, paths: np.ndarray) -> np.ndarray:
+    """Return the log densities of Student laws of one shape, given paths (dates, paths)."""
+    centres = paths.mean(axis=1, keepdims=True)
+    sizes = abs(paths - centres).mean(axis=1, keepdims=True)
+    dof, _, scale = stats.t.fit(((paths - centres) / sizes)[:, :100].ravel(), 5, floc=0)
+    return stats.t.logpdf(changes, dof, centres[:, 0], scale * sizes[:, 0])
+
+
+def check_paths(whole: bk.LinkedFit, last: np.ndarray) -> None:
+    """Raise unless the last date's changes have the law that `forecast` gives them."""
+    known = whole.model.at({k: x.rows(0, -1) for k, x in whole.panels.items()}, whole.params)
+    keys = [(k, x.contracts[x.grid.previous[-1, 1]]) for k, x in whole.panels.items()]
+    prices = known.forecast(1, contracts=keys, draws=PATHS, seed=0)["price"].to_numpy()[0, :, 0]
+    changes = np.log(prices / [known[k].panel.prices[x].iloc[-1] for k, x in keys])
+    for weights in [*np.eye(len(keys)), *np.diff(np.eye(len(keys)), axis=0)]:
+        assert stats.ks_2samp(changes @ weights, last @ weights).pvalue > 1e-5
 
 
 def legs(fit: bk.LinkedFit, window: dict[str, bk.Panel], margin: list | None) -> pd.DataFrame:
-    """Score each product's second contract, from simulated paths on some dates."""
-    grids, dates = [x.grid for x in window.values()], next(iter(window.values())).dates
+    """Score each product's second contract on every date, from simulated paths."""
+    grids, whole = [x.grid for x in window.values()], fit.model.at(window, fit.params)
+    draws = next_changes(whole, FITTED, PATHS)
+    paths = np.array([np.column_stack([x[:, 1] for x in date.values()]) for date in draws])
+    check_paths(whole, paths[-1])
     # Row t - 1 is the change into date t of the contract that is second on that date.
-    changes = np.column_stack([x.changes(np.log(x.prices))[:, 1] for x in grids])
-    prices = np.column_stack([x.prices[:, 1] for x in grids])
-    spread = np.eye(len(grids))[-1] - np.eye(len(grids))[0]
-    covariances, dof = dcc.covariances(changes, FITTED - 1)
-    single, found = garch.estimate((changes @ spread)[: FITTED - 1, None]), {}
-    for t in range(FITTED, len(dates), EVERY):
-        known = fit.model.at({k: x.rows(0, t) for k, x in window.items()}, fit.params)
-        keys = [(k, x.contracts[x.grid.previous[t, 1]]) for k, x in window.items()]
-        before, change = prices[t] / np.exp(changes[t - 1]), changes[t - 1]
-        paths = known.forecast(1, contracts=keys, draws=PATHS, seed=t)["price"]
-        paths = np.log(paths.to_numpy().reshape(PATHS, -1) / before)
-        own = garch.updated(single, (changes @ spread)[FITTED - 1 : t - 1, None])
-        ours = stats.t.logpdf(change @ spread, *stats.t.fit(paths @ spread, 5))
-        joint = spread @ covariances[t - 1] @ spread
-        found[dates[t]] = row = {
-            "garch": ours - student_score(change @ spread, own.variance[0], own.dof[0]),
-            "dcc": ours - student_score(change @ spread, joint, dof),
-            "pit": np.mean(paths @ spread < change @ spread),
-        }
-        past = changes[t - 1 - REGRESSED : t - 1]
-        laws = {"model": np.cov(paths.T), "regression": past.T @ past, "DCC": covariances[t - 1]}
-        for name, cov in laws.items():
-            row[name] = (
-                change[-1] - change[:-1] @ np.linalg.solve(cov[:-1, :-1], cov[-1, :-1])
-            ) ** 2
-        if margin:
-            outcomes = {"model": paths, "history": changes[t - 1 - REPLAYED : t - 1]}
-            profit = np.expm1(change) * before @ margin
-            for name, x in outcomes.items():
-                limits = np.quantile(np.expm1(x) * before @ margin, 1 - LEVELS)
-                for level, miss in zip(LEVELS, profit - limits, strict=True):
-                    row[f"{name} {level} breaks"] = miss < 0
-                    row[f"{name} {level} loss"] = miss * (1 - level - (miss < 0))
-    return pd.DataFrame.from_dict(found, orient="index")
+    every = np.column_stack([x.changes(np.log(x.prices))[:, 1] for x in grids])
+    changes, (covariances, dof) = every[FITTED - 1 :], dcc.covariances(every, FITTED - 1)
+    spread, covariances = np.eye(len(grids))[-1] - np.eye(len(grids))[0], covariances[FITTED - 1 :]
+    ours, moved = path_scores(changes @ spread, paths @ spread), changes @ spread
+    found = {
+        "garch": ours - garch_change_scores((every @ spread)[:, None])[:, 0],
+        "dcc": ours - student_scores(moved, spread @ covariances @ spread, dof),
+        "pit": np.mean(paths @ spread < moved[:, None], axis=1),
+    }
+    past = sliding_window_view(every[:-1], REPLAYED, axis=0)[-len(changes) :].mT
+    centred = paths - paths.mean(axis=1, keepdims=True)
+    laws = {"model": centred, "regression": past[:, -REGRESSED:]}
+    for name, cov in ({k: x.mT @ x for k, x in laws.items()} | {"DCC": covariances}).items():
+        betas = np.linalg.solve(cov[:, :-1, :-1], cov[:, :-1, -1:])[..., 0]
+        found[name] = (changes[:, -1] - np.vecdot(changes[:, :-1], betas)) ** 2
+    if margin:
+        values = margin * np.column_stack([x.prices[FITTED:, 1] for x in grids]) / np.exp(changes)
+        for name, x in {"model": paths, "history": past}.items():
+            limits = np.quantile(np.matvec(np.expm1(x), values), 1 - LEVELS, axis=1)
+            misses = np.vecdot(np.expm1(changes), values) - limits
+            for level, miss in zip(LEVELS, misses, strict=True):
+                found[f"{name} {level} breaks"] = miss < 0
+                found[f"{name} {level} loss"] = miss * (1 - level - (miss < 0))
+    return pd.DataFrame(found, grids[0].dates[FITTED:])
+
+
+def fits(group: str, model: bk.Linked) -> Iterator[tuple[bk.LinkedFit, dict[str, bk.Panel]]]:
+    """Yield the mode of each window's first dates, and the window."""
+    panels = shared(group.split(", "))
+    for parts in zip(*map(windows, panels.values()), strict=True):
+        window = dict(zip(panels, parts, strict=True))
+        yield bk.find_map(model, {k: x.rows(0, FITTED) for k, x in window.items()}), window
 
 
 def study(group: str) -> tuple[dict, list[dict]]:
     """Return a group's row, and those of its margin."""
-    panels, whole, some = shared(group.split(", ")), [], []
-    for parts in zip(*map(windows, panels.values()), strict=True):
-        window = dict(zip(panels, parts, strict=True))
-        fit = bk.find_map(
-            bk.Linked(MODEL), {k: x.rows(0, FITTED) for k, x in window.items()}, starts=2
-        )
+    whole, some = [], []
+    for fit, window in fits(group, bk.Linked(MODEL)):
         whole.append(curves(fit, window))
         some.append(legs(fit, window, GROUPS[group]))
     leads, table = pd.concat(whole), pd.concat(some)

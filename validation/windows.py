@@ -49,7 +49,11 @@ def one_step(fit: bk.Estimate, window: bk.Panel, weights: np.ndarray) -> tuple[n
 def garch_scores(window: bk.Panel, weights: np.ndarray) -> np.ndarray:
     """Return the scored dates' log densities under no change with a GARCH-t variance."""
     moves = window.grid.changes(np.log(window.grid.prices))
-    changes = np.where(weights != 0, moves[:, None] * weights, 0).sum(axis=2)
+    return garch_change_scores(np.where(weights != 0, moves[:, None] * weights, 0).sum(axis=2))
+
+
+def garch_change_scores(changes: np.ndarray) -> np.ndarray:
+    """Return the same, given each series' change into each of a window's dates but the first."""
     fit, rows = garch.estimate(changes[: FITTED - 1]), []
     for change in changes[FITTED - 1 :]:
         scale = np.sqrt(fit.variance * (1 - 2 / fit.dof))

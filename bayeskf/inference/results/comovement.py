@@ -32,12 +32,19 @@ def level_covariances(fits: Mapping[str, Fit]) -> np.ndarray:
                 own[t, rows, rows] = on_state @ step.W[0] @ on_state.T
                 own[t, rows, rows] += on_quotes * step.variance[0] @ on_quotes.T
         if moves := engine.traits.leads.moves:
-            every = Holdings(own_cells(panel), np.zeros(panel.shape, int), np.arange(len(panel)))
-            _, Z, direction = (x[0] for x in engine.forecasts.transfer(panel, values, every))
-            effect, betas = values["lead_effect"], engine.forecasts.lead_betas(panel, values)
-            if betas is not None:
-                effect = effect + direction[:, :, None] * betas[0, 1:-1, None]
-            B[:, rows, [names.index(x) for x in moves]] = w @ Z[1:] @ effect
+            B[:, rows, [names.index(x) for x in moves]] = w @ lead_loadings(fit)
     total = np.linalg.inv(np.eye(len(names)) - B)[:, [names.index(f"{x} level") for x in fits]]
     total[unseen] = np.nan
     return total @ own @ total.mT / grid.steps[:, None, None]
+
+
+def lead_loadings(fit: Fit) -> np.ndarray:
+    """Return Z (lead_effect + k a') of a follower's columns on each step, (T - 1, N, moves)."""
+    engine, panel = fit.model.engine, fit.panel
+    values = engine.values(panel, fit.params)
+    every = Holdings(own_cells(panel), np.zeros(panel.shape, int), np.arange(len(panel)))
+    _, Z, direction = (x[0] for x in engine.forecasts.transfer(panel, values, every))
+    effect, betas = values["lead_effect"], engine.forecasts.lead_betas(panel, values)
+    if betas is not None:
+        effect = effect + direction[:, :, None] * betas[0, 1:-1, None]
+    return Z[1:] @ effect
