@@ -70,8 +70,8 @@ def price_option(
         Years after the last date, or a date, which counts calendar days / 365 as maturities do.
         With ``average`` it is when the option pays, and by default the period's last trading day.
     average : (date, date), optional
-        The period's first and last day, where "2025-07" stands for all of that month. Days up to
-        the panel's last are read from its quotes.
+        The period's first and last day, where "2025-07" or "2025Q3" stands for all of that month
+        or quarter. Days up to the panel's last are read from its quotes.
     kind : "call" or "put"
     style : "european" or "american"
         With Student shocks an American price is approximate: it is that of a lognormal price with

@@ -1,9 +1,11 @@
 """The days of an average, the contract that is read on each, and what is known already."""
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from bayeskf.data import Panel
 from bayeskf.data.calendars import clock
@@ -21,6 +23,7 @@ from bayeskf.data.selection import bounds
 from bayeskf.exceptions import DataError, ModelError
 
 NEAREST = "nearest"
+_QUARTER = re.compile(r"[1-9]\d{3}-?[Qq][1-4]")
 _ROUNDING = 1e-6 * clock.DAYS_A_YEAR  # of maturities that were written to six decimals
 
 
@@ -72,9 +75,10 @@ def _fixing_days(panel: Panel, average: object) -> np.ndarray:
         )
     if not clock.is_dated(dates := panel.dates):
         raise DataError("An average is over trading days, and time in this panel is numeric.")
-    ends = (bounds(dates, x, "Each end of average")[k] for k, x in enumerate(average))
-    first, last = (np.datetime64(x, "D").astype(float) for x in ends)  # type: ignore[call-overload]
+    first, last = _days_of(dates, average[0])[0], _days_of(dates, average[1])[1]
     span, ticks = f"from {clock.day_label(first)} to {clock.day_label(last)}", clock.to_ticks(dates)
+    if last < first:
+        raise DataError(f"The period runs backwards, {span}.")
     if last - ticks[-1] > MAX_YEARS * clock.DAYS_A_YEAR:
         raise DataError(f"The period {span} ends over {MAX_YEARS} years ahead.")
     days = np.arange(first, last + 1)
@@ -89,6 +93,16 @@ def _fixing_days(panel: Panel, average: object) -> np.ndarray:
             "The option is worth its payoff, and needs no model."
         )
     return days
+
+
+def _days_of(dates: pd.Index, end: object) -> np.ndarray:
+    """Return the first and last day since 1970 of a date, a month, a quarter or a year."""
+    if isinstance(end, pd.Period) or (isinstance(end, str) and _QUARTER.fullmatch(end)):
+        period = pd.Period(end)
+    else:
+        day = bounds(dates, end, "Each end of average")[0]
+        period = pd.Period(str(end if isinstance(end, str | np.datetime64) else day))
+    return np.array([period.asfreq("D", "start").ordinal, period.asfreq("D", "end").ordinal], float)
 
 
 def _require_lasting(named: Contract, days: np.ndarray) -> None:

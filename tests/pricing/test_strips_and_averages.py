@@ -252,6 +252,20 @@ def test_each_of_several_draws_has_its_own_price():
         assert abs(found["price"][k] - own["price"]) < 4 * error < np.ptp(found["price"].values) / 2
 
 
+@pytest.mark.parametrize(
+    "ends",
+    [
+        ("2025Q2", "2025Q2"),
+        ("April 2025", "2025/06"),
+        (pd.Period("2025-04"), np.datetime64("2025-06")),
+        (pd.Timestamp("2025-04-01", tz="Asia/Tokyo"), np.datetime64("2025-06-30T12:00")),
+    ],
+)
+def test_a_month_or_a_quarter_is_all_its_days_however_it_is_written(ends):
+    found = price(gbm(0.4), "NGU25", 70, average=ends)
+    assert found.attrs["average"] == "2025-04-01 to 2025-06-30"
+
+
 def test_an_average_that_is_sure_to_pay_is_worth_its_mean():
     found = price(student(), "nearest", 5, paths=256, **BEGUN)
     assert_allclose(found["price"], np.exp(-RATE * 29 / 365) * (found["forward"] - 5))
@@ -273,6 +287,7 @@ def test_an_average_that_is_sure_to_pay_is_worth_its_mean():
         ("NGK25", {"average": ("2024-11-27", "2025-04-01")}, "2024-11-27, .* no such date"),
         ("NGK25", {"average": ("2025-02", "2025-02")}, "is over by"),
         ("NGK25", {"average": ("2025-04-05", "2025-04-06")}, "no trading day"),
+        ("NGK25", {"average": ("2025-04-09", "2025-04-02")}, "backwards, from 2025-04-09"),
         ("NGK25", {"average": "2025-04"}, "first and the last day"),
         ("NGK25", {"expiry": "2025-04-01"} | BEGUN, "before the last day .* 2025-04-10"),
         ("NGK25", {"style": "american"} | BEGUN, "european"),
