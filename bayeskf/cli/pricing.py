@@ -49,7 +49,8 @@ def price(arguments: Namespace) -> None:
             f"the average of {what} over {about['fixings']} days from {about['average']}, of which "
             f"{about['past_fixings']} are past"
         )
-    forwards = " - ".join(f"{x:.6g}" for x in mean["forward"].to_numpy().ravel())
+    today = mean["forward"].isel(expiry=0, missing_dims="ignore")
+    forwards = " - ".join(f"{x:.6g}" for x in today.to_numpy().ravel())
     years = ", ".join(f"{x:.4g}" for x in drawn["expiry"].to_numpy())
     say(
         f"{about['style'].capitalize()} {about['kind']}s on {what} ({forwards} on "

@@ -163,4 +163,7 @@ def test_the_commands_take_strips_and_averages(tmp_path, capsys):
     table = run("price", "--contract nearest --strike 60,70 --average 2025-03 --rate 0.1 --draws 2")
     expected = bk.price_option(fit, "nearest", [60, 70], average=["2025-03"] * 2, rate=0.1, draws=1)
     assert_allclose(table[["mean", "rho"]].T, expected[["price", "rho"]].to_dataarray().squeeze())
-    assert main(["price", str(path), "--contract", "NGK25", "--strike", "70"]) == 2
+    command = ["price", str(path), "--contract", "NGK25", "--strike", "70"]
+    assert main(command) == 2
+    assert main([*command, "--expiry", "0.05,0.1", "--draws", "2"]) == 0
+    assert f"NGK25 ({fit.panel.prices['NG02'].iloc[-1]:.6g} on " in capsys.readouterr().err
