@@ -21,7 +21,7 @@ from bayeskf.inference.results.chained import Chained
 from bayeskf.inference.results.followed import Followed, labels_of
 from bayeskf.inference.results.linked import LinkedFit, spread_name, told_apart
 from bayeskf.pricing.periods import NEAREST, Period, is_nearest, period_of
-from bayeskf.pricing.terms import Terms, Underlying, checked_terms
+from bayeskf.pricing.terms import Terms, Underlying, checked_terms, warn_of_months_outside
 from bayeskf.pricing.valuation import over_expiries
 
 _DRAWS = 200  # of the parameters, among which the paths are shared
@@ -55,6 +55,8 @@ def price_across(
     count, each = draw_count("paths", paths, 100), _DRAWS if draws is None else draws
     chosen = fit._select_draws(min(each, count), 0, uncertain=True, central=True)
     warn(*volatility_warnings(fit.warnings))
+    for name in fit.panels if on.is_basket else []:
+        warn_of_months_outside(fit[name].panel, [x for x in contracts if x.owner == name])
 
     def price(terms: Terms) -> xr.Dataset:
         if terms.style == "american" and terms.rate > 0:

@@ -13,10 +13,11 @@ from numpy.typing import ArrayLike
 from bayeskf.core.arguments import Date
 from bayeskf.core.checks import one_of
 from bayeskf.core.rates import yearly_rate
+from bayeskf.data import Panel
 from bayeskf.data.calendars import clock
-from bayeskf.data.contracts import Contract, contracts_of, split_strips
+from bayeskf.data.contracts import Contract, contracts_of, locate, split_strips
 from bayeskf.data.grid import date_label
-from bayeskf.exceptions import DataError, ModelError
+from bayeskf.exceptions import DataError, ModelError, listing, warn
 from bayeskf.inference.results.fit import Fit
 from bayeskf.inference.results.followed import Followed
 from bayeskf.pricing.periods import NEAREST, Period, is_nearest, period_of
@@ -113,7 +114,20 @@ def underlying(fit: Fit, keys: Sequence, average: object = None) -> Underlying:
                 f"{contract.label} is {price:g} on {day}, and a lognormal price is positive."
             )
     followed.require_both_ends()
-    return Underlying(named, followed, weights, period)
+    if (on := Underlying(named, followed, weights, period)).is_basket:
+        warn_of_months_outside(panel, contracts)
+    return on
+
+
+def warn_of_months_outside(panel: Panel, contracts: Sequence[Contract]) -> None:
+    """Warn of contracts in a strip or an average that no column holds on the last date."""
+    columns = locate(panel, contracts, len(panel) - 1).columns[0]
+    if outside := [x.label for x, column in zip(contracts, columns, strict=True) if column < 0]:
+        warn(
+            f"The panel has no column for {listing(outside)} on {date_label(panel.dates[-1])}, so "
+            "the forward rests in part on the model's own prices. The intervals leave out the "
+            "doubt about those. See contract_forward, or give the panel more contracts."
+        )
 
 
 def _strikes(strike: ArrayLike, outright: bool) -> np.ndarray:

@@ -78,6 +78,8 @@ def test_linked_products_take_strips():
     assert_allclose(whole, parts)
     with pytest.raises(bk.DataError, match="could be of 'a', 'b'"):
         bk.risk(desk, {STRIP: 1})
+    with pytest.warns(bk.FitWarning, match="no column for NGQ25 on"):
+        bk.price_option(desk, ("b", bk.Strip("NGN25", "NGQ25")), 70, "2025-03-13", paths=100)
     cases = [(STRIP, {"expiry": "2025-03-26"}), ("nearest", {"average": ("2025-03", "2025-03")})]
     for key, terms in cases:
         strike = float(bk.price_option(desk["a"], key, 70, draws=1, **terms)["forward"][0, 0])

@@ -266,6 +266,13 @@ def test_a_month_or_a_quarter_is_all_its_days_however_it_is_written(ends):
     assert found.attrs["average"] == "2025-04-01 to 2025-06-30"
 
 
+def test_a_month_with_no_column_is_named_in_a_warning():
+    with pytest.warns(bk.FitWarning, match="no column for NGV25, NGX25 on 2025-03-12"):
+        price(gbm(0.4), bk.Strip("2025-08", "2025-11"), 70, expiry=0.1)
+    with pytest.warns(bk.FitWarning, match="no column for NGV25 on"):
+        price(gbm(0.4), "nearest", 70, average=("2025-08", "2025-08"))
+
+
 def test_an_average_that_is_sure_to_pay_is_worth_its_mean():
     found = price(student(), "nearest", 5, paths=256, **BEGUN)
     assert_allclose(found["price"], np.exp(-RATE * 29 / 365) * (found["forward"] - 5))
