@@ -5,6 +5,8 @@ import sys
 
 PARTS = [
     "analysis",
+    "waits",
+    "linked",
     "gradients",
     "kernels",
     "field",

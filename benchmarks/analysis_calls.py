@@ -1,6 +1,6 @@
 """The calls of a whole analysis. It uses public names alone, so that any release can run it.
 
-``python analysis_calls.py MODEL PANEL.csv SEEDS CALL ...`` samples, makes each call with each seed,
+``python analysis_calls.py PANEL.csv MODEL SEEDS CALL ...`` samples, makes each call with each seed,
 and prints the seconds and a headline number of each as JSON. With no seeds it only compiles.
 """
 
@@ -55,7 +55,7 @@ CALLS = {
 }
 
 
-def main(model: str, path: str, seeds: str, *calls: str) -> None:
+def main(path: str, model: str, seeds: str, *calls: str) -> None:
     """Print the record."""
     warnings.simplefilter("ignore", bk.FitWarning)
     panel, start = bk.read_panel(path), time.perf_counter()
