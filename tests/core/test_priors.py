@@ -72,7 +72,8 @@ def test_the_samplers_density_is_the_pymc_models(model):
     pymc_model = model.build(panel_of(model))
     pymc_model.rvs_to_transforms.update(dict.fromkeys(pymc_model.free_RVs))
     variables = [pymc_model.rvs_to_values[x] for x in pymc_model.free_RVs]
-    theirs = pytensor.function(variables, pymc_model.logp(), INTERPRETED)
+    terms = pt.stack([x.sum() for x in pymc_model.logp(sum=False)])  # NumPy adds up to 32 arrays
+    theirs = pytensor.function(variables, terms.sum(), INTERPRETED)
     gaps = []
     for z in np.random.default_rng(0).normal(0.2, 0.3, (2, space.size)):
         density, base, log_jacobian = ours(z)
