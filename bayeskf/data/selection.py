@@ -13,7 +13,7 @@ from bayeskf.data.grid import date_label
 from bayeskf.exceptions import DataError, suggest
 
 #: A date or a period, or a time in years.
-Bound = str | datetime.date | np.datetime64 | float | None
+Bound = str | datetime.date | np.datetime64 | pd.Period | float | None
 
 
 def select_rows(dates: pd.Index, start: object, end: object) -> slice:
@@ -32,17 +32,19 @@ def select_rows(dates: pd.Index, start: object, end: object) -> slice:
 
 
 def bounds(dates: pd.Index, value: object, name: str) -> tuple[object, object]:
-    """Return the first and last moment that a bound covers: "2021" is a whole year."""
+    """Return the first and last day that a bound covers: "2021" is a year, "2021Q2" a quarter."""
     if not is_dated(dates):
         if not isinstance(value, Real):
             raise DataError(f"Time in this panel is numeric: {name} must be too, not {value!r}.")
         return float(value) - 1e-9, float(value) + 1e-9
     try:
-        if isinstance(value, str) and re.fullmatch(r"[0-9]{4}(-[0-9]{1,2})?", value):
-            period = pd.Period(value)
-            return period.start_time, period.end_time
+        if isinstance(value, str) and value in ("now", "today"):
+            value = pd.Timestamp(value)
         spelled = isinstance(value, str) and re.match(r"[0-9]{4}|.*[A-Za-z]{3}", value)
-        if spelled or isinstance(value, datetime.date | np.datetime64):
+        if spelled or isinstance(value, np.datetime64 | pd.Period):
+            period = value if isinstance(value, pd.Period) else pd.Period(str(value))
+            return period.start_time.normalize(), period.end_time.normalize()
+        if isinstance(value, datetime.date):
             day = pd.Timestamp(value).tz_localize(None).normalize()
             return day, day
     except (ValueError, AttributeError):

@@ -1,6 +1,5 @@
 """The days of an average, the contract that is read on each, and what is known already."""
 
-import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -23,7 +22,6 @@ from bayeskf.data.selection import bounds
 from bayeskf.exceptions import DataError, ModelError
 
 NEAREST = "nearest"
-_QUARTER = re.compile(r"[1-9]\d{3}-?[Qq][1-4]")
 _ROUNDING = 1e-6 * clock.DAYS_A_YEAR  # of maturities that were written to six decimals
 
 
@@ -75,7 +73,8 @@ def _fixing_days(panel: Panel, average: object) -> np.ndarray:
         )
     if not clock.is_dated(dates := panel.dates):
         raise DataError("An average is over trading days, and time in this panel is numeric.")
-    first, last = _days_of(dates, average[0])[0], _days_of(dates, average[1])[1]
+    ends = [bounds(dates, x, "Each end of average")[k] for k, x in enumerate(average)]
+    first, last = clock.to_ticks(pd.Index(ends))
     span, ticks = f"from {clock.day_label(first)} to {clock.day_label(last)}", clock.to_ticks(dates)
     if last < first:
         raise DataError(f"The period runs backwards, {span}.")
@@ -93,16 +92,6 @@ def _fixing_days(panel: Panel, average: object) -> np.ndarray:
             "The option is worth its payoff, and needs no model."
         )
     return days
-
-
-def _days_of(dates: pd.Index, end: object) -> np.ndarray:
-    """Return the first and last day since 1970 of a date, a month, a quarter or a year."""
-    if isinstance(end, pd.Period) or (isinstance(end, str) and _QUARTER.fullmatch(end)):
-        period = pd.Period(end)
-    else:
-        day = bounds(dates, end, "Each end of average")[0]
-        period = pd.Period(str(end if isinstance(end, str | np.datetime64) else day))
-    return np.array([period.asfreq("D", "start").ordinal, period.asfreq("D", "end").ordinal], float)
 
 
 def _require_lasting(named: Contract, days: np.ndarray) -> None:

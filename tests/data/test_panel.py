@@ -169,6 +169,8 @@ def test_selection_includes_both_bounds():
     panel = clean()
     assert list(panel.sel(start="2024-01-19", end=DATES[3]).dates) == list(DATES[1:4])
     assert panel.sel(start="2024", end="2024-01") == panel
+    for end in ("2024Q1", "January 2024", np.datetime64("2024-01"), pd.Period("2024"), "today"):
+        assert panel.sel(end=end) == panel
     assert list(panel.sel(contracts=2).contracts) == ["CL01", "CL02"]
     assert list(panel.sel(contracts=["CL03", "CL01"]).contracts) == ["CL01", "CL03"]
     assert len(KINDS["numeric"]().sel(start=0.2)) == 2
