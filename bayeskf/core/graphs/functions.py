@@ -117,7 +117,9 @@ class DrawFunction:
         """Return the outputs with a leading axis of draws, which each of the inputs has."""
         if (count := len(draws[0])) == 1:
             return self._at_one(draws)
-        results = self._over_many(draws)
+        with GRAPH_LOCK:  # or each thread would record the tape
+            over_many = self._over_many
+        results = over_many(draws)
         if self._trusted:
             return results
         for row in (0, count - 1):

@@ -95,15 +95,16 @@ def _drawn(laws: np.ndarray, dof: np.ndarray, shape: tuple, rng: np.random.Gener
     ``laws`` (draws, 3, K, K) has the mean and the two parts' variances of each pair's average.
     Each draw's paths are stratified along the longest axis of each part.
     """
-    own = np.einsum("dkii->dki", laws)
+    own, (count, paths, legs) = np.einsum("dkii->dki", laws), shape
     y = own[:, None, 0]
     for k in (1, 2):
         cov = 2 * laws[:, k] - (own[:, k, None] + own[:, k, :, None]) / 2
-        z, ranks = rng.standard_normal(shape), np.tile(np.arange(shape[1]), (shape[0], 1))
-        z[..., -1] = special.ndtri((rng.permuted(ranks, axis=1) + rng.random(shape[:2])) / shape[1])
+        ranks = rng.permuted(np.tile(np.arange(paths), (count, 1)), axis=1)
+        longest = special.ndtri((ranks + rng.random(ranks.shape)) / paths)
+        z = np.dstack([rng.standard_normal((count, paths, legs - 1)), longest])
         part = z @ square_root(np.nan_to_num(cov)).mT
         if dof.size:
             nu = dof[:, k - 1, None, None]
-            part *= np.sqrt((nu - 2) / rng.chisquare(nu, (*shape[:2], 1)))
+            part *= np.sqrt((nu - 2) / rng.chisquare(nu, (count, paths, 1)))
         y = y + part
     return y
