@@ -18,7 +18,7 @@ from bayeskf.inference.objective import Density, Objective
 # A folded scale is searched like a logarithm above this size, and linearly through zero below it.
 _LINEAR_BELOW = 0.01
 _ROUNDS, _RESTARTS = 25, 3
-_SATURATED = 6.0
+_SATURATED, _HELD = 6.0, 0.1  # a coordinate, and the nats that one more unit must cost
 _REACH = 2.0  # about how far a coordinate may move in one round
 _ROUGH, _FINE = 1e-2, 1e-8  # in nats still to gain
 _STEP, _ASYMMETRIC, _SIDESTEPS = 2e-5, 1e-2, 4
@@ -124,7 +124,11 @@ def search(
     bounded = np.isin(objective.space.kinds, ("half", "interval"))
     for _ in range(_RESTARTS):
         # Near a bound the gradient dies away, and a search that strays there cannot return.
-        if not (stuck := bounded & (np.abs(peaks[0].z) > _SATURATED)).any():
+        z, top = peaks[0].z, peaks[0].value
+        stuck = bounded & (np.abs(z) > _SATURATED)
+        for k in np.flatnonzero(stuck):  # unless a prior holds it there
+            stuck[k] = not -np.inf < stretched(z + np.sign(z) * np.eye(len(z))[k])[0] < top - _HELD
+        if not stuck.any():
             break
         w = np.where(
             stuck | (objective.space.kinds == "interval"), rng.standard_normal(len(w)), peaks[0].z
