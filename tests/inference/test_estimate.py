@@ -8,6 +8,7 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import bayeskf as bk
 from bayeskf.inference import estimation, nuts
+from bayeskf.inference.objective import Objective
 from bayeskf.inference.optimizer import Peak, curvature, search
 from tests.cases import SPREAD, SURFACE, TRUTH
 
@@ -225,3 +226,10 @@ def test_the_curvature_at_a_kink_is_that_on_either_side(seed):
         ]
 
     np.testing.assert_allclose(curvature(density, np.zeros(6)), information, atol=1e-6)
+
+
+def test_a_search_is_not_restarted_where_a_prior_holds_it_near_a_bound():
+    model = bk.GBM(priors={"sigma": bk.Prior("LogNormal", mu=-9, sigma=0.001)})
+    objective = Objective(model, bk.example_panel(dates=30, contracts=3), "map")
+    (peak,) = search(objective, 1, np.random.default_rng(0), None)
+    assert peak.z[objective.space.owners == "sigma"] < -6
