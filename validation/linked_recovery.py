@@ -3,6 +3,9 @@
 import pandas as pd
 
 import bayeskf as bk
+from bayeskf.data.example import EXAMPLE_PARAMS
+from validation import field_calibration
+from validation.calibration import ranks, summary
 from validation.common import in_parallel, show
 from validation.linked import MODEL, shared
 
@@ -20,8 +23,18 @@ def covered(truth: bk.LinkedFit, seed: int) -> pd.DataFrame:
     return pd.DataFrame({k: true.between(x["lower"], x["upper"]) for k, x in tables.items()})
 
 
+def calibration() -> list[dict]:
+    """Return the rows of a follower whose parameters are drawn from its prior."""
+    model, shape = field_calibration.MODELS["futures-betas"], field_calibration.template()
+    leader = bk.SchwartzSmith().simulate(shape, EXAMPLE_PARAMS, seed=0)
+    follower, panel = bk.Linked(model)._parts({"leader": leader, "follower": shape})[0]["follower"]
+    found = ranks(follower, field_calibration.FITS, field_calibration.SAMPLER, panel)[0]
+    return [summary("a follower", found), summary("its leads", found.filter(like="lead_"))]
+
+
 def main() -> None:
-    """Print the table. The truth is the mode of WTI and diesel on their last dates."""
+    """Print both tables. The second's truth is the mode of WTI and diesel on their last dates."""
+    show(calibration())
     panels = {k: x.rows(-DATES, None) for k, x in shared(["wti", "diesel"]).items()}
     truth = bk.find_map(bk.Linked(MODEL), panels)
     found = pd.concat(in_parallel(covered, [(truth, seed) for seed in range(PAIRS)]))
