@@ -110,10 +110,10 @@ class Coordinates:
         self.kinds = np.array(self._kinds, str)
 
     def _join(self, joint: JointCoordinates, parameters: ParameterSet) -> None:
-        z = [
-            self.z[np.flatnonzero(self.owners == name).reshape(parameters.by_name[name]._shape)]
-            for name in joint.names
-        ]
+        z = []
+        for name in joint.names:
+            own, shape = np.flatnonzero(self.owners == name), parameters.by_name[name]._shape
+            z.append(self.z[own].reshape(shape) if shape else self.z[int(own[0])])
         bases, slope = joint.forward(z, self.params)
         self.log_jacobian += slope
         parts = zip(bases, joint.inverse(bases, self.params), joint.kinds, strict=True)
