@@ -165,13 +165,6 @@ def weight(dof: Number, dimension: Number, distance: Number) -> Number:
 
 
 @inlined
-def _log1p(x: float) -> float:
-    """The C library's takes twice as long as its log."""
-    rounded = 1 + x
-    return math.log(rounded) + (x - (rounded - 1)) / rounded
-
-
-@inlined
 def score(
     R: Recursion,
     tables: FieldTables,
@@ -190,7 +183,7 @@ def score(
         dof, n = tables.dof[part], sums[DIMENSION + part]
         sums[WEIGHT + part] = weight(dof, n, sums[DISTANCE + part])
         term += entry_at(tables.constants[part], n)
-        sums[TAIL + part] = _log1p(sums[DISTANCE + part] / (dof - 2))
+        sums[TAIL + part] = math.log1p(sums[DISTANCE + part] / (dof - 2))
         term -= 0.5 * (dof + n) * sums[TAIL + part]
     news, moving = news_in(R.factors, move, sums), tables.feedback.shape[1]
     if not opening:
