@@ -9,7 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeskf.curve.field.kernels.tables import CHANGE, POWERS, ROLES, FieldData, FieldTables
+from bayeskf.curve.field.kernels.tables import (
+    BEYOND,
+    CHANGE,
+    KIND,
+    NEW,
+    POWERS,
+    ROLES,
+    FieldData,
+    FieldTables,
+)
 from bayeskf.jit.arrays import zeros_as
 from bayeskf.jit.blocks import block, padded, viewing
 from bayeskf.jit.compiler import allocating, helper, inlined
@@ -79,6 +88,22 @@ def fill_lookup_reverse(
             d_log -= d_kind[column] * lookup.kinds[SPARE + k, column]
         grads.correlation[0, gap] += d_kind[CORRELATION]
         grads.correlation[1, gap] += d_log / tables.correlation[1, gap]
+
+
+@inlined
+def neighbour_kinds(links: Array, k: int, stop: int) -> tuple[int, int]:
+    """Return the rows of ``kinds`` of a new link and of its right neighbour's, or a spare 0."""
+    kind = links[KIND, k]
+    beyond = k + 1 < stop and links[KIND, k + 1] % ROLES == kind % ROLES + BEYOND - NEW
+    return SPARE + kind, SPARE + links[KIND, k + 1] if beyond else 0
+
+
+@inlined
+def neighbour_weights(kinds: Array, own: int, right: int, of: int) -> tuple[float, float, float]:
+    """Return those of a value on its left and right neighbours', and its own relative variance."""
+    pull = kinds[right, of] * kinds[right, CORRELATION]
+    rest = 1 / fma(pull, kinds[right, CORRELATION], kinds[own, of])
+    return kinds[own, of] * kinds[own, CORRELATION] * rest, pull * rest, rest
 
 
 @viewing

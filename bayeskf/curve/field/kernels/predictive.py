@@ -6,14 +6,21 @@ from typing import NamedTuple
 import numpy as np
 
 from bayeskf.curve.field.kernels import betas, spreads, student
-from bayeskf.curve.field.kernels.cells import CORRELATION, OF_CHANGE, OF_LISTING, SPARE, cells_of
+from bayeskf.curve.field.kernels.cells import (
+    CORRELATION,
+    OF_CHANGE,
+    OF_LISTING,
+    SPARE,
+    cells_of,
+    neighbour_kinds,
+    neighbour_weights,
+)
 from bayeskf.curve.field.kernels.filter import Filter, is_student, lengths, state_of
 from bayeskf.curve.field.kernels.links import front_sd
 from bayeskf.curve.field.kernels.prediction import predict
 from bayeskf.curve.field.kernels.recursion import Recursion
 from bayeskf.curve.field.kernels.tables import (
     BEFORE,
-    BEYOND,
     CHANGE,
     KIND,
     NEW,
@@ -234,15 +241,14 @@ def _between(
     links: Array, kinds: Array, k: int, last: int, of: int, x: Array, normal: float, variance: float
 ) -> float:
     """Return a draw of link k's u or change, given its neighbours' among x."""
-    kind, pull = links[KIND, k], 0.0
-    r, precision = kinds[SPARE + kind, CORRELATION], kinds[SPARE + kind, of]
-    if kind >= ROLES:
-        pull = precision * r * x[links[PLACE, k - 1]]
-    if k + 1 < last and links[KIND, k + 1] % ROLES == kind % ROLES + BEYOND - NEW:
-        beyond = kinds[SPARE + links[KIND, k + 1]]
-        pull = fma(beyond[of] * beyond[CORRELATION], x[links[PLACE, k + 1]], pull)
-        precision += beyond[of] * beyond[CORRELATION] ** 2
-    return pull * (1 / precision) + normal * math.sqrt(variance / precision)
+    own, right = neighbour_kinds(links, k, last)
+    on_left, on_right, rest = neighbour_weights(kinds, own, right, of)
+    value = normal * math.sqrt(variance * rest)
+    if own >= SPARE + ROLES:
+        value = fma(on_left, x[links[PLACE, k - 1]], value)
+    if right:
+        value = fma(on_right, x[links[PLACE, k + 1]], value)
+    return value
 
 
 @inlined

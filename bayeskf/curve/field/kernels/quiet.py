@@ -14,10 +14,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayeskf.curve.field.kernels.cells import CORRELATION, OF_CHANGE, SPARE, Lookup, cells_of
+from bayeskf.curve.field.kernels.cells import (
+    CORRELATION,
+    OF_CHANGE,
+    SPARE,
+    Lookup,
+    cells_of,
+    neighbour_kinds,
+    neighbour_weights,
+)
 from bayeskf.curve.field.kernels.tables import (
     BEFORE,
-    BEYOND,
     KIND,
     NEW,
     OUTSIDE,
@@ -91,21 +98,6 @@ def last_gradient(M: Size, scratch: Array, kept: int) -> Array:
 
 
 @inlined
-def _kinds(data: FieldData, t: int, k: int) -> tuple[int, int]:
-    """Return the rows of `Lookup.kinds` of a link and of its right neighbour's, or a spare one."""
-    beyond = k + 1 < data.first_link[t + 1] and data.links[KIND, k + 1] % ROLES == OUTSIDE + BEYOND
-    return SPARE + data.links[KIND, k], SPARE + data.links[KIND, k + 1] if beyond else 0
-
-
-@inlined
-def _weights(kinds: Array, own: int, right: int) -> tuple[float, float, float]:
-    """Return those of an eps on its left and right neighbours', and its own relative variance."""
-    pull = kinds[right, OF_CHANGE] * kinds[right, CORRELATION]
-    rest = 1 / fma(pull, kinds[right, CORRELATION], kinds[own, OF_CHANGE])
-    return kinds[own, OF_CHANGE] * kinds[own, CORRELATION] * rest, pull * rest, rest
-
-
-@inlined
 def _quoted_shock(M: Size, data: FieldData, date: Date, k: int, out: Array) -> float:
     """Write a row of `_Room.shocks` for a quoted contract's link; return its last date's u."""
     m, (t, noise, now, _, lookup, _) = len(M), date
@@ -131,8 +123,8 @@ def _law(M: Size, data: FieldData, date: Date, room: _Room, B: Array) -> None:
     for k in range(data.first_link[t] + data.chained[t], data.first_link[t + 1]):
         if data.links[KIND, k] % ROLES != OUTSIDE + NEW:
             continue
-        i, (own, right) = i + 1, _kinds(data, t, k)
-        weights = _weights(lookup.kinds, own, right)
+        i, (own, right) = i + 1, neighbour_kinds(data.links, k, data.first_link[t + 1])
+        weights = neighbour_weights(lookup.kinds, own, right, OF_CHANGE)
         for side in range(2):
             link, row = k - 1 + 2 * side, shocks[i - 1]
             if not (right if side else own >= SPARE + ROLES):
@@ -258,8 +250,12 @@ def _shocks_reverse(
     for k in range(data.first_link[t + 1] - 1, data.first_link[t] + data.chained[t] - 1, -1):
         if data.links[KIND, k] % ROLES != OUTSIDE + NEW:
             continue
-        i, (own, right), d_weights = i - 1, _kinds(data, t, k), vector(_TWO)
-        weights = _weights(kinds, own, right)
+        i, (own, right), d_weights = (
+            i - 1,
+            neighbour_kinds(data.links, k, data.first_link[t + 1]),
+            vector(_TWO),
+        )
+        weights = neighbour_weights(kinds, own, right, OF_CHANGE)
         for side in range(2):
             link = k - 1 + 2 * side
             if not (right if side else own >= SPARE + ROLES):
